@@ -1,0 +1,36 @@
+"""Shares fixed in advance."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxalloc._errors import InputError
+from jaxalloc._policies.base import Policy
+from jaxalloc._problem import Numbers, Problem
+from jaxalloc._problem_checks import as_numbers, is_traced
+
+
+class Schedule(Policy):
+    """Piecewise constant shares: row k holds from `times[k]`, and the last row for ever."""
+
+    times: Float[Array, " intervals"]
+    shares: Float[Array, "intervals creators"]
+
+    def __init__(self, times: Numbers, shares: Numbers) -> None:
+        starts, rows = as_numbers("times", times), as_numbers("shares", shares)
+        if starts.ndim != 1 or rows.ndim != 2 or not 0 < len(starts) == len(rows):
+            raise InputError(
+                f"A schedule needs one row of shares for each time, but times has shape "
+                f"{starts.shape} and shares has shape {rows.shape}."
+            )
+        if not is_traced(starts) and not (starts[0] == 0 and np.all(np.diff(starts) >= 0)):
+            raise InputError("A schedule's times must start at 0 and never fall.")
+        self.times, self.shares = jnp.asarray(starts), jnp.asarray(rows)
+
+    def __call__(
+        self, time: Float[Array, ""], followers: Float[Array, " creators"], problem: Problem
+    ) -> Float[Array, " creators"]:
+        return self.shares[jnp.searchsorted(self.times, time, side="right") - 1]
+
+    def switch_times(self, problem: Problem) -> Float[Array, " switches"]:
+        return self.times[1:]

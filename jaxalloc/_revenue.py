@@ -1,0 +1,33 @@
+"""What traffic and followers earn."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxalloc._growth import growth_rate
+from jaxalloc._problem import Problem, each
+
+
+def revenue_rates(
+    problem: Problem, followers: Float[Array, " creators"], traffic: Float[Array, " creators"]
+) -> Float[Array, " 2"]:
+    """Advertising revenue Σ ρA and follower revenue Σ ρrS, per unit of time."""
+    paying = each(problem, "count") * followers
+    return jnp.stack([problem.capability @ traffic, problem.fee * (problem.capability @ paying)])
+
+
+def marginal_value(
+    problem: Problem, followers: Float[Array, " creators"]
+) -> Float[Array, " creators"]:
+    """Φ = ρ(1 + (r/δ)F): what one more unit of traffic earns now and through its followers."""
+    kappa = problem.fee / problem.discount_rate
+    return problem.capability * (1 + kappa * growth_rate(problem, followers))
+
+
+def stock(problem: Problem) -> Float[Array, ""]:
+    """What today's followers will pay whatever the policy: (r/δ) Σ ρS in the base model."""
+    decay = problem.discount_rate + each(problem, "churn")
+    lifetime = 1 / decay
+    if problem.horizon is not None:
+        lifetime = lifetime * -jnp.expm1(-decay * problem.horizon)
+    paying = each(problem, "count") * problem.followers
+    return problem.fee * jnp.sum(problem.capability * paying * lifetime)

@@ -1,0 +1,88 @@
+"""What a solver returns."""
+
+import abc
+from typing import ClassVar
+
+import equinox as eqx
+import jax
+from jaxtyping import Array, Float
+
+from jaxalloc._policies.base import Policy
+from jaxalloc._problem import Numbers, Problem
+from jaxalloc._revenue import marginal_value, stock
+from jaxalloc._status import Status
+
+
+class Phase(eqx.Module):
+    """A stretch of time with one way of allocating.
+
+    Attributes:
+        kind: "prioritisation" (all traffic to the most valuable creator), "conditional_reversal"
+            (all traffic to launch one who is worth less just now) or "balanced" (a split).
+        start: when it begins.
+        end: when it ends; infinite for the last phase of an endless problem.
+        creator: the entry that is served alone, or that joins the split; `None` if none does.
+        served: how many entries share the traffic.
+    """
+
+    kind: str
+    start: float
+    end: float
+    creator: int | None
+    served: int
+
+
+class Solution(eqx.Module):
+    """An allocation over time and its worth. Per-creator arrays are in input order.
+
+    Attributes:
+        problem: what was solved.
+        status: how the solver ended.
+        npv: the discounted revenue of `policy`.
+        upper_bound: no policy earns more; infinite where no bound is known.
+        index: G, each creator's Gittins index; `None` from a solver that does not use it.
+        entry_time: when each creator is first served, beyond any floor; infinite for never.
+        ceiling: each creator's followers in the long run, or at the horizon.
+        policy: the allocation, ready for `simulate`.
+    """
+
+    method: ClassVar[str]
+
+    problem: Problem
+    status: Status
+    npv: Float[Array, ""]
+    upper_bound: Float[Array, ""]
+    index: Float[Array, " creators"] | None
+    entry_time: Float[Array, " creators"]
+    ceiling: Float[Array, " creators"]
+    policy: Policy
+
+    @property
+    def stock(self) -> Float[Array, ""]:
+        """The part of the NPV that today's followers pay whatever the policy."""
+        return stock(self.problem)
+
+    @property
+    @abc.abstractmethod
+    def phases(self) -> list[Phase]:
+        """The phases in order of time. Not available under `jit`."""
+
+    @abc.abstractmethod
+    def exposure_at(self, times: Numbers) -> Float[Array, "*times creators"]:
+        """x(t): the traffic that each entry has had by each time."""
+
+    @abc.abstractmethod
+    def followers_at(self, times: Numbers) -> Float[Array, "*times creators"]:
+        """S(t); for a type, the mean over its members."""
+
+    @abc.abstractmethod
+    def shares_at(self, times: Numbers) -> Float[Array, "*times creators"]:
+        """Each entry's share of the traffic at each time."""
+
+    def marginal_values_at(self, times: Numbers) -> Float[Array, "*times creators"]:
+        """Φ(t): what one more unit of traffic is worth to each creator, looking no further."""
+        followers = self.followers_at(times)
+        rows = followers.reshape(-1, self.problem.size)
+        return jax.vmap(lambda row: marginal_value(self.problem, row))(rows).reshape(
+            followers.shape
+        )

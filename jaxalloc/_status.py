@@ -1,0 +1,53 @@
+"""How a computation ended."""
+
+from typing import TypeVar
+
+import equinox as eqx
+
+from jaxalloc._problem_checks import is_traced
+
+_Result = TypeVar("_Result")
+
+
+class Status(eqx.Enumeration):
+    """How a computation ended. `Status[status]` is its message and remedy."""
+
+    converged = "Converged."
+    not_converged = (
+        "The solver stopped before it met the tolerance. The result is a feasible schedule and "
+        "its true NPV; raise the tolerance to accept it."
+    )
+    local_optimum = (
+        "The solver ended where an idle creator is worth more than a served one. The schedule is "
+        "feasible but not optimal; try another tolerance or a warm start."
+    )
+    invalid_problem = (
+        "The problem holds a value that is out of range or not finite. Build it outside `jit` to "
+        "be told which."
+    )
+    infeasible_policy = (
+        "The policy's shares do not sum to 1, or break a limit. Return one share a creator, "
+        "between its floor and its cap."
+    )
+    integration_failed = (
+        "The integrator ran out of steps or met a value that is not finite. Smooth a policy that "
+        "switches back and forth, or raise the tolerance."
+    )
+
+
+class SolverError(RuntimeError):
+    """A computation did not converge. Pass `throw=False` to get its result and status."""
+
+
+def status_name(status: Status) -> str:
+    """A concrete status as its one word, such as "converged"."""
+    return next(name for name, item in Status._name_to_item.items() if bool(status == item))
+
+
+def raise_unless_converged(result: _Result, status: Status) -> _Result:
+    """Pass the result on, or raise: at once for a concrete status, at run time under `jit`."""
+    if is_traced(status):
+        return status.error_if(result, status != Status.converged)
+    if status != Status.converged:
+        raise SolverError(Status[status])
+    return result

@@ -1,0 +1,1 @@
+"""From a history of traffic and followers to a problem."""

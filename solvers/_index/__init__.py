@@ -1,0 +1,1 @@
+"""The exact solver: the Gittins index policy."""

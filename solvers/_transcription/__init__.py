@@ -1,0 +1,1 @@
+"""The numeric solver: direct transcription, trained with optax."""

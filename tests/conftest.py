@@ -1,0 +1,34 @@
+import os
+from pathlib import Path
+
+import jax
+import pytest
+from hypothesis import HealthCheck, settings
+
+jax.config.update("jax_enable_x64", True)
+
+# Compiling is most of the suite's time; workers, and the commands that tests start, share it.
+CACHE = Path(__file__).parent.parent / ".cache"
+os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(CACHE))
+jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    max_examples=25,
+    suppress_health_check=[HealthCheck.too_slow],
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def public_data():
+    """Other people's data, which the repository does not hold."""
+    folder = Path(__file__).parents[2] / "shared" / "data"
+    folder = Path(os.environ.get("JAXALLOC_PUBLIC_DATA", folder))
+    if not folder.is_dir():
+        pytest.skip("the public data sets are absent; set JAXALLOC_PUBLIC_DATA to their folder")
+    return folder

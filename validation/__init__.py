@@ -1,0 +1,1 @@
+"""Checks of the numeric solver against the analytic one, and of the paper against both."""
