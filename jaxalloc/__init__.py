@@ -6,14 +6,34 @@ from jaxalloc._lazy import exports
 
 if TYPE_CHECKING:
     from ._errors import InputError as InputError
+    from ._growth import Creator as Creator
+    from ._policies.base import Policy as Policy
+    from ._policies.measured import MeasuredGrowth as MeasuredGrowth
     from ._policies.schedule import Schedule as Schedule
+    from ._policies.scores import FollowerBase as FollowerBase
+    from ._policies.scores import FollowerGrowth as FollowerGrowth
+    from ._policies.splits import EvenSplit as EvenSplit
+    from ._policies.splits import Myopic as Myopic
+    from ._policies.splits import Proportional as Proportional
     from ._problem import Problem as Problem
     from ._simulate import Trajectory as Trajectory
     from ._simulate import simulate as simulate
+    from ._solution import Phase as Phase
     from ._solution import Solution as Solution
+    from ._status import SolverError as SolverError
     from ._status import Status as Status
 
 _HOMES = {
+    "Policy": "._policies.base",
+    "Myopic": "._policies.splits",
+    "EvenSplit": "._policies.splits",
+    "Proportional": "._policies.splits",
+    "FollowerBase": "._policies.scores",
+    "FollowerGrowth": "._policies.scores",
+    "MeasuredGrowth": "._policies.measured",
+    "SolverError": "._status",
+    "Phase": "._solution",
+    "Creator": "._growth",
     "InputError": "._errors",
     "Problem": "._problem",
     "Schedule": "._policies.schedule",

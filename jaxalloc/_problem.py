@@ -15,6 +15,9 @@ from jaxalloc._problem_checks import checked_fields
 
 Numbers = ArrayLike | Sequence[Any]
 
+# Where an infinite horizon is cut, in units of 1/δ; the discount there is about 1e-14.
+CUT_OFF = 32.0
+
 PER_CREATOR = (
     "capability",
     "capacity",
@@ -148,6 +151,16 @@ def share_limits(problem: Problem) -> tuple[Float[Array, " creators"], Float[Arr
     """The floor and cap on each entry's share, a type's members taken together."""
     count = each(problem, "count")
     return count * each(problem, "min_share"), jnp.minimum(count * each(problem, "max_share"), 1.0)
+
+
+def last_time(problem: Problem) -> Float[Array, ""]:
+    """The time after which revenue is nil or negligible."""
+    cut_off = CUT_OFF / problem.discount_rate
+    if problem.traffic.ndim:
+        # Count from the first traffic: what comes after may be all that there is.
+        starts, rates = problem.traffic.T
+        cut_off = cut_off + starts[jnp.argmax(rates > 0)]
+    return cut_off if problem.horizon is None else jnp.minimum(cut_off, problem.horizon)
 
 
 def departures(problem: Problem) -> list[str]:

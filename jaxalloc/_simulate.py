@@ -12,13 +12,11 @@ from jaxalloc._errors import InputError
 from jaxalloc._growth import appeal, creators, growth_rate
 from jaxalloc._integrate import integrate
 from jaxalloc._policies.base import Policy, PolicyFunction
-from jaxalloc._problem import Numbers, Problem, anonymous, each, share_limits
+from jaxalloc._problem import Numbers, Problem, anonymous, each, last_time, share_limits
 from jaxalloc._problem_checks import as_numbers, is_traced
 from jaxalloc._revenue import revenue_rates
 from jaxalloc._status import Status, raise_unless_converged
 
-# Where an infinite horizon is cut, in units of 1/δ; the discount there is about 1e-14.
-CUT_OFF = 32.0
 _LIMIT_SLACK = 1e-9
 
 
@@ -79,16 +77,6 @@ def simulate(
             raise InputError("times must be finite and zero or more.")
     path = _simulate(anonymous(problem), policy, times, np.asarray(tolerance), adjoint)
     return raise_unless_converged(path, path.status) if throw else path
-
-
-def last_time(problem: Problem) -> Float[Array, ""]:
-    """The time after which revenue is nil or negligible."""
-    cut_off = CUT_OFF / problem.discount_rate
-    if problem.traffic.ndim:
-        # Count from the first traffic: what comes after may be all that there is.
-        starts, rates = problem.traffic.T
-        cut_off = cut_off + starts[jnp.argmax(rates > 0)]
-    return cut_off if problem.horizon is None else jnp.minimum(cut_off, problem.horizon)
 
 
 @eqx.filter_jit

@@ -5,10 +5,12 @@ from typing import TYPE_CHECKING
 from jaxalloc._lazy import exports
 
 if TYPE_CHECKING:
+    from ._plan import Plan as Plan
     from ._plan import plan as plan
     from ._solve import solve as solve
 
 _HOMES = {
+    "Plan": "._plan",
     "plan": "._plan",
     "solve": "._solve",
 }

@@ -1,0 +1,163 @@
+"""Rules that serve the highest score: the paper's follower-base and follower-growth heuristics."""
+
+import abc
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxalloc._errors import InputError
+from jaxalloc._growth import bass_gain, creators, growth_rate
+from jaxalloc._policies.base import Policy
+from jaxalloc._policies.levels import (
+    Curves,
+    GrowthCurves,
+    Levels,
+    Logistic,
+    RoomCurves,
+    bass_levels,
+    endless,
+)
+from jaxalloc._policies.limits import has_limits, in_proportion, to_the_best
+from jaxalloc._policies.stepping import unroll_in_rounds
+from jaxalloc._policies.sweep import Sweep, allocate
+from jaxalloc._problem import Problem, departures, each, share_limits
+from jaxalloc._problem_checks import as_numbers, is_traced
+
+_ROUNDS = 512
+
+
+class ScorePolicy(Policy):
+    """Serve the highest score; equal scores share the traffic that keeps them equal.
+
+    Calling it gives the choice of an instant, which would chatter if integrated. `simulate` uses
+    `unroll`, which is exact in the base model and else solves for equal scores round by round.
+    """
+
+    @abc.abstractmethod
+    def score(
+        self, problem: Problem, followers: Float[Array, " creators"]
+    ) -> Float[Array, " creators"]:
+        """Each creator's score."""
+
+    @abc.abstractmethod
+    def _levels(self, problem: Problem) -> Levels:
+        """The score's levels under Bass growth."""
+
+    def __call__(
+        self, time: Float[Array, ""], followers: Float[Array, " creators"], problem: Problem
+    ) -> Float[Array, " creators"]:
+        return to_the_best(problem, self.score(problem, followers))
+
+    def unroll(self, problem: Problem) -> Policy:
+        if problem.growth is None and set(departures(problem)) <= {"a horizon"}:
+            return Sweep(self._levels(problem))
+        return unroll_in_rounds(problem, _ROUNDS, self._round, None)
+
+    def _round(self, now: Problem, budget: Array, memory: None) -> tuple[Array, None]:
+        budget = jnp.where(budget > 0, budget, 1e-6 * now.traffic / now.discount_rate)
+        floor, cap = share_limits(now)
+        levels = self._levels(now) if now.growth is None else self._tangent_levels(now)
+        limited = has_limits(now) or now.growth is not None
+        limits = (budget * floor, budget * cap) if limited else None
+        return in_proportion(now, allocate(levels, budget, limits).exposure.clip(0)), None
+
+    def _tangent_levels(self, now: Problem) -> Levels:
+        """For any growth law: over one round, each score moves along its tangent."""
+        heading = growth_rate(now, now.followers) / each(now, "count")
+        score, slope = jax.jvp(lambda state: self.score(now, state), (now.followers,), (heading,))
+        size = jax.lax.stop_gradient(jnp.abs(score).max()) + 1e-100
+        fall = jnp.maximum(-slope, size / endless(now))
+        floor = jax.lax.stop_gradient(score.min() - size)
+        line = _Lines(score - floor, fall)
+        return Levels(floor, line.entry, jnp.zeros(now.size, bool), jnp.ones(now.size), line, False)
+
+
+class _Lines(Curves):
+    entry: Array
+    fall: Array
+
+    def exposure(self, gap: Array) -> Array:
+        return (self.entry - gap) / self.fall
+
+
+class FollowerBase(ScorePolicy):
+    """Serve the highest ρ(1 + r̂S). A negative `weight` r̂ favours the small."""
+
+    weight: Float[Array, ""]
+
+    def __init__(self, weight: ArrayLike) -> None:
+        self.weight = one_number("weight", weight)
+
+    def score(
+        self, problem: Problem, followers: Float[Array, " creators"]
+    ) -> Float[Array, " creators"]:
+        return problem.capability * (1 + self.weight * followers)
+
+    def _levels(self, problem: Problem) -> Levels:
+        # A score that never falls acts as that of a creator who cannot grow.
+        curve = Logistic(problem, frozen=self.weight >= 0)
+        ahead = jnp.where(self.weight > 0, _a_moment_later(problem), problem.followers)
+        return bass_levels(
+            problem,
+            curve,
+            RoomCurves,
+            own_floor=self.score(problem, jnp.where(curve.frozen, ahead, problem.capacity)),
+            weight=-self.weight * problem.capability * problem.capacity,
+            height=curve.room,
+            launches=jnp.zeros(problem.size, bool),
+            in_turn=False,
+        )
+
+
+class FollowerGrowth(ScorePolicy):
+    """Serve the highest ρ(1 + κF), where F is the followers won per unit of traffic just now.
+
+    With `kappa` κ = r/δ the score is the marginal value Φ, and the rule differs from the optimum
+    only in that it does not look ahead to a creator's acceleration.
+    """
+
+    kappa: Float[Array, ""]
+
+    def __init__(self, kappa: ArrayLike) -> None:
+        self.kappa = one_number("kappa", kappa, least=0)
+
+    def score(
+        self, problem: Problem, followers: Float[Array, " creators"]
+    ) -> Float[Array, " creators"]:
+        return problem.capability * (1 + self.kappa * growth_rate(problem, followers))
+
+    def _levels(self, problem: Problem) -> Levels:
+        curve = Logistic(problem, frozen=self.kappa <= 0)
+        launches = curve.start < 0.5 - 1e-8
+        later = growth_rate(problem, _a_moment_later(problem)) / curve.speed
+        return bass_levels(
+            problem,
+            curve,
+            GrowthCurves,
+            own_floor=problem.capability,
+            weight=self.kappa * problem.capability * curve.speed,
+            height=jnp.where(launches, later, curve.start * curve.room),
+            launches=launches,
+            in_turn=False,
+        )
+
+
+def _a_moment_later(problem: Problem) -> Float[Array, " creators"]:
+    """Followers after a trace of traffic each.
+
+    Equal scores that are rising do not stay equal: the one that rises faster takes all. Ranking
+    them a moment later settles that, and leaves identical creators tied.
+    """
+    trace = jax.lax.stop_gradient(1e-10 * Logistic(problem).scale.min())
+    return problem.followers + bass_gain(problem.followers, trace, creators(problem))
+
+
+def one_number(name: str, given: ArrayLike, least: float = -np.inf) -> Float[Array, ""]:
+    """A policy's parameter as an array, checked if it is concrete."""
+    value = as_numbers(name, given)
+    if value.ndim or not (is_traced(value) or (np.isfinite(value) and value >= least)):
+        bound = "" if least == -np.inf else f", {least:g} or more"
+        raise InputError(f"{name} is {given}; give one finite number{bound}.")
+    return jnp.asarray(value)

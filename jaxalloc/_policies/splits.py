@@ -1,0 +1,34 @@
+"""The rules that look no further than today's figures."""
+
+from jaxtyping import Array, Float
+
+from jaxalloc._policies.base import Policy
+from jaxalloc._policies.limits import in_proportion, to_the_best
+from jaxalloc._problem import Problem, each
+
+
+class Myopic(Policy):
+    """All traffic to the highest capability ρ, split evenly among ties."""
+
+    def __call__(
+        self, time: Float[Array, ""], followers: Float[Array, " creators"], problem: Problem
+    ) -> Float[Array, " creators"]:
+        return to_the_best(problem, problem.capability)
+
+
+class EvenSplit(Policy):
+    """The same traffic for every creator."""
+
+    def __call__(
+        self, time: Float[Array, ""], followers: Float[Array, " creators"], problem: Problem
+    ) -> Float[Array, " creators"]:
+        return in_proportion(problem, each(problem, "count"))
+
+
+class Proportional(Policy):
+    """Traffic in proportion to followers; an even split while nobody has any."""
+
+    def __call__(
+        self, time: Float[Array, ""], followers: Float[Array, " creators"], problem: Problem
+    ) -> Float[Array, " creators"]:
+        return in_proportion(problem, each(problem, "count") * followers.clip(0))

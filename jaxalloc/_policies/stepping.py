@@ -1,0 +1,74 @@
+"""Unroll a rule in short rounds, where no formula gives its path."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxalloc._growth import bass_gain, creators, growth_rate
+from jaxalloc._policies.schedule import Schedule
+from jaxalloc._problem import Problem, each, last_time, unchecked
+
+_Memory = TypeVar("_Memory")
+
+
+def unroll_in_rounds(
+    problem: Problem,
+    rounds: int,
+    decide: Callable[[Problem, Array, _Memory], tuple[Array, _Memory]],
+    memory: _Memory,
+) -> Schedule:
+    """The schedule made by `decide(problem as it is now, budget, memory) -> shares, memory`.
+
+    Half of a round's churn comes before its growth and half after, which is second-order accurate.
+    """
+    times = round_times(problem, rounds)
+    busiest = problem.traffic[:, 1].max() if problem.traffic.ndim else problem.traffic
+
+    def play(carry: tuple[Array, _Memory], span: tuple[Array, Array]) -> tuple[tuple, Array]:
+        start, end = span
+        kept = jnp.exp(-each(problem, "churn") * (end - start) / 2)
+        rate = problem.traffic_at(start)
+        budget = rate * (end - start)
+        now = unchecked(
+            problem, followers=carry[0] * kept, traffic=jnp.where(rate > 0, rate, busiest)
+        )
+        shares, memory = decide(now, budget, carry[1])
+        return ((now.followers + gain(now, budget * shares)) * kept, memory), shares
+
+    _, shares = jax.lax.scan(play, (problem.followers, memory), (times[:-1], times[1:]))
+    return Schedule(times[:-1], shares)
+
+
+def gain(problem: Problem, traffic: Float[Array, " creators"]) -> Float[Array, " creators"]:
+    """The followers that each member wins from a little traffic to its entry."""
+    exposure = traffic / each(problem, "count")
+    if problem.growth is None:
+        return bass_gain(problem.followers, exposure, creators(problem))
+    # Exponential Euler: exact for a linear law, and stable however long the round.
+    rate, slope = jax.jvp(
+        lambda followers: growth_rate(problem, followers),
+        (problem.followers,),
+        (jnp.ones(problem.size),),
+    )
+    bend = jnp.minimum(slope * exposure, 2.0)
+    bend = jnp.where(jnp.abs(bend) < 1e-9, 1e-9, bend)
+    won = rate * exposure * jnp.expm1(bend) / bend
+    return jnp.minimum(won, problem.capacity - problem.followers)
+
+
+def round_times(problem: Problem, rounds: int) -> Float[Array, " nodes"]:
+    """Rounds that lengthen with time, and break wherever the traffic changes."""
+    end = last_time(problem)
+    halfway = growth_rate(problem, problem.capacity / 2)
+    fastest = jnp.maximum(halfway, growth_rate(problem, problem.followers))
+    busiest = problem.traffic[:, 1].max() if problem.traffic.ndim else problem.traffic
+    filling = each(problem, "count") * problem.capacity / (fastest * busiest)
+    quick = jnp.clip(jnp.where(fastest > 0, filling, 0.0).sum() / 4, 1e-6 * end, end / 128)
+    times = quick * jnp.expm1(jnp.linspace(0, 1, rounds + 1) * jnp.log1p(end / quick))
+    times = jax.lax.stop_gradient(times)
+    if problem.traffic.ndim:
+        times = jnp.sort(jnp.concatenate([times, jnp.minimum(problem.traffic[1:, 0], end)]))
+    return times

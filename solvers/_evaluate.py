@@ -1,0 +1,145 @@
+"""What a policy earns, by the closed growth curve where it applies and else by diffrax."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxalloc._growth import bass_gain, creators
+from jaxalloc._numerics import gauss
+from jaxalloc._policies.base import Policy, PolicyFunction
+from jaxalloc._policies.levels import Levels
+from jaxalloc._policies.scores import ScorePolicy
+from jaxalloc._policies.splits import EvenSplit, Myopic
+from jaxalloc._policies.sweep import allocate, lowest_gap, switch_exposures
+from jaxalloc._problem import Problem, anonymous, departures, each, last_time
+from jaxalloc._revenue import stock
+from jaxalloc._status import Status
+
+# Up to this many creators, the quadrature breaks at every switch and solves for each level.
+_FEW = 32
+# Breaks in discounted time δt, fine enough for growth on any time scale.
+_LADDER = np.concatenate(
+    [[0], 0.5 * 3.0 ** np.arange(-11, 0), [0.3, 0.5, 1, 2, 3, 5, 8, 13, 21, 34]]
+)
+
+
+class Outcome(eqx.Module):
+    """A policy's NPV and the followers that it leads to; NaN unless the status is `converged`."""
+
+    npv: Float[Array, ""]
+    followers: Float[Array, " creators"]
+    status: Status
+
+
+def policy_npv(problem: Problem, policy: Policy | PolicyFunction) -> Float[Array, ""]:
+    """The NPV of `evaluate`."""
+    return evaluate(problem, policy).npv
+
+
+def evaluate(problem: Problem, policy: Policy | PolicyFunction, tolerance: float = 1e-9) -> Outcome:
+    """Score a policy, differentiably; `tolerance` is the integrator's, if one is needed."""
+    closed = problem.growth is None and not departures(problem)
+    if closed and isinstance(policy, ScorePolicy | Myopic | EvenSplit):
+        return _by_quadrature(anonymous(problem), policy)
+    from jaxalloc._simulate import simulate  # Loads diffrax.
+
+    end = last_time(problem)[None]
+    path = simulate(problem, policy, times=end, tolerance=tolerance, throw=False)
+    npv = jnp.where(path.status == Status.converged, path.npv, jnp.nan)
+    return Outcome(npv, path.followers[0], path.status)
+
+
+@jax.jit
+def _by_quadrature(problem: Problem, policy: Policy) -> Outcome:
+    """NPV − stock = ∫ e^(−u) R du over u = δt, where R is all that exposure so far has earned."""
+    volume = problem.traffic / problem.discount_rate
+    count, marks = each(problem, "count"), jnp.asarray(_LADDER)
+
+    def won(exposure: Array) -> Array:
+        return bass_gain(problem.followers, exposure / count, creators(problem))
+
+    def earned(exposure: Array) -> Array:
+        kappa = problem.fee / problem.discount_rate
+        return problem.capability @ (exposure + kappa * count * won(exposure))
+
+    if not isinstance(policy, ScorePolicy):
+        shares = policy(jnp.zeros(()), problem.followers, problem)
+        nodes, weights = _rule(marks, 10 if problem.size <= 2**14 else 5)
+        values = _each_node(lambda node: earned(node * volume * shares), nodes, problem.size)
+        in_the_end = jnp.where(shares > 1e-50, 1e3 * problem.capacity, 0) / _speed(problem) * count
+    else:
+        levels = policy._levels(problem)
+        if problem.size <= _FEW:
+            switches = switch_exposures(levels, _FEW) / volume
+            marks = jnp.sort(jnp.concatenate([marks, jnp.minimum(switches, _LADDER[-1])]))
+            nodes, weights = _rule(marks, 12)
+            values = jax.vmap(lambda node: earned(allocate(levels, node * volume).exposure))(nodes)
+        else:
+            nodes, weights = _rule(marks, 24 if problem.size <= 2**14 else 6)
+            brackets = _brackets(levels, nodes * volume)
+            values = _each_node(
+                lambda row: earned(_between(levels, *row)),
+                (nodes * volume, *brackets),
+                problem.size,
+            )
+        in_the_end = levels.exposure(lowest_gap(levels))
+    npv = stock(problem) + weights @ values
+    status = Status.where(jnp.isfinite(npv), Status.converged, Status.invalid_problem)
+    return Outcome(npv, problem.followers + won(in_the_end), status)
+
+
+def _speed(problem: Problem) -> Array:
+    speed = problem.conversion * problem.capability + problem.word_of_mouth
+    return jnp.where(speed > 0, speed, 1.0)
+
+
+def _rule(marks: Array, order: int) -> tuple[Array, Array]:
+    """Nodes and weights for ∫ e^(−u) f(u) du between consecutive marks."""
+    points, weights = gauss(order)
+    lengths = jnp.diff(marks)[:, None]
+    nodes = (marks[:-1, None] + lengths * points).ravel()
+    return nodes, (lengths * weights).ravel() * jnp.exp(-nodes)
+
+
+def _each_node(function: Callable[[Any], Array], nodes: Any, size: int) -> Array:
+    batch = max(1, 2**17 // size)
+    return jax.lax.map(jax.checkpoint(function), nodes, batch_size=batch if batch > 1 else None)
+
+
+def _brackets(levels: Levels, budgets: Array) -> tuple[Array, Array]:
+    """For each budget, two close gaps whose total exposures lie either side of it.
+
+    All budgets share one table of totals, refined where they fall: a few passes over the creators
+    for each, where a search of its own takes 63.
+    """
+    levels, budgets = jax.lax.stop_gradient((levels, budgets))
+    top = levels.entry.max()
+
+    def totals(depths: Array) -> Array:
+        size = len(levels.entry)
+        return _each_node(lambda depth: levels.exposure(top * jnp.exp(-depth)).sum(), depths, size)
+
+    depths = jnp.concatenate([jnp.array([-1e-12]), jnp.geomspace(1e-3, 270, 31)])
+    spent = totals(depths)
+    for _ in range(3 if len(levels.entry) <= 2**14 else 2):
+        guesses = jnp.interp(budgets, spent, depths)
+        depths = jnp.concatenate([depths, guesses])
+        order = jnp.argsort(depths)
+        depths, spent = depths[order], jnp.concatenate([spent, totals(guesses)])[order]
+    past = jnp.searchsorted(spent, budgets).clip(1, len(spent) - 1)
+    return top * jnp.exp(-depths[past - 1]), top * jnp.exp(-depths[past])
+
+
+def _between(levels: Levels, budget: Array, upper: Array, lower: Array) -> Array:
+    """The exposures that spend the budget, interpolated between two gaps."""
+    before, after = levels.exposure(upper), levels.exposure(lower)
+    step = jnp.where(
+        after.sum() > jnp.maximum(budget, before.sum()), after - before, levels.overflow
+    )
+    before = jnp.where(after.sum() > budget, before, after)
+    return before + step * ((budget - before.sum()) / step.sum())

@@ -1,0 +1,88 @@
+"""Say who gets the traffic of the coming period."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxalloc._errors import InputError
+from jaxalloc._problem import Problem, anonymous
+from jaxalloc._problem_checks import as_numbers, is_traced
+from jaxalloc._solution import Solution
+from jaxalloc._status import Status, raise_unless_converged
+from jaxalloc.solvers._index.solve import moment_exactly
+from jaxalloc.solvers._method import choose_method
+from jaxalloc.solvers._solve import solve
+
+
+class Plan(eqx.Module):
+    """The optimal allocation of one period. Per-creator arrays are in input order.
+
+    Attributes:
+        problem: what was planned for.
+        period: Δ, the length of the period.
+        traffic: each entry's traffic in the period; it sums to the platform's.
+        followers_after: its followers at the end; for a type, the mean over its members.
+        status: how the solver ended.
+        method: "index" or "transcription".
+    """
+
+    problem: Problem
+    period: Float[Array, ""]
+    traffic: Float[Array, " creators"]
+    followers_after: Float[Array, " creators"]
+    status: Status
+    method: str = eqx.field(static=True)
+
+    @property
+    def share(self) -> Float[Array, " creators"]:
+        """Each entry's part of the period's traffic; all zero in a period that has none."""
+        total = self.traffic.sum(axis=-1, keepdims=True)
+        return self.traffic / (total + (total == 0))
+
+
+def plan(
+    problem: Problem,
+    period: ArrayLike,
+    method: str = "auto",
+    *,
+    tolerance: float | None = None,
+    warm_start: Solution | None = None,
+    progress: Callable[[float, str], None] | None = None,
+    throw: bool = True,
+) -> Plan:
+    """The first `period` of the optimal allocation. The other arguments are those of `solve`."""
+    period = checked_period(problem, period)
+    taken = choose_method(problem, method).method
+    if taken == "index":
+        end = moment_exactly(anonymous(problem), period)
+        result = Plan(problem, period, end.exposure, end.followers, end.status, taken)
+    else:
+        solution = solve(
+            problem,
+            taken,
+            tolerance=tolerance,
+            warm_start=warm_start,
+            progress=progress,
+            throw=False,
+        )
+        result = plan_from(solution, period)
+    return raise_unless_converged(result, result.status) if throw else result
+
+
+def plan_from(solution: Solution, period: Float[Array, ""]) -> Plan:
+    """The first period of a solution at hand."""
+    traffic, followers = solution.exposure_at(period), solution.followers_at(period)
+    return Plan(solution.problem, period, traffic, followers, solution.status, solution.method)
+
+
+def checked_period(problem: Problem, given: ArrayLike) -> Float[Array, ""]:
+    """The period as an array; it must be positive, and end within the horizon."""
+    period = as_numbers("period", given)
+    if period.ndim or not (is_traced(period) or 0 < period < np.inf):
+        raise InputError(f"period is {given}; give one number above zero, in the problem's units.")
+    horizon = problem.horizon
+    if horizon is not None and not is_traced(period, horizon) and period > horizon:
+        raise InputError(f"period is {given}, past the horizon {horizon:g}. Shorten the period.")
+    return period
