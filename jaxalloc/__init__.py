@@ -6,9 +6,12 @@ from jaxalloc._lazy import exports
 
 if TYPE_CHECKING:
     from ._errors import InputError as InputError
+    from ._files.policy_file import load_policy as load_policy
+    from ._files.policy_file import save_policy as save_policy
     from ._growth import Creator as Creator
     from ._policies.base import Policy as Policy
     from ._policies.measured import MeasuredGrowth as MeasuredGrowth
+    from ._policies.neural import NeuralPolicy as NeuralPolicy
     from ._policies.schedule import Schedule as Schedule
     from ._policies.scores import FollowerBase as FollowerBase
     from ._policies.scores import FollowerGrowth as FollowerGrowth
@@ -24,6 +27,9 @@ if TYPE_CHECKING:
     from ._status import Status as Status
 
 _HOMES = {
+    "NeuralPolicy": "._policies.neural",
+    "save_policy": "._files.policy_file",
+    "load_policy": "._files.policy_file",
     "Policy": "._policies.base",
     "Myopic": "._policies.splits",
     "EvenSplit": "._policies.splits",

@@ -1,6 +1,6 @@
 """Run a policy on a problem."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxalloc._display import Tabular
 from jaxalloc._errors import InputError
 from jaxalloc._growth import appeal, creators, growth_rate
 from jaxalloc._integrate import integrate
@@ -17,10 +18,13 @@ from jaxalloc._problem_checks import as_numbers, is_traced
 from jaxalloc._revenue import revenue_rates
 from jaxalloc._status import Status, raise_unless_converged
 
+if TYPE_CHECKING:
+    import polars as pl
+
 _LIMIT_SLACK = 1e-9
 
 
-class Trajectory(eqx.Module):
+class Trajectory(Tabular):
     """What a policy does and earns. The members of a type share its traffic evenly.
 
     Attributes:
@@ -47,6 +51,23 @@ class Trajectory(eqx.Module):
     def npv(self) -> Float[Array, ""]:
         """All discounted revenue."""
         return self.ad_revenue + self.follower_revenue
+
+    def to_frame(self) -> "pl.DataFrame":
+        """One row a time and creator (by position): followers, traffic and exposure."""
+        import polars as pl
+
+        times, size = self.followers.shape
+        places = {"time": np.repeat(self.times, size), "creator": np.tile(np.arange(size), times)}
+        paths = {
+            name: np.ravel(getattr(self, name)) for name in ("followers", "traffic", "exposure")
+        }
+        return pl.DataFrame({name: np.asarray(cells) for name, cells in (places | paths).items()})
+
+    def _headline(self) -> str:
+        return (
+            f"Trajectory: NPV {float(self.npv):,.8g}, of which {float(self.ad_revenue):,.6g} from "
+            f"advertising and {float(self.follower_revenue):,.6g} from followers"
+        )
 
 
 def simulate(

@@ -1,19 +1,24 @@
 """What a solver returns."""
 
 import abc
-from typing import ClassVar
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, ClassVar
 
-import equinox as eqx
 import jax
 from jaxtyping import Array, Float
 
+from jaxalloc._display import Tabular, creator_frame
 from jaxalloc._policies.base import Policy
 from jaxalloc._problem import Numbers, Problem
 from jaxalloc._revenue import marginal_value, stock
-from jaxalloc._status import Status
+from jaxalloc._status import Status, status_name
+
+if TYPE_CHECKING:
+    import polars as pl
 
 
-class Phase(eqx.Module):
+@dataclass(frozen=True, slots=True)
+class Phase:
     """A stretch of time with one way of allocating.
 
     Attributes:
@@ -32,7 +37,7 @@ class Phase(eqx.Module):
     served: int
 
 
-class Solution(eqx.Module):
+class Solution(Tabular):
     """An allocation over time and its worth. Per-creator arrays are in input order.
 
     Attributes:
@@ -86,3 +91,16 @@ class Solution(eqx.Module):
         return jax.vmap(lambda row: marginal_value(self.problem, row))(rows).reshape(
             followers.shape
         )
+
+    def to_frame(self) -> "pl.DataFrame":
+        """One row a creator: name, followers, index, entry_time (null for never) and ceiling."""
+        return creator_frame(
+            self.problem,
+            followers=self.problem.followers,
+            index=self.index,
+            entry_time=self.entry_time,
+            ceiling=self.ceiling,
+        )
+
+    def _headline(self) -> str:
+        return f"Solution by {self.method}, {status_name(self.status)}: NPV {float(self.npv):,.8g}"

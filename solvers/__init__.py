@@ -5,11 +5,25 @@ from typing import TYPE_CHECKING
 from jaxalloc._lazy import exports
 
 if TYPE_CHECKING:
+    from ._admission import Admission as Admission
+    from ._admission import admission as admission
+    from ._compare import Comparison as Comparison
+    from ._compare import compare as compare
+    from ._index.rule import IndexRule as IndexRule
     from ._plan import Plan as Plan
     from ._plan import plan as plan
+    from ._search import SearchResult as SearchResult
+    from ._search import search as search
     from ._solve import solve as solve
 
 _HOMES = {
+    "admission": "._admission",
+    "Admission": "._admission",
+    "compare": "._compare",
+    "Comparison": "._compare",
+    "search": "._search",
+    "SearchResult": "._search",
+    "IndexRule": "._index.rule",
     "Plan": "._plan",
     "plan": "._plan",
     "solve": "._solve",

@@ -12,9 +12,9 @@ from jaxtyping import Array, Float
 from jaxalloc._growth import bass_gain, creators
 from jaxalloc._numerics import gauss
 from jaxalloc._policies.base import Policy, PolicyFunction
-from jaxalloc._policies.levels import Levels
+from jaxalloc._policies.levels import Levels, Logistic
 from jaxalloc._policies.scores import ScorePolicy
-from jaxalloc._policies.splits import EvenSplit, Myopic
+from jaxalloc._policies.splits import EvenSplit, Myopic, Proportional
 from jaxalloc._policies.sweep import allocate, lowest_gap, switch_exposures
 from jaxalloc._problem import Problem, anonymous, departures, each, last_time
 from jaxalloc._revenue import stock
@@ -22,6 +22,9 @@ from jaxalloc._status import Status
 
 # Up to this many creators, the quadrature breaks at every switch and solves for each level.
 _FEW = 32
+# Up to this many, it breaks at the first switches. Beyond, no one switch leaves much of a kink.
+_MANY = 4096
+_MARKED_ENTRIES = 256
 # Breaks in discounted time δt, fine enough for growth on any time scale.
 _LADDER = np.concatenate(
     [[0], 0.5 * 3.0 ** np.arange(-11, 0), [0.3, 0.5, 1, 2, 3, 5, 8, 13, 21, 34]]
@@ -51,7 +54,12 @@ def evaluate(problem: Problem, policy: Policy | PolicyFunction, tolerance: float
     end = last_time(problem)[None]
     path = simulate(problem, policy, times=end, tolerance=tolerance, throw=False)
     npv = jnp.where(path.status == Status.converged, path.npv, jnp.nan)
-    return Outcome(npv, path.followers[0], path.status)
+    followers = path.followers[0]
+    if closed and isinstance(policy, Proportional):
+        # Whoever has followers keeps a share, and fills up in the end, however slowly.
+        exposure = _saturating(problem, followers / problem.capacity) / each(problem, "count")
+        followers = followers + bass_gain(followers, exposure, creators(problem))
+    return Outcome(npv, followers, path.status)
 
 
 @jax.jit
@@ -69,33 +77,32 @@ def _by_quadrature(problem: Problem, policy: Policy) -> Outcome:
 
     if not isinstance(policy, ScorePolicy):
         shares = policy(jnp.zeros(()), problem.followers, problem)
-        nodes, weights = _rule(marks, 10 if problem.size <= 2**14 else 5)
+        nodes, weights = _rule(marks, 10 if problem.size <= _MANY else 6)
         values = _each_node(lambda node: earned(node * volume * shares), nodes, problem.size)
-        in_the_end = jnp.where(shares > 1e-50, 1e3 * problem.capacity, 0) / _speed(problem) * count
+        in_the_end = _saturating(problem, shares)
     else:
         levels = policy._levels(problem)
-        if problem.size <= _FEW:
-            switches = switch_exposures(levels, _FEW) / volume
+        if problem.size <= _MANY:
+            if problem.size > _FEW:
+                marks = jnp.append(_rule(marks, 6)[0], marks)
+            switches = switch_exposures(levels, _MARKED_ENTRIES) / volume
             marks = jnp.sort(jnp.concatenate([marks, jnp.minimum(switches, _LADDER[-1])]))
+        if problem.size <= _FEW:
             nodes, weights = _rule(marks, 12)
             values = jax.vmap(lambda node: earned(allocate(levels, node * volume).exposure))(nodes)
         else:
-            nodes, weights = _rule(marks, 24 if problem.size <= 2**14 else 6)
-            brackets = _brackets(levels, nodes * volume)
-            values = _each_node(
-                lambda row: earned(_between(levels, *row)),
-                (nodes * volume, *brackets),
-                problem.size,
-            )
+            nodes, weights = _rule(marks, 3 if problem.size <= _MANY else 6)
+            rows = (nodes * volume, *_brackets(levels, nodes * volume))
+            values = _each_node(lambda row: earned(_between(levels, *row)), rows, problem.size)
         in_the_end = levels.exposure(lowest_gap(levels))
     npv = stock(problem) + weights @ values
     status = Status.where(jnp.isfinite(npv), Status.converged, Status.invalid_problem)
     return Outcome(npv, problem.followers + won(in_the_end), status)
 
 
-def _speed(problem: Problem) -> Array:
-    speed = problem.conversion * problem.capability + problem.word_of_mouth
-    return jnp.where(speed > 0, speed, 1.0)
+def _saturating(problem: Problem, shares: Array) -> Array:
+    """An exposure that fills every creator who has a lasting share."""
+    return jnp.where(shares > 1e-50, 1e3 * Logistic(problem).scale * each(problem, "count"), 0.0)
 
 
 def _rule(marks: Array, order: int) -> tuple[Array, Array]:
@@ -126,7 +133,7 @@ def _brackets(levels: Levels, budgets: Array) -> tuple[Array, Array]:
 
     depths = jnp.concatenate([jnp.array([-1e-12]), jnp.geomspace(1e-3, 270, 31)])
     spent = totals(depths)
-    for _ in range(3 if len(levels.entry) <= 2**14 else 2):
+    for _ in range(2):
         guesses = jnp.interp(budgets, spent, depths)
         depths = jnp.concatenate([depths, guesses])
         order = jnp.argsort(depths)

@@ -1,11 +1,13 @@
 """Say who gets the traffic of the coming period."""
 
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxalloc._display import Tabular, creator_frame
 from jaxalloc._errors import InputError
 from jaxalloc._problem import Problem, anonymous
 from jaxalloc._problem_checks import as_numbers, is_traced
@@ -15,8 +17,11 @@ from jaxalloc.solvers._index.solve import moment_exactly
 from jaxalloc.solvers._method import choose_method
 from jaxalloc.solvers._solve import solve
 
+if TYPE_CHECKING:
+    import polars as pl
 
-class Plan(eqx.Module):
+
+class Plan(Tabular):
     """The optimal allocation of one period. Per-creator arrays are in input order.
 
     Attributes:
@@ -40,6 +45,19 @@ class Plan(eqx.Module):
         """Each entry's part of the period's traffic; all zero in a period that has none."""
         total = self.traffic.sum(axis=-1, keepdims=True)
         return self.traffic / (total + (total == 0))
+
+    def to_frame(self) -> "pl.DataFrame":
+        """One row a creator: name, traffic, share, followers and followers_after."""
+        return creator_frame(
+            self.problem,
+            traffic=self.traffic,
+            share=self.share,
+            followers=self.problem.followers,
+            followers_after=self.followers_after,
+        )
+
+    def _headline(self) -> str:
+        return f"Plan for a period of {float(self.period):g}, by {self.method}"
 
 
 def plan(

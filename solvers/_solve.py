@@ -24,7 +24,7 @@ def solve(
 
     Args:
         problem: what to solve.
-        method: "index" (exact), "transcription" (numeric), or "auto" for the first where it applies.
+        method: "index" (exact), "transcription" (numeric), or "auto": index where it is exact.
         tolerance: the shortfall that transcription aims for.
         warm_start: an earlier solution for transcription to start from.
         progress: called by transcription with the fraction done and a few words.

@@ -1,1 +1,18 @@
 """Plots. Each function takes and returns matplotlib axes."""
+
+from typing import TYPE_CHECKING
+
+from jaxalloc._lazy import exports
+
+if TYPE_CHECKING:
+    from ._solution import plot_followers as plot_followers
+    from ._solution import plot_marginal_values as plot_marginal_values
+    from ._solution import plot_shares as plot_shares
+
+_HOMES = {
+    "plot_followers": "._solution",
+    "plot_marginal_values": "._solution",
+    "plot_shares": "._solution",
+}
+__all__ = sorted(_HOMES)
+__getattr__, __dir__ = exports(__name__, _HOMES)

@@ -1,6 +1,7 @@
 """Name the phases of the index policy."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -9,60 +10,41 @@ from jaxalloc._problem import Problem
 from jaxalloc._revenue import marginal_value
 from jaxalloc._solution import Phase
 
+_KINDS = np.array(["prioritisation", "conditional_reversal", "balanced"], object)
+
 
 def list_phases(
-    problem: Problem, levels: Levels, spent_before: Float[Array, " slots"], limit: int | None = None
+    problem: Problem, levels: Levels, spent_before: Float[Array, " slots"]
 ) -> list[Phase]:
-    """The phases in order, or the first `limit` of them.
-
-    Each entry brings a launch, if the creator is before its peak, and then a share in the balance.
-    """
+    """Each entry brings a launch, if the creator is before its peak, and then a balance."""
     launch, value = map(np.asarray, _launches_and_values(problem, levels))
     entry, traffic = np.asarray(levels.entry), float(problem.traffic)
     admitted = np.flatnonzero(entry > 0)
     order = admitted[np.argsort(-entry[admitted], kind="stable")]
-    starts = np.append(np.asarray(spent_before)[order] / traffic, np.inf)
-    per_creator = len(entry) // problem.size
-    first_is_best = value[order[0] // per_creator] >= value.max()
-    phases: list[Phase] = []
-    served: set[int] = set()
-    for rank, slot in enumerate(order):
-        if limit is not None and len(phases) > limit:
-            break
-        creator = int(slot) // per_creator
-        served.add(creator)
-        start, following = float(starts[rank]), float(starts[rank + 1])
-        tied = rank + 1 < len(order) and entry[order[rank + 1]] == entry[slot]
-        launched = following if tied else min(start + float(launch[slot]) / traffic, following)
-        if launch[slot] > 0:
-            leads = len(served) == 1 and first_is_best
-            _add(
-                phases,
-                "prioritisation" if leads else "conditional_reversal",
-                start,
-                launched,
-                creator,
-                1,
-            )
-        else:
-            launched = start
-        if not tied:
-            kind = "prioritisation" if len(served) == 1 else "balanced"
-            _add(phases, kind, launched, following, creator, len(served))
-    return phases[:limit]
+    creator, hump = np.divmod(order, len(entry) // problem.size)
+    served = np.cumsum(hump == 0)
 
+    entered = np.maximum.accumulate(np.asarray(spent_before)[order] / traffic)
+    following = np.append(entered[1:], np.inf)
+    tied = np.append(np.diff(entry[order]) == 0, False)
+    launched = np.where(tied, following, np.minimum(entered + launch[order] / traffic, following))
+    leading = (served == 1) & (value[creator[0]] >= value.max())
 
-def _add(
-    phases: list[Phase], kind: str, start: float, end: float, creator: int, served: int
-) -> None:
-    if end <= start:
-        return
-    if phases and (phases[-1].kind, phases[-1].creator) == (kind, creator):
-        start = phases.pop().start
-    phases.append(Phase(kind, start, end, creator, served))
+    def interleaved(launches: np.ndarray | int, balances: np.ndarray) -> np.ndarray:
+        return np.stack(np.broadcast_arrays(launches, balances), axis=1).ravel()
+
+    start, end = interleaved(entered, launched), interleaved(launched, following)
+    kind = interleaved(np.where(leading, 0, 1), np.where(served == 1, 0, 2))
+    real = (end > start) & interleaved(launch[order] > 0, ~tied)
+    columns = [kind, start, interleaved(creator, creator), interleaved(1, served)]
+    kind, start, creator, served = (column[real] for column in columns)
+    new = np.append(True, (np.diff(kind) != 0) | (np.diff(creator) != 0))
+    end = np.append(start[new][1:], np.inf)
+    table = (_KINDS[kind[new]], start[new], end, creator[new], served[new])
+    return list(map(Phase, *(column.tolist() for column in table)))
 
 
 @jax.jit
 def _launches_and_values(problem: Problem, levels: Levels) -> tuple[Array, Array]:
-    launch = jax.numpy.where(levels.launches, levels.curves.exposure(levels.entry), 0.0)
+    launch = jnp.where(levels.launches, levels.curves.exposure(levels.entry), 0.0)
     return launch, marginal_value(problem, problem.followers)

@@ -1,0 +1,91 @@
+"""Store a policy as JSON: plain numbers, and nothing that runs when it is opened."""
+
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxalloc._errors import InputError
+from jaxalloc._files.atomic import write_text
+from jaxalloc._policies.base import Policy
+from jaxalloc._policies.neural import NeuralPolicy
+from jaxalloc._policies.schedule import Schedule
+from jaxalloc._policies.scores import FollowerBase, FollowerGrowth
+from jaxalloc._problem_checks import require_float64
+
+_FORMAT_VERSION = 1
+_PLAIN: dict[str, tuple[type[Policy], tuple[str, ...]]] = {
+    "follower_base": (FollowerBase, ("weight",)),
+    "follower_growth": (FollowerGrowth, ("kappa",)),
+    "schedule": (Schedule, ("times", "shares")),
+}
+
+
+def save_policy(policy: Policy, path: str | os.PathLike[str]) -> None:
+    """Write a `NeuralPolicy`, `FollowerBase`, `FollowerGrowth` or `Schedule`, to the last digit."""
+    record = {"format_version": _FORMAT_VERSION} | _describe(policy)
+    try:
+        text = json.dumps(record, allow_nan=False)
+    except ValueError:
+        raise InputError(f"{path}: not written, as the policy holds NaN or infinity.") from None
+    write_text(path, text + "\n")
+
+
+def load_policy(path: str | os.PathLike[str]) -> Policy:
+    """Read a policy that `save_policy` wrote."""
+    require_float64()
+    try:
+        record = json.loads(Path(path).read_bytes())
+        if record["format_version"] > _FORMAT_VERSION:
+            raise InputError(f"format {record['format_version']} is too new. Upgrade jaxalloc.")
+        policy = _build(record)
+        if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(policy)):
+            raise InputError("it holds NaN or infinity. Save the policy again.")
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path.") from None
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    except (ValueError, TypeError, LookupError) as error:
+        raise InputError(
+            f"{path}: is not a whole policy file ({type(error).__name__}: {error}). "
+            "Write it again with save_policy."
+        ) from None
+    return policy
+
+
+def _describe(policy: Policy) -> dict[str, Any]:
+    if type(policy) is NeuralPolicy:
+        layers = [
+            {"weight": layer.weight.tolist(), "bias": np.asarray(layer.bias).tolist()}
+            for layer in policy.network.layers
+        ]
+        return {"policy": "neural", "sharpness": policy.sharpness, "layers": layers}
+    for kind, (known, fields) in _PLAIN.items():
+        if type(policy) is known:
+            return {"policy": kind} | {field: getattr(policy, field).tolist() for field in fields}
+    raise InputError(
+        f"A {type(policy).__name__} has no file format. For a policy of your own, use "
+        "equinox.tree_serialise_leaves."
+    )
+
+
+def _build(record: dict[str, Any]) -> Policy:
+    if record["policy"] != "neural":
+        known, fields = _PLAIN[record["policy"]]
+        return known(**{field: record[field] for field in fields})
+    layers = record["layers"]
+    blank = NeuralPolicy(
+        jax.random.key(0),
+        width=len(layers[0]["bias"]),
+        depth=len(layers) - 1,
+        sharpness=record["sharpness"],
+    )
+    slots, structure = jax.tree.flatten(blank)
+    stored = [jnp.asarray(layer[part], float) for layer in layers for part in ("weight", "bias")]
+    if [leaf.shape for leaf in stored] != [slot.shape for slot in slots]:
+        raise ValueError("the layers do not fit together")
+    return jax.tree.unflatten(structure, stored)

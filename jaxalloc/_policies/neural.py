@@ -1,0 +1,62 @@
+"""A feedback policy to be learnt."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxalloc._growth import growth_rate
+from jaxalloc._policies.base import Policy
+from jaxalloc._policies.limits import in_proportion
+from jaxalloc._problem import Problem, each
+
+_FEATURES = 6
+
+
+class NeuralPolicy(Policy):
+    """One small network scores each creator, and a softmax turns the scores into shares.
+
+    The weights are shared, so a policy trained on a few creators runs on any number. The network
+    sees only ratios, free of units: how full the creator is, how fast it grows now, when empty
+    and at half capacity, how long it takes to fill, and its churn. Its output scales up or down
+    the growth term of the score ρ(1 + (r/δ)F); at first it is zero.
+
+    Args:
+        key: for the initial weights.
+        width: of the hidden layers.
+        depth: the number of hidden layers.
+        sharpness: the softmax's factor on the logarithm of the score. Higher is closer to all or
+            nothing, and slower to integrate.
+    """
+
+    network: eqx.nn.MLP
+    sharpness: float = eqx.field(static=True)
+
+    def __init__(
+        self, key: PRNGKeyArray, *, width: int = 16, depth: int = 2, sharpness: float = 40.0
+    ) -> None:
+        squash = jax.tree_util.Partial(jnp.tanh)
+        identity = jax.tree_util.Partial(jnp.positive)
+        network = eqx.nn.MLP(_FEATURES, "scalar", width, depth, squash, identity, key=key)
+        last = network.layers[-1]
+        silent = jax.tree.map(jnp.zeros_like, last)
+        self.network = eqx.tree_at(lambda layers: layers.layers[-1], network, silent)
+        self.sharpness = float(sharpness)
+
+    def __call__(
+        self, time: Float[Array, ""], followers: Float[Array, " creators"], problem: Problem
+    ) -> Float[Array, " creators"]:
+        kappa = problem.fee / problem.discount_rate
+        states = (followers, jnp.zeros(problem.size), problem.capacity / 2)
+        now, empty, halfway = (growth_rate(problem, state).clip(0) for state in states)
+        count = each(problem, "count")
+        pace = problem.traffic_at(time) * halfway / (problem.discount_rate * problem.capacity)
+        features = [
+            4 * followers / problem.capacity - 2,
+            *(jnp.log(1e-2 + kappa * rate) - 1 for rate in (now, empty, halfway)),
+            jnp.log(1e-3 + pace / count) / 2 - 1,
+            jnp.log1p(each(problem, "churn") / problem.discount_rate),
+        ]
+        boost = jax.vmap(self.network)(jnp.stack(features, axis=1))
+        score = jnp.log(problem.capability) + jnp.log1p(kappa * now * jnp.exp(boost))
+        return in_proportion(problem, count * jax.nn.softmax(self.sharpness * score))

@@ -1,0 +1,22 @@
+"""Numbers and names as people read them."""
+
+import math
+
+
+def number(value: float | None, digits: int = 6) -> str:
+    """A number for people: thousands marked, and no exponent in the everyday range."""
+    if value is None or not math.isfinite(value):
+        return "–"
+    if 10 ** (digits - 1) <= abs(value) < 1e15:
+        return f"{value:,.0f}"
+    return f"{value + 0.0:,.{digits}g}"
+
+
+def printable(text: str) -> str:
+    """Users' text with control characters spelt out, so that it cannot steer a terminal."""
+    return "".join(
+        character.encode("unicode_escape").decode()
+        if ord(character) < 32 or 127 <= ord(character) < 160
+        else character
+        for character in text
+    )

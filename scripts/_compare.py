@@ -1,0 +1,56 @@
+"""`jaxalloc compare`."""
+
+from typing import Annotated
+
+import typer
+
+from jaxalloc.scripts import _options as options
+from jaxalloc.scripts import _output as output
+
+
+def compare(
+    path: options.ProblemPath,
+    weight: Annotated[
+        float | None, typer.Option(help="The follower-base rule's weight. Tuned unless given.")
+    ] = None,
+    kappa: Annotated[
+        float | None, typer.Option(help="The follower-growth rule's kappa. Tuned unless given.")
+    ] = None,
+    noise: Annotated[
+        float | None,
+        typer.Option(help="Also run follower-growth on growth measured with this relative noise."),
+    ] = None,
+    tolerance: options.Tolerance = None,
+    types: options.TypesOption = None,
+    as_json: options.Json = False,
+    out: options.Out = None,
+) -> None:
+    """Show what each simple rule would cost, against the optimum."""
+    from jaxalloc import solvers
+    from jaxalloc._status import status_name
+    from jaxalloc.solvers._method import choose_method
+
+    opened = options.open_problem(path, types)
+    output.check_output(out, output.RESULT_SUFFIXES, path)
+    problem = opened.problem
+    choice = choose_method(problem, "auto")
+    with output.progress_bar("solving") as progress:
+        best = solvers.solve(problem, tolerance=tolerance, progress=progress, throw=False)
+        comparison = solvers.compare(
+            problem, weight=weight, kappa=kappa, noise=noise, solution=best, progress=progress
+        )
+    table = comparison.to_frame()
+    policies = {row.pop("policy"): row for row in table.iter_rows(named=True)}
+    result = choice._asdict() | {"status": status_name(best.status), "policies": policies}
+    output.deliver(result, table, out, as_json)
+    if not as_json:
+        output.say(f"The optimum is by {choice.method}, because {choice.reason}.")
+        formats = {"gap": output.percent, "top_share": output.percent, "gini": "{:.3f}".format}
+        table = table.sort("npv", descending=True, maintain_order=True)
+        output.show_table(table, "Policies", formats=formats)
+        output.say(
+            "gap: (optimal NPV − NPV) / NPV. parameter: the weight or kappa. Followers are those "
+            "of the long run;\ngini and top share say how concentrated they are.",
+            "dim",
+        )
+    output.finish(best.status)

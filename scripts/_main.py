@@ -1,0 +1,75 @@
+"""The `jaxalloc` command. Nothing heavy is imported until a command runs."""
+
+import functools
+import sys
+from collections.abc import Callable
+from typing import Annotated, Any
+
+import typer
+
+from jaxalloc._errors import InputError
+from jaxalloc.scripts._compare import compare
+from jaxalloc.scripts._output import BAD_INPUT, NOT_CONVERGED, fail
+from jaxalloc.scripts._plan import plan
+from jaxalloc.scripts._process import configure_jax, exit_on_interrupt
+from jaxalloc.scripts._solve import solve
+
+_COMMANDS: list[Callable[..., None]] = [
+    solve,
+    plan,
+    compare,
+]
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        print(f"jaxalloc {version('jaxalloc')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Who should get a platform's traffic and when, what that is worth, and how sure that is.
+
+    Exit status: 0 done, 1 a check failed, 2 bad input, 3 not converged.
+    """
+
+
+def _guarded(command: Callable[..., None]) -> Callable[..., None]:
+    """Set JAX up, and turn the errors that a user can act on into a message and an exit status."""
+
+    @functools.wraps(command)
+    def run(**options: Any) -> None:
+        configure_jax()
+        from jaxalloc._status import SolverError
+
+        try:
+            command(**options)
+        except InputError as error:
+            fail(str(error), BAD_INPUT)
+        except SolverError as error:
+            fail(str(error), NOT_CONVERGED)
+
+    return run
+
+
+for _command in _COMMANDS:
+    app.command()(_guarded(_command))
+
+
+def main() -> None:
+    """Run the command line as a process of its own."""
+    exit_on_interrupt()
+    for stream in (sys.stdout, sys.stderr):
+        # A terminal that lacks a character in a name should not end the run.
+        stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    app(prog_name="jaxalloc")

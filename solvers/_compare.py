@@ -1,0 +1,156 @@
+"""What the simple rules cost, against the optimum."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxalloc._display import Tabular
+from jaxalloc._policies.base import Policy
+from jaxalloc._policies.measured import MeasuredGrowth
+from jaxalloc._policies.scores import FollowerBase, FollowerGrowth
+from jaxalloc._policies.splits import EvenSplit, Myopic, Proportional
+from jaxalloc._problem import Problem, departures, each, select, unchecked
+from jaxalloc._solution import Solution
+from jaxalloc._status import raise_unless_converged
+from jaxalloc.solvers._evaluate import evaluate
+from jaxalloc.solvers._index.rule import IndexRule
+from jaxalloc.solvers._search import search
+from jaxalloc.solvers._solve import solve
+
+if TYPE_CHECKING:
+    import polars as pl
+
+_TUNING_SIZE = 1024
+
+
+class Standing(eqx.Module):
+    """How one policy does.
+
+    Attributes:
+        policy: the policy, with its parameter if that was tuned.
+        npv: its discounted revenue.
+        gap: the paper's measure, (optimal NPV − NPV)/NPV, as a fraction.
+        followers: each creator's followers in the long run; of one member for a type.
+        total_followers: their sum over all creators.
+        gini: their Gini coefficient: 0 if all have as many, close to 1 if one has all.
+        top_share: the largest creator's part of them.
+    """
+
+    policy: Policy
+    npv: float
+    gap: float
+    followers: Float[Array, " creators"]
+    total_followers: float
+    gini: float
+    top_share: float
+
+
+class Comparison(Tabular):
+    """The optimal `solution`, and the standing of each of the `policies` by name."""
+
+    solution: Solution
+    policies: dict[str, Standing]
+
+    def to_frame(self) -> "pl.DataFrame":
+        """One row a policy; `parameter` is r̂ or κ where the policy has one."""
+        import polars as pl
+
+        figures = ("npv", "gap", "total_followers", "gini", "top_share")
+        rows = [
+            {"policy": name, "parameter": _parameter(standing.policy)}
+            | {figure: getattr(standing, figure) for figure in figures}
+            for name, standing in self.policies.items()
+        ]
+        return pl.DataFrame(rows, schema_overrides={"parameter": pl.Float64})
+
+    def _headline(self) -> str:
+        return f"Policies against the optimum, which was found by {self.solution.method}"
+
+
+def compare(
+    problem: Problem,
+    *,
+    weight: float | None = None,
+    kappa: float | None = None,
+    noise: float | None = None,
+    solution: Solution | None = None,
+    progress: Callable[[float, str], None] | None = None,
+) -> Comparison:
+    """Score the heuristics against the optimum.
+
+    The policies are `optimal`, `myopic`, `follower_base`, `follower_growth`, `even_split` and
+    `proportional`; also `even_types` where there are types, and `index_rule` outside the base model.
+
+    Args:
+        problem: the platform.
+        weight: r̂ of the follower-base rule; tuned unless given.
+        kappa: κ of the follower-growth rule; tuned unless given.
+        noise: if given, `measured_growth` is added, with this much noise in its measurements.
+        solution: the optimum, if it is already at hand.
+        progress: called with the fraction done and a few words.
+    """
+    report = progress or (lambda fraction, words: None)
+
+    def stage(start: float, words: str) -> Callable[[float, str], None]:
+        return lambda fraction, _: report(start + fraction / 4, words)
+
+    # Built first, so that a bad value is refused before the long work.
+    base, growth = FollowerBase(weight or 0.0), FollowerGrowth(kappa or 0.0)
+    MeasuredGrowth(growth.kappa, noise=noise or 0.0)
+    best = solution or solve(problem, progress=stage(0, "solving"))
+    sample = _sample(problem)
+    if weight is None:
+        base = search(sample, base, progress=stage(0.25, "tuning follower-base")).policy
+    if kappa is None:
+        growth = search(sample, growth, progress=stage(0.5, "tuning follower-growth")).policy
+    rules: dict[str, Policy] = {
+        "myopic": Myopic(),
+        "follower_base": base,
+        "follower_growth": growth,
+    }
+    if noise is not None:
+        rules["measured_growth"] = MeasuredGrowth(growth.kappa, noise=noise)
+    if departures(problem) and problem.growth is None:
+        rules["index_rule"] = IndexRule()
+    rules |= {"even_split": EvenSplit(), "proportional": Proportional()}
+
+    policies = {"optimal": _standing(best, best.policy, best.npv, best.ceiling)}
+    if problem.count is not None and problem.types != "even":
+        even = solve(unchecked(problem, types="even"))
+        policies["even_types"] = _standing(best, even.policy, even.npv, even.ceiling)
+    for done, (name, rule) in enumerate(rules.items()):
+        report(0.75 + done / len(rules) / 4, f"scoring {name}")
+        outcome = evaluate(problem, rule)
+        raise_unless_converged(outcome, outcome.status)
+        policies[name] = _standing(best, rule, outcome.npv, outcome.followers)
+    return Comparison(best, policies)
+
+
+def _sample(problem: Problem) -> Problem:
+    """A stand-in of bounded size to tune on: each entry stands for a run of similar capability."""
+    if problem.size <= 4 * _TUNING_SIZE or problem.min_share is not None:
+        return problem
+    order = np.argsort(-np.asarray(problem.capability), kind="stable")
+    starts = np.linspace(0, problem.size, _TUNING_SIZE, endpoint=False).astype(int)
+    count = np.add.reduceat(np.asarray(each(problem, "count"))[order], starts)
+    return unchecked(select(problem, order[starts]), count=count)
+
+
+def _standing(best: Solution, policy: Policy, npv: Array, followers: Array) -> Standing:
+    order = np.argsort(np.asarray(followers))
+    count, sizes = np.asarray(each(best.problem, "count"))[order], np.asarray(followers)[order]
+    total = float(count @ sizes)
+    # One minus twice the area under the Lorenz curve.
+    lorenz = np.cumsum(count * sizes) - count * sizes / 2
+    gini = 1 - 2 * float(count @ lorenz) / (count.sum() * total) if total else 0.0
+    gap = float(best.npv) / float(npv) - 1
+    top_share = float(sizes[-1]) / total if total else 0.0
+    return Standing(policy, float(npv), gap, followers, total, max(float(gini), 0.0), top_share)
+
+
+def _parameter(policy: Policy) -> float | None:
+    value = getattr(policy, "weight", getattr(policy, "kappa", None))
+    return None if value is None else float(value)

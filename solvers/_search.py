@@ -1,0 +1,183 @@
+"""Improve a policy by gradient ascent on its NPV."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, Generic, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, Float
+
+from jaxalloc._errors import InputError
+from jaxalloc._policies.scores import FollowerBase, FollowerGrowth
+from jaxalloc._problem import Problem, anonymous
+from jaxalloc._status import Status, raise_unless_converged
+from jaxalloc.solvers._evaluate import evaluate
+
+_Policy = TypeVar("_Policy")
+Progress = Callable[[float, str], None]
+
+_TRAINING_TOLERANCE = 1e-4
+_SCAN = np.logspace(-3, 3, 49)
+_PEAKS_POLISHED = 2
+
+
+class SearchResult(eqx.Module, Generic[_Policy]):
+    """The outcome of a policy search.
+
+    Attributes:
+        policy: the policy found, never worse on these problems than the one given.
+        npv: its mean NPV over the problems.
+        history: the mean NPV of the batch at each step.
+        status: `converged` if the policy could be scored on every problem.
+    """
+
+    policy: _Policy
+    npv: Float[Array, ""]
+    history: Float[Array, " steps"]
+    status: Status
+
+
+def search(
+    problems: Any,
+    policy: _Policy,
+    *,
+    steps: int | None = None,
+    optimiser: optax.GradientTransformation | None = None,
+    batch_size: int = 16,
+    seed: int = 0,
+    progress: Progress | None = None,
+    throw: bool = True,
+) -> SearchResult[_Policy]:
+    """Train every array of an equinox policy to raise its mean NPV, with optax through diffrax.
+
+    The NPV of `FollowerBase` and `FollowerGrowth` is flat over whole ranges of their parameter,
+    where no gradient points anywhere. For them a scan over six decades picks the starting points.
+
+    Args:
+        problems: one problem, or a sequence of problems of one size and with the same fields set.
+        policy: where to start.
+        steps: of the optimiser; by default 300, or 16 from each start of a scan.
+        optimiser: by default Adam with a cosine decay, or Rprop on the logarithm after a scan.
+        batch_size: how many problems each step looks at.
+        seed: for drawing the batches.
+        progress: called with the fraction done and a few words.
+        throw: raise unless the status is `converged`.
+    """
+    if (steps is not None and steps < 1) or batch_size < 1:
+        raise InputError(f"steps is {steps} and batch_size {batch_size}; both must be 1 or more.")
+    batch, count = _stacked(problems)
+    report = progress or (lambda fraction, words: None)
+    found: Any
+    if isinstance(policy, FollowerBase | FollowerGrowth):
+        found, history = _tune(batch, policy, steps or 16, optimiser, report)
+    else:
+        steps = steps or 300
+        optimiser = optimiser or optax.adam(optax.cosine_decay_schedule(2e-2, steps, 0.02))
+        random = np.random.default_rng(seed)
+        draws = [random.permutation(count)[:batch_size] for _ in range(steps)]
+        found, history = _train(batch, policy, draws, optimiser, report)
+    npv, before = _mean_npv(found, batch), _mean_npv(policy, batch)
+    if before > npv or not jnp.isfinite(npv):
+        found, npv = policy, before
+    status = Status.where(jnp.isfinite(npv), Status.converged, Status.integration_failed)
+    result = SearchResult(found, npv, jnp.asarray(history), status)
+    return raise_unless_converged(result, status) if throw else result
+
+
+def _stacked(problems: Any) -> tuple[Any, int]:
+    given = list(problems) if isinstance(problems, Sequence) else [problems]
+    given = [anonymous(one) if isinstance(one, Problem) else one for one in given]
+    try:
+        return jax.tree.map(lambda *leaves: np.stack(leaves), *given), len(given)
+    except (ValueError, TypeError):
+        raise InputError(
+            "A search needs one or more problems with the same number of creators and the same "
+            "fields set. Search on each kind in turn."
+        ) from None
+
+
+def _objective(policy: Any, batch: Any, tolerance: float) -> Float[Array, ""]:
+    # One after another: under vmap, every problem would take the steps of the hardest.
+    return jax.lax.map(lambda problem: evaluate(problem, policy, tolerance).npv, batch).mean()
+
+
+@eqx.filter_jit
+def _mean_npv(policy: Any, batch: Any) -> Float[Array, ""]:
+    return _objective(policy, batch, 1e-9)
+
+
+_mean_npv_and_slope = eqx.filter_jit(eqx.filter_value_and_grad(_objective))
+
+
+def _train(
+    batch: Any,
+    policy: Any,
+    draws: list[np.ndarray],
+    optimiser: optax.GradientTransformation,
+    report: Progress,
+) -> tuple[Any, list[float]]:
+    weights = eqx.filter(policy, eqx.is_inexact_array)
+    if not jax.tree.leaves(weights):
+        raise InputError("The policy has nothing to train. Hold its parameters as float arrays.")
+
+    @eqx.filter_jit
+    def ascend(policy: Any, state: Any, slope: Any, scale: Array) -> tuple[Any, Any]:
+        slope = jax.tree.map(lambda leaf: -leaf / scale, slope)
+        updates, state = guarded.update(slope, state, eqx.filter(policy, eqx.is_inexact_array))
+        return eqx.apply_updates(policy, updates), state
+
+    # A batch that the integrator fails on is skipped.
+    guarded = optax.apply_if_finite(optimiser, max_consecutive_errors=len(draws))
+    state, scale = guarded.init(weights), np.asarray(np.nan)
+    history: list[float] = []
+    for draw in draws:
+        part = jax.tree.map(lambda leaf, draw=draw: leaf[draw], batch)
+        npv, slope = _mean_npv_and_slope(policy, part, _TRAINING_TOLERANCE)
+        if not np.isfinite(scale):
+            # The optimiser sees the NPV relative to its first value, whatever the unit of money.
+            scale = np.asarray(abs(float(npv)) or 1.0)
+        policy, state = ascend(policy, state, slope, scale if np.isfinite(npv) else scale * np.nan)
+        history.append(float(npv))
+        report(len(history) / len(draws), "training")
+    return policy, history
+
+
+def _tune(
+    batch: Problem,
+    policy: FollowerBase | FollowerGrowth,
+    steps: int,
+    optimiser: optax.GradientTransformation | None,
+    report: Progress,
+) -> tuple[Any, list[float]]:
+    kind = type(policy)
+    if isinstance(policy, FollowerBase):
+        scan = np.concatenate([-_SCAN[::-1], [0], _SCAN[::4]]) / np.median(batch.capacity)
+    else:
+        scan = np.append(0, _SCAN) * np.mean(batch.fee / batch.discount_rate)
+    work, tried = len(scan) + _PEAKS_POLISHED * steps, []
+
+    def note(value: float, npv: Array) -> None:
+        tried.append((float(npv) if np.isfinite(npv) else -np.inf, float(value)))
+        report(len(tried) / work, "tuning")
+
+    for value in scan:
+        note(value, _mean_npv(kind(value), batch))
+    heights = np.array([-np.inf, *(npv for npv, _ in tried), -np.inf])
+    peaks = np.flatnonzero((heights[1:-1] > heights[:-2]) & (heights[1:-1] >= heights[2:]))
+    # Rprop reads only the gradient's sign, so a nearly flat slope or a kink does not stall it.
+    optimiser = optimiser or optax.rprop(0.1)
+    update = jax.jit(optimiser.update)
+    for peak in sorted(peaks, key=lambda peak: -heights[peak + 1])[:_PEAKS_POLISHED]:
+        logarithm = jnp.zeros(())
+        state = optimiser.init(logarithm)
+        for _ in range(steps):
+            value = scan[peak] * np.exp(float(logarithm))
+            npv, slope = _mean_npv_and_slope(kind(value), batch, 1e-9)
+            note(value, npv)
+            descent = np.nan_to_num(-value * np.asarray(jax.tree.leaves(slope)[0]) / float(npv))
+            change, state = update(descent, state, logarithm)
+            logarithm = logarithm + change
+    return kind(max(tried, key=lambda pair: pair[0])[1]), [npv for npv, _ in tried]
