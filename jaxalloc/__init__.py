@@ -6,6 +6,8 @@ from jaxalloc._lazy import exports
 
 if TYPE_CHECKING:
     from ._errors import InputError as InputError
+    from ._files.problem_file import load_problem as load_problem
+    from ._files.problem_writer import save_problem as save_problem
     from ._files.policy_file import load_policy as load_policy
     from ._files.policy_file import save_policy as save_policy
     from ._growth import Creator as Creator
@@ -47,6 +49,8 @@ _HOMES = {
     "Status": "._status",
     "Trajectory": "._simulate",
     "simulate": "._simulate",
+    "load_problem": "._files.problem_file",
+    "save_problem": "._files.problem_writer",
 }
 __all__ = sorted(_HOMES)
 __getattr__, __dir__ = exports(__name__, _HOMES)

@@ -1,0 +1,139 @@
+"""Read a problem file."""
+
+import os
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from jaxalloc._errors import FieldError, InputError
+from jaxalloc._files.record import CalibrationRecord, record_from_toml
+from jaxalloc._files.toml import check_keys, number, read_toml, text
+from jaxalloc._problem import PER_CREATOR, Problem
+from jaxalloc._tables.options import IN_PROBLEM_FILE, TableOptions
+
+FORMAT_VERSION = 1
+
+_REQUIRED = ("traffic", "discount_rate", "fee")
+_NUMBERS = ("discount_rate", "fee", "horizon", *PER_CREATOR)
+_KEYS = ("traffic", *_NUMBERS, "types", "creators", "time_unit", "format_version", "calibration")
+_DEFAULTS = {"word_of_mouth": 0.0, "count": 1.0, "churn": 0.0, "min_share": 0.0, "max_share": 1.0}
+
+# The arguments of `Problem` that the creators give, and the place of a creator by number.
+_Creators = tuple[dict[str, Any], Callable[[int], str]]
+
+
+@dataclass(frozen=True)
+class ProblemFile:
+    """A problem, the word for its unit of time, and the record of its calibration."""
+
+    problem: Problem
+    time_unit: str | None = None
+    calibration: CalibrationRecord | None = None
+
+
+def load_problem(path: str | os.PathLike[str]) -> Problem:
+    """The problem in a TOML file. Raises `InputError` with the place and remedy of any fault."""
+    return read_problem_file(path).problem
+
+
+def read_problem_file(path: str | os.PathLike[str]) -> ProblemFile:
+    """All that a problem file holds."""
+    document, source = read_toml(path), os.fspath(path)
+    _check_version(document.get("format_version", FORMAT_VERSION), source)
+    check_keys(document, _KEYS, source)
+    shared = {key: number(document[key], key, source) for key in _NUMBERS if key in document}
+    defaults = _DEFAULTS | {key: shared[key] for key in PER_CREATOR if key in shared}
+    given = document.get("creators")
+    if isinstance(given, str) or (isinstance(given, dict) and "file" in given):
+        own, place = _from_table(given, source, defaults)
+    else:
+        own, place = _from_blocks(given, source, defaults)
+    for key in _REQUIRED:
+        if key not in document:
+            raise InputError(f"{source}: {key} is missing. Add a line `{key} = ...` at the top.")
+    fields = shared | own | {"traffic": _traffic(document["traffic"], source)}
+    if "types" in document:
+        fields["types"] = text(document["types"], "types", source)
+    try:
+        problem = Problem(**fields)
+    except FieldError as error:
+        in_creator = error.creator is not None and error.field in (*own, "name")
+        where = place(error.creator or 0) if in_creator else source
+        raise InputError(f"{where}: {error.field} {error.cause}") from None
+    unit, record = document.get("time_unit"), document.get("calibration")
+    return ProblemFile(
+        problem,
+        None if unit is None else text(unit, "time_unit", source),
+        None if record is None else record_from_toml(record, source),
+    )
+
+
+def _check_version(version: Any, source: str) -> None:
+    if type(version) is not int or version < 1:
+        raise InputError(f"{source}: format_version is {version!r:.60}; give {FORMAT_VERSION}.")
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{source}: has format_version {version}, and this jaxalloc reads up to "
+            f"{FORMAT_VERSION}. Upgrade jaxalloc."
+        )
+
+
+def _traffic(value: Any, source: str) -> float | list[list[float]]:
+    if not isinstance(value, list):
+        return number(value, "traffic", source)
+    if not all(isinstance(row, list) and len(row) == 2 for row in value):
+        raise InputError(
+            f"{source}: traffic must be one number, or rows of from-time and rate such as "
+            "[[0, 4], [0.5, 10]]."
+        )
+    return [[number(entry, "traffic", source) for entry in row] for row in value]
+
+
+def _from_blocks(blocks: Any, source: str, defaults: Mapping[str, float]) -> _Creators:
+    if not blocks or not isinstance(blocks, list) or not all(isinstance(b, dict) for b in blocks):
+        raise InputError(
+            f"{source}: has no creators. Add a [[creators]] block for each, with double brackets, "
+            'or a line creators = "creators.csv".'
+        )
+
+    def place(entry: int) -> str:
+        name = f" ({blocks[entry]['name']!r:.60})" if "name" in blocks[entry] else ""
+        return f"{source}, [[creators]] block {entry + 1}{name}"
+
+    used = [key for key in PER_CREATOR if key not in defaults or any(key in b for b in blocks)]
+    fields: dict[str, Any] = {key: [] for key in used}
+    names = []
+    for entry, block in enumerate(blocks):
+        where = place(entry)
+        for key in block.keys() & set(_KEYS) - set(PER_CREATOR):
+            raise InputError(f"{where}: {key} is the platform's. Move it above the first block.")
+        check_keys(block, ("name", *PER_CREATOR), where)
+        for key in used:
+            if key not in block and key not in defaults:
+                remedy = "Add it here, or at the top of the file for all creators."
+                raise InputError(f"{where}: {key} is missing. {remedy}")
+            fields[key].append(number(block.get(key, defaults.get(key)), key, where))
+        name = block.get("name", f"creator {entry + 1}")
+        names.append(str(name) if type(name) is int else text(name, "name", where))
+    # With every value at the top, only the names say how many creators there are.
+    if any("name" in block for block in blocks) or not used:
+        fields["names"] = names
+        fields.setdefault("followers", [defaults.get("followers")] * len(blocks))
+    return fields, place
+
+
+def _from_table(
+    given: str | dict[str, Any], source: str, defaults: Mapping[str, float]
+) -> _Creators:
+    # Imported here: a file of blocks need not wait for polars to load.
+    from jaxalloc._files.creators_table import read_creators
+
+    given = {"file": given} if isinstance(given, str) else given
+    check_keys(given, ("file", "encoding", "decimal", "sheet"), f"{source}, creators")
+    settings = {key: text(value, key, f"{source}, creators") for key, value in given.items()}
+    path = Path(source).parent / settings.pop("file").replace("\\", "/")
+    fields, table = read_creators(path, TableOptions(**settings, style=IN_PROBLEM_FILE), defaults)
+    if "followers" not in fields:
+        fields["followers"] = [defaults["followers"]] * len(table)
+    return fields, lambda entry: f"{table.source}, row {table.rows[entry]}"

@@ -1,0 +1,50 @@
+"""Write a problem file."""
+
+import os
+from typing import Any
+
+import numpy as np
+import tomli_w
+
+from jaxalloc._errors import InputError
+from jaxalloc._files.atomic import write_text
+from jaxalloc._files.problem_file import FORMAT_VERSION, ProblemFile
+from jaxalloc._files.record import record_to_toml
+from jaxalloc._problem import PER_CREATOR, Problem
+
+
+def save_problem(problem: Problem, path: str | os.PathLike[str]) -> None:
+    """Write a TOML file from which `load_problem` gives the same problem, to the last digit."""
+    write_problem_file(ProblemFile(problem), path)
+
+
+def write_problem_file(content: ProblemFile, path: str | os.PathLike[str]) -> None:
+    """Write a problem with its unit of time and the record of its calibration."""
+    problem, record = content.problem, content.calibration
+    if problem.growth is not None:
+        raise InputError(f"{path}: a file cannot hold your own growth law. Keep it in Python.")
+    fields = ("traffic", "discount_rate", "fee", "horizon", *PER_CREATOR)
+    values = {
+        field: np.asarray(value).tolist()
+        for field in fields
+        if (value := getattr(problem, field)) is not None
+    }
+    own = {field: values.pop(field) for field in PER_CREATOR if np.ndim(values.get(field)) == 1}
+    basis = record.basis if record else {}
+
+    def line(key: str, value: Any) -> str:
+        written = tomli_w.dumps({key: value}) if isinstance(value, str) else f"{key} = {value!r}\n"
+        return (
+            f"{written[:-1]}  # assumed\n" if basis.get(key, "").startswith("assumed") else written
+        )
+
+    top: dict[str, Any] = {"format_version": FORMAT_VERSION, "time_unit": content.time_unit}
+    top |= values | {"types": None if problem.types == "one_by_one" else problem.types}
+    parts = [line(key, value) for key, value in top.items() if value is not None]
+    columns = ({"name": problem.names} if problem.names else {}) | own
+    for row in zip(*columns.values(), strict=True):
+        parts += ["\n[[creators]]\n", *map(line, columns, row)]
+    if record:
+        parts += ["\n# Written by `jaxalloc calibrate`. The problem above stands without it.\n"]
+        parts += [tomli_w.dumps({"calibration": record_to_toml(record)})]
+    write_text(path, "".join(parts))

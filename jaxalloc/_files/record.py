@@ -1,0 +1,168 @@
+"""What a calibration leaves in a problem file beside the problem."""
+
+import base64
+import dataclasses
+import types
+import typing
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxalloc._errors import InputError
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A value, its 95 % interval, and its basis: "fitted", "measured" or "assumed"."""
+
+    value: float
+    low: float
+    high: float
+    basis: str
+
+
+@dataclass(frozen=True)
+class Backtest:
+    """How a fit on the earlier days forecast the later ones, given their traffic.
+
+    Attributes:
+        verdict: the outcome in a sentence.
+        beats_baselines: whether the model's error is clearly below both others.
+        rows: how many later rows were forecast; 0 if the history is too short.
+        model: the mean absolute error in followers.
+        no_change: the same if followers stood still.
+        constant_rate: the same if each creator kept its followers per view.
+    """
+
+    verdict: str
+    beats_baselines: bool
+    rows: int
+    model: float | None = None
+    no_change: float | None = None
+    constant_rate: float | None = None
+
+
+@dataclass(frozen=True)
+class Trace:
+    """One creator's followers at a sample of days, counted from the history's first.
+
+    `fitted` runs from the first day on traffic alone. `forecast` is the backtest's, and covers the
+    last days only.
+    """
+
+    name: str
+    days: tuple[float, ...]
+    observed: tuple[float, ...]
+    fitted: tuple[float, ...]
+    forecast: tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class Outlook:
+    """The decision under the uncertainty of the fit.
+
+    Attributes:
+        period: the days for which the chance of being served was worked out.
+        npv: the NPV and its interval.
+        gain_over_myopic: how much of it a myopic allocation would lose.
+        note: how the figures were had, where that is not exact.
+    """
+
+    period: float
+    npv: Estimate | None
+    gain_over_myopic: Estimate | None
+    note: str = ""
+
+
+@dataclass(frozen=True)
+class Draws:
+    """Parameter sets that the data allow, as log ratios to the estimates.
+
+    Ratios stay meaningful when a value in the file is edited. Each array is draws × creators, or
+    draws × 1 for the platform's own values, as half-precision floats in base 64.
+    """
+
+    count: int
+    names: tuple[str, ...]
+    packed: dict[str, str]
+
+    @classmethod
+    def of(cls, names: tuple[str, ...], log_ratios: dict[str, np.ndarray]) -> "Draws":
+        packed = {
+            field: base64.b64encode(values.astype("<f2").tobytes()).decode()
+            for field, values in log_ratios.items()
+        }
+        return cls(len(next(iter(log_ratios.values()))), names, packed)
+
+    def log_ratios(self) -> dict[str, np.ndarray]:
+        return {
+            field: np.frombuffer(base64.b64decode(text), "<f2")
+            .reshape(self.count, -1)
+            .astype(float)
+            for field, text in self.packed.items()
+        }
+
+
+@dataclass(frozen=True)
+class CalibrationRecord:
+    """How a problem was fitted and how far it can be trusted.
+
+    Attributes:
+        basis: for each of the problem's fields, where its values came from, in words.
+        kappa: r/δ, a follower's worth in units of traffic.
+        readings: how the history's columns were understood.
+        warnings: what the data could not tell.
+        backtest: the forecast of held-out days.
+        outlook: the decision's uncertainty when the file was written.
+        traces: fit against data, for the creators with most traffic.
+        draws: the uncertainty itself.
+    """
+
+    basis: dict[str, str]
+    kappa: Estimate
+    readings: tuple[str, ...]
+    warnings: tuple[str, ...]
+    backtest: Backtest
+    outlook: Outlook | None
+    traces: tuple[Trace, ...]
+    draws: Draws
+
+
+def record_to_toml(record: CalibrationRecord) -> dict[str, Any]:
+    """The record as plain values. TOML has no null, so what is `None` is left out."""
+    return dataclasses.asdict(
+        record, dict_factory=lambda items: {key: value for key, value in items if value is not None}
+    )
+
+
+def record_from_toml(block: Any, source: str) -> CalibrationRecord:
+    """The record in a file's `[calibration]` block."""
+    try:
+        record = _built(CalibrationRecord, block, "calibration")
+        for field, values in record.draws.log_ratios().items():
+            if values.shape[1] not in (1, len(record.draws.names)) or not np.isfinite(values).all():
+                raise ValueError(f"calibration.draws.packed.{field} is damaged")
+    except ValueError as error:
+        raise InputError(
+            f"{source}: the [calibration] block cannot be read ({error}). Calibrate again, or "
+            "delete that block and all below it."
+        ) from None
+    return record
+
+
+def _built(kind: Any, value: Any, key: str) -> Any:
+    """A plain value as the annotated type."""
+    origin, inner = typing.get_origin(kind), typing.get_args(kind)
+    if origin is types.UnionType:
+        return None if value is None else _built(inner[0], value, key)
+    if dataclasses.is_dataclass(kind) and isinstance(kind, type) and isinstance(value, dict):
+        fields = dataclasses.fields(kind)
+        return kind(*(_built(f.type, value.get(f.name), f"{key}.{f.name}") for f in fields))
+    if origin is tuple and isinstance(value, list):
+        return tuple(_built(inner[0], item, key) for item in value)
+    if origin is dict and isinstance(value, dict):
+        return {name: _built(inner[1], item, f"{key}.{name}") for name, item in value.items()}
+    if type(value) is kind or (kind is float and type(value) is int):
+        return value
+    raise ValueError(f"{key} is missing or of the wrong type")

@@ -1,0 +1,1 @@
+"""From analytics exports to one history of traffic and followers."""

@@ -1,0 +1,182 @@
+"""Read dates in any usual spelling."""
+
+import numpy as np
+import polars as pl
+
+from jaxalloc._tables.table import Table
+
+_DAY = 86_400
+_SERIAL_OF_1970 = 25_569
+_MONTHS = (
+    "jan|ene|gen",
+    "feb|f[eé]v",
+    "mar|mär|mrz",
+    "apr|avr|abr",
+    "ma[iy]|mag",
+    "jun|juin|giu",
+    "jul|juil|lug",
+    "aug|ao[uû]|ago",
+    "se[pt]",
+    "o[ck]t|out|ott",
+    "nov",
+    "d[eé][cz]|dic",
+)
+_WEEKDAY = r"\b(mon|tue|wed|thu|fri|sat|sun)[a-z]*\b\.?|\b(at|of|de)\b"
+_CLOCK = (
+    r"(?:t|\b)(?<hour>\d{1,2}):(?<minute>\d\d)(?::(?<second>\d\d(?:\.\d+)?))?\s*(?<half>[ap]\.?m\.?)?"
+    r"\s*(?<zone>[a-z]{1,5}\b)?\s*(?:(?<sign>[-+])(?<hours>\d\d?):?(?<minutes>\d\d)?)?"
+    r"(?:\s*[(\[].*[)\]]|\s*[a-z]*/[a-z_/]+)?"
+)
+_ZONES = {"pst": -8, "pdt": -7, "mst": -7, "mdt": -6, "est": -5, "edt": -4, "cet": 1, "cest": 2}
+_REMEDY = "write a date such as 2025-01-31"
+
+
+def read_dates(table: Table, column: int) -> pl.DataFrame:
+    """Each row's `time`, in days since 1970 UTC, and its `day` on the calendar as written.
+
+    Plain numbers that are no dates count days from 1970. Dates without a year are put in the
+    shortest run of days that holds them, so they may cross New Year.
+    """
+    cells = table.column(column)
+    table.refuse(column, cells.is_null(), _REMEDY)
+    if cells.dtype in (pl.Date, pl.Datetime):
+        moments = cells.cast(pl.Datetime("us")) if cells.dtype == pl.Date else cells
+        day = moments.dt.date().cast(pl.Int32).cast(pl.Float64)
+        return pl.DataFrame({"time": moments.dt.epoch("ms") / (1000 * _DAY), "day": day})
+    if not (cells.dtype.is_numeric() or cells.dtype == pl.String):
+        table.refuse(column, cells.is_not_null(), _REMEDY)
+    numbers = cells.cast(pl.Float64, strict=False)
+    if not numbers.null_count() and not _day_and_month(cells):
+        time = _from_numbers(numbers)
+        table.refuse(column, ~time.is_finite().fill_null(False), _REMEDY)
+        return pl.DataFrame({"time": time, "day": time.floor()})
+    return _from_text(table, column)
+
+
+def _day_and_month(cells: pl.Series) -> bool:
+    """Whether text such as 01.02 is a date rather than a number."""
+    return cells.dtype == pl.String and cells.str.contains(r"^\d\d\.\d\d\.?$").all()
+
+
+def _from_numbers(numbers: pl.Series) -> pl.Series:
+    low, high = numbers.to_numpy().min(), numbers.to_numpy().max()
+    whole = (numbers == numbers.floor()).all()
+    for first, last, suffix in ((1800, 2200, "0101"), (180001, 220012, "01"), (18e6, 22e6, "")):
+        if whole and first <= low and high <= last:
+            text = numbers.cast(pl.Int64).cast(pl.String) + suffix
+            return text.str.to_date("%Y%m%d", strict=False).cast(pl.Int32).cast(pl.Float64)
+    if low >= 20_000 and high <= 80_000:
+        return numbers - _SERIAL_OF_1970
+    for per_second in (1, 1e3, 1e6, 1e9):
+        if 1e8 * per_second <= low and high < 1e10 * per_second:
+            return numbers / (per_second * _DAY)
+    return numbers
+
+
+def _from_text(table: Table, column: int) -> pl.DataFrame:
+    cells = table.column(column)
+    spellings = cells.unique(maintain_order=True)
+    parts = _parts(spellings)
+
+    def spread(values: pl.Series) -> pl.Series:
+        return cells.replace_strict(spellings, values)
+
+    has_year = (parts["numbers"].list.len() + parts["month"].is_not_null() > 2) | parts["long"]
+    yearless = not has_year.any()
+    orders = [table.options.date_order] if table.options.date_order else ["dmy", "mdy", "ymd"]
+    readings = {order: _days(parts, order, yearless) for order in orders}
+    fewest = min(days.null_count() for days in readings.values())
+    readings = {order: days for order, days in readings.items() if days.null_count() == fewest}
+    # A two-digit year comes last unless nothing else fits.
+    if "ymd" in readings and len(readings) > 1:
+        del readings["ymd"]
+    days, *others = readings.values()
+    if fewest:
+        table.refuse(column, spread(days.is_null()), _REMEDY)
+    if others and not days.equals(others[0]):
+        choice = table.options.spell("date_order", "dmy", "mdy")
+        remedy = f"either the day or the month could come first. Say which with {choice}"
+        table.refuse(column, spread(days != others[0]), remedy)
+    if yearless and days.n_unique() > 364:
+        remedy = "the dates fill a year and name none, so their order is unknown. Add the year"
+        table.refuse(column, cells.is_not_null(), remedy)
+    day = spread(_across_new_year(days) if yearless else days)
+    return pl.DataFrame({"time": day + spread(parts["clock"]), "day": day})
+
+
+def _parts(spellings: pl.Series) -> pl.DataFrame:
+    """The numbers of each date, its month if that is a word, and its time of day in UTC."""
+    text = pl.col("text").str.normalize("NFKC").str.to_lowercase().str.replace_all(_WEEKDAY, " ")
+    frame = pl.DataFrame({"text": spellings}).with_columns(text.str.replace(r"(\d)t(\d)", "$1 $2"))
+    frame = frame.with_columns(
+        pl.col("text").str.extract_groups(_CLOCK).struct.unnest(),
+        date=pl.col("text").str.replace(_CLOCK, " ").str.replace(r"(\d)(st|nd|rd|th)\b", "$1"),
+    )
+
+    def number(name: str) -> pl.Expr:
+        return pl.col(name).cast(pl.Float64).fill_null(0)
+
+    afternoon = pl.col("half").str.starts_with("p").cast(pl.Float64)
+    hour = pl.coalesce(number("hour") % 12 + 12 * afternoon, number("hour"))
+    sign = pl.col("sign").replace_strict({"+": 1, "-": -1}, default=0)
+    offset = sign * (number("hours") + number("minutes") / 60)
+    offset = offset + pl.col("zone").replace_strict(_ZONES, default=0)
+    date = pl.col("date").str.replace(r"\b(utc|gmt)\b|z$", "")
+    named = [
+        pl.when(date.str.contains(rf"(\b|\d)({m})")).then(n + 1) for n, m in enumerate(_MONTHS)
+    ]
+    month = pl.coalesce(named)
+    numbers = date.str.extract_all(r"[0-9]+").cast(pl.List(pl.Int32), strict=False)
+    return frame.select(
+        numbers=pl.when(month.is_not_null() | ~date.str.contains("[a-z]")).then(numbers),
+        month=month,
+        long=date.str.contains(r"\d{4}"),
+        clock=(hour - offset + number("minute") / 60 + number("second") / 3600) / 24,
+    )
+
+
+def _days(parts: pl.DataFrame, order: str, yearless: bool) -> pl.Series:
+    """Days since 1970 under one order of day, month and year; null where that gives no date."""
+    first, second, third = (pl.col("numbers").list.get(n, null_on_oob=True) for n in range(3))
+    size, month, one = pl.col("numbers").list.len(), pl.col("month"), pl.lit(1)
+    named, leap_year = month.is_not_null(), pl.lit(2000)
+    year_first = (first > 31) | (order == "ymd")
+    shapes = [
+        (named & (size == 2) & year_first & (second <= 31), (first, month, second)),
+        (named & (size == 2), (second, month, first)),
+        (named & (size == 1) & (first > 31), (first, month, one)),
+        (named & (size == 1) & yearless, (leap_year, month, first)),
+        (~named & (size == 3) & year_first, (first, second, third)),
+        (
+            ~named & (size == 3),
+            (third, second, first) if order == "dmy" else (third, first, second),
+        ),
+        (~named & (size == 2) & (first > 999), (first, second, one)),
+        (~named & (size == 2) & (second > 999), (second, first, one)),
+        (
+            ~named & (size == 2) & yearless,
+            (leap_year, second, first) if order == "dmy" else (leap_year, first, second),
+        ),
+    ]
+    year, month, day = (
+        pl.coalesce(pl.when(applies).then(fields[n]) for applies, fields in shapes)
+        for n in range(3)
+    )
+    year = pl.when(year < 69).then(year + 2000).when(year < 100).then(year + 1900).otherwise(year)
+    date = pl.format("{}-{}-{}", year, month, day).str.to_date("%Y-%m-%d", strict=False)
+    return parts.select(date.cast(pl.Int32).cast(pl.Float64)).to_series()
+
+
+def _across_new_year(days: pl.Series) -> pl.Series:
+    """Days of the leap year 2000, moved so that the run starts after its longest gap."""
+    new_year, leap_day = 10_957, 59
+    ordinal = days.to_numpy() - new_year
+    is_leap = (ordinal == leap_day).any()
+    length = 366 if is_leap else 365
+    ordinal = ordinal if is_leap else ordinal - (ordinal > leap_day)
+    seen = np.unique(ordinal)
+    start = seen[np.argmax(np.diff(seen, prepend=seen[-1] - length))]
+    # The year is unknown; any will do that puts February in a year of the right length.
+    february_follows = start > leap_day
+    origin = (new_year if is_leap else new_year + 731) - length * february_follows
+    return pl.Series(origin + ordinal + length * (ordinal < start))

@@ -1,0 +1,43 @@
+"""The choices that settle an ambiguous table."""
+
+import codecs
+from dataclasses import dataclass
+
+from jaxalloc._errors import InputError, suggestion
+
+# How the user writes an option: on the command line, in a problem file, and in Python.
+FLAG = "--{dashed} {value}"
+IN_PROBLEM_FILE = 'creators = {{ file = "...", {key} = "{value}" }}'
+KEYWORD = '{key}="{value}"'
+
+
+@dataclass(frozen=True)
+class TableOptions:
+    """Each is worked out from the file where it is `None`."""
+
+    encoding: str | None = None
+    decimal: str | None = None
+    date_order: str | None = None
+    sheet: str | None = None
+    style: str = FLAG
+
+    def __post_init__(self) -> None:
+        check_choice("decimal", self.decimal, ("point", "comma"))
+        check_choice("date_order", self.date_order, ("dmy", "mdy", "ymd"))
+        try:
+            "".encode(codecs.lookup(self.encoding or "utf-8").name)
+        except (LookupError, ValueError):
+            raise InputError(
+                f"encoding is {self.encoding!r}, which is unknown. Give one such as cp1252 or gbk."
+            ) from None
+
+    def spell(self, key: str, *values: str) -> str:
+        """An option as the user would write it, once for each value, for use in a remedy."""
+        dashed = key.replace("_", "-")
+        return " or ".join(self.style.format(key=key, dashed=dashed, value=v) for v in values)
+
+
+def check_choice(option: str, value: str | None, choices: tuple[str, ...]) -> None:
+    """Refuse a value that is given and is not among the choices."""
+    if value is not None and value not in choices:
+        raise InputError(f"{option} is {value!r}. {suggestion(str(value), choices)}")
