@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 from jaxalloc._lazy import exports
 
 if TYPE_CHECKING:
+    from ._control import ControlProblem as ControlProblem
     from ._errors import InputError as InputError
     from ._files.problem_file import load_problem as load_problem
     from ._files.problem_writer import save_problem as save_problem
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
     from ._status import Status as Status
 
 _HOMES = {
+    "ControlProblem": "._control",
     "NeuralPolicy": "._policies.neural",
     "save_policy": "._files.policy_file",
     "load_policy": "._files.policy_file",

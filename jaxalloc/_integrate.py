@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import optimistix
 from jaxtyping import Array, Bool, Float
 
-_MAX_STEPS = 2**17  # an interval
 _INSET = 1e-11  # of an interval: its ends are read from inside, clear of the jumps
 
 
@@ -21,11 +20,13 @@ def integrate(
     rtol: float | Array,
     atol: float | Array,
     adjoint: Any = None,
+    max_steps: int = 2**17,
 ) -> tuple[Float[Array, "nodes states"], Bool[Array, ""]]:
     """The solution of y' = field(t, y) at each of the sorted nodes, and whether all went well.
 
     Every interval runs on its own clock from 0 to 1. A node's time is then an ordinary
     parameter, with a derivative, and nodes may coincide; `jump_ts` would give neither.
+    `max_steps` counts anew in each interval.
     """
 
     def scaled(clock: Any, state: Array, interval: tuple[Array, Array]) -> Array:
@@ -46,7 +47,7 @@ def integrate(
             args=interval,
             stepsize_controller=diffrax.PIDController(rtol, atol, norm=optimistix.max_norm),
             adjoint=adjoint or diffrax.RecursiveCheckpointAdjoint(checkpoints=32),
-            max_steps=_MAX_STEPS,
+            max_steps=max_steps,
             throw=False,
         )
         fine = (solved.result == diffrax.RESULTS.successful) & jnp.isfinite(solved.ys).all()

@@ -1,0 +1,167 @@
+"""A `ControlProblem` on a mesh."""
+
+from functools import partial
+
+import diffrax
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxalloc._control import ControlProblem, closing_reward, end_time, rates, state_size
+from jaxalloc._integrate import integrate
+from jaxalloc.solvers._transcription.model import (
+    SPAN,
+    Expansion,
+    Model,
+    Nodes,
+    Sensitivities,
+    Table,
+    discounted_length,
+)
+
+_ACCURACY = 1e-9
+
+
+class ControlModel(Model):
+    """Any dynamics: diffrax crosses each interval, and a Riccati sweep gives Newton's step."""
+
+    problem: ControlProblem
+
+    def __init__(self, problem: ControlProblem) -> None:
+        self.problem, self.discount_rate = problem, problem.discount_rate
+        self.floor, self.cap = problem.min_share, problem.max_share
+        self.start, self.end, self.breaks = jnp.zeros(()), end_time(problem, SPAN), jnp.zeros(0)
+        self.rank = jnp.arange(problem.controls) / problem.controls
+
+    def rewards(self, nodes: Nodes, shares: Table) -> Float[Array, " intervals"]:
+        return _run(self.problem, nodes, shares)[0]
+
+    def expand(self, nodes: Nodes, shares: Table) -> Expansion:
+        rewards, states = _run(self.problem, nodes, shares)
+        points = jnp.concatenate([states[:-1], shares], axis=1)
+        slopes, costates = self._adjoint(nodes, points)
+        size = states.shape[1]
+        weights = jnp.concatenate([costates[1:], jnp.ones((len(shares), 1))], axis=1)
+        gradient = jnp.einsum("ko,koi->ki", weights, slopes)[:, size:]
+
+        def newton(force: Table, mobility: Table) -> Table:
+            bends = self._each_stage(jax.jacfwd(jax.jacfwd(_stage)), nodes, points)
+            curvature = -jnp.einsum("ko,koij->kij", weights, bends)
+            return _riccati_step(slopes[:, :size], curvature, force, mobility)
+
+        spread = (gradient.max(1) - gradient.min(1)).sum()
+        volumes = self._volumes(nodes)
+        stakes = jnp.maximum(spread, 1e-3 * jnp.abs(rewards).sum()) * volumes / volumes.sum()
+        return Expansion(rewards.sum(), gradient, stakes, newton)
+
+    def sensitivities(self, nodes: Nodes, shares: Table) -> Sensitivities:
+        states = _run(self.problem, nodes, shares)[1]
+        slopes, costates = self._adjoint(nodes, jnp.concatenate([states[:-1], shares], axis=1))
+        gradient = jnp.einsum("ko,koi->ki", costates[1:], slopes[:, :-1]) + slopes[:, -1]
+        return Sensitivities(
+            states, costates[:-1], gradient[:, states.shape[1] :], self._volumes(nodes)
+        )
+
+    def scale(self, expansion: Expansion) -> Float[Array, ""]:
+        return jnp.maximum(jnp.abs(expansion.value), 1e-3 * expansion.stakes.sum()) + 1e-300
+
+    def _volumes(self, nodes: Nodes) -> Float[Array, " intervals"]:
+        lengths = discounted_length(self.discount_rate, jnp.diff(nodes))
+        return jnp.exp(-self.discount_rate * nodes[:-1]) * lengths
+
+    def _each_stage(self, function: partial | object, nodes: Nodes, points: Array) -> Array:
+        # One after another: under `vmap` every interval would take the stiffest one's steps.
+        return jax.lax.map(
+            lambda row: function(*row, self.problem),
+            (points, *_spans(nodes)),  # type: ignore[operator]
+        )
+
+    def _adjoint(self, nodes: Nodes, points: Array) -> tuple[Array, Array]:
+        """Each stage's Jacobian, and the costate at each node."""
+        size = len(self.problem.initial_state)
+        slopes = self._each_stage(jax.jacfwd(_stage), nodes, points)
+
+        def back(costate: Array, slope: Array) -> tuple[Array, Array]:
+            earlier = jnp.append(costate, 1.0) @ slope[:, :size]
+            return earlier, earlier
+
+        costates = jax.lax.scan(back, jnp.zeros(size), slopes, reverse=True)[1]
+        return slopes, jnp.concatenate([costates, jnp.zeros((1, size))])
+
+
+def _spans(nodes: Nodes) -> tuple[Array, Array]:
+    """Each interval's two ends, and whether it is the last."""
+    last = jnp.arange(2, len(nodes) + 1) == len(nodes)
+    return jnp.stack([nodes[:-1], nodes[1:]], axis=1), last
+
+
+def _run(problem: ControlProblem, nodes: Nodes, shares: Table) -> tuple[Array, Array]:
+    def advance(state: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
+        after = _stage(jnp.append(state, row[0]), *row[1:], problem)
+        return after[:-1], after
+
+    after = jax.lax.scan(advance, problem.initial_state, (shares, *_spans(nodes)))[1]
+    return after[:, -1], jnp.concatenate([problem.initial_state[None], after[:, :-1]])
+
+
+@jax.jit
+def _stage(point: Array, ends: Array, last: Array, problem: ControlProblem) -> Array:
+    """From state and shares, the state at an interval's end and then the interval's reward."""
+    size, scale = len(problem.initial_state), state_size(problem)
+    state, shares = point[:size], point[size:]
+
+    # At rest the state shows no error, and the steps would grow too long for its derivatives.
+    # So a small disturbance is integrated with it.
+    def field(time: Array, joint: Array) -> Array:
+        motion, reward = rates(problem, time, joint[:size], shares)
+        now, probe = jax.lax.stop_gradient((joint[:size], joint[size + 1 :]))
+        fixed = jax.lax.stop_gradient(shares)
+        drift = jax.jvp(lambda at: rates(problem, time, at, fixed)[0], (now,), (probe,))[1]
+        earned = reward * jnp.exp(-problem.discount_rate * (time - ends[0]))
+        return jnp.concatenate([motion, earned[None], jnp.nan_to_num(drift, posinf=0, neginf=0)])
+
+    start = jnp.concatenate([state, jnp.zeros(1), 1e-4 * scale * jnp.cos(jnp.arange(size))])
+    atol = _ACCURACY * jnp.concatenate([1e-3 * scale, jnp.array([1e-6]), scale])
+    path, fine = integrate(
+        field,
+        start,
+        ends,
+        rtol=_ACCURACY,
+        atol=atol,
+        adjoint=diffrax.ForwardMode(),
+        max_steps=2**12,
+    )
+    state, reward = path[-1, :size], path[-1, size] * jnp.exp(-problem.discount_rate * ends[0])
+    closing = jax.lax.cond(
+        last, lambda: closing_reward(problem, ends[1], state, shares), lambda: jnp.zeros(())
+    )
+    return jnp.where(fine, jnp.append(state, reward + closing), jnp.nan)
+
+
+def _riccati_step(slopes: Array, curvature: Array, force: Table, mobility: Table) -> Table:
+    """Newton's step, with the curvature turned over wherever it would lead downhill."""
+    size = slopes.shape[1]
+
+    def back(later: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[tuple, tuple]:
+        (stiffness, pull), (slope, own, force, mobility) = later, row
+        whole, pull = own + slope.T @ stiffness @ slope, pull @ slope
+        # The columns of `basis` span the changes that sum to 0, in units of each one's mobility.
+        root = jnp.sqrt(mobility)
+        basis = jnp.diag(root) - jnp.outer(mobility, root) / (mobility.sum() + 1e-300)
+        values, vectors = jnp.linalg.eigh(basis.T @ whole[size:, size:] @ basis)
+        turned = basis @ vectors
+        inverse = turned / jnp.maximum(jnp.abs(1 + values), 0.5) @ turned.T
+        gain, free = inverse @ whole[size:, :size], inverse @ (force + pull[size:])
+        coupling = whole[:size, size:]
+        stiffness = whole[:size, :size] - coupling @ gain
+        return ((stiffness + stiffness.T) / 2, pull[:size] - coupling @ free), (gain, free)
+
+    def forth(change: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
+        slope, gain, free = row
+        step = free - gain @ change
+        return slope @ jnp.append(change, step), step
+
+    zero = jnp.zeros(size)
+    rows = (slopes, curvature, force, mobility)
+    _, (gains, free) = jax.lax.scan(back, (jnp.zeros((size, size)), zero), rows, reverse=True)
+    return jax.lax.scan(forth, zero, (slopes, gains, free))[1]

@@ -1,0 +1,87 @@
+"""Place the nodes where the error is."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxalloc.solvers._transcription.model import Model, Nodes, Table, discounted_length
+
+_STEADY = 0.25
+_STAY = 0.3
+
+
+class Survey(NamedTuple):
+    """A schedule, seen on a mesh twice as fine.
+
+    Attributes:
+        value: its worth.
+        scale: what the tolerance is a fraction of.
+        errors: an estimate of what each interval loses by holding its shares constant.
+    """
+
+    value: Float[Array, ""]
+    scale: Float[Array, ""]
+    errors: Float[Array, " intervals"]
+
+
+def first_nodes(model: Model, intervals: int) -> Nodes:
+    """A mesh that is dense at the start, over several orders of magnitude."""
+    grading = jnp.clip(model.discount_rate * (model.end - model.start), 1.0, 4.0)
+    nodes = model.start + (model.end - model.start) * jnp.linspace(0, 1, intervals + 1) ** grading
+    return with_breaks(model, nodes)
+
+
+def survey(model: Model, nodes: Nodes, shares: Table) -> Survey:
+    """Halve every interval, and see how much the halves disagree on who is worth most."""
+    halves = jnp.stack([nodes[:-1], (nodes[:-1] + nodes[1:]) / 2], axis=1).ravel()
+    halves, doubled = jnp.append(halves, nodes[-1]), jnp.repeat(shares, 2, axis=0)
+    expansion = model.expand(halves, doubled)
+    early, late = expansion.gradient[::2], expansion.gradient[1::2]
+    fading = jnp.exp(-model.discount_rate * jnp.diff(nodes) / 2)[:, None]
+    drift = (early * fading - late) / (1 + fading)
+    jumps = jnp.pad(jnp.abs(jnp.diff(shares, axis=0)), ((1, 1), (0, 0)))
+    # At a break the shares may jump at no loss.
+    jumps = jumps * ~(nodes[:, None] == model.breaks).any(1, keepdims=True)
+    moving = jumps[:-1] + jumps[1:] + 1e-4 * shares
+    common = (moving * drift).sum(1, keepdims=True) / moving.sum(1, keepdims=True)
+    switching = (moving * jnp.abs(drift - common)).sum(1) / 8
+    rewards = model.rewards(halves, doubled).reshape(-1, 2).sum(1)
+    quadrature = jnp.abs(rewards - model.rewards(nodes, shares))
+    return Survey(expansion.value, model.scale(expansion), switching + quadrature)
+
+
+def adapt(model: Model, nodes: Nodes, errors: Array, intervals: int) -> Nodes:
+    """A mesh whose intervals have about equal errors."""
+    wanted = jnp.cbrt(errors)
+    wanted = wanted / (wanted.sum() + 1e-300)
+    # Some nodes go by the discount alone, so that the far future is still resolved.
+    since = jnp.maximum(nodes - model.start, 0.0)
+    steady = jnp.diff(discounted_length(model.discount_rate / 6, since))
+    # Others stay as they are, which keeps a switch's neighbourhood from thinning out at once.
+    mass = wanted + _STEADY * steady / steady.sum() + _STAY / len(errors)
+    total = jnp.append(0.0, jnp.cumsum(mass))
+    return with_breaks(model, jnp.interp(jnp.linspace(0, total[-1], intervals + 1), total, nodes))
+
+
+def resample(model: Model, nodes: Nodes, shares: Table, onto: Nodes) -> Table:
+    """The mean shares over the intervals of another mesh. The last row holds for ever."""
+    spent = jnp.cumsum(jnp.diff(nodes)[:, None] * shares, axis=0)
+    row = jnp.clip(
+        jnp.searchsorted(nodes, onto, side="right", method="compare_all") - 1, 0, len(shares) - 1
+    )
+    at_nodes = spent[row] - (nodes[row + 1] - onto)[:, None] * shares[row]
+    lengths = jnp.diff(onto)[:, None]
+    means = jnp.diff(at_nodes, axis=0) / jnp.where(lengths > 0, lengths, 1.0)
+    inside = (row[:-1] == row[1:])[:, None]
+    return model.feasible(jnp.where(inside, shares[row[:-1]], means))
+
+
+def with_breaks(model: Model, nodes: Nodes) -> Nodes:
+    """The mesh with exact ends, and with the times that must be nodes added."""
+    nodes = nodes.at[0].set(0.0).at[-1].set(model.end)
+    if not len(model.breaks):
+        return nodes
+    # A break past the end becomes an empty first interval.
+    return jax.lax.sort(jnp.append(nodes, jnp.where(model.breaks < model.end, model.breaks, 0.0)))

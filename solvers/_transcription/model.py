@@ -1,0 +1,108 @@
+"""What the optimiser needs to know of a problem, once time is cut into intervals."""
+
+import abc
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+Nodes = Float[Array, " intervals+1"]
+Table = Float[Array, "intervals creators"]
+
+# Where the mesh of an endless problem ends, in units of 1/δ; the discount there is 2e-9.
+SPAN = 20.0
+
+
+class Expansion(NamedTuple):
+    """The objective near some shares.
+
+    Attributes:
+        value: the sum of the rewards.
+        gradient: its derivative in each share.
+        stakes: how much value a change of shares can move in each interval.
+        newton: maps a force on the shares, and how freely each may move, to the step that the
+            objective's curvature allows. Each row of the step sums to 0.
+    """
+
+    value: Float[Array, ""]
+    gradient: Table
+    stakes: Float[Array, " intervals"]
+    newton: Callable[[Table, Table], Table]
+
+
+class Sensitivities(NamedTuple):
+    """The path under some shares, and what a change of state or of shares is worth today.
+
+    Attributes:
+        states: the state at each node.
+        costates: the objective's derivative in the state at the start of each interval.
+        gradient: its derivative in each share.
+        volumes: the discounted amount that is shared out in each interval.
+    """
+
+    states: Float[Array, "intervals+1 states"]
+    costates: Float[Array, "intervals states"]
+    gradient: Table
+    volumes: Float[Array, " intervals"]
+
+
+class Model(eqx.Module):
+    """A problem as a function of shares that are constant between nodes.
+
+    Attributes:
+        floor: the least share of each control.
+        cap: the largest.
+        start: when shares begin to matter.
+        end: the last node.
+        breaks: times that must be nodes.
+        discount_rate: δ.
+        rank: each control's place, from 0 to 1, in an order that breaks exact ties.
+    """
+
+    floor: Float[Array, " creators"]
+    cap: Float[Array, " creators"]
+    start: Float[Array, ""]
+    end: Float[Array, ""]
+    breaks: Float[Array, " breaks"]
+    discount_rate: Float[Array, ""]
+    rank: Float[Array, " creators"]
+
+    @abc.abstractmethod
+    def rewards(self, nodes: Nodes, shares: Table) -> Float[Array, " intervals"]:
+        """The discounted reward of each interval; the last includes what comes after it."""
+
+    @abc.abstractmethod
+    def expand(self, nodes: Nodes, shares: Table) -> Expansion:
+        """The objective to second order."""
+
+    @abc.abstractmethod
+    def sensitivities(self, nodes: Nodes, shares: Table) -> Sensitivities:
+        """The path, and the objective to first order."""
+
+    @abc.abstractmethod
+    def scale(self, expansion: Expansion) -> Float[Array, ""]:
+        """The amount of value that the tolerance is a fraction of."""
+
+    def feasible(self, shares: Float[Array, "*rows creators"]) -> Float[Array, "*rows creators"]:
+        """Clip to the limits, and spread what is then missing from 1 over those with room."""
+        shares = jnp.clip(shares, self.floor, self.cap)
+        missing = 1 - shares.sum(-1, keepdims=True)
+        room = jnp.where(missing > 0, self.cap - shares, shares - self.floor)
+        total = room.sum(-1, keepdims=True)
+        spread = shares + missing * room / jnp.where(total > 0, total, 1.0)
+        return jnp.clip(spread, self.floor, self.cap)
+
+    @property
+    def even_split(self) -> Float[Array, " creators"]:
+        """Equal shares, or with limits an equal part of each one's range."""
+        return self.feasible(self.floor)
+
+
+def discounted_length(rate: Array, length: Array) -> Array:
+    """∫ e^(−rate·t) dt from 0 to `length`, for a rate that may be zero."""
+    exponent = rate * length
+    small = jnp.abs(exponent) < 1e-8
+    safe = jnp.where(small, 1.0, exponent)
+    return length * jnp.where(small, 1 - exponent / 2, -jnp.expm1(-safe) / safe)

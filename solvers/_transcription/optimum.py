@@ -1,0 +1,144 @@
+"""Find the best schedule of a model, and what the first-order conditions say of it."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxalloc._problem_checks import is_traced
+from jaxalloc._status import Status
+from jaxalloc.solvers._transcription.model import Model, Nodes, Table
+from jaxalloc.solvers._transcription.search import (
+    MAX_ROUNDS,
+    Search,
+    advance,
+    final_heat,
+    from_even_split,
+    from_schedule,
+)
+
+Progress = Callable[[float, str], None]
+
+_MOST_INTERVALS = 1024
+_HOLD = 0.8  # of an endless mesh; after that, its end distorts the shares
+
+
+class Optimum(NamedTuple):
+    """A schedule with its multipliers. Values per unit are in the money of their own time.
+
+    Attributes:
+        nodes: the mesh.
+        shares: the shares on it.
+        states: the state at each node.
+        costates: the worth of one more unit of state as each interval begins.
+        switching_values: the worth of one more unit of traffic to each creator in each interval.
+        price: that worth to the marginal creator.
+        volumes: each interval's discounted traffic.
+        optimality_gap: the most that any other shares gain to first order, as a fraction.
+        shortfall: the estimated loss to the mesh, as a fraction.
+        steps: the optimiser's steps.
+        status: how the search ended.
+    """
+
+    nodes: Nodes
+    shares: Table
+    states: Float[Array, "intervals+1 states"]
+    costates: Float[Array, "intervals states"]
+    switching_values: Table
+    price: Float[Array, " intervals"]
+    volumes: Float[Array, " intervals"]
+    optimality_gap: Float[Array, ""]
+    shortfall: Float[Array, ""]
+    steps: Int[Array, ""]
+    status: Status
+
+
+def default_tolerance(size: int) -> float:
+    """Looser for many creators: each launch needs nodes, and each matters less."""
+    return min(5e-7 * max(size, 10), 5e-4)
+
+
+def optimise(
+    model: Model, tolerance: float, start: tuple[Nodes, Table] | None, progress: Progress | None
+) -> Optimum:
+    """Search on meshes of doubling size until the tolerance is met.
+
+    Under a trace the size cannot depend on the values, so one generous mesh is used.
+    """
+    wanted = 16 * len(model.floor) ** 0.6 * (5e-6 / tolerance) ** (1 / 5)
+    intervals = min(max(2 ** math.ceil(math.log2(wanted)), 32), 256)
+    traced, aim = is_traced(model, start), np.float64(tolerance)
+    if traced:
+        intervals = min(4 * intervals, 512)
+    if start is None:
+        search = from_even_split(model, intervals)
+    else:
+        search = from_schedule(model, *start, np.int64(0), intervals)
+    if traced:
+        return _conclude(model, advance(model, search, aim, np.int64(MAX_ROUNDS)), aim)
+    done = 0.0
+    while True:
+        if progress is not None:
+            progress(done, f"training on {intervals} intervals")
+            done += (0.85 - done) / 6
+        search = advance(model, search, aim, np.int64(1 if progress else MAX_ROUNDS))
+        if not search.finished:
+            continue
+        if search.converged or intervals == _MOST_INTERVALS or np.isnan(search.shortfall):
+            return _conclude(model, search, aim)
+        intervals *= 2
+        search = from_schedule(model, search.nodes, search.shares, search.steps, intervals)
+
+
+def marginal_price(model: Model, values: Table) -> Float[Array, " intervals"]:
+    """The value of the last creator served, if traffic above the floors goes to the best first."""
+    order = jnp.argsort(-values, axis=1)
+    filled = model.floor.sum() + jnp.cumsum((model.cap - model.floor)[order], axis=1)
+    last = jnp.minimum((filled < 1 - 1e-12).sum(1, keepdims=True), values.shape[1] - 1)
+    return jnp.take_along_axis(values, jnp.take_along_axis(order, last, 1), 1)[:, 0]
+
+
+@jax.jit
+def _conclude(model: Model, search: Search, tolerance: Array) -> Optimum:
+    nodes, shares = search.nodes, _at_limits(model, search.shares, final_heat(tolerance))
+    place = jnp.arange(len(shares))
+    held = (model.discount_rate * (nodes[1:] - model.start) < _HOLD * 20.0).sum()
+    shares = shares[jnp.minimum(place, held)]
+    found = model.sensitivities(nodes, shares)
+    values = found.gradient / jnp.where(found.volumes > 0, found.volumes, 1.0)[:, None]
+    price = marginal_price(model, values)
+    excess = values - price[:, None]
+    best = jnp.where(excess > 0, model.cap, model.floor)
+    status = Status.where(search.trapped, Status.local_optimum, Status.not_converged)
+    status = Status.where(search.converged, Status.converged, status)
+    return Optimum(
+        nodes=nodes,
+        shares=shares,
+        states=found.states,
+        costates=found.costates * jnp.exp(model.discount_rate * nodes[:-1, None]),
+        switching_values=values,
+        price=price,
+        volumes=found.volumes,
+        optimality_gap=found.volumes @ (excess * (best - shares)).sum(1) / search.scale,
+        shortfall=search.shortfall,
+        steps=search.steps,
+        status=Status.where(jnp.isnan(search.shortfall), Status.integration_failed, status),
+    )
+
+
+def _at_limits(model: Model, shares: Table, heat: Array) -> Table:
+    """Put on its limit each share that only the barrier keeps from it."""
+    below, above = shares - model.floor, model.cap - shares
+    # The barrier makes room times the gap in value equal heat/n; the smaller factor is the zero.
+    near = jnp.minimum(jnp.sqrt(heat / shares.shape[1]), (model.cap - model.floor) / 100)
+    snapped = jnp.where(below < near, model.floor, jnp.where(above < near, model.cap, shares))
+    missing = 1 - snapped.sum(1, keepdims=True)
+    room = jnp.minimum(snapped - model.floor, model.cap - snapped)
+    total = room.sum(1, keepdims=True)
+    spread = snapped + missing * room / jnp.where(total > 0, total, 1.0)
+    fits = jnp.abs(missing) <= total + 1e-14
+    return jnp.clip(jnp.where(fits, spread, model.feasible(shares)), model.floor, model.cap)

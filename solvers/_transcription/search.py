@@ -1,0 +1,140 @@
+"""Rounds of training, escaping and remeshing on a mesh of one size."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxalloc.solvers._transcription.escape import escape
+from jaxalloc.solvers._transcription.mesh import adapt, first_nodes, resample, survey
+from jaxalloc.solvers._transcription.model import Model, Nodes, Table
+from jaxalloc.solvers._transcription.train import train
+
+MAX_ROUNDS = 40
+_PATIENCE = 4  # rounds of remeshing without a real gain, after which the mesh is too small
+_REHEAT = 1e-4
+_COOL = 0.1
+_REH = 10
+
+
+class Search(NamedTuple):
+    """Where the search stands.
+
+    Attributes:
+        nodes: the mesh.
+        shares: the shares on it, strictly inside their limits.
+        heat: the barrier's weight at the start of the next round.
+        scale: the amount of value that the tolerance is a fraction of.
+        shortfall: the estimated loss in all, as a fraction of the scale.
+        lowest: the least such estimate since the last escape.
+        idle: the rounds since that estimate last fell by much.
+        rounds: the rounds so far on this size of mesh.
+        steps: the optimiser's steps so far.
+        trapped: whether the last round still found a better order of turns.
+        converged: whether the tolerance is met.
+    """
+
+    nodes: Nodes
+    shares: Table
+    heat: Float[Array, ""]
+    scale: Float[Array, ""]
+    shortfall: Float[Array, ""]
+    lowest: Float[Array, ""]
+    idle: Int[Array, ""]
+    rounds: Int[Array, ""]
+    steps: Int[Array, ""]
+    trapped: Bool[Array, ""]
+    converged: Bool[Array, ""]
+
+    @property
+    def finished(self) -> Bool[Array, ""]:
+        """Whether more rounds on this size of mesh would be of no use."""
+        broken = self.shortfall != self.shortfall
+        return self.converged | broken | (self.idle >= _PATIENCE) | (self.rounds >= MAX_ROUNDS)
+
+
+def final_heat(tolerance: Array) -> Array:
+    """The barrier's last weight."""
+    return jnp.clip(tolerance / 30, 1e-11, 1e-5)
+
+
+@partial(jax.jit, static_argnames="intervals")
+def from_even_split(model: Model, intervals: int) -> Search:
+    """A search that knows nothing yet."""
+    nodes = first_nodes(model, intervals)
+    return _begin(nodes, jnp.tile(model.even_split, (len(nodes) - 1, 1)), 1.0, 0)
+
+
+@partial(jax.jit, static_argnames="intervals")
+def from_schedule(
+    model: Model, nodes: Nodes, shares: Table, steps: Array, intervals: int
+) -> Search:
+    """A search that goes on from a schedule, on a mesh that is dense where the schedule's is."""
+    within = jnp.clip(nodes, 0, model.end).at[-1].set(model.end)
+    onto = adapt(model, within, 1.0 * (jnp.diff(within) > 0), intervals)
+    return _begin(
+        onto, _inside(model, resample(model, nodes, shares, onto), _REHEAT), _REHEAT, steps
+    )
+
+
+@jax.jit
+def advance(model: Model, search: Search, tolerance: Array, rounds: Array) -> Search:
+    """Go on until the search is finished, for at most so many rounds."""
+    limit = search.rounds + rounds
+    return jax.lax.while_loop(
+        lambda search: ~search.finished & (search.rounds < limit),
+        lambda search: _round(model, search, tolerance),
+        search,
+    )
+
+
+def _round(model: Model, search: Search, tolerance: Array) -> Search:
+    target = jnp.maximum(
+        search.heat * jnp.where(search.heat > 2 * _REHEAT, _COOL, 0.0), final_heat(tolerance)
+    )
+    cold = target <= final_heat(tolerance)
+    nodes = search.nodes
+    trained = train(model, nodes, search.shares, search.heat, target)
+    seen = survey(model, nodes, trained.shares)
+    shortfall = seen.errors.sum() / seen.scale + target
+    least = tolerance * seen.scale / (10 + len(model.floor))
+    moved, gain = jax.lax.cond(
+        cold,
+        lambda: escape(model, nodes, trained.shares, seen.errors, least),
+        lambda: (trained.shares, jnp.zeros(())),
+    )
+    trapped = gain > tolerance * seen.scale / 10
+    gaining = ~cold | trapped | (shortfall < 0.8 * search.lowest)
+    after = Search(
+        nodes=nodes,
+        shares=trained.shares,
+        heat=jnp.where(cold, jnp.minimum(_REHEAT, _REH * tolerance), target),
+        scale=seen.scale,
+        shortfall=shortfall,
+        lowest=jnp.where(cold & ~trapped, jnp.minimum(shortfall, search.lowest), jnp.inf),
+        idle=jnp.where(gaining, 0, search.idle + 1),
+        rounds=search.rounds + 1,
+        steps=search.steps + trained.steps,
+        trapped=trapped,
+        converged=cold & trained.settled & ~trapped & (shortfall < tolerance / 2),
+    )
+    onto = adapt(model, nodes, seen.errors, len(nodes) - 1 - len(model.breaks))
+    shares = resample(model, nodes, jnp.where(trapped, moved, trained.shares), onto)
+    shares = _inside(model, shares, after.heat * cold)
+    return after._replace(
+        nodes=jnp.where(after.finished, nodes, onto),
+        shares=jnp.where(after.finished, trained.shares, shares),
+    )
+
+
+def _inside(model: Model, shares: Table, heat: Array | float) -> Table:
+    """Step back from the limits by about as much as a barrier of this weight would."""
+    return shares + (heat + 1e-12) * (model.even_split - shares)
+
+
+def _begin(nodes: Nodes, shares: Table, heat: float, steps: Array | int) -> Search:
+    no, never, zero = jnp.zeros((), bool), jnp.full((), jnp.inf, float), jnp.zeros((), int)
+    weight = jnp.full((), heat, float)
+    return Search(nodes, shares, weight, never, never, never, zero, zero, zero + steps, no, no)

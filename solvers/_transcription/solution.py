@@ -1,0 +1,146 @@
+"""What transcription returns."""
+
+from typing import ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from jaxalloc._control import ControlProblem
+from jaxalloc._control_simulate import simulate_control
+from jaxalloc._policies.schedule import Schedule
+from jaxalloc._problem import Numbers, Problem, anonymous, each
+from jaxalloc._solution import Phase, Solution
+from jaxalloc._status import Status
+from jaxalloc.solvers._transcription.flow import flow
+from jaxalloc.solvers._transcription.phases import LongRun, find_long_run, find_phases
+
+
+class TranscriptionSolution(Solution):
+    """A numeric optimum. Tables have one row for each of `policy.times`.
+
+    Attributes:
+        followers: S as each interval begins.
+        costates: what one more follower is worth then, in the money of that time.
+        switching_values: σ, what one more unit of traffic is worth to each creator in each
+            interval, all later effects included. The creators served have the highest.
+        optimality_gap: the most that any other shares gain to first order, as a fraction of the
+            NPV less the stock. It is zero at an exact local optimum.
+        estimated_shortfall: the estimated loss to the mesh, as the same fraction.
+        steps: how many steps the optimiser took.
+        members: where types are served one by one, the solution with the members listed apart.
+            It is that one's policy which earns `npv`, since `simulate` splits a type evenly.
+        member_entry: the entry that each of those members belongs to.
+    """
+
+    method: ClassVar[str] = "transcription"
+
+    policy: Schedule
+    followers: Float[Array, "intervals creators"]
+    costates: Float[Array, "intervals creators"]
+    switching_values: Float[Array, "intervals creators"]
+    optimality_gap: Float[Array, ""]
+    estimated_shortfall: Float[Array, ""]
+    steps: Int[Array, ""]
+    members: "TranscriptionSolution | None" = None
+    member_entry: Int[Array, " members"] | None = None
+
+    @property
+    def phases(self) -> list[Phase]:
+        values = self.marginal_values_at(self.policy.times)
+        return find_phases(self.problem, self.policy, values)
+
+    @property
+    def long_run(self) -> LongRun | None:
+        """Where churn leads in endless time; `None` for other problems. Not under `jit`."""
+        if self.problem.churn is None or self.problem.horizon is not None:
+            return None
+        return find_long_run(self.problem, self.policy, self.followers)
+
+    def exposure_at(self, times: Numbers) -> Float[Array, "*times creators"]:
+        return _exposure(anonymous(self.problem), self.policy, jnp.asarray(times, float))
+
+    def followers_at(self, times: Numbers) -> Float[Array, "*times creators"]:
+        if self.members is not None:
+            return mean_by_entry(self.members.followers_at(times), self.members, self)
+        times = jnp.asarray(times, float)
+        return followers_along(anonymous(self.problem), self.policy, self.followers, times)
+
+    def shares_at(self, times: Numbers) -> Float[Array, "*times creators"]:
+        return self.policy.shares[_rows(self.policy, jnp.asarray(times, float))]
+
+
+class ControlSolution(eqx.Module):
+    """A local optimum of a `ControlProblem`. Tables have one row for each of `policy.times`.
+
+    Attributes:
+        problem: what was solved.
+        status: how the solver ended.
+        npv: the discounted reward of `policy`, with the terminal reward.
+        upper_bound: infinite, since no bound is known for general dynamics.
+        policy: the shares over time, ready for `simulate`.
+        states: the state as each interval begins.
+        costates: what one more unit of each state is worth then, in the money of that time.
+        switching_values: the Hamiltonian's derivative in each share, in each interval.
+        optimality_gap: the most that any other shares gain to first order, as a fraction of `npv`.
+        estimated_shortfall: the estimated loss to the mesh, as the same fraction.
+        steps: how many steps the optimiser took.
+    """
+
+    method: ClassVar[str] = "transcription"
+
+    problem: ControlProblem
+    status: Status
+    npv: Float[Array, ""]
+    upper_bound: Float[Array, ""]
+    policy: Schedule
+    states: Float[Array, "intervals states"]
+    costates: Float[Array, "intervals states"]
+    switching_values: Float[Array, "intervals controls"]
+    optimality_gap: Float[Array, ""]
+    estimated_shortfall: Float[Array, ""]
+    steps: Int[Array, ""]
+
+    def shares_at(self, times: Numbers) -> Float[Array, "*times controls"]:
+        """The shares at each time."""
+        return self.policy.shares[_rows(self.policy, jnp.asarray(times, float))]
+
+    def states_at(self, times: Numbers) -> Float[Array, "*times states"]:
+        """The state at each time."""
+        times = jnp.asarray(times, float)
+        states = simulate_control(self.problem, self.policy, times=times.ravel()).states
+        return states.reshape(*times.shape, -1)
+
+
+def mean_by_entry(values: Array, members: Solution, whole: TranscriptionSolution) -> Array:
+    """The mean over each type's members, along the last axis."""
+    totals = jnp.zeros((*values.shape[:-1], whole.problem.size))
+    totals = totals.at[..., whole.member_entry].add(values * each(members.problem, "count"))
+    return totals / each(whole.problem, "count")
+
+
+@jax.jit
+def followers_along(problem: Problem, schedule: Schedule, followers: Array, times: Array) -> Array:
+    """S at any times, given S at the schedule's own."""
+
+    def at(time: Array) -> Array:
+        row = _rows(schedule, time)
+        length = jnp.maximum(time - schedule.times[row], 0.0)
+        traffic = problem.traffic_at(schedule.times[row]) * schedule.shares[row]
+        rates, gift = traffic / each(problem, "count"), followers[row] - problem.followers
+        return flow(problem, length[None], rates[None], gift[None])[-1, 0]
+
+    return jax.vmap(at)(times.ravel()).reshape(*times.shape, problem.size)
+
+
+@jax.jit
+def _exposure(problem: Problem, schedule: Schedule, times: Array) -> Array:
+    spent, rows = problem.traffic_until(schedule.times), _rows(schedule, times)
+    amounts = jnp.diff(spent, prepend=0.0)[:, None] * jnp.roll(schedule.shares, 1, axis=0)
+    since = problem.traffic_until(times) - spent[rows]
+    return jnp.cumsum(amounts, axis=0)[rows] + since[..., None] * schedule.shares[rows]
+
+
+def _rows(schedule: Schedule, times: Array) -> Int[Array, "*times"]:
+    return jnp.maximum(jnp.searchsorted(schedule.times, times, side="right") - 1, 0)

@@ -1,0 +1,197 @@
+"""Solve a problem by direct transcription."""
+
+import dataclasses
+from typing import Any, overload
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxalloc._control import ControlProblem, is_valid_control
+from jaxalloc._control_simulate import simulate_control
+from jaxalloc._errors import InputError
+from jaxalloc._numerics import tangent
+from jaxalloc._policies.schedule import Schedule
+from jaxalloc._problem import Problem, anonymous, share_limits
+from jaxalloc._problem_checks import is_traced, is_valid
+from jaxalloc._simulate import simulate
+from jaxalloc._status import Status
+from jaxalloc.solvers._transcription.cohorts import split_types
+from jaxalloc.solvers._transcription.control import ControlModel
+from jaxalloc.solvers._transcription.creators import CreatorModel
+from jaxalloc.solvers._transcription.envelope import limits_term, moving_nodes, without_derivative
+from jaxalloc.solvers._transcription.model import Nodes, Table
+from jaxalloc.solvers._transcription.optimum import Optimum, Progress, default_tolerance, optimise
+from jaxalloc.solvers._transcription.phases import entry_times
+from jaxalloc.solvers._transcription.solution import (
+    ControlSolution,
+    TranscriptionSolution,
+    followers_along,
+    mean_by_entry,
+)
+
+_creator_model = jax.jit(lambda problem: CreatorModel(problem))
+_control_model = jax.jit(lambda problem: ControlModel(problem))
+
+
+@overload
+def transcribe(problem: Problem, **options: Any) -> TranscriptionSolution: ...
+@overload
+def transcribe(problem: ControlProblem, **options: Any) -> ControlSolution: ...
+def transcribe(  # type: ignore[misc]
+    problem: Problem | ControlProblem,
+    *,
+    tolerance: float | None = None,
+    warm_start: Any = None,
+    progress: Progress | None = None,
+    certify: bool = True,
+) -> TranscriptionSolution | ControlSolution:
+    """The best piecewise constant shares. The arguments are those of `solve`; this never throws."""
+    if isinstance(problem, ControlProblem):
+        return _solve_control(problem, tolerance, warm_start, progress)
+    if problem.count is None or problem.types == "even":
+        found = _solve_creators(anonymous(problem), tolerance, warm_start, progress, certify)
+        return dataclasses.replace(found, problem=problem)
+    apart, entry = split_types(problem, _held(problem.count))
+    earlier = getattr(warm_start, "members", None) or warm_start
+    return _by_entry(problem, _solve_creators(apart, tolerance, earlier, progress, certify), entry)
+
+
+def _solve_creators(
+    problem: Problem,
+    tolerance: float | None,
+    earlier: Any,
+    progress: Progress | None,
+    certify: bool,
+) -> TranscriptionSolution:
+    fixed = _held(problem)
+    model = _creator_model(fixed)
+    start = _warm(earlier, TranscriptionSolution, problem.size, fixed.followers)
+    optimum = optimise(model, tolerance or default_tolerance(problem.size), start, progress)
+    bound: Array | np.float64 = np.float64(np.inf)
+    if progress is not None:
+        progress(0.95, "integrating the schedule")
+    solution = _score(fixed, optimum, bound)
+    if not is_traced(problem):
+        return solution
+    refused = without_derivative(dataclasses.replace(solution, problem=None), problem)  # type: ignore[arg-type]
+    npv = solution.npv + tangent(_lagrangian(problem, optimum))
+    return dataclasses.replace(refused, problem=problem, npv=npv)
+
+
+def _solve_control(
+    problem: ControlProblem, tolerance: float | None, earlier: Any, progress: Progress | None
+) -> ControlSolution:
+    fixed = _held(problem)
+    start = _warm(earlier, ControlSolution, problem.controls, fixed.initial_state)
+    optimum = optimise(_control_model(fixed), tolerance or default_tolerance(1), start, progress)
+    if progress is not None:
+        progress(0.95, "integrating the schedule")
+    schedule = Schedule(optimum.nodes[:-1], optimum.shares)
+    path = simulate_control(problem, schedule, times=np.zeros(0), throw=False)
+    solution = ControlSolution(
+        problem=problem,
+        status=_status(is_valid_control(fixed), path.status, optimum.status),
+        npv=path.npv,
+        upper_bound=jnp.asarray(np.inf),
+        policy=schedule,
+        states=optimum.states[:-1],
+        costates=optimum.costates,
+        switching_values=optimum.switching_values,
+        optimality_gap=optimum.optimality_gap,
+        estimated_shortfall=optimum.shortfall,
+        steps=optimum.steps,
+    )
+    if not is_traced(problem):
+        return solution
+    refused = without_derivative(dataclasses.replace(solution, problem=None), problem)  # type: ignore[arg-type]
+    npv = path.npv + tangent(limits_term(ControlModel(problem), optimum))
+    return dataclasses.replace(refused, problem=problem, npv=npv)
+
+
+@jax.jit
+def _score(problem: Problem, optimum: Optimum, bound: Array) -> TranscriptionSolution:
+    schedule, followers = Schedule(optimum.nodes[:-1], optimum.shares), optimum.states[:-1]
+    path = simulate(problem, schedule, times=np.zeros(0), throw=False)
+    floor, cap = share_limits(problem)
+    valid = is_valid(problem) & (floor.sum() <= 1 + 1e-12) & (cap.sum() >= 1 - 1e-12)
+    end = optimum.nodes[-1] if problem.horizon is None else problem.horizon
+    return TranscriptionSolution(
+        problem=problem,
+        status=_status(valid, path.status, optimum.status),
+        npv=path.npv,
+        upper_bound=bound,
+        index=None,
+        entry_time=entry_times(problem, schedule),
+        ceiling=followers_along(problem, schedule, followers, end),
+        policy=schedule,
+        followers=followers,
+        costates=optimum.costates,
+        switching_values=optimum.switching_values,
+        optimality_gap=optimum.optimality_gap,
+        estimated_shortfall=optimum.shortfall,
+        steps=optimum.steps,
+    )
+
+
+@jax.jit
+def _lagrangian(problem: Problem, optimum: Optimum) -> Array:
+    model = CreatorModel(problem)
+    value = model.rewards(moving_nodes(model, optimum), optimum.shares).sum()
+    return value + limits_term(model, optimum)
+
+
+def _by_entry(
+    problem: Problem, members: TranscriptionSolution, entry: np.ndarray
+) -> TranscriptionSolution:
+    """Gather the members of each type. Its values are those of its most valuable member."""
+    times, shares = members.policy.times, members.policy.shares
+    whole = dataclasses.replace(
+        members, problem=problem, members=members, member_entry=jnp.asarray(entry)
+    )
+    return dataclasses.replace(
+        whole,
+        entry_time=jax.ops.segment_min(members.entry_time, entry, problem.size),
+        ceiling=mean_by_entry(members.ceiling, members, whole),
+        policy=Schedule(times, jax.ops.segment_sum(shares.T, entry, problem.size).T),
+        followers=mean_by_entry(members.followers, members, whole),
+        costates=mean_by_entry(members.costates, members, whole),
+        switching_values=jax.ops.segment_max(members.switching_values.T, entry, problem.size).T,
+    )
+
+
+def _warm(earlier: Any, kind: type, controls: int, state: Array) -> tuple[Nodes, Table] | None:
+    """An earlier schedule, from the time when its state was nearest to the present one."""
+    if earlier is None:
+        return None
+    if not isinstance(earlier, kind):
+        raise InputError(
+            f"warm_start is a {type(earlier).__name__}; give a {kind.__name__}, which is what "
+            "solve(..., method='transcription') returns for this kind of problem."
+        )
+    path: Any = earlier.states if isinstance(earlier, ControlSolution) else earlier.followers  # type: ignore[attr-defined]
+    schedule: Any = earlier.policy  # type: ignore[attr-defined]
+    if (schedule.shares.shape[1], path.shape[1]) != (controls, len(state)):
+        raise InputError(
+            f"warm_start has {schedule.shares.shape[1]} shares and {path.shape[1]} states, but "
+            f"the problem has {controls} and {len(state)}. Leave it out when creators come or go."
+        )
+    return _shifted(*_held((schedule.times, schedule.shares, path)), state)
+
+
+@jax.jit
+def _shifted(times: Array, shares: Table, path: Array, state: Array) -> tuple[Nodes, Table]:
+    distance = (((path - state) / (jnp.abs(path).max(0) + 1e-300)) ** 2).sum(1)
+    # Once the state has come to rest every time is as near, and the first leaves most to use.
+    now = times[jnp.argmax(distance <= 1.01 * distance.min() + 1e-8)]
+    return jnp.maximum(jnp.append(times, 2 * times[-1]) - now, 0.0), shares
+
+
+def _held(tree: Any) -> Any:
+    return jax.lax.stop_gradient(tree) if is_traced(tree) else tree
+
+
+def _status(valid: Array, integration: Status, search: Status) -> Status:
+    status = Status.where(integration == Status.converged, search, integration)
+    return Status.where(valid, status, Status.invalid_problem)
