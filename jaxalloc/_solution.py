@@ -4,6 +4,7 @@ import abc
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, ClassVar
 
+import equinox as eqx
 import jax
 from jaxtyping import Array, Float
 
@@ -48,7 +49,8 @@ class Solution(Tabular):
         index: G, each creator's Gittins index; `None` from a solver that does not use it.
         entry_time: when each creator is first served, beyond any floor; infinite for never.
         ceiling: each creator's followers in the long run, or at the horizon.
-        policy: the allocation, ready for `simulate`.
+        policy: the allocation, ready for `simulate`. That splits a type evenly, and so earns less
+            than `npv` where the members of a type are launched one by one.
     """
 
     method: ClassVar[str]
@@ -58,7 +60,7 @@ class Solution(Tabular):
     npv: Float[Array, ""]
     upper_bound: Float[Array, ""]
     index: Float[Array, " creators"] | None
-    entry_time: Float[Array, " creators"]
+    entry_time: eqx.AbstractVar[Float[Array, " creators"]]
     ceiling: Float[Array, " creators"]
     policy: Policy
 

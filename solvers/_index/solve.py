@@ -15,9 +15,12 @@ from jaxalloc._problem_checks import is_valid
 from jaxalloc._revenue import marginal_value, stock
 from jaxalloc._solution import Phase, Solution
 from jaxalloc._status import Status
+from jaxalloc.solvers._index.fast import fast_sums
 from jaxalloc.solvers._index.gittins import index_levels
 from jaxalloc.solvers._index.phases import list_phases
-from jaxalloc.solvers._index.segments import direct_sums
+from jaxalloc.solvers._index.segments import direct_spent_before, direct_sums
+
+_DIRECT_UP_TO = 1024
 
 
 class IndexSolution(Solution):
@@ -27,6 +30,11 @@ class IndexSolution(Solution):
 
     policy: Sweep
     spent_before: Float[Array, " slots"]
+
+    @property
+    def entry_time(self) -> Float[Array, " creators"]:
+        # A property, so that only those who read it pay for its derivative, which is quadratic.
+        return _entry_time(anonymous(self.problem), self.policy.levels, self.spent_before)
 
     @property
     def activation_threshold(self) -> Float[Array, " creators"]:
@@ -64,11 +72,9 @@ def solve_exactly(problem: Problem) -> IndexSolution:
     """Solve a nameless base problem."""
     levels = index_levels(problem)
     impatience = problem.discount_rate / problem.traffic
-    sums = direct_sums(levels, impatience)
+    many = problem.size > _DIRECT_UP_TO and problem.growth is None
+    sums = (fast_sums if many else direct_sums)(levels, impatience)
     npv = stock(problem) + (levels.floor + sums.integral) / impatience
-    spent_before = jnp.where(levels.entry > 0, sums.spent_before, jnp.inf)
-    # Dividing infinity would put NaN in the derivative.
-    entry_time = jnp.where(levels.entry > 0, sums.spent_before / problem.traffic, jnp.inf)
     in_the_end = by_creator(levels.exposure(lowest_gap(levels)), problem)
     return IndexSolution(
         problem=problem,
@@ -76,10 +82,9 @@ def solve_exactly(problem: Problem) -> IndexSolution:
         npv=npv,
         upper_bound=npv,
         index=levels.floor + _first_slots(levels.entry, problem),
-        entry_time=_first_slots(entry_time, problem),
         ceiling=_followers_after(problem, in_the_end / each(problem, "count")),
         policy=Sweep(levels),
-        spent_before=spent_before,
+        spent_before=jax.lax.stop_gradient(sums.spent_before),
     )
 
 
@@ -87,6 +92,26 @@ def solve_exactly(problem: Problem) -> IndexSolution:
 def moment_exactly(problem: Problem, time: Float[Array, ""]) -> Moment:
     """Where the optimal path of a nameless base problem is at one time, without solving it all."""
     return _moment(problem, index_levels(problem), time)
+
+
+@jax.jit
+def _entry_time(problem: Problem, levels: Levels, spent_before: Array) -> Array:
+    if spent_before.ndim > 1:
+        return jax.vmap(_entry_time)(problem, levels, spent_before)
+    time = _differentiable(spent_before, levels) / problem.traffic
+    return _first_slots(jnp.where(levels.entry > 0, time, jnp.inf), problem)
+
+
+@jax.custom_jvp
+def _differentiable(spent_before: Array, levels: Levels) -> Array:
+    return spent_before
+
+
+@_differentiable.defjvp
+def _differentiable_jvp(
+    primals: tuple[Array, Levels], tangents: tuple[Array, Levels]
+) -> tuple[Array, Array]:
+    return _differentiable(*primals), jax.jvp(direct_spent_before, primals[1:], tangents[1:])[1]
 
 
 @jax.jit

@@ -1,0 +1,199 @@
+"""The sums of `segments.py` for a large population of Bass creators.
+
+Segments are short there, so Simpson's rule does for most; those where it differs most from the
+trapezoid rule get the full quadrature. The gradient runs the same tree backwards.
+"""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from jaxalloc._policies.levels import GrowthCurves, Levels
+from jaxalloc._policies.sweep import lowest_gap
+from jaxalloc.solvers._index.pairs import CHUNK, Pairs, Table
+from jaxalloc.solvers._index.segments import POINTS, WEIGHTS, Sums, breaks
+from jaxalloc.solvers._index.tree import Tree
+
+_REFINED = 512
+_NEGLIGIBLE = 1e-11  # of the NPV: a segment with a smaller difference is left as it is
+
+
+class _Pass(eqx.Module):
+    """One pass through the tree. Rows of `_REFINED` belong to the refined segments.
+
+    Attributes:
+        order: the breaks from highest to lowest.
+        table: their creators' curves.
+        coarse: the middles and then the bottoms of the segments, a leaf a row.
+        totals: the total exposure at the top, middle and bottom of each segment.
+        fine: the quadrature points of the refined segments.
+        chosen: which segments those are.
+        fine_totals: the total exposure at those points.
+        fine_widths: their widths, or zero where refining was not needed.
+        widths: the widths of all segments, or zero where they were refined.
+    """
+
+    order: Int[Array, " sorted"]
+    table: Table
+    tree: Tree
+    tops: Float[Array, " sorted"]
+    coarse: Pairs
+    totals: Float[Array, "3 sorted"]
+    fine: Pairs
+    chosen: Int[Array, " refined"]
+    fine_totals: Float[Array, "refined points"]
+    fine_widths: Float[Array, " refined"]
+    widths: Float[Array, " sorted"]
+
+
+@jax.custom_jvp
+def fast_sums(levels: Levels, impatience: Float[Array, ""]) -> Sums:
+    """As `direct_sums`, but `spent_before` has no derivative."""
+    return _sums(levels, impatience, _run(levels, impatience))
+
+
+@fast_sums.defjvp
+def _fast_sums_jvp(
+    primals: tuple[Levels, Array], tangents: tuple[Levels, Array]
+) -> tuple[Sums, Sums]:
+    (levels, impatience), size = primals, len(primals[0].entry)
+    run = _run(levels, impatience)
+    sums = _sums(levels, impatience, run)
+    left, fine_left = jnp.exp(-impatience * run.totals), jnp.exp(-impatience * run.fine_totals)
+
+    by_impatience = _integral(run, left * run.totals, fine_left * run.fine_totals)
+    # Raising an entry level moves that much of the integrand's jump there into the integral.
+    by_entry = jnp.append(1.0, left[2, :-1]) - left[0]
+    by_table = impatience * _table_gradient(run, left, fine_left)
+    rows = jnp.vstack([by_entry, jnp.moveaxis(by_table, 1, 0).reshape(-1, len(by_entry))])
+    slopes = jnp.where(levels.entry > 0, rows[:, _ranks(run.order)[:size]], 0.0)
+
+    moves = [tangents[0].entry, *jax.tree.leaves(tangents[0].curves)]
+    change = by_impatience * tangents[1] + sum(map(jnp.vdot, slopes, moves))
+    return sums, Sums(change, jnp.zeros(size))
+
+
+def _run(levels: Levels, impatience: Array) -> _Pass:
+    lowest, gaps = lowest_gap(levels), breaks(levels)
+    gaps = jnp.maximum(jnp.pad(gaps, (0, -len(gaps) % CHUNK)), lowest)
+    order = _descending(gaps)
+    tops = gaps[order]
+    bottoms = jnp.append(tops[1:], lowest)
+    table = _table(levels, order)
+    tree = Tree(tops, lowest)
+    series = tree.handed_down(tree.far_pairs().sums(_exposure, table))
+
+    def totals_at(pairs: Pairs, leaf: Array) -> Array:
+        return tree.interpolate(series, leaf, pairs.gaps) + pairs.sums(_exposure, table)
+
+    segment = jnp.arange(len(tops))
+    leaves = segment[: len(tops) // CHUNK]
+    places = _by_leaf((tops + bottoms) / 2, bottoms)
+    coarse = tree.near_pairs(leaves, places, _by_leaf(segment, segment), tops[::CHUNK] > lowest)
+    at_middle, at_bottom = _by_segment(totals_at(coarse, leaves))
+    launch = _exposure(jnp.moveaxis(table, 1, 0), tops.reshape(-1, CHUNK)).ravel()
+    totals = jnp.stack([jnp.append(0.0, at_bottom[:-1]) + launch, at_middle, at_bottom])
+
+    widths, left = tops - bottoms, jnp.exp(-impatience * totals)
+    whole = widths @ -jnp.expm1(-impatience * at_middle)
+    doubt = widths * jnp.abs(left[0] + left[2] - 2 * left[1]) / whole
+    # Single precision has a fast top_k.
+    worst, chosen = jax.lax.top_k(doubt.astype(jnp.float32), min(_REFINED, len(tops)))
+    needed = worst > _NEGLIGIBLE
+    places = bottoms[chosen, None] + widths[chosen, None] * POINTS
+    reach = jnp.broadcast_to(chosen[:, None], places.shape)
+    fine = tree.near_pairs(chosen // CHUNK, places, reach, needed)
+    fine_widths = jnp.where(needed, widths[chosen], 0.0)
+    return _Pass(
+        order=order,
+        table=table,
+        tree=tree,
+        tops=tops,
+        coarse=coarse,
+        totals=totals,
+        fine=fine,
+        chosen=chosen,
+        fine_totals=totals_at(fine, chosen // CHUNK),
+        fine_widths=fine_widths,
+        widths=widths.at[chosen].add(-fine_widths),
+    )
+
+
+def _sums(levels: Levels, impatience: Array, run: _Pass) -> Sums:
+    gone = [-jnp.expm1(-impatience * totals) for totals in (run.totals, run.fine_totals)]
+    before = jnp.append(0.0, run.totals[2, :-1])
+    return Sums(_integral(run, *gone), before[_ranks(run.order)[: len(levels.entry)]])
+
+
+def _integral(run: _Pass, values: Array, fine_values: Array) -> Array:
+    return run.widths @ _simpson(values) + run.fine_widths @ (fine_values @ WEIGHTS)
+
+
+def _simpson(values: Float[Array, "3 sorted"]) -> Float[Array, " sorted"]:
+    return (values[0] + 4 * values[1] + values[2]) / 6
+
+
+def _table_gradient(run: _Pass, left: Array, fine_left: Array) -> Table:
+    """The gradient of ∫ e^(−δT) A·T dc in the creators' curves, with e^(−δT) held still."""
+    tree, table = run.tree, run.table
+    leaves = jnp.arange(len(table))
+    middles, bottoms = _by_segment(run.coarse.gaps)
+    places = _by_leaf(run.tops, middles, bottoms)
+    weights = _by_leaf(*(run.widths * left * jnp.array([[1], [4], [1]]) / 6))
+    fine_weights = run.fine_widths[:, None] * WEIGHTS * fine_left
+
+    def far_part(sums: Array) -> Array:
+        series = tree.handed_down(sums)
+        refined = tree.interpolate(series, run.chosen // CHUNK, run.fine.gaps)
+        return jnp.vdot(weights, tree.interpolate(series, leaves, places)) + jnp.vdot(
+            fine_weights, refined
+        )
+
+    far = tree.far_pairs()
+    total = jnp.zeros_like(table)
+    total = far.add_gradient(_exposure, table, jax.grad(far_part)(jnp.zeros_like(far.gaps)), total)
+    total = run.fine.add_gradient(_exposure, table, fine_weights, total)
+    # Close to a creator's peak the derivative is singular, so nearby it is integrated exactly.
+    mean = jnp.where(run.widths > 0, _simpson(left), 0.0)
+    ends = eqx.tree_at(lambda pairs: pairs.gaps, run.coarse, _by_leaf(run.tops, bottoms))
+    return ends.add_gradient(_swept, table, _by_leaf(mean, -mean), total)
+
+
+def _table(levels: Levels, order: Array) -> Table:
+    """The sorted curves. Extra breaks and creators who never enter get one that is zero."""
+    served = (order < len(levels.entry)) & (levels.entry[order] > 0)
+    nothing = GrowthCurves(*jnp.array([0.0, 0.0, 0.0, 1.0, 1.0]))
+    curves = jax.tree.map(
+        lambda own, blank: jnp.where(served, own[order], blank), levels.curves, nothing
+    )
+    return jnp.stack([field.reshape(-1, CHUNK) for field in jax.tree.leaves(curves)], axis=1)
+
+
+def _exposure(fields: Array, gap: Array) -> Array:
+    return GrowthCurves(*fields).exposure(gap)
+
+
+def _swept(fields: Array, gap: Array) -> Array:
+    return GrowthCurves(*fields).swept(gap)
+
+
+def _by_leaf(*columns: Array) -> Array:
+    return jnp.concatenate([column.reshape(-1, CHUNK) for column in columns], axis=1)
+
+
+def _by_segment(rows: Array) -> tuple[Array, Array]:
+    return rows[:, :CHUNK].ravel(), rows[:, CHUNK:].ravel()
+
+
+def _ranks(order: Array) -> Array:
+    return jnp.zeros_like(order).at[order].set(jnp.arange(len(order)), unique_indices=True)
+
+
+def _descending(gaps: Float[Array, " breaks"]) -> Int[Array, " breaks"]:
+    """A stable argsort of positive floats, in two sorts of plain integers: twice as fast on a CPU."""
+    keys, order = ~jax.lax.stop_gradient(gaps).view(jnp.int64), jnp.arange(len(gaps))
+    places = order
+    for digits in (keys & 0xFFFFFFFF, keys >> 32):
+        order = order[jnp.sort(digits[order] << 31 | places) & 0x7FFFFFFF]
+    return order
