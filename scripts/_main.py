@@ -8,6 +8,7 @@ from typing import Annotated, Any
 import typer
 
 from jaxalloc._errors import InputError
+from jaxalloc.scripts._calibrate import calibrate
 from jaxalloc.scripts._compare import compare
 from jaxalloc.scripts._output import BAD_INPUT, NOT_CONVERGED, fail
 from jaxalloc.scripts._plan import plan
@@ -18,6 +19,7 @@ _COMMANDS: list[Callable[..., None]] = [
     solve,
     plan,
     compare,
+    calibrate,
 ]
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)

@@ -7,6 +7,9 @@ from jaxalloc._lazy import exports
 if TYPE_CHECKING:
     from ._admission import Admission as Admission
     from ._admission import admission as admission
+    from ._calibration.calibrate import calibrate as calibrate
+    from ._calibration.result import Calibration as Calibration
+    from ._calibration.synthetic import simulate_history as simulate_history
     from ._compare import Comparison as Comparison
     from ._compare import compare as compare
     from ._index.rule import IndexRule as IndexRule
@@ -19,6 +22,9 @@ if TYPE_CHECKING:
 _HOMES = {
     "admission": "._admission",
     "Admission": "._admission",
+    "calibrate": "._calibration.calibrate",
+    "Calibration": "._calibration.result",
+    "simulate_history": "._calibration.synthetic",
     "compare": "._compare",
     "Comparison": "._compare",
     "search": "._search",

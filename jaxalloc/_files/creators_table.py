@@ -41,7 +41,8 @@ def read_creators(
     if name is not None:
         names = table.names(name)
         table.refuse(name, names.is_null(), "give every creator a name")
-        fields["names"] = names.to_list()
+        # One array, not a list whose every entry equinox would visit.
+        fields["names"] = names.to_numpy()
     elif not columns:
         raise InputError(
             f"{table.source}: has none of the columns {listed(PER_CREATOR)}. Add them."

@@ -1,6 +1,7 @@
 """Write a problem file."""
 
 import os
+import re
 from typing import Any
 
 import numpy as np
@@ -46,5 +47,7 @@ def write_problem_file(content: ProblemFile, path: str | os.PathLike[str]) -> No
         parts += ["\n[[creators]]\n", *map(line, columns, row)]
     if record:
         parts += ["\n# Written by `jaxalloc calibrate`. The problem above stands without it.\n"]
-        parts += [tomli_w.dumps({"calibration": record_to_toml(record)})]
+        written = tomli_w.dumps({"calibration": record_to_toml(record)})
+        # A list of numbers goes on one line.
+        parts += [re.sub(r"\[\n( +[-\d].*,\n)+ *\]", lambda it: " ".join(it[0].split()), written)]
     write_text(path, "".join(parts))

@@ -14,7 +14,7 @@ from jaxalloc._errors import InputError
 
 @dataclass(frozen=True)
 class Estimate:
-    """A value, its 95 % interval, and its basis: "fitted", "measured" or "assumed"."""
+    """A value, its 95 % interval, and its basis: "fitted" or "assumed"."""
 
     value: float
     low: float
@@ -63,13 +63,15 @@ class Outlook:
     """The decision under the uncertainty of the fit.
 
     Attributes:
-        period: the days for which the chance of being served was worked out.
+        period: the coming period, in days.
+        served_probability: each creator's chance that the optimum gives it traffic in that period.
         npv: the NPV and its interval.
         gain_over_myopic: how much of it a myopic allocation would lose.
         note: how the figures were had, where that is not exact.
     """
 
     period: float
+    served_probability: tuple[float, ...]
     npv: Estimate | None
     gain_over_myopic: Estimate | None
     note: str = ""

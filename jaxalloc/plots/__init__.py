@@ -5,11 +5,13 @@ from typing import TYPE_CHECKING
 from jaxalloc._lazy import exports
 
 if TYPE_CHECKING:
+    from ._fit import plot_fit as plot_fit
     from ._solution import plot_followers as plot_followers
     from ._solution import plot_marginal_values as plot_marginal_values
     from ._solution import plot_shares as plot_shares
 
 _HOMES = {
+    "plot_fit": "._fit",
     "plot_followers": "._solution",
     "plot_marginal_values": "._solution",
     "plot_shares": "._solution",

@@ -1,0 +1,58 @@
+"""A calibration's fit against its data."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from jaxalloc._errors import InputError, suggestion
+from jaxalloc._files.record import Trace
+from jaxalloc._words import printable
+from jaxalloc.plots._style import COLOURS, prepared
+
+
+def plot_fit(calibration: Any, axes: Axes | None = None, creator: str | None = None) -> Axes:
+    """One creator's observed followers, the fitted curve, and the backtest's forecast.
+
+    `calibration` comes from `calibrate`, which keeps the paths of the six creators with most
+    traffic; `creator` names one of them, by default the first.
+    """
+    traces = {trace.name: trace for trace in calibration._record.traces}
+    if creator is not None and creator not in traces:
+        raise InputError(f"There is no path for {creator!r}. {suggestion(creator, traces)}")
+    axes = draw_trace(traces[creator or next(iter(traces))], prepared(axes))
+    axes.set(xlabel="days", ylabel="followers")
+    axes.legend(frameon=False)
+    return axes
+
+
+def draw_trace(trace: Trace, axes: Axes) -> Axes:
+    """Draw one stored path, titled with its creator's name."""
+    axes.plot(trace.days, trace.observed, "o", color="#555555", markersize=3, label="observed")
+    axes.plot(trace.days, trace.fitted, color=COLOURS[0], label="fitted, from traffic alone")
+    if trace.forecast:
+        later = trace.days[-len(trace.forecast) :]
+        marker = "" if later[1:] else "x"
+        axes.plot(later, trace.forecast, f"--{marker}", color=COLOURS[5], label="backtest forecast")
+    axes.set_title(printable(trace.name[:40]), loc="left", fontsize="medium", parse_math=False)
+    axes.yaxis.set_major_formatter("{x:,.10g}")
+    return axes
+
+
+def fit_figure(traces: Sequence[Trace]) -> Figure:
+    """A panel for each stored path."""
+    columns = min(len(traces), 3)
+    rows = -(-len(traces) // columns)
+    figure = Figure(figsize=(max(7, 3.4 * columns), 0.9 + 2.7 * rows), layout="constrained")
+    panels = np.ravel(figure.subplots(rows, columns))
+    for trace, axes in zip(traces, panels, strict=False):
+        draw_trace(trace, prepared(axes))
+    for axes in panels[len(traces) :]:
+        axes.remove()
+    fullest = max(panels[: len(traces)], key=lambda axes: len(axes.lines))
+    figure.legend(handles=fullest.lines, loc="outside upper center", ncols=3, frameon=False)
+    figure.supxlabel("days", fontsize="medium")
+    figure.supylabel("followers", fontsize="medium")
+    return figure

@@ -1,0 +1,166 @@
+"""`jaxalloc calibrate`."""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from jaxalloc._words import number
+from jaxalloc.scripts import _options as options
+from jaxalloc.scripts import _output as output
+from jaxalloc.scripts import _reading as reading
+from jaxalloc.scripts import _uncertainty as uncertainty
+
+if TYPE_CHECKING:
+    import polars as pl
+
+    from jaxalloc._files.record import Outlook
+    from jaxalloc.solvers._calibration.result import Calibration
+
+
+def _model(words: str, metavar: str | None = None) -> Any:
+    return typer.Option(help=words, metavar=metavar, rich_help_panel="The model")
+
+
+_Sharing = Annotated[str, _model("pooled, shared, separate, or a fixed value.", "HOW")]
+
+
+def calibrate(
+    history: Annotated[
+        list[Path], typer.Argument(metavar="HISTORY...", help="CSV, TSV, xlsx or Parquet files.")
+    ],
+    out: Annotated[Path | None, typer.Option(help="Write the problem file (.toml).")] = None,
+    estimates: Annotated[
+        Path | None, typer.Option(help="Write every estimate (.csv, .tsv, .parquet).")
+    ] = None,
+    plot: Annotated[Path | None, typer.Option(help="Plot the fit (.png, .svg, .pdf).")] = None,
+    period: Annotated[float, typer.Option(help="The days for the chance of being served.")] = 7,
+    top: options.Top = 15,
+    as_json: options.Json = False,
+    discount_rate: Annotated[str, _model("Such as 10%/year or 1%/month.", "RATE")] = "10%/year",
+    conversion: _Sharing = "pooled",
+    word_of_mouth: _Sharing = "pooled",
+    capacity: _Sharing = "pooled",
+    churn: _Sharing = "0",
+    capability: Annotated[float | None, _model("Revenue per view, in place of a fit.")] = None,
+    fee: Annotated[float | None, _model("A follower's daily worth in views, likewise.")] = None,
+    traffic: Annotated[float | None, _model("Daily traffic, in place of the history's.")] = None,
+    method: Annotated[str, _model("What is fitted.", "steps|increments|levels")] = "steps",
+    draws: Annotated[int | None, _model("Parameter sets for the intervals; up to 200.")] = None,
+    seed: Annotated[int, _model("The seed of those draws.")] = 0,
+    date_column: reading.Column = None,
+    creator_column: reading.Column = None,
+    traffic_column: reading.Column = None,
+    followers_column: reading.Column = None,
+    ad_revenue_column: reading.Column = None,
+    follower_revenue_column: reading.Column = None,
+    traffic_as: reading.TrafficAs = None,
+    followers_as: reading.TotalsOrCounts = None,
+    revenue_as: reading.TotalsOrCounts = None,
+    repeats: reading.Repeats = None,
+    start_followers: reading.StartFollowers = None,
+    constant_traffic: reading.ConstantTraffic = None,
+    encoding: reading.Encoding = None,
+    decimal: reading.Decimal = None,
+    date_order: reading.DateOrder = None,
+    sheet: reading.Sheet = None,
+) -> None:
+    """Fit a problem to a history of traffic and followers, and say how sure the fit is."""
+    given = locals()
+    import polars as pl
+
+    from jaxalloc._history.options import HistoryOptions, check_amount
+    from jaxalloc._tables.write import write_table
+    from jaxalloc.solvers._calibration.calibrate import calibrate_with
+    from jaxalloc.solvers._calibration.decision import outlook
+    from jaxalloc.solvers._calibration.settings import Settings
+
+    def chosen(kind: Any) -> dict[str, Any]:
+        return {name: given[name] for name in kind.__dataclass_fields__ if name in given}
+
+    output.check_output(out, (".toml",), *history)
+    output.check_output(estimates, (".csv", ".tsv", ".parquet"), *history)
+    output.check_output(plot, (".png", ".svg", ".pdf"))
+    check_amount("period", period)
+    settings = Settings(**chosen(Settings), reading=HistoryOptions(**chosen(HistoryOptions)))
+    with output.progress_bar("reading") as progress:
+        found = calibrate_with(history, settings, progress)
+        ahead = outlook(found.problem, found._record.draws, period, progress=progress)
+    table = found.to_frame().with_columns(served_probability=pl.Series(ahead.served_probability))
+    if not as_json:
+        _show(found, ahead, table, top)
+    for warning in found.warnings:
+        output.warn(warning)
+    if out is not None:
+        found.save(out, ahead)
+    if estimates is not None:
+        write_table(table, estimates)
+    if plot is not None:
+        from jaxalloc.plots._figures import save_figure
+        from jaxalloc.plots._fit import fit_figure
+
+        save_figure(fit_figure(found._record.traces), plot)
+    for path in filter(None, (out, estimates, plot)):
+        output.say(f"Wrote {path}", stderr=True)
+    output.deliver(_result(found, ahead, table), table, None, as_json)
+
+
+def _result(found: "Calibration", ahead: "Outlook", table: "pl.DataFrame") -> dict[str, Any]:
+    return {
+        "creators": table,
+        "traffic": found.problem.traffic,
+        "discount_rate": found.problem.discount_rate,
+        "fee": found.fee.value,
+        "fee_low": found.fee.low,
+        "fee_high": found.fee.high,
+        "kappa": found.kappa.value,
+        "kappa_low": found.kappa.low,
+        "kappa_high": found.kappa.high,
+        "basis": found.basis,
+        "backtest": asdict(found.backtest),
+        "outlook": uncertainty.outlook_result(ahead),
+        "readings": found.readings,
+        "warnings": found.warnings,
+    }
+
+
+def _show(found: "Calibration", ahead: "Outlook", table: "pl.DataFrame", top: int) -> None:
+    import polars as pl
+
+    problem, basis = found.problem, found.basis
+    output.say(f"Read {problem.size:,} creator(s)", "bold")
+    for line in found.readings:
+        output.say(f"  {line}")
+    output.say("\nWhere each value comes from", "bold")
+    values = {
+        "traffic": f"{number(float(problem.traffic))} a day, ",
+        "fee": f"{uncertainty.described(found.fee)}, ",
+    }
+    for name, words in basis.items():
+        output.say(f"  {name.replace('_', ' '):<14} {values.get(name, '')}{words}")
+    output.say(f"  {'kappa':<14} {uncertainty.described(found.kappa)}, fee / discount rate")
+    order = table.sort("served_probability", "growth", descending=True, maintain_order=True)
+    rows = order.head(top).to_dicts()
+    shown = {
+        "name": [row["name"] for row in rows],
+        "followers": [row["followers"] for row in rows],
+        "followers per 1,000 views": [_cell(row, "growth", 1000) for row in rows],
+        "capacity": [_cell(row, "capacity") for row in rows],
+        "served": [row["served_probability"] for row in rows],
+    }
+    title = (
+        f"Estimates with 95 % intervals, and the chance of being served in {ahead.period:g} days"
+    )
+    output.show_table(pl.DataFrame(shown), title, formats={"served": uncertainty.chance})
+    more = f"… and {len(table) - top:,} more. " if len(table) > top else ""
+    output.say(f"{more}--estimates and --json give every parameter.\n", "dim")
+    uncertainty.show_outlook(ahead)
+    output.say(f"Backtest: {found.backtest.verdict}")
+
+
+def _cell(row: dict[str, Any], name: str, scale: float = 1) -> str:
+    value, low, high = (row[key] for key in (name, f"{name}_low", f"{name}_high"))
+    if high is None:
+        return f"unknown, above {number(low, 3)}"
+    return uncertainty.with_interval(scale * value, scale * low, scale * high)

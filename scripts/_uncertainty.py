@@ -1,0 +1,40 @@
+"""How `calibrate` and `plan` show how sure a result is."""
+
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any
+
+from jaxalloc._words import number
+from jaxalloc.scripts import _output as output
+
+if TYPE_CHECKING:
+    from jaxalloc._files.record import Estimate, Outlook
+
+
+def with_interval(value: float, low: float, high: float | None, digits: int = 3) -> str:
+    """A value followed by its interval, if it has one."""
+    if low == high:
+        return number(value, digits)
+    upper = "or more" if high is None else f"to {number(high, digits)}"
+    return f"{number(value, digits)} ({number(low, digits)} {upper})"
+
+
+def described(estimate: "Estimate", digits: int = 4) -> str:
+    return with_interval(estimate.value, estimate.low, estimate.high, digits)
+
+
+def chance(value: float) -> str:
+    return f"{100 * value:.0f} %"
+
+
+def show_outlook(outlook: "Outlook") -> None:
+    """Print the intervals on the NPV and on the gain over myopic."""
+    if outlook.npv and outlook.gain_over_myopic:
+        output.say(f"NPV, with 95 % interval: {described(outlook.npv)}")
+        output.say(f"Gain over myopic: {described(outlook.gain_over_myopic)}")
+    if outlook.note:
+        output.say(outlook.note, "dim")
+
+
+def outlook_result(outlook: "Outlook") -> dict[str, Any]:
+    """The same for `--json`; the chances go with the creators."""
+    return {key: value for key, value in asdict(outlook).items() if key != "served_probability"}

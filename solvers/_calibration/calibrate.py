@@ -1,0 +1,200 @@
+"""From a history to a problem."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxalloc._errors import InputError
+from jaxalloc._history.merge import Notes
+from jaxalloc._history.read import History, read_history
+from jaxalloc._problem_checks import require_float64
+from jaxalloc.solvers._calibration.assemble import Findings, assemble
+from jaxalloc.solvers._calibration.backtest import backtest, traces
+from jaxalloc.solvers._calibration.blocks import make_blocks
+from jaxalloc.solvers._calibration.fit import Fit, draw_values, fit_growth
+from jaxalloc.solvers._calibration.intervals import bases, doubts, some
+from jaxalloc.solvers._calibration.result import Calibration
+from jaxalloc.solvers._calibration.revenue import Ratio, fit_capability, fit_fee
+from jaxalloc.solvers._calibration.settings import Settings, reading_options
+from jaxalloc.solvers._calibration.step import CAPACITY, CHURN
+
+# Without revenue: a view earns 1, and a follower is worth a hundredth of a view a day.
+_ASSUMED_CAPABILITY, _ASSUMED_FEE = 1.0, 0.01
+_IDLE_ROWS = 3
+
+
+def calibrate(
+    *history: Any,
+    discount_rate: str | float = "10%/year",
+    conversion: str | float = "pooled",
+    word_of_mouth: str | float = "pooled",
+    capacity: str | float = "pooled",
+    churn: str | float = 0.0,
+    capability: float | None = None,
+    fee: float | None = None,
+    traffic: float | None = None,
+    method: str = "steps",
+    draws: int | None = None,
+    seed: int = 0,
+    progress: Callable[[float, str], None] | None = None,
+    **reading: Any,
+) -> Calibration:
+    """Fit a problem to a history of traffic and followers, with intervals and a backtest.
+
+    Each of `conversion`, `word_of_mouth`, `capacity` and `churn` is "pooled" (one value a creator,
+    borrowing from the rest), "shared" (one for all), "separate", or a number that fixes it.
+
+    Args:
+        history: paths of CSV, TSV, xlsx or Parquet files, pandas or polars frames, or dicts of
+            arrays, with a date, traffic and followers; several are joined on creator and date.
+        discount_rate: such as "10%/year" or "1%/month"; a bare fraction is by the year.
+        conversion: p.
+        word_of_mouth: q.
+        capacity: m.
+        churn: the fraction of followers lost a day.
+        capability: ρ for all; by default from `ad_revenue`, or else assumed to be 1.
+        fee: r; by default from `follower_revenue`, or else assumed to be 0.01 a day.
+        traffic: A, a day; by default the sum of the creators' daily means.
+        method: "steps" predicts each change from the followers before it, weighted for count
+            noise. "increments" and "levels" are plain least squares of one curve a creator.
+        draws: how many parameter sets stand for the uncertainty; 200, or fewer in a large panel.
+        seed: of those draws.
+        progress: called with the fraction done and a few words.
+        reading: how to read the history, such as `traffic_column="plays"`, `traffic_as="totals"`
+            or `date_order="dmy"`; docs/file-formats.md lists them all.
+    """
+    settings = Settings(
+        discount_rate,
+        *(conversion, word_of_mouth, capacity, churn),
+        *(capability, fee, traffic),
+        *(method, draws, seed),
+        reading_options(reading),
+    )
+    inputs = [one for item in history for one in (item if isinstance(item, list) else [item])]
+    return calibrate_with(inputs, settings, progress)
+
+
+def calibrate_with(
+    inputs: Sequence[Any], settings: Settings, progress: Callable[[float, str], None] | None
+) -> Calibration:
+    """`calibrate`, with its choices already gathered."""
+    require_float64()
+    if not inputs:
+        raise InputError("There is no history. Give a file, a frame or a dict of columns.")
+    report = progress or (lambda done, words: None)
+    report(0.0, "reading")
+    whole, notes = read_history(inputs, settings.reading)
+    _check_capacity(whole, settings)
+    history = _without_idle_start(whole, notes)
+    capability, capability_basis = _capability(whole, settings, notes)
+    report(0.1, "fitting")
+    fit, start = _fit(history, capability.value, settings)
+    report(0.2, "backtesting")
+    verdict, forecast = backtest(
+        history, lambda part: _fit(part, capability.value, settings)[0].values
+    )
+    random = np.random.default_rng(settings.seed)
+    count = settings.draws or int(np.clip(200_000 // len(history.names), 40, 200))
+    drawn = draw_values(fit, count, random, lambda done: report(0.3 + 0.7 * done, "drawing"))
+    grew = history.total(history.gain, history.usable) > 0
+    basis = bases(fit, settings.modes, drawn, grew) | {"capability": capability_basis}
+    _warn(history, fit, grew, notes)
+    notes.warnings += doubts(basis, history.names)
+    fee, fee_basis = _fee(whole, capability.value, fit, settings, notes)
+    findings = Findings(fit.values, drawn, capability, fee, fee_basis, start, basis)
+    shown = traces(history, fit.values, forecast)
+    return assemble(whole, settings, findings, notes, verdict, shown, random)
+
+
+def _fit(history: History, capability: np.ndarray, settings: Settings) -> tuple[Fit, Ratio | None]:
+    modes = settings.modes
+    fit = fit_growth(make_blocks(history, modes[CHURN] != 0), capability, modes)
+    if settings.method == "steps":
+        return fit, None
+    # Imported here: the usual method need not wait for optimistix to load.
+    from jaxalloc.solvers._calibration.whole_curve import fit_whole_curves
+
+    return fit_whole_curves(history, fit, settings.method == "levels")
+
+
+def _exactly(value: float, size: int) -> Ratio:
+    return Ratio(np.full(size, float(value)), np.zeros(size), np.ones(size))
+
+
+def _capability(history: History, settings: Settings, notes: Notes) -> tuple[Ratio, np.ndarray]:
+    size = len(history.names)
+    found = None if settings.capability else fit_capability(history)
+    if found is None:
+        if settings.capability is None and size > 1:
+            notes.warnings.append(
+                "There is no advertising revenue, so every creator's view is assumed to earn the "
+                "same: the plan ranks by growth alone, and the NPV is in views, not money."
+            )
+        return _exactly(settings.capability or _ASSUMED_CAPABILITY, size), np.full(size, "assumed")
+    capability, earns = found
+    if not earns.all():
+        notes.warnings.append(
+            f"There is no advertising revenue for {some(history.names, ~earns)}. Capability is "
+            "taken as near zero where revenue is zero, and as typical where it is missing."
+        )
+    return capability, np.where(earns, "fitted", "assumed")
+
+
+def _fee(
+    history: History, capability: np.ndarray, fit: Fit, settings: Settings, notes: Notes
+) -> tuple[Ratio, str]:
+    if settings.fee is not None:
+        return _exactly(settings.fee, 1), "assumed"
+    if (found := fit_fee(history, capability, fit.values)) is not None:
+        return found, "fitted"
+    notes.warnings.append(
+        f"There is no follower revenue, so a follower is assumed to be worth {_ASSUMED_FEE} views "
+        f"a day. Set that with {settings.reading.spell('fee', 'R')}."
+    )
+    return _exactly(_ASSUMED_FEE, 1), "assumed"
+
+
+def _check_capacity(history: History, settings: Settings) -> None:
+    capacity, most = settings.modes[CAPACITY], history.followers[history.last].max()
+    if not isinstance(capacity, str) and capacity < most:
+        raise InputError(
+            f"capacity is {capacity:g}, but a creator has {most:g} followers. Raise it."
+        )
+
+
+def _without_idle_start(history: History, notes: Notes) -> History:
+    """Days with traffic but no follower at all may predate the launch, so the fit skips them."""
+    seen = np.cumsum(history.followers > 0)
+    is_leading = seen == (seen - (history.followers > 0))[history.first][history.creator]
+    idle = history.total(history.traffic > 0, is_leading & history.usable)
+    is_late = (idle >= _IDLE_ROWS) & (
+        history.total(history.traffic, ~is_leading & history.usable) > 0
+    )
+    if not is_late.any():
+        return history
+    notes.warnings.append(
+        f"The history of {some(history.names, is_late)} opens with traffic but zero followers. The "
+        "data cannot tell a slow start from a later launch, so those leading zeros are not fitted."
+    )
+    return history.keep(~(is_leading & np.roll(is_leading, -1) & is_late[history.creator]))
+
+
+def _warn(history: History, fit: Fit, grew: np.ndarray, notes: Notes) -> None:
+    names = history.names
+    is_blank = history.total(history.traffic, history.usable) == 0
+    if is_blank.any():
+        notes.warnings.append(
+            f"There is no traffic between two dates for {some(names, is_blank)}, so nothing is "
+            "known of their growth."
+        )
+    if (is_still := ~grew & ~is_blank).any():
+        notes.warnings.append(
+            f"There is no growth in the history of {some(names, is_still)}. The data give only an "
+            "upper bound on followers per view, and cannot tell a full creator from a slow one."
+        )
+    if not fit.is_settled:
+        notes.warnings.append(
+            "The fit did not settle, so the model may not suit these data. Try pooled parameters, "
+            "with churn if followers fall."
+        )

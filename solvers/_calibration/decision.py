@@ -1,0 +1,117 @@
+"""Carry the uncertainty of a fit to the decision."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxalloc._files.record import Draws, Outlook
+from jaxalloc._policies.base import Policy
+from jaxalloc._policies.splits import Myopic
+from jaxalloc._problem import Problem, anonymous, departures, each, unchecked
+from jaxalloc._solution import Solution
+from jaxalloc.solvers._calibration.intervals import estimate
+from jaxalloc.solvers._evaluate import evaluate
+from jaxalloc.solvers._plan import checked_period, plan
+from jaxalloc.solvers._solve import solve
+
+# Beyond these sizes transcription, and then replaying it under each draw, take minutes.
+_MOST_TRANSCRIBED = 300
+_MOST_REPLAYS = 40
+
+
+def outlook(
+    problem: Problem,
+    draws: Draws,
+    period: float,
+    solution: Solution | None = None,
+    progress: Callable[[float, str], None] | None = None,
+) -> Outlook:
+    """Solve the problem under each draw. `solution` spares solving one that needs transcription."""
+    length, batch = checked_period(problem, period), drawn_problems(problem, draws)
+    is_base = not departures(problem)
+    function = assess if is_base else served_roughly
+    found = map_problems(lambda one: function(one, length), batch, progress)
+    if is_base:
+        npv, gain, served = found
+        chances = tuple(served[1:].mean(axis=0).round(4).tolist())
+        return Outlook(
+            float(period), chances, estimate(npv[0], npv[1:]), estimate(gain[0], gain[1:])
+        )
+    chances = tuple(found[1:].mean(axis=0).round(4).tolist())
+    note = f"With {' and '.join(departures(problem))}, the chances come from the index rule"
+    if solution is None and problem.size > _MOST_TRANSCRIBED:
+        note += f", and the NPV has no interval above {_MOST_TRANSCRIBED} creators."
+        return Outlook(float(period), chances, None, None, note)
+    policy = (solution or solve(problem, throw=False, progress=progress)).policy
+    few = jax.tree.map(lambda leaf: leaf[: _MOST_REPLAYS + 1], batch)
+    npv, gain = map_problems(lambda one: replay(one, policy), few, progress)
+    if not np.isfinite(gain).all():
+        return Outlook(float(period), chances, None, None, f"{note}; the NPV's draws failed.")
+    note += ", and the intervals from following the fitted schedule under each draw."
+    return Outlook(
+        float(period), chances, estimate(npv[0], npv[1:]), estimate(gain[0], gain[1:]), note
+    )
+
+
+def drawn_problems(problem: Problem, draws: Draws) -> Problem:
+    """One batch: the problem itself, and then each draw. A creator added since stays as it is."""
+    place = {name: number for number, name in enumerate(draws.names)}
+    column = np.array([place.get(name, -1) for name in problem.labels])
+    count = draws.count + 1
+    batch = jax.tree.map(
+        lambda leaf: np.broadcast_to(leaf, (count, *leaf.shape)), anonymous(problem)
+    )
+    changes = {}
+    for field, logs in draws.log_ratios().items():
+        if getattr(problem, field, None) is None:
+            continue
+        ratios = np.exp(np.vstack([0 * logs[:1], logs]))
+        if field == "fee":
+            changes[field] = batch.fee * ratios[:, 0]
+        else:
+            changes[field] = np.asarray(each(problem, field)) * np.where(
+                column < 0, 1, ratios[:, column]
+            )
+    changes["capacity"] = np.maximum(changes.get("capacity", batch.capacity), batch.followers)
+    return unchecked(batch, **changes)
+
+
+def map_problems(
+    function: Callable[[Problem], object],
+    batch: Problem,
+    progress: Callable[[float, str], None] | None = None,
+) -> np.ndarray:
+    """A function of each problem in a batch, stacked. One at a time, so memory stays flat."""
+    count, results = len(batch.fee), []
+    for number in range(count):
+        one = jax.tree.map(lambda leaf, number=number: jnp.asarray(leaf[number]), batch)
+        results.append(jax.device_get(function(one)))
+        if progress:
+            progress((number + 1) / count, "solving each draw")
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *results)
+
+
+def assess(problem: Problem, period: Float[Array, ""]) -> tuple[Array, Array, Array]:
+    """A base problem's optimal NPV, its gain over myopic, and who is served in the period."""
+    solution = solve(problem, "index", throw=False)
+    gain = jnp.maximum(solution.npv - evaluate(problem, Myopic()).npv, 0)
+    return solution.npv, gain, plan(problem, period, "index", throw=False).traffic > 0
+
+
+def served_roughly(problem: Problem, period: Float[Array, ""]) -> Bool[Array, " creators"]:
+    """Who the index rule serves if churn only shortens a follower's life, and who has a floor."""
+    lifetime = problem.discount_rate / (problem.discount_rate + each(problem, "churn").mean())
+    steady = jnp.maximum(problem.traffic_until(period) / period, 1e-100)
+    limits = dict.fromkeys(("churn", "min_share", "max_share", "horizon"))
+    base = unchecked(problem, fee=problem.fee * lifetime, traffic=steady, **limits)
+    chosen = plan(base, period, "index", throw=False).traffic > 0
+    return (chosen & (each(problem, "max_share") > 0)) | (each(problem, "min_share") > 0)
+
+
+def replay(problem: Problem, policy: Policy) -> tuple[Array, Array]:
+    """A policy's NPV, and its gain over myopic."""
+    npv, myopic = (evaluate(problem, rule, 1e-6).npv for rule in (policy, Myopic()))
+    return npv, npv - myopic

@@ -1,0 +1,85 @@
+"""Intervals, and the words for what the data could not tell."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxalloc._files.record import Estimate
+from jaxalloc.solvers._calibration.fit import Fit, stable_inverse
+from jaxalloc.solvers._calibration.prior import Sharing
+from jaxalloc.solvers._calibration.step import CAPACITY, PARAMETERS
+
+# A creator's own rows settle a parameter if they give its log this standard error or less.
+_SETTLED = 0.5
+_CAUSES = {
+    "conversion": "no rows come from near the start of growth",
+    "word_of_mouth": "followers per view are not seen to rise with followers",
+    "capacity": "growth is not seen to level off",
+    "churn": "no loss of followers stands out from the noise",
+}
+
+
+def interval(value: np.ndarray, draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The central 95 % of the draws, stretched if need be to hold the estimate."""
+    # This quantile rule is the one whose coverage is right for few draws.
+    low, high = np.quantile(draws, [0.025, 0.975], axis=0, method="weibull")
+    return np.minimum(low, value), np.maximum(high, value)
+
+
+def estimate(value: float, draws: np.ndarray, basis: str = "fitted") -> Estimate:
+    """One number with its interval."""
+    low, high = interval(np.asarray(value), np.ravel(draws))
+    return Estimate(float(value), float(low), float(high), basis)
+
+
+def bases(
+    fit: Fit, modes: Sequence[Sharing], drawn: np.ndarray, grew: np.ndarray
+) -> dict[str, np.ndarray]:
+    """Each value's ground: "fitted", "borrowed" from the others, "undetermined" or "assumed"."""
+    own = np.asarray(fit.prior.is_own)
+    information = np.moveaxis(np.asarray(fit.mode.information), -1, 0) * (own & own.T)
+    errors = np.sqrt(np.einsum("nii->in", stable_inverse(information)).clip(0))
+    found = {}
+    for row, (name, mode) in enumerate(zip(PARAMETERS, modes, strict=True)):
+        if not isinstance(mode, str):
+            found[name] = np.full(len(grew), "assumed")
+            continue
+        above_base = (drawn[:, row] - np.asarray(fit.prior.base)[row]).clip(1e-300)
+        is_settled = np.log(above_base).std(axis=0) < _SETTLED
+        if mode != "shared":
+            is_settled &= (errors[row] < _SETTLED) & (grew | (row != CAPACITY))
+        can_lend = mode == "pooled" and is_settled.sum() >= max(2, 0.1 * len(grew))
+        found[name] = np.where(is_settled, "fitted", "borrowed" if can_lend else "undetermined")
+    return found
+
+
+def doubts(basis: dict[str, np.ndarray], names: Sequence[str]) -> list[str]:
+    """A sentence for each parameter that some creators' own rows do not settle."""
+    remedies = {
+        "borrowed": "It is borrowed from the other creators.",
+        "undetermined": "The value given is a placeholder: read its interval.",
+    }
+    return [
+        f"The data cannot tell the {name.replace('_', ' ')} of {some(names, basis[name] == kind)}: "
+        f"{cause}. {remedy}"
+        for name, cause in _CAUSES.items()
+        for kind, remedy in remedies.items()
+        if (basis[name] == kind).any()
+    ]
+
+
+def some(names: Sequence[str], chosen: np.ndarray) -> str:
+    """Some creators, in a few words."""
+    numbers = np.flatnonzero(chosen)
+    if len(numbers) <= 2:
+        return " and ".join(repr(names[number]) for number in numbers)
+    if len(numbers) == len(names):
+        return f"all {len(names):,} creators"
+    return f"{len(numbers):,} of {len(names):,} creators, such as {names[numbers[0]]!r}"
+
+
+def tally(basis: np.ndarray) -> str:
+    """One word if all creators have the same basis, and otherwise how many have each."""
+    kinds, counts = np.unique(basis, return_counts=True)
+    pairs = sorted(zip(counts, kinds, strict=True), reverse=True)
+    return str(kinds[0]) if len(kinds) == 1 else ", ".join(f"{kind} for {n:,}" for n, kind in pairs)

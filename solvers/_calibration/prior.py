@@ -1,0 +1,98 @@
+"""What the creators have in common, and the weak assumptions that stand in for missing data."""
+
+from collections.abc import Sequence
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxalloc.solvers._calibration.blocks import Blocks
+from jaxalloc.solvers._calibration.step import CAPACITY, CONVERSION
+
+MODES = ("pooled", "shared", "separate")
+Sharing = str | float
+
+# Standard deviations of logarithms: of the panel's four means, and of capacity's slope on size.
+_DOUBT = np.array([2.5, 2.5, 1.5, 2.5, 0.5])
+_SEPARATE_SPREAD = np.array([3.0, 3.0, 1.7, 3.0])
+_USUAL_SPREAD = 0.7
+
+
+class Prior(eqx.Module):
+    """A parameter is `base + scale·exp(log)`; its log is normal about `offset + design·common`.
+
+    Attributes:
+        is_own: which parameters each creator has for itself.
+        is_shared: which are one value for all. One that is neither is fixed at `base`.
+        spread: the standard deviation of an own parameter's log.
+        common: the expected values of the five numbers that describe the panel.
+        doubt: their standard deviations.
+    """
+
+    base: Float[Array, "4 creators"]
+    scale: Float[Array, "4 creators"]
+    offset: Float[Array, "4 creators"]
+    design: Float[Array, "4 5 creators"]
+    is_own: Bool[Array, "4 1"]
+    is_shared: Bool[Array, "4 1"]
+    spread: Float[Array, "4 1"]
+    common: Float[Array, " 5"]
+    doubt: Float[Array, " 5"]
+
+    def values(self, logs: Float[Array, "4 creators"]) -> Float[Array, "4 creators"]:
+        return self.base + self.scale * jnp.exp(logs)
+
+    def centre(self, common: Float[Array, " 5"]) -> Float[Array, "4 creators"]:
+        return self.offset + (self.design * common[None, :, None]).sum(axis=1)
+
+
+def make_prior(blocks: Blocks, capability: np.ndarray, modes: Sequence[Sharing]) -> Prior:
+    """Every scale comes from the data, so that the fit does not depend on units."""
+    size, extent = len(capability), blocks.highest + blocks.unit
+    follower_days = blocks.total(blocks.elapsed) * extent
+    turnover = (blocks.total(np.abs(blocks.gain)) + blocks.unit).sum() / follower_days.sum()
+    usual = np.log(
+        [0.7 * blocks.rate / capability, 2 * blocks.rate, 3 * extent, np.full(size, 0.1 * turnover)]
+    )
+    base, offset, design = np.zeros((4, size)), np.zeros((4, size)), np.zeros((4, 5, size))
+    scale, spread = np.ones((4, size)), np.full(4, _USUAL_SPREAD)
+    common = np.append(usual.mean(axis=1), 1.0)
+    scale[CONVERSION] = capability
+    for row, mode in enumerate(modes):
+        if mode == "separate":
+            offset[row], spread[row] = usual[row], _SEPARATE_SPREAD[row]
+        elif isinstance(mode, str):
+            design[row, row] = 1
+        else:
+            base[row], scale[row] = mode * scale[row], 0
+    if modes[CAPACITY] in ("pooled", "separate"):
+        # The room left to grow in, rather than capacity itself, keeps capacity above followers.
+        base[CAPACITY] = blocks.lowest
+    if modes[CAPACITY] == "pooled":
+        stature = np.log(blocks.lowest + 0.05 * extent)
+        design[CAPACITY, 4] = stature - stature.mean()
+    if modes[CAPACITY] == "shared":
+        common[CAPACITY] = usual[CAPACITY].max()
+    is_own = np.array([[mode in ("pooled", "separate")] for mode in modes])
+    is_shared = np.array([[mode == "shared"] for mode in modes])
+    fields = (base, scale, offset, design, is_own, is_shared, spread[:, None], common, _DOUBT)
+    return Prior(*fields)  # type: ignore[arg-type]
+
+
+def learn_spread(
+    prior: Prior, deviation: np.ndarray, variance: np.ndarray
+) -> tuple[Prior, np.ndarray]:
+    """MacKay's update of how much pooled creators differ, and its degrees of freedom.
+
+    `variance` is that of each creator's logs given the panel. One imaginary creator at the usual
+    spread keeps a small or uninformative panel from concluding that all are alike.
+    """
+    spread = np.asarray(prior.spread)
+    is_pooled = np.asarray(prior.is_own) & np.asarray(prior.design).any(axis=(1, 2))[:, None]
+    learnt = (1 - variance / spread**2).clip(0, 1)
+    weight = (learnt.sum(axis=1, keepdims=True) - 1).clip(0) + 1
+    update = np.sqrt(((deviation**2).sum(axis=1, keepdims=True) + _USUAL_SPREAD**2) / weight)
+    changed = np.where(is_pooled, update.clip(0.02, 3), spread)
+    freedom = np.where(is_pooled, (learnt**2).sum(axis=1, keepdims=True) + 4, 1e6)
+    return eqx.tree_at(lambda old: old.spread, prior, changed), freedom

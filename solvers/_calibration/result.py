@@ -1,0 +1,71 @@
+"""What a calibration returns."""
+
+import os
+from dataclasses import replace
+
+import polars as pl
+
+from jaxalloc._display import Tabular
+from jaxalloc._files.problem_file import ProblemFile
+from jaxalloc._files.problem_writer import write_problem_file
+from jaxalloc._files.record import Backtest, CalibrationRecord, Estimate, Outlook
+from jaxalloc._problem import Problem
+from jaxalloc._words import printable
+from jaxalloc.solvers._calibration.decision import outlook
+
+
+class Calibration(Tabular):
+    """A problem fitted to a history, and how far it can be trusted.
+
+    Attributes:
+        problem: the fitted problem, in days, at each creator's latest followers.
+        fee: r, with `value`, `low`, `high` (a 95 % interval) and `basis`.
+    """
+
+    problem: Problem
+    fee: Estimate
+    _estimates: pl.DataFrame
+    _record: CalibrationRecord
+
+    @property
+    def kappa(self) -> Estimate:
+        """κ = r/δ, a follower's worth in units of traffic, in the same form as `fee`."""
+        return self._record.kappa
+
+    @property
+    def backtest(self) -> Backtest:
+        """The `verdict`, and the errors of the `model`, `no_change` and `constant_rate`."""
+        return self._record.backtest
+
+    @property
+    def basis(self) -> dict[str, str]:
+        """For each field of the problem, whether it was fitted, measured or assumed."""
+        return dict(self._record.basis)
+
+    @property
+    def readings(self) -> tuple[str, ...]:
+        """How the history's columns were understood."""
+        return self._record.readings
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """What the data could not tell, and what was left out."""
+        return self._record.warnings
+
+    def to_frame(self) -> pl.DataFrame:
+        """One row a creator: each estimate, its `_low` and `_high` (null: unbounded) and `_basis`."""
+        return self._estimates
+
+    def outlook(self, period: float = 7.0) -> Outlook:
+        """`npv` and `gain_over_myopic` with intervals, and each `served_probability` in a period."""
+        return outlook(self.problem, self._record.draws, period)
+
+    def save(self, path: str | os.PathLike[str], outlook: Outlook | None = None) -> None:
+        """Write a problem file that also holds the backtest, the warnings and the uncertainty."""
+        record = replace(self._record, outlook=outlook)
+        write_problem_file(ProblemFile(self.problem, "day", record), path)
+
+    def _headline(self) -> str:
+        assumed = [name for name, basis in self.basis.items() if basis.startswith("assumed")]
+        lines = [f"Calibration of {self.problem.size:,} creator(s). Assumed: {', '.join(assumed)}."]
+        return "\n".join(map(printable, [*lines, self.backtest.verdict, *self.warnings]))

@@ -1,0 +1,92 @@
+"""The choices of a calibration, checked."""
+
+import dataclasses
+import math
+import re
+from dataclasses import dataclass, field
+from typing import Any
+
+from jaxalloc._errors import InputError, suggestion
+from jaxalloc._history.options import HistoryOptions, check_amount
+from jaxalloc._tables.options import KEYWORD, check_choice
+from jaxalloc.solvers._calibration.prior import MODES, Sharing
+from jaxalloc.solvers._calibration.step import PARAMETERS
+
+_DAYS = {"y": 365.25, "a": 365.25, "q": 365.25 / 4, "m": 365.25 / 12, "w": 7.0, "d": 1.0}
+_RATE = re.compile(
+    r"(?P<size>\d*[.,]?\d+(e-?\d+)?) *(?P<percent>%?) *((/|a |per )? *"
+    r"(?P<unit>y(ear|r)?|annum|quarter|month|week|day))?"
+)
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The arguments of `calibrate`, which documents them."""
+
+    discount_rate: str | float
+    conversion: Sharing
+    word_of_mouth: Sharing
+    capacity: Sharing
+    churn: Sharing
+    capability: float | None
+    fee: float | None
+    traffic: float | None
+    method: str
+    draws: int | None
+    seed: int
+    reading: HistoryOptions = field(default_factory=HistoryOptions)
+
+    def __post_init__(self) -> None:
+        check_choice("method", self.method, ("steps", "increments", "levels"))
+        check_amount("capability", self.capability)
+        check_amount("fee", self.fee, zero_allowed=True)
+        check_amount("traffic", self.traffic)
+        check_amount("seed", self.seed, zero_allowed=True)
+        daily_rate(self.discount_rate)
+        if self.draws is not None and self.draws < 40:
+            raise InputError(f"draws is {self.draws}; a 95 % interval needs at least 40.")
+        modes = self.modes
+        if self.method != "steps" and ("shared" in modes or modes[-1] != 0):
+            raise InputError(
+                f"The method {self.method!r} fits each creator alone, without churn. Drop the "
+                f"shared parameters and churn, or use {self.reading.spell('method', 'steps')}."
+            )
+
+    @property
+    def modes(self) -> list[Sharing]:
+        """How each growth parameter is shared, or its fixed value."""
+        modes = [_sharing(name, getattr(self, name)) for name in PARAMETERS]
+        return ["separate" if m == "pooled" and self.method != "steps" else m for m in modes]
+
+
+def _sharing(name: str, given: Sharing) -> Sharing:
+    if given in MODES:
+        return given
+    try:
+        value = float(given)
+    except (TypeError, ValueError):
+        hint = suggestion(str(given), MODES)
+        raise InputError(f"{name} is {given!r}. {hint} A number fixes its value.") from None
+    check_amount(name, value, zero_allowed=name != "capacity")
+    return value
+
+
+def daily_rate(given: str | float) -> float:
+    """δ from words such as "10 % a year" or "0.5%/week". A bare fraction is by the year."""
+    found = _RATE.fullmatch(str(given).strip().lower())
+    size = float(found["size"].replace(",", ".")) if found else 0.0
+    if not found or size == 0 or (size >= 1 and not found["percent"]):
+        raise InputError(
+            f"discount_rate is {given!r}; give a rate above zero, such as 10%/year or 1%/month."
+        )
+    days = _DAYS[(found["unit"] or "y")[0]]
+    return math.log1p(size / 100 if found["percent"] else size) / days
+
+
+def reading_options(given: dict[str, Any]) -> HistoryOptions:
+    """The options for the reader among Python keywords."""
+    known = [field.name for field in dataclasses.fields(HistoryOptions) if field.name != "style"]
+    for key in given.keys() - known:
+        others = [field.name for field in dataclasses.fields(Settings)][:-1]
+        raise InputError(f"The option {key!r} is unknown. {suggestion(key, known + others)}")
+    return HistoryOptions(**given, style=KEYWORD)

@@ -1,0 +1,64 @@
+"""Bass growth with churn over one interval, in the coefficients in which it is nearly linear."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+# The rows of every parameter array. The first holds pρ, not p.
+PARAMETERS = ("conversion", "word_of_mouth", "capacity", "churn")
+CONVERSION, WORD_OF_MOUTH, CAPACITY, CHURN = range(4)
+
+
+def coefficients(values: Float[ArrayLike, "4 ..."], centre: ArrayLike, width: ArrayLike) -> Array:
+    """F = b0 + b1·u + b2·u² in u = (S − centre)/width, followed by the churn."""
+    direct, word_of_mouth, capacity, churn = jnp.asarray(values)
+    appeal = direct + word_of_mouth * centre / capacity
+    room, stride = (capacity - centre) / capacity, width / capacity
+    slope = (word_of_mouth * room - appeal) * stride
+    return jnp.stack([appeal * room, slope, -word_of_mouth * stride**2, churn])
+
+
+def gain_from(
+    terms: Array, offset: Array, width: ArrayLike, followers: Array, traffic: Array, elapsed: Array
+) -> Array:
+    """The exact change in followers while `traffic` arrives at a steady rate; `offset` is u."""
+    level, slope, bend, churn = terms
+    # Over the interval, d(gain) = constant + linear·gain + square·gain²: a Riccati equation.
+    constant = traffic * (level + offset * (slope + offset * bend)) - churn * followers * elapsed
+    linear = traffic * (slope + 2 * offset * bend) / width - churn * elapsed
+    square = traffic * bend / width**2
+    spread = linear**2 / 4 - constant * square
+    is_small = spread < 1e-5
+    root = jnp.sqrt(jnp.where(is_small, 1.0, spread))
+    damping = jnp.where(is_small, 1 - spread / 3 + 2 * spread**2 / 15, jnp.tanh(root) / root)
+    return constant * damping / jnp.maximum(1 - linear * damping / 2, 1e-15)
+
+
+@jax.jit
+def gain(values: Float[Array, "4 ..."], followers: Array, traffic: Array, elapsed: Array) -> Array:
+    """The same from the parameters themselves."""
+    width = values[CAPACITY]
+    terms = coefficients(values, followers, width)
+    return gain_from(terms, jnp.zeros(()), width, followers, traffic, elapsed)
+
+
+@jax.jit
+def run_freely(
+    values: Float[Array, "4 rows"],
+    restart: Float[Array, " rows"],
+    traffic: Float[Array, " rows"],
+    elapsed: Float[Array, " rows"],
+    jump: Float[Array, " rows"],
+) -> Float[Array, " rows"]:
+    """Followers from traffic alone, set to `restart` where that is not NaN.
+
+    A row whose traffic is NaN moves by its `jump` instead.
+    """
+
+    def advance(followers: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
+        own, given, views, days, seen = row
+        change = jnp.where(jnp.isnan(views), seen, gain(own, followers, views, days))
+        followers = jnp.where(jnp.isnan(given), jnp.maximum(followers + change, 0), given)
+        return followers, followers
+
+    return jax.lax.scan(advance, jnp.zeros(()), (values.T, restart, traffic, elapsed, jump))[1]

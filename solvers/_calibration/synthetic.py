@@ -1,0 +1,108 @@
+"""Made-up creators, and the noisy history that a platform would export for them."""
+
+import datetime
+
+import numpy as np
+import polars as pl
+from numpy.typing import ArrayLike
+
+from jaxalloc._errors import InputError
+from jaxalloc._problem import Problem, each
+from jaxalloc.solvers._calibration.revenue import follower_days
+from jaxalloc.solvers._calibration.step import CAPACITY, CHURN, PARAMETERS, gain
+
+_FIRST_DAY = datetime.date(2025, 1, 1)
+
+
+def synthetic_problem(size: int, seed: int = 0) -> Problem:
+    """A made-up platform, in days, views and money; docs/calibration.md states its distribution."""
+    random = np.random.default_rng([seed, 1])
+    capability = random.lognormal(np.log(0.004), 0.25, size)
+    capacity = np.rint(random.lognormal(np.log(20_000), 0.6, size))
+    return Problem(
+        capability=capability,
+        capacity=capacity,
+        followers=np.rint(capacity * 0.6 * random.uniform(0, 1, size) ** 2),
+        conversion=random.lognormal(np.log(1.0), 0.4, size),
+        word_of_mouth=random.lognormal(np.log(0.04), 0.4, size),
+        traffic=8_000.0 * size,
+        fee=2.0,
+        discount_rate=0.005,
+        names=[f"creator-{number + 1:0{len(str(size))}}" for number in range(size)],
+    )
+
+
+def simulate_history(
+    problem: Problem,
+    days: int,
+    *,
+    traffic: ArrayLike | None = None,
+    noise: bool = True,
+    seed: int = 0,
+) -> pl.DataFrame:
+    """A synthetic export of a problem whose unit of time is the day, ready for `calibrate`.
+
+    Its columns are date, creator, traffic, followers, ad_revenue and follower_revenue, with one row
+    a creator for the start and for each day.
+
+    Args:
+        problem: the truth.
+        days: how many days to run.
+        traffic: each creator's traffic, one row a day. By default the platform's is split at
+            random, unevenly between creators and from day to day.
+        noise: draw whole followers from a Poisson law, and vary each day's revenue by 10 %.
+        seed: the same seed gives the same history.
+    """
+    if problem.growth is not None or problem.count is not None or days < 1:
+        raise InputError("A history needs a day or more, Bass growth, and no types (count).")
+    random = np.random.default_rng([seed, 2])
+    views = (
+        _random_traffic(problem, days, random) if traffic is None else np.asarray(traffic, float)
+    )
+    if views.shape != (days, problem.size) or not (views >= 0).all():
+        raise InputError(f"traffic must be {days} rows of {problem.size} values, zero or more.")
+    values, day = parameter_rows(problem), np.ones(problem.size)
+    followers = [np.rint(problem.followers) if noise else np.asarray(problem.followers)]
+    paying = []
+    for today in views:
+        now = followers[-1]
+        change = np.asarray(gain(values, now, today, day))
+        if noise:
+            lost = values[CHURN] * (now + change / 2)
+            change = random.poisson((change + lost).clip(0)) - random.poisson(lost)
+            change = change.clip(-now, np.floor(values[CAPACITY]) - now)
+        followers.append(now + change)
+        paying.append(follower_days(values, now, change, today, day))
+    capability = np.asarray(problem.capability)
+    earned = capability * np.stack([views, float(problem.fee) * np.stack(paying)])
+    if noise:
+        earned = earned * random.gamma(100, 0.01, earned.shape)
+    opening = np.zeros((1, problem.size))
+    dates = np.datetime64(_FIRST_DAY) + np.arange(days + 1)
+    frame = pl.DataFrame(
+        {
+            "date": dates.repeat(problem.size),
+            "creator": pl.Series(problem.labels).gather(np.tile(np.arange(problem.size), days + 1)),
+            "traffic": np.vstack([opening, views]).ravel(),
+            "followers": np.ravel(followers),
+            "ad_revenue": np.vstack([opening, earned[0]]).ravel(),
+            "follower_revenue": np.vstack([opening, earned[1]]).ravel(),
+        }
+    )
+    return frame.with_columns(pl.col("followers").cast(pl.Int64)) if noise else frame
+
+
+def parameter_rows(problem: Problem) -> np.ndarray:
+    """A problem's growth parameters as the fit holds them."""
+    values = np.stack([each(problem, field) for field in PARAMETERS])
+    values[0] *= np.asarray(problem.capability)
+    return values
+
+
+def _random_traffic(problem: Problem, days: int, random: np.random.Generator) -> np.ndarray:
+    weights = random.lognormal(0, 0.7, problem.size) * random.lognormal(
+        0, 0.4, (days, problem.size)
+    )
+    budget = np.diff(problem.traffic_until(np.arange(days + 1.0)))[:, None]
+    views = budget * weights / weights.sum(axis=1).mean()
+    return np.rint(views) if views.mean() > 100 else views
