@@ -1,6 +1,6 @@
 """`jaxalloc calibrate`."""
 
-from dataclasses import asdict
+from dataclasses import asdict, fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -70,23 +70,21 @@ def calibrate(
     given = locals()
     import polars as pl
 
-    from jaxalloc._history.options import HistoryOptions, check_amount
+    from jaxalloc._history.options import check_amount
     from jaxalloc._tables.write import write_table
     from jaxalloc.solvers._calibration.calibrate import calibrate_with
     from jaxalloc.solvers._calibration.decision import outlook
     from jaxalloc.solvers._calibration.settings import Settings
 
-    def chosen(kind: Any) -> dict[str, Any]:
-        return {name: given[name] for name in kind.__dataclass_fields__ if name in given}
-
     output.check_output(out, (".toml",), *history)
     output.check_output(estimates, (".csv", ".tsv", ".parquet"), *history)
     output.check_output(plot, (".png", ".svg", ".pdf"))
     check_amount("period", period)
-    settings = Settings(**chosen(Settings), reading=HistoryOptions(**chosen(HistoryOptions)))
+    choices = {field.name: given[field.name] for field in fields(Settings) if field.name in given}
+    settings = Settings(**choices, reading=reading.history_options(given))
     with output.progress_bar("reading") as progress:
         found = calibrate_with(history, settings, progress)
-        ahead = outlook(found.problem, found._record.draws, period, progress=progress)
+        ahead = outlook(found.problem, found._record, period, progress=progress)
     table = found.to_frame().with_columns(served_probability=pl.Series(ahead.served_probability))
     if not as_json:
         _show(found, ahead, table, top)
@@ -154,9 +152,8 @@ def _show(found: "Calibration", ahead: "Outlook", table: "pl.DataFrame", top: in
     )
     output.show_table(pl.DataFrame(shown), title, formats={"served": uncertainty.chance})
     more = f"… and {len(table) - top:,} more. " if len(table) > top else ""
-    output.say(f"{more}--estimates and --json give every parameter.\n", "dim")
-    uncertainty.show_outlook(ahead)
-    output.say(f"Backtest: {found.backtest.verdict}")
+    output.say(f"{more}--estimates and --json give every parameter.", "dim")
+    uncertainty.show_trust(found._record, ahead)
 
 
 def _cell(row: dict[str, Any], name: str, scale: float = 1) -> str:

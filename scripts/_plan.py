@@ -1,46 +1,87 @@
 """`jaxalloc plan`."""
 
-from typing import Annotated
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated, Any
 
 import typer
 
 from jaxalloc._words import number
 from jaxalloc.scripts import _options as options
 from jaxalloc.scripts import _output as output
+from jaxalloc.scripts import _reading as reading
+from jaxalloc.scripts import _uncertainty as uncertainty
 
 
 def plan(
     path: options.ProblemPath,
     period: Annotated[float, typer.Option(help="Its length, in the problem's unit of time.")],
+    state: Annotated[
+        Path | None, typer.Option(help="The latest followers: a table of names, or a history.")
+    ] = None,
     method: options.MethodOption = options.Method.auto,
     tolerance: options.Tolerance = None,
     types: options.TypesOption = None,
+    intervals: Annotated[
+        bool, typer.Option(help="For a calibrated problem, say how sure the plan is.")
+    ] = True,
     top: options.Top = 15,
     as_json: options.Json = False,
     out: options.Out = None,
+    creator_column: reading.Column = None,
+    followers_column: reading.Column = None,
+    date_column: reading.Column = None,
+    followers_as: reading.TotalsOrCounts = None,
+    repeats: reading.Repeats = None,
+    encoding: reading.Encoding = None,
+    decimal: reading.Decimal = None,
+    date_order: reading.DateOrder = None,
+    sheet: reading.Sheet = None,
 ) -> None:
     """Say how much traffic each creator should get in the coming period."""
+    given = locals()
+    import polars as pl
+
     from jaxalloc import solvers
     from jaxalloc._status import status_name
     from jaxalloc.solvers._method import choose_method
+    from jaxalloc.solvers._plan import checked_period, plan_from
 
     opened = options.open_problem(path, types)
-    output.check_output(out, output.RESULT_SUFFIXES, path)
-    problem = opened.problem
-    choice = choose_method(problem, method.value)
+    output.check_output(out, output.RESULT_SUFFIXES, path, state)
+    problem, record = opened.problem, opened.calibration
+    if state is not None:
+        from jaxalloc._files.state import with_state
+
+        how, is_estimate = reading.history_options(given), record is not None
+        problem = with_state(problem, state, how, warn=output.warn, raise_capacity=is_estimate)
+    choice, length = choose_method(problem, method.value), checked_period(problem, period)
+    solution = ahead = None
     with output.progress_bar("planning") as progress:
-        found = solvers.plan(
-            problem, period, choice.method, tolerance=tolerance, progress=progress, throw=False
-        )
+        if choice.method == "index":
+            found = solvers.plan(problem, period, "index", tolerance=tolerance, throw=False)
+        else:
+            solution = solvers.solve(
+                problem, choice.method, tolerance=tolerance, progress=progress, throw=False
+            )
+            found = plan_from(solution, length)
+        if record is not None and intervals:
+            from jaxalloc.solvers._calibration.decision import outlook
+
+            ahead = outlook(problem, record, period, solution, progress)
     table = found.to_frame()
-    result = {
+    result: dict[str, Any] = {
         "method": choice.method,
         "reason": choice.reason,
         "status": status_name(found.status),
         "period": period,
-        "creators": table,
     }
-    output.deliver(result, table, out, as_json)
+    if record is not None:
+        result |= {"backtest": asdict(record.backtest), "warnings": record.warnings}
+    if ahead is not None:
+        table = table.with_columns(served_probability=pl.Series(ahead.served_probability))
+        result["outlook"] = uncertainty.outlook_result(ahead)
+    output.deliver(result | {"creators": table}, table, out, as_json)
     if not as_json:
         served = table.filter(table["traffic"] > 0).sort("traffic", descending=True)
         output.say(f"Method: {choice.method}, because {choice.reason}.")
@@ -48,5 +89,8 @@ def plan(
             f"{number(float(found.traffic.sum()))} of traffic in a period of {period:g}, "
             f"to {len(served):,} of {len(table):,} creators"
         )
-        output.show_table(served, title, top=top, formats={"share": output.percent})
+        formats = {"share": output.percent, "served_probability": uncertainty.chance}
+        output.show_table(served, title, top=top, formats=formats)
+        if record is not None:
+            uncertainty.show_trust(record, ahead)
     output.finish(found.status)

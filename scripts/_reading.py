@@ -1,8 +1,12 @@
 """The options that say how to read a history or a state."""
 
+from collections.abc import Mapping
+from dataclasses import fields
 from typing import Annotated, Any
 
 import typer
+
+from jaxalloc._history.options import HistoryOptions
 
 
 def _option(words: str, metavar: str) -> Any:
@@ -28,3 +32,9 @@ StartFollowers = Annotated[
 ConstantTraffic = Annotated[
     float | None, _option("Each row's traffic, where there is no such column.", "N")
 ]
+
+
+def history_options(given: Mapping[str, Any]) -> HistoryOptions:
+    """The reader's options among a command's arguments."""
+    names = [field.name for field in fields(HistoryOptions)]
+    return HistoryOptions(**{name: given[name] for name in names if name in given})

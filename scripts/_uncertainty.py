@@ -7,7 +7,7 @@ from jaxalloc._words import number
 from jaxalloc.scripts import _output as output
 
 if TYPE_CHECKING:
-    from jaxalloc._files.record import Estimate, Outlook
+    from jaxalloc._files.record import CalibrationRecord, Estimate, Outlook
 
 
 def with_interval(value: float, low: float, high: float | None, digits: int = 3) -> str:
@@ -26,13 +26,16 @@ def chance(value: float) -> str:
     return f"{100 * value:.0f} %"
 
 
-def show_outlook(outlook: "Outlook") -> None:
-    """Print the intervals on the NPV and on the gain over myopic."""
-    if outlook.npv and outlook.gain_over_myopic:
+def show_trust(record: "CalibrationRecord", outlook: "Outlook | None") -> None:
+    """Print the intervals on the decision, what was assumed, and the backtest's verdict."""
+    output.say()
+    if outlook and outlook.npv and outlook.gain_over_myopic:
         output.say(f"NPV, with 95 % interval: {described(outlook.npv)}")
         output.say(f"Gain over myopic: {described(outlook.gain_over_myopic)}")
-    if outlook.note:
-        output.say(outlook.note, "dim")
+    if outlook and outlook.note:
+        output.say(outlook.note)
+    output.say(f"Assumed, not fitted: {', '.join(record.assumed)}.")
+    output.say(f"Backtest: {record.backtest.verdict}")
 
 
 def outlook_result(outlook: "Outlook") -> dict[str, Any]:

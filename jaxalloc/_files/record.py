@@ -130,6 +130,13 @@ class CalibrationRecord:
     traces: tuple[Trace, ...]
     draws: Draws
 
+    @property
+    def assumed(self) -> list[str]:
+        """The fields that the history did not give, in words."""
+        return [
+            key.replace("_", " ") for key, how in self.basis.items() if how.startswith("assumed")
+        ]
+
 
 def record_to_toml(record: CalibrationRecord) -> dict[str, Any]:
     """The record as plain values. TOML has no null, so what is `None` is left out."""

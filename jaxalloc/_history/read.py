@@ -137,7 +137,8 @@ def _with_follower_totals(
     start = options.start_followers or 0.0
     if options.start_followers is None:
         notes.warnings.append(
-            "The history has new followers but no totals, so followers are counted from zero. "
+            "The history has new followers but no totals, so followers are counted from zero, "
+            "and conversion and capacity cannot be told. "
             f"Give the number at the start with {options.spell('start_followers', 'N')}."
         )
     rows = rows.with_columns(blind=change.is_null(), followers=change.fill_null(0))

@@ -71,7 +71,7 @@ def make_blocks(history: History, has_churn: bool) -> Blocks:
     won = history.total(np.maximum(gain, 0) if has_churn else gain, usable).clip(0) + unit / 2
     typical = np.exp(np.log((won / all_traffic.clip(1e-300))[all_traffic > 0]).mean())
     rate = np.where(all_traffic > 0, won / all_traffic.clip(1e-300), typical)
-    start = (followers - gain)[usable][edges]
+    start = np.roll(_unrounded(history, rounding), 1)[usable][edges]
     columns = (column[kept] for column in (creator[edges], start, gains, views, days))
     return Blocks(*columns, lowest, highest, rate, unit, rounding, is_counted)  # type: ignore[call-arg]
 
@@ -87,6 +87,23 @@ def _crosses_mark(creator: np.ndarray, traffic: np.ndarray, blocks: np.ndarray) 
     crosses = np.zeros(len(creator), bool)
     crosses[served[1:]] = (np.diff(part) > 0) & (np.diff(creator[served]) == 0)
     return crosses
+
+
+def _unrounded(history: History, rounding: np.ndarray) -> np.ndarray:
+    """Followers moved, within their rounding, towards a straight line in traffic.
+
+    A count that was rounded up is followed by a small gain, which would pass for saturation.
+    """
+    owner, everywhere = history.creator, np.ones(len(history.creator), bool)
+
+    def centred(values: np.ndarray) -> np.ndarray:
+        return values - (history.total(values, everywhere) / np.bincount(owner))[owner]
+
+    exposure = centred(np.cumsum(np.where(history.usable, history.traffic, 0)))
+    level = centred(history.followers)
+    cross, square = (history.total(exposure * other, everywhere) for other in (level, exposure))
+    off_line = (cross / square.clip(1e-300))[owner] * exposure - level
+    return history.followers + off_line.clip(-rounding[owner] / 2, rounding[owner] / 2)
 
 
 def _rounding(followers: np.ndarray, highest: np.ndarray) -> np.ndarray:

@@ -99,8 +99,14 @@ def calibrate_with(
     drawn = draw_values(fit, count, random, lambda done: report(0.3 + 0.7 * done, "drawing"))
     grew = history.total(history.gain, history.usable) > 0
     basis = bases(fit, settings.modes, drawn, grew) | {"capability": capability_basis}
-    _warn(history, fit, grew, notes)
-    notes.warnings += doubts(basis, history.names)
+    if notes.kinds["followers"] == "counts" and settings.reading.start_followers is None:
+        # Both are measured from zero followers, and the history does not say where that is.
+        for name in ("conversion", "capacity"):
+            basis[name] = np.where(basis[name] == "assumed", "assumed", "undetermined")
+        notes.warnings += doubts({"word_of_mouth": basis["word_of_mouth"]}, history.names)
+    else:
+        notes.warnings += doubts(basis, history.names)
+    _warn(history, fit, grew, settings, notes)
     fee, fee_basis = _fee(whole, capability.value, fit, settings, notes)
     findings = Findings(fit.values, drawn, capability, fee, fee_basis, start, basis)
     shown = traces(history, fit.values, forecast)
@@ -180,7 +186,7 @@ def _without_idle_start(history: History, notes: Notes) -> History:
     return history.keep(~(is_leading & np.roll(is_leading, -1) & is_late[history.creator]))
 
 
-def _warn(history: History, fit: Fit, grew: np.ndarray, notes: Notes) -> None:
+def _warn(history: History, fit: Fit, grew: np.ndarray, settings: Settings, notes: Notes) -> None:
     names = history.names
     is_blank = history.total(history.traffic, history.usable) == 0
     if is_blank.any():
@@ -193,8 +199,15 @@ def _warn(history: History, fit: Fit, grew: np.ndarray, notes: Notes) -> None:
             f"There is no growth in the history of {some(names, is_still)}. The data give only an "
             "upper bound on followers per view, and cannot tell a full creator from a slow one."
         )
+    if (
+        settings.modes[CHURN] == 0
+        and -history.gain.clip(None, 0).sum() > 0.2 * history.gain.clip(0).sum()
+    ):
+        notes.warnings.append(
+            "Followers often fall, which growth alone cannot explain. Try "
+            f"{settings.reading.spell('churn', 'shared')}."
+        )
     if not fit.is_settled:
         notes.warnings.append(
-            "The fit did not settle, so the model may not suit these data. Try pooled parameters, "
-            "with churn if followers fall."
+            "The fit did not settle, so the model may not suit these data. Try pooled parameters."
         )

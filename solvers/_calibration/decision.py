@@ -1,13 +1,14 @@
 """Carry the uncertainty of a fit to the decision."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxalloc._files.record import Draws, Outlook
+from jaxalloc._files.record import CalibrationRecord, Draws, Outlook
 from jaxalloc._policies.base import Policy
 from jaxalloc._policies.splits import Myopic
 from jaxalloc._problem import Problem, anonymous, departures, each, unchecked
@@ -24,36 +25,32 @@ _MOST_REPLAYS = 40
 
 def outlook(
     problem: Problem,
-    draws: Draws,
+    record: CalibrationRecord,
     period: float,
     solution: Solution | None = None,
     progress: Callable[[float, str], None] | None = None,
 ) -> Outlook:
     """Solve the problem under each draw. `solution` spares solving one that needs transcription."""
-    length, batch = checked_period(problem, period), drawn_problems(problem, draws)
-    is_base = not departures(problem)
-    function = assess if is_base else served_roughly
-    found = map_problems(lambda one: function(one, length), batch, progress)
-    if is_base:
-        npv, gain, served = found
-        chances = tuple(served[1:].mean(axis=0).round(4).tolist())
-        return Outlook(
-            float(period), chances, estimate(npv[0], npv[1:]), estimate(gain[0], gain[1:])
-        )
-    chances = tuple(found[1:].mean(axis=0).round(4).tolist())
-    note = f"With {' and '.join(departures(problem))}, the chances come from the index rule"
-    if solution is None and problem.size > _MOST_TRANSCRIBED:
-        note += f", and the NPV has no interval above {_MOST_TRANSCRIBED} creators."
-        return Outlook(float(period), chances, None, None, note)
-    policy = (solution or solve(problem, throw=False, progress=progress)).policy
-    few = jax.tree.map(lambda leaf: leaf[: _MOST_REPLAYS + 1], batch)
-    npv, gain = map_problems(lambda one: replay(one, policy), few, progress)
-    if not np.isfinite(gain).all():
-        return Outlook(float(period), chances, None, None, f"{note}; the NPV's draws failed.")
-    note += ", and the intervals from following the fitted schedule under each draw."
-    return Outlook(
-        float(period), chances, estimate(npv[0], npv[1:]), estimate(gain[0], gain[1:]), note
-    )
+    length, batch = checked_period(problem, period), drawn_problems(problem, record.draws)
+    notes, worth = [], None
+    if not departures(problem):
+        *worth, served = map_problems(lambda one: assess(one, length), batch, progress)
+    else:
+        served = map_problems(lambda one: served_roughly(one, length), batch, progress)
+        notes.append(f"With {' and '.join(departures(problem))}, the chances are approximate.")
+        if solution is not None or problem.size <= _MOST_TRANSCRIBED:
+            policy = (solution or solve(problem, throw=False, progress=progress)).policy
+            few = jax.tree.map(lambda leaf: leaf[: _MOST_REPLAYS + 1], batch)
+            worth = map_problems(lambda one: replay(one, policy), few, progress)
+            notes.append("The intervals are those of the fitted schedule under each draw.")
+    chances = tuple(served[1:].mean(axis=0).round(4).tolist())
+    if worth is None or not np.isfinite(worth).all():
+        notes.append("The problem is too large or too stiff for an interval on the NPV.")
+        return Outlook(float(period), chances, None, None, " ".join(notes))
+    if "undetermined" in record.basis.get("capacity", ""):
+        notes.append("Capacity is unknown, so the long run in these figures rests on a guess.")
+    npv, gain = (estimate(values[0], values[1:]) for values in worth)
+    return Outlook(float(period), chances, npv, gain, " ".join(notes))
 
 
 def drawn_problems(problem: Problem, draws: Draws) -> Problem:
@@ -83,7 +80,7 @@ def map_problems(
     function: Callable[[Problem], object],
     batch: Problem,
     progress: Callable[[float, str], None] | None = None,
-) -> np.ndarray:
+) -> Any:
     """A function of each problem in a batch, stacked. One at a time, so memory stays flat."""
     count, results = len(batch.fee), []
     for number in range(count):
@@ -97,7 +94,9 @@ def map_problems(
 def assess(problem: Problem, period: Float[Array, ""]) -> tuple[Array, Array, Array]:
     """A base problem's optimal NPV, its gain over myopic, and who is served in the period."""
     solution = solve(problem, "index", throw=False)
-    gain = jnp.maximum(solution.npv - evaluate(problem, Myopic()).npv, 0)
+    gain = solution.npv - evaluate(problem, Myopic()).npv
+    # Two quadratures of one policy differ by rounding.
+    gain = jnp.where(gain < 1e-10 * solution.npv, 0, gain)
     return solution.npv, gain, plan(problem, period, "index", throw=False).traffic > 0
 
 

@@ -27,7 +27,7 @@ class Evidence(eqx.Module):
 
 @dataclass(frozen=True)
 class Noise:
-    """Each creator's variance as a multiple of count noise, and that figure's degrees of freedom."""
+    """Each creator's variance as a multiple of count noise, and its degrees of freedom."""
 
     dispersion: np.ndarray
     freedom: np.ndarray

@@ -3,15 +3,19 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
+import jax
 import numpy as np
 
 from jaxalloc.solvers._calibration.blocks import Blocks
 from jaxalloc.solvers._calibration.evidence import Evidence, Noise, gather_evidence
-from jaxalloc.solvers._calibration.posterior import Mode, Point, find_mode
+from jaxalloc.solvers._calibration.posterior import Point, Survey, find_mode, survey
 from jaxalloc.solvers._calibration.prior import Prior, Sharing, learn_spread, make_prior
 from jaxalloc.solvers._calibration.step import CHURN
 
-_ROUNDS, _STEPS, _DRAW_STEPS = 40, 25, 15
+_ROUNDS, _PANEL_STEPS, _STEPS, _DRAW_STEPS = 30, 4, 20, 15
+# Below this many creators the panel's means are refitted in each draw, which follows their
+# skew; above, that would repeat the drift that Laplace's method removes.
+_FEW = 8
 
 
 @dataclass(frozen=True)
@@ -19,46 +23,83 @@ class Fit:
     """The parameters, with all that is needed to say how sure they are.
 
     Attributes:
-        spread_freedom: the degrees of freedom of the prior's spreads.
         is_settled: whether the last round moved the fit by a small part of its standard error.
     """
 
-    values: np.ndarray
-    mode: Mode
+    point: Point
+    survey: Survey
     evidence: Evidence
     noise: Noise
     prior: Prior
-    spread_freedom: np.ndarray
     is_settled: bool
+
+    @property
+    def values(self) -> np.ndarray:
+        return np.asarray(self.survey.values)
 
 
 def fit_growth(blocks: Blocks, capability: np.ndarray, modes: Sequence[Sharing]) -> Fit:
-    """Alternate between weighing the rows at the present fit and finding the mode."""
+    """Alternate between weighing the rows at the present fit, and fitting creators and panel."""
     prior = make_prior(blocks, capability, modes)
-    point, values, spent = _centre_of(prior), None, np.zeros(len(capability))
+    logs = np.asarray(prior.offset) + np.einsum("ian,a->in", prior.design, prior.common)
+    values, common, spent = None, np.asarray(prior.common), np.zeros(len(capability))
     if "shared" in modes:
         # Pooling first finds which side of its peak each creator is on.
         looser = ["pooled" if mode == "shared" else mode for mode in modes]
         values = fit_growth(blocks, capability, looser).values
         logs = logs_of(prior, values)
-        point = Point(logs, np.append(np.median(logs, axis=1), 1.0))  # type: ignore[arg-type]
+        common = np.append(np.median(logs, axis=1), 1.0)
+    point, panel = Point(logs, common), _Panel(prior, common)
     for _ in range(_ROUNDS):
         evidence, noise = gather_evidence(blocks, values, spent, isinstance(modes[CHURN], str))
-        mode = find_mode(evidence, prior, point, _STEPS)
-        information, precision = (np.moveaxis(m, -1, 0) for m in (mode.information, mode.precision))
-        covariance = stable_inverse(precision)
-        variance = np.einsum("nii->in", covariance)
-        own = np.asarray(prior.is_own)
-        spent = (own * (1 - variance / np.asarray(prior.spread) ** 2)).sum(axis=0)
-        spent = spent + np.sum(prior.is_shared) / len(spent)
-        moved = np.asarray(mode.point.logs) - np.asarray(point.logs)
-        distance = np.einsum("in,nij,jn->n", moved, information + precision, moved)
+        before = point
+        for _ in range(_PANEL_STEPS):
+            point = jax.device_get(find_mode(evidence, panel.held(), point, _STEPS))
+            found = jax.device_get(survey(evidence, panel.prior, point))
+            if is_steady := panel.learn(found):
+                break
+        values, spread = found.values, np.asarray(panel.prior.spread)
+        spent = (prior.is_own * (1 - found.variance / spread**2).clip(0, 1)).sum(axis=0)
+        spent += np.sum(prior.is_shared) / len(spent)
+        moved = point.logs - before.logs
+        distance = np.einsum("in,ijn,jn->n", moved, found.information, moved) + (moved**2).sum(0)
         distance[np.abs(moved).max(axis=0) < 1e-9] = 0
-        before, point, values = np.asarray(prior.spread), mode.point, np.asarray(mode.values)
-        prior, freedom = learn_spread(prior, np.asarray(mode.deviation), variance)
-        if distance.mean() < 1e-3 and np.allclose(prior.spread, before, rtol=0.01):
+        if is_steady and distance.mean() < 2e-3:
             break
-    return Fit(values, mode, evidence, noise, prior, freedom, bool(np.median(distance) < 0.1))  # type: ignore[arg-type]
+    return Fit(point, found, evidence, noise, panel.prior, bool(np.median(distance) < 0.1))
+
+
+class _Panel:
+    """Newton's method on the pooled creators' means and spreads."""
+
+    def __init__(self, prior: Prior, common: np.ndarray) -> None:
+        self.prior, self.common = prior, common
+        self.reach, self.last_move = 1.0, np.zeros(5)
+
+    def held(self) -> Prior:
+        return _holding(self.prior, self.common)
+
+    def learn(self, found: Survey) -> bool:
+        """Take one step, and say whether it was negligible."""
+        pooled = np.asarray(self.prior.is_pooled_common)
+        system, move = np.asarray(found.system)[pooled][:, pooled], np.zeros(5)
+        move[pooled] = np.nan_to_num(-stable_inverse(system) @ found.slope[pooled])
+        turned = move[pooled] @ system @ self.last_move[pooled] < 0
+        self.reach = self.reach / 2 if turned else min(1.0, 1.3 * self.reach)
+        move *= self.reach / max(1.0, 2 * np.abs(move).max())
+        before = self.prior.spread
+        self.prior = learn_spread(self.prior, found.deviation, found.variance)
+        self.common, self.last_move = self.common + move, move
+        is_small = move[pooled] @ system @ move[pooled] < 0.01 or np.abs(move).max() < 0.005
+        return bool(is_small and np.allclose(self.prior.spread, before, rtol=0.02))
+
+
+def _holding(prior: Prior, common: np.ndarray) -> Prior:
+    """The prior with the pooled creators' means held at given values."""
+    pooled = prior.is_pooled_common
+    return replace(
+        prior, common=np.where(pooled, common, prior.common), doubt=prior.doubt * ~pooled
+    )
 
 
 def logs_of(prior: Prior, values: np.ndarray) -> np.ndarray:
@@ -68,14 +109,9 @@ def logs_of(prior: Prior, values: np.ndarray) -> np.ndarray:
     return np.log(np.where(is_free, ratios.clip(1e-100), 1))
 
 
-def _centre_of(prior: Prior) -> Point:
-    centre = np.asarray(prior.offset) + np.einsum("ian,a->in", prior.design, prior.common)
-    return Point(centre, prior.common)  # type: ignore[arg-type]
-
-
 def stable_inverse(matrices: np.ndarray) -> np.ndarray:
     """Of positive semi-definite matrices; a direction without information gets a huge variance."""
-    scale = np.sqrt(np.einsum("...ii->...i", matrices)).clip(1e-100)
+    scale = np.sqrt(np.abs(np.einsum("...ii->...i", matrices))).clip(1e-100)
     outer = scale[..., :, None] * scale[..., None, :]
     return np.linalg.inv(matrices / outer + 1e-14 * np.eye(matrices.shape[-1])) / outer
 
@@ -88,20 +124,27 @@ def draw_values(
     For a linear model these are exact posterior draws. Unlike a normal approximation, they follow
     the curved valley along which capacity and word of mouth trade off.
     """
+    prior, shape, drawn = fit.prior, fit.values.shape, []
 
-    def shake(shape: tuple[int, ...], freedom: np.ndarray) -> np.ndarray:
+    def shake(freedom: np.ndarray) -> np.ndarray:
         freedom = freedom.clip(2)
         return random.standard_normal(shape) * np.sqrt(freedom / random.chisquare(freedom))
 
-    prior, drawn = fit.prior, []
+    spread = np.asarray(prior.spread)
+    learnt = (1 - np.asarray(fit.survey.variance) / spread**2).clip(0, 1)
+    spread_freedom = np.where(prior.is_pooled, (learnt**2).sum(axis=1, keepdims=True) + 4, 1e6)
+    covariance = stable_inverse(np.asarray(fit.survey.system))
+    means = random.multivariate_normal(fit.point.common, covariance, count, check_valid="ignore")
     for done in range(count):
-        target = np.asarray(fit.evidence.target) + shake(fit.values.shape, fit.noise.freedom)
-        jitter = np.asarray(prior.is_own * prior.spread) * shake(
-            fit.values.shape, fit.spread_freedom
+        evidence = replace(fit.evidence, target=fit.evidence.target + shake(fit.noise.freedom))
+        shaken = replace(
+            prior,
+            offset=prior.offset + prior.is_own * spread * shake(spread_freedom),
+            common=prior.common + prior.doubt * random.standard_normal(5),
         )
-        common = np.asarray(prior.common + prior.doubt * random.standard_normal(5))
-        shaken = replace(prior, offset=prior.offset + jitter, common=common)
-        mode = find_mode(replace(fit.evidence, target=target), shaken, fit.mode.point, _DRAW_STEPS)
-        drawn.append(np.asarray(mode.values))
+        if shape[1] >= _FEW:
+            shaken = _holding(shaken, means[done])
+        logs = np.asarray(find_mode(evidence, shaken, fit.point, _DRAW_STEPS).logs)
+        drawn.append(prior.base + prior.scale * np.exp(logs))
         tick(done / count)
     return np.stack(drawn)

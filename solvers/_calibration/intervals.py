@@ -12,7 +12,7 @@ from jaxalloc.solvers._calibration.step import CAPACITY, PARAMETERS
 # A creator's own rows settle a parameter if they give its log this standard error or less.
 _SETTLED = 0.5
 _CAUSES = {
-    "conversion": "no rows come from near the start of growth",
+    "conversion": "too little growth is seen from near zero followers",
     "word_of_mouth": "followers per view are not seen to rise with followers",
     "capacity": "growth is not seen to level off",
     "churn": "no loss of followers stands out from the noise",
@@ -37,7 +37,7 @@ def bases(
 ) -> dict[str, np.ndarray]:
     """Each value's ground: "fitted", "borrowed" from the others, "undetermined" or "assumed"."""
     own = np.asarray(fit.prior.is_own)
-    information = np.moveaxis(np.asarray(fit.mode.information), -1, 0) * (own & own.T)
+    information = np.moveaxis(np.asarray(fit.survey.information), -1, 0) * (own & own.T)
     errors = np.sqrt(np.einsum("nii->in", stable_inverse(information)).clip(0))
     found = {}
     for row, (name, mode) in enumerate(zip(PARAMETERS, modes, strict=True)):
@@ -64,7 +64,7 @@ def doubts(basis: dict[str, np.ndarray], names: Sequence[str]) -> list[str]:
         f"{cause}. {remedy}"
         for name, cause in _CAUSES.items()
         for kind, remedy in remedies.items()
-        if (basis[name] == kind).any()
+        if name in basis and (basis[name] == kind).any()
     ]
 
 

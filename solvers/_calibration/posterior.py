@@ -2,7 +2,7 @@
 
 Levenberg–Marquardt on an arrow-shaped system: a 4×4 block for each creator, joined by five common
 numbers. General solvers would treat it as dense, or damp all creators alike; here the cost is
-linear in creators and each has its own damping. Creators are the last axis throughout.
+linear in creators and each has its own damping. A cost is twice a negative log probability.
 """
 
 from typing import NamedTuple
@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxalloc.solvers._calibration.evidence import Evidence
 from jaxalloc.solvers._calibration.prior import Prior
+from jaxalloc.solvers._calibration.stacked import apply, flip, invert, product
 from jaxalloc.solvers._calibration.step import CAPACITY, coefficients
 
 _LONGEST_STEP = 1.5
@@ -25,14 +26,24 @@ class Point(NamedTuple):
     common: Float[Array, " 5"]
 
 
-class Mode(NamedTuple):
-    """A minimum, and the precision of the logs there: from the data alone, and with the prior."""
+class Survey(NamedTuple):
+    """The neighbourhood of a point.
 
-    point: Point
+    Attributes:
+        values: the parameters there.
+        deviation: their logs, less the prior's centre.
+        information: the precision of each creator's logs from its data alone.
+        variance: that of its own logs, with the prior.
+        system: the precision of the common numbers, with the creators integrated out.
+        slope: the gradient in them of half that marginal cost, by Laplace's method.
+    """
+
     values: Float[Array, "4 creators"]
     deviation: Float[Array, "4 creators"]
     information: Float[Array, "4 4 creators"]
-    precision: Float[Array, "4 4 creators"]
+    variance: Float[Array, "4 creators"]
+    system: Float[Array, "5 5"]
+    slope: Float[Array, " 5"]
 
 
 class _State(NamedTuple):
@@ -40,97 +51,118 @@ class _State(NamedTuple):
     damping: Float[Array, " creators"]
     reach: Float[Array, ""]
     steps_left: Array
-    mode: Mode
 
 
 @jax.jit
-def find_mode(evidence: Evidence, prior: Prior, start: Point, steps: ArrayLike) -> Mode:
-    """Take up to `steps` steps; fewer once the cost stops falling."""
-    start = Point(jnp.where(prior.is_own, start.logs, prior.centre(start.common)), start.common)
-    square = jnp.zeros_like(evidence.root)
-    blank = Mode(start, start.logs, start.logs, square, square)
-    state = _State(
-        start, jnp.full_like(evidence.centre, 0.1), jnp.ones(()), jnp.asarray(steps), blank
-    )
+def find_mode(evidence: Evidence, prior: Prior, start: Point, steps: ArrayLike) -> Point:
+    """Take up to `steps` steps; fewer once the cost stops falling.
+
+    A common number whose `doubt` is zero is held at the prior's value.
+    """
+    common = jnp.where(prior.doubt > 0, start.common, prior.common)
+    start = Point(jnp.where(prior.is_own, start.logs, prior.centre(common)), common)
+    state = _State(start, jnp.full_like(evidence.centre, 0.1), jnp.ones(()), jnp.asarray(steps))
     return jax.lax.while_loop(
         lambda state: state.steps_left > 0, lambda state: _step(evidence, prior, state), state
-    ).mode
+    ).point
+
+
+@jax.jit
+def survey(evidence: Evidence, prior: Prior, point: Point) -> Survey:
+    """Describe a mode."""
+
+    def information_at(logs: Array) -> Array:
+        slopes = _slopes(evidence, prior, logs)
+        return product(flip(slopes), slopes)
+
+    information, pull_back = jax.vjp(information_at, point.logs)
+    inverse, response, system = _eliminate(prior, information, jnp.zeros(()))
+    own, deviation = prior.is_own, point.logs - prior.centre(point.common)
+    # Without the log determinant, a large panel of weak creators would drift to wherever its
+    # parameters can bend most to the noise.
+    (volume,) = pull_back(own[:, None] * inverse * own[None] / 2)
+    force = -deviation * own / prior.spread**2 - apply(flip(response), volume)
+    slope = _gathered(prior, force) + (point.common - prior.common) / prior.doubt**2
+    variance = jnp.diagonal(inverse).T
+    return Survey(prior.values(point.logs), deviation, information, variance, system, slope)
 
 
 def _step(evidence: Evidence, prior: Prior, state: _State) -> _State:
-    own, shared, point = prior.is_own, prior.is_shared, state.point
-    precision, identity = own / prior.spread**2, jnp.eye(4)[:, :, None]
+    own, (logs, common) = prior.is_own, state.point
+    precision, is_free = own / prior.spread**2, prior.doubt > 0
+    conviction = is_free / jnp.where(is_free, prior.doubt, 1) ** 2
 
-    def terms(logs: Array) -> Array:
-        return coefficients(prior.values(logs), evidence.centre, evidence.width)
-
-    def misses_at(logs: Array) -> Array:
-        return _apply(evidence.root, terms(logs) - evidence.anchor) - evidence.target
-
-    def costs(misses: Array, logs: Array, centre: Array) -> Array:
-        found = (misses**2 + precision * (logs - centre) ** 2).sum(axis=0)
+    def costs(logs: Array, centre: Array) -> Array:
+        found = (_misses(evidence, prior, logs) ** 2 + precision * (logs - centre) ** 2).sum(axis=0)
         return jnp.where(jnp.isnan(found), jnp.inf, found)
 
-    def common_cost(common: Array) -> Array:
-        return jnp.sum(((common - prior.common) / prior.doubt) ** 2)
+    slopes, misses = _slopes(evidence, prior, logs), _misses(evidence, prior, logs)
+    centre, pull = prior.centre(common), apply(flip(slopes), misses)
+    inverse, response, system = _eliminate(prior, product(flip(slopes), slopes), state.damping)
+    own_pull = own * pull + precision * (logs - centre)
+    force = prior.is_shared * pull - precision * (logs - centre) - apply(flip(response), own_pull)
+    load = is_free * _gathered(prior, force) + conviction * (common - prior.common)
+    move = -invert(jnp.where(is_free & is_free[:, None], system, jnp.eye(5))) @ load
+    move = jnp.nan_to_num(state.reach * _shortened(move))
+    moved = prior.centre(common + move)
 
-    axes = jnp.broadcast_to(identity, evidence.root.shape)
-    bends = jax.vmap(lambda axis: jax.jvp(terms, (point.logs,), (axis,))[1], out_axes=1)(axes)
-    slopes, misses = _product(evidence.root, bends), misses_at(point.logs)
-    information, pull = _product(_flip(slopes), slopes), _apply(_flip(slopes), misses)
-    centre = prior.centre(point.common)
-    deviation = point.logs - centre
-    block = own[:, None] * information * own[None] + identity * (precision + ~own)[:, None]
-    inverse = _inverse(block * (1 + 1e-14 * identity) + identity * state.damping)
-    own_pull = own * pull + precision * deviation
-
-    # Eliminate the creators, and solve for the common numbers.
-    link = own[:, None] * information * shared[None] - identity * precision[:, None]
-    response = _product(inverse, link)
-    stiffness = shared[:, None] * information * shared[None] + identity * precision[:, None]
-    stiffness -= _product(_flip(link), response)
-    force = shared * pull - precision * deviation - _apply(_flip(response), own_pull)
-    system = jnp.einsum("ian,ibn->ab", prior.design, _product(stiffness, prior.design))
-    system += jnp.diag(prior.doubt**-2 + 1e-14 * jnp.diag(system))
-    load = (
-        jnp.einsum("ian,in->a", prior.design, force)
-        + (point.common - prior.common) / prior.doubt**2
-    )
-    move = -_inverse(system) @ load
-    move = jnp.nan_to_num(move * state.reach / jnp.maximum(1, jnp.abs(move).max() / _LONGEST_STEP))
-    moved = prior.centre(point.common + move)
-
-    stride = -_apply(inverse, own_pull) - _apply(response, moved - centre)
-    stride /= jnp.maximum(1, jnp.abs(stride).max(axis=0) / _LONGEST_STEP)
-    trial = jnp.where(own, point.logs + stride, moved)
+    stride = _shortened(-apply(inverse, own_pull) - apply(response, moved - centre))
+    trial = jnp.where(own, logs + stride, moved)
     # Before the peak the data fix a curved valley; a second solve bends the step along it.
-    surprise = misses_at(trial) - misses - _apply(slopes, trial - point.logs)
-    trial -= _apply(inverse, own * _apply(_flip(slopes), surprise)).clip(-1, 1)
-    stay = jnp.where(own, point.logs, moved)
-    tried, stayed = (costs(misses_at(logs), logs, moved) for logs in (trial, stay))
+    surprise = _misses(evidence, prior, trial) - misses - apply(slopes, trial - logs)
+    trial -= apply(inverse, own * apply(flip(slopes), surprise)).clip(-1, 1)
+    stay = jnp.where(own, logs, moved)
+    tried, stayed = costs(trial, moved), costs(stay, moved)
     helps = tried <= stayed
     trial, tried = jnp.where(helps, trial, stay), jnp.minimum(tried, stayed)
     mirror = _across_the_peak(prior, trial, evidence.centre)
-    mirrored = costs(misses_at(mirror), mirror, moved)
-    fall = (costs(misses, point.logs, centre) - jnp.minimum(tried, mirrored)).sum()
-    fall += common_cost(point.common) - common_cost(point.common + move)
-    proposal = Point(jnp.where(mirrored < tried, mirror, trial), point.common + move)
-    after = jax.tree.map(lambda new, old: jnp.where(fall >= 0, new, old), proposal, point)
-    promised = (own_pull * _apply(inverse, own_pull)).max()
-    is_settled = (jnp.abs(fall) < 1e-6 * len(helps)) & (promised < 1e-3)
+    mirrored = costs(mirror, moved)
+    proposal = Point(jnp.where(mirrored < tried, mirror, trial), common + move)
+
+    fall = (costs(logs, centre) - jnp.minimum(tried, mirrored)).sum()
+    fall -= conviction @ (move * (move + 2 * (common - prior.common)))
+    promised = (own_pull * apply(inverse, own_pull)).mean() - load @ move
+    is_settled = (jnp.abs(fall) < 1e-4 * len(helps)) & (promised < 1e-3)
     return _State(
-        after,
+        jax.tree.map(lambda new, old: jnp.where(fall >= 0, new, old), proposal, state.point),
         jnp.where(helps, state.damping / 5, jnp.maximum(state.damping * 8, 0.3)),
         jnp.where(fall >= 0, jnp.minimum(2 * state.reach, 1), state.reach / 4),
         jnp.where(is_settled, 0, state.steps_left - 1),
-        Mode(
-            after,
-            prior.values(after.logs),
-            after.logs - prior.centre(after.common),
-            information,
-            block,
-        ),
     )
+
+
+def _misses(evidence: Evidence, prior: Prior, logs: Array) -> Array:
+    terms = coefficients(prior.values(logs), evidence.centre, evidence.width)
+    return apply(evidence.root, terms - evidence.anchor) - evidence.target
+
+
+def _slopes(evidence: Evidence, prior: Prior, logs: Array) -> Array:
+    def along(axis: Array) -> Array:
+        return jax.jvp(lambda logs: _misses(evidence, prior, logs), (logs,), (axis,))[1]
+
+    return jax.vmap(along, out_axes=1)(jnp.broadcast_to(jnp.eye(4)[..., None], evidence.root.shape))
+
+
+def _eliminate(prior: Prior, information: Array, damping: Array) -> tuple[Array, Array, Array]:
+    """Each block's inverse, its recoil from a move of the centre, and the common system."""
+    own, shared, identity = prior.is_own, prior.is_shared, jnp.eye(4)[..., None]
+    precision = identity * (own / prior.spread**2)[:, None]
+    block = own[:, None] * information * own[None] * (1 + 1e-14 * identity) + precision
+    inverse = invert(block + identity * (damping + ~own[:, None]))
+    link = own[:, None] * information * shared[None] - precision
+    response = product(inverse, link)
+    stiffness = shared[:, None] * information * shared[None] * (1 + 1e-14 * identity) + precision
+    stiffness -= product(flip(link), response)
+    system = jnp.einsum("ian,ibn->ab", prior.design, product(stiffness, prior.design))
+    return inverse, response, system + jnp.diag(jnp.where(prior.doubt > 0, prior.doubt, 1) ** -2)
+
+
+def _gathered(prior: Prior, force: Array) -> Array:
+    return (prior.design * force[:, None]).sum(axis=(0, 2))
+
+
+def _shortened(step: Array) -> Array:
+    return step / jnp.maximum(1, jnp.abs(step).max(axis=0) / _LONGEST_STEP)
 
 
 def _across_the_peak(prior: Prior, logs: Array, followers: Array) -> Array:
@@ -140,28 +172,3 @@ def _across_the_peak(prior: Prior, logs: Array, followers: Array) -> Array:
     room = jnp.log(other - prior.base[CAPACITY])
     usable = prior.is_own[CAPACITY] & jnp.isfinite(room)
     return logs.at[CAPACITY].set(jnp.where(usable, room, logs[CAPACITY]))
-
-
-def _apply(matrix: Array, vector: Array) -> Array:
-    return sum(matrix[:, k] * vector[k] for k in range(len(vector)))  # type: ignore[return-value]
-
-
-def _product(left: Array, right: Array) -> Array:
-    return sum(left[:, k, None] * right[k][None] for k in range(len(right)))  # type: ignore[return-value]
-
-
-def _flip(matrix: Array) -> Array:
-    return matrix.swapaxes(0, 1)
-
-
-def _inverse(matrix: Array) -> Array:
-    """Of positive definite matrices, by Gauss–Jordan sweeps: far faster than LAPACK at this size."""
-    size = len(matrix)
-
-    def sweep(pivot: Array, matrix: Array) -> Array:
-        is_pivot = (jnp.arange(size) == pivot).reshape((size,) + (1,) * (matrix.ndim - 2))
-        row = jnp.where(is_pivot, 1, matrix[pivot]) / matrix[pivot, pivot]
-        rest = jnp.where(is_pivot[None], 0, matrix) - matrix[:, pivot, None] * row[None]
-        return jnp.where(is_pivot[:, None], row[None], rest)
-
-    return jax.lax.fori_loop(0, size, sweep, matrix)

@@ -1,6 +1,7 @@
 """What the creators have in common, and the weak assumptions that stand in for missing data."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -39,6 +40,16 @@ class Prior(eqx.Module):
     spread: Float[Array, "4 1"]
     common: Float[Array, " 5"]
     doubt: Float[Array, " 5"]
+
+    @property
+    def is_pooled(self) -> np.ndarray:
+        """Which parameters are each creator's own, about a mean that the panel shares."""
+        return self.is_own & np.diagonal(self.design[..., 0])[:, None].astype(bool)
+
+    @property
+    def is_pooled_common(self) -> np.ndarray:
+        """Which of the common numbers describe such a mean."""
+        return np.append(self.is_pooled, self.is_pooled[CAPACITY])
 
     def values(self, logs: Float[Array, "4 creators"]) -> Float[Array, "4 creators"]:
         return self.base + self.scale * jnp.exp(logs)
@@ -80,19 +91,13 @@ def make_prior(blocks: Blocks, capability: np.ndarray, modes: Sequence[Sharing])
     return Prior(*fields)  # type: ignore[arg-type]
 
 
-def learn_spread(
-    prior: Prior, deviation: np.ndarray, variance: np.ndarray
-) -> tuple[Prior, np.ndarray]:
-    """MacKay's update of how much pooled creators differ, and its degrees of freedom.
+def learn_spread(prior: Prior, deviation: np.ndarray, variance: np.ndarray) -> Prior:
+    """MacKay's update of how much pooled creators differ, given each one's variance.
 
-    `variance` is that of each creator's logs given the panel. One imaginary creator at the usual
-    spread keeps a small or uninformative panel from concluding that all are alike.
+    One imaginary creator at the usual spread keeps a small or uninformative panel from concluding
+    that all are alike.
     """
-    spread = np.asarray(prior.spread)
-    is_pooled = np.asarray(prior.is_own) & np.asarray(prior.design).any(axis=(1, 2))[:, None]
-    learnt = (1 - variance / spread**2).clip(0, 1)
+    learnt = (1 - variance / prior.spread**2).clip(0, 1)
     weight = (learnt.sum(axis=1, keepdims=True) - 1).clip(0) + 1
     update = np.sqrt(((deviation**2).sum(axis=1, keepdims=True) + _USUAL_SPREAD**2) / weight)
-    changed = np.where(is_pooled, update.clip(0.02, 3), spread)
-    freedom = np.where(is_pooled, (learnt**2).sum(axis=1, keepdims=True) + 4, 1e6)
-    return eqx.tree_at(lambda old: old.spread, prior, changed), freedom
+    return replace(prior, spread=np.where(prior.is_pooled, update.clip(0.02, 3), prior.spread))

@@ -53,12 +53,12 @@ class Calibration(Tabular):
         return self._record.warnings
 
     def to_frame(self) -> pl.DataFrame:
-        """One row a creator: each estimate, its `_low` and `_high` (null: unbounded) and `_basis`."""
+        """One row a creator: each estimate with `_low`, `_high` (null: unbounded) and `_basis`."""
         return self._estimates
 
     def outlook(self, period: float = 7.0) -> Outlook:
-        """`npv` and `gain_over_myopic` with intervals, and each `served_probability` in a period."""
-        return outlook(self.problem, self._record.draws, period)
+        """`npv` and `gain_over_myopic` with intervals, and each one's `served_probability`."""
+        return outlook(self.problem, self._record, period)
 
     def save(self, path: str | os.PathLike[str], outlook: Outlook | None = None) -> None:
         """Write a problem file that also holds the backtest, the warnings and the uncertainty."""
@@ -66,6 +66,6 @@ class Calibration(Tabular):
         write_problem_file(ProblemFile(self.problem, "day", record), path)
 
     def _headline(self) -> str:
-        assumed = [name for name, basis in self.basis.items() if basis.startswith("assumed")]
-        lines = [f"Calibration of {self.problem.size:,} creator(s). Assumed: {', '.join(assumed)}."]
+        assumed = ", ".join(self._record.assumed)
+        lines = [f"Calibration of {self.problem.size:,} creator(s). Assumed: {assumed}."]
         return "\n".join(map(printable, [*lines, self.backtest.verdict, *self.warnings]))

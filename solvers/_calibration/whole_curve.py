@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from jaxalloc._history.read import History
 from jaxalloc.solvers._calibration.evidence import Noise, compress
 from jaxalloc.solvers._calibration.fit import Fit, logs_of, stable_inverse
-from jaxalloc.solvers._calibration.posterior import Point, find_mode
+from jaxalloc.solvers._calibration.posterior import Point, survey
 from jaxalloc.solvers._calibration.revenue import Ratio
 from jaxalloc.solvers._calibration.step import coefficients, gain, gain_from
 
@@ -59,12 +59,12 @@ def fit_whole_curves(history: History, rough: Fit, on_levels: bool) -> tuple[Fit
     evidence = replace(
         rough.evidence, root=root, target=target, anchor=coefficients(values, centre, width)
     )
-    mode = find_mode(evidence, prior, Point(logs[:, :4].T, prior.common), 1)  # type: ignore[arg-type]
+    point = Point(logs[:, :4].T, prior.common)
     covariance = stable_inverse(np.einsum("nri,nrj->nij", by_logs, by_logs))
     spread = np.einsum("ni,nij,nj->n", start_slopes, covariance, start_slopes) * variance
     error = np.sqrt(spread.clip(0)) / np.where(start > 0, start, np.inf)
-    fit = replace(
-        rough, values=values, mode=mode, evidence=evidence, noise=Noise(variance, freedom)
+    fit = Fit(
+        point, survey(evidence, prior, point), evidence, Noise(variance, freedom), prior, True
     )
     return fit, Ratio(start.clip(0), error, freedom)
 

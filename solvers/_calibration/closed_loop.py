@@ -1,0 +1,67 @@
+"""Observe, refit and replan against a simulated platform."""
+
+from collections.abc import Callable
+
+import numpy as np
+import polars as pl
+
+from jaxalloc._growth import bass_gain, creators
+from jaxalloc._problem import Problem
+from jaxalloc.solvers._calibration.calibrate import calibrate
+from jaxalloc.solvers._calibration.synthetic import simulate_history
+from jaxalloc.solvers._plan import plan
+from jaxalloc.solvers._solve import solve
+
+# Discounted times δt at which a path is sampled: dense early, where the switches crowd.
+_CLOCK = np.append(0, np.geomspace(1e-4, 30, 600))
+
+
+def closed_loop(
+    truth: Problem, history: pl.DataFrame, rounds: int, period: int = 7, seed: int = 0
+) -> Callable[[np.ndarray], np.ndarray]:
+    """Each creator's exposure over time when the plan is refitted after each of some periods.
+
+    `truth` is a base problem at the history's last followers. After the last round, or with none,
+    the schedule of the latest fit is followed for ever.
+    """
+    rate, spent = f"{float(np.expm1(truth.discount_rate))!r}/day", [np.zeros(truth.size)]
+
+    def refit() -> Problem:
+        return calibrate(
+            history, discount_rate=rate, traffic=float(truth.traffic), draws=40
+        ).problem
+
+    for done in range(rounds):
+        traffic = np.asarray(plan(refit(), period).traffic)
+        daily = np.tile(traffic / period, (period, 1))
+        seen = simulate_history(truth, period, traffic=daily, seed=seed * 1000 + done + 1)
+        later = pl.col("date") + (history["date"].max() - seen["date"].min())  # type: ignore[operator]
+        history = pl.concat([history, seen.with_columns(later).slice(truth.size)])
+        truth = at_the_end(truth, history)
+        spent.append(spent[-1] + traffic)
+    final, ends = solve(refit()), period * np.arange(rounds + 1)
+
+    def exposure_at(times: np.ndarray) -> np.ndarray:
+        planned = np.stack([np.interp(times, ends, own) for own in np.transpose(spent)], axis=1)
+        return planned + np.asarray(final.exposure_at((times - ends[-1]).clip(0)))
+
+    return exposure_at
+
+
+def at_the_end(truth: Problem, history: pl.DataFrame) -> Problem:
+    """The true problem at the last followers of its simulated history."""
+    return truth.replace(followers=history["followers"].tail(truth.size).to_numpy())
+
+
+def shortfall(truth: Problem, exposure_at: Callable[[np.ndarray], np.ndarray]) -> float:
+    """(NPV* − NPV)/(NPV* − stock) of an exposure path under a true base problem."""
+    times, kappa = _CLOCK / float(truth.discount_rate), truth.fee / truth.discount_rate
+
+    def worth(exposure: np.ndarray) -> float:
+        won = bass_gain(truth.followers, exposure, creators(truth))  # type: ignore[arg-type]
+        return float(
+            np.trapezoid(np.exp(-_CLOCK) * ((exposure + kappa * won) @ truth.capability), _CLOCK)
+        )
+
+    # The optimum takes the same quadrature, whose error then cancels.
+    return 1 - worth(exposure_at(times)) / worth(np.asarray(solve(truth).exposure_at(times)))
