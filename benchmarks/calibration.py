@@ -17,8 +17,10 @@ import numpy as np
 
 from jaxalloc import FollowerGrowth, Myopic
 from jaxalloc._growth import growth_rate
+from jaxalloc._problem import anonymous
 from jaxalloc.solvers import calibrate, simulate_history, solve
 from jaxalloc.solvers._calibration.closed_loop import at_the_end, closed_loop, shortfall
+from jaxalloc.solvers._calibration.decision import CLOCK, path_npv
 from jaxalloc.solvers._calibration.synthetic import synthetic_problem
 from jaxalloc.solvers._evaluate import policy_npv
 
@@ -63,12 +65,14 @@ def coverage(panels: int = 200) -> None:
                     hits[field].append(np.mean((low <= value) & (value <= high)))
             hits["fee"].append(found.fee.low <= truth.fee <= found.fee.high)
             if name == "pooled":
-                ahead, best = found.outlook(), float(solve(truth).npv)
-                gain = best - float(policy_npv(truth, Myopic()))
-                hits["npv"].append(ahead.npv.low <= best <= ahead.npv.high)
-                hits["gain"].append(
-                    ahead.gain_over_myopic.low <= gain <= ahead.gain_over_myopic.high
-                )
+                ahead, times = found.outlook(), CLOCK / float(truth.discount_rate)
+                npv = path_npv(anonymous(truth), solve(found.problem).exposure_at(times))
+                gain = npv - policy_npv(truth, Myopic())
+                for key, value, told in (
+                    ("npv", npv, ahead.npv),
+                    ("gain", gain, ahead.gain_over_myopic),
+                ):
+                    hits[key].append(told.low <= value <= told.high)
         print(f"  {name}: " + ", ".join(f"{key} {np.mean(hit):.1%}" for key, hit in hits.items()))
 
 

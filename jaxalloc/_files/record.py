@@ -65,7 +65,7 @@ class Outlook:
     Attributes:
         period: the coming period, in days.
         served_probability: each creator's chance that the optimum gives it traffic in that period.
-        npv: the NPV and its interval.
+        npv: what following the fitted schedule earns, with its interval.
         gain_over_myopic: how much of it a myopic allocation would lose.
         note: how the figures were had, where that is not exact.
     """

@@ -43,7 +43,8 @@ class Blocks:
 def make_blocks(history: History, has_churn: bool) -> Blocks:
     """Without churn only the sum of traffic matters, so joining rows is exact.
 
-    It lets rounded counts and follows on a day without traffic be ordinary data.
+    It lets rounded counts and follows on a day without traffic be ordinary data. With churn it is
+    approximate, and only rows with few followers won or lost are joined.
     """
     followers, usable, gain = history.followers, history.usable, history.gain
     opening = np.flatnonzero(history.first)
@@ -55,12 +56,13 @@ def make_blocks(history: History, has_churn: bool) -> Blocks:
     creator, traffic = history.creator[usable], history.traffic[usable]
     # A block ends with its creator, and at a row that cannot be used.
     opens = ~np.roll(usable, 1)[usable]
+    moved = history.total(np.abs(gain), usable) if has_churn else highest - lowest
+    limits = (2 * _FEWEST, None) if has_churn else (_FEWEST, _MOST)
+    allowed = np.clip(moved / (_STEPS_A_BLOCK * unit), *limits) if is_counted else 1e12 + 0 * moved
+    measure = _fractions(creator, traffic)
     if has_churn:
-        opens[:] = True
-    else:
-        wanted = (highest - lowest) / (_STEPS_A_BLOCK * unit)
-        allowed = np.clip(wanted, _FEWEST, _MOST) if is_counted else np.full_like(wanted, 1e12)
-        opens |= _crosses_mark(creator, traffic, allowed)
+        measure = (measure + _fractions(creator, history.elapsed[usable])) / 2
+    opens |= _crosses_mark(creator, measure, allowed)
     edges = np.flatnonzero(opens)
     gains, views, days = (
         np.add.reduceat(values, edges)
@@ -76,13 +78,16 @@ def make_blocks(history: History, has_churn: bool) -> Blocks:
     return Blocks(*columns, lowest, highest, rate, unit, rounding, is_counted)  # type: ignore[call-arg]
 
 
-def _crosses_mark(creator: np.ndarray, traffic: np.ndarray, blocks: np.ndarray) -> np.ndarray:
-    """Whether each row opens a block, if a creator's traffic is cut into so many equal parts."""
-    fraction = traffic / np.bincount(creator, traffic).clip(1e-300)[creator]
+def _fractions(creator: np.ndarray, amounts: np.ndarray) -> np.ndarray:
+    return amounts / np.bincount(creator, amounts).clip(1e-300)[creator]
+
+
+def _crosses_mark(creator: np.ndarray, fraction: np.ndarray, blocks: np.ndarray) -> np.ndarray:
+    """Whether each row opens a block, if a creator's history is cut into so many equal parts."""
     before = np.cumsum(fraction) - fraction
     before -= before[np.searchsorted(creator, creator)]
     # Rows without traffic stay with the block before them.
-    served = np.flatnonzero(traffic > 0)
+    served = np.flatnonzero(fraction > 0)
     part = np.floor(before[served] * np.floor(blocks[creator[served]]) + 1e-6)
     crosses = np.zeros(len(creator), bool)
     crosses[served[1:]] = (np.diff(part) > 0) & (np.diff(creator[served]) == 0)

@@ -5,15 +5,12 @@ from collections.abc import Callable
 import numpy as np
 import polars as pl
 
-from jaxalloc._growth import bass_gain, creators
-from jaxalloc._problem import Problem
+from jaxalloc._problem import Problem, anonymous
 from jaxalloc.solvers._calibration.calibrate import calibrate
+from jaxalloc.solvers._calibration.decision import CLOCK, path_npv
 from jaxalloc.solvers._calibration.synthetic import simulate_history
 from jaxalloc.solvers._plan import plan
 from jaxalloc.solvers._solve import solve
-
-# Discounted times δt at which a path is sampled: dense early, where the switches crowd.
-_CLOCK = np.append(0, np.geomspace(1e-4, 30, 600))
 
 
 def closed_loop(
@@ -55,13 +52,8 @@ def at_the_end(truth: Problem, history: pl.DataFrame) -> Problem:
 
 def shortfall(truth: Problem, exposure_at: Callable[[np.ndarray], np.ndarray]) -> float:
     """(NPV* − NPV)/(NPV* − stock) of an exposure path under a true base problem."""
-    times, kappa = _CLOCK / float(truth.discount_rate), truth.fee / truth.discount_rate
-
-    def worth(exposure: np.ndarray) -> float:
-        won = bass_gain(truth.followers, exposure, creators(truth))  # type: ignore[arg-type]
-        return float(
-            np.trapezoid(np.exp(-_CLOCK) * ((exposure + kappa * won) @ truth.capability), _CLOCK)
-        )
-
+    times, best = CLOCK / float(truth.discount_rate), solve(truth)
     # The optimum takes the same quadrature, whose error then cancels.
-    return 1 - worth(exposure_at(times)) / worth(np.asarray(solve(truth).exposure_at(times)))
+    paths = (best.exposure_at(times), exposure_at(times))
+    most, earned = (path_npv(anonymous(truth), path) for path in paths)
+    return float((most - earned) / (most - best.stock))

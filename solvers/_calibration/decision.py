@@ -9,9 +9,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxalloc._files.record import CalibrationRecord, Draws, Outlook
+from jaxalloc._growth import bass_gain, creators
 from jaxalloc._policies.base import Policy
 from jaxalloc._policies.splits import Myopic
 from jaxalloc._problem import Problem, anonymous, departures, each, unchecked
+from jaxalloc._revenue import stock
 from jaxalloc._solution import Solution
 from jaxalloc.solvers._calibration.intervals import estimate
 from jaxalloc.solvers._evaluate import evaluate
@@ -21,6 +23,9 @@ from jaxalloc.solvers._solve import solve
 # Beyond these sizes transcription, and then replaying it under each draw, take minutes.
 _MOST_TRANSCRIBED = 300
 _MOST_REPLAYS = 40
+# Discounted times δt, dense early where the switches crowd, and the trapezoid rule in their log.
+CLOCK = np.geomspace(1e-7, 40, 200)
+_WEIGHTS = np.log(CLOCK[1] / CLOCK[0]) * CLOCK * np.exp(-CLOCK)
 
 
 def outlook(
@@ -30,19 +35,26 @@ def outlook(
     solution: Solution | None = None,
     progress: Callable[[float, str], None] | None = None,
 ) -> Outlook:
-    """Solve the problem under each draw. `solution` spares solving one that needs transcription."""
+    """What the fitted schedule earns under each draw, and whom that draw's own optimum serves.
+
+    Re-optimising the NPV under each draw would count on knowledge that nobody has.
+    """
     length, batch = checked_period(problem, period), drawn_problems(problem, record.draws)
     notes, worth = [], None
     if not departures(problem):
-        *worth, served = map_problems(lambda one: assess(one, length), batch, progress)
+        solution = solution if solution and solution.method == "index" else solve(problem)
+        exposure = solution.exposure_at(CLOCK / float(problem.discount_rate))
+        npv, gain, served = map_problems(lambda one: assess(one, exposure, length), batch, progress)
+        # The exact NPV is known for the estimate, which takes out the quadrature's error.
+        error = npv[0] - float(solution.npv)
+        worth = npv - error, np.where(np.abs(gain) < 1e-10 * npv, 0, gain)
     else:
-        served = map_problems(lambda one: served_roughly(one, length), batch, progress)
+        served = map_problems(lambda one: served_by_index(one, length), batch, progress)
         notes.append(f"With {' and '.join(departures(problem))}, the chances are approximate.")
         if solution is not None or problem.size <= _MOST_TRANSCRIBED:
             policy = (solution or solve(problem, throw=False, progress=progress)).policy
             few = jax.tree.map(lambda leaf: leaf[: _MOST_REPLAYS + 1], batch)
             worth = map_problems(lambda one: replay(one, policy), few, progress)
-            notes.append("The intervals are those of the fitted schedule under each draw.")
     chances = tuple(served[1:].mean(axis=0).round(4).tolist())
     if worth is None or not np.isfinite(worth).all():
         notes.append("The problem is too large or too stiff for an interval on the NPV.")
@@ -87,20 +99,34 @@ def map_problems(
         one = jax.tree.map(lambda leaf, number=number: jnp.asarray(leaf[number]), batch)
         results.append(jax.device_get(function(one)))
         if progress:
-            progress((number + 1) / count, "solving each draw")
+            progress((number + 1) / count, "weighing each draw")
     return jax.tree.map(lambda *leaves: np.stack(leaves), *results)
 
 
-def assess(problem: Problem, period: Float[Array, ""]) -> tuple[Array, Array, Array]:
-    """A base problem's optimal NPV, its gain over myopic, and who is served in the period."""
-    solution = solve(problem, "index", throw=False)
-    gain = solution.npv - evaluate(problem, Myopic()).npv
-    # Two quadratures of one policy differ by rounding.
-    gain = jnp.where(gain < 1e-10 * solution.npv, 0, gain)
-    return solution.npv, gain, plan(problem, period, "index", throw=False).traffic > 0
+def assess(
+    problem: Problem, exposure: Float[Array, "clock creators"], period: Float[Array, ""]
+) -> tuple[Array, Array, Array]:
+    """A path's NPV in a base problem, its gain over myopic, and whom the optimum serves."""
+    return *_beside_myopic(problem, exposure), served_by_index(problem, period)
 
 
-def served_roughly(problem: Problem, period: Float[Array, ""]) -> Bool[Array, " creators"]:
+@jax.jit
+def path_npv(problem: Problem, exposure: Float[Array, "clock creators"]) -> Float[Array, ""]:
+    """The NPV in a base problem of exposures at the times `CLOCK`/δ."""
+    count, kappa = each(problem, "count"), problem.fee / problem.discount_rate
+    won = count * bass_gain(problem.followers, exposure / count, creators(problem))
+    return stock(problem) + _WEIGHTS @ ((exposure + kappa * won) @ problem.capability)
+
+
+@jax.jit
+def _beside_myopic(problem: Problem, exposure: Array) -> tuple[Array, Array]:
+    shares = Myopic()(jnp.zeros(()), problem.followers, problem)
+    myopic = jnp.outer(CLOCK * problem.traffic / problem.discount_rate, shares)
+    npv = path_npv(problem, exposure)
+    return npv, npv - path_npv(problem, myopic)
+
+
+def served_by_index(problem: Problem, period: Float[Array, ""]) -> Bool[Array, " creators"]:
     """Who the index rule serves if churn only shortens a follower's life, and who has a floor."""
     lifetime = problem.discount_rate / (problem.discount_rate + each(problem, "churn").mean())
     steady = jnp.maximum(problem.traffic_until(period) / period, 1e-100)
