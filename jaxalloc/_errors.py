@@ -23,5 +23,7 @@ class FieldError(InputError):
 def suggestion(word: str, choices: Iterable[str]) -> str:
     """A sentence that offers the choice closest to a misspelt word, or else lists them all."""
     choices = list(choices)
-    close = get_close_matches(word.strip().lower(), choices, n=1)
+    word = word.strip().lower()
+    begun = [choice for choice in choices if word and choice.startswith(word)]
+    close = begun or get_close_matches(word, choices, n=1)
     return f"Did you mean {close[0]!r}?" if close else f"Choose from: {', '.join(choices)}."

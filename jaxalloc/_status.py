@@ -22,8 +22,8 @@ class Status(eqx.Enumeration):
         "feasible but not optimal; try another tolerance or a warm start."
     )
     invalid_problem = (
-        "The problem holds a value that is out of range or not finite. Build it outside `jit` to "
-        "be told which."
+        "The problem holds a value that is out of range or not finite, or a growth law that the "
+        "exact solver cannot follow. Build and solve it outside `jit` to be told which."
     )
     infeasible_policy = (
         "The policy's shares do not sum to 1, or break a limit. Return one share a creator, "

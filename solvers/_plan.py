@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxalloc._display import Tabular, creator_frame
 from jaxalloc._errors import InputError
-from jaxalloc._problem import Problem, anonymous
+from jaxalloc._problem import Problem
 from jaxalloc._problem_checks import as_numbers, is_traced
 from jaxalloc._solution import Solution
 from jaxalloc._status import Status, raise_unless_converged
@@ -74,7 +74,7 @@ def plan(
     period = checked_period(problem, period)
     taken = choose_method(problem, method).method
     if taken == "index":
-        end = moment_exactly(anonymous(problem), period)
+        end = moment_exactly(problem, period)
         result = Plan(problem, period, end.exposure, end.followers, end.status, taken)
     else:
         solution = solve(

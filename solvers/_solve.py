@@ -1,10 +1,9 @@
 """Find the optimal allocation."""
 
-import dataclasses
 from collections.abc import Callable
 
 from jaxalloc._errors import InputError
-from jaxalloc._problem import Problem, anonymous
+from jaxalloc._problem import Problem
 from jaxalloc._solution import Solution
 from jaxalloc._status import raise_unless_converged
 from jaxalloc.solvers._index.solve import solve_exactly
@@ -34,7 +33,7 @@ def solve(
         raise InputError(f"tolerance is {tolerance}; it must lie between 0 and 1, such as 1e-6.")
     solution: Solution
     if choose_method(problem, method).method == "index":
-        solution = dataclasses.replace(solve_exactly(anonymous(problem)), problem=problem)
+        solution = solve_exactly(problem)
     else:
         # Imported here: an exact solve need not wait for diffrax and optax to load.
         from jaxalloc.solvers._transcription.solve import transcribe

@@ -107,12 +107,6 @@ class GrowthCurves(Curves):
         room = self._room_over_appeal(jnp.where(above, height, 1.0))
         return jnp.where(above, self.pace * at_least(self.head_start - jnp.log(room), 0), jnp.inf)
 
-    def swept(self, gap: Array) -> Array:
-        """An antiderivative of `exposure` in the gap."""
-        excess = gap + self.offset
-        root = safe_sqrt(1 - 4 * self.bend * excess * self.steepness)
-        return excess * (self.exposure(gap) + 2 * self.pace / (1 + root))
-
     def _room_over_appeal(self, height: Array) -> Array:
         return 4 * height / (1 + safe_sqrt(1 - 4 * self.bend * height)) ** 2
 

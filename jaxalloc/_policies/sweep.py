@@ -20,12 +20,12 @@ class Allocation(eqx.Module):
     Attributes:
         exposure: each slot's part of the budget.
         shares: its part of the next unit of traffic.
-        whole: its exposure when the launch under way is over; `exposure` if it is in none.
+        launch: the whole exposure of its launch, if that is at the present level; else zero.
     """
 
     exposure: Float[Array, " slots"]
     shares: Float[Array, " slots"]
-    whole: Float[Array, " slots"]
+    launch: Float[Array, " slots"]
 
 
 def lowest_gap(levels: Levels) -> Float[Array, ""]:
@@ -99,7 +99,7 @@ def allocate(
     moved = tangent(smooth(level))
     moved = moved + stop_gradient(shares) * (tangent(budget) - moved.sum())
     exposure = exposure + moved + jnp.where(balancing, 0.0, left) * tangent(shares)
-    return Allocation(exposure, shares, jnp.where(jumps, levels.curves.exposure(level), exposure))
+    return Allocation(exposure, shares, jnp.where(jumps, levels.curves.exposure(level), 0.0))
 
 
 def _total(parts: Array) -> Array:

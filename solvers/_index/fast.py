@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxalloc._policies.levels import GrowthCurves, Levels
 from jaxalloc._policies.sweep import lowest_gap
+from jaxalloc.solvers._index.kernels import exposure, exposure_slopes, swept_slopes
 from jaxalloc.solvers._index.pairs import CHUNK, Pairs, Table
 from jaxalloc.solvers._index.segments import POINTS, WEIGHTS, Sums, breaks
 from jaxalloc.solvers._index.tree import Tree
@@ -82,17 +83,17 @@ def _run(levels: Levels, impatience: Array) -> _Pass:
     bottoms = jnp.append(tops[1:], lowest)
     table = _table(levels, order)
     tree = Tree(tops, lowest)
-    series = tree.handed_down(tree.far_pairs().sums(_exposure, table))
+    series = tree.handed_down(tree.far_pairs().sums(table))
 
     def totals_at(pairs: Pairs, leaf: Array) -> Array:
-        return tree.interpolate(series, leaf, pairs.gaps) + pairs.sums(_exposure, table)
+        return tree.interpolate(series, leaf, pairs.gaps) + pairs.sums(table)
 
     segment = jnp.arange(len(tops))
     leaves = segment[: len(tops) // CHUNK]
     places = _by_leaf((tops + bottoms) / 2, bottoms)
     coarse = tree.near_pairs(leaves, places, _by_leaf(segment, segment), tops[::CHUNK] > lowest)
     at_middle, at_bottom = _by_segment(totals_at(coarse, leaves))
-    launch = _exposure(jnp.moveaxis(table, 1, 0), tops.reshape(-1, CHUNK)).ravel()
+    launch = exposure(jnp.moveaxis(table, 1, 0), tops.reshape(-1, CHUNK)).ravel()
     totals = jnp.stack([jnp.append(0.0, at_bottom[:-1]) + launch, at_middle, at_bottom])
 
     widths, left = tops - bottoms, jnp.exp(-impatience * totals)
@@ -152,12 +153,14 @@ def _table_gradient(run: _Pass, left: Array, fine_left: Array) -> Table:
 
     far = tree.far_pairs()
     total = jnp.zeros_like(table)
-    total = far.add_gradient(_exposure, table, jax.grad(far_part)(jnp.zeros_like(far.gaps)), total)
-    total = run.fine.add_gradient(_exposure, table, fine_weights, total)
+    total = far.add_gradient(
+        exposure_slopes, table, jax.grad(far_part)(jnp.zeros_like(far.gaps)), total
+    )
+    total = run.fine.add_gradient(exposure_slopes, table, fine_weights, total)
     # Close to a creator's peak the derivative is singular, so nearby it is integrated exactly.
     mean = jnp.where(run.widths > 0, _simpson(left), 0.0)
     ends = eqx.tree_at(lambda pairs: pairs.gaps, run.coarse, _by_leaf(run.tops, bottoms))
-    return ends.add_gradient(_swept, table, _by_leaf(mean, -mean), total)
+    return ends.add_gradient(swept_slopes, table, _by_leaf(mean, -mean), total)
 
 
 def _table(levels: Levels, order: Array) -> Table:
@@ -168,14 +171,6 @@ def _table(levels: Levels, order: Array) -> Table:
         lambda own, blank: jnp.where(served, own[order], blank), levels.curves, nothing
     )
     return jnp.stack([field.reshape(-1, CHUNK) for field in jax.tree.leaves(curves)], axis=1)
-
-
-def _exposure(fields: Array, gap: Array) -> Array:
-    return GrowthCurves(*fields).exposure(gap)
-
-
-def _swept(fields: Array, gap: Array) -> Array:
-    return GrowthCurves(*fields).swept(gap)
 
 
 def _by_leaf(*columns: Array) -> Array:
@@ -191,7 +186,7 @@ def _ranks(order: Array) -> Array:
 
 
 def _descending(gaps: Float[Array, " breaks"]) -> Int[Array, " breaks"]:
-    """A stable argsort of positive floats, in two sorts of plain integers: twice as fast on a CPU."""
+    """A stable argsort of positive floats by two integer sorts, which is twice as fast."""
     keys, order = ~jax.lax.stop_gradient(gaps).view(jnp.int64), jnp.arange(len(gaps))
     places = order
     for digits in (keys & 0xFFFFFFFF, keys >> 32):

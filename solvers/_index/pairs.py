@@ -4,6 +4,7 @@ The ranges are cut into equal tasks, one chunk of creators at one row of levels,
 the tasks in batches. Shapes are thus fixed, while the work follows the data.
 """
 
+import functools
 from collections.abc import Callable
 
 import equinox as eqx
@@ -11,11 +12,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from jaxalloc.solvers._index.kernels import exposure
+
 CHUNK = 16
 _EVALUATIONS_AT_ONCE = 2**18
 
 Table = Float[Array, "chunks fields chunk"]
-Kernel = Callable[[Array, Array], Array]
+Slopes = Callable[[Array, Array], list[Array]]
 
 
 class Pairs(eqx.Module):
@@ -33,33 +36,36 @@ class Pairs(eqx.Module):
     gaps: Float[Array, "rows levels"]
     reach: Int[Array, "rows levels"] | None = None
 
-    def sums(self, kernel: Kernel, table: Table) -> Float[Array, "rows levels"]:
-        """Σ kernel(creator, level) over each row's creators."""
+    def sums(self, table: Table) -> Float[Array, "rows levels"]:
+        """The total exposure of each row's creators at each of its levels."""
 
         def add(total: Array, row: Array, chunk: Array, live: Array) -> Array:
-            return total.at[row].add(self._terms(kernel, table[chunk], row, chunk, live))
+            terms = exposure(_fields(table[chunk]), self.gaps[row][:, :, None])
+            return total.at[row].add(
+                _fold(jnp.where(self._counts(row, chunk, live), terms, 0.0), 2)
+            )
 
         return self._each_batch(add, jnp.zeros_like(self.gaps))
 
     def add_gradient(
-        self, kernel: Kernel, table: Table, weights: Float[Array, "rows levels"], total: Table
+        self, slopes: Slopes, table: Table, weights: Float[Array, "rows levels"], total: Table
     ) -> Table:
-        """`total` plus the gradient of the weighted sums in the table."""
+        """`total` plus each creator's weighted `slopes`, over all the levels at which it counts."""
 
         def add(total: Array, row: Array, chunk: Array, live: Array) -> Array:
-            _, pull = jax.vjp(
-                lambda part: self._terms(kernel, part, row, chunk, live), table[chunk]
-            )
-            return total.at[chunk].add(pull(weights[row])[0])
+            weight = jnp.where(self._counts(row, chunk, live), weights[row][:, :, None], 0.0)
+            terms = slopes(_fields(table[chunk]), self.gaps[row][:, :, None])
+            shape = (len(row), weights.shape[1], CHUNK)
+            sums = [_fold(jnp.broadcast_to(weight * term, shape), 1) for term in terms]
+            return total.at[chunk].add(jnp.stack(sums, axis=1))
 
         return self._each_batch(add, total)
 
-    def _terms(self, kernel: Kernel, part: Array, row: Array, chunk: Array, live: Array) -> Array:
-        terms = kernel(jnp.moveaxis(part, 1, 0)[:, :, None, :], self.gaps[row][:, :, None])
-        if self.reach is not None:
-            creator = chunk[:, None, None] * CHUNK + jnp.arange(CHUNK)
-            terms = jnp.where(creator <= self.reach[row][:, :, None], terms, 0.0)
-        return jnp.where(live[:, None], terms.sum(axis=-1), 0.0)
+    def _counts(self, row: Array, chunk: Array, live: Array) -> Array:
+        if self.reach is None:
+            return live[:, None, None]
+        creator = chunk[:, None, None] * CHUNK + jnp.arange(CHUNK)
+        return live[:, None, None] & (creator <= self.reach[row][:, :, None])
 
     def _each_batch(
         self, add: Callable[[Array, Array, Array, Array], Array], start: Array
@@ -76,3 +82,14 @@ class Pairs(eqx.Module):
             return add(total, row, self.stop[row] - (ends[row] - task), live)
 
         return jax.lax.fori_loop(0, -(-ends[-1] // batch), step, start)
+
+
+def _fields(part: Table) -> Array:
+    return jnp.moveaxis(part, 1, 0)[:, :, None, :]
+
+
+def _fold(terms: Array, axis: int) -> Array:
+    """A sum over a short axis as plain additions, which XLA fuses better than a reduction."""
+    while terms.shape[axis] % 2 == 0:
+        terms = jnp.add(*jnp.split(terms, 2, axis))
+    return functools.reduce(jnp.add, jnp.unstack(terms, axis=axis))

@@ -1,5 +1,7 @@
 """The index policy and its exact worth."""
 
+import dataclasses
+import functools
 from typing import ClassVar
 
 import equinox as eqx
@@ -67,10 +69,35 @@ class Moment(eqx.Module):
     status: Status
 
 
-@jax.jit
 def solve_exactly(problem: Problem) -> IndexSolution:
-    """Solve a nameless base problem."""
-    levels = index_levels(problem)
+    """Solve a base problem."""
+    return dataclasses.replace(_solve(anonymous(problem), _humps(problem)), problem=problem)
+
+
+def moment_exactly(problem: Problem, time: Float[Array, ""]) -> Moment:
+    """Where the optimal path of a base problem is at one time, without solving it all."""
+    return _one_moment(anonymous(problem), _humps(problem), time)
+
+
+def _humps(problem: Problem) -> int:
+    if problem.growth is None:
+        return 1
+    from jaxalloc.solvers._index.any_law import count_humps  # Loads diffrax.
+
+    return count_humps(anonymous(problem))
+
+
+def _levels(problem: Problem, humps: int) -> Levels:
+    if problem.growth is None:
+        return index_levels(problem)
+    from jaxalloc.solvers._index.any_law import any_law_levels
+
+    return any_law_levels(problem, humps)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _solve(problem: Problem, humps: int) -> IndexSolution:
+    levels = _levels(problem, humps)
     impatience = problem.discount_rate / problem.traffic
     many = problem.size > _DIRECT_UP_TO and problem.growth is None
     sums = (fast_sums if many else direct_sums)(levels, impatience)
@@ -78,20 +105,19 @@ def solve_exactly(problem: Problem) -> IndexSolution:
     in_the_end = by_creator(levels.exposure(lowest_gap(levels)), problem)
     return IndexSolution(
         problem=problem,
-        status=_status(problem, npv),
+        status=_status(problem, npv + levels.entry.sum()),
         npv=npv,
         upper_bound=npv,
         index=levels.floor + _first_slots(levels.entry, problem),
-        ceiling=_followers_after(problem, in_the_end / each(problem, "count")),
+        ceiling=_followers_after(problem, levels, in_the_end / each(problem, "count")),
         policy=Sweep(levels),
         spent_before=jax.lax.stop_gradient(sums.spent_before),
     )
 
 
-@jax.jit
-def moment_exactly(problem: Problem, time: Float[Array, ""]) -> Moment:
-    """Where the optimal path of a nameless base problem is at one time, without solving it all."""
-    return _moment(problem, index_levels(problem), time)
+@functools.partial(jax.jit, static_argnums=1)
+def _one_moment(problem: Problem, humps: int, time: Float[Array, ""]) -> Moment:
+    return _moment(problem, _levels(problem, humps), time)
 
 
 @jax.jit
@@ -123,25 +149,37 @@ def _moments(problem: Problem, levels: Levels, times: Float[Array, "*times"]) ->
 def _moment(problem: Problem, levels: Levels, time: Float[Array, ""]) -> Moment:
     allocation = allocate(levels, problem.traffic * time)
     exposure = by_creator(allocation.exposure, problem)
-    followers = _mean_followers(problem, allocation)
+    followers = _mean_followers(problem, levels, allocation)
     shares = by_creator(allocation.shares, problem)
-    return Moment(exposure, followers, shares, _status(problem, exposure.sum()))
+    return Moment(
+        exposure, followers, shares, _status(problem, exposure.sum() + levels.entry.sum())
+    )
 
 
-def _mean_followers(problem: Problem, allocation: Allocation) -> Float[Array, " creators"]:
+def _mean_followers(
+    problem: Problem, levels: Levels, allocation: Allocation
+) -> Float[Array, " creators"]:
     count = each(problem, "count")
     exposure = by_creator(allocation.exposure, problem)
     if problem.count is None or problem.types == "even":
-        return _followers_after(problem, exposure / count)
+        return _followers_after(problem, levels, exposure / count)
     # In a type's launch some members are through, one is under way, and the rest wait.
-    run = by_creator(allocation.whole, problem) / count
-    through = jnp.floor(exposure / jnp.where(run > 0, run, 1.0)).clip(0, count - 1)
-    stages = jnp.stack([run, exposure - through * run, jnp.zeros_like(run)])
+    under_way = allocation.launch > 0
+    before = by_creator(jnp.where(under_way, 0.0, allocation.exposure), problem) / count
+    run = by_creator(allocation.launch, problem) / count
+    into = exposure - count * before
+    through = jnp.floor(into / jnp.where(run > 0, run, 1.0)).clip(0, count - 1)
+    stages = before + jnp.stack([run, into - through * run, jnp.zeros_like(run)])
     numbers = jnp.stack([through, jnp.ones_like(run), count - through - 1])
-    return (numbers * jax.vmap(lambda x: _followers_after(problem, x))(stages)).sum(0) / count
+    grown = jax.vmap(lambda stage: _followers_after(problem, levels, stage))(stages)
+    return (numbers * grown).sum(axis=0) / count
 
 
-def _followers_after(problem: Problem, exposure: Array) -> Float[Array, " creators"]:
+def _followers_after(
+    problem: Problem, levels: Levels, exposure: Array
+) -> Float[Array, " creators"]:
+    if problem.growth is not None:
+        return levels.curves.followers_after(problem, exposure)  # type: ignore[attr-defined]
     return problem.followers + bass_gain(problem.followers, exposure, creators(problem))
 
 

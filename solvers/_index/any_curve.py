@@ -1,0 +1,130 @@
+"""One creator's growth curve under any law, integrated by diffrax and then interpolated."""
+
+from collections.abc import Callable
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.lax import stop_gradient
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxalloc._growth import Creator
+from jaxalloc._numerics import bisect, gauss, tangent
+
+# The nodes are even in a clock that ticks once for each e-fold of F, and `_TICKS_TO_FILL` times
+# over the whole capacity. That resolves a slow start, every hump and saturation alike.
+_TICKS_TO_FILL, _TICKS, _NODES = 16.0, 96.0, 2048
+_SATURATED = 1e-9  # of capacity: the rest of the way is taken as exponential
+
+
+class Law(eqx.Module):
+    """F for one creator. One who cannot grow gets a stand-in that takes `endless` traffic."""
+
+    growth: Callable[..., Array]
+    creator: Creator
+    frozen: Bool[Array, ""]
+    endless: Float[Array, ""]
+
+    def __call__(self, followers: Array) -> Array:
+        capacity = self.creator.capacity
+        own = self.growth(jnp.where(self.frozen, capacity / 2, followers), self.creator)
+        return jnp.where(self.frozen, (capacity - followers) / self.endless, own)
+
+    def slope(self, followers: Array) -> Array:
+        """F′(S)."""
+        return jax.jvp(self, (followers,), (jnp.ones_like(followers),))[1]
+
+
+class Curve(eqx.Module):
+    """Followers S against exposure x, from the present followers to saturation.
+
+    Attributes:
+        followers: S at the nodes, constant from the node `last` on.
+        exposures: x there.
+        rates: F there.
+        slopes: F′ there.
+        complete: whether the last node is at saturation, as it should be.
+    """
+
+    law: Law
+    followers: Float[Array, " nodes"]
+    exposures: Float[Array, " nodes"]
+    rates: Float[Array, " nodes"]
+    slopes: Float[Array, " nodes"]
+    last: Int[Array, ""]
+    complete: Bool[Array, ""]
+
+    def __init__(self, law: Law, start: Float[Array, ""]) -> None:
+        exposures, followers = _integrate(law, start)
+        rates, slopes = jax.vmap(law)(followers), jax.vmap(law.slope)(followers)
+        growing = (rates > 0) & (rates > -_SATURATED * law.creator.capacity * slopes)
+        self.last = jnp.maximum(jnp.argmin(growing) - 1, 0)
+        self.complete = ~growing.all() & (slopes[self.last] < 0)
+        kept = jnp.minimum(jnp.arange(_NODES), self.last)
+        self.law, self.followers = law, followers.at[0].set(start)[kept]
+        self.rates = jax.vmap(law)(self.followers)
+        self.slopes = jax.vmap(law.slope)(self.followers)
+        # x = ∫ dS/F gives the derivative, so none is taken through the integrator.
+        points, weights = gauss(4)
+        steps = jnp.diff(self.followers)
+        inside = jax.vmap(jax.vmap(law))(self.followers[:-1, None] + steps[:, None] * points)
+        self.exposures = exposures[kept] + tangent(
+            jnp.append(0, jnp.cumsum(steps * ((1 / inside) @ weights)))
+        )
+
+    @property
+    def final_pace(self) -> Float[Array, ""]:
+        """The exposure in which F shrinks e-fold, past the last node."""
+        return -1 / self.slopes[-1]
+
+    def interval(self, followers: Array) -> Int[Array, ""]:
+        """The node at or before some followers, never the last."""
+        after = jnp.searchsorted(self.followers, followers, side="right")
+        return jnp.clip(after - 1, 0, jnp.maximum(self.last - 1, 0))
+
+    def exposure_at(self, followers: Array, node: Array | None = None) -> Array:
+        """x(S) up to the last node, by quintic Hermite interpolation from `node`."""
+        node = self.interval(followers) if node is None else node
+        ends = node + jnp.arange(2)
+        width = jnp.diff(self.followers[ends])[0]
+        part = (followers - self.followers[node]) / jnp.where(width > 0, width, 1.0)
+        speed = width / self.rates[ends]
+        bend = -self.slopes[ends] * speed**2 / self.rates[ends]
+        rise, rest = jnp.diff(self.exposures[ends])[0], 1 - part
+        early = part * rest**3 * (speed[0] * (1 + 3 * part) + bend[0] * part / 2)
+        late = rest * part**3 * (bend[1] * rest / 2 - speed[1] * (1 + 3 * rest))
+        return self.exposures[node] + rise * part**3 * (10 - 15 * part + 6 * part**2) + early + late
+
+    def followers_after(self, exposure: Array) -> Array:
+        """S(x), for any exposure."""
+        within = jnp.where(exposure < self.exposures[-1], exposure, self.exposures[-1])
+        found, _ = bisect(
+            lambda at: self.exposure_at(at) <= within, *self.followers[jnp.array([0, -1])]
+        )
+        found += tangent(within - self.exposure_at(found)) * stop_gradient(self.law(found))
+        beyond = -jnp.expm1((within - exposure) / self.final_pace)
+        return found + self.rates[-1] * self.final_pace * beyond
+
+
+def _integrate(law: Law, start: Array) -> tuple[Array, Array]:
+    def field(tick: object, state: Array, args: None) -> Array:
+        followers = jnp.minimum(state[1], law.creator.capacity)
+        rate, slope = stop_gradient(jax.jvp(law, (followers,), (jnp.ones(()),)))
+        filling = _TICKS_TO_FILL * rate / stop_gradient(law.creator.capacity)
+        return jnp.stack([1.0, rate]) / jnp.maximum(jnp.hypot(filling, slope), 1e-150)
+
+    solved = diffrax.diffeqsolve(
+        diffrax.ODETerm(field),
+        diffrax.Tsit5(),
+        t0=0.0,
+        t1=_TICKS,
+        dt0=None,
+        y0=jnp.stack([0.0, stop_gradient(start)]),
+        stepsize_controller=diffrax.StepTo(jnp.linspace(0, _TICKS, _NODES)),
+        saveat=diffrax.SaveAt(t0=True, steps=True),
+        adjoint=diffrax.ForwardMode(),
+        max_steps=_NODES - 1,
+        throw=False,
+    )
+    return solved.ys[:, 0], solved.ys[:, 1]
