@@ -48,7 +48,7 @@ def plan(
     from jaxalloc.solvers._plan import checked_period, plan_from
 
     opened = options.open_problem(path, types)
-    output.check_output(out, output.RESULT_SUFFIXES, path, state)
+    output.check_output(out, output.RESULT_SUFFIXES, *opened.sources, state)
     problem, record = opened.problem, opened.calibration
     if state is not None:
         from jaxalloc._files.state import with_state

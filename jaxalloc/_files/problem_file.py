@@ -25,11 +25,15 @@ _Creators = tuple[dict[str, Any], Callable[[int], str]]
 
 @dataclass(frozen=True)
 class ProblemFile:
-    """A problem, the word for its unit of time, and the record of its calibration."""
+    """A problem, the word for its unit of time, and the record of its calibration.
+
+    `sources` are the files it was read from, which no output may replace.
+    """
 
     problem: Problem
     time_unit: str | None = None
     calibration: CalibrationRecord | None = None
+    sources: tuple[Path, ...] = ()
 
 
 def load_problem(path: str | os.PathLike[str]) -> Problem:
@@ -44,9 +48,11 @@ def read_problem_file(path: str | os.PathLike[str]) -> ProblemFile:
     check_keys(document, _KEYS, source)
     shared = {key: number(document[key], key, source) for key in _NUMBERS if key in document}
     defaults = _DEFAULTS | {key: shared[key] for key in PER_CREATOR if key in shared}
-    given = document.get("creators")
+    given, sources = document.get("creators"), [Path(path)]
     if isinstance(given, str) or (isinstance(given, dict) and "file" in given):
-        own, place = _from_table(given, source, defaults)
+        table, options = _table_named(given, source)
+        own, place = _from_table(table, options, defaults)
+        sources.append(table)
     else:
         own, place = _from_blocks(given, source, defaults)
     for key in _REQUIRED:
@@ -66,6 +72,7 @@ def read_problem_file(path: str | os.PathLike[str]) -> ProblemFile:
         problem,
         None if unit is None else text(unit, "time_unit", source),
         None if record is None else record_from_toml(record, source),
+        tuple(sources),
     )
 
 
@@ -123,17 +130,19 @@ def _from_blocks(blocks: Any, source: str, defaults: Mapping[str, float]) -> _Cr
     return fields, place
 
 
-def _from_table(
-    given: str | dict[str, Any], source: str, defaults: Mapping[str, float]
-) -> _Creators:
-    # Imported here: a file of blocks need not wait for polars to load.
-    from jaxalloc._files.creators_table import read_creators
-
+def _table_named(given: str | dict[str, Any], source: str) -> tuple[Path, TableOptions]:
     given = {"file": given} if isinstance(given, str) else given
     check_keys(given, ("file", "encoding", "decimal", "sheet"), f"{source}, creators")
     settings = {key: text(value, key, f"{source}, creators") for key, value in given.items()}
     path = Path(source).parent / settings.pop("file").replace("\\", "/")
-    fields, table = read_creators(path, TableOptions(**settings, style=IN_PROBLEM_FILE), defaults)
+    return path, TableOptions(**settings, style=IN_PROBLEM_FILE)
+
+
+def _from_table(path: Path, options: TableOptions, defaults: Mapping[str, float]) -> _Creators:
+    # Imported here: a file of blocks need not wait for polars to load.
+    from jaxalloc._files.creators_table import read_creators
+
+    fields, table = read_creators(path, options, defaults)
     if "followers" not in fields:
         fields["followers"] = [defaults["followers"]] * len(table)
     return fields, lambda entry: f"{table.source}, row {table.rows[entry]}"

@@ -45,7 +45,7 @@ class Backtest:
 
 @dataclass(frozen=True)
 class Trace:
-    """One creator's followers at a sample of days, counted from the history's first.
+    """Followers, of one creator or of all, at a sample of days from the history's first.
 
     `fitted` runs from the first day on traffic alone. `forecast` is the backtest's, and covers the
     last days only.
@@ -117,7 +117,7 @@ class CalibrationRecord:
         warnings: what the data could not tell.
         backtest: the forecast of held-out days.
         outlook: the decision's uncertainty when the file was written.
-        traces: fit against data, for the creators with most traffic.
+        traces: fit against data, for all creators together and for the five with most traffic.
         draws: the uncertainty itself.
     """
 

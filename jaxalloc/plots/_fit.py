@@ -14,10 +14,10 @@ from jaxalloc.plots._style import COLOURS, prepared
 
 
 def plot_fit(calibration: Any, axes: Axes | None = None, creator: str | None = None) -> Axes:
-    """One creator's observed followers, the fitted curve, and the backtest's forecast.
+    """Observed followers, the fitted curve, and the backtest's forecast.
 
-    `calibration` comes from `calibrate`, which keeps the paths of the six creators with most
-    traffic; `creator` names one of them, by default the first.
+    `calibration` comes from `calibrate`. The plot shows all creators together, unless `creator`
+    names one of the five with most traffic.
     """
     traces = {trace.name: trace for trace in calibration._record.traces}
     if creator is not None and creator not in traces:

@@ -62,18 +62,40 @@ def _judged(rows: int, model: float, no_change: float, constant_rate: float) -> 
 
 
 def traces(history: History, values: np.ndarray, forecast: np.ndarray) -> tuple[Trace, ...]:
-    """Fit against data for the creators with most traffic, thinned for storing."""
-    fitted = _path(history, values, history.first)
+    """Fit against data for the whole panel and the creators with most traffic, thinned."""
+    paths = (history.followers, _path(history, values, history.first), forecast)
     busiest = np.argsort(-history.total(history.traffic, history.usable), kind="stable")
 
-    def trace(creator: int) -> Trace:
-        rows = np.flatnonzero(history.creator == creator)
-        rows = rows[np.unique(np.linspace(0, len(rows) - 1, _POINTS).round().astype(int))]
-        series = (column[rows] for column in (history.time, history.followers, fitted, forecast))
-        short = (tuple(float(f"{x:.8g}") for x in column[~np.isnan(column)]) for column in series)
-        return Trace(history.names[creator], *short)
+    def own(creator: int) -> Trace:
+        rows = _thinned(np.flatnonzero(history.creator == creator))
+        return _trace(history.names[creator], history.time[rows], *(path[rows] for path in paths))
 
-    return tuple(trace(creator) for creator in busiest[:_TRACES])
+    whole = [_summed(history, *paths)] if len(history.names) > 1 else []
+    return (*whole, *map(own, busiest[: _TRACES - len(whole)]))
+
+
+def _summed(history: History, *paths: np.ndarray) -> Trace:
+    """Outside its own dates, and between them, a creator counts as it was last (or first) seen."""
+    observed, fitted, forecast = paths
+    days, is_forecast = _thinned(np.unique(history.time)), ~np.isnan(forecast)
+    slot = np.searchsorted(days, history.time)
+
+    def total(path: np.ndarray) -> np.ndarray:
+        steps = np.where(history.first, 0, np.diff(path, prepend=0))
+        return path[history.first].sum() + np.bincount(slot, steps, len(days)).cumsum()
+
+    is_later = days >= history.time[is_forecast].min(initial=np.inf)
+    ahead = total(np.where(is_forecast, forecast, observed))[is_later]
+    name = f"all {len(history.names):,} creators together"
+    return _trace(name, days, total(observed), total(fitted), ahead)
+
+
+def _thinned(values: np.ndarray) -> np.ndarray:
+    return values[np.unique(np.linspace(0, len(values) - 1, _POINTS).round().astype(int))]
+
+
+def _trace(name: str, *series: np.ndarray) -> Trace:
+    return Trace(name, *(tuple(float(f"{x:.9g}") for x in one[~np.isnan(one)]) for one in series))
 
 
 def _path(history: History, values: np.ndarray, is_given: np.ndarray) -> np.ndarray:

@@ -46,6 +46,8 @@ class Settings:
         if self.draws is not None and self.draws < 40:
             raise InputError(f"draws is {self.draws}; a 95 % interval needs at least 40.")
         modes = self.modes
+        if modes[0] == modes[1] == 0:
+            raise InputError("With conversion and word_of_mouth both 0, nobody can grow. Fit one.")
         if self.method != "steps" and ("shared" in modes or modes[-1] != 0):
             raise InputError(
                 f"The method {self.method!r} fits each creator alone, without churn. Drop the "
