@@ -23,39 +23,30 @@ def newton_step(
 
     def look_ahead(later: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
         carry, spread, stiffness = row
-        ahead = later + stiffness
+        # Convex stretches may cancel later stiffness but not exceed it, so the step goes uphill.
+        ahead = jnp.maximum(later + stiffness, 0.0)
         return carry**2 * ahead / (1 + ahead * spread), ahead
 
-    def look_back(earlier: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
-        carry, spread, stiffness = row
-        behind = carry**2 * earlier
-        return (behind + spread) / (1 + stiffness * (behind + spread)), behind
+    def forth(state: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
+        return row[0] * state + row[1], state
 
-    zero, rows = jnp.zeros_like(force[0]), (carry, spread, stiffness)
-    ahead = jax.lax.scan(look_ahead, zero, rows, reverse=True)[1]
-    behind = jax.lax.scan(look_back, zero, rows)[1]
+    zero = jnp.zeros_like(force[0])
+    ahead = jax.lax.scan(look_ahead, zero, (carry, spread, stiffness), reverse=True)[1]
     eased = mobility / (1 + ahead * spread)
     passed = carry / (1 + ahead * spread)
     recoil = eased * push * ahead * carry
 
     def respond(force: Table) -> Table:
-        def back(pull: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
-            return row[0] * pull - row[1], pull
-
-        def forth(state: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
-            return row[0] * state + row[1], state
-
-        pull = jax.lax.scan(back, zero, (passed, recoil * force), reverse=True)[1]
+        pull = jax.lax.scan(forth, zero, (passed, -recoil * force), reverse=True)[1]
         free = eased * (force + push * pull)
         return free - recoil * jax.lax.scan(forth, zero, (passed, push * free))[1]
 
-    reached = mobility / (1 + ahead * (behind + spread))
-    own = (reached * (1 + ahead * behind)).sum(1)
-    lower = -_couplings(reached * push, passed, recoil)
+    slack = jax.lax.scan(forth, zero, (passed**2, push**2 * eased))[1]
+    own = (eased + recoil**2 * slack).sum(1)
+    lower = -_couplings(push * eased - recoil * passed * slack, passed, recoil)
     # The jitter covers intervals in which no share is free to move.
     system = lower + jnp.diag(jnp.where(own > 0, own * (1 + 1e-11), 1.0))
-    factor = jax.lax.linalg.cholesky(system, symmetrize_input=False)
-    price = jax.scipy.linalg.cho_solve((factor, True), respond(force).sum(1))
+    price = _solve_positive(system, respond(force).sum(1))
     return respond(force - price[:, None])
 
 
@@ -90,3 +81,40 @@ def _couplings(sent: Table, passed: Table, felt: Table) -> Float[Array, "interva
     (leaving, through), (near, arriving) = jax.lax.scan(within, (empty, empty[:, 0] + 1), places)
     rows = (jnp.arange(blocks), leaving, through, arriving.swapaxes(0, 1), near.swapaxes(0, 1))
     return jax.lax.scan(between, empty, rows)[1].reshape(blocks * _BLOCK, -1)[:size, :size]
+
+
+def _solve_positive(lower: Float[Array, "size size"], target: Float[Array, " size"]) -> Array:
+    """Solve a positive definite system, given its lower triangle, by Cholesky's method.
+
+    LAPACK gets small blocks only. On large ones its threads wait for each other by spinning, which
+    made a step hundreds of times slower whenever another process was using the cores.
+    """
+    size = len(target)
+    if size <= 64:
+        factor = jax.lax.linalg.cholesky(lower, symmetrize_input=False)
+        return jax.scipy.linalg.cho_solve((factor, True), target)
+    padding = -size % _BLOCK
+    lower = jnp.pad(lower, (0, padding)) + jnp.diag(jnp.arange(size + padding) >= size)
+    # As one more row, the target gets its forward substitution along the way.
+    columns = jnp.concatenate([lower, jnp.pad(target, (0, padding))[None]]).T
+    starts = jnp.arange(0, size, _BLOCK)
+
+    def part(array: Array, start: Array, axis: int = 0) -> Array:
+        return jax.lax.dynamic_slice_in_dim(array, start, _BLOCK, axis)
+
+    def eliminate(upper: Array, start: Array) -> tuple[Array, Array]:
+        rows = part(columns, start) - part(upper, start, 1).T @ upper
+        corner = jax.lax.linalg.cholesky(part(rows, start, 1).T, symmetrize_input=False)
+        inverse = jax.scipy.linalg.solve_triangular(corner, jnp.eye(_BLOCK), lower=True)
+        rows = jnp.where(jnp.arange(rows.shape[1]) >= start + _BLOCK, inverse @ rows, 0.0)
+        return jax.lax.dynamic_update_slice_in_dim(upper, rows, start, 0), inverse
+
+    upper, inverses = jax.lax.scan(eliminate, jnp.zeros_like(columns), starts)
+
+    def substitute(known: Array, block: tuple[Array, Array]) -> tuple[Array, None]:
+        start, inverse = block
+        found = -(part(upper, start) @ known) @ inverse
+        return jax.lax.dynamic_update_slice_in_dim(known, found, start, 0), None
+
+    unknown = jnp.zeros(size + padding + 1).at[-1].set(-1.0)
+    return jax.lax.scan(substitute, unknown, (starts, inverses), reverse=True)[0][:size]

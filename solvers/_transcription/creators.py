@@ -108,7 +108,6 @@ class CreatorModel(Model):
         """Each creator's dynamics and curvature, with exposure x as the state.
 
         Traffic moves x linearly, dx/dt = A_i − churn·S/F, so all curvature lies in the state.
-        Only its concave part is kept: the step then always points uphill.
         """
         problem, weights, lengths = self.problem, self.weights(nodes), jnp.diff(nodes)[:, None]
         count, traffic = each(problem, "count"), self.traffic(nodes)[:, None]
@@ -128,7 +127,7 @@ class CreatorModel(Model):
             kept = discounted_length(fading, jnp.ones(()))
             carry, push = jnp.exp(-fading), push * kept
             progress = discounted_length(fading, progress) / kept
-        curvature = weights[..., None] * jnp.maximum(concavity, 0.0)
+        curvature = weights[..., None] * concavity
         at_start, at_end = (curvature * (1 - progress)).sum(0), (curvature * progress).sum(0)
         following = jnp.concatenate([at_start[1:], jnp.maximum(last, 0.0)[None]])
         return carry, jnp.broadcast_to(push, carry.shape), at_end + following

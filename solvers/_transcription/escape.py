@@ -14,7 +14,8 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxalloc.solvers._transcription.mesh import resample, with_breaks
 from jaxalloc.solvers._transcription.model import Model, Nodes, Table
 
-_LEAPS = np.array([1, 2, 3, 5])  # how many earlier turns a turn may overtake
+_LEAPS = np.array([-3, -2, -1, 1, 2, 3])  # how many other turns a turn may pass
+_SLIDES = np.array([-32, -16, -8, -5, -3, -2, 2, 3, 5, 8, 16, 32, 1024])  # or how many intervals
 # New turns: their first and last interval, in sixteenths of the mesh.
 _OPENINGS = np.array(
     [
@@ -33,29 +34,35 @@ _OPENINGS = np.array(
     ]
 )
 _MAX_NEWCOMERS = 16
+_IDLE = 0.01
+_BUDGET = 10**7  # shares evaluated in one attempt
 
 
 class Move(NamedTuple):
-    """Serve `creator` alone from the start of interval `first`, and put the others off.
+    """Gather what `creator` gets in the intervals from `first` up to `stop` into one turn.
 
-    The turn is made of the creator's own traffic up to interval `stop`, or, if `whole`, is as long
-    as those intervals together.
+    The turn comes before the others' traffic, or after it if `late`. If `whole`, it is as long as
+    all those intervals together, and everything later is put off.
     """
 
     creator: Int[Array, "..."]
     first: Int[Array, "..."]
     stop: Int[Array, "..."]
+    late: Bool[Array, "..."]
     whole: Bool[Array, "..."]
 
 
 def escape(
-    model: Model, nodes: Nodes, shares: Table, errors: Array, least: Array
+    model: Model, nodes: Nodes, shares: Table, errors: Array, least: Array, attempt: Array
 ) -> tuple[Table, Float[Array, ""]]:
     """The shares after the best moves that do not overlap, and what those gain.
 
     A move must gain `least`, and more than the mesh's `errors` in its reach could explain.
     """
     moves, wanted = _candidates(model, nodes, shares)
+    # Where trying them all would take too long, each attempt tries a different part.
+    stride = 1 + wanted.sum() * shares.size // _BUDGET
+    wanted = wanted.at[1:].set(wanted[1:] & ((jnp.cumsum(wanted[1:]) + attempt) % stride == 0))
     intervals = jnp.arange(len(shares))
     reach = (moves.first[:, None] <= intervals) & (intervals < moves.stop[:, None])
     queue = jnp.nonzero(wanted, size=len(wanted))[0]
@@ -84,30 +91,42 @@ def escape(
 
 
 def _candidates(model: Model, nodes: Nodes, shares: Table) -> tuple[Move, Bool[Array, " moves"]]:
-    """Each turn ahead of some earlier ones, and a first turn for those who have none."""
+    """Each turn earlier and later, and a first turn for those who have none."""
     intervals, size = shares.shape
     most = jnp.minimum(model.cap - model.floor, 1 - model.floor.sum())
     taken = (shares - model.floor) / jnp.maximum(most, 1e-9)
-    leader = jnp.where(taken.max(1) > 0.6, taken.argmax(1), -1)
-    before, after = jnp.append(-1, leader[:-1]), jnp.append(leader[1:], -1)
-    turns = min(intervals // 2, 2 * size + 2)
-    starts = jnp.nonzero((leader >= 0) & (leader != before), size=turns, fill_value=-1)[0]
-    ends = jnp.nonzero((leader >= 0) & (leader != after), size=turns, fill_value=-1)[0]
-    turn, leap = (grid.ravel() for grid in np.meshgrid(np.arange(1, turns), _LEAPS))
-    turn, leap = turn[leap <= turn], leap[leap <= turn]
+    # A turn is a run of intervals in which a creator gets more than half of its peak.
+    busy = taken > jnp.maximum(taken.max(0) / 2, _IDLE)
+    edges = jnp.diff(jnp.pad(busy, ((1, 1), (0, 0))).astype(int), axis=0)
+    turns = min(intervals, 4 * size)
+    starts, owners = jnp.nonzero(edges > 0, size=turns, fill_value=-1)
+    after = (edges[:, owners] < 0) & (jnp.arange(intervals + 1)[:, None] > starts)
+    ends = jnp.where(starts >= 0, after.argmax(0) - 1, -1)
     # One more interval at each end takes in a switch that falls between nodes.
-    first = jnp.maximum(starts[turn - leap] - 1, 0)
-    stop = jnp.minimum(ends[turn] + 2, intervals)
-    overtaking = Move(leader[ends[turn]], first, stop, jnp.zeros(len(turn), bool))
+    opens, closes = starts[:, None] - 1, ends[:, None] + 2
+    passed = np.arange(turns)[:, None] + _LEAPS
+    other = np.clip(passed, 0, turns - 1)
+    leapt = jnp.where(_LEAPS < 0, opens[other, 0], closes[other, 0])
+    slid = jnp.where(_SLIDES < 0, opens + 1, closes - 2) + _SLIDES
+    goal = jnp.concatenate([leapt, slid], axis=1)
+    late = np.append(_LEAPS, _SLIDES) > 0
+    first, stop = jnp.where(late, opens, goal), jnp.where(late, goal, closes)
+    fields = (owners[:, None], first.clip(0), stop.clip(max=intervals), late, False)
+    shifted = Move(*(jnp.broadcast_to(field, goal.shape).ravel() for field in fields))
+    fits = jnp.concatenate([(passed == other) & (ends[other] >= 0), slid > -abs(_SLIDES) // 2], 1)
+    # A small share that rises and falls slowly is no launch, and small steps place it well.
+    peak, afterwards = taken.max(0)[owners], taken[jnp.minimum(ends + 3, intervals - 1), owners]
+    sharp = (peak > 0.3) | (peak > 5 * afterwards) & (ends - starts < 4)
+    fits = (fits & ((starts >= 0) & sharp)[:, None]).ravel()
 
     idleness, idle = jax.lax.top_k(-taken.max(0), min(size, _MAX_NEWCOMERS))
     who, opening = (grid.ravel() for grid in np.indices((len(idle), len(_OPENINGS))))
     first, stop = jnp.asarray(_OPENINGS[opening].T * intervals // 16)
-    opened = Move(idle[who], first, stop, jnp.ones(len(who), bool))
+    opened = Move(idle[who], first, stop, jnp.zeros(len(who), bool), jnp.ones(len(who), bool))
 
-    nothing = Move(*jnp.zeros((3, 1), int), jnp.zeros(1, bool))  # type: ignore[call-arg]
-    moves = jax.tree.map(lambda *parts: jnp.concatenate(parts), nothing, overtaking, opened)
-    return moves, jnp.concatenate([jnp.ones(1, bool), ends[turn] >= 0, idleness[who] > -0.01])
+    nothing = Move(*jnp.zeros((3, 1), int), *jnp.zeros((2, 1), bool))  # type: ignore[call-arg]
+    moves = jax.tree.map(lambda *parts: jnp.concatenate(parts), nothing, shifted, opened)
+    return moves, jnp.concatenate([jnp.ones(1, bool), fits, idleness[who] > -_IDLE])
 
 
 def _apply(
@@ -121,9 +140,10 @@ def _apply(
     above = shares - model.floor
     own = (above * mover).sum(1) / spare
     rest = above * (1 - mover) / jnp.maximum(1 - own, 1e-12)[:, None]
-    early = place + jnp.where(inside, move.first, place)
-    late = place + jnp.where(inside, move.stop, place + 1)
-    order = jnp.zeros(2 * intervals, int).at[jnp.append(early, late)].set(jnp.arange(2 * intervals))
+    front = place + jnp.where(inside, move.first, place)
+    back = place + jnp.where(inside, move.stop, place + 1)
+    slots = jnp.append(jnp.where(move.late, back, front), jnp.where(move.late, front, back))
+    order = jnp.zeros(2 * intervals, int).at[slots].set(jnp.arange(2 * intervals))
     turn = lengths * jnp.where(move.whole & inside, 1.0, own)
     parts = jnp.append(turn, lengths * jnp.maximum(1 - own, 0))[order]
     cut = jnp.minimum(jnp.append(0.0, jnp.cumsum(parts)), model.end)

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from jaxalloc.solvers._transcription.model import Model, Nodes, Table, discounted_length
 
-_STEADY = 0.25
+_STEADY = 0.2
 _STAY = 0.3
 
 
@@ -46,7 +46,7 @@ def survey(model: Model, nodes: Nodes, shares: Table) -> Survey:
     jumps = jumps * ~(nodes[:, None] == model.breaks).any(1, keepdims=True)
     moving = jumps[:-1] + jumps[1:] + 1e-4 * shares
     common = (moving * drift).sum(1, keepdims=True) / moving.sum(1, keepdims=True)
-    switching = (moving * jnp.abs(drift - common)).sum(1) / 8
+    switching = (moving * jnp.abs(drift - common)).sum(1) / 4
     rewards = model.rewards(halves, doubled).reshape(-1, 2).sum(1)
     quadrature = jnp.abs(rewards - model.rewards(nodes, shares))
     return Survey(expansion.value, model.scale(expansion), switching + quadrature)

@@ -69,7 +69,7 @@ def optimise(
 
     Under a trace the size cannot depend on the values, so one generous mesh is used.
     """
-    wanted = 16 * len(model.floor) ** 0.6 * (5e-6 / tolerance) ** (1 / 5)
+    wanted = 20 * len(model.floor) ** 0.6 * (5e-6 / tolerance) ** (1 / 5)
     intervals = min(max(2 ** math.ceil(math.log2(wanted)), 32), 256)
     traced, aim = is_traced(model, start), np.float64(tolerance)
     if traced:

@@ -28,8 +28,8 @@ class Search(NamedTuple):
         heat: the barrier's weight at the start of the next round.
         scale: the amount of value that the tolerance is a fraction of.
         shortfall: the estimated loss in all, as a fraction of the scale.
-        lowest: the least such estimate since the last escape.
-        idle: the rounds since that estimate last fell by much.
+        best: the highest value so far.
+        idle: the rounds since that last rose by much.
         rounds: the rounds so far on this size of mesh.
         steps: the optimiser's steps so far.
         trapped: whether the last round still found a better order of turns.
@@ -41,7 +41,7 @@ class Search(NamedTuple):
     heat: Float[Array, ""]
     scale: Float[Array, ""]
     shortfall: Float[Array, ""]
-    lowest: Float[Array, ""]
+    best: Float[Array, ""]
     idle: Int[Array, ""]
     rounds: Int[Array, ""]
     steps: Int[Array, ""]
@@ -102,23 +102,23 @@ def _round(model: Model, search: Search, tolerance: Array) -> Search:
     least = tolerance * seen.scale / (10 + len(model.floor))
     moved, gain = jax.lax.cond(
         cold,
-        lambda: escape(model, nodes, trained.shares, seen.errors, least),
+        lambda: escape(model, nodes, trained.shares, seen.errors, least, search.rounds),
         lambda: (trained.shares, jnp.zeros(())),
     )
-    trapped = gain > tolerance * seen.scale / 10
-    gaining = ~cold | trapped | (shortfall < 0.8 * search.lowest)
+    trapped = gain > tolerance * seen.scale / 5
+    gaining = ~cold | (seen.value > search.best + tolerance * seen.scale / 10)
     after = Search(
         nodes=nodes,
         shares=trained.shares,
         heat=jnp.where(cold, jnp.minimum(_REHEAT, _REH * tolerance), target),
         scale=seen.scale,
         shortfall=shortfall,
-        lowest=jnp.where(cold & ~trapped, jnp.minimum(shortfall, search.lowest), jnp.inf),
+        best=jnp.maximum(seen.value, search.best),
         idle=jnp.where(gaining, 0, search.idle + 1),
         rounds=search.rounds + 1,
         steps=search.steps + trained.steps,
         trapped=trapped,
-        converged=cold & trained.settled & ~trapped & (shortfall < tolerance / 2),
+        converged=cold & trained.settled & ~trapped & (shortfall < 0.7 * tolerance),
     )
     onto = adapt(model, nodes, seen.errors, len(nodes) - 1 - len(model.breaks))
     shares = resample(model, nodes, jnp.where(trapped, moved, trained.shares), onto)
@@ -137,4 +137,4 @@ def _inside(model: Model, shares: Table, heat: Array | float) -> Table:
 def _begin(nodes: Nodes, shares: Table, heat: float, steps: Array | int) -> Search:
     no, never, zero = jnp.zeros((), bool), jnp.full((), jnp.inf, float), jnp.zeros((), int)
     weight = jnp.full((), heat, float)
-    return Search(nodes, shares, weight, never, never, never, zero, zero, zero + steps, no, no)
+    return Search(nodes, shares, weight, never, never, -never, zero, zero, zero + steps, no, no)

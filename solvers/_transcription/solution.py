@@ -37,6 +37,7 @@ class TranscriptionSolution(Solution):
     method: ClassVar[str] = "transcription"
 
     policy: Schedule
+    entry_time: Float[Array, " creators"]
     followers: Float[Array, "intervals creators"]
     costates: Float[Array, "intervals creators"]
     switching_values: Float[Array, "intervals creators"]

@@ -17,6 +17,7 @@ from jaxalloc._problem import Problem, anonymous, share_limits
 from jaxalloc._problem_checks import is_traced, is_valid
 from jaxalloc._simulate import simulate
 from jaxalloc._status import Status
+from jaxalloc.solvers._transcription.certificate import upper_bound
 from jaxalloc.solvers._transcription.cohorts import split_types
 from jaxalloc.solvers._transcription.control import ControlModel
 from jaxalloc.solvers._transcription.creators import CreatorModel
@@ -50,12 +51,15 @@ def transcribe(  # type: ignore[misc]
     """The best piecewise constant shares. The arguments are those of `solve`; this never throws."""
     if isinstance(problem, ControlProblem):
         return _solve_control(problem, tolerance, warm_start, progress)
+    certified = _held(anonymous(problem)) if certify and problem.growth is None else None
     if problem.count is None or problem.types == "even":
-        found = _solve_creators(anonymous(problem), tolerance, warm_start, progress, certify)
+        found = _solve_creators(anonymous(problem), tolerance, warm_start, progress, certified)
         return dataclasses.replace(found, problem=problem)
     apart, entry = split_types(problem, _held(problem.count))
     earlier = getattr(warm_start, "members", None) or warm_start
-    return _by_entry(problem, _solve_creators(apart, tolerance, earlier, progress, certify), entry)
+    return _by_entry(
+        problem, _solve_creators(apart, tolerance, earlier, progress, certified), entry
+    )
 
 
 def _solve_creators(
@@ -63,13 +67,18 @@ def _solve_creators(
     tolerance: float | None,
     earlier: Any,
     progress: Progress | None,
-    certify: bool,
+    certified: Problem | None,
 ) -> TranscriptionSolution:
+    """Solve with types split evenly, and bound the optimum of `certified` if there is one."""
     fixed = _held(problem)
     model = _creator_model(fixed)
     start = _warm(earlier, TranscriptionSolution, problem.size, fixed.followers)
     optimum = optimise(model, tolerance or default_tolerance(problem.size), start, progress)
-    bound: Array | np.float64 = np.float64(np.inf)
+    bound = jnp.asarray(np.float64(np.inf))
+    if certified is not None:
+        if progress is not None:
+            progress(0.85, "bounding the optimum")
+        bound = upper_bound(certified, optimum.nodes, optimum.price)
     if progress is not None:
         progress(0.95, "integrating the schedule")
     solution = _score(fixed, optimum, bound)

@@ -1,5 +1,6 @@
 """Train the shares on one mesh."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -10,9 +11,9 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxalloc.solvers._transcription.model import Expansion, Model, Nodes, Table
 
 _MAX_STEPS = 60
-_COOLING = 0.2
+_COOLING = 0.3
+_CALM = 0.03  # the barrier cools once a step gains less than this much of its weight
 _PINNED = 1e-11  # a share with less room than this is no variable
-_CALM = 0.3
 
 
 class Trained(NamedTuple):
@@ -47,7 +48,7 @@ def walls_of(model: Model) -> Walls:
 def scale_by_curvature(
     walls: Walls, expansion: Expansion, barrier: Table
 ) -> optax.GradientTransformation:
-    """Turn the gradient of the loss into a Newton step that stays on the simplex.
+    """Turn the gradient of the loss into a Newton step along the simplex.
 
     Plain or Adam steps need thousands of rounds here and leave chatter on a balanced arc, where
     the curvature falls with the square of the frequency.
@@ -60,14 +61,19 @@ def scale_by_curvature(
         force = -updates - price
         # The second term slows a share as it nears the wall that it is pushed to.
         drag = barrier * (1 / below**2 + 1 / above**2)
-        drag = drag + jnp.abs(force) / jnp.where(force < 0, below, above)
+        drag = drag + 0.5 * jnp.abs(force) / jnp.where(force < 0, below, above)
         mobility = jnp.where(walls.free & (barrier > 0), 1 / drag, 0.0)
-        step = jnp.nan_to_num(expansion.newton(force, mobility))
-        down, up = jnp.clip(-step, 0, 0.99 * below), jnp.clip(step, 0, 0.99 * above)
-        given, taken = (part.sum(1, keepdims=True) + 1e-300 for part in (down, up))
-        return up * jnp.minimum(given / taken, 1) - down * jnp.minimum(taken / given, 1)
+        return jnp.nan_to_num(expansion.newton(force, mobility))
 
     return optax.stateless(update)
+
+
+def keep_inside(walls: Walls, step: Any, shares: Any) -> Table:
+    """Stop each share short of its walls, and trim the step until it sums to 0 again."""
+    below, above = walls.room(shares)
+    down, up = jnp.clip(-step, 0, 0.99 * below), jnp.clip(step, 0, 0.99 * above)
+    given, taken = (part.sum(1, keepdims=True) + 1e-300 for part in (down, up))
+    return up * jnp.minimum(given / taken, 1) - down * jnp.minimum(taken / given, 1)
 
 
 def train(model: Model, nodes: Nodes, shares: Table, first: Array, last: Array) -> Trained:
@@ -86,13 +92,19 @@ def train(model: Model, nodes: Nodes, shares: Table, first: Array, last: Array) 
         barrier = heat * expansion.stakes[:, None] * tilt
         below, above = walls.room(shares)
 
+        # The offset keeps the loss positive, so that the line search forgives rounding.
         def loss(trial: Table) -> Array:
+            trial = shares + keep_inside(walls, trial - shares, shares)
             low, high = walls.room(trial)
             eased = (barrier * jnp.log(low * high / (below * above))).sum()
             return 2 * jnp.abs(expansion.value) - model.rewards(nodes, trial).sum() - eased
 
         gradient = -expansion.gradient - barrier * (1 / below - 1 / above)
-        optimiser = optax.chain(scale_by_curvature(walls, expansion, barrier), line_search)
+        optimiser = optax.chain(
+            scale_by_curvature(walls, expansion, barrier),
+            line_search,
+            optax.stateless(partial(keep_inside, walls)),
+        )
         here = 2 * jnp.abs(expansion.value) - expansion.value
         step, _ = optimiser.update(
             gradient, optimiser.init(shares), shares, value=here, grad=gradient, value_fn=loss
