@@ -1,6 +1,6 @@
 """Run a policy on a problem."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, overload
 
 import equinox as eqx
 import jax
@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxalloc._control import ControlProblem
+from jaxalloc._control_simulate import ControlTrajectory, simulate_control
 from jaxalloc._display import Tabular
 from jaxalloc._errors import InputError
 from jaxalloc._growth import appeal, creators, growth_rate
@@ -70,28 +72,36 @@ class Trajectory(Tabular):
         )
 
 
-def simulate(
-    problem: Problem,
+@overload
+def simulate(problem: Problem, policy: Policy | PolicyFunction, **options: Any) -> Trajectory: ...
+@overload
+def simulate(problem: ControlProblem, policy: Any, **options: Any) -> ControlTrajectory: ...
+def simulate(  # type: ignore[misc]
+    problem: Problem | ControlProblem,
     policy: Policy | PolicyFunction,
     *,
     times: Numbers | None = None,
     tolerance: float = 1e-10,
     adjoint: Any = None,
     throw: bool = True,
-) -> Trajectory:
+) -> Trajectory | ControlTrajectory:
     """Integrate followers and revenue under a policy with diffrax, differentiably in both.
 
     An infinite horizon is integrated to 32/δ. From there the revenue rate is held, and
     `tail_bound` bounds the error of that.
 
     Args:
-        problem: the platform.
+        problem: the platform, or a `ControlProblem`, whose state then stands for followers.
         policy: a `Policy`, or a smooth function `(time, followers, problem) -> shares`.
         times: when to sample the path; by default 65 times, dense where discounting is light.
         tolerance: the integrator's relative tolerance.
         adjoint: a diffrax adjoint. The default serves `grad`; `jacfwd` needs `ForwardMode()`.
         throw: raise unless the status is `converged`. Turn it off in a batch.
     """
+    if isinstance(problem, ControlProblem):
+        return simulate_control(
+            problem, policy, times=times, tolerance=tolerance, adjoint=adjoint, throw=throw
+        )
     if times is not None:
         times = as_numbers("times", times).reshape(-1)
         if not is_traced(times) and not np.all((times >= 0) & (times < np.inf)):

@@ -13,7 +13,7 @@ _INTERRUPTED = 130
 
 
 def configure_jax() -> None:
-    """Use 64-bit floats, and keep compiled programs in the user's cache folder if it is writable."""
+    """Use 64-bit floats, and keep compiled programs in the user's cache folder if possible."""
     import jax
 
     jax.config.update("jax_enable_x64", True)

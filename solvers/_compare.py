@@ -82,7 +82,8 @@ def compare(
     """Score the heuristics against the optimum.
 
     The policies are `optimal`, `myopic`, `follower_base`, `follower_growth`, `even_split` and
-    `proportional`; also `even_types` where there are types, and `index_rule` outside the base model.
+    `proportional`; also `even_types` where there are types, and `index_rule` outside the base
+    model.
 
     Args:
         problem: the platform.

@@ -10,6 +10,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float
 
+from jaxalloc._control import ControlProblem
 from jaxalloc._errors import InputError
 from jaxalloc._policies.scores import FollowerBase, FollowerGrowth
 from jaxalloc._problem import Problem, anonymous
@@ -57,7 +58,7 @@ def search(
     where no gradient points anywhere. For them a scan over six decades picks the starting points.
 
     Args:
-        problems: one problem, or a sequence of problems of one size and with the same fields set.
+        problems: a `Problem` or `ControlProblem`, or a sequence of one size and the same fields.
         policy: where to start.
         steps: of the optimiser; by default 300, or 16 from each start of a scan.
         optimiser: by default Adam with a cosine decay, or Rprop on the logarithm after a scan.
@@ -101,7 +102,16 @@ def _stacked(problems: Any) -> tuple[Any, int]:
 
 def _objective(policy: Any, batch: Any, tolerance: float) -> Float[Array, ""]:
     # One after another: under vmap, every problem would take the steps of the hardest.
-    return jax.lax.map(lambda problem: evaluate(problem, policy, tolerance).npv, batch).mean()
+    return jax.lax.map(lambda problem: _npv(problem, policy, tolerance), batch).mean()
+
+
+def _npv(problem: Problem | ControlProblem, policy: Any, tolerance: float) -> Float[Array, ""]:
+    if isinstance(problem, Problem):
+        return evaluate(problem, policy, tolerance).npv
+    from jaxalloc._simulate import simulate  # Loads diffrax.
+
+    path = simulate(problem, policy, times=np.zeros(0), tolerance=tolerance, throw=False)
+    return jnp.where(path.status == Status.converged, path.npv, jnp.nan)
 
 
 @eqx.filter_jit

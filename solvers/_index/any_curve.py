@@ -90,7 +90,7 @@ class Curve(eqx.Module):
         width = jnp.diff(self.followers[ends])[0]
         part = (followers - self.followers[node]) / jnp.where(width > 0, width, 1.0)
         speed = width / self.rates[ends]
-        bend = -self.slopes[ends] * speed**2 / self.rates[ends]
+        bend = -self.slopes[ends] * speed**2
         rise, rest = jnp.diff(self.exposures[ends])[0], 1 - part
         early = part * rest**3 * (speed[0] * (1 + 3 * part) + bend[0] * part / 2)
         late = rest * part**3 * (bend[1] * rest / 2 - speed[1] * (1 + 3 * rest))

@@ -76,7 +76,7 @@ class AnyCurves(Curves):
         """Each creator's followers after some exposure."""
         curve = self.branches.curve
         grown = jax.vmap(Curve.followers_after)(curve, exposure)
-        return jnp.where(curve.law.frozen, problem.followers, grown)
+        return jnp.where(curve.law.frozen | (exposure == 0), problem.followers, grown)
 
 
 def count_humps(problem: Problem) -> int:
