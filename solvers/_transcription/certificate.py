@@ -19,14 +19,16 @@ _FULL = 14.0  # at this level, less than a millionth of the capacity is left
 
 
 @jax.jit
-def upper_bound(problem: Problem, nodes: Nodes, price: Float[Array, " intervals"]) -> Array:
+def upper_bound(
+    problem: Problem, starts: Float[Array, " intervals"], price: Float[Array, " intervals"]
+) -> Float[Array, ""]:
     """A bound for a problem with Bass's law, from the price in each interval of a schedule."""
     model, rate = CreatorModel(problem), problem.discount_rate
     steps = 2048 if problem.size <= 12 else 1024 if problem.size <= 128 else 512
     # A step gives away about its length times its weight, so equal parts of e^(−δt/2) are best.
     span = -jnp.expm1(-rate * (model.end - model.start) / 2)
     times = jnp.append(0.0, model.start - 2 * jnp.log1p(-span * jnp.linspace(0, 1, steps)) / rate)
-    prices = _prices(rate, nodes, price, times[:-1])
+    prices = _prices(rate, jnp.append(starts, model.end), price, times[:-1])
     bounds = jax.lax.map(lambda prices: _dual_value(problem, times, prices), prices)
 
     busiest = problem.traffic[:, 1].max() if problem.traffic.ndim else problem.traffic

@@ -52,7 +52,7 @@ class ControlModel(Model):
         spread = (gradient.max(1) - gradient.min(1)).sum()
         volumes = self._volumes(nodes)
         stakes = jnp.maximum(spread, 1e-3 * jnp.abs(rewards).sum()) * volumes / volumes.sum()
-        return Expansion(rewards.sum(), gradient, stakes, newton)
+        return Expansion(rewards, gradient, stakes, newton)
 
     def sensitivities(self, nodes: Nodes, shares: Table) -> Sensitivities:
         states = _run(self.problem, nodes, shares)[1]

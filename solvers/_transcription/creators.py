@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxalloc._problem import PER_CREATOR, Problem, each, share_limits
+from jaxalloc._problem import PER_CREATOR, Problem, each, share_limits, unchecked
 from jaxalloc._revenue import stock
 from jaxalloc.solvers._transcription.chains import newton_step
 from jaxalloc.solvers._transcription.flow import POINTS, WEIGHTS, flow, growth_terms
@@ -25,21 +25,40 @@ _TRICKLE = 1e-12
 
 
 class CreatorModel(Model):
-    """A `Problem` whose types, if it has any, are split evenly."""
+    """A `Problem` whose types, if it has any, are split evenly.
+
+    Attributes:
+        problem: its growth and revenue only, in one shape, so that problems which differ in their
+            limits, horizon or types share a compiled search.
+        stock: what today's followers pay whatever the shares.
+        afterlife: the discounted time for which a follower goes on paying after the last node.
+    """
 
     problem: Problem
+    stock: Float[Array, ""]
+    afterlife: Float[Array, " creators"]
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.discount_rate = problem, problem.discount_rate
-        self.floor, self.cap = share_limits(problem)
+        # `astype` drops weak types, which would also compile anew.
+        shared = ("conversion", "word_of_mouth", "count")
+        fields = {field: each(problem, field).astype(float) for field in shared}
+        churn = None if problem.churn is None else each(problem, "churn")
+        dropped = dict.fromkeys(("min_share", "max_share", "horizon"))
+        self.problem = unchecked(problem, churn=churn, types="even", **fields, **dropped)
+        self.discount_rate, self.stock = problem.discount_rate, stock(problem)
+        self.floor, self.cap = (limit.astype(float) for limit in share_limits(problem))
         self.start, self.breaks = jnp.zeros(()), jnp.zeros(0)
         if problem.traffic.ndim:
             starts, rates = problem.traffic.T
             self.start, self.breaks = starts[jnp.argmax(rates > 0)], starts[1:]
         self.end = self.start + SPAN / problem.discount_rate
+        decay = problem.discount_rate + each(problem, "churn")
+        lifetime = 1 / decay
         if problem.horizon is not None:
             self.end = jnp.minimum(self.end, problem.horizon)
             self.start = jnp.where(self.start < self.end, self.start, 0.0)
+            lifetime = discounted_length(decay, problem.horizon - self.end)
+        self.afterlife = jnp.exp(-problem.discount_rate * self.end) * lifetime
         # By value, not by position, so that the order of the input changes nothing.
         order = jnp.lexsort([each(problem, field) for field in PER_CREATOR[:3]])
         self.rank = jnp.zeros(problem.size).at[order].set(jnp.arange(problem.size) / problem.size)
@@ -48,17 +67,17 @@ class CreatorModel(Model):
         return self._run(nodes, shares)[0]
 
     def expand(self, nodes: Nodes, shares: Table) -> Expansion:
-        def total(shares: Table) -> tuple[Array, Array]:
+        def total(shares: Table) -> tuple[Array, tuple[Array, Array]]:
             rewards, followers = self._run(nodes, shares)
-            return rewards.sum(), followers
+            return rewards.sum(), (rewards, followers)
 
-        (value, followers), gradient = jax.value_and_grad(total, has_aux=True)(shares)
+        gradient, (rewards, followers) = jax.grad(total, has_aux=True)(shares)
         newton = partial(newton_step, *self._chains(nodes, followers, gradient))
-        return Expansion(value, gradient, jnp.abs(gradient * shares).sum(1), newton)
+        return Expansion(rewards, gradient, jnp.abs(gradient * shares).sum(1), newton)
 
     def scale(self, expansion: Expansion) -> Float[Array, ""]:
         # Below a part in a billion of the whole, differences drown in rounding.
-        return jnp.maximum(expansion.value - stock(self.problem), 1e-9 * expansion.value)
+        return jnp.maximum(expansion.value - self.stock, 1e-9 * expansion.value)
 
     def traffic(self, nodes: Nodes) -> Float[Array, " intervals"]:
         """A in each interval."""
@@ -92,17 +111,11 @@ class CreatorModel(Model):
         )
         served = (weights.sum(0) * self.traffic(nodes))[:, None] * shares
         rewards = (problem.capability * served + self._fees() * held).sum(1)
-        afterwards = (self._fees() * self._afterlife(nodes[-1]) * followers[-1, -1]).sum()
+        afterwards = (self._fees() * self.afterlife * followers[-1, -1]).sum()
         return rewards + afterwards * (jnp.arange(len(rewards)) == len(rewards) - 1), followers
 
     def _fees(self) -> Float[Array, " creators"]:
         return self.problem.fee * self.problem.capability * each(self.problem, "count")
-
-    def _afterlife(self, end: Array) -> Float[Array, " creators"]:
-        """The discounted time for which a follower goes on paying after the last node."""
-        decay, horizon = self.discount_rate + each(self.problem, "churn"), self.problem.horizon
-        length = 1 / decay if horizon is None else discounted_length(decay, horizon - end)
-        return jnp.exp(-self.discount_rate * end) * length
 
     def _chains(self, nodes: Nodes, followers: Array, gradient: Table) -> tuple[Table, ...]:
         """Each creator's dynamics and curvature, with exposure x as the state.
@@ -114,7 +127,7 @@ class CreatorModel(Model):
         rate, slope, bend = growth_terms(problem, followers)
         rate = jnp.maximum(rate, 1e-9 * jnp.abs(slope) * problem.capacity + 1e-100)
         concavity = -self._fees() * rate * slope
-        last = concavity[-1, -1] * self._afterlife(nodes[-1])
+        last = concavity[-1, -1] * self.afterlife
         carry, push = jnp.ones_like(gradient), traffic * lengths / count
         progress = jnp.asarray(POINTS[:, None, None])
         if problem.churn is not None:

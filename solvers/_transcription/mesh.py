@@ -47,7 +47,7 @@ def survey(model: Model, nodes: Nodes, shares: Table) -> Survey:
     moving = jumps[:-1] + jumps[1:] + 1e-4 * shares
     common = (moving * drift).sum(1, keepdims=True) / moving.sum(1, keepdims=True)
     switching = (moving * jnp.abs(drift - common)).sum(1) / 4
-    rewards = model.rewards(halves, doubled).reshape(-1, 2).sum(1)
+    rewards = expansion.rewards.reshape(-1, 2).sum(1)
     quadrature = jnp.abs(rewards - model.rewards(nodes, shares))
     return Survey(expansion.value, model.scale(expansion), switching + quadrature)
 

@@ -13,23 +13,30 @@ Table = Float[Array, "intervals creators"]
 
 # Where the mesh of an endless problem ends, in units of 1/δ; the discount there is 2e-9.
 SPAN = 20.0
+# From here on the shares are held, since the end of the mesh distorts them.
+HOLD = 16.0
 
 
 class Expansion(NamedTuple):
     """The objective near some shares.
 
     Attributes:
-        value: the sum of the rewards.
+        rewards: the discounted reward of each interval.
         gradient: its derivative in each share.
         stakes: how much value a change of shares can move in each interval.
         newton: maps a force on the shares, and how freely each may move, to the step that the
             objective's curvature allows. Each row of the step sums to 0.
     """
 
-    value: Float[Array, ""]
+    rewards: Float[Array, " intervals"]
     gradient: Table
     stakes: Float[Array, " intervals"]
     newton: Callable[[Table, Table], Table]
+
+    @property
+    def value(self) -> Float[Array, ""]:
+        """The objective."""
+        return self.rewards.sum()
 
 
 class Sensitivities(NamedTuple):

@@ -4,14 +4,14 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxalloc._problem_checks import is_traced
 from jaxalloc._status import Status
-from jaxalloc.solvers._transcription.model import Model, Nodes, Table
+from jaxalloc.solvers._transcription.compiling import compiled
+from jaxalloc.solvers._transcription.model import HOLD, Model, Nodes, Table
 from jaxalloc.solvers._transcription.search import (
     MAX_ROUNDS,
     Search,
@@ -24,7 +24,6 @@ from jaxalloc.solvers._transcription.search import (
 Progress = Callable[[float, str], None]
 
 _MOST_INTERVALS = 1024
-_HOLD = 0.8  # of an endless mesh; after that, its end distorts the shares
 
 
 class Optimum(NamedTuple):
@@ -102,12 +101,11 @@ def marginal_price(model: Model, values: Table) -> Float[Array, " intervals"]:
     return jnp.take_along_axis(values, jnp.take_along_axis(order, last, 1), 1)[:, 0]
 
 
-@jax.jit
+@compiled
 def _conclude(model: Model, search: Search, tolerance: Array) -> Optimum:
     nodes, shares = search.nodes, _at_limits(model, search.shares, final_heat(tolerance))
-    place = jnp.arange(len(shares))
-    held = (model.discount_rate * (nodes[1:] - model.start) < _HOLD * 20.0).sum()
-    shares = shares[jnp.minimum(place, held)]
+    held = (model.discount_rate * (nodes[1:] - model.start) < HOLD).sum()
+    shares = shares[jnp.minimum(jnp.arange(len(shares)), held)]
     found = model.sensitivities(nodes, shares)
     values = found.gradient / jnp.where(found.volumes > 0, found.volumes, 1.0)[:, None]
     price = marginal_price(model, values)

@@ -1,8 +1,8 @@
-"""Read entry times, phases and the long run off a schedule."""
+"""Read entry times and phases off a schedule."""
 
+import dataclasses
 import itertools
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -10,31 +10,9 @@ from jaxtyping import Array, Float
 from jaxalloc._policies.schedule import Schedule
 from jaxalloc._problem import Problem, share_limits
 from jaxalloc._solution import Phase
-from jaxalloc.solvers._transcription.model import SPAN, Table
+from jaxalloc.solvers._transcription.model import Table
 
 _SERVED = 1e-2  # of an even share: anything less is taken for the optimiser's noise
-_STILL = 5e-3  # of capacity
-
-
-class LongRun(eqx.Module):
-    """Where a problem with churn ends up. Arrays have one value a creator.
-
-    Attributes:
-        kind: "steady_state", "cycle", or "unsettled" if followers still drift when the discount
-            has made the future worthless.
-        followers: the mean followers.
-        shares: the mean shares of traffic.
-        low: the fewest followers.
-        high: the most.
-        period: the length of a cycle; `None` for the other kinds.
-    """
-
-    kind: str
-    followers: Float[np.ndarray, " creators"]
-    shares: Float[np.ndarray, " creators"]
-    low: Float[np.ndarray, " creators"]
-    high: Float[np.ndarray, " creators"]
-    period: float | None
 
 
 def entry_times(problem: Problem, schedule: Schedule) -> Float[Array, " creators"]:
@@ -53,54 +31,43 @@ def entry_times(problem: Problem, schedule: Schedule) -> Float[Array, " creators
 def find_phases(problem: Problem, schedule: Schedule, values: Table) -> list[Phase]:
     """The phases of a schedule, given Φ as each of its intervals begins."""
     times, values_then = np.asarray(schedule.times), np.asarray(values)
-    ends = np.append(times[1:], np.inf if problem.horizon is None else problem.horizon)
-    extra = np.asarray(_extra(problem, schedule))
-    served = extra > _SERVED / problem.size
-    # Shares that fade away on a balanced arc have not left it.
-    fading = served[:-1] & (extra[:-1] < 0.2) & ~served[1:] & (extra[1:].max(1, keepdims=True) > 0)
-    live = np.flatnonzero((ends > times) & (np.asarray(problem.traffic_at(times)) > 0))
-    runs = [list(rows) for _, rows in itertools.groupby(live, lambda row: served[row].tobytes())]
-    del fading
+    end = np.inf if problem.horizon is None else float(problem.horizon)
+    served = np.asarray(_extra(problem, schedule)) > _SERVED / problem.size
+    # Those who only get what a cap leaves over do not make a phase balanced.
+    capped = served & np.asarray(schedule.shares >= share_limits(problem)[1] - 1e-9)
+    leading = np.where(capped.any(1, keepdims=True), capped, served)
+    live = np.flatnonzero(served.any(1))
+    runs = [list(rows) for _, rows in itertools.groupby(live, lambda row: leading[row].tobytes())]
+    entries = np.asarray(entry_times(problem, schedule))
     phases: list[Phase] = []
     seen = np.zeros(problem.size, bool)
-    for place, rows in enumerate(runs):
-        if len(rows) == 1 and 0 < place < len(runs) - 1 and served[rows[0]].sum() > 1:
-            continue
-        who = np.flatnonzero(served[rows[0]])
+    for place, (row, *others) in enumerate(runs):
+        who = np.flatnonzero(leading[row])
+        if not others and 0 < place < len(runs) - 1 and len(who) > 1:
+            continue  # a switch part of the way through an interval
         new = who[~seen[who]]
         seen[who] = True
         kind, creator = "balanced", int(new[0]) if len(new) == 1 else None
         if len(who) == 1:
-            best = values_then[rows[0], who[0]] >= 0.99 * values_then[rows[0]].max()
-            kind, creator = "prioritisation" if best else "conditional_reversal", int(who[0])
-        start, count = float(times[rows[0]]) if phases else 0.0, len(who)
-        if (
-            phases
-            and not len(new)
-            and phases[-1].kind == "balanced"
-            and kind != "conditional_reversal"
-        ):
-            continue
-        if phases and (phases[-1].kind, phases[-1].creator) == (kind, creator):
-            continue
-        phases.append(Phase(kind, start, float(ends[-1]), creator, count))
-    stops = [phase.start for phase in phases[1:]] + [float(ends[-1])]
-    return [
-        Phase(phase.kind, phase.start, stop, phase.creator, phase.served)
-        for phase, stop in zip(phases, stops, strict=False)
-    ]
-
-
-def find_long_run(problem: Problem, schedule: Schedule, followers: Table) -> LongRun:
-    """The steady state or the cycle that the followers at the schedule's times settle in."""
-    times, shares, path = map(np.asarray, (schedule.times, schedule.shares, followers))
-    filled = path / np.asarray(problem.capacity)
-    first = np.searchsorted(times, 0.5 * SPAN / problem.discount_rate)
-    first = min(first, len(times) - 2)
-    if np.ptp(filled[first:], axis=0).max() < _STILL:
-        return LongRun("steady_state", path[-1], shares[-1], path[-1], path[-1], None)
-    low, high = path[first:].min(0), path[first:].max(0)
-    return LongRun("unsettled", path[-1], shares[-1], low, high, None)
+            creator = int(who[0])
+            now, after = values_then[[row, min(row + 1, len(times) - 1)], creator]
+            launch = now < 0.99 * values_then[row].max() and after > now
+            kind = "conditional_reversal" if launch else "prioritisation"
+        start = float(times[row]) if phases else 0.0
+        if phases:
+            last = phases[-1]
+            # Shares that fade away on a balanced arc have not left it.
+            fading = last.kind == "balanced" and not len(new) and kind != "conditional_reversal"
+            if fading or (last.kind, last.creator) == (kind, creator):
+                continue
+            if kind == "balanced" and not len(new):
+                creator = last.creator
+            if len(new) == 1 and entries[new[0]] > max(last.start, times[row - 1]):
+                start = float(entries[new[0]])
+            phases[-1] = dataclasses.replace(last, end=start)
+        phases.append(Phase(kind, start, end, creator, int(served[row].sum())))
+    # Floors that sum to 1 leave nothing to decide.
+    return phases or [Phase("balanced", 0.0, end, None, int((schedule.shares[0] > 0).sum()))]
 
 
 def _extra(problem: Problem, schedule: Schedule) -> Table:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxalloc.solvers._transcription.compiling import compiled
 from jaxalloc.solvers._transcription.escape import escape
 from jaxalloc.solvers._transcription.mesh import adapt, first_nodes, resample, survey
 from jaxalloc.solvers._transcription.model import Model, Nodes, Table
@@ -14,9 +15,8 @@ from jaxalloc.solvers._transcription.train import train
 
 MAX_ROUNDS = 40
 _PATIENCE = 4  # rounds of remeshing without a real gain, after which the mesh is too small
-_REHEAT = 1e-4
-_COOL = 0.1
-_REH = 10
+_REHEAT = 1e-4  # the barrier's weight for a schedule that is nearly right
+_COOLING = 0.1  # above that, the mesh moves each time the weight has fallen by this factor
 
 
 class Search(NamedTuple):
@@ -79,7 +79,7 @@ def from_schedule(
     )
 
 
-@jax.jit
+@compiled
 def advance(model: Model, search: Search, tolerance: Array, rounds: Array) -> Search:
     """Go on until the search is finished, for at most so many rounds."""
     limit = search.rounds + rounds
@@ -92,7 +92,7 @@ def advance(model: Model, search: Search, tolerance: Array, rounds: Array) -> Se
 
 def _round(model: Model, search: Search, tolerance: Array) -> Search:
     target = jnp.maximum(
-        search.heat * jnp.where(search.heat > 2 * _REHEAT, _COOL, 0.0), final_heat(tolerance)
+        search.heat * jnp.where(search.heat > 2 * _REHEAT, _COOLING, 0.0), final_heat(tolerance)
     )
     cold = target <= final_heat(tolerance)
     nodes = search.nodes
@@ -110,7 +110,7 @@ def _round(model: Model, search: Search, tolerance: Array) -> Search:
     after = Search(
         nodes=nodes,
         shares=trained.shares,
-        heat=jnp.where(cold, jnp.minimum(_REHEAT, _REH * tolerance), target),
+        heat=jnp.where(cold, jnp.minimum(_REHEAT, 10 * tolerance), target),
         scale=seen.scale,
         shortfall=shortfall,
         best=jnp.maximum(seen.value, search.best),

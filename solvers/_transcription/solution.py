@@ -11,20 +11,36 @@ from jaxalloc._control import ControlProblem
 from jaxalloc._control_simulate import simulate_control
 from jaxalloc._policies.schedule import Schedule
 from jaxalloc._problem import Numbers, Problem, anonymous, each
+from jaxalloc._problem_checks import is_traced
 from jaxalloc._solution import Phase, Solution
 from jaxalloc._status import Status
+from jaxalloc.solvers._transcription.certificate import upper_bound
+from jaxalloc.solvers._transcription.envelope import without_derivative
 from jaxalloc.solvers._transcription.flow import flow
-from jaxalloc.solvers._transcription.phases import LongRun, find_long_run, find_phases
+from jaxalloc.solvers._transcription.long_run import LongRun, find_long_run
+from jaxalloc.solvers._transcription.phases import find_phases
+
+
+def _bound(solution: "TranscriptionSolution") -> Float[Array, ""]:
+    if solution.problem.growth is not None:
+        return jnp.asarray(jnp.inf)
+    problem = anonymous(solution.problem)
+    given = jax.lax.stop_gradient((problem, solution.policy.times, solution.price))
+    bound = upper_bound(*given)
+    return without_derivative(bound, problem) if is_traced(problem) else bound
 
 
 class TranscriptionSolution(Solution):
     """A numeric optimum. Tables have one row for each of `policy.times`.
+
+    `upper_bound` is computed each time it is read, since it costs more than the solve.
 
     Attributes:
         followers: S as each interval begins.
         costates: what one more follower is worth then, in the money of that time.
         switching_values: σ, what one more unit of traffic is worth to each creator in each
             interval, all later effects included. The creators served have the highest.
+        price: σ of the marginal creator: what one more unit of traffic is worth to the platform.
         optimality_gap: the most that any other shares gain to first order, as a fraction of the
             NPV less the stock. It is zero at an exact local optimum.
         estimated_shortfall: the estimated loss to the mesh, as the same fraction.
@@ -35,12 +51,14 @@ class TranscriptionSolution(Solution):
     """
 
     method: ClassVar[str] = "transcription"
+    upper_bound: ClassVar[Float[Array, ""]] = property(_bound)  # type: ignore[misc, assignment]
 
     policy: Schedule
     entry_time: Float[Array, " creators"]
     followers: Float[Array, "intervals creators"]
     costates: Float[Array, "intervals creators"]
     switching_values: Float[Array, "intervals creators"]
+    price: Float[Array, " intervals"]
     optimality_gap: Float[Array, ""]
     estimated_shortfall: Float[Array, ""]
     steps: Int[Array, ""]
@@ -57,7 +75,7 @@ class TranscriptionSolution(Solution):
         """Where churn leads in endless time; `None` for other problems. Not under `jit`."""
         if self.problem.churn is None or self.problem.horizon is not None:
             return None
-        return find_long_run(self.problem, self.policy, self.followers)
+        return find_long_run(self.problem, self.policy, self.followers, self.ceiling)
 
     def exposure_at(self, times: Numbers) -> Float[Array, "*times creators"]:
         return _exposure(anonymous(self.problem), self.policy, jnp.asarray(times, float))

@@ -13,12 +13,12 @@ from jaxalloc._control_simulate import simulate_control
 from jaxalloc._errors import InputError
 from jaxalloc._numerics import tangent
 from jaxalloc._policies.schedule import Schedule
-from jaxalloc._problem import Problem, anonymous, share_limits
+from jaxalloc._problem import Problem, anonymous, each, share_limits
 from jaxalloc._problem_checks import is_traced, is_valid
 from jaxalloc._simulate import simulate
 from jaxalloc._status import Status
-from jaxalloc.solvers._transcription.certificate import upper_bound
 from jaxalloc.solvers._transcription.cohorts import split_types
+from jaxalloc.solvers._transcription.compiling import compiled
 from jaxalloc.solvers._transcription.control import ControlModel
 from jaxalloc.solvers._transcription.creators import CreatorModel
 from jaxalloc.solvers._transcription.envelope import limits_term, moving_nodes, without_derivative
@@ -46,20 +46,16 @@ def transcribe(  # type: ignore[misc]
     tolerance: float | None = None,
     warm_start: Any = None,
     progress: Progress | None = None,
-    certify: bool = True,
 ) -> TranscriptionSolution | ControlSolution:
     """The best piecewise constant shares. The arguments are those of `solve`; this never throws."""
     if isinstance(problem, ControlProblem):
         return _solve_control(problem, tolerance, warm_start, progress)
-    certified = _held(anonymous(problem)) if certify and problem.growth is None else None
     if problem.count is None or problem.types == "even":
-        found = _solve_creators(anonymous(problem), tolerance, warm_start, progress, certified)
+        found = _solve_creators(anonymous(problem), tolerance, warm_start, progress)
         return dataclasses.replace(found, problem=problem)
     apart, entry = split_types(problem, _held(problem.count))
     earlier = getattr(warm_start, "members", None) or warm_start
-    return _by_entry(
-        problem, _solve_creators(apart, tolerance, earlier, progress, certified), entry
-    )
+    return _by_entry(problem, _solve_creators(apart, tolerance, earlier, progress), entry)
 
 
 def _solve_creators(
@@ -67,21 +63,15 @@ def _solve_creators(
     tolerance: float | None,
     earlier: Any,
     progress: Progress | None,
-    certified: Problem | None,
 ) -> TranscriptionSolution:
-    """Solve with types split evenly, and bound the optimum of `certified` if there is one."""
+    """Solve with types split evenly."""
     fixed = _held(problem)
     model = _creator_model(fixed)
     start = _warm(earlier, TranscriptionSolution, problem.size, fixed.followers)
     optimum = optimise(model, tolerance or default_tolerance(problem.size), start, progress)
-    bound = jnp.asarray(np.float64(np.inf))
-    if certified is not None:
-        if progress is not None:
-            progress(0.85, "bounding the optimum")
-        bound = upper_bound(certified, optimum.nodes, optimum.price)
     if progress is not None:
         progress(0.95, "integrating the schedule")
-    solution = _score(fixed, optimum, bound)
+    solution = _score(fixed, optimum)
     if not is_traced(problem):
         return solution
     refused = without_derivative(dataclasses.replace(solution, problem=None), problem)  # type: ignore[arg-type]
@@ -119,29 +109,40 @@ def _solve_control(
     return dataclasses.replace(refused, problem=problem, npv=npv)
 
 
-@jax.jit
-def _score(problem: Problem, optimum: Optimum, bound: Array) -> TranscriptionSolution:
+@compiled
+def _score(problem: Problem, optimum: Optimum) -> TranscriptionSolution:
     schedule, followers = Schedule(optimum.nodes[:-1], optimum.shares), optimum.states[:-1]
     path = simulate(problem, schedule, times=np.zeros(0), throw=False)
     floor, cap = share_limits(problem)
     valid = is_valid(problem) & (floor.sum() <= 1 + 1e-12) & (cap.sum() >= 1 - 1e-12)
-    end = optimum.nodes[-1] if problem.horizon is None else problem.horizon
     return TranscriptionSolution(
         problem=problem,
         status=_status(valid, path.status, optimum.status),
         npv=path.npv,
-        upper_bound=bound,
         index=None,
         entry_time=entry_times(problem, schedule),
-        ceiling=followers_along(problem, schedule, followers, end),
+        ceiling=_ceiling(problem, schedule, optimum),
         policy=schedule,
         followers=followers,
         costates=optimum.costates,
         switching_values=optimum.switching_values,
+        price=optimum.price,
         optimality_gap=optimum.optimality_gap,
         estimated_shortfall=optimum.shortfall,
         steps=optimum.steps,
     )
+
+
+def _ceiling(problem: Problem, schedule: Schedule, optimum: Optimum) -> Array:
+    """The followers at the horizon, or where the last shares lead."""
+    if problem.horizon is not None:
+        return followers_along(problem, schedule, optimum.states[:-1], problem.horizon)
+    if problem.churn is None:
+        return optimum.states[-1]
+    churn = each(problem, "churn")
+    at_rest = optimum.nodes[-1] + 100 / jnp.where(churn > 0, churn, churn.max() + 1e-100).min()
+    resting = followers_along(problem, schedule, optimum.states[:-1], at_rest)
+    return jnp.where(churn > 0, resting, optimum.states[-1])
 
 
 @jax.jit

@@ -1,0 +1,40 @@
+"""`jax.jit` with the compiler settings that suit many small kernels."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import jax
+
+from jaxalloc._problem_checks import is_traced
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+# XLA's older emitters compile the search in two thirds of the time, and handing reductions to a
+# library costs more than it saves on arrays this small.
+_WISHES = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_experimental_ynn_fusion_type": ""}
+
+
+def compiled(function: _Function) -> _Function:
+    """Compile with those settings, except inside a trace, where they are the caller's to choose."""
+    plain = jax.jit(function)
+    tuned = functools.cache(lambda: jax.jit(function, compiler_options=_options()))
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        return (plain if is_traced(arguments) else tuned())(*arguments)
+
+    return cast(_Function, call)
+
+
+@functools.cache
+def _options() -> dict[str, Any]:
+    """The settings that this version of XLA knows."""
+    probe, known = jax.jit(lambda: None).lower(), {}
+    for name, value in _WISHES.items():
+        try:
+            probe.compile({name: value})
+        except jax.errors.JaxRuntimeError:
+            continue
+        known[name] = value
+    return known
