@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxalloc._problem import Problem, each
+from jaxalloc.solvers._transcription.compiling import compiled
 from jaxalloc.solvers._transcription.creators import CreatorModel
 from jaxalloc.solvers._transcription.model import Nodes, discounted_length
 
@@ -18,7 +19,7 @@ _LEVELS = 256
 _FULL = 14.0  # at this level, less than a millionth of the capacity is left
 
 
-@jax.jit
+@compiled
 def upper_bound(
     problem: Problem, starts: Float[Array, " intervals"], price: Float[Array, " intervals"]
 ) -> Float[Array, ""]:
@@ -28,7 +29,7 @@ def upper_bound(
     # A step gives away about its length times its weight, so equal parts of e^(−δt/2) are best.
     span = -jnp.expm1(-rate * (model.end - model.start) / 2)
     times = jnp.append(0.0, model.start - 2 * jnp.log1p(-span * jnp.linspace(0, 1, steps)) / rate)
-    prices = _prices(rate, jnp.append(starts, model.end), price, times[:-1])
+    prices = _prices(rate, jnp.append(starts, model.end), price, times)
     bounds = jax.lax.map(lambda prices: _dual_value(problem, times, prices), prices)
 
     busiest = problem.traffic[:, 1].max() if problem.traffic.ndim else problem.traffic
@@ -41,7 +42,7 @@ def upper_bound(
     return jnp.where(jnp.isnan(bound), jnp.inf, bound)
 
 
-def _prices(rate: Array, nodes: Nodes, price: Array, times: Array) -> Float[Array, "2 times"]:
+def _prices(rate: Array, nodes: Nodes, price: Array, times: Array) -> Float[Array, "2 steps"]:
     """Two guesses at the best price, in today's money.
 
     One is the marginal creator's value. That swells in the middle of a launch, which a creator
@@ -60,10 +61,10 @@ def _prices(rate: Array, nodes: Nodes, price: Array, times: Array) -> Float[Arra
     slopes = jnp.where(jnp.triu(jnp.isfinite(least)), least, -jnp.inf).max(0)
     rises = jnp.where(jnp.diff(factor) > 0, slopes * jnp.diff(factor), 0.0)
     ironed = value[0] + jnp.append(0.0, jnp.cumsum(rises))
-    at = jnp.exp(-rate * times)
-    return jnp.stack(
-        [jnp.interp(at, factor, line, "extrapolate", "extrapolate") for line in (value, ironed)]
-    )
+    # Each step takes the price at its middle, as if paid at its start.
+    at = jnp.exp(-rate * (times[:-1] + times[1:]) / 2)
+    lines = [jnp.interp(at, factor, line, "extrapolate", "extrapolate") for line in (value, ironed)]
+    return jnp.stack(lines) * jnp.exp(rate * jnp.diff(times) / 2)
 
 
 def _dual_value(problem: Problem, times: Array, prices: Array) -> Array:
@@ -94,6 +95,7 @@ def _dual_value(problem: Problem, times: Array, prices: Array) -> Array:
         return jnp.log((appeal + (1 - appeal) * filled) / jnp.maximum(1 - filled, 1e-300))
 
     now = column("followers") / column("capacity")
+    fee = jnp.where((direct > 0) | (now > 0), fee, 0.0)  # the others can never start
     top = jnp.minimum(level(now) + speed * volumes.sum(), _FULL)
     bottom = jnp.minimum(level(now if problem.churn is None else now / 1e4), top - 1e-6)
     spacing = (top - bottom) / (_LEVELS - 1)

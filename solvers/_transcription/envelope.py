@@ -17,6 +17,7 @@ from jaxalloc.solvers._transcription.optimum import Optimum
 
 _Tree = TypeVar("_Tree")
 
+_TOUCHING = 1e-4  # a share this near to a limit is held by it
 _REFUSAL = (
     "Of a transcription's results only `npv` has a derivative. Wrap this one in "
     "`jax.lax.stop_gradient`, or differentiate `simulate` of the solution's policy."
@@ -33,8 +34,8 @@ def limits_term(model: Model, optimum: Optimum) -> Float[Array, ""]:
     """The Lagrangian's terms for the floors and caps that bind."""
     excess = optimum.volumes[:, None] * (optimum.switching_values - optimum.price[:, None])
     floor, cap = jax.lax.stop_gradient((model.floor, model.cap))
-    on_floor = jnp.minimum(excess, 0) * (optimum.shares <= floor)
-    on_cap = jnp.maximum(excess, 0) * (optimum.shares >= cap)
+    on_floor = jnp.minimum(excess, 0) * (optimum.shares <= floor + _TOUCHING)
+    on_cap = jnp.maximum(excess, 0) * (optimum.shares >= cap - _TOUCHING)
     return on_floor.sum(0) @ model.floor + on_cap.sum(0) @ model.cap
 
 

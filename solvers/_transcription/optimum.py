@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -24,6 +25,7 @@ from jaxalloc.solvers._transcription.search import (
 Progress = Callable[[float, str], None]
 
 _MOST_INTERVALS = 1024
+_CLEARED = np.array([1, 0.1, 0.01, 1e-3, 0])
 
 
 class Optimum(NamedTuple):
@@ -103,7 +105,20 @@ def marginal_price(model: Model, values: Table) -> Float[Array, " intervals"]:
 
 @compiled
 def _conclude(model: Model, search: Search, tolerance: Array) -> Optimum:
-    nodes, shares = search.nodes, _at_limits(model, search.shares, final_heat(tolerance))
+    """Clear the barrier's residue from the shares, as far as that leaves them optimal.
+
+    Under heavy traffic even a tiny share does real work, and must stay.
+    """
+    # The barrier makes room times the gap in value equal heat/n; the smaller factor is the zero.
+    residue = jnp.sqrt(final_heat(tolerance) / len(model.floor))
+    trials = jax.lax.map(lambda part: _examine(model, search, part * residue), _CLEARED)
+    gaps = trials.optimality_gap
+    first = jnp.argmax(gaps <= jnp.maximum(tolerance, 2 * gaps.min()))
+    return jax.tree.map(lambda field: field[first], trials)
+
+
+def _examine(model: Model, search: Search, residue: Array) -> Optimum:
+    nodes, shares = search.nodes, _at_limits(model, search.shares, residue)
     held = (model.discount_rate * (nodes[1:] - model.start) < HOLD).sum()
     shares = shares[jnp.minimum(jnp.arange(len(shares)), held)]
     found = model.sensitivities(nodes, shares)
@@ -128,11 +143,10 @@ def _conclude(model: Model, search: Search, tolerance: Array) -> Optimum:
     )
 
 
-def _at_limits(model: Model, shares: Table, heat: Array) -> Table:
-    """Put on its limit each share that only the barrier keeps from it."""
+def _at_limits(model: Model, shares: Table, residue: Array) -> Table:
+    """Put on its limit each share that is within `residue` of it."""
     below, above = shares - model.floor, model.cap - shares
-    # The barrier makes room times the gap in value equal heat/n; the smaller factor is the zero.
-    near = jnp.minimum(jnp.sqrt(heat / shares.shape[1]), (model.cap - model.floor) / 100)
+    near = jnp.minimum(residue, (model.cap - model.floor) / 100)
     snapped = jnp.where(below < near, model.floor, jnp.where(above < near, model.cap, shares))
     missing = 1 - snapped.sum(1, keepdims=True)
     room = jnp.minimum(snapped - model.floor, model.cap - snapped)

@@ -32,6 +32,7 @@ from jaxalloc.solvers._transcription.solution import (
     mean_by_entry,
 )
 
+_SCORING = 1e-12  # so that no error of integration lifts a schedule above the optimum
 _creator_model = jax.jit(lambda problem: CreatorModel(problem))
 _control_model = jax.jit(lambda problem: ControlModel(problem))
 
@@ -112,7 +113,7 @@ def _solve_control(
 @compiled
 def _score(problem: Problem, optimum: Optimum) -> TranscriptionSolution:
     schedule, followers = Schedule(optimum.nodes[:-1], optimum.shares), optimum.states[:-1]
-    path = simulate(problem, schedule, times=np.zeros(0), throw=False)
+    path = simulate(problem, schedule, times=np.zeros(0), tolerance=_SCORING, throw=False)
     floor, cap = share_limits(problem)
     valid = is_valid(problem) & (floor.sum() <= 1 + 1e-12) & (cap.sum() >= 1 - 1e-12)
     return TranscriptionSolution(
