@@ -1,5 +1,6 @@
 """`jaxalloc solve`."""
 
+import math
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -13,6 +14,12 @@ if TYPE_CHECKING:
     import polars as pl
 
     from jaxalloc import Solution
+
+_LONG_RUN = {
+    "steady_state": "In the long run the creators reach a steady state.",
+    "cycle": "In the long run the allocation goes round a cycle of period {period}.",
+    "unsettled": "The allocation is still changing when the discount makes the future worthless.",
+}
 
 
 def solve(
@@ -39,7 +46,7 @@ def solve(
     from jaxalloc.solvers._method import choose_method
 
     opened = options.open_problem(path, types)
-    output.check_output(out, output.RESULT_SUFFIXES, path)
+    output.check_output(out, output.RESULT_SUFFIXES, path, *opened.sources)
     output.check_output(plot, (".png", ".svg", ".pdf"))
     problem = opened.problem
     choice = choose_method(problem, method.value)
@@ -47,12 +54,17 @@ def solve(
         solution = solvers.solve(
             problem, choice.method, tolerance=tolerance, progress=progress, throw=False
         )
+        if solution.method != "index":
+            progress(0.97, "bounding the optimum")
         result: dict[str, Any] = choice._asdict() | {
             "status": status_name(solution.status),
             "npv": float(solution.npv),
             "upper_bound": float(solution.upper_bound),
             "stock": float(solution.stock),
         }
+        creators = _creators(solution)
+        if solution.method != "index":
+            result, creators = _with_numeric_results(solution, result, creators)
         if problem.count is not None and solution.method == "index":
             result["types"] = {
                 kind.value: float(solvers.solve(problem.replace(types=kind.value)).npv)
@@ -63,7 +75,7 @@ def solve(
 
             slopes = pl.DataFrame(differentiate(solution, tolerance))
             result["sensitivities"] = dict(slopes.select("parameter", "per_unit").iter_rows())
-        result |= {"phases": _phases(solution), "creators": _creators(solution)}
+        result |= {"phases": _phases(solution), "creators": creators}
     if plot is not None:
         from jaxalloc.plots._figures import save_figure, solution_figure
 
@@ -71,7 +83,7 @@ def solve(
         output.say(f"Wrote {plot}", stderr=True)
     output.deliver(result, result["creators"], out, as_json)
     if not as_json:
-        _show(result, top)
+        _show(result, top, problem.horizon is not None)
         if sensitivities:
             output.show_table(slopes, "What a rise in each parameter adds to the NPV")
     output.finish(solution.status)
@@ -105,9 +117,46 @@ def _creators(solution: "Solution") -> "pl.DataFrame":
     return table.with_columns(**{name: np.asarray(cells) for name, cells in columns.items()})
 
 
-def _show(result: dict[str, Any], top: int) -> None:
+def _with_numeric_results(
+    solution: Any, result: dict[str, Any], creators: "pl.DataFrame"
+) -> tuple[dict[str, Any], "pl.DataFrame"]:
+    """Add how good a transcription is, and where churn leads."""
+    bound, long_run = result["upper_bound"], solution.long_run
+    result = result | {
+        "certified_gap": 1 - result["npv"] / bound if 0 < bound < math.inf else None,
+        "optimality_gap": float(solution.optimality_gap),
+        "estimated_shortfall": float(solution.estimated_shortfall),
+        "long_run": long_run and {"kind": long_run.kind, "period": long_run.period},
+    }
+    if long_run is None:
+        return result, creators
+    return result, creators.with_columns(
+        long_run_share=long_run.shares,
+        long_run_followers=long_run.followers,
+        long_run_low=long_run.low,
+        long_run_high=long_run.high,
+    )
+
+
+def _show_quality(result: dict[str, Any]) -> None:
+    if result["certified_gap"] is None:
+        output.say("No upper bound is known, so this is a local optimum.")
+    else:
+        # Rounded up, since it is a guarantee.
+        within = output.percent(math.ceil(1e4 * result["certified_gap"]) / 1e4)
+        bound = number(result["upper_bound"], 7)
+        output.say(f"That is within {within} of the best possible, which is at most {bound}.")
+    output.say(
+        f"Optimality gap: {result['optimality_gap']:.1e} to first order; the mesh costs about "
+        f"{result['estimated_shortfall']:.1e} (fractions of what the policy adds)."
+    )
+
+
+def _show(result: dict[str, Any], top: int, has_horizon: bool) -> None:
     output.say(f"Method: {result['method']}, because {result['reason']}.")
     output.say(f"NPV: {number(result['npv'], 9)}", "bold")
+    if result["method"] != "index":
+        _show_quality(result)
     output.say(f"Today's followers pay {number(result['stock'])} of it whatever the policy.")
     if "types" in result:
         apart, even = result["types"]["one_by_one"], result["types"]["even"]
@@ -115,6 +164,9 @@ def _show(result: dict[str, Any], top: int) -> None:
             f"Types launched one by one earn {number(apart, 7)}, and split evenly "
             f"{number(even, 7)}: a difference of {output.percent(apart / even - 1)}."
         )
+    long_run = result.get("long_run")
+    if long_run:
+        output.say(_LONG_RUN[long_run["kind"]].format(period=number(long_run["period"], 3)))
     output.show_table(result["phases"], "Phases", top=top, formats={"end": _or("for ever")})
     table = result["creators"].sort(
         "entry_time", "index", descending=[False, True], nulls_last=True, maintain_order=True
@@ -123,6 +175,11 @@ def _show(result: dict[str, Any], top: int) -> None:
     served = table["entry_time"].count()
     title = f"Creators in order of entry: {served:,} of {len(table):,} are ever served"
     table = table if result["method"] == "index" else table.drop("index")
+    if long_run:
+        swing = ("long_run_low", "long_run_high") if long_run["kind"] == "steady_state" else ()
+        table = table.drop("ceiling", *swing)
+    elif has_horizon:
+        table = table.rename({"ceiling": "followers_at_horizon"})
     output.show_table(table, title, top=top, formats={"entry_time": _or("never")})
 
 

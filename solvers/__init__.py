@@ -18,6 +18,9 @@ if TYPE_CHECKING:
     from ._search import SearchResult as SearchResult
     from ._search import search as search
     from ._solve import solve as solve
+    from ._switching import SwitchingCurves as SwitchingCurves
+    from ._transcription.solution import ControlSolution as ControlSolution
+    from ._transcription.solution import TranscriptionSolution as TranscriptionSolution
 
 _HOMES = {
     "admission": "._admission",
@@ -33,6 +36,9 @@ _HOMES = {
     "Plan": "._plan",
     "plan": "._plan",
     "solve": "._solve",
+    "ControlSolution": "._transcription.solution",
+    "TranscriptionSolution": "._transcription.solution",
+    "SwitchingCurves": "._switching",
 }
 __all__ = sorted(_HOMES)
 __getattr__, __dir__ = exports(__name__, _HOMES)

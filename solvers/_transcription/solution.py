@@ -1,24 +1,28 @@
 """What transcription returns."""
 
-from typing import ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxalloc._control import ControlProblem
 from jaxalloc._control_simulate import simulate_control
+from jaxalloc._display import Tabular
 from jaxalloc._policies.schedule import Schedule
 from jaxalloc._problem import Numbers, Problem, anonymous, each
 from jaxalloc._problem_checks import is_traced
 from jaxalloc._solution import Phase, Solution
-from jaxalloc._status import Status
+from jaxalloc._status import Status, status_name
 from jaxalloc.solvers._transcription.certificate import upper_bound
 from jaxalloc.solvers._transcription.envelope import without_derivative
 from jaxalloc.solvers._transcription.flow import flow
 from jaxalloc.solvers._transcription.long_run import LongRun, find_long_run
 from jaxalloc.solvers._transcription.phases import find_phases
+
+if TYPE_CHECKING:
+    import polars as pl
 
 
 def _bound(solution: "TranscriptionSolution") -> Float[Array, ""]:
@@ -90,7 +94,7 @@ class TranscriptionSolution(Solution):
         return self.policy.shares[_rows(self.policy, jnp.asarray(times, float))]
 
 
-class ControlSolution(eqx.Module):
+class ControlSolution(Tabular):
     """A local optimum of a `ControlProblem`. Tables have one row for each of `policy.times`.
 
     Attributes:
@@ -130,6 +134,18 @@ class ControlSolution(eqx.Module):
         times = jnp.asarray(times, float)
         states = simulate_control(self.problem, self.policy, times=times.ravel()).states
         return states.reshape(*times.shape, -1)
+
+    def to_frame(self) -> "pl.DataFrame":
+        """One row an interval: time, then share_0, share_1, ... and state_0, state_1, ..."""
+        import polars as pl
+
+        columns = {"time": np.asarray(self.policy.times)}
+        for name, table in (("share", self.policy.shares), ("state", self.states)):
+            columns |= {f"{name}_{place}": cells for place, cells in enumerate(np.asarray(table).T)}
+        return pl.DataFrame(columns)
+
+    def _headline(self) -> str:
+        return f"Local optimum, {status_name(self.status)}: NPV {float(self.npv):,.8g}"
 
 
 def mean_by_entry(values: Array, members: Solution, whole: TranscriptionSolution) -> Array:
