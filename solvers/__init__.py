@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from ._search import SearchResult as SearchResult
     from ._search import search as search
     from ._solve import solve as solve
+    from ._sweep import sweep as sweep
     from ._switching import SwitchingCurves as SwitchingCurves
     from ._transcription.solution import ControlSolution as ControlSolution
     from ._transcription.solution import TranscriptionSolution as TranscriptionSolution
@@ -36,6 +37,7 @@ _HOMES = {
     "Plan": "._plan",
     "plan": "._plan",
     "solve": "._solve",
+    "sweep": "._sweep",
     "ControlSolution": "._transcription.solution",
     "TranscriptionSolution": "._transcription.solution",
     "SwitchingCurves": "._switching",

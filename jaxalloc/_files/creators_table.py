@@ -9,7 +9,8 @@ from jaxalloc._errors import InputError
 from jaxalloc._problem import PER_CREATOR
 from jaxalloc._tables.headings import heading_key
 from jaxalloc._tables.numbers import read_numbers
-from jaxalloc._tables.options import TableOptions
+from jaxalloc._tables.options import Part, TableOptions
+from jaxalloc._tables.part import read_part
 from jaxalloc._tables.read import read_table
 from jaxalloc._tables.table import Table, listed
 from jaxalloc._tables.totals import without_totals
@@ -18,10 +19,11 @@ _FIELDS = {heading_key(field): field for field in PER_CREATOR}
 
 
 def read_creators(
-    path: Path, options: TableOptions, defaults: Mapping[str, float]
+    path: Path, options: TableOptions, defaults: Mapping[str, float], part: Part | None
 ) -> tuple[dict[str, Any], Table]:
     """The arguments of `Problem` that the table gives, and the table, for naming rows."""
-    table = read_table(path, {*_FIELDS, "name", "creator"}, options)
+    known = {*_FIELDS, "name", "creator"}
+    table = read_part(path, known, options, part) if part else read_table(path, known, options)
     name = table.find("name", "creator")
     found = {field: table.find(field) for field in PER_CREATOR}
     columns = {field: column for field, column in found.items() if column is not None}

@@ -10,7 +10,7 @@ from jaxalloc._errors import FieldError, InputError
 from jaxalloc._files.record import CalibrationRecord, record_from_toml
 from jaxalloc._files.toml import check_keys, number, read_toml, text
 from jaxalloc._problem import PER_CREATOR, Problem
-from jaxalloc._tables.options import IN_PROBLEM_FILE, TableOptions
+from jaxalloc._tables.options import IN_PROBLEM_FILE, Part, TableOptions
 
 FORMAT_VERSION = 1
 
@@ -41,8 +41,8 @@ def load_problem(path: str | os.PathLike[str]) -> Problem:
     return read_problem_file(path).problem
 
 
-def read_problem_file(path: str | os.PathLike[str]) -> ProblemFile:
-    """All that a problem file holds."""
+def read_problem_file(path: str | os.PathLike[str], part: Part | None = None) -> ProblemFile:
+    """All that a problem file holds; of a table that it names, one `part` if that is given."""
     document, source = read_toml(path), os.fspath(path)
     _check_version(document.get("format_version", FORMAT_VERSION), source)
     check_keys(document, _KEYS, source)
@@ -51,7 +51,7 @@ def read_problem_file(path: str | os.PathLike[str]) -> ProblemFile:
     given, sources = document.get("creators"), [Path(path)]
     if isinstance(given, str) or (isinstance(given, dict) and "file" in given):
         table, options = _table_named(given, source)
-        own, place = _from_table(table, options, defaults)
+        own, place = _from_table(table, options, defaults, part)
         sources.append(table)
     else:
         own, place = _from_blocks(given, source, defaults)
@@ -138,11 +138,13 @@ def _table_named(given: str | dict[str, Any], source: str) -> tuple[Path, TableO
     return path, TableOptions(**settings, style=IN_PROBLEM_FILE)
 
 
-def _from_table(path: Path, options: TableOptions, defaults: Mapping[str, float]) -> _Creators:
+def _from_table(
+    path: Path, options: TableOptions, defaults: Mapping[str, float], part: Part | None
+) -> _Creators:
     # Imported here: a file of blocks need not wait for polars to load.
     from jaxalloc._files.creators_table import read_creators
 
-    fields, table = read_creators(path, options, defaults)
+    fields, table = read_creators(path, options, defaults, part)
     if "followers" not in fields:
         fields["followers"] = [defaults["followers"]] * len(table)
     return fields, lambda entry: f"{table.source}, row {table.rows[entry]}"

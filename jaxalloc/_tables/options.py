@@ -1,7 +1,8 @@
-"""The choices that settle an ambiguous table."""
+"""The choices that settle an ambiguous table, and which part of it to read."""
 
 import codecs
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from jaxalloc._errors import InputError, suggestion
 
@@ -35,6 +36,17 @@ class TableOptions:
         """An option as the user would write it, once for each value, for use in a remedy."""
         dashed = key.replace("_", "-")
         return " or ".join(self.style.format(key=key, dashed=dashed, value=v) for v in values)
+
+
+class Part(NamedTuple):
+    """One of so many equal parts, numbered from zero."""
+
+    number: int
+    parts: int
+
+    def of(self, length: int) -> tuple[int, int]:
+        """Where it starts and ends."""
+        return length * self.number // self.parts, length * (self.number + 1) // self.parts
 
 
 def check_choice(option: str, value: str | None, choices: tuple[str, ...]) -> None:

@@ -10,18 +10,21 @@ from jaxalloc._tables.table import Table
 _TOTAL = r"(?i)^((grand |sub-?)?totals?|totale|sum|summe|gesamt|итого|合計|合计)( ?\(.*\))?:?$"
 
 
+def total_labels(table: Table) -> dict[int, pl.Series]:
+    """For each column that has a word for "total", the rows in which it does."""
+    texts = [n for n, dtype in enumerate(table.cells.dtypes) if dtype == pl.String]
+    marks = {n: table.column(n).str.contains(_TOTAL).fill_null(False) for n in texts}
+    return {n: mark for n, mark in marks.items() if mark.any()}
+
+
 def without_totals(
     table: Table, name: int | None, numeric: Collection[int], date: int | None = None
 ) -> Table:
     """Drop rows labelled as totals, but keep a creator who is merely called "Total"."""
-    texts = [n for n, dtype in enumerate(table.cells.dtypes) if dtype == pl.String]
-    if not texts:
+    label = total_labels(table)
+    if not label:
         return table
-    marks = table.cells.select(pl.nth(texts).str.contains(_TOTAL).fill_null(False))
-    labelled = marks.select(pl.any_horizontal(pl.all())).to_series()
-    if not labelled.any():
-        return table
-    label = dict(zip(texts, marks, strict=True))
+    labelled = pl.select(pl.any_horizontal(label.values())).to_series()
     keys = [column for column in (name, date) if column is not None]
     certain = labelled & (not keys)
     for column in keys:

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float
 
 from jaxalloc._files.record import CalibrationRecord, Draws, Outlook
@@ -19,6 +20,7 @@ from jaxalloc.solvers._calibration.intervals import estimate
 from jaxalloc.solvers._evaluate import evaluate
 from jaxalloc.solvers._plan import checked_period, plan
 from jaxalloc.solvers._solve import solve
+from jaxalloc.solvers._sweep import sweep
 
 # Beyond these sizes transcription, and then replaying it under each draw, take minutes.
 _MOST_TRANSCRIBED = 300
@@ -44,17 +46,18 @@ def outlook(
     if not departures(problem):
         solution = solution if solution and solution.method == "index" else solve(problem)
         exposure = solution.exposure_at(CLOCK / float(problem.discount_rate))
-        npv, gain, served = map_problems(lambda one: assess(one, exposure, length), batch, progress)
+        judge = Partial(assess, exposure=exposure, period=length)
+        npv, gain, served = map_problems(judge, batch, progress)
         # The exact NPV is known for the estimate, which takes out the quadrature's error.
         error = npv[0] - float(solution.npv)
         worth = npv - error, np.where(np.abs(gain) < 1e-10 * npv, 0, gain)
     else:
-        served = map_problems(lambda one: served_by_index(one, length), batch, progress)
+        served = map_problems(Partial(served_by_index, period=length), batch, progress)
         notes.append(f"With {' and '.join(departures(problem))}, the chances are approximate.")
         if solution is not None or problem.size <= _MOST_TRANSCRIBED:
             policy = (solution or solve(problem, throw=False, progress=progress)).policy
-            few = jax.tree.map(lambda leaf: leaf[: _MOST_REPLAYS + 1], batch)
-            worth = map_problems(lambda one: replay(one, policy), few, progress)
+            few = _some(batch, slice(_MOST_REPLAYS + 1))
+            worth = map_problems(Partial(replay, policy=policy), few, progress)
     chances = tuple(served[1:].mean(axis=0).round(4).tolist())
     if worth is None or not np.isfinite(worth).all():
         notes.append("The problem is too large or too stiff for an interval on the NPV.")
@@ -89,18 +92,21 @@ def drawn_problems(problem: Problem, draws: Draws) -> Problem:
 
 
 def map_problems(
-    function: Callable[[Problem], object],
+    function: Callable[[Problem], Any],
     batch: Problem,
     progress: Callable[[float, str], None] | None = None,
 ) -> Any:
-    """A function of each problem in a batch, stacked. One at a time, so memory stays flat."""
-    count, results = len(batch.fee), []
-    for number in range(count):
-        one = jax.tree.map(lambda leaf, number=number: jnp.asarray(leaf[number]), batch)
-        results.append(jax.device_get(function(one)))
+    """A function of each problem in a batch. One a device at a time, so memory stays flat."""
+    count, devices, rounds = len(batch.fee), jax.device_count(), []
+    for first in range(0, count, devices):
+        rounds.append(sweep(function, _some(batch, slice(first, first + devices))))
         if progress:
-            progress((number + 1) / count, "weighing each draw")
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *results)
+            progress(min((first + devices) / count, 1), "weighing each draw")
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *rounds)
+
+
+def _some(batch: Problem, draws: slice) -> Problem:
+    return jax.tree.map(lambda leaf: leaf[draws], batch)
 
 
 def assess(

@@ -1,0 +1,116 @@
+"""Run a command as one of several processes, on JAX's distributed runtime."""
+
+import dataclasses
+import os
+import re
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from jaxalloc._errors import InputError
+from jaxalloc.scripts import _options as options
+from jaxalloc.scripts import _output as output
+
+if TYPE_CHECKING:
+    from jaxalloc._files.problem_file import ProblemFile
+
+_SILENT_SECONDS = 30
+
+
+def _option(words: str, metavar: str) -> Any:
+    return typer.Option(help=words, metavar=metavar, rich_help_panel="Several machines")
+
+
+Coordinator = Annotated[str | None, _option("Where process 0 listens.", "HOST:PORT")]
+Processes = Annotated[int | None, _option("How many processes take part.", "N")]
+ProcessId = Annotated[int | None, _option("Which this is. Process 0 gives the output.", "0..N-1")]
+
+
+@contextmanager
+def joined(coordinator: str | None, processes: int | None, number: int | None) -> Iterator[None]:
+    """Be part of a run for the length of a block; with no arguments, do nothing."""
+    if (coordinator, processes, number) == (None, None, None):
+        yield
+        return
+    if coordinator is None or processes is None or number is None:
+        raise InputError("--coordinator, --processes and --process-id go together. Give all three.")
+    address = re.fullmatch(r"(?P<host>\S+):(?P<port>\d{1,5})", coordinator)
+    if not address or not 0 < int(address["port"]) < 2**16:
+        raise InputError(f"--coordinator is {coordinator!r}; give HOST:PORT, such as node0:7311.")
+    if not 0 <= number < processes:
+        raise InputError(f"--process-id is {number}; number the {processes} processes from 0.")
+    from importlib.metadata import version
+
+    import jax
+
+    from jaxalloc.solvers._processes import require_same
+
+    # That service would swallow SIGTERM, to let a long job save its state.
+    jax.config.update("jax_enable_preemption_service", False)
+    is_local = address["host"] in ("localhost", "127.0.0.1", "[::1]")
+    try:
+        with _stdout_on_stderr():
+            jax.distributed.initialize(
+                coordinator,
+                processes,
+                number,
+                cluster_detection_method="deactivate",
+                heartbeat_timeout_seconds=_SILENT_SECONDS,
+                coordinator_bind_address=coordinator if is_local else None,
+            )
+            # The first exchange opens connections, whose closing then tells of a lost process.
+            require_same(version("jaxalloc"), "their version of jaxalloc")
+            yield
+            jax.distributed.shutdown()
+    except (jax.errors.JaxRuntimeError, ValueError) as error:
+        if isinstance(error, ValueError) and "gloo" not in str(error).lower():
+            raise
+        cause = str(error).partition("\n")[0]
+        words = f"Error: a process was lost, so nothing is written. Start all again. ({cause})"
+        output.say(words, "red", stderr=True)
+        # An orderly exit would wait for the lost process.
+        os._exit(output.NOT_CONVERGED)
+
+
+@contextmanager
+def _stdout_on_stderr() -> Iterator[None]:
+    """JAX's transport announces itself on standard output, which belongs to the result."""
+    sys.stdout.flush()
+    kept = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        yield
+    finally:
+        os.dup2(kept, 1)
+        os.close(kept)
+
+
+def open_part(path: Path, types: options.Types | None) -> "ProblemFile | None":
+    """This process's part of a problem's table, or `None` if every process needs it all.
+
+    A part that cannot be read is not an error yet: the whole either reads, or names the true row.
+    """
+    import jax
+
+    from jaxalloc._files.problem_file import read_problem_file
+    from jaxalloc._problem import departures, unchecked
+    from jaxalloc._tables.options import Part
+    from jaxalloc.solvers._processes import jointly, require_same
+
+    try:
+        with jointly():
+            opened = read_problem_file(path, Part(jax.process_index(), jax.process_count()))
+            if opened.sources[1:] and (opened.calibration or departures(opened.problem)):
+                raise InputError("The problem is calibrated, or has no exact plan.")
+    except InputError as error:
+        output.warn(f"Every process reads the whole table. {error}")
+        return None
+    require_same([source.stat().st_size for source in opened.sources[1:]], "the table's size")
+    if not opened.sources[1:]:
+        return None
+    problem = unchecked(opened.problem, types=types.value) if types else opened.problem
+    return dataclasses.replace(opened, problem=problem)

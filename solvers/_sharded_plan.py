@@ -1,0 +1,50 @@
+"""The exact plan for creators who are shared out among processes."""
+
+import itertools
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxalloc._problem import Problem, each, select, unchecked
+from jaxalloc.solvers._index.solve import moment_exactly
+from jaxalloc.solvers._plan import Plan
+from jaxalloc.solvers._processes import along_first_axis, from_each, require_same, whole
+
+
+def own_part(problem: Problem) -> Problem:
+    """This process's run of the creators of a problem that every process holds."""
+    entries = np.array_split(np.arange(problem.size), jax.process_count())[jax.process_index()]
+    names = problem.names and tuple(problem.names[entry] for entry in entries)
+    return unchecked(select(problem, entries), names=names)
+
+
+def plan_in_parts(part: Problem, period: Float[Array, ""]) -> Plan:
+    """The plan of the base problem whose creators are those of each process's `part`, in order."""
+    platform = [float(value) for value in (part.traffic, part.fee, part.discount_rate, period)]
+    require_same([*platform, part.types], "the period or the platform's values")
+    least = float(np.min(np.minimum(part.capability, part.capacity), initial=1.0))
+    sizes, smallest, has_types = zip(
+        *from_each([part.size, least, part.count is not None]), strict=True
+    )
+    length = max(sizes) + -max(sizes) % jax.local_device_count()
+    # Shards are of one length. What fills them cannot grow and earns less than any creator, so it
+    # is never served.
+    fillers = dict.fromkeys(("capability", "capacity"), min(smallest) / 2)
+    fillers |= dict.fromkeys(("followers", "conversion", "word_of_mouth"), 0.0)
+    fillers |= {"count": 1.0} if any(has_types) else {}
+    sharded = {
+        field: jax.make_array_from_process_local_data(
+            along_first_axis(), np.append(each(part, field), np.full(length - part.size, filler))
+        )
+        for field, filler in fillers.items()
+    }
+    end = moment_exactly(unchecked(part, **sharded), period)
+
+    is_creator = (np.arange(length) < np.array(sizes)[:, None]).ravel()
+    fields, traffic, followers = jax.tree.map(
+        lambda column: column[is_creator], whole((sharded, end.exposure, end.followers))
+    )
+    names = None if part.names is None else list(itertools.chain(*from_each(part.names)))
+    problem = part.replace(**fields, names=names)
+    return Plan(problem, period, traffic, followers, jax.device_get(end.status), "index")
