@@ -47,7 +47,7 @@ def calibrate(
     fee: Annotated[float | None, _model("A follower's daily worth in views, likewise.")] = None,
     traffic: Annotated[float | None, _model("Daily traffic, in place of the history's.")] = None,
     method: Annotated[str, _model("What is fitted.", "steps|increments|levels")] = "steps",
-    draws: Annotated[int | None, _model("Parameter sets for the intervals; up to 200.")] = None,
+    draws: Annotated[int | None, _model("Parameter sets behind the intervals.", "N")] = None,
     seed: Annotated[int, _model("The seed of those draws.")] = 0,
     date_column: reading.Column = None,
     creator_column: reading.Column = None,
@@ -78,7 +78,7 @@ def calibrate(
 
     output.check_output(out, (".toml",), *history)
     output.check_output(estimates, (".csv", ".tsv", ".parquet"), *history)
-    output.check_output(plot, (".png", ".svg", ".pdf"))
+    output.check_output(plot, (".png", ".svg", ".pdf"), *history)
     check_amount("period", period)
     choices = {field.name: given[field.name] for field in fields(Settings) if field.name in given}
     settings = Settings(**choices, reading=reading.history_options(given))

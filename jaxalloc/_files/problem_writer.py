@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,14 +14,27 @@ from jaxalloc._files.problem_file import FORMAT_VERSION, ProblemFile
 from jaxalloc._files.record import record_to_toml
 from jaxalloc._problem import PER_CREATOR, Problem
 
+_MARKS = {
+    "assumed": "assumed",
+    "borrowed": "borrowed from the other creators",
+    "undetermined": "a placeholder: the data cannot tell",
+}
+
 
 def save_problem(problem: Problem, path: str | os.PathLike[str]) -> None:
     """Write a TOML file from which `load_problem` gives the same problem, to the last digit."""
     write_problem_file(ProblemFile(problem), path)
 
 
-def write_problem_file(content: ProblemFile, path: str | os.PathLike[str]) -> None:
-    """Write a problem with its unit of time and the record of its calibration."""
+def write_problem_file(
+    content: ProblemFile,
+    path: str | os.PathLike[str],
+    own_basis: Mapping[str, Sequence[str]] | None = None,
+) -> None:
+    """Write a problem with its unit of time and the record of its calibration.
+
+    A comment marks each value that was not fitted; `own_basis` says that creator by creator.
+    """
     problem, record = content.problem, content.calibration
     if problem.growth is not None:
         raise InputError(f"{path}: a file cannot hold your own growth law. Keep it in Python.")
@@ -31,23 +45,23 @@ def write_problem_file(content: ProblemFile, path: str | os.PathLike[str]) -> No
         if (value := getattr(problem, field)) is not None
     }
     own = {field: values.pop(field) for field in PER_CREATOR if np.ndim(values.get(field)) == 1}
-    basis = record.basis if record else {}
-
-    def line(key: str, value: Any) -> str:
-        written = tomli_w.dumps({key: value}) if isinstance(value, str) else f"{key} = {value!r}\n"
-        return (
-            f"{written[:-1]}  # assumed\n" if basis.get(key, "").startswith("assumed") else written
-        )
-
     top: dict[str, Any] = {"format_version": FORMAT_VERSION, "time_unit": content.time_unit}
     top |= values | {"types": None if problem.types == "one_by_one" else problem.types}
-    parts = [line(key, value) for key, value in top.items() if value is not None]
+    basis = record.basis if record else {}
+    parts = [_line(key, value, basis.get(key)) for key, value in top.items() if value is not None]
     columns = ({"name": problem.names} if problem.names else {}) | own
-    for row in zip(*columns.values(), strict=True):
-        parts += ["\n[[creators]]\n", *map(line, columns, row)]
+    bases = [(own_basis or {}).get(key) or [basis.get(key, "")] * problem.size for key in columns]
+    for entry, row in enumerate(zip(*columns.values(), strict=True)):
+        parts += ["\n[[creators]]\n", *map(_line, columns, row, (words[entry] for words in bases))]
     if record:
         parts += ["\n# Written by `jaxalloc calibrate`. The problem above stands without it.\n"]
         written = tomli_w.dumps({"calibration": record_to_toml(record)})
         # A list of numbers goes on one line.
         parts += [re.sub(r"\[\n( +[-\d].*,\n)+ *\]", lambda it: " ".join(it[0].split()), written)]
     write_text(path, "".join(parts))
+
+
+def _line(key: str, value: Any, basis: str | None) -> str:
+    written = tomli_w.dumps({key: value}) if isinstance(value, str) else f"{key} = {value!r}\n"
+    mark = _MARKS.get((basis or "").partition(":")[0])
+    return f"{written[:-1]}  # {mark}\n" if mark else written

@@ -119,6 +119,7 @@ class CalibrationRecord:
         outlook: the decision's uncertainty when the file was written.
         traces: fit against data, for all creators together and for the five with most traffic.
         draws: the uncertainty itself.
+        seen_traffic: all the traffic in each creator's history, in the order of `draws.names`.
     """
 
     basis: dict[str, str]
@@ -129,6 +130,7 @@ class CalibrationRecord:
     outlook: Outlook | None
     traces: tuple[Trace, ...]
     draws: Draws
+    seen_traffic: tuple[float, ...]
 
     @property
     def assumed(self) -> list[str]:
@@ -152,6 +154,8 @@ def record_from_toml(block: Any, source: str) -> CalibrationRecord:
         for field, values in record.draws.log_ratios().items():
             if values.shape[1] not in (1, len(record.draws.names)) or not np.isfinite(values).all():
                 raise ValueError(f"calibration.draws.packed.{field} is damaged")
+        if len(record.seen_traffic) != len(record.draws.names):
+            raise ValueError("calibration.seen_traffic has not one value a creator")
     except ValueError as error:
         raise InputError(
             f"{source}: the [calibration] block cannot be read ({error}). Calibrate again, or "

@@ -37,6 +37,7 @@ def draw_trace(trace: Trace, axes: Axes) -> Axes:
         marker = "" if later[1:] else "x"
         axes.plot(later, trace.forecast, f"--{marker}", color=COLOURS[5], label="backtest forecast")
     axes.set_title(printable(trace.name[:40]), loc="left", fontsize="medium", parse_math=False)
+    axes.locator_params(integer=True, min_n_ticks=2, nbins=5)
     axes.yaxis.set_major_formatter("{x:,.10g}")
     return axes
 

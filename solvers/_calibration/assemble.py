@@ -84,6 +84,7 @@ def assemble(
         None,
         traces,
         Draws.of(history.names, logs or {"fee": np.zeros((count, 1))}),
+        tuple(float(f"{seen:.4g}") for seen in history.total(history.traffic, history.usable)),
     )
     table = _estimates(history, best, drawn, findings, settings)
     return Calibration(problem, Estimate(fee, low, high, findings.fee_basis), table, record)

@@ -107,7 +107,7 @@ def calibrate_with(
     else:
         notes.warnings += doubts(basis, history.names)
     _warn(history, fit, grew, settings, notes)
-    fee, fee_basis = _fee(whole, capability.value, fit, settings, notes)
+    fee, fee_basis = _fee(whole, capability, fit, settings, notes)
     findings = Findings(fit.values, drawn, capability, fee, fee_basis, start, basis)
     shown = traces(history, fit.values, forecast)
     return assemble(whole, settings, findings, notes, verdict, shown, random)
@@ -148,7 +148,7 @@ def _capability(history: History, settings: Settings, notes: Notes) -> tuple[Rat
 
 
 def _fee(
-    history: History, capability: np.ndarray, fit: Fit, settings: Settings, notes: Notes
+    history: History, capability: Ratio, fit: Fit, settings: Settings, notes: Notes
 ) -> tuple[Ratio, str]:
     if settings.fee is not None:
         return _exactly(settings.fee, 1), "assumed"

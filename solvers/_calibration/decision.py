@@ -7,16 +7,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from jaxalloc._files.record import CalibrationRecord, Draws, Outlook
 from jaxalloc._growth import bass_gain, creators
 from jaxalloc._policies.base import Policy
 from jaxalloc._policies.splits import Myopic
-from jaxalloc._problem import Problem, anonymous, departures, each, unchecked
+from jaxalloc._problem import Problem, anonymous, departures, each, share_limits, unchecked
 from jaxalloc._revenue import stock
 from jaxalloc._solution import Solution
-from jaxalloc.solvers._calibration.intervals import estimate
+from jaxalloc.solvers._calibration.intervals import estimate, some
 from jaxalloc.solvers._evaluate import evaluate
 from jaxalloc.solvers._plan import checked_period, plan
 from jaxalloc.solvers._solve import solve
@@ -25,6 +25,7 @@ from jaxalloc.solvers._sweep import sweep
 # Beyond these sizes transcription, and then replaying it under each draw, take minutes.
 _MOST_TRANSCRIBED = 300
 _MOST_REPLAYS = 40
+_FAR = 10
 # Discounted times δt, dense early where the switches crowd, and the trapezoid rule in their log.
 CLOCK = np.geomspace(1e-7, 40, 200)
 _WEIGHTS = np.log(CLOCK[1] / CLOCK[0]) * CLOCK * np.exp(-CLOCK)
@@ -47,18 +48,19 @@ def outlook(
         solution = solution if solution and solution.method == "index" else solve(problem)
         exposure = solution.exposure_at(CLOCK / float(problem.discount_rate))
         judge = Partial(assess, exposure=exposure, period=length)
-        npv, gain, served = map_problems(judge, batch, progress)
+        npv, gain, traffic = map_problems(judge, batch, progress)
         # The exact NPV is known for the estimate, which takes out the quadrature's error.
         error = npv[0] - float(solution.npv)
         worth = npv - error, np.where(np.abs(gain) < 1e-10 * npv, 0, gain)
     else:
-        served = map_problems(Partial(served_by_index, period=length), batch, progress)
+        traffic = map_problems(Partial(traffic_by_index, period=length), batch, progress)
         notes.append(f"With {' and '.join(departures(problem))}, the chances are approximate.")
         if solution is not None or problem.size <= _MOST_TRANSCRIBED:
             policy = (solution or solve(problem, throw=False, progress=progress)).policy
-            few = _some(batch, slice(_MOST_REPLAYS + 1))
+            few = _draws_of(batch, slice(_MOST_REPLAYS + 1))
             worth = map_problems(Partial(replay, policy=policy), few, progress)
-    chances = tuple(served[1:].mean(axis=0).round(4).tolist())
+    chances = tuple((traffic[1:] > 0).mean(axis=0).round(4).tolist())
+    notes += _beyond_the_data(problem, record, traffic[0])
     if worth is None or not np.isfinite(worth).all():
         notes.append("The problem is too large or too stiff for an interval on the NPV.")
         return Outlook(float(period), chances, None, None, " ".join(notes))
@@ -66,6 +68,19 @@ def outlook(
         notes.append("Capacity is unknown, so the long run in these figures rests on a guess.")
     npv, gain = (estimate(values[0], values[1:]) for values in worth)
     return Outlook(float(period), chances, npv, gain, " ".join(notes))
+
+
+def _beyond_the_data(problem: Problem, record: CalibrationRecord, traffic: np.ndarray) -> list[str]:
+    """The intervals take the growth law as true, however far the plan goes beyond the history."""
+    known = dict(zip(record.draws.names, record.seen_traffic, strict=True))
+    seen = np.array([known.get(name, np.inf) for name in problem.labels])
+    is_far = traffic > _FAR * seen
+    if not is_far.any():
+        return []
+    return [
+        f"The plan gives {some(problem.labels, is_far)} over {_FAR} times the traffic of their "
+        "whole history, which cannot show that the fit holds there; max_share caps that."
+    ]
 
 
 def drawn_problems(problem: Problem, draws: Draws) -> Problem:
@@ -99,21 +114,21 @@ def map_problems(
     """A function of each problem in a batch. One a device at a time, so memory stays flat."""
     count, devices, rounds = len(batch.fee), jax.device_count(), []
     for first in range(0, count, devices):
-        rounds.append(sweep(function, _some(batch, slice(first, first + devices))))
+        rounds.append(sweep(function, _draws_of(batch, slice(first, first + devices))))
         if progress:
             progress(min((first + devices) / count, 1), "weighing each draw")
     return jax.tree.map(lambda *leaves: np.concatenate(leaves), *rounds)
 
 
-def _some(batch: Problem, draws: slice) -> Problem:
+def _draws_of(batch: Problem, draws: slice) -> Problem:
     return jax.tree.map(lambda leaf: leaf[draws], batch)
 
 
 def assess(
     problem: Problem, exposure: Float[Array, "clock creators"], period: Float[Array, ""]
 ) -> tuple[Array, Array, Array]:
-    """A path's NPV in a base problem, its gain over myopic, and whom the optimum serves."""
-    return *_beside_myopic(problem, exposure), served_by_index(problem, period)
+    """A path's NPV in a base problem, its gain over myopic, and the optimum's first period."""
+    return *_beside_myopic(problem, exposure), traffic_by_index(problem, period)
 
 
 @jax.jit
@@ -132,14 +147,14 @@ def _beside_myopic(problem: Problem, exposure: Array) -> tuple[Array, Array]:
     return npv, npv - path_npv(problem, myopic)
 
 
-def served_by_index(problem: Problem, period: Float[Array, ""]) -> Bool[Array, " creators"]:
-    """Who the index rule serves if churn only shortens a follower's life, and who has a floor."""
+def traffic_by_index(problem: Problem, period: Float[Array, ""]) -> Float[Array, " creators"]:
+    """The index rule's plan if churn only shortens a follower's life, cut to the share limits."""
     lifetime = problem.discount_rate / (problem.discount_rate + each(problem, "churn").mean())
     steady = jnp.maximum(problem.traffic_until(period) / period, 1e-100)
     limits = dict.fromkeys(("churn", "min_share", "max_share", "horizon"))
     base = unchecked(problem, fee=problem.fee * lifetime, traffic=steady, **limits)
-    chosen = plan(base, period, "index", throw=False).traffic > 0
-    return (chosen & (each(problem, "max_share") > 0)) | (each(problem, "min_share") > 0)
+    floor, cap = (steady * period * share for share in share_limits(problem))
+    return plan(base, period, "index", throw=False).traffic.clip(floor, cap)
 
 
 def replay(problem: Problem, policy: Policy) -> tuple[Array, Array]:

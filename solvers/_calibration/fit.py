@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxalloc.solvers._calibration.blocks import Blocks
 from jaxalloc.solvers._calibration.evidence import Evidence, Noise, gather_evidence
+from jaxalloc.solvers._calibration.mixing import Setting, mix
 from jaxalloc.solvers._calibration.posterior import Point, Survey, find_mode, survey
 from jaxalloc.solvers._calibration.prior import Prior, Sharing, learn_spread, make_prior
 from jaxalloc.solvers._calibration.step import CHURN
@@ -119,32 +120,37 @@ def stable_inverse(matrices: np.ndarray) -> np.ndarray:
 def draw_values(
     fit: Fit, count: int, random: np.random.Generator, tick: Callable[[float], None]
 ) -> np.ndarray:
-    """Refit with the data and the prior each shaken by its own uncertainty.
+    """Refit with the data and the prior each shaken by its own uncertainty, and then mix.
 
-    For a linear model these are exact posterior draws. Unlike a normal approximation, they follow
-    the curved valley along which capacity and word of mouth trade off.
+    For a linear model the refits are exact posterior draws. Unlike a normal approximation, they
+    follow the curved valley along which capacity and word of mouth trade off.
     """
-    prior, shape, drawn = fit.prior, fit.values.shape, []
+    prior, shape = fit.prior, fit.values.shape
 
-    def shake(freedom: np.ndarray) -> np.ndarray:
+    def doubted(freedom: np.ndarray) -> np.ndarray:
+        """Factors on standard deviations that are themselves estimates."""
         freedom = freedom.clip(2)
-        return random.standard_normal(shape) * np.sqrt(freedom / random.chisquare(freedom))
+        return np.sqrt(freedom / random.chisquare(freedom, (count, *freedom.shape)))
 
-    spread = np.asarray(prior.spread)
-    learnt = (1 - np.asarray(fit.survey.variance) / spread**2).clip(0, 1)
+    learnt = (1 - np.asarray(fit.survey.variance) / np.asarray(prior.spread) ** 2).clip(0, 1)
     spread_freedom = np.where(prior.is_pooled, (learnt**2).sum(axis=1, keepdims=True) + 4, 1e6)
+    spreads, noises = np.asarray(prior.spread) * doubted(spread_freedom), doubted(fit.noise.freedom)
     covariance = stable_inverse(np.asarray(fit.survey.system))
     means = random.multivariate_normal(fit.point.common, covariance, count, check_valid="ignore")
-    for done in range(count):
-        evidence = replace(fit.evidence, target=fit.evidence.target + shake(fit.noise.freedom))
+    points = []
+    for mean, spread, noise in zip(means, spreads, noises, strict=True):
+        target = fit.evidence.target + noise * random.standard_normal(shape)
         shaken = replace(
             prior,
-            offset=prior.offset + prior.is_own * spread * shake(spread_freedom),
+            offset=prior.offset + prior.is_own * spread * random.standard_normal(shape),
             common=prior.common + prior.doubt * random.standard_normal(5),
         )
         if shape[1] >= _FEW:
-            shaken = _holding(shaken, means[done])
-        logs = np.asarray(find_mode(evidence, shaken, fit.point, _DRAW_STEPS).logs)
-        drawn.append(prior.base + prior.scale * np.exp(logs))
-        tick(done / count)
-    return np.stack(drawn)
+            shaken = _holding(shaken, mean)
+        refit = find_mode(replace(fit.evidence, target=target), shaken, fit.point, _DRAW_STEPS)
+        points.append(jax.device_get(refit))
+        tick(len(points) / count)
+    logs, common = map(np.stack, zip(*points, strict=True))
+    centres = np.asarray(prior.offset) + np.einsum("ian,da->din", prior.design, common)
+    logs = mix(fit.evidence, prior, logs, Setting(centres, spreads, noises), random)
+    return np.asarray(prior.base) + np.asarray(prior.scale) * np.exp(logs)

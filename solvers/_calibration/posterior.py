@@ -93,10 +93,12 @@ def _step(evidence: Evidence, prior: Prior, state: _State) -> _State:
     conviction = is_free / jnp.where(is_free, prior.doubt, 1) ** 2
 
     def costs(logs: Array, centre: Array) -> Array:
-        found = (_misses(evidence, prior, logs) ** 2 + precision * (logs - centre) ** 2).sum(axis=0)
+        found = (misses_at(evidence, prior, logs) ** 2 + precision * (logs - centre) ** 2).sum(
+            axis=0
+        )
         return jnp.where(jnp.isnan(found), jnp.inf, found)
 
-    slopes, misses = _slopes(evidence, prior, logs), _misses(evidence, prior, logs)
+    slopes, misses = _slopes(evidence, prior, logs), misses_at(evidence, prior, logs)
     centre, pull = prior.centre(common), apply(flip(slopes), misses)
     inverse, response, system = _eliminate(prior, product(flip(slopes), slopes), state.damping)
     own_pull = own * pull + precision * (logs - centre)
@@ -109,7 +111,7 @@ def _step(evidence: Evidence, prior: Prior, state: _State) -> _State:
     stride = _shortened(-apply(inverse, own_pull) - apply(response, moved - centre))
     trial = jnp.where(own, logs + stride, moved)
     # Before the peak the data fix a curved valley; a second solve bends the step along it.
-    surprise = _misses(evidence, prior, trial) - misses - apply(slopes, trial - logs)
+    surprise = misses_at(evidence, prior, trial) - misses - apply(slopes, trial - logs)
     trial -= apply(inverse, own * apply(flip(slopes), surprise)).clip(-1, 1)
     stay = jnp.where(own, logs, moved)
     tried, stayed = costs(trial, moved), costs(stay, moved)
@@ -131,14 +133,15 @@ def _step(evidence: Evidence, prior: Prior, state: _State) -> _State:
     )
 
 
-def _misses(evidence: Evidence, prior: Prior, logs: Array) -> Array:
+def misses_at(evidence: Evidence, prior: Prior, logs: Array) -> Array:
+    """How far each creator's parameters are from its evidence, in standard errors."""
     terms = coefficients(prior.values(logs), evidence.centre, evidence.width)
     return apply(evidence.root, terms - evidence.anchor) - evidence.target
 
 
 def _slopes(evidence: Evidence, prior: Prior, logs: Array) -> Array:
     def along(axis: Array) -> Array:
-        return jax.jvp(lambda logs: _misses(evidence, prior, logs), (logs,), (axis,))[1]
+        return jax.jvp(lambda logs: misses_at(evidence, prior, logs), (logs,), (axis,))[1]
 
     return jax.vmap(along, out_axes=1)(jnp.broadcast_to(jnp.eye(4)[..., None], evidence.root.shape))
 

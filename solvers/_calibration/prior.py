@@ -101,3 +101,24 @@ def learn_spread(prior: Prior, deviation: np.ndarray, variance: np.ndarray) -> P
     weight = (learnt.sum(axis=1, keepdims=True) - 1).clip(0) + 1
     update = np.sqrt(((deviation**2).sum(axis=1, keepdims=True) + _USUAL_SPREAD**2) / weight)
     return replace(prior, spread=np.where(prior.is_pooled, update.clip(0.02, 3), prior.spread))
+
+
+def redraw_panel(
+    prior: Prior,
+    logs: Float[np.ndarray, "draws 4 creators"],
+    centre: Float[np.ndarray, "draws 4 creators"],
+    spread: Float[np.ndarray, "draws 4 1"],
+    random: np.random.Generator,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Gibbs's update of the pooled parameters' centre and spread, given each draw's creators."""
+    centre, spread, (count, _, size) = centre.copy(), spread.copy(), logs.shape
+    conviction, expected = np.asarray(prior.doubt) ** -2, np.asarray(prior.common)
+    for row in np.flatnonzero(prior.is_pooled):
+        # The design's rows are orthogonal, so the common numbers are drawn one by one.
+        design, weight = np.asarray(prior.design[row]), spread[:, row] ** -2
+        precision = weight * (design**2).sum(axis=1) + conviction
+        pull = weight * (logs[:, row] @ design.T) + conviction * expected
+        centre[:, row] = random.normal(pull / precision, precision**-0.5) @ design
+        squares = ((logs[:, row] - centre[:, row]) ** 2).sum(axis=1) + _USUAL_SPREAD**2
+        spread[:, row, 0] = np.sqrt(squares / random.chisquare(size + 1, count)).clip(0.02, 3)
+    return centre, spread

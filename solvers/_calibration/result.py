@@ -63,7 +63,9 @@ class Calibration(Tabular):
     def save(self, path: str | os.PathLike[str], outlook: Outlook | None = None) -> None:
         """Write a problem file that also holds the backtest, the warnings and the uncertainty."""
         record = replace(self._record, outlook=outlook)
-        write_problem_file(ProblemFile(self.problem, "day", record), path)
+        columns = self._estimates.select(pl.col("^.*_basis$")).to_dict(as_series=False)
+        bases = {name.removesuffix("_basis"): words for name, words in columns.items()}
+        write_problem_file(ProblemFile(self.problem, "day", record), path, bases)
 
     def _headline(self) -> str:
         assumed = ", ".join(self._record.assumed)

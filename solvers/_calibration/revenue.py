@@ -1,6 +1,6 @@
 """Capability and the fee, from revenue."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -8,6 +8,7 @@ from jaxalloc._history.read import History
 from jaxalloc.solvers._calibration.step import gain
 
 _BORROWED_ROWS = 4
+_CLEARLY, _MANY = 1.5, 8
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,7 @@ def fit_capability(history: History) -> tuple[Ratio, np.ndarray] | None:
     return Ratio(value, error, own.freedom), earns
 
 
-def fit_fee(history: History, capability: np.ndarray, values: np.ndarray) -> Ratio | None:
+def fit_fee(history: History, capability: Ratio, values: np.ndarray) -> Ratio | None:
     """Follower revenue per follower-day and unit of capability."""
     if "follower_revenue" not in history.revenue:
         return None
@@ -51,18 +52,21 @@ def fit_fee(history: History, capability: np.ndarray, values: np.ndarray) -> Rat
     rows = history.usable & np.isfinite(revenue)
     owner, change, days = history.creator[rows], history.gain[rows], history.elapsed[rows]
     start = history.followers[rows] - change
-    # Platforms bill the followers at a period's start, at its end, or throughout: take what fits.
-    bases = [(start + part * change) * days for part in (0, 0.5, 1)]
-    bases.append(follower_days(values[:, owner], start, change, history.traffic[rows], days))
-    fits = [_ratios(0 * owner, revenue[rows], capability[owner] * base, 1) for base in bases]
-    best = min(range(len(fits)), key=lambda number: fits[number].error[0])
+    throughout = follower_days(values[:, owner], start, change, history.traffic[rows], days)
+    others = [(start + part * change) * days for part in (0, 0.5, 1)]
+    bases = [capability.value[owner] * base for base in (throughout, *others)]
+    fits = [_ratios(0 * owner, revenue[rows], base, 1) for base in bases]
+    # Some platforms bill the followers at a period's start or end. That is believed only if it fits
+    # clearly better: a choice left to the noise would add an error that no interval shows.
+    best = min(range(len(fits)), key=lambda n: fits[n].error[0] * (_CLEARLY if n else 1))
     if fits[best].value[0] <= 0:
         return None
-    if len(history.names) < 8:
-        return fits[best]
-    # A creator's rows share the error of its capability, so the creator is the unit of evidence.
-    sums = (np.bincount(owner, x) for x in (revenue[rows], capability[owner] * bases[best]))
-    return _ratios(np.zeros(owner.max() + 1, int), *sums, 1)  # type: ignore[call-arg]
+    earned, base = (np.bincount(owner, x, len(history.names)) for x in (revenue[rows], bases[best]))
+    if len(history.names) >= _MANY:
+        # A creator's rows share its capability's error, so the creator is the unit of evidence.
+        return _ratios(np.zeros(len(base), int), earned, base, 1)
+    inherited = np.linalg.norm(capability.error * base / base.sum())
+    return replace(fits[best], error=np.hypot(fits[best].error, inherited))
 
 
 def follower_days(

@@ -43,8 +43,11 @@ class Settings:
         check_amount("traffic", self.traffic)
         check_amount("seed", self.seed, zero_allowed=True)
         daily_rate(self.discount_rate)
-        if self.draws is not None and self.draws < 40:
-            raise InputError(f"draws is {self.draws}; a 95 % interval needs at least 40.")
+        if self.draws is not None and not 40 <= self.draws <= 10_000:
+            raise InputError(
+                f"draws is {self.draws}; give at least 40, which a 95 % interval needs, and at "
+                "most 10,000."
+            )
         modes = self.modes
         if modes[0] == modes[1] == 0:
             raise InputError("With conversion and word_of_mouth both 0, nobody can grow. Fit one.")
