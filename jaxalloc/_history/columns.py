@@ -83,7 +83,7 @@ def read_source(table: Table, options: HistoryOptions) -> Source | None:
     if "followers" in columns and table.find("organic followers") is not None:
         headings["followers"] = "new followers"
     key, label = creator_columns(table, options)
-    table = without_totals(table, key, columns.values(), date)
+    table = without_totals(_without_footnotes(table), key, columns.values(), date)
     if not len(table):
         raise InputError(f"{table.source}: has no rows below its header. Export it again.")
     counts = [column for metric, column in columns.items() if "revenue" not in metric]
@@ -99,6 +99,13 @@ def read_source(table: Table, options: HistoryOptions) -> Source | None:
         **{metric: numbers[column].fill_nan(None) for metric, column in columns.items()},
     )
     return Source(table.source, rows, headings)
+
+
+def _without_footnotes(table: Table) -> Table:
+    """Last rows of one cell, such as YouTube's "Showing top 500 results", hold no dated value."""
+    filled = table.cells.select(pl.sum_horizontal(pl.all().is_not_null())).to_series()
+    above_the_end = filled.cum_max(reverse=True) > 1
+    return table.keep(above_the_end) if above_the_end.any() else table
 
 
 def creator_columns(table: Table, options: HistoryOptions) -> tuple[int | None, int | None]:

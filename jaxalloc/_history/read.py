@@ -18,6 +18,7 @@ from jaxalloc._history.columns import (
 from jaxalloc._history.merge import Notes, merge
 from jaxalloc._history.options import HistoryOptions
 from jaxalloc._history.readings import revenue_reading
+from jaxalloc._tables.dates import on_one_calendar
 from jaxalloc._tables.read import read_tables
 from jaxalloc._tables.table import Table
 
@@ -117,7 +118,9 @@ def dated_sources(
             raise missing_column(tables, (absent or needed)[0] if is_dated else "date", options)
     if absent:
         raise missing_column([table for tables in inputs for table in tables], absent[0], options)
-    return sources
+    place = ", ".join(source.name for source in sources)
+    dated = on_one_calendar([source.rows for source in sources], place)
+    return [replace(source, rows=rows) for source, rows in zip(sources, dated, strict=True)]
 
 
 def _own(expression: pl.Expr) -> pl.Expr:

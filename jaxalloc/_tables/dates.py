@@ -1,8 +1,11 @@
 """Read dates in any usual spelling."""
 
+from itertools import compress
+
 import numpy as np
 import polars as pl
 
+from jaxalloc._errors import InputError
 from jaxalloc._tables.table import Table
 
 _DAY = 86_400
@@ -22,6 +25,8 @@ _MONTHS = (
     "d[eé][cz]|dic",
 )
 _WEEKDAY = r"\b(mon|tue|wed|thu|fri|sat|sun)[a-z]*\b\.?|\b(at|of|de)\b"
+# In other languages a weekday is told by the whole date after it: "mar. 7 janv." is not in March.
+_OTHER_WEEKDAY = r"^[\p{L}-]+[.,\s]+(\d+[./-]\d+[./-]\d|\d{1,2}\.?\s+(" + "|".join(_MONTHS) + "))"
 _CLOCK = (
     r"(?:t|\b)(?<hour>\d{1,2}):(?<minute>\d\d)(?::(?<second>\d\d(?:\.\d+)?))?\s*(?<half>[ap]\.?m\.?)?"
     r"\s*(?<zone>[a-z]{1,5}\b)?\s*(?:(?<sign>[-+])(?<hours>\d\d?):?(?<minutes>\d\d)?)?"
@@ -29,19 +34,20 @@ _CLOCK = (
 )
 _ZONES = {"pst": -8, "pdt": -7, "mst": -7, "mdt": -6, "est": -5, "edt": -4, "cet": 1, "cest": 2}
 _REMEDY = "write a date such as 2025-01-31"
+_FULL_YEAR = "the dates fill a year and name none, so their order is unknown. Add the year"
 
 
 def read_dates(table: Table, column: int) -> pl.DataFrame:
     """Each row's `time`, in days since 1970 UTC, and its `day` on the calendar as written.
 
     Plain numbers that are no dates count days from 1970. Dates without a year are put in the
-    shortest run of days that holds them, so they may cross New Year.
+    shortest run of days that holds them, which may cross New Year, and marked `yearless`.
     """
     cells = table.column(column)
     table.refuse(column, cells.is_null(), _REMEDY)
     if cells.dtype in (pl.Date, pl.Datetime):
         moments = cells.cast(pl.Datetime("us")) if cells.dtype == pl.Date else cells
-        day = moments.dt.date().cast(pl.Int32).cast(pl.Float64)
+        day = _as_days(moments.dt.date())
         return pl.DataFrame({"time": moments.dt.epoch("ms") / (1000 * _DAY), "day": day})
     if not (cells.dtype.is_numeric() or cells.dtype == pl.String):
         table.refuse(column, cells.is_not_null(), _REMEDY)
@@ -64,7 +70,7 @@ def _from_numbers(numbers: pl.Series) -> pl.Series:
     for first, last, suffix in ((1800, 2200, "0101"), (180001, 220012, "01"), (18e6, 22e6, "")):
         if whole and first <= low and high <= last:
             text = numbers.cast(pl.Int64).cast(pl.String) + suffix
-            return text.str.to_date("%Y%m%d", strict=False).cast(pl.Int32).cast(pl.Float64)
+            return _as_days(text.str.to_date("%Y%m%d", strict=False))
     if low >= 20_000 and high <= 80_000:
         return numbers - _SERIAL_OF_1970
     for per_second in (1, 1e3, 1e6, 1e9):
@@ -97,17 +103,53 @@ def _from_text(table: Table, column: int) -> pl.DataFrame:
         choice = table.options.spell("date_order", "dmy", "mdy")
         remedy = f"either the day or the month could come first. Say which with {choice}"
         table.refuse(column, spread(days != others[0]), remedy)
+    start = None
     if yearless and days.n_unique() > 364:
-        remedy = "the dates fill a year and name none, so their order is unknown. Add the year"
-        table.refuse(column, cells.is_not_null(), remedy)
-    day = spread(_across_new_year(days) if yearless else days)
-    return pl.DataFrame({"time": day + spread(parts["clock"]), "day": day})
+        # No gap shows where the year starts, but rows that run day by day do.
+        run = days.unique(maintain_order=True)
+        steps = run.diff() % 366
+        if not (steps <= 2).all() and not (steps >= 364).all():
+            table.refuse(column, cells.is_not_null(), _FULL_YEAR)
+        start = run[0 if steps[1] <= 2 else -1]
+    day = spread(_across_new_year(days, start) if yearless else days)
+    found = pl.DataFrame({"time": day + spread(parts["clock"]), "day": day})
+    return found.with_columns(yearless=True) if yearless else found
+
+
+def on_one_calendar(frames: list[pl.DataFrame], place: str) -> list[pl.DataFrame]:
+    """Give the `yearless` among several tables' dates the years that keep all closest together."""
+    is_loose = ["yearless" in frame and frame["day"].n_unique() < 365 for frame in frames]
+    if len(frames) == 1 or not any(is_loose):
+        return frames
+    loose = pl.concat(frame["day"] for frame in compress(frames, is_loose)).unique()
+    in_2000 = _as_days(_as_dates(loose).dt.replace(year=2000))
+    if in_2000.n_unique() > 364:
+        raise InputError(f"{place}: {_FULL_YEAR}.")
+    placed = _across_new_year(in_2000)
+    if ends := [f["day"].max() for f, free in zip(frames, is_loose, strict=True) if not free]:
+        years = round((max(ends) - placed.max()) / 365.25)  # type: ignore[operator, type-var]
+        placed = _as_days(_as_dates(placed).dt.offset_by(f"{years}y"))
+    move = pl.col("day").replace_strict(loose, placed - loose)
+    return [
+        frame.with_columns(pl.col("time", "day") + move) if free else frame
+        for frame, free in zip(frames, is_loose, strict=True)
+    ]
+
+
+def _as_dates(days: pl.Series) -> pl.Series:
+    return days.cast(pl.Int32).cast(pl.Date)
+
+
+def _as_days(dates: pl.Series) -> pl.Series:
+    return dates.cast(pl.Int32).cast(pl.Float64)
 
 
 def _parts(spellings: pl.Series) -> pl.DataFrame:
     """The numbers of each date, its month if that is a word, and its time of day in UTC."""
     text = pl.col("text").str.normalize("NFKC").str.to_lowercase().str.replace_all(_WEEKDAY, " ")
-    frame = pl.DataFrame({"text": spellings}).with_columns(text.str.replace(r"(\d)t(\d)", "$1 $2"))
+    frame = pl.DataFrame({"text": spellings}).with_columns(
+        text.str.replace(_OTHER_WEEKDAY, "$1").str.replace(r"(\d)t(\d)", "$1 $2")
+    )
     frame = frame.with_columns(
         pl.col("text").str.extract_groups(_CLOCK).struct.unnest(),
         date=pl.col("text").str.replace(_CLOCK, " ").str.replace(r"(\d)(st|nd|rd|th)\b", "$1"),
@@ -164,11 +206,11 @@ def _days(parts: pl.DataFrame, order: str, yearless: bool) -> pl.Series:
     )
     year = pl.when(year < 69).then(year + 2000).when(year < 100).then(year + 1900).otherwise(year)
     date = pl.format("{}-{}-{}", year, month, day).str.to_date("%Y-%m-%d", strict=False)
-    return parts.select(date.cast(pl.Int32).cast(pl.Float64)).to_series()
+    return _as_days(parts.select(date).to_series())
 
 
-def _across_new_year(days: pl.Series) -> pl.Series:
-    """Days of the leap year 2000, moved so that the run starts after its longest gap."""
+def _across_new_year(days: pl.Series, first: float | None = None) -> pl.Series:
+    """Days of the leap year 2000, as a run that starts at `first` or after its longest gap."""
     new_year, leap_day = 10_957, 59
     ordinal = days.to_numpy() - new_year
     is_leap = (ordinal == leap_day).any()
@@ -176,6 +218,7 @@ def _across_new_year(days: pl.Series) -> pl.Series:
     ordinal = ordinal if is_leap else ordinal - (ordinal > leap_day)
     seen = np.unique(ordinal)
     start = seen[np.argmax(np.diff(seen, prepend=seen[-1] - length))]
+    start = start if first is None else ordinal[days.to_numpy() == first][0]
     # The year is unknown; any will do that puts February in a year of the right length.
     february_follows = start > leap_day
     origin = (new_year if is_leap else new_year + 731) - length * february_follows
