@@ -63,6 +63,11 @@ class CreatorModel(Model):
         order = jnp.lexsort([each(problem, field) for field in PER_CREATOR[:3]])
         self.rank = jnp.zeros(problem.size).at[order].set(jnp.arange(problem.size) / problem.size)
 
+    @property
+    def fineness(self) -> int:
+        # A law of the user's own has no exact flow, and may have several launches a creator.
+        return 1 if self.problem.growth is None else 4
+
     def rewards(self, nodes: Nodes, shares: Table) -> Float[Array, " intervals"]:
         return self._run(nodes, shares)[0]
 

@@ -4,13 +4,14 @@ from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from jaxalloc._policies.schedule import Schedule
-from jaxalloc._problem import Problem
-from jaxalloc.solvers._transcription.model import HOLD, Table
+from jaxalloc._problem import Problem, anonymous
+from jaxalloc.solvers._transcription.model import Table
+from jaxalloc.solvers._transcription.steady_state import steady_state
 
-_STILL = 0.01  # of a capacity, or of the traffic
+_STILL = 0.01  # of capacity
 # Times in units of 1/δ. Later than the second, the mesh is too coarse to show a cycle.
 _RESOLVED = (1.0, 8.0)
 
@@ -37,23 +38,20 @@ class LongRun:
     period: float | None = None
 
 
-def find_long_run(
-    problem: Problem, schedule: Schedule, followers: Table, at_rest: Float[Array, " creators"]
-) -> LongRun:
-    """Judge the followers at the schedule's times, given where its last shares would lead."""
-    times, shares, path, rest = map(
-        np.asarray, (schedule.times, schedule.shares, followers, at_rest)
-    )
+def find_long_run(problem: Problem, schedule: Schedule, followers: Table) -> LongRun:
+    """Judge a schedule, given the followers at its times."""
+    times, shares, path = map(np.asarray, (schedule.times, schedule.shares, followers))
     capacity = np.asarray(problem.capacity)
     last_change = float(problem.traffic[-1, 0]) if problem.traffic.ndim else 0.0
     age = float(problem.discount_rate) * (times - last_change)
     rows = (age >= _RESOLVED[0]) & (age <= _RESOLVED[1])
     if rows.any() and (cycle := _cycle(times[rows], shares[rows], path[rows], capacity)):
         return cycle
-    late = slice(min(np.searchsorted(age, 0.75 * HOLD), len(times) - 1), None)
-    if age[-1] > 0 and np.ptp(shares[late], axis=0).max() < _STILL:
-        return LongRun("steady_state", rest, shares[-1], rest, rest)
-    return LongRun("unsettled", path[-1], shares[-1], path[late].min(0), path[late].max(0))
+    held, rest, found = map(np.asarray, steady_state(anonymous(problem), schedule, followers))
+    if found and age[-1] > 0:
+        return LongRun("steady_state", rest, held, rest, rest)
+    late = path[min(np.searchsorted(age, _RESOLVED[1]), len(times) - 1) :]
+    return LongRun("unsettled", path[-1], shares[-1], late.min(0), late.max(0))
 
 
 def _cycle(

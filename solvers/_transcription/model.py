@@ -13,8 +13,6 @@ Table = Float[Array, "intervals creators"]
 
 # Where the mesh of an endless problem ends, in units of 1/δ; the discount there is 2e-9.
 SPAN = 20.0
-# From here on the shares are held, since the end of the mesh distorts them.
-HOLD = 16.0
 
 
 class Expansion(NamedTuple):
@@ -100,6 +98,11 @@ class Model(eqx.Module):
         total = room.sum(-1, keepdims=True)
         spread = shares + missing * room / jnp.where(total > 0, total, 1.0)
         return jnp.clip(spread, self.floor, self.cap)
+
+    @property
+    def fineness(self) -> int:
+        """By what factor the first mesh should be finer than the number of controls suggests."""
+        return 1
 
     @property
     def even_split(self) -> Float[Array, " creators"]:

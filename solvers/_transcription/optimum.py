@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 from jaxalloc._problem_checks import is_traced
 from jaxalloc._status import Status
 from jaxalloc.solvers._transcription.compiling import compiled
-from jaxalloc.solvers._transcription.model import HOLD, Model, Nodes, Table
+from jaxalloc.solvers._transcription.model import Model, Nodes, Table
 from jaxalloc.solvers._transcription.search import (
     MAX_ROUNDS,
     Search,
@@ -24,7 +24,8 @@ from jaxalloc.solvers._transcription.search import (
 
 Progress = Callable[[float, str], None]
 
-_MOST_INTERVALS = 1024
+_MOST_AT_FIRST, _MOST_INTERVALS = 256, 1024
+_HOLD = 16.0  # in units of 1/δ; later, the end of an endless mesh distorts the shares
 _CLEARED = np.array([1, 0.1, 0.01, 1e-3, 0])
 
 
@@ -70,8 +71,8 @@ def optimise(
 
     Under a trace the size cannot depend on the values, so one generous mesh is used.
     """
-    wanted = 20 * len(model.floor) ** 0.6 * (5e-6 / tolerance) ** (1 / 5)
-    intervals = min(max(2 ** math.ceil(math.log2(wanted)), 32), 256)
+    wanted = 20 * model.fineness * len(model.floor) ** 0.6 * (5e-6 / tolerance) ** (1 / 5)
+    intervals = min(max(2 ** math.ceil(math.log2(wanted)), 32), _MOST_AT_FIRST)
     traced, aim = is_traced(model, start), np.float64(tolerance)
     if traced:
         intervals = min(4 * intervals, 512)
@@ -89,7 +90,7 @@ def optimise(
         search = advance(model, search, aim, np.int64(1 if progress else MAX_ROUNDS))
         if not search.finished:
             continue
-        if search.converged or intervals == _MOST_INTERVALS or np.isnan(search.shortfall):
+        if search.converged or intervals >= _MOST_INTERVALS or np.isnan(search.shortfall):
             return _conclude(model, search, aim)
         intervals *= 2
         search = from_schedule(model, search.nodes, search.shares, search.steps, intervals)
@@ -119,7 +120,7 @@ def _conclude(model: Model, search: Search, tolerance: Array) -> Optimum:
 
 def _examine(model: Model, search: Search, residue: Array) -> Optimum:
     nodes, shares = search.nodes, _at_limits(model, search.shares, residue)
-    held = (model.discount_rate * (nodes[1:] - model.start) < HOLD).sum()
+    held = (model.discount_rate * (nodes[1:] - model.start) < _HOLD).sum()
     shares = shares[jnp.minimum(jnp.arange(len(shares)), held)]
     found = model.sensitivities(nodes, shares)
     values = found.gradient / jnp.where(found.volumes > 0, found.volumes, 1.0)[:, None]

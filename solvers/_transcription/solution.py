@@ -1,6 +1,7 @@
 """What transcription returns."""
 
-from typing import TYPE_CHECKING, ClassVar
+import dataclasses
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -79,7 +80,9 @@ class TranscriptionSolution(Solution):
         """Where churn leads in endless time; `None` for other problems. Not under `jit`."""
         if self.problem.churn is None or self.problem.horizon is not None:
             return None
-        return find_long_run(self.problem, self.policy, self.followers, self.ceiling)
+        if self.members is not None:
+            return _by_type(self.members.long_run, self.members, self)
+        return find_long_run(self.problem, self.policy, self.followers)
 
     def exposure_at(self, times: Numbers) -> Float[Array, "*times creators"]:
         return _exposure(anonymous(self.problem), self.policy, jnp.asarray(times, float))
@@ -146,6 +149,15 @@ class ControlSolution(Tabular):
 
     def _headline(self) -> str:
         return f"Local optimum, {status_name(self.status)}: NPV {float(self.npv):,.8g}"
+
+
+def _by_type(long_run: Any, members: Solution, whole: TranscriptionSolution) -> LongRun:
+    means = {
+        field: np.asarray(mean_by_entry(getattr(long_run, field), members, whole))
+        for field in ("followers", "low", "high")
+    }
+    shares = np.bincount(np.asarray(whole.member_entry), long_run.shares)
+    return dataclasses.replace(long_run, shares=shares, **means)
 
 
 def mean_by_entry(values: Array, members: Solution, whole: TranscriptionSolution) -> Array:

@@ -13,7 +13,7 @@ from jaxalloc._control_simulate import simulate_control
 from jaxalloc._errors import InputError
 from jaxalloc._numerics import tangent
 from jaxalloc._policies.schedule import Schedule
-from jaxalloc._problem import Problem, anonymous, each, share_limits
+from jaxalloc._problem import Problem, anonymous, share_limits
 from jaxalloc._problem_checks import is_traced, is_valid
 from jaxalloc._simulate import simulate
 from jaxalloc._status import Status
@@ -31,6 +31,7 @@ from jaxalloc.solvers._transcription.solution import (
     followers_along,
     mean_by_entry,
 )
+from jaxalloc.solvers._transcription.steady_state import steady_state
 
 _SCORING = 1e-12  # so that no error of integration lifts a schedule above the optimum
 _creator_model = jax.jit(lambda problem: CreatorModel(problem))
@@ -135,15 +136,12 @@ def _score(problem: Problem, optimum: Optimum) -> TranscriptionSolution:
 
 
 def _ceiling(problem: Problem, schedule: Schedule, optimum: Optimum) -> Array:
-    """The followers at the horizon, or where the last shares lead."""
+    """The followers at the horizon, or in the long run."""
     if problem.horizon is not None:
         return followers_along(problem, schedule, optimum.states[:-1], problem.horizon)
     if problem.churn is None:
         return optimum.states[-1]
-    churn = each(problem, "churn")
-    at_rest = optimum.nodes[-1] + 100 / jnp.where(churn > 0, churn, churn.max() + 1e-100).min()
-    resting = followers_along(problem, schedule, optimum.states[:-1], at_rest)
-    return jnp.where(churn > 0, resting, optimum.states[-1])
+    return steady_state(problem, schedule, optimum.states[:-1]).followers
 
 
 @jax.jit
