@@ -1,0 +1,55 @@
+"""The three extensions under examples/."""
+
+import importlib.util
+from pathlib import Path
+
+import numpy as np
+import pytest
+from cases import CASES, case
+
+from jaxalloc.solvers import solve
+
+BEST = CASES["bass_reversal"]["expected"]["npv"]
+
+
+def example(name):
+    path = Path(__file__).parents[1] / "examples" / f"{name}.py"
+    spec = importlib.util.spec_from_file_location(name, path)
+    module = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return module
+
+
+def printed(module, capsys):
+    module.main()
+    return np.loadtxt(capsys.readouterr().out.splitlines()[1:], unpack=True)
+
+
+def test_competition(capsys):
+    module = example("competition")
+    assert solve(module.platform(0.0)).npv == pytest.approx(BEST, rel=1e-5)
+    _, best, blind = printed(module, capsys)
+    assert (np.diff(best) < 0).all()
+    assert (best[1:] > blind[1:]).all()
+
+
+def test_growing_capability(capsys):
+    module = example("growing_capability")
+    assert solve(module.platform(0.0)).npv == pytest.approx(BEST, rel=1e-5)
+    _, best, share, capability = printed(module, capsys)
+    assert (np.diff(best) > 0).all()
+    assert share[0] < 0.01 and capability[0] == 1.5
+    assert share[-1] > 0.99 and capability[-1] > 2.9
+
+
+def test_fairness(tmp_path):
+    module = example("fairness")
+    concentration, revenue = np.array(module.frontier()).T
+    plain = case(capability=module.CAPABILITY, capacity=module.CAPACITY, followers=[1, 0, 0])
+    assert revenue[0] == pytest.approx(float(solve(plain).npv), rel=3e-4)
+    assert concentration[-1] == pytest.approx(1 / 3, abs=0.01)
+    # Between two optima, revenue is traded for concentration at a rate between their penalties.
+    rates, penalties = np.diff(revenue) / np.diff(concentration), np.array(module.PENALTIES)
+    assert ((penalties[:-1] < rates) & (rates < penalties[1:])).all()
+    module.main(tmp_path / "frontier.png")
+    assert (tmp_path / "frontier.png").read_bytes().startswith(b"\x89PNG")
