@@ -67,7 +67,7 @@ def default_tolerance(size: int) -> float:
 def optimise(
     model: Model, tolerance: float, start: tuple[Nodes, Table] | None, progress: Progress | None
 ) -> Optimum:
-    """Search on meshes of doubling size until the tolerance is met.
+    """Search on ever larger meshes until the tolerance is met.
 
     Under a trace the size cannot depend on the values, so one generous mesh is used.
     """
@@ -92,7 +92,8 @@ def optimise(
             continue
         if search.converged or intervals >= _MOST_INTERVALS or np.isnan(search.shortfall):
             return _conclude(model, search, aim)
-        intervals *= 2
+        # Doubling quarters the error, and every size on the way would have to be compiled.
+        intervals = min(intervals * (2 if search.shortfall < 4 * aim else 4), _MOST_INTERVALS)
         search = from_schedule(model, search.nodes, search.shares, search.steps, intervals)
 
 

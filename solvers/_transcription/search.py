@@ -107,6 +107,9 @@ def _round(model: Model, search: Search, tolerance: Array) -> Search:
     )
     trapped = gain > tolerance * seen.scale / 5
     gaining = ~cold | (seen.value > search.best + tolerance * seen.scale / 10)
+    # A gain that the last estimate cannot explain means a switch that is still on its way.
+    unexplained = seen.value - search.best > 2 * (search.shortfall + tolerance) * seen.scale
+    at_rest = cold & trained.settled & ~trapped & (search.trapped | ~unexplained)
     after = Search(
         nodes=nodes,
         shares=trained.shares,
@@ -118,7 +121,7 @@ def _round(model: Model, search: Search, tolerance: Array) -> Search:
         rounds=search.rounds + 1,
         steps=search.steps + trained.steps,
         trapped=trapped,
-        converged=cold & trained.settled & ~trapped & (shortfall < 0.7 * tolerance),
+        converged=at_rest & (shortfall < 0.7 * tolerance),
     )
     onto = adapt(model, nodes, seen.errors, len(nodes) - 1 - len(model.breaks))
     shares = resample(model, nodes, jnp.where(trapped, moved, trained.shares), onto)

@@ -1,0 +1,112 @@
+"""General dynamics, checked on catalyst mixing from the COPS test set."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.linalg import expm
+
+from jaxalloc import ControlProblem, InputError, Schedule, SolverError, Status, simulate
+from jaxalloc.solvers import solve
+
+
+def reactions(time, state, shares, speed):
+    exchange = shares[0] * (speed * state[1] - state[0])
+    return jnp.array([exchange, -exchange - shares[1] * state[1]])
+
+
+def product(state, speed):
+    return 1 - state.sum()
+
+
+def catalyst(**changes):
+    given = {"dynamics": reactions, "terminal_reward": product, "parameters": 10.0}
+    return ControlProblem(
+        **(given | {"initial_state": [1, 0], "controls": 2, "horizon": 1} | changes)
+    )
+
+
+def by_matrix_exponentials(schedule):
+    state = np.array([1.0, 0.0])
+    for length, (mix, _) in zip(np.diff(schedule.times, append=1), schedule.shares, strict=True):
+        state = expm(length * np.array([[-mix, 10 * mix], [mix, -9 * mix - 1]])) @ state
+    return 1 - state.sum()
+
+
+def test_catalyst_mixing_has_the_published_value():
+    found = solve(catalyst())
+    assert found.npv == pytest.approx(4.80556e-2, abs=1e-6)
+    assert found.npv == pytest.approx(by_matrix_exponentials(found.policy), rel=1e-8)
+    assert found.upper_bound == np.inf and found.optimality_gap < 1e-5
+    assert repr(found).startswith("Local optimum, converged")
+    assert found.to_frame().columns == ["time", "share_0", "share_1", "state_0", "state_1"]
+
+
+def test_the_control_is_bang_singular_bang():
+    found = solve(catalyst())
+    np.testing.assert_array_equal(found.shares_at([0, 0.12, 0.75, 0.99])[:, 0], [1, 1, 0, 0])
+    np.testing.assert_allclose(
+        found.shares_at(np.linspace(0.17, 0.66, 50))[:, 0], 0.22714, atol=2e-4
+    )
+    assert 1 - found.states_at(1.0).sum() == pytest.approx(float(found.npv), rel=1e-8)
+
+
+def test_a_cap_holds_exactly_and_costs():
+    found = solve(catalyst(max_share=[0.5, 1]))
+    assert found.policy.shares[:, 0].max() == 0.5
+    assert found.npv < 4.8e-2
+
+
+def test_the_gradient_matches_finite_differences():
+    def npv(values):
+        speed, horizon, cap = values
+        limits = jnp.array([cap, 1.0])
+        return solve(catalyst(parameters=speed, horizon=horizon, max_share=limits)).npv
+
+    values = np.array([10.0, 1.0, 0.5])
+    steps = np.diag(0.02 * values)
+    differences = [(npv(values + step) - npv(values - step)) / (2 * step.sum()) for step in steps]
+    np.testing.assert_allclose(jax.grad(npv)(values), differences, rtol=5e-3)
+
+
+def test_a_warm_start_takes_fewer_steps():
+    nearby = catalyst(parameters=10.5)
+    warm, cold = solve(nearby, warm_start=solve(catalyst())), solve(nearby)
+    assert warm.npv == pytest.approx(float(cold.npv), rel=1e-5)
+    assert warm.steps < cold.steps
+
+
+def test_dynamics_that_blow_up_are_reported():
+    found = solve(catalyst(parameters=-1e4), throw=False)
+    assert found.status == Status.integration_failed
+
+
+def test_shares_off_the_simplex_are_reported():
+    with pytest.raises(SolverError, match="do not sum to 1"):
+        simulate(catalyst(), Schedule([0], [[0.5, 0.6]]))
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        ({"controls": 0}, "number of shares"),
+        ({"terminal_reward": None}, "a terminal_reward or both"),
+        ({"horizon": None}, "needs a horizon"),
+        ({"horizon": None, "terminal_reward": None, "reward": lambda *_: 1.0}, "give a horizon"),
+        ({"initial_state": [1, np.nan]}, "finite"),
+        ({"parameters": np.nan}, "NaN"),
+        ({"min_share": 0.6}, "lower the floors"),
+        ({"max_share": [1, 1, 1]}, "one number, or 2"),
+        ({"dynamics": 3}, "must be a function"),
+        ({"dynamics": lambda *_: jnp.zeros(3)}, "one rate a state"),
+        ({"reward": lambda *_: jnp.zeros(2)}, "return one number"),
+    ],
+)
+def test_bad_input_names_its_remedy(changes, words):
+    with pytest.raises(InputError, match=words):
+        catalyst(**changes)
+
+
+def test_the_index_method_is_refused():
+    with pytest.raises(InputError, match="general dynamics"):
+        solve(catalyst(), "index")
