@@ -1,10 +1,9 @@
 """Calibration: coverage of its intervals, the worth of its plans, and its cost.
 
-Run `python benchmarks/calibration.py [coverage] [closed_loop] [scaling]`; with no argument, all.
+Run `python benchmarks/calibration.py [million] [scaling] [coverage] [closed_loop]`; by default all.
 """
 
-import json
-import resource
+import os
 import subprocess
 import sys
 import tempfile
@@ -14,10 +13,12 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import polars as pl
 
 from jaxalloc import FollowerGrowth, Myopic
 from jaxalloc._growth import growth_rate
 from jaxalloc._problem import anonymous
+from jaxalloc._tables.write import write_table
 from jaxalloc.solvers import calibrate, simulate_history, solve
 from jaxalloc.solvers._calibration.closed_loop import at_the_end, closed_loop, shortfall
 from jaxalloc.solvers._calibration.decision import CLOCK, path_npv
@@ -94,39 +95,64 @@ def closed_loop_shortfall(panels: int = 20) -> None:
 
 
 def scaling() -> None:
-    """Time and memory from a CSV file, each size in a process of its own."""
-    print("Cost by size, 100 days; cold includes compiling")
+    """The whole command, from a CSV file to a problem file."""
+    print("jaxalloc calibrate history.csv --draws 40 --out problem.toml, on 100 days")
     with tempfile.TemporaryDirectory() as folder:
         for size in (1_000, 3_000, 10_000):
-            path = Path(folder) / "history.csv"
-            simulate_history(synthetic_problem(size), 100).write_csv(path)
-            command = [sys.executable, __file__, "--one", str(path)]
-            found = json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
-            print(
-                f"  {size:,} creators: fit, backtest and draws {found['cold']:.1f} s cold, "
-                f"{found['warm']:.1f} s warm ({1e6 * found['warm'] / (101 * size):.0f} µs a row); "
-                f"outlook {found['outlook']:.1f} s cold; peak {found['peak']:.2f} GB"
+            simulate_history(synthetic_problem(size), 100).write_csv(Path(folder) / "history.csv")
+            command = "calibrate history.csv --draws 40 --out problem.toml"
+            print(f"  {size:,} creators: {_cost(command, folder)}")
+
+
+def million() -> None:
+    """The whole command, from a table of a million creators to a plan."""
+    print("jaxalloc plan problem.toml --period 0.25 --out plan.csv, on a million creators")
+    size, random = 1_000_000, np.random.default_rng(0)
+    capacity, capability = random.uniform(5, 20, size), random.uniform(1, 3, size)
+    columns = {"capacity": capacity, "capability": capability}
+    table = pl.DataFrame(columns | {"followers": capacity * random.uniform(0, 1, size) ** 3})
+    table = table.with_columns(name=pl.format("creator-{}", pl.int_range(size)))
+    top = "traffic = 2.5e6\ndiscount_rate = 1\nfee = 2\nconversion = 1\nword_of_mouth = 20\n"
+    with tempfile.TemporaryDirectory() as folder:
+        for name in ("creators.csv", "creators.parquet"):
+            write_table(table, Path(folder) / name)
+            (Path(folder) / "problem.toml").write_text(f'{top}creators = "{name}"')
+            print(f"  {name}: {_cost('plan problem.toml --period 0.25 --out plan.csv', folder)}")
+
+
+def _cost(arguments: str, folder: str) -> str:
+    """Of a command in a new process: with an empty compilation cache, and then again."""
+    command = [sys.executable, "-c", "from jaxalloc.scripts._main import main; main()"]
+    figures = []
+    with tempfile.TemporaryDirectory() as cache:
+        for name in ("cold", "again"):
+            began = time.perf_counter()
+            process = subprocess.Popen(
+                command + arguments.split(),
+                cwd=folder,
+                env=os.environ | {"JAX_COMPILATION_CACHE_DIR": cache},
+                stdout=subprocess.DEVNULL,
+                stderr=subprocess.DEVNULL,
             )
-
-
-def _one(path: str) -> None:
-    found = {}
-    for name in ("cold", "warm"):
-        began = time.perf_counter()
-        calibration = calibrate(path, draws=40)
-        found[name] = time.perf_counter() - began
-    began = time.perf_counter()
-    calibration.outlook()
-    found["outlook"] = time.perf_counter() - began
-    print(json.dumps(found | {"peak": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20}))
+            _, status, usage = os.wait4(process.pid, 0)
+            if status:
+                raise RuntimeError(f"jaxalloc {arguments} failed")
+            seconds, processor = time.perf_counter() - began, usage.ru_utime + usage.ru_stime
+            peak = usage.ru_maxrss / 2**20
+            figures.append(f"{name} {seconds:.1f} s ({processor:.1f} s of CPU, {peak:.2f} GB)")
+    return ", ".join(figures)
 
 
 def main(arguments: list[str] | None = None) -> None:
     """Print the figures of the named parts, or of all."""
     jax.config.update("jax_enable_x64", True)
-    if arguments and arguments[0] == "--one":
-        return _one(arguments[1])
-    parts = {"coverage": coverage, "closed_loop": closed_loop_shortfall, "scaling": scaling}
+    # The commands go first: a child's peak memory counts that of its parent at the time.
+    parts = {
+        "million": million,
+        "scaling": scaling,
+        "coverage": coverage,
+        "closed_loop": closed_loop_shortfall,
+    }
     for name in arguments or parts:
         parts[name]()
 

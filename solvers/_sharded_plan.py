@@ -1,12 +1,17 @@
 """The exact plan for creators who are shared out among processes."""
 
+import dataclasses
 import itertools
 
 import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxalloc._growth import bass_gain, creators
+from jaxalloc._policies.sweep import allocate
 from jaxalloc._problem import Problem, each, select, unchecked
+from jaxalloc._status import Status
+from jaxalloc.solvers._index.gittins import index_levels
 from jaxalloc.solvers._index.solve import moment_exactly
 from jaxalloc.solvers._plan import Plan
 from jaxalloc.solvers._processes import along_first_axis, from_each, require_same, whole
@@ -39,12 +44,30 @@ def plan_in_parts(part: Problem, period: Float[Array, ""]) -> Plan:
         )
         for field, filler in fillers.items()
     }
-    end = moment_exactly(unchecked(part, **sharded), period)
+    found = _side_by_side(unchecked(part, names=None, **sharded), period)
 
     is_creator = (np.arange(length) < np.array(sizes)[:, None]).ravel()
-    fields, traffic, followers = jax.tree.map(
-        lambda column: column[is_creator], whole((sharded, end.exposure, end.followers))
+    fields, (traffic, followers, is_launching) = jax.tree.map(
+        lambda column: column[is_creator], whole((sharded, found))
     )
     names = None if part.names is None else list(itertools.chain(*from_each(part.names)))
     problem = part.replace(**fields, names=names)
-    return Plan(problem, period, traffic, followers, jax.device_get(end.status), "index")
+    tied = np.flatnonzero(is_launching)
+    if len(tied) > 1 or (len(tied) and problem.count is not None):
+        end = moment_exactly(select(problem, tied), traffic[tied].sum() / problem.traffic)
+        traffic[tied], followers[tied] = end.exposure, end.followers
+    status = Status.converged if np.isfinite(traffic.sum()) else Status.invalid_problem
+    return Plan(problem, period, traffic, followers, status, "index")
+
+
+@jax.jit
+def _side_by_side(problem: Problem, period: Float[Array, ""]) -> tuple[Array, Array, Array]:
+    """Traffic, followers and who is in mid-launch, with those who tie launched together.
+
+    Launching them in turn takes a running sum, which XLA partitions at quadratic cost.
+    """
+    levels = dataclasses.replace(index_levels(problem), in_turn=False)
+    allocation = allocate(levels, problem.traffic * period)
+    own = allocation.exposure / each(problem, "count")
+    won = bass_gain(problem.followers, own, creators(problem))
+    return allocation.exposure, problem.followers + won, allocation.launch > 0
