@@ -21,7 +21,7 @@ from typing import Any
 
 ROOT = Path(__file__).parents[1]
 # Each row's cap on the peer's seconds; none where it is out of the peer's reach.
-ROWS = {"2": 10, "10": 30, "30": 60, "30-churn": 60, "100": 100, "1000": None}
+ROWS = {"2": 10, "10": 30, "30": 60, "30-churn": 60, "100": 120, "1000": None}
 TOLERANCES = (1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 3e-6, 1e-6, 3e-7, 1e-7, 3e-8)
 FIELDS = "capability capacity followers traffic conversion word_of_mouth fee discount_rate churn"
 

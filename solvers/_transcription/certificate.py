@@ -6,6 +6,8 @@ approximation in its favour: a step's churn comes first, its traffic all arrives
 values between grid points take the higher of the two parabolas through their neighbours.
 """
 
+from collections.abc import Sequence
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -133,9 +135,8 @@ def _highest(values: Array, low: Array, width: Array) -> Array:
     bulges = jnp.maximum(bends[:, :-1], bends[:, 1:])
     cells = (values[:, :-1], rises, bulges)
 
-    def top(
-        base: Array, rise: Array, bulge: Array, left: Array | float, right: Array | float
-    ) -> Array:
+    def top(cells: Sequence[Array], left: Array | float, right: Array | float) -> Array:
+        base, rise, bulge = cells
         crest = jnp.where(bulge > 0, 0.5 + rise / (2 * jnp.where(bulge > 0, bulge, 1.0)), right)
         points = (left, jnp.clip(crest, left, right))
         return base + jnp.maximum(*(at * (rise + bulge * (1 - at)) for at in points))
@@ -147,20 +148,18 @@ def _highest(values: Array, low: Array, width: Array) -> Array:
     first, last = (jnp.minimum(edge.astype(jnp.int32), _LEVELS - 2) for edge in (low, high))
     ends = [
         top(
-            *(pick(table, cell) for table in cells),
+            [pick(table, cell) for table in cells],
             jnp.maximum(low - cell, 0),
             jnp.minimum(high - cell, 1),
         )
         for cell in (first, last)
     ]
     # The whole cells between are covered by two runs whose length is a power of two.
-    runs, length = top(*cells, 0.0, 1.0), jnp.ones_like(width, jnp.int32)
+    runs, length = top(cells, 0.0, 1.0), jnp.ones_like(width, jnp.int32)
     for power in [2**bit for bit in range(_LEVELS.bit_length() - 1)]:
         ahead = jnp.pad(runs[:, power:], ((0, 0), (0, power)), constant_values=-jnp.inf)
         fits = 2 * power <= width - 1
-        runs, length = (
-            jnp.where(fits, jnp.maximum(runs, ahead), runs),
-            jnp.where(fits, 2 * power, length),
-        )
+        runs = jnp.where(fits, jnp.maximum(runs, ahead), runs)
+        length = jnp.where(fits, 2 * power, length)
     inner = jnp.maximum(pick(runs, first + 1), pick(runs, jnp.maximum(last - length, first + 1)))
     return jnp.maximum(jnp.maximum(*ends), jnp.where(last > first + 1, inner, -jnp.inf))

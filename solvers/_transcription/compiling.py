@@ -12,7 +12,10 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 # XLA's older emitters compile the search in two thirds of the time, and handing reductions to a
 # library costs more than it saves on arrays this small.
-_WISHES = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_experimental_ynn_fusion_type": ""}
+_WISHES: dict[str, str | bool] = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_experimental_ynn_fusion_type": "",
+}
 
 
 def compiled(function: _Function) -> _Function:

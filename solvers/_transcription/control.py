@@ -1,6 +1,6 @@
 """A `ControlProblem` on a mesh."""
 
-from functools import partial
+from collections.abc import Callable
 
 import diffrax
 import jax
@@ -69,12 +69,9 @@ class ControlModel(Model):
         lengths = discounted_length(self.discount_rate, jnp.diff(nodes))
         return jnp.exp(-self.discount_rate * nodes[:-1]) * lengths
 
-    def _each_stage(self, function: partial | object, nodes: Nodes, points: Array) -> Array:
+    def _each_stage(self, function: Callable[..., Array], nodes: Nodes, points: Array) -> Array:
         # One after another: under `vmap` every interval would take the stiffest one's steps.
-        return jax.lax.map(
-            lambda row: function(*row, self.problem),
-            (points, *_spans(nodes)),  # type: ignore[operator]
-        )
+        return jax.lax.map(lambda row: function(*row, self.problem), (points, *_spans(nodes)))
 
     def _adjoint(self, nodes: Nodes, points: Array) -> tuple[Array, Array]:
         """Each stage's Jacobian, and the costate at each node."""

@@ -18,20 +18,7 @@ _LEAPS = np.array([-3, -2, -1, 1, 2, 3])  # how many other turns a turn may pass
 _SLIDES = np.array([-32, -16, -8, -5, -3, -2, 2, 3, 5, 8, 16, 32, 1024])  # or how many intervals
 # New turns: their first and last interval, in sixteenths of the mesh.
 _OPENINGS = np.array(
-    [
-        (0, 2),
-        (0, 4),
-        (0, 6),
-        (0, 8),
-        (0, 10),
-        (0, 12),
-        (0, 14),
-        (4, 8),
-        (8, 10),
-        (8, 12),
-        (12, 13),
-        (12, 14),
-    ]
+    [(0, last) for last in range(2, 16, 2)] + [(4, 8), (8, 10), (8, 12), (12, 13), (12, 14)]
 )
 _MAX_NEWCOMERS = 16
 _IDLE = 0.01

@@ -33,7 +33,7 @@ def flow(
             return _riccati_step(problem, now, rate, fraction * length), now
 
         followers = followers if gift is None else followers + gift
-        end, starts = jax.lax.scan(substep, followers, np.repeat(np.diff(POINTS) / 2, 2))
+        end, starts = jax.lax.scan(substep, followers, jnp.repeat(np.diff(POINTS) / 2, 2))
         return end, jnp.concatenate([starts[::2], end[None]])
 
     return jax.lax.scan(advance, problem.followers, (lengths, rates, gifts))[1].swapaxes(0, 1)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxalloc._problem_checks import is_traced
 from jaxalloc._status import Status
@@ -106,7 +106,7 @@ def marginal_price(model: Model, values: Table) -> Float[Array, " intervals"]:
 
 
 @compiled
-def _conclude(model: Model, search: Search, tolerance: Array) -> Optimum:
+def _conclude(model: Model, search: Search, tolerance: ArrayLike) -> Optimum:
     """Clear the barrier's residue from the shares, as far as that leaves them optimal.
 
     Under heavy traffic even a tiny share does real work, and must stay.

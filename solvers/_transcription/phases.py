@@ -50,7 +50,7 @@ def find_phases(problem: Problem, schedule: Schedule, values: Table) -> list[Pha
         kind, creator = "balanced", int(new[0]) if len(new) == 1 else None
         if len(who) == 1:
             creator = int(who[0])
-            now, after = values_then[[row, min(row + 1, len(times) - 1)], creator]
+            now, after = values_then[:, creator].take([row, row + 1], mode="clip")
             launch = now < 0.99 * values_then[row].max() and after > now
             kind = "conditional_reversal" if launch else "prioritisation"
         start = float(times[row]) if phases else 0.0

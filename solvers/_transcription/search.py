@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxalloc.solvers._transcription.compiling import compiled
 from jaxalloc.solvers._transcription.escape import escape
@@ -55,7 +55,7 @@ class Search(NamedTuple):
         return self.converged | broken | (self.idle >= _PATIENCE) | (self.rounds >= MAX_ROUNDS)
 
 
-def final_heat(tolerance: Array) -> Array:
+def final_heat(tolerance: ArrayLike) -> Array:
     """The barrier's last weight."""
     return jnp.clip(tolerance / 30, 1e-11, 1e-5)
 
@@ -80,7 +80,7 @@ def from_schedule(
 
 
 @compiled
-def advance(model: Model, search: Search, tolerance: Array, rounds: Array) -> Search:
+def advance(model: Model, search: Search, tolerance: ArrayLike, rounds: ArrayLike) -> Search:
     """Go on until the search is finished, for at most so many rounds."""
     limit = search.rounds + rounds
     return jax.lax.while_loop(
@@ -90,7 +90,7 @@ def advance(model: Model, search: Search, tolerance: Array, rounds: Array) -> Se
     )
 
 
-def _round(model: Model, search: Search, tolerance: Array) -> Search:
+def _round(model: Model, search: Search, tolerance: ArrayLike) -> Search:
     target = jnp.maximum(
         search.heat * jnp.where(search.heat > 2 * _REHEAT, _COOLING, 0.0), final_heat(tolerance)
     )

@@ -117,7 +117,7 @@ def _score(problem: Problem, optimum: Optimum) -> TranscriptionSolution:
     path = simulate(problem, schedule, times=np.zeros(0), tolerance=_SCORING, throw=False)
     floor, cap = share_limits(problem)
     valid = is_valid(problem) & (floor.sum() <= 1 + 1e-12) & (cap.sum() >= 1 - 1e-12)
-    return TranscriptionSolution(
+    return TranscriptionSolution(  # type: ignore[call-arg]
         problem=problem,
         status=_status(valid, path.status, optimum.status),
         npv=path.npv,

@@ -57,7 +57,7 @@ def steady_state(problem: Problem, schedule: Schedule, path: Table) -> SteadySta
             # A share at most halves, lest its creator fall to a lower point of rest.
             return jnp.clip(shares + (value - price) * mobility, (shares + floor) / 2, cap)
 
-        price, _ = bisect(lambda price: at(price).sum() >= 1, jnp.zeros(()), value.max())
+        price = bisect(lambda price: at(price).sum() >= 1, jnp.zeros(()), value.max())[0]
         return (at(price), followers), (shares, followers)
 
     _, (tried, rests) = jax.lax.scan(improve, (schedule.shares[late], path[-1]), length=_STEPS)
