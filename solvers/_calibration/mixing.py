@@ -35,9 +35,10 @@ def mix(
 ) -> Float[np.ndarray, "draws 4 creators"]:
     """Move every draw towards the exact posterior, creators and panel in turn.
 
-    A step is along the difference of two draws, which has the posterior's own scale and slant.
+    A step is along the difference of two refits, which has the posterior's own scale and slant.
     """
-    given, moved = jax.device_put(((evidence, prior), logs))
+    given = jax.device_put((evidence, prior, logs))
+    moved = given[-1]
     misfit = jnp.full(setting.noise.shape, jnp.inf)
     for number in range(_STEPS):
         if number % _STEPS_A_PANEL == 0:
@@ -54,6 +55,7 @@ def mix(
 def _step(
     evidence: Evidence,
     prior: Prior,
+    refits: Array,
     setting: Setting,
     logs: Array,
     misfit: Array,
@@ -64,7 +66,7 @@ def _step(
     def strays(logs: Array) -> Array:
         return ((prior.is_own * (logs - setting.centre) / setting.spread) ** 2).sum(axis=1)
 
-    trial = logs + stride * prior.is_own * (logs[order] - logs[jnp.roll(order, 1)])
+    trial = logs + stride * prior.is_own * (refits[order] - refits[jnp.roll(order, 1)])
     misses = jax.vmap(misses_at, (None, None, 0))(evidence, prior, trial)
     tried = (misses**2).sum(axis=1) / setting.noise**2
     is_taken = tried + strays(trial) < misfit + strays(logs) + 2 * slack
