@@ -191,9 +191,13 @@ def _warm(earlier: Any, kind: type, controls: int, state: Array) -> tuple[Nodes,
 
 @jax.jit
 def _shifted(times: Array, shares: Table, path: Array, state: Array) -> tuple[Nodes, Table]:
-    distance = (((path - state) / (jnp.abs(path).max(0) + 1e-300)) ** 2).sum(1)
+    size = jnp.abs(path).max(0) + 1e-300
+    ahead, legs = (state - path[:-1]) / size, jnp.diff(path, axis=0) / size
+    along = jnp.clip((ahead * legs).sum(1) / ((legs**2).sum(1) + 1e-300), 0, 1)
+    distance = ((ahead - along[:, None] * legs) ** 2).sum(1)
     # Once the state has come to rest every time is as near, and the first leaves most to use.
-    now = times[jnp.argmax(distance <= 1.01 * distance.min() + 1e-8)]
+    leg = jnp.argmax(distance <= 1.01 * distance.min() + 1e-8)
+    now = times[leg] + along[leg] * (times[leg + 1] - times[leg])
     return jnp.maximum(jnp.append(times, 2 * times[-1]) - now, 0.0), shares
 
 

@@ -14,9 +14,9 @@ from hypothesis import strategies as st
 from random_problems import random_problem
 from scipy_replay import replay
 
-from jaxalloc import InputError, Schedule, SolverError, Status, simulate
+from jaxalloc import InputError, Schedule, SolverError, Status
 from jaxalloc.solvers import _transcription, solve
-from jaxalloc.solvers._transcription import optimum
+from jaxalloc.solvers._transcription import optimum, search
 
 BASE = CASES["bass_reversal"]
 PAIRS = [name for name, entry in CASES.items() if len(entry["problem"]["capacity"]) == 2]
@@ -134,17 +134,28 @@ def test_those_served_have_the_highest_switching_value():
     assert 0 <= found.optimality_gap < 1e-5
 
 
-def test_escapes_the_wrong_order_of_launches():
-    # Launching the other creator first is a local optimum, worth 85.2376.
+@pytest.fixture
+def wrong_order():
+    """Launching the second creator first is a local optimum, worth 85.2376 against 86.0327."""
     problem = case("both_accelerating")
-    wrong = Schedule([0, 0.15, 0.34], [[0, 1], [1, 0], [0.7, 0.3]])
-    best = numeric(problem)
+    wrong, best = Schedule([0, 0.15, 0.34], [[0, 1], [1, 0], [0.7, 0.3]]), numeric(problem)
     shares = jax.vmap(lambda time: wrong(time, None, problem))(best.policy.times)
-    start = eqx.tree_at(lambda solution: solution.policy.shares, best, shares)
-    assert simulate(problem, start.policy, times=[]).npv < 85.24
-    assert_optimal(
-        numeric(problem, warm_start=start), CASES["both_accelerating"]["expected"]["npv"]
-    )
+    return eqx.tree_at(lambda solution: solution.policy.shares, best, shares)
+
+
+def test_escapes_the_wrong_order_of_launches(wrong_order):
+    found = numeric(wrong_order.problem, warm_start=wrong_order)
+    assert_optimal(found, CASES["both_accelerating"]["expected"]["npv"])
+
+
+def test_reports_the_wrong_order_if_stopped_there(wrong_order, monkeypatch):
+    monkeypatch.setattr(search, "MAX_ROUNDS", 1)
+    monkeypatch.setattr(optimum, "_MOST_INTERVALS", 32)
+    # With a progress bar, rounds are counted outside the compiled search.
+    options = {"warm_start": wrong_order, "progress": lambda *_: None, "throw": False}
+    found = numeric(wrong_order.problem, **options)
+    assert found.status == Status.local_optimum
+    assert found.npv == pytest.approx(85.2376, abs=0.02)
 
 
 def test_an_unmet_tolerance_is_reported(monkeypatch):
