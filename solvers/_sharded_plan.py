@@ -57,7 +57,7 @@ def plan_in_parts(part: Problem, period: Float[Array, ""]) -> Plan:
         end = moment_exactly(select(problem, tied), traffic[tied].sum() / problem.traffic)
         traffic[tied], followers[tied] = end.exposure, end.followers
     status = Status.converged if np.isfinite(traffic.sum()) else Status.invalid_problem
-    return Plan(problem, period, traffic, followers, status, "index")
+    return Plan(problem, period, traffic, followers, status, "index")  # type: ignore[arg-type]
 
 
 @jax.jit

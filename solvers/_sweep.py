@@ -37,10 +37,11 @@ def sweep(function: Callable[[Any], Any], batch: Any) -> Any:
     entries = np.arange(length + -length % jax.device_count()).clip(max=length - 1)
 
     def shard(leaf: np.ndarray) -> jax.Array:
-        shape = (len(entries), *leaf.shape[1:])
-        return jax.make_array_from_callback(shape, sharding, lambda own: leaf[entries[own[0]]])
+        return jax.make_array_from_callback(leaf.shape, sharding, lambda own: leaf[own])
 
-    results = _on_each_device(function, jax.tree.map(shard, batch), sharding)
+    results = _on_each_device(
+        function, jax.tree.map(lambda leaf: shard(leaf[entries]), batch), sharding
+    )
     return jax.tree.map(lambda leaf: leaf[:length], whole(results))
 
 
@@ -49,7 +50,7 @@ def _on_each_device(function: Callable[[Any], Any], batch: Any, sharding: NamedS
     # Left to the partitioner, the devices would wait for each other at every step of a loop.
     mesh, split = sharding.mesh, sharding.spec
     return jax.shard_map(
-        jax.vmap(lambda entry: function(entry)),
+        jax.vmap(function),
         mesh=mesh,
         in_specs=split,
         out_specs=split,

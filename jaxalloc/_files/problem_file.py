@@ -58,7 +58,7 @@ def read_problem_file(path: str | os.PathLike[str], part: Part | None = None) ->
     for key in _REQUIRED:
         if key not in document:
             raise InputError(f"{source}: {key} is missing. Add a line `{key} = ...` at the top.")
-    fields = shared | own | {"traffic": _traffic(document["traffic"], source)}
+    fields: dict[str, Any] = shared | own | {"traffic": _traffic(document["traffic"], source)}
     if "types" in document:
         fields["types"] = text(document["types"], "types", source)
     try:

@@ -44,7 +44,7 @@ def write_problem_file(
         for field in fields
         if (value := getattr(problem, field)) is not None
     }
-    own = {field: values.pop(field) for field in PER_CREATOR if np.ndim(values.get(field)) == 1}
+    own = {field: values.pop(field) for field in PER_CREATOR if isinstance(values.get(field), list)}
     top: dict[str, Any] = {"format_version": FORMAT_VERSION, "time_unit": content.time_unit}
     top |= values | {"types": None if problem.types == "one_by_one" else problem.types}
     basis = record.basis if record else {}

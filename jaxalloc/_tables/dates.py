@@ -126,8 +126,10 @@ def on_one_calendar(frames: list[pl.DataFrame], place: str) -> list[pl.DataFrame
     if in_2000.n_unique() > 364:
         raise InputError(f"{place}: {_FULL_YEAR}.")
     placed = _across_new_year(in_2000)
-    if ends := [f["day"].max() for f, free in zip(frames, is_loose, strict=True) if not free]:
-        years = round((max(ends) - placed.max()) / 365.25)  # type: ignore[operator, type-var]
+    if ends := [
+        f["day"].to_numpy().max() for f, free in zip(frames, is_loose, strict=True) if not free
+    ]:
+        years = round((max(ends) - placed.to_numpy().max()) / 365.25)
         placed = _as_days(_as_dates(placed).dt.offset_by(f"{years}y"))
     move = pl.col("day").replace_strict(loose, placed - loose)
     return [

@@ -29,9 +29,8 @@ def without_totals(
     certain = labelled & (not keys)
     for column in keys:
         certain |= labelled & table.column(column).is_null()
-    for column in (*numeric, date):
-        if column in label:
-            certain |= label[column]
+    for column, is_label in label.items():
+        certain |= is_label & (column in (*numeric, date))
     table, doubtful = table.keep(~certain), labelled.filter(~certain)
     if not doubtful.any():
         return table

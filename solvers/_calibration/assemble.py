@@ -1,6 +1,7 @@
 """Turn what was fitted into a problem, a table of estimates and a record."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -52,7 +53,9 @@ def assemble(
     if not is_own["conversion"]:
         drawn["conversion"] = findings.drawn[:, 0] / capability.value
     rate, fee = daily_rate(settings.discount_rate), float(findings.fee.value[0])
-    stored = {name: best[name] if is_own[name] else best[name].max() for name in PARAMETERS}
+    stored: dict[str, Any] = {
+        name: best[name] if is_own[name] else best[name].max() for name in PARAMETERS
+    }
     problem = Problem(
         capability=capability.value,
         followers=followers,

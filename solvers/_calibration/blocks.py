@@ -74,8 +74,8 @@ def make_blocks(history: History, has_churn: bool) -> Blocks:
     typical = np.exp(np.log((won / all_traffic.clip(1e-300))[all_traffic > 0]).mean())
     rate = np.where(all_traffic > 0, won / all_traffic.clip(1e-300), typical)
     start = np.roll(_unrounded(history, rounding), 1)[usable][edges]
-    columns = (column[kept] for column in (creator[edges], start, gains, views, days))
-    return Blocks(*columns, lowest, highest, rate, unit, rounding, is_counted)  # type: ignore[call-arg]
+    columns = (creator[edges][kept], start[kept], gains[kept], views[kept], days[kept])
+    return Blocks(*columns, lowest, highest, rate, unit, rounding, is_counted)
 
 
 def _fractions(creator: np.ndarray, amounts: np.ndarray) -> np.ndarray:

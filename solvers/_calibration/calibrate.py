@@ -172,7 +172,8 @@ def _check_capacity(history: History, settings: Settings) -> None:
 def _without_idle_start(history: History, notes: Notes) -> History:
     """Days with traffic but no follower at all may predate the launch, so the fit skips them."""
     seen = np.cumsum(history.followers > 0)
-    is_leading = seen == (seen - (history.followers > 0))[history.first][history.creator]
+    at_the_start: np.ndarray = (seen - (history.followers > 0))[history.first][history.creator]
+    is_leading = np.equal(seen, at_the_start)
     idle = history.total(history.traffic > 0, is_leading & history.usable)
     is_late = (idle >= _IDLE_ROWS) & (
         history.total(history.traffic, ~is_leading & history.usable) > 0

@@ -128,7 +128,8 @@ def assess(
     problem: Problem, exposure: Float[Array, "clock creators"], period: Float[Array, ""]
 ) -> tuple[Array, Array, Array]:
     """A path's NPV in a base problem, its gain over myopic, and the optimum's first period."""
-    return *_beside_myopic(problem, exposure), traffic_by_index(problem, period)
+    npv, gain = _beside_myopic(problem, exposure)
+    return npv, gain, traffic_by_index(problem, period)
 
 
 @jax.jit

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxalloc.solvers._calibration.blocks import Blocks
-from jaxalloc.solvers._calibration.step import CHURN, coefficients, gain_from
+from jaxalloc.solvers._calibration.step import CHURN, AnyArray, coefficients, gain_from
 
 # The weight, in blocks, that the panel's noise has in each creator's.
 _BORROWED_BLOCKS = 6
@@ -18,11 +18,11 @@ _BORROWED_BLOCKS = 6
 class Evidence(eqx.Module):
     """The data's cost of coefficients b is |root·(b − anchor) − target|², in standard errors."""
 
-    root: Float[Array, "4 4 creators"]
-    target: Float[Array, "4 creators"]
-    anchor: Float[Array, "4 creators"]
-    centre: Float[Array, " creators"]
-    width: Float[Array, " creators"]
+    root: Float[AnyArray, "4 4 creators"]
+    target: Float[AnyArray, "4 creators"]
+    anchor: Float[AnyArray, "4 creators"]
+    centre: Float[AnyArray, " creators"]
+    width: Float[AnyArray, " creators"]
 
 
 @dataclass(frozen=True)
@@ -69,7 +69,7 @@ def gather_evidence(
         noise = _noise(blocks, misses, slopes, events, (size - spent).clip(0))
     errors = np.sqrt(noise.dispersion[owner] * events + blocks.rounding[owner] ** 2 / 6)
     root, target = compress(blocks.creator, slopes / errors, misses / errors, len(centre))
-    return Evidence(root, target, anchor, centre, width), noise  # type: ignore[arg-type]
+    return Evidence(root, target, anchor, centre, width), noise
 
 
 def compress(

@@ -70,7 +70,7 @@ def doubts(basis: dict[str, np.ndarray], names: Sequence[str]) -> list[str]:
 
 def some(names: Sequence[str], chosen: np.ndarray) -> str:
     """Some creators, in a few words."""
-    numbers = np.flatnonzero(chosen)
+    numbers = np.flatnonzero(chosen).tolist()
     if len(numbers) <= 2:
         return " and ".join(repr(names[number]) for number in numbers)
     if len(numbers) == len(names):

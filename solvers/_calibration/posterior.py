@@ -14,7 +14,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxalloc.solvers._calibration.evidence import Evidence
 from jaxalloc.solvers._calibration.prior import Prior
 from jaxalloc.solvers._calibration.stacked import apply, flip, invert, product
-from jaxalloc.solvers._calibration.step import CAPACITY, coefficients
+from jaxalloc.solvers._calibration.step import CAPACITY, AnyArray, coefficients
 
 _LONGEST_STEP = 1.5
 
@@ -22,8 +22,8 @@ _LONGEST_STEP = 1.5
 class Point(NamedTuple):
     """Each creator's log parameters, and the numbers common to the panel."""
 
-    logs: Float[Array, "4 creators"]
-    common: Float[Array, " 5"]
+    logs: Float[AnyArray, "4 creators"]
+    common: Float[AnyArray, " 5"]
 
 
 class Survey(NamedTuple):
@@ -39,7 +39,7 @@ class Survey(NamedTuple):
     """
 
     values: Float[Array, "4 creators"]
-    deviation: Float[Array, "4 creators"]
+    deviation: Float[AnyArray, "4 creators"]
     information: Float[Array, "4 4 creators"]
     variance: Float[Array, "4 creators"]
     system: Float[Array, "5 5"]
@@ -71,7 +71,7 @@ def find_mode(evidence: Evidence, prior: Prior, start: Point, steps: ArrayLike) 
 def survey(evidence: Evidence, prior: Prior, point: Point) -> Survey:
     """Describe a mode."""
 
-    def information_at(logs: Array) -> Array:
+    def information_at(logs: AnyArray) -> Array:
         slopes = _slopes(evidence, prior, logs)
         return product(flip(slopes), slopes)
 
@@ -92,7 +92,7 @@ def _step(evidence: Evidence, prior: Prior, state: _State) -> _State:
     precision, is_free = own / prior.spread**2, prior.doubt > 0
     conviction = is_free / jnp.where(is_free, prior.doubt, 1) ** 2
 
-    def costs(logs: Array, centre: Array) -> Array:
+    def costs(logs: AnyArray, centre: Array) -> Array:
         found = (misses_at(evidence, prior, logs) ** 2 + precision * (logs - centre) ** 2).sum(
             axis=0
         )
@@ -133,13 +133,13 @@ def _step(evidence: Evidence, prior: Prior, state: _State) -> _State:
     )
 
 
-def misses_at(evidence: Evidence, prior: Prior, logs: Array) -> Array:
+def misses_at(evidence: Evidence, prior: Prior, logs: AnyArray) -> Array:
     """How far each creator's parameters are from its evidence, in standard errors."""
     terms = coefficients(prior.values(logs), evidence.centre, evidence.width)
     return apply(evidence.root, terms - evidence.anchor) - evidence.target
 
 
-def _slopes(evidence: Evidence, prior: Prior, logs: Array) -> Array:
+def _slopes(evidence: Evidence, prior: Prior, logs: AnyArray) -> Array:
     def along(axis: Array) -> Array:
         return jax.jvp(lambda logs: misses_at(evidence, prior, logs), (logs,), (axis,))[1]
 
@@ -168,10 +168,10 @@ def _shortened(step: Array) -> Array:
     return step / jnp.maximum(1, jnp.abs(step).max(axis=0) / _LONGEST_STEP)
 
 
-def _across_the_peak(prior: Prior, logs: Array, followers: Array) -> Array:
+def _across_the_peak(prior: Prior, logs: AnyArray, followers: AnyArray) -> Array:
     """The other capacity that gives the same growth: a second minimum that no step would reach."""
     direct, word_of_mouth, capacity, _ = prior.values(logs)
     other = followers / (1 - direct / word_of_mouth - followers / capacity)
     room = jnp.log(other - prior.base[CAPACITY])
     usable = prior.is_own[CAPACITY] & jnp.isfinite(room)
-    return logs.at[CAPACITY].set(jnp.where(usable, room, logs[CAPACITY]))
+    return jnp.asarray(logs).at[CAPACITY].set(jnp.where(usable, room, logs[CAPACITY]))

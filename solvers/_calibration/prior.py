@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxalloc.solvers._calibration.blocks import Blocks
-from jaxalloc.solvers._calibration.step import CAPACITY, CONVERSION
+from jaxalloc.solvers._calibration.step import CAPACITY, CONVERSION, AnyArray
 
 MODES = ("pooled", "shared", "separate")
 Sharing = str | float
@@ -31,31 +31,31 @@ class Prior(eqx.Module):
         doubt: their standard deviations.
     """
 
-    base: Float[Array, "4 creators"]
-    scale: Float[Array, "4 creators"]
-    offset: Float[Array, "4 creators"]
-    design: Float[Array, "4 5 creators"]
-    is_own: Bool[Array, "4 1"]
-    is_shared: Bool[Array, "4 1"]
-    spread: Float[Array, "4 1"]
-    common: Float[Array, " 5"]
-    doubt: Float[Array, " 5"]
+    base: Float[AnyArray, "4 creators"]
+    scale: Float[AnyArray, "4 creators"]
+    offset: Float[AnyArray, "4 creators"]
+    design: Float[AnyArray, "4 5 creators"]
+    is_own: Bool[AnyArray, "4 1"]
+    is_shared: Bool[AnyArray, "4 1"]
+    spread: Float[AnyArray, "4 1"]
+    common: Float[AnyArray, " 5"]
+    doubt: Float[AnyArray, " 5"]
 
     @property
     def is_pooled(self) -> np.ndarray:
         """Which parameters are each creator's own, about a mean that the panel shares."""
-        return self.is_own & np.diagonal(self.design[..., 0])[:, None].astype(bool)
+        return np.asarray(self.is_own) & np.diagonal(self.design[..., 0])[:, None].astype(bool)
 
     @property
     def is_pooled_common(self) -> np.ndarray:
         """Which of the common numbers describe such a mean."""
         return np.append(self.is_pooled, self.is_pooled[CAPACITY])
 
-    def values(self, logs: Float[Array, "4 creators"]) -> Float[Array, "4 creators"]:
-        return self.base + self.scale * jnp.exp(logs)
+    def values(self, logs: Float[AnyArray, "4 creators"]) -> Float[Array, "4 creators"]:
+        return jnp.exp(logs) * self.scale + self.base
 
-    def centre(self, common: Float[Array, " 5"]) -> Float[Array, "4 creators"]:
-        return self.offset + (self.design * common[None, :, None]).sum(axis=1)
+    def centre(self, common: Float[AnyArray, " 5"]) -> Float[Array, "4 creators"]:
+        return jnp.sum(self.design * common[None, :, None], axis=1) + self.offset
 
 
 def make_prior(blocks: Blocks, capability: np.ndarray, modes: Sequence[Sharing]) -> Prior:
@@ -88,10 +88,10 @@ def make_prior(blocks: Blocks, capability: np.ndarray, modes: Sequence[Sharing])
     is_own = np.array([[mode in ("pooled", "separate")] for mode in modes])
     is_shared = np.array([[mode == "shared"] for mode in modes])
     fields = (base, scale, offset, design, is_own, is_shared, spread[:, None], common, _DOUBT)
-    return Prior(*fields)  # type: ignore[arg-type]
+    return Prior(*fields)
 
 
-def learn_spread(prior: Prior, deviation: np.ndarray, variance: np.ndarray) -> Prior:
+def learn_spread(prior: Prior, deviation: AnyArray, variance: AnyArray) -> Prior:
     """MacKay's update of how much pooled creators differ, given each one's variance.
 
     One imaginary creator at the usual spread keeps a small or uninformative panel from concluding

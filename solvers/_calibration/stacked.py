@@ -1,18 +1,21 @@
 """Linear algebra on small matrices stacked along the last axis, where LAPACK is far slower."""
 
 import functools
-import operator
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-
-def apply(matrix: Array, vector: Array) -> Array:
-    return functools.reduce(operator.add, (matrix[:, k] * vector[k] for k in range(len(vector))))
+from jaxalloc.solvers._calibration.step import AnyArray
 
 
-def product(left: Array, right: Array) -> Array:
+def apply(matrix: AnyArray, vector: AnyArray) -> Array:
+    return functools.reduce(
+        jnp.add, (jnp.multiply(matrix[:, k], vector[k]) for k in range(len(vector)))
+    )
+
+
+def product(left: AnyArray, right: AnyArray) -> Array:
     return apply(left[:, :, None], right)
 
 

@@ -2,11 +2,15 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 # The rows of every parameter array. The first holds pρ, not p.
 PARAMETERS = ("conversion", "word_of_mouth", "capacity", "churn")
 CONVERSION, WORD_OF_MOUTH, CAPACITY, CHURN = range(4)
+
+# What is set up in NumPy and then passed through `jit`.
+AnyArray = Array | np.ndarray
 
 
 def coefficients(values: Float[ArrayLike, "4 ..."], centre: ArrayLike, width: ArrayLike) -> Array:

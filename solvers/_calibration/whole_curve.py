@@ -102,7 +102,7 @@ def _search(
         start = first + on_levels * unknowns[4] * width
         return start + gain(values(unknowns), start, -earlier, jnp.zeros(()))
 
-    solver = optx.LevenbergMarquardt(rtol=1e-12, atol=1e-12)
+    solver: optx.LevenbergMarquardt = optx.LevenbergMarquardt(rtol=1e-12, atol=1e-12)
     best = optx.least_squares(residuals, solver, guess, max_steps=400, throw=False).value
     return (
         best,
