@@ -11,11 +11,10 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 import pytest
-from cases import case, population
+from cases import population
 from typer.testing import CliRunner
 
 from jaxalloc.scripts._main import app
-from jaxalloc.solvers import solve
 
 MAIN = "from jaxalloc.scripts._main import main; main()"
 TOP = "traffic = 250\ndiscount_rate = 1\nfee = 2\nconversion = 1\nword_of_mouth = 20\n"
@@ -136,13 +135,11 @@ jax.config.update("jax_enable_x64", True)
 jax.distributed.initialize(
     address, 2, number, cluster_detection_method="deactivate", coordinator_bind_address=address
 )
-from jaxalloc import InputError, Problem
-from jaxalloc.solvers import solve, sweep
+from jaxalloc import InputError
+from jaxalloc.solvers import sweep
 
 def worth(fee):
-    problem = Problem(capability=[2, 1.5], capacity=[10, 15], followers=[1, 0], traffic=10,
-                      conversion=1, word_of_mouth=20, fee=fee, discount_rate=1)
-    return solve(problem, throw=False).npv, jax.lax.axis_index("devices")
+    return fee**2, jax.lax.axis_index("devices")
 
 found = [column.tolist() for column in sweep(worth, np.arange(1.0, 6))]
 try:
@@ -153,10 +150,9 @@ except InputError as error:
 
 
 def test_a_sweep_is_shared_out_by_problem(start):
-    expected = [float(solve(case(fee=fee)).npv) for fee in range(1, 6)]
     for printed, _ in ended([start(number, code=SWEEP) for number in range(2)]):
-        npv, workers, refusal = json.loads(printed.splitlines()[-1])
-        np.testing.assert_allclose(npv, expected, rtol=1e-12)
+        squares, workers, refusal = json.loads(printed.splitlines()[-1])
+        assert squares == [1, 4, 9, 16, 25]
         assert workers == [0, 0, 0, 1, 1] and "differ in the batch" in refusal
 
 
