@@ -17,6 +17,8 @@ from jaxalloc._problem_checks import as_numbers, is_traced
 from jaxalloc._status import Status, raise_unless_converged
 
 _LIMIT_SLACK = 1e-9
+# A state this large is stopped: at infinity, every interval would use up all its steps.
+_RUNAWAY = 1e100
 
 
 class ControlTrajectory(eqx.Module):
@@ -88,15 +90,17 @@ def _simulate(
         breach = jnp.maximum(problem.min_share - shares, shares - problem.max_share).max()
         breach = jax.lax.stop_gradient(jnp.maximum(breach, jnp.abs(shares.sum() - 1)))
         earned = reward * jnp.exp(-problem.discount_rate * time)
-        return jnp.append(motion, jnp.stack([earned, jnp.maximum(breach - _LIMIT_SLACK, 0) / end]))
+        tallies = jnp.stack([earned, jnp.maximum(breach - _LIMIT_SLACK, 0) / end])
+        return jnp.where(jnp.abs(joint).max() < _RUNAWAY, jnp.append(motion, tallies), 0.0)
 
     start = jnp.append(problem.initial_state, jnp.zeros(2))
     atol = tolerance * jnp.append(1e-3 * state_size(problem), jnp.array([1e-6, 1e6]))
     joints, fine = integrate(field, start, marks[order], rtol=tolerance, atol=atol, adjoint=adjoint)
+    fine = fine & (jnp.abs(joints).max() < _RUNAWAY)
     joints = joints[jnp.argsort(order)[1 : 2 + len(times)]]
     states = joints[:, :-2]
     shares = jax.vmap(shares_at)(jnp.append(end, times), states)
     npv = joints[0, -2] + closing_reward(problem, end, states[0], shares[0])
     status = Status.where(jnp.all(joints[:, -1] == 0), Status.converged, Status.infeasible_policy)
     status = Status.where(fine & jnp.isfinite(npv), status, Status.integration_failed)
-    return ControlTrajectory(times, states[1:], shares[1:], npv, status)
+    return ControlTrajectory(times, states[1:], shares[1:], jnp.where(fine, npv, jnp.nan), status)

@@ -106,6 +106,9 @@ def _stage(point: Array, ends: Array, last: Array, problem: ControlProblem) -> A
     """From state and shares, the state at an interval's end and then the interval's reward."""
     size, scale = len(problem.initial_state), state_size(problem)
     state, shares = point[:size], point[size:]
+    # After a failure there is nothing to integrate, and trying would use up every step.
+    sound = jnp.isfinite(point).all()
+    state, ends = jnp.where(sound, state, problem.initial_state), jnp.where(sound, ends, ends[0])
 
     # At rest the state shows no error, and the steps would grow too long for its derivatives.
     # So a small disturbance is integrated with it.
@@ -132,7 +135,7 @@ def _stage(point: Array, ends: Array, last: Array, problem: ControlProblem) -> A
     closing = jax.lax.cond(
         last, lambda: closing_reward(problem, ends[1], state, shares), lambda: jnp.zeros(())
     )
-    return jnp.where(fine, jnp.append(state, reward + closing), jnp.nan)
+    return jnp.where(fine & sound, jnp.append(state, reward + closing), jnp.nan)
 
 
 def _riccati_step(slopes: Array, curvature: Array, force: Table, mobility: Table) -> Table:

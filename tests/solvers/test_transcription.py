@@ -3,7 +3,6 @@
 import ast
 from pathlib import Path
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,7 +13,7 @@ from hypothesis import strategies as st
 from random_problems import random_problem
 from scipy_replay import replay
 
-from jaxalloc import InputError, Schedule, SolverError, Status
+from jaxalloc import InputError, SolverError, Status
 from jaxalloc.solvers import _transcription, solve
 from jaxalloc.solvers._transcription import optimum, search
 
@@ -134,28 +133,26 @@ def test_those_served_have_the_highest_switching_value():
     assert 0 <= found.optimality_gap < 1e-5
 
 
-@pytest.fixture
-def wrong_order():
-    """Launching the second creator first is a local optimum, worth 85.2376 against 86.0327."""
-    problem = case("both_accelerating")
-    wrong, best = Schedule([0, 0.15, 0.34], [[0, 1], [1, 0], [0.7, 0.3]]), numeric(problem)
-    shares = jax.vmap(lambda time: wrong(time, None, problem))(best.policy.times)
-    return eqx.tree_at(lambda solution: solution.policy.shares, best, shares)
+def near_twins():
+    """A problem, and the solution of its mirror image, which launches the worse creator first."""
+    twins = {"capacity": 10, "followers": [0, 0], "conversion": 0.2}
+    return case(capability=[2, 1.9], **twins), numeric(case(capability=[1.9, 2], **twins))
 
 
-def test_escapes_the_wrong_order_of_launches(wrong_order):
-    found = numeric(wrong_order.problem, warm_start=wrong_order)
-    assert_optimal(found, CASES["both_accelerating"]["expected"]["npv"])
+def test_escapes_the_wrong_order_of_launches():
+    problem, mirrored = near_twins()
+    assert_optimal(numeric(problem, warm_start=mirrored), solve(problem).npv)
 
 
-def test_reports_the_wrong_order_if_stopped_there(wrong_order, monkeypatch):
+def test_reports_the_wrong_order_if_stopped_there(monkeypatch):
+    problem, mirrored = near_twins()
     monkeypatch.setattr(search, "MAX_ROUNDS", 1)
     monkeypatch.setattr(optimum, "_MOST_INTERVALS", 32)
     # With a progress bar, rounds are counted outside the compiled search.
-    options = {"warm_start": wrong_order, "progress": lambda *_: None, "throw": False}
-    found = numeric(wrong_order.problem, **options)
+    found = numeric(problem, warm_start=mirrored, progress=lambda *_: None, throw=False)
     assert found.status == Status.local_optimum
-    assert found.npv == pytest.approx(85.2376, abs=0.02)
+    assert found.entry_time[1] < found.entry_time[0]
+    assert shortfall(found, solve(problem).npv) > 1e-3
 
 
 def test_an_unmet_tolerance_is_reported(monkeypatch):
