@@ -31,7 +31,7 @@ def compare(
     from jaxalloc.solvers._method import choose_method
 
     opened = options.open_problem(path, types)
-    output.check_output(out, output.RESULT_SUFFIXES, path)
+    output.check_output(out, output.RESULT_SUFFIXES, *opened.sources)
     problem = opened.problem
     choice = choose_method(problem, "auto")
     with output.progress_bar("solving") as progress:

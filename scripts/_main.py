@@ -14,12 +14,14 @@ from jaxalloc.scripts._output import BAD_INPUT, NOT_CONVERGED, fail
 from jaxalloc.scripts._plan import plan
 from jaxalloc.scripts._process import configure_jax, exit_on_interrupt
 from jaxalloc.scripts._solve import solve
+from jaxalloc.scripts._validate import validate
 
 _COMMANDS: list[Callable[..., None]] = [
     solve,
     plan,
     compare,
     calibrate,
+    validate,
 ]
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)

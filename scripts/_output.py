@@ -118,6 +118,16 @@ def check_output(path: Path | None, suffixes: tuple[str, ...], *inputs: Path | N
         raise InputError(f"{path}: is an input of this command. Choose another name.")
 
 
+def make_folder(folder: Path) -> None:
+    """Create a folder for output, if it is not there yet."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(
+            f"{folder}: cannot be made a folder ({error.strerror}). Choose another name."
+        ) from None
+
+
 def deliver(result: dict[str, Any], table: "pl.DataFrame", out: Path | None, as_json: bool) -> None:
     """Write `--out` and print `--json`. The values of `result` may be data frames."""
     stored = out is not None and out.suffix.lower() == ".json"

@@ -1,1 +1,20 @@
-"""Checks of the numeric solver against the analytic one, and of the paper against both."""
+"""Check the solvers against each other, and the paper against the solvers."""
+
+from typing import TYPE_CHECKING
+
+from jaxalloc._lazy import exports
+
+if TYPE_CHECKING:
+    from ._check import Check as Check
+    from ._check import Validation as Validation
+    from ._portrait import plot_phase_portrait as plot_phase_portrait
+    from ._validate import validate as validate
+
+_HOMES = {
+    "Check": "._check",
+    "Validation": "._check",
+    "plot_phase_portrait": "._portrait",
+    "validate": "._validate",
+}
+__all__ = sorted(_HOMES)
+__getattr__, __dir__ = exports(__name__, _HOMES)

@@ -34,7 +34,8 @@ def list_phases(
         return np.stack(np.broadcast_arrays(launches, balances), axis=1).ravel()
 
     start, end = interleaved(entered, launched), interleaved(launched, following)
-    kind = interleaved(np.where(leading, 0, 1), np.where(served == 1, 0, 2))
+    alone = np.where(leading, 0, 1)
+    kind = interleaved(alone, np.where(served == 1, alone, 2))
     real = (end > start) & interleaved(launch[order] > 0, ~tied)
     columns = [kind, start, interleaved(creator, creator), interleaved(1, served)]
     kind, start, creator, served = (column[real] for column in columns)

@@ -1,0 +1,81 @@
+"""Check a numeric solution where there is no exact one."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from scipy.integrate import solve_ivp
+
+from jaxalloc._growth import growth_rate
+from jaxalloc._policies.scores import FollowerGrowth
+from jaxalloc._policies.splits import EvenSplit, Myopic
+from jaxalloc._problem import Problem, anonymous, each, last_time, share_limits
+from jaxalloc._simulate import simulate
+from jaxalloc._solution import Solution
+from jaxalloc._status import Status
+from jaxalloc.solvers._index.rule import IndexRule
+from jaxalloc.validation._check import Check, at_most, close
+
+_SHORTFALL = 1e-4
+
+
+def check_general(numeric: Solution, policy: Any = None) -> list[Check]:
+    """Check the schedule against SciPy, its limits, its bound and the rules; or a policy against it."""
+    problem, stake = numeric.problem, abs(numeric.npv - numeric.stock)
+    if policy is not None:
+        found = simulate(problem, policy, throw=False).npv
+        return [close("policy: NPV", numeric.npv, found, _SHORTFALL * stake)]
+    schedule: Any = numeric.policy
+    shares, (floor, cap) = np.asarray(schedule.shares), share_limits(problem)
+    checks = [
+        close("numeric: converged", 1, bool(numeric.status == Status.converged), 0),
+        close("replay by SciPy: NPV", numeric.npv, _replay(problem, schedule), 1e-7 * stake),
+        close("shares: off a sum of 1", 0, np.abs(shares.sum(1) - 1).max(), 1e-12),
+        at_most("shares: beyond a limit", 0, np.maximum(floor - shares, shares - cap).max(), 1e-12),
+    ]
+    if np.isfinite(numeric.upper_bound):
+        name = "numeric: NPV is not above the upper bound"
+        checks.append(at_most(name, numeric.upper_bound, numeric.npv, 1e-9 * stake))
+    rules = {
+        "myopic": Myopic(),
+        "even split": EvenSplit(),
+        "follower-growth": FollowerGrowth(problem.fee / problem.discount_rate),
+    } | ({"the index rule": IndexRule()} if problem.growth is None else {})
+    for name, rule in rules.items():
+        found = simulate(problem, rule, times=[], tolerance=1e-8, throw=False).npv
+        checks.append(
+            at_most(f"numeric: not beaten by {name}", numeric.npv, found, _SHORTFALL * stake)
+        )
+    return checks
+
+
+def _replay(problem: Problem, schedule: Any) -> float:
+    """The schedule's NPV by SciPy's integrator."""
+    discount, end = float(problem.discount_rate), float(last_time(problem))
+    count, churn = (np.asarray(each(problem, field)) for field in ("count", "churn"))
+    capability, capacity = np.asarray(problem.capability), np.asarray(problem.capacity)
+    paying, nameless = float(problem.fee) * capability * count, anonymous(problem)
+    starts, shares = np.asarray(schedule.times), np.asarray(schedule.shares)
+    changes = problem.traffic[:, 0] if problem.traffic.ndim else []
+    nodes = np.unique(np.concatenate([starts, changes, [end]]).clip(0, end))
+
+    def field(time: float, state: np.ndarray, traffic: np.ndarray) -> np.ndarray:
+        followers = state[:-1]
+        won = traffic / count * np.asarray(_growth_rate(nameless, followers))
+        revenue = np.exp(-discount * time) * (capability @ traffic + paying @ followers)
+        return np.append(won - churn * followers, revenue)
+
+    state = np.append(problem.followers, 0.0)
+    money = capability.max() * float(problem.traffic_until(end)) / max(1, discount * end)
+    scale = np.append(1e-3 * capacity, money + 1e-300)
+    for span in zip(nodes[:-1], nodes[1:], strict=True):
+        row = np.searchsorted(starts, span[0], side="right") - 1
+        traffic = float(problem.traffic_at(span[0])) * shares[row]
+        solved = solve_ivp(
+            field, span, state, "LSODA", args=(traffic,), rtol=1e-11, atol=1e-12 * scale
+        )
+        state = solved.y[:, -1]
+    return float(state[-1])
+
+
+_growth_rate = jax.jit(growth_rate)

@@ -1,0 +1,77 @@
+"""Hold the numeric optimum, or any policy, against the exact optimum."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxalloc._problem import Problem, each
+from jaxalloc._simulate import simulate
+from jaxalloc._solution import Solution
+from jaxalloc.validation._check import Check, at_most, close
+
+# An entry later than this many times 1/δ hardly moves the NPV, so no optimiser can place it.
+_IN_SIGHT = 3.0
+
+
+def sample_times(problem: Problem) -> np.ndarray:
+    """Times from now to 4/δ, crowded at the start."""
+    return 4 * np.linspace(0, 1, 257) ** 2 / float(problem.discount_rate)
+
+
+def check_against_exact(exact: Solution, other: Any, tolerance: float | None) -> list[Check]:
+    """Compare a numeric `Solution`, or a policy, in NPV, entries, path, ceilings and admission.
+
+    The NPV is flat at the optimum, so the path is allowed the square root of the NPV's error.
+    """
+    problem, stake = exact.problem, exact.npv - exact.stock
+    usual = 1e-5 if problem.size <= 10 else 1e-4 if problem.size <= 100 else 1e-3
+    shortfall = usual if tolerance is None else 10 * tolerance
+    leeway, times = 3 * max(shortfall, usual) ** 0.5, sample_times(problem)
+    solved = isinstance(other, Solution)
+    path = simulate(problem, other.policy if solved else other, times=times, throw=False)
+    budgets = np.asarray(problem.traffic_until(times))
+    exposure = np.asarray(path.exposure)
+    begun = exposure[1:] > 1e-3 * budgets[1:, None] / problem.size
+    entered = other.entry_time if solved else np.where(begun.any(0), times[begun.argmax(0)], np.inf)
+
+    # Creators with equal indices may swap places, so each such group is taken as one.
+    premium = np.asarray(exact.index - problem.capability.max())
+    _, group = np.unique(np.round(np.log(exact.index), 9), return_inverse=True)
+
+    def grouped(values: Any, gather: np.ufunc = np.add, empty: float = 0.0) -> np.ndarray:
+        totals = np.full((group.max() + 1, *np.shape(values)[:-1]), empty)
+        gather.at(totals, group, np.asarray(values).T)
+        return totals.T
+
+    discount = float(problem.discount_rate)
+    weights = -np.gradient(np.exp(-discount * times))
+    misplaced = np.abs(grouped(exposure - exact.exposure_at(times))).sum(1) / 2
+    count = np.asarray(each(problem, "count"))
+    room = count @ np.asarray(problem.capacity)
+    apart = np.abs(grouped(count * (path.followers - exact.followers_at(times)))).sum(1) / room
+    above = count @ np.maximum(path.followers[-1] - exact.ceiling, 0) / room
+    unadmitted = exposure[:, np.isinf(exact.entry_time)].sum(1)
+
+    due, came = (grouped(entry, np.minimum, np.inf) for entry in (exact.entry_time, entered))
+    delay = np.abs(np.exp(-discount * due) - np.exp(-discount * came))
+    watched = np.minimum(due, came) < _IN_SIGHT / discount
+    order = np.argsort(came, kind="stable")
+    ranked = grouped(premium, np.maximum, -np.inf)[order[watched[order]]]
+    overtaken = (ranked - np.minimum.accumulate(ranked)).max(initial=0) / exact.index.max()  # type: ignore[union-attr]
+    label = "numeric" if solved else "policy"
+    return [
+        close(f"{label}: NPV", exact.npv, path.npv, shortfall * stake),
+        at_most(f"{label}: NPV is not above the optimum", exact.npv, path.npv, 1e-8 * stake),
+        close(f"{label}: entry order off, in index", 0, overtaken, leeway),
+        close(f"{label}: entry times off, in discount", 0, delay[watched].max(initial=0), leeway),
+        close(f"{label}: traffic misplaced", 0, weights @ misplaced / (weights @ budgets), leeway),
+        close(f"{label}: followers off, of capacity", 0, weights @ apart / weights.sum(), leeway),
+        close(f"{label}: late followers off, of capacity", 0, apart[-1], leeway),
+        close(f"{label}: above the ceilings, of capacity", 0, above, leeway),
+        close(
+            f"{label}: traffic to the unadmitted",
+            0,
+            weights @ unadmitted / (weights @ budgets),
+            leeway**2,
+        ),
+    ]

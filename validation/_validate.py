@@ -1,0 +1,73 @@
+"""Check a problem's solution by every independent means that applies."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from jaxalloc._policies.base import Policy, PolicyFunction
+from jaxalloc._problem import Problem, departures, each, members, select, unchecked
+from jaxalloc.solvers._solve import solve
+from jaxalloc.validation._check import Validation
+from jaxalloc.validation._exact import check_exact
+from jaxalloc.validation._general import check_general
+from jaxalloc.validation._numeric import check_against_exact
+
+_MOST_ENTRIES = 1000
+_MOST_MEMBERS = 100
+
+
+def validate(
+    problem: Problem,
+    policy: Policy | PolicyFunction | None = None,
+    *,
+    tolerance: float | None = None,
+    progress: Callable[[float, str], None] | None = None,
+) -> Validation:
+    """Check the numeric optimum, or a policy of your own, against the exact one.
+
+    In the base model the exact optimum is itself checked: replayed through diffrax, against the
+    closed forms and, for two creators, against dynamic programming. Elsewhere there is no exact
+    optimum, and the schedule is checked against SciPy, its limits, its bound and the heuristics.
+
+    Args:
+        problem: the platform.
+        policy: what to check in place of the numeric optimum.
+        tolerance: the shortfall that transcription aims for.
+        progress: called with the fraction done and a few words.
+    """
+    report = progress or (lambda fraction, words: None)
+    problem, notes = (problem, []) if policy is not None else _stand_in(problem)
+    numeric = None
+    if policy is None or departures(problem):
+        numeric = solve(
+            problem,
+            "transcription",
+            tolerance=tolerance,
+            progress=lambda fraction, words: report(fraction / 2, words),
+            throw=False,
+        )
+    report(0.5, "checking the schedule")
+    if departures(problem):
+        assert numeric is not None
+        return Validation(check_general(numeric, policy), notes)
+    exact = solve(problem, "index")
+    checks = check_against_exact(exact, numeric or policy, tolerance)
+    report(0.7, "checking the exact policy")
+    return Validation(checks + check_exact(exact), notes)
+
+
+def _stand_in(problem: Problem) -> tuple[Problem, list[str]]:
+    """A problem that both solvers and the integrator read alike, and of a size they all can take."""
+    notes = []
+    if problem.count is not None and problem.types != "even":
+        if each(problem, "count").sum() <= _MOST_MEMBERS:
+            problem = members(problem)[0]
+            notes.append("The members of each type are checked as separate creators.")
+        else:
+            problem = unchecked(problem, types="even")
+            notes.append("The types are too large to list, so they are checked as split evenly.")
+    if problem.size > _MOST_ENTRIES and not departures(problem):
+        best = np.argsort(-np.asarray(solve(problem).index), kind="stable")[:_MOST_ENTRIES]
+        problem = select(problem, np.sort(best))
+        notes.append(f"Only the {_MOST_ENTRIES:,} creators with the highest index are checked.")
+    return problem, notes
