@@ -10,17 +10,23 @@ import typer
 from jaxalloc._errors import InputError
 from jaxalloc.scripts._calibrate import calibrate
 from jaxalloc.scripts._compare import compare
+from jaxalloc.scripts._demo import demo
+from jaxalloc.scripts._init import init
 from jaxalloc.scripts._output import BAD_INPUT, NOT_CONVERGED, fail
 from jaxalloc.scripts._plan import plan
 from jaxalloc.scripts._process import configure_jax, exit_on_interrupt
+from jaxalloc.scripts._report.command import report
 from jaxalloc.scripts._solve import solve
 from jaxalloc.scripts._validate import validate
 
 _COMMANDS: list[Callable[..., None]] = [
-    solve,
-    plan,
-    compare,
+    demo,
+    init,
     calibrate,
+    plan,
+    solve,
+    compare,
+    report,
     validate,
 ]
 

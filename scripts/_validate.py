@@ -50,7 +50,7 @@ def validate(
                 replace(one, name=f"{label}; {one.name}".lstrip("; ")) for one in found.checks
             ]
             notes += found.notes
-    _conclude(validation.Validation(checks, notes), {}, out, as_json)
+    conclude(validation.Validation(checks, notes), {}, out, as_json)
 
 
 def _validate_paper(folder: Path | None, as_json: bool) -> None:
@@ -74,22 +74,22 @@ def _validate_paper(folder: Path | None, as_json: bool) -> None:
         output.say("\n" + ", ".join(f"{count} {word}" for word, count in verdicts.items()), "bold")
     if folder is not None:
         output.say(f"Wrote claims.md and the figures to {folder}", stderr=True)
-    _conclude(validation.Validation(checks, []), {"claims": [*map(asdict, claims)]}, None, as_json)
+    conclude(validation.Validation(checks, []), {"claims": [*map(asdict, claims)]}, None, as_json)
 
 
-def _conclude(found: "Validation", more: dict, out: Path | None, as_json: bool) -> None:
+def conclude(found: "Validation", more: dict, out: Path | None, as_json: bool) -> None:
+    """Deliver the checks beside some `more` results, and end with status 1 if any failed."""
     table = found.to_frame()
     result = {"passed": found.passed, "notes": found.notes, "checks": table} | more
     output.deliver(result, table, out, as_json)
     if not as_json:
-        show_checks(found)
+        _show(found)
     if not found.passed:
         failed = [check.name for check in found.checks if not check.passed]
         output.fail(f"These checks failed: {', '.join(map(repr, failed))}.", output.CHECK_FAILED)
 
 
-def show_checks(found: "Validation") -> None:
-    """Print the checks as a table."""
+def _show(found: "Validation") -> None:
     figures = dict.fromkeys(
         ("expected", "found"), lambda value: number(value, 9 if abs(value) > 1e-2 else 2)
     )

@@ -20,14 +20,16 @@ _GAP = "gap to the optimum (%)"
 
 def draw_figures(found: Experiments) -> Iterator[tuple[str, Figure]]:
     """Each figure, with a name for its file."""
-    portraits = [
-        ("figure_1", 0, "The linear model", [(1, 9), (6, 3.111), (8.5, 1)]),
-        ("figure_2", 20, "The Bass model", [(0.1, 6.5), (3, 10), (2, 1)]),
-    ]
-    for name, spread, title, starts in portraits:
-        figure = Figure(figsize=(7, 4.4), layout="constrained")
-        plot_phase_portrait(two_creators(word_of_mouth=spread), figure.subplots(), starts=starts)
-        yield name, _titled(figure, title)
+    figure, (axes,) = _panels(columns=1)
+    plot_phase_portrait(two_creators(word_of_mouth=0), axes, starts=[(1, 9), (6, 8 / 3), (8.5, 1)])
+    yield "figure_1", _titled(figure, "The linear model")
+    # The caption gives no traffic, and at the usual 10 the lower curve is out of the picture.
+    figure, panels = _panels(rows=2, columns=1)
+    for axes, traffic in zip(panels, (1, 10), strict=True):
+        starts = [(0.2, 5.5), (3, 10), (2, 1)]
+        plot_phase_portrait(two_creators(traffic=traffic), axes, starts=starts)
+        axes.set_title(f"A = {traffic}")
+    yield "figure_2", _titled(figure, "The Bass model")
     yield "example_1", solution_figure(solve(example_one()))
     yield "figure_3", _titled(_gaps(found.capabilities), "Simple rules against the optimum")
     yield "figure_4", _titled(_weights(found), "Follower-base against myopic")

@@ -91,7 +91,7 @@ def _claims(place: str, problems: list[Problem], parts: tuple[str, ...]) -> Iter
     relation = "equals" if linear else "is at most"
     yield judged(
         next(places),
-        f"A creator is served if and only if ρ exceeds a threshold, which {relation} a closed form.",
+        f"A creator is served just if ρ exceeds a threshold, which {relation} a closed form.",
         f"True of {tally(agree, 'creators')}, of whom {served[others].sum()} are served.",
         agree.all(),
     )

@@ -77,8 +77,8 @@ def _theorem() -> Iterator[Claim]:
     yield judged(
         "Theorem 3 (1) to (4)",
         "The active set keeps equal Φ, and takes in creator j when that has fallen to φj + ηj.",
-        f"True at {tally(np.array(entries), 'entries')}. Integrating that policy on Example 1 gives "
-        f"the optimal NPV to {off:.0e}.",
+        f"True at {tally(np.array(entries), 'entries')}. Integrating that policy on Example 1 "
+        f"gives the optimal NPV to {off:.0e}.",
         all(entries) and off < 1e-8,
     )
 
@@ -94,12 +94,12 @@ def _example(problem: Problem) -> Iterator[Claim]:
         list(order) == list(np.argsort(-np.asarray(solution.index)) + 1),
     )
     launches = [phase for phase in solution.phases if phase.kind == "conditional_reversal"]
-    peaks = _peaks(problem)
+    peaks, launched = _peaks(problem), np.array([phase.creator for phase in launches])
     yield judged(
         "Example 1",
-        "Creator 3 is before its peak of 0.875 and gets a reversal; creator 1 is past 0.4, and none.",
-        f"The peaks are {listed(peaks)}; reversals go to {listed(one.creator + 1 for one in launches)}.",  # type: ignore[operator]
-        np.allclose(peaks[::2], [0.4, 0.875]) and [one.creator for one in launches] == [2],
+        "Creator 3, before its peak of 0.875, gets a reversal; creator 1, past 0.4, gets none.",
+        f"The peaks are {listed(peaks)}; reversals go to {listed(launched + 1)}.",
+        np.allclose(peaks[::2], [0.4, 0.875]) and list(launched) == [2],
     )
     final = float(solution.marginal_values_at(launches[0].end)[2])
     index = float(np.asarray(solution.index)[2])

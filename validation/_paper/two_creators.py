@@ -100,10 +100,14 @@ def _bass(problem: Problem) -> Iterator[Claim]:
         agree.all(),
     )
 
-    curves, (first, second, best) = SwitchingCurves(problem), _best_moves(problem)
-    lower, upper = np.asarray(curves.lower(second)), np.asarray(curves.upper(second))
-    clear = np.minimum(np.abs(first - lower), np.abs(first - upper)) > _MARGIN
-    agree = (((lower <= first) & (first < upper)) == best)[clear]
+    # With less traffic a launch takes longer, which brings the lower curve into the picture.
+    agreements = []
+    for platform in (problem.replace(traffic=1), problem):
+        curves, (first, second, best) = SwitchingCurves(platform), _best_moves(platform)
+        lower, upper = np.asarray(curves.lower(second)), np.asarray(curves.upper(second))
+        clear = np.minimum(np.abs(first - lower), np.abs(first - upper)) > _MARGIN
+        agreements.append((((lower <= first) & (first < upper)) == best)[clear])
+    agree = np.concatenate(agreements)
     yield judged(
         "Theorem 2",
         "Serve creator 1 between two curves, g2(S2) ≤ S1 < g1(S2), and creator 2 elsewhere.",

@@ -1,0 +1,1 @@
+"""`jaxalloc report`: the findings, their wording, and the page."""

@@ -1,0 +1,56 @@
+"""`jaxalloc report`."""
+
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from jaxalloc.scripts import _options as options
+from jaxalloc.scripts import _output as output
+
+
+class Baseline(StrEnum):
+    proportional = "proportional"
+    even_split = "even_split"
+    myopic = "myopic"
+
+
+def report(
+    path: options.ProblemPath,
+    out: Annotated[Path, typer.Option(help="The page to write.")] = Path("report.html"),
+    period: Annotated[
+        float | None,
+        typer.Option(help="The coming period: a week if time is in days, or else one of its own."),
+    ] = None,
+    baseline: Annotated[
+        Baseline, typer.Option(help="Today's rule, which the plan is measured against.")
+    ] = Baseline.proportional,
+    tolerance: options.Tolerance = None,
+    types: options.TypesOption = None,
+    top: options.Top = 15,
+    as_json: options.Json = False,
+) -> None:
+    """Write the decision, its worth and how sure it is as one self-contained web page."""
+    from jaxalloc._files.atomic import write_text
+    from jaxalloc._status import status_name
+    from jaxalloc.scripts._report.findings import gather
+    from jaxalloc.scripts._report.page import render
+
+    opened = options.open_problem(path, types)
+    output.check_output(out, (".html", ".htm"), *opened.sources)
+    with output.progress_bar("solving") as progress:
+        found = gather(opened, period, baseline.value, tolerance, progress)
+        progress(0.95, "drawing")
+        write_text(out, render(found, path.name, top))
+    output.say(f"Wrote {out}", stderr=True)
+    result = {
+        "report": str(out),
+        "status": status_name(found.solution.status),
+        "period": found.plan.period,
+        "npv": found.solution.npv,
+        "baseline": found.baseline,
+        "gain": found.gain,
+    }
+    output.deliver(result, found.comparison.to_frame(), None, as_json)
+    output.finish(found.solution.status)

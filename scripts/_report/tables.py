@@ -1,0 +1,157 @@
+"""A report's tables: the top rows, and the rest as one."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from jaxalloc._problem import each
+from jaxalloc._words import number
+from jaxalloc.scripts._report.findings import Findings
+from jaxalloc.scripts._report.wording import POLICIES, share
+
+_PHASES = {
+    "prioritisation": "all to the most valuable",
+    "conditional_reversal": "all to launch a riser",
+    "balanced": "shared",
+}
+
+
+@dataclass(frozen=True)
+class Table:
+    """Cells as text. The first `words` columns hold words, and the others numbers."""
+
+    headings: list[str]
+    rows: list[list[str]]
+    rest: list[str] = field(default_factory=list)
+    words: int = 1
+
+
+def _leaders(values: np.ndarray, wanted: np.ndarray, top: int) -> tuple[np.ndarray, np.ndarray]:
+    """The wanted entries with the highest values, and the other wanted ones."""
+    entries = np.flatnonzero(wanted)
+    entries = entries[np.argsort(-values[entries], kind="stable")]
+    return entries[:top], entries[top:]
+
+
+def _summed(
+    found: Findings, entries: tuple[np.ndarray, np.ndarray], columns: dict[str, np.ndarray]
+) -> Table:
+    """A table of figures that add up over the creators left out."""
+    (shown, others), names = entries, found.solution.problem.labels
+
+    def cells(rows: np.ndarray) -> list[str]:
+        totals = ((heading, float(values[rows].sum())) for heading, values in columns.items())
+        return [
+            share(total) if heading == "Share" else number(total, 4) for heading, total in totals
+        ]
+
+    rest = [f"{len(others):,} more", *cells(others)] if len(others) else []
+    return Table(["Creator", *columns], [[names[entry], *cells(entry)] for entry in shown], rest)
+
+
+def plan_table(found: Findings, top: int) -> Table:
+    """Who gets how much in the coming period."""
+    plan, count = found.plan, each(found.plan.problem, "count")
+    traffic = np.asarray(plan.traffic)
+    columns = {
+        "Traffic": traffic,
+        "Share": np.asarray(plan.share),
+        "Followers now": np.asarray(count * plan.problem.followers),
+        "Followers after": np.asarray(count * plan.followers_after),
+    }
+    entries = _leaders(traffic, traffic > 0, top)
+    table = _summed(found, entries, columns)
+    if found.outlook is not None:
+        table.headings.append("Chance that serving is right")
+        for row, entry in zip(table.rows, entries[0], strict=True):
+            row.append(f"{100 * found.outlook.served_probability[entry]:.0f}\N{NO-BREAK SPACE}%")
+        table.rest.extend([""] * bool(table.rest))
+    return table
+
+
+def phase_table(found: Findings, top: int) -> Table:
+    """The first phases."""
+    phases, names = found.solution.phases, found.solution.problem.labels
+    rows = [
+        [
+            f"{_PHASES[phase.kind]} among {phase.served:,}"
+            if phase.served > 1
+            else _PHASES[phase.kind],
+            "" if phase.creator is None else names[phase.creator],
+            number(phase.start, 4),
+            "for ever" if np.isinf(phase.end) else number(phase.end, 4),
+        ]
+        for phase in phases[:top]
+    ]
+    later = (
+        [f"{len(phases) - top:,} more", "", number(phases[top].start, 4), ""]
+        if phases[top:]
+        else []
+    )
+    return Table(["Traffic", "Creator", "From", "Until"], rows, later, words=2)
+
+
+def ceiling_table(found: Findings, top: int) -> Table:
+    """Followers now and in the long run, for those who gain the most."""
+    problem, count = found.solution.problem, each(found.solution.problem, "count")
+    now, ceiling = np.asarray(count * problem.followers), np.asarray(count * found.solution.ceiling)
+    columns = {"Now": now, "Long run": ceiling, "Capacity": np.asarray(count * problem.capacity)}
+    return _summed(found, _leaders(ceiling - now, np.ones(problem.size, bool), top), columns)
+
+
+def unadmitted_table(found: Findings, top: int) -> Table:
+    """Who is never served, the nearest to the threshold first."""
+    problem, left_out = found.solution.problem, np.isinf(found.solution.entry_time)
+    capability = np.asarray(problem.capability)
+    if found.admission is None:
+        entries = _leaders(capability, left_out, top)
+        return _summed(found, entries, {"Followers": np.asarray(problem.followers)})
+    threshold, names = np.asarray(found.admission.threshold), problem.labels
+    rise = threshold / capability - 1
+    shown, others = _leaders(-rise, left_out, top)
+    rows = [
+        [
+            names[entry],
+            number(capability[entry], 4),
+            number(threshold[entry], 4),
+            share(rise[entry]),
+        ]
+        for entry in shown
+    ]
+    rest = (
+        [f"{len(others):,} more", "", "", f"up to {share(rise[others].max())}"]
+        if len(others)
+        else []
+    )
+    return Table(["Creator", "Earns per view", "Would need", "Rise needed"], rows, rest)
+
+
+def policy_table(found: Findings) -> Table:
+    """The policies, best first."""
+    standings = sorted(found.comparison.policies.items(), key=lambda item: -item[1].npv)
+    rows = [
+        [
+            POLICIES[name].capitalize() + " (today)" * (name == found.baseline),
+            number(standing.npv, 5),
+            "" if name == "optimal" else share(standing.gap),
+            number(standing.total_followers, 4),
+            share(standing.top_share),
+        ]
+        for name, standing in standings
+    ]
+    return Table(
+        ["Policy", "Earns", "The plan adds", "Long-run followers", "Top creator's part"], rows
+    )
+
+
+def sensitivity_table(found: Findings) -> Table:
+    """What each parameter is worth."""
+    rows = [
+        [
+            one.parameter.replace("_", " ").capitalize(),
+            number(one.per_percent, 4),
+            number(one.per_unit, 4),
+        ]
+        for one in found.sensitivities
+    ]
+    return Table(["Parameter", "1\N{NO-BREAK SPACE}% more adds", "Per unit"], rows)
