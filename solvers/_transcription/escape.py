@@ -21,7 +21,7 @@ _OPENINGS = np.array(
     [(0, last) for last in range(2, 16, 2)] + [(4, 8), (8, 10), (8, 12), (12, 13), (12, 14)]
 )
 _MAX_NEWCOMERS = 16
-_IDLE = 0.01
+_IDLE, _ALONE = 0.01, 0.9
 _BUDGET = 10**7  # shares evaluated in one attempt
 
 
@@ -84,6 +84,9 @@ def _candidates(model: Model, nodes: Nodes, shares: Table) -> tuple[Move, Bool[A
     taken = (shares - model.floor) / jnp.maximum(most, 1e-9)
     # A turn is a run of intervals in which a creator gets more than half of its peak.
     busy = taken > jnp.maximum(taken.max(0) / 2, _IDLE)
+    # It also ends with a launch, though the creator may keep most of the traffic afterwards.
+    alone = taken > _ALONE
+    busy = busy & ~(jnp.pad(alone[:-1], ((1, 0), (0, 0))) & ~alone)
     edges = jnp.diff(jnp.pad(busy, ((1, 1), (0, 0))).astype(int), axis=0)
     turns = min(intervals, 4 * size)
     starts, owners = jnp.nonzero(edges > 0, size=turns, fill_value=-1)

@@ -136,7 +136,7 @@ def test_those_served_have_the_highest_switching_value():
 def near_twins():
     """A problem, and the solution of its mirror image, which launches the worse creator first."""
     twins = {"capacity": 10, "followers": [0, 0], "conversion": 0.2}
-    return case(capability=[2, 1.9], **twins), numeric(case(capability=[1.9, 2], **twins))
+    return case(capability=[2, 1.98], **twins), numeric(case(capability=[1.98, 2], **twins))
 
 
 def test_escapes_the_wrong_order_of_launches():
@@ -144,15 +144,14 @@ def test_escapes_the_wrong_order_of_launches():
     assert_optimal(numeric(problem, warm_start=mirrored), solve(problem).npv)
 
 
-def test_reports_the_wrong_order_if_stopped_there(monkeypatch):
+def test_reports_a_search_that_is_stopped_while_it_escapes(monkeypatch):
     problem, mirrored = near_twins()
     monkeypatch.setattr(search, "MAX_ROUNDS", 1)
     monkeypatch.setattr(optimum, "_MOST_INTERVALS", 32)
     # With a progress bar, rounds are counted outside the compiled search.
     found = numeric(problem, warm_start=mirrored, progress=lambda *_: None, throw=False)
     assert found.status == Status.local_optimum
-    assert found.entry_time[1] < found.entry_time[0]
-    assert shortfall(found, solve(problem).npv) > 1e-3
+    assert shortfall(found, solve(problem).npv) > 1e-5
 
 
 def test_an_unmet_tolerance_is_reported(monkeypatch):
