@@ -23,7 +23,7 @@ from jaxalloc.solvers._solve import solve
 if TYPE_CHECKING:
     import polars as pl
 
-_TUNING_SIZE = 1024
+_MANY, _TUNING_SIZE = 4096, 1024
 
 
 class Standing(eqx.Module):
@@ -124,7 +124,8 @@ def compare(
         policies["even_types"] = _standing(best, even.policy, even.npv, even.ceiling)
     for done, (name, rule) in enumerate(rules.items()):
         report(0.75 + done / len(rules) / 4, f"scoring {name}")
-        outcome = evaluate(problem, rule)
+        # Among many creators the integrator's errors average out, and its steps cost the most.
+        outcome = evaluate(problem, rule, 1e-5 if problem.size > _MANY else 1e-9)
         raise_unless_converged(outcome, outcome.status)
         policies[name] = _standing(best, rule, outcome.npv, outcome.followers)
     return Comparison(best, policies)
@@ -132,7 +133,7 @@ def compare(
 
 def _sample(problem: Problem) -> Problem:
     """A stand-in of bounded size to tune on: each entry stands for a run of similar capability."""
-    if problem.size <= 4 * _TUNING_SIZE or problem.min_share is not None:
+    if problem.size <= _MANY or problem.min_share is not None:
         return problem
     order = np.argsort(-np.asarray(problem.capability), kind="stable")
     starts = np.linspace(0, problem.size, _TUNING_SIZE, endpoint=False).astype(int)

@@ -31,6 +31,7 @@ def render(found: Findings, source: str, top: int) -> str:
         axes = draw(paths, _figure().subplots())
         axes.get_legend().remove()  # type: ignore[union-attr]
         axes.set_xlabel(f"time ({printable(unit)})" if unit else "time", parse_math=False)
+        axes.yaxis.set_major_formatter(lambda value, _: wording.amount(value))
         charts[name] = _image(axes.figure)  # type: ignore[arg-type]
     fits = []
     for trace in record.traces[:4] if record else ():

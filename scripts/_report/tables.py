@@ -5,9 +5,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from jaxalloc._problem import each
-from jaxalloc._words import number
 from jaxalloc.scripts._report.findings import Findings
-from jaxalloc.scripts._report.wording import POLICIES, share
+from jaxalloc.scripts._report.wording import POLICIES, amount, share
 
 _PHASES = {
     "prioritisation": "all to the most valuable",
@@ -41,9 +40,7 @@ def _summed(
 
     def cells(rows: np.ndarray) -> list[str]:
         totals = ((heading, float(values[rows].sum())) for heading, values in columns.items())
-        return [
-            share(total) if heading == "Share" else number(total, 4) for heading, total in totals
-        ]
+        return [share(total) if heading == "Share" else amount(total) for heading, total in totals]
 
     rest = [f"{len(others):,} more", *cells(others)] if len(others) else []
     return Table(["Creator", *columns], [[names[entry], *cells(entry)] for entry in shown], rest)
@@ -78,15 +75,13 @@ def phase_table(found: Findings, top: int) -> Table:
             if phase.served > 1
             else _PHASES[phase.kind],
             "" if phase.creator is None else names[phase.creator],
-            number(phase.start, 4),
-            "for ever" if np.isinf(phase.end) else number(phase.end, 4),
+            amount(phase.start),
+            "for ever" if np.isinf(phase.end) else amount(phase.end),
         ]
         for phase in phases[:top]
     ]
     later = (
-        [f"{len(phases) - top:,} more", "", number(phases[top].start, 4), ""]
-        if phases[top:]
-        else []
+        [f"{len(phases) - top:,} more", "", amount(phases[top].start), ""] if phases[top:] else []
     )
     return Table(["Traffic", "Creator", "From", "Until"], rows, later, words=2)
 
@@ -112,8 +107,8 @@ def unadmitted_table(found: Findings, top: int) -> Table:
     rows = [
         [
             names[entry],
-            number(capability[entry], 4),
-            number(threshold[entry], 4),
+            amount(capability[entry]),
+            amount(threshold[entry]),
             share(rise[entry]),
         ]
         for entry in shown
@@ -132,15 +127,15 @@ def policy_table(found: Findings) -> Table:
     rows = [
         [
             POLICIES[name].capitalize() + " (today)" * (name == found.baseline),
-            number(standing.npv, 5),
+            amount(standing.npv, 5),
             "" if name == "optimal" else share(standing.gap),
-            number(standing.total_followers, 4),
+            amount(standing.total_followers),
             share(standing.top_share),
         ]
         for name, standing in standings
     ]
     return Table(
-        ["Policy", "Earns", "The plan adds", "Long-run followers", "Top creator's part"], rows
+        ["Policy", "Earns", "The plan adds", "Long-run followers", "Top creator has"], rows
     )
 
 
@@ -149,8 +144,8 @@ def sensitivity_table(found: Findings) -> Table:
     rows = [
         [
             one.parameter.replace("_", " ").capitalize(),
-            number(one.per_percent, 4),
-            number(one.per_unit, 4),
+            amount(one.per_percent),
+            amount(one.per_unit),
         ]
         for one in found.sensitivities
     ]

@@ -18,24 +18,34 @@ POLICIES = {
     "proportional": "splitting traffic in proportion to followers",
 }
 _NAMED = 3
+# These marks keep a name in a right-to-left script from reordering the words around it.
+_ISOLATED = "\N{FIRST STRONG ISOLATE}{}\N{POP DIRECTIONAL ISOLATE}"
 
 
 def share(fraction: float) -> str:
     """A percentage that rounds neither a little to nothing nor most to all."""
     percent = 100 * fraction
     if 1e-7 < percent < 0.05:
-        return "under 0.1\N{NO-BREAK SPACE}%"
+        return "<\N{NO-BREAK SPACE}0.1\N{NO-BREAK SPACE}%"
     digits = 2 if 99.95 <= percent < 100 - 1e-7 else 1
     return f"{round(percent, digits) + 0.0:,.{digits}f}\N{NO-BREAK SPACE}%"
+
+
+def amount(value: float, digits: int = 4) -> str:
+    """A number short enough for a phone's column."""
+    for size, word in ((1e12, "tn"), (1e9, "bn"), (1e6, "M")):
+        if abs(value) >= size:
+            return f"{number(value / size, digits)}\N{NO-BREAK SPACE}{word}"
+    return number(value, digits)
 
 
 def period_words(found: Findings) -> str:
     """The coming period, such as "the next 7 days"."""
     length, unit = float(found.plan.period), found.opened.time_unit
-    if unit is None:
-        return f"the next {number(length)} unit{'s' * (length != 1)} of time"
-    unit = unit.removesuffix("s")
-    return f"the next {unit}" if length == 1 else f"the next {number(length)} {unit}s"
+    one, many = (
+        f"{unit.removesuffix('s')}{end}" if unit else f"unit{end} of time" for end in ("", "s")
+    )
+    return f"the next {one}" if length == 1 else f"the next {number(length)} {many}"
 
 
 def who(found: Findings) -> str:
@@ -44,9 +54,8 @@ def who(found: Findings) -> str:
     served = int((shares > 0).sum())
     if not served:
         return f"There is no traffic to give in {period_words(found)}."
-    # The marks keep a name in a right-to-left script from reordering the words around it.
     named = [
-        f"\N{FIRST STRONG ISOLATE}{problem.labels[entry]}\N{POP DIRECTIONAL ISOLATE} ({share(shares[entry])})"
+        f"{_ISOLATED.format(problem.labels[entry])} ({share(shares[entry])})"
         for entry in np.argsort(-shares, kind="stable")[: min(served, _NAMED)]
     ]
     listed = " and ".join(filter(None, [", ".join(named[:-1]), named[-1]]))

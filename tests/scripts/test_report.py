@@ -17,7 +17,8 @@ CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
 # The page under test runs no script, so one around it takes the measurements.
 FRAME = """<meta charset="utf-8"><pre id="found"></pre>
 <iframe width="{width}" height="800" srcdoc="{page}" onload="
-  const page = this.contentDocument, boxes = [page.documentElement, ...page.querySelectorAll('.wide')];
+  const page = this.contentDocument;
+  const boxes = [page.documentElement, ...page.querySelectorAll('.wide')];
   found.textContent = JSON.stringify({{
     overflow: Math.max(...boxes.map(box => box.scrollWidth - box.clientWidth)),
     images: [...page.images].map(image => image.naturalWidth),

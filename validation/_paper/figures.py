@@ -25,7 +25,7 @@ def draw_figures(found: Experiments) -> Iterator[tuple[str, Figure]]:
     yield "figure_1", _titled(figure, "The linear model")
     # The caption gives no traffic, and at the usual 10 the lower curve is out of the picture.
     figure, panels = _panels(rows=2, columns=1)
-    for axes, traffic in zip(panels, (1, 10), strict=True):
+    for axes, traffic in zip(panels, (0.3, 10), strict=True):
         starts = [(0.2, 5.5), (3, 10), (2, 1)]
         plot_phase_portrait(two_creators(traffic=traffic), axes, starts=starts)
         axes.set_title(f"A = {traffic}")

@@ -102,7 +102,7 @@ def _bass(problem: Problem) -> Iterator[Claim]:
 
     # With less traffic a launch takes longer, which brings the lower curve into the picture.
     agreements = []
-    for platform in (problem.replace(traffic=1), problem):
+    for platform in (problem.replace(traffic=0.3), problem):
         curves, (first, second, best) = SwitchingCurves(platform), _best_moves(platform)
         lower, upper = np.asarray(curves.lower(second)), np.asarray(curves.upper(second))
         clear = np.minimum(np.abs(first - lower), np.abs(first - upper)) > _MARGIN

@@ -1,0 +1,30 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test lint bench
+
+demo: .venv/.with-nothing
+	$(BIN)/jaxalloc demo
+
+test: .venv/.with-test
+	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+
+lint: .venv/.with-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	.ci/typecheck
+
+bench: .venv/.with-bench
+	$(BIN)/python benchmarks/exact.py
+	$(BIN)/python benchmarks/start_up.py
+	$(BIN)/python benchmarks/transcription.py
+	$(BIN)/python benchmarks/cost_plot.py
+	$(BIN)/python benchmarks/accuracy.py
+	$(BIN)/python benchmarks/policy_search.py
+	$(BIN)/python benchmarks/calibration.py
+
+# One stamp for each extra, so that a target installs only what it needs, and only once.
+.venv/.with-%: pyproject.toml
+	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --disable-pip-version-check --editable ".$(if $(filter-out nothing,$*),[$*])"
+	touch $@

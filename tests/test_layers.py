@@ -1,0 +1,79 @@
+import ast
+from graphlib import TopologicalSorter
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+LAYERS = ["jaxalloc", "solvers", "validation", "scripts"]
+
+
+def module_name(path):
+    parts = path.relative_to(ROOT).with_suffix("").parts
+    return ".".join(("jaxalloc",) * (parts[0] != "jaxalloc") + parts)
+
+
+def imported(path):
+    """Every dotted name that a file imports, wherever in the file it does so."""
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            package = module_name(path).split(".")[: -node.level] if node.level else []
+            base = ".".join([*package, *filter(None, [node.module])])
+            yield from (base, *(f"{base}.{alias.name}" for alias in node.names))
+
+
+IMPORTS = {
+    module_name(path): {name for name in imported(path) if name.split(".")[0] == "jaxalloc"}
+    for layer in LAYERS
+    for path in (ROOT / layer).rglob("*.py")
+}
+
+
+def depth(name):
+    second = (name + ".").split(".")[1]
+    return LAYERS.index(second) if second in LAYERS else 0
+
+
+def reached(start):
+    found, waiting = set(), [name for name in IMPORTS if name.startswith(start)]
+    assert waiting
+    while waiting:
+        new = IMPORTS.get(waiting.pop(), set()) - found
+        found |= new
+        waiting += new
+    return found
+
+
+def test_no_layer_imports_a_later_one():
+    assert {depth(name) for name in IMPORTS} == {0, 1, 2, 3}
+    upward = [
+        (name, one) for name, names in IMPORTS.items() for one in names if depth(one) > depth(name)
+    ]
+    assert not upward
+
+
+def test_no_modules_import_each_other():
+    assert set(TopologicalSorter(IMPORTS).static_order()) >= set(IMPORTS)
+
+
+@pytest.mark.parametrize(
+    ("one", "other"),
+    [
+        ("jaxalloc.solvers._transcription", "jaxalloc.solvers._index"),
+        ("jaxalloc.solvers._transcription", "jaxalloc._policies.levels"),
+        ("jaxalloc.solvers._index", "jaxalloc.solvers._transcription"),
+        ("jaxalloc.validation._lattice", "jaxalloc.solvers"),
+        ("jaxalloc._policies.neural", "jaxalloc._policies.levels"),
+    ],
+)
+def test_what_is_compared_stays_independent(one, other):
+    assert not [name for name in reached(one) if name.startswith(other)]
+
+
+def test_the_wheel_lists_every_package():
+    import tomllib
+
+    listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
+    assert set(listed) == {name.rpartition(".")[0] for name in IMPORTS}
