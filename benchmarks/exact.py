@@ -112,9 +112,9 @@ def batch(count: int = 10_000, sampled: int = 100) -> None:
     peer = (time.perf_counter() - start) / sampled
     off = np.abs(ours(*fields)[:sampled] / np.array(theirs) - 1).max()
     print(
-        f"{count:,} two-creator problems: {1e6 * warm / count:.1f} µs each after {first - warm:.1f} "
-        f"s of compiling. SciPy: {1e3 * peer:.2f} ms each, {peer * count / warm:.0f} times as "
-        f"long. They agree to {off:.0e}."
+        f"{count:,} two-creator problems: {1e6 * warm / count:.1f} µs each after "
+        f"{first - warm:.1f} s of compiling. SciPy: {1e3 * peer:.2f} ms each, "
+        f"{peer * count / warm:.0f} times as long. They agree to {off:.0e}."
     )
 
 

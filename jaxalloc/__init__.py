@@ -7,10 +7,10 @@ from jaxalloc._lazy import exports
 if TYPE_CHECKING:
     from ._control import ControlProblem as ControlProblem
     from ._errors import InputError as InputError
-    from ._files.problem_file import load_problem as load_problem
-    from ._files.problem_writer import save_problem as save_problem
     from ._files.policy_file import load_policy as load_policy
     from ._files.policy_file import save_policy as save_policy
+    from ._files.problem_file import load_problem as load_problem
+    from ._files.problem_writer import save_problem as save_problem
     from ._growth import Creator as Creator
     from ._policies.base import Policy as Policy
     from ._policies.measured import MeasuredGrowth as MeasuredGrowth

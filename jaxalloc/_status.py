@@ -1,6 +1,6 @@
 """How a computation ended."""
 
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import equinox as eqx
 
@@ -12,24 +12,25 @@ _Result = TypeVar("_Result")
 class Status(eqx.Enumeration):
     """How a computation ended. `Status[status]` is its message and remedy."""
 
-    converged = "Converged."
-    not_converged = (
+    # Equinox turns each message into a member, which a type checker cannot see.
+    converged: Any = "Converged."
+    not_converged: Any = (
         "The solver stopped before it met the tolerance. The result is a feasible schedule and "
         "its true NPV; raise the tolerance to accept it."
     )
-    local_optimum = (
+    local_optimum: Any = (
         "The solver ended where an idle creator is worth more than a served one. The schedule is "
         "feasible but not optimal; try another tolerance or a warm start."
     )
-    invalid_problem = (
+    invalid_problem: Any = (
         "The problem holds a value that is out of range or not finite, or a growth law that the "
         "exact solver cannot follow. Build and solve it outside `jit` to be told which."
     )
-    infeasible_policy = (
+    infeasible_policy: Any = (
         "The policy's shares do not sum to 1, or break a limit. Return one share a creator, "
         "between its floor and its cap."
     )
-    integration_failed = (
+    integration_failed: Any = (
         "The integrator ran out of steps or met a value that is not finite. Smooth a policy that "
         "switches back and forth, or raise the tolerance."
     )
@@ -44,10 +45,15 @@ def status_name(status: Status) -> str:
     return next(name for name, item in Status._name_to_item.items() if bool(status == item))
 
 
+def status_message(status: Status) -> str:
+    """What a concrete status means, and its remedy."""
+    return Status[status]  # type: ignore[misc]
+
+
 def raise_unless_converged(result: _Result, status: Status) -> _Result:
     """Pass the result on, or raise: at once for a concrete status, at run time under `jit`."""
     if is_traced(status):
         return status.error_if(result, status != Status.converged)
     if status != Status.converged:
-        raise SolverError(Status[status])
+        raise SolverError(status_message(status))
     return result

@@ -9,11 +9,13 @@ import typer
 from jaxalloc.scripts import _options as options
 from jaxalloc.scripts import _output as output
 from jaxalloc.scripts import _uncertainty as uncertainty
+from jaxalloc.scripts._process import hasty_compiling
 from jaxalloc.scripts._validate import conclude
 
 _CREATORS, _DAYS, _PERIOD = 6, 90, 7.0
 
 
+@hasty_compiling()
 def demo(
     out: Annotated[Path, typer.Option(help="The folder for its files.")] = Path("jaxalloc-demo"),
     as_json: options.Json = False,

@@ -44,10 +44,10 @@ def fail(text: str, status: int) -> NoReturn:
 
 def finish(status: "Status") -> None:
     """End with status 3 if a result, already shown, did not converge."""
-    from jaxalloc._status import Status
+    from jaxalloc._status import Status, status_message
 
     if status != Status.converged:
-        fail(Status[status], NOT_CONVERGED)
+        fail(status_message(status), NOT_CONVERGED)
 
 
 @contextmanager

@@ -5,6 +5,8 @@ import signal
 import socket
 import threading
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from jaxalloc._files.atomic import discard_drafts
@@ -24,6 +26,19 @@ def configure_jax() -> None:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     # A damaged entry or a full disk only means compiling again.
     warnings.filterwarnings("ignore", message="Error (reading|writing) persistent compilation")
+
+
+@contextmanager
+def hasty_compiling() -> Iterator[None]:
+    """Compile in half the time, to slower code: a gain where the problem is known to be small."""
+    import jax
+
+    before = jax.config.read("jax_disable_most_optimizations")
+    jax.config.update("jax_disable_most_optimizations", True)
+    try:
+        yield
+    finally:
+        jax.config.update("jax_disable_most_optimizations", before)
 
 
 def _cache_folder() -> Path | None:

@@ -48,6 +48,6 @@ def plot_phase_portrait(
     keys.append(Line2D([], [], color="black", marker="o", markersize=5, linewidth=1.1))
     side_legend(axes, keys, [*names, "optimal path"])
     axes.set(xlim=(0, problem.capacity[0]), ylim=(0, problem.capacity[1]))
-    for label, name in zip((axes.set_xlabel, axes.set_ylabel), problem.labels, strict=True):
-        label(f"followers of {printable(name)}", parse_math=False)
+    for axis, name in zip((axes.xaxis, axes.yaxis), problem.labels, strict=True):
+        axis.set_label_text(f"followers of {printable(name)}", parse_math=False)
     return axes

@@ -1,9 +1,8 @@
 """Compute all that a report says."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
-
-import numpy as np
 
 from jaxalloc._files.problem_file import ProblemFile
 from jaxalloc._files.record import Outlook
@@ -62,13 +61,13 @@ def gather(
         baseline,
         sensitivities(solution, tolerance),
         admission(problem) if solution.method == "index" else None,
-        record and outlook(problem, record, float(length), solution, stage(0.8, 0.15)),
+        outlook(problem, record, float(length), solution, stage(0.8, 0.15)) if record else None,
     )
 
 
 def _usual_period(opened: ProblemFile) -> float:
     """A week where the unit is known; else the power of ten near a tenth of 1/δ, at most 1."""
     problem = opened.problem
-    plain = min(1.0, 10 ** np.round(np.log10(0.1 / float(problem.discount_rate))))
+    plain = min(1.0, 10.0 ** round(math.log10(0.1 / float(problem.discount_rate))))
     period = _WEEK.get((opened.time_unit or "").lower().removesuffix("s"), plain)
     return period if problem.horizon is None else min(period, float(problem.horizon))

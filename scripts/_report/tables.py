@@ -53,13 +53,13 @@ def plan_table(found: Findings, top: int) -> Table:
     columns = {
         "Traffic": traffic,
         "Share": np.asarray(plan.share),
-        "Followers now": np.asarray(count * plan.problem.followers),
-        "Followers after": np.asarray(count * plan.followers_after),
+        "Followers": np.asarray(count * plan.problem.followers),
+        "After": np.asarray(count * plan.followers_after),
     }
     entries = _leaders(traffic, traffic > 0, top)
     table = _summed(found, entries, columns)
     if found.outlook is not None:
-        table.headings.append("Chance that serving is right")
+        table.headings.append("Sure")
         for row, entry in zip(table.rows, entries[0], strict=True):
             row.append(f"{100 * found.outlook.served_probability[entry]:.0f}\N{NO-BREAK SPACE}%")
         table.rest.extend([""] * bool(table.rest))

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxalloc._files.record import Estimate
-from jaxalloc._status import Status
+from jaxalloc._status import Status, status_message
 from jaxalloc._words import number
 from jaxalloc.scripts._report.findings import Findings
 
@@ -91,7 +91,7 @@ def certainty(found: Findings) -> list[str]:
         lines += [ahead.note] if ahead and ahead.note else []
         lines.append(f"Assumed, not measured: {', '.join(record.assumed)}.")
     if solution.status != Status.converged:
-        return [Status[solution.status], *lines]
+        return [status_message(solution.status), *lines]
     if solution.method == "index":
         return [*lines, "Under the model, no other schedule earns more."]
     room = float(solution.upper_bound / solution.npv - 1)

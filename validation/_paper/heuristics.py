@@ -43,7 +43,7 @@ def _follower_base(found: Experiments) -> Iterator[Claim]:
         "Section 6.1",
         "As r̂ → −∞ it serves the smaller ρS.",
         f"With r̂ = −1e9 it levels ρS, to {listed(limit)} in the long run.",
-        np.isclose(*limit, rtol=1e-6),
+        np.isclose(limit[0], limit[1], rtol=1e-6),
     )
     contest = found.capabilities
     for name, result, low, high in (

@@ -46,7 +46,7 @@ def _values(problem: Problem, first: np.ndarray, second: np.ndarray) -> np.ndarr
     return np.asarray(jax.vmap(lambda state: marginal_value(problem, state))(states)).T
 
 
-def _balanced_path(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
+def _balanced_path(problem: Problem) -> tuple[np.ndarray, Array]:
     """Followers, and the first creator's traffic, along the last phase."""
     solution = solve(problem)
     times = solution.phases[-1].start + np.linspace(0.001, 0.2, 20)
