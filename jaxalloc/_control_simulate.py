@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from jaxalloc._control import ControlProblem, closing_reward, end_time, rates, state_size
 from jaxalloc._errors import InputError
@@ -63,7 +63,7 @@ def simulate_control(
 
 @eqx.filter_jit
 def _simulate(
-    problem: ControlProblem, policy: Any, times: Array | None, tolerance: ArrayLike, adjoint: Any
+    problem: ControlProblem, policy: Any, times: Array | None, tolerance: Any, adjoint: Any
 ) -> ControlTrajectory:
     end = end_time(problem)
     if times is None:
