@@ -1,0 +1,85 @@
+"""The command as a process of its own."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+COMMAND = str(Path(sys.executable).with_name("jaxalloc"))
+EXAMPLE = str(Path(__file__).parents[2] / "examples" / "two_creators.toml")
+PLAN = ["plan", EXAMPLE, "--period", "0.1", "--json"]
+
+
+def run(arguments, folder, **variables):
+    environment = {key: value for key, value in (os.environ | variables).items() if value}
+    done = subprocess.run(
+        arguments, cwd=folder, env=environment, capture_output=True, text=True, timeout=300
+    )
+    assert done.returncode == 0, done.stderr
+    return done
+
+
+def traffic(done):
+    return [creator["traffic"] for creator in json.loads(done.stdout)["creators"]]
+
+
+def test_help_imports_nothing_heavy(tmp_path):
+    done = run([COMMAND, "--help"], tmp_path, PYTHONPROFILEIMPORTTIME="1")
+    imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
+    assert "solve" in done.stdout
+    assert "typer" in imported
+    assert not imported & {"jax", "numpy", "polars", "matplotlib"}
+
+
+def test_cache_folder_that_cannot_be_made_is_done_without(tmp_path):
+    # A file in the way stops root as well, which permissions would not.
+    (tmp_path / "file").touch()
+    done = run([COMMAND, *PLAN], tmp_path, JAX_COMPILATION_CACHE_DIR=str(tmp_path / "file" / "in"))
+    assert traffic(done) == pytest.approx([1, 0])
+    assert done.stderr == ""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux reads XDG_CACHE_HOME")
+def test_runs_beside_the_users_own_modules_and_caches_in_their_folder(tmp_path):
+    (tmp_path / "scripts").mkdir()
+    for name in ("solvers.py", "validation.py", "scripts/__init__.py"):
+        (tmp_path / name).write_text("raise RuntimeError('the wrong module')\n")
+    variables = {"JAX_COMPILATION_CACHE_DIR": "", "XDG_CACHE_HOME": str(tmp_path / "cache")}
+    done = run([COMMAND, *PLAN], tmp_path, PYTHONPATH=str(tmp_path), **variables)
+    assert traffic(done) == pytest.approx([1, 0])
+    assert any((tmp_path / "cache" / "jaxalloc").iterdir())
+
+
+# The command, held at the worst moment: its draft is written, and not yet moved into place.
+HELD = """
+import os, sys, threading
+from jaxalloc.scripts._main import main
+
+def hold(descriptor):
+    print("held", file=sys.stderr, flush=True)
+    threading.Event().wait(300)
+
+os.fsync = hold
+main()
+"""
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+def test_ctrl_c_exits_130_and_leaves_the_earlier_output_whole(tmp_path):
+    (tmp_path / "plan.csv").write_text("earlier\n")
+    arguments = [sys.executable, "-c", HELD, *PLAN, "--out", "plan.csv"]
+    with subprocess.Popen(arguments, cwd=tmp_path, stderr=subprocess.PIPE, text=True) as process:
+        try:
+            assert "held\n" in iter(process.stderr.readline, "")
+            assert len(list(tmp_path.iterdir())) == 2
+            process.send_signal(signal.SIGINT)
+            assert process.wait(120) == 130
+            assert process.stderr.read() == "Interrupted.\n"
+        finally:
+            process.kill()
+    assert [path.name for path in tmp_path.iterdir()] == ["plan.csv"]
+    assert (tmp_path / "plan.csv").read_text() == "earlier\n"
