@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxalloc._control import ControlProblem
 from jaxalloc._errors import InputError
@@ -22,6 +22,7 @@ Progress = Callable[[float, str], None]
 
 _TRAINING_TOLERANCE = 1e-4
 _SCAN = np.logspace(-3, 3, 49)
+_SPLITS = 40
 _PEAKS_POLISHED = 2
 
 
@@ -55,7 +56,8 @@ def search(
     """Train every array of an equinox policy to raise its mean NPV, with optax through diffrax.
 
     The NPV of `FollowerBase` and `FollowerGrowth` is flat over whole ranges of their parameter,
-    where no gradient points anywhere. For them a scan over six decades picks the starting points.
+    where no gradient points anywhere. For them a scan over six decades, refined near its jumps,
+    picks the starting points.
 
     Args:
         problems: a `Problem` or `ControlProblem`, or a sequence of one size and the same fields.
@@ -134,7 +136,7 @@ def _train(
         raise InputError("The policy has nothing to train. Hold its parameters as float arrays.")
 
     @eqx.filter_jit
-    def ascend(policy: Any, state: Any, slope: Any, scale: Array) -> tuple[Any, Any]:
+    def ascend(policy: Any, state: Any, slope: Any, scale: ArrayLike) -> tuple[Any, Any]:
         slope = jax.tree.map(lambda leaf: -leaf / scale, slope)
         updates, state = guarded.update(slope, state, eqx.filter(policy, eqx.is_inexact_array))
         return eqx.apply_updates(policy, updates), state
@@ -148,7 +150,8 @@ def _train(
         npv, slope = _mean_npv_and_slope(policy, part, _TRAINING_TOLERANCE)
         if not np.isfinite(scale):
             # The optimiser sees the NPV relative to its first value, whatever the unit of money.
-            scale = np.asarray(abs(float(npv)) or 1.0)
+            # That value may happen to be almost zero; its slope then sets the scale.
+            scale = np.asarray(float(np.maximum(abs(npv), optax.tree.norm(slope))) or 1.0)
         policy, state = ascend(policy, state, slope, scale if np.isfinite(npv) else scale * np.nan)
         history.append(float(npv))
         report(len(history) / len(draws), "training")
@@ -167,27 +170,68 @@ def _tune(
         scan = np.concatenate([-_SCAN[::-1], [0], _SCAN[::4]]) / np.median(batch.capacity)
     else:
         scan = np.append(0, _SCAN) * np.mean(batch.fee / batch.discount_rate)
-    work, tried = len(scan) + _PEAKS_POLISHED * steps, []
+    work = len(scan) + _SPLITS + _PEAKS_POLISHED * steps
+    tried: dict[float, float] = {}
+    history: list[float] = []
 
     def note(value: float, npv: Array) -> None:
-        tried.append((float(npv) if np.isfinite(npv) else -np.inf, float(value)))
-        report(len(tried) / work, "tuning")
+        tried[float(value)] = float(npv) if np.isfinite(npv) else -np.inf
+        history.append(tried[float(value)])
+        report(len(history) / work, "tuning")
 
     for value in scan:
         note(value, _mean_npv(kind(value), batch))
-    heights = np.array([-np.inf, *(npv for npv, _ in tried), -np.inf])
-    peaks = np.flatnonzero((heights[1:-1] > heights[:-2]) & (heights[1:-1] >= heights[2:]))
+    for _ in range(_SPLITS):
+        value = _most_promising(tried)
+        note(value, _mean_npv(kind(value), batch))
+
     # Rprop reads only the gradient's sign, so a nearly flat slope or a kink does not stall it.
     optimiser = optimiser or optax.rprop(0.1)
     update = jax.jit(optimiser.update)
-    for peak in sorted(peaks, key=lambda peak: -heights[peak + 1])[:_PEAKS_POLISHED]:
-        logarithm = jnp.zeros(())
-        state = optimiser.init(logarithm)
+    for below, peak, above in _peaks(tried)[:_PEAKS_POLISHED]:
+        value, descent, state = peak, np.zeros(()), optimiser.init(jnp.zeros(()))
         for _ in range(steps):
-            value = scan[peak] * np.exp(float(logarithm))
             npv, slope = _mean_npv_and_slope(kind(value), batch, 1e-9)
             note(value, npv)
-            descent = np.nan_to_num(-value * np.asarray(jax.tree.leaves(slope)[0]) / float(npv))
-            change, state = update(descent, state, logarithm)
-            logarithm = logarithm + change
-    return kind(max(tried, key=lambda pair: pair[0])[1]), [npv for npv, _ in tried]
+            if tried[value] >= tried[peak]:
+                peak, rise = value, np.asarray(jax.tree.leaves(slope)[0])
+                descent = np.asarray(np.nan_to_num(-value * rise / float(npv)))
+            else:
+                below, above = (value, above) if value < peak else (below, value)
+            change, state = update(descent, state, jnp.zeros(()))
+            # A peak is often the edge of a cliff, which no gradient sees: stay clear of the falls.
+            value = peak * np.exp(float(change))
+            value = float(np.clip(value, (below + peak) / 2, (peak + above) / 2))
+    return kind(max(tried, key=tried.__getitem__)), history
+
+
+def _in_order(tried: dict[float, float]) -> tuple[np.ndarray, np.ndarray]:
+    values, heights = np.array(sorted(tried.items())).T
+    return values, heights
+
+
+def _most_promising(tried: dict[float, float]) -> float:
+    """The middle of the gap that may hide the highest NPV.
+
+    Narrow peaks lie next to the jumps where the order of entry changes, so a gap promises its
+    higher end plus the largest change nearby, which counts for less as the gap narrows.
+    """
+    values, heights = _in_order(tried)
+    failed = np.isinf(heights)
+    heights = np.where(failed, heights[~failed].min(initial=heights.max().clip(0)), heights)
+    changes = np.pad(np.abs(np.diff(heights)), 1)
+    nearby = np.max([changes[:-2], changes[1:-1], changes[2:]], axis=0)
+    middles = (values[:-1] + values[1:]) / 2
+    widths = np.diff(values) / np.abs(middles) / np.log(_SCAN[1] / _SCAN[0])
+    promise = np.maximum(heights[:-1], heights[1:]) + nearby * widths.clip(max=1)
+    # Without a fee the scan is a single point.
+    return float(middles[np.argmax(promise)] if len(middles) else values[0])
+
+
+def _peaks(tried: dict[float, float]) -> list[tuple[float, float, float]]:
+    """Each local maximum between its two neighbours, the highest first."""
+    values, heights = (np.pad(row, 1, constant_values=-np.inf) for row in _in_order(tried))
+    values[-1] = np.inf
+    found = np.flatnonzero((heights[1:-1] > heights[:-2]) & (heights[1:-1] >= heights[2:]))
+    found = found[np.argsort(-heights[found + 1], kind="stable")]
+    return [(values[place], values[place + 1], values[place + 2]) for place in found]
