@@ -72,6 +72,8 @@ def plan(
 ) -> Plan:
     """The first `period` of the optimal allocation. The other arguments are those of `solve`."""
     period = checked_period(problem, period)
+    if tolerance is not None and not 0 < tolerance < 1:
+        raise InputError(f"tolerance is {tolerance}; it must lie between 0 and 1, such as 1e-6.")
     taken = choose_method(problem, method).method
     if taken == "index":
         end = moment_exactly(problem, period)
