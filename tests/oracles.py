@@ -66,7 +66,8 @@ def index_optimum(given):
         return np.exp(logarithm) * -np.expm1(-discount * time_at(np.exp(logarithm)))
 
     marks = np.log(sorted({1e-14 * max(gaps), *(gap for gap in gaps if gap > 0)}))
-    spans = zip(marks[:-1], marks[1:], strict=True)
+    # Indices that tie up to rounding leave a span with nothing to integrate.
+    spans = [span for span in zip(marks[:-1], marks[1:], strict=True) if np.ptp(span) > 1e-11]
     integral = sum(quad(integrand, *span, epsabs=1e-11, epsrel=1e-11)[0] for span in spans)
     stock = given["fee"] / discount * np.dot(given["capability"], given["followers"])
     return {

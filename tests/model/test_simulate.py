@@ -64,15 +64,12 @@ def test_path_shows_traffic_and_exposure():
 
 
 def test_tail_bound_covers_what_happens_after_the_cut():
-    # All traffic comes at once, long after a trickle has set the clock of the cut going.
-    def path(rate):
-        problem = case(churn=0.3, horizon=60, traffic=[[0, 1e-12], [1, 2e-12], [32.5, rate]])
-        problem = problem.replace(followers=[0, 0])
-        return simulate(problem, Schedule(TIMES, SHARES), times=[0.3])
-
-    found = path(1e3)
-    missed = np.exp(-32.5) * 1e3 * (SHARES[-1] @ BASE["capability"])
-    assert missed < found.tail_bound < 1e-10
+    # Almost all traffic comes after the cut at 32/δ, so the tail is all that there is.
+    late = {"followers": [0, 0], "horizon": 60, "traffic": [[0, 1e-30], [1, 0], [32.5, 1e3]]}
+    path = simulate(case(**ALL_AT_ONCE | late), Schedule(TIMES, SHARES), times=[0.3])
+    advertising = np.exp(-32.5) * 1e3 * (SHARES[-1] @ BASE["capability"])
+    at_capacity = np.exp(-32.5) * 2 * np.dot(BASE["capability"], BASE["capacity"])
+    assert advertising + at_capacity - path.npv < path.tail_bound < 1e-10
     assert simulate(case(**ALL_AT_ONCE), Schedule(TIMES, SHARES), times=[0.3]).tail_bound == 0
 
 
