@@ -36,7 +36,7 @@ def integrate(
         time = time - jax.lax.stop_gradient(jnp.maximum(time - last, 0))
         return (end - begin) * field(time, state)
 
-    def advance(state: Array, interval: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+    def advance(state: Array, interval: tuple[Array, Array]) -> tuple[Array, Any]:
         solved = diffrax.diffeqsolve(
             diffrax.ODETerm(scaled),
             diffrax.Tsit5(),

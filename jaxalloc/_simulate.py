@@ -106,7 +106,7 @@ def simulate(  # type: ignore[misc]
         times = as_numbers("times", times).reshape(-1)
         if not is_traced(times) and not np.all((times >= 0) & (times < np.inf)):
             raise InputError("times must be finite and zero or more.")
-    path = _simulate(anonymous(problem), policy, times, np.asarray(tolerance), adjoint)
+    path = _simulate(anonymous(problem), policy, times, jnp.asarray(tolerance, float), adjoint)
     return raise_unless_converged(path, path.status) if throw else path
 
 

@@ -20,7 +20,7 @@ _SHORTFALL = 1e-4
 
 
 def check_general(numeric: Solution, policy: Any = None) -> list[Check]:
-    """Check the schedule against SciPy, its limits, its bound and the rules; or a policy against it."""
+    """Check the schedule against SciPy, its limits, bound and the rules; or a policy against it."""
     problem, stake = numeric.problem, abs(numeric.npv - numeric.stock)
     if policy is not None:
         found = simulate(problem, policy, throw=False).npv
@@ -56,7 +56,7 @@ def _replay(problem: Problem, schedule: Any) -> float:
     capability, capacity = np.asarray(problem.capability), np.asarray(problem.capacity)
     paying, nameless = float(problem.fee) * capability * count, anonymous(problem)
     starts, shares = np.asarray(schedule.times), np.asarray(schedule.shares)
-    changes = problem.traffic[:, 0] if problem.traffic.ndim else []
+    changes = problem.traffic[:, 0] if problem.traffic.ndim else np.zeros(0)
     nodes = np.unique(np.concatenate([starts, changes, [end]]).clip(0, end))
 
     def field(time: float, state: np.ndarray, traffic: np.ndarray) -> np.ndarray:

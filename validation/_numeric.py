@@ -35,8 +35,9 @@ def check_against_exact(exact: Solution, other: Any, tolerance: float | None) ->
     entered = other.entry_time if solved else np.where(begun.any(0), times[begun.argmax(0)], np.inf)
 
     # Creators with equal indices may swap places, so each such group is taken as one.
-    premium = np.asarray(exact.index - problem.capability.max())
-    _, group = np.unique(np.round(np.log(exact.index), 9), return_inverse=True)
+    index = np.asarray(exact.index, float)
+    premium = index - float(problem.capability.max())
+    _, group = np.unique(np.round(np.log(index), 9), return_inverse=True)
 
     def grouped(values: Any, gather: np.ufunc = np.add, empty: float = 0.0) -> np.ndarray:
         totals = np.full((group.max() + 1, *np.shape(values)[:-1]), empty)
@@ -57,7 +58,7 @@ def check_against_exact(exact: Solution, other: Any, tolerance: float | None) ->
     watched = np.minimum(due, came) < _IN_SIGHT / discount
     order = np.argsort(came, kind="stable")
     ranked = grouped(premium, np.maximum, -np.inf)[order[watched[order]]]
-    overtaken = (ranked - np.minimum.accumulate(ranked)).max(initial=0) / exact.index.max()  # type: ignore[union-attr]
+    overtaken = (ranked - np.minimum.accumulate(ranked)).max(initial=0) / index.max()
     label = "numeric" if solved else "policy"
     return [
         close(f"{label}: NPV", exact.npv, path.npv, shortfall * stake),

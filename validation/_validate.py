@@ -57,7 +57,7 @@ def validate(
 
 
 def _stand_in(problem: Problem) -> tuple[Problem, list[str]]:
-    """A problem that both solvers and the integrator read alike, and of a size they all can take."""
+    """A problem that both solvers and the integrator read alike, of a size that they can take."""
     notes = []
     if problem.count is not None and problem.types != "even":
         if each(problem, "count").sum() <= _MOST_MEMBERS:

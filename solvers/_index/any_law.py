@@ -181,7 +181,7 @@ def _entries(branches: Branches, discount: Array) -> tuple[Array, Array]:
         span = jnp.where(span > 0, span, 1.0)
         return (ahead[0] - jnp.exp(-span) * ahead[1]) / -jnp.expm1(-span)
 
-    pairs, averages = np.stack([earlier, later], axis=1), jax.vmap(average)
+    pairs, averages = jnp.stack([earlier, later], axis=1), jax.vmap(average)
     highest = jnp.full(len(pairs), 2 * curve.rates.max())
     level, _ = bisect(lambda level: averages(pairs, level) > level, jnp.zeros(()), highest)
     level = jnp.where(branches.exists[later - 1], level + tangent(averages(pairs, level)), 0.0)

@@ -19,7 +19,7 @@ from jaxalloc._problem import Problem, each
 _SERIES = (
     np.polynomial.Chebyshev.interpolate(lambda v: (1 + v) ** -2, 18, domain=[0, 1])
     .convert(kind=np.polynomial.Polynomial)
-    .coef
+    .coef.astype(float)
 )
 _NEWTON_STEPS = 4
 

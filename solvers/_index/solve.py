@@ -30,11 +30,13 @@ class IndexSolution(Solution):
 
     method: ClassVar[str] = "index"
 
+    index: Float[Array, " creators"]
     policy: Sweep
     spent_before: Float[Array, " slots"]
 
-    @property
-    def entry_time(self) -> Float[Array, " creators"]:
+    # mypy takes equinox's AbstractVar for a field, here and where the class is built.
+    @property  # type: ignore[misc]
+    def entry_time(self) -> Float[Array, " creators"]:  # type: ignore[override]
         # A property, so that only those who read it pay for its derivative, which is quadratic.
         return _entry_time(anonymous(self.problem), self.policy.levels, self.spent_before)
 
@@ -103,7 +105,7 @@ def _solve(problem: Problem, humps: int) -> IndexSolution:
     sums = (fast_sums if many else direct_sums)(levels, impatience)
     npv = stock(problem) + (levels.floor + sums.integral) / impatience
     in_the_end = by_creator(levels.exposure(lowest_gap(levels)), problem)
-    return IndexSolution(
+    return IndexSolution(  # type: ignore[call-arg]
         problem=problem,
         status=_status(problem, npv + levels.entry.sum()),
         npv=npv,
