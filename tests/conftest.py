@@ -12,6 +12,8 @@ CACHE = Path(__file__).parent.parent / ".cache"
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(CACHE))
 jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+# That halves it. Commands in a process of their own still run the optimised code.
+jax.config.update("jax_disable_most_optimizations", True)
 
 settings.register_profile(
     "seeded",

@@ -1,5 +1,6 @@
 import re
 import shlex
+import subprocess
 from pathlib import Path
 
 import pytest
@@ -30,8 +31,11 @@ def test_the_code_blocks_run(page, tmp_path, monkeypatch):
             continue
         for line in code.replace("\\\n", " ").splitlines():
             program, *arguments = shlex.split(line, comments=True)
+            if program != "jaxalloc":
+                subprocess.run(line, shell=True, check=True)
+                continue
             result = CliRunner().invoke(app, arguments)
-            assert (program, result.exit_code) == ("jaxalloc", 0), result.output
+            assert result.exit_code == 0, result.output
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
