@@ -4,12 +4,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import case
+from cases import case, population
 from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose
 
 from jaxalloc import Status
+from jaxalloc._revenue import stock
 from jaxalloc.solvers import plan, solve
+from jaxalloc.solvers._index.gittins import index_levels
+from jaxalloc.solvers._index.segments import direct_sums
 
 TABLE = {
     "conversion": 4.3456869,
@@ -126,3 +129,19 @@ def test_new_values_and_names_never_trace_again():
         assert traces, "the listener must hear a trace when there is one"
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def test_gradient_of_the_fast_sum_matches_the_direct_one():
+    # Finite differences cannot judge this: they magnify the sum's own 1e-11 to over 1e-6.
+    def direct(problem):
+        levels, impatience = index_levels(problem), problem.discount_rate / problem.traffic
+        return (
+            stock(problem) + (levels.floor + direct_sums(levels, impatience).integral) / impatience
+        )
+
+    problem = population(1100)
+    found = jax.jit(jax.grad(lambda problem: solve(problem, throw=False).npv))(problem)
+    expected = jax.jit(jax.grad(direct))(problem)
+    for field in (*TABLE, "capability", "capacity", "followers"):
+        slope = getattr(expected, field)
+        assert np.abs(getattr(found, field) - slope).max() < 1e-6 * np.abs(slope).max(), field
