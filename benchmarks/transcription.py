@@ -10,7 +10,6 @@ gets the loosest tolerance in `TOLERANCES` at which its NPV is at least the peer
 
 import json
 import os
-import resource
 import statistics
 import subprocess
 import sys
@@ -18,6 +17,8 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
+
+from measuring import RESULTS, peak_memory
 
 ROOT = Path(__file__).parents[1]
 # Each row's cap on the peer's seconds; none where it is out of the peer's reach.
@@ -110,14 +111,6 @@ def measure(run: Callable[[], Record], started: float, compiles: bool = True) ->
     }
 
 
-def peak_memory() -> float:
-    """In MB. On Linux `ru_maxrss` starts from the parent's size, so the kernel is asked."""
-    status = Path("/proc/self/status")
-    if status.exists():
-        return int(status.read_text().split("VmHWM:")[1].split()[0]) / 1024
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024**2
-
-
 def in_new_process(solver: str, **arguments: Any) -> Record:
     request = json.dumps(arguments | {"started": time.time()})
     command = [sys.executable, __file__, f"--{solver}"]
@@ -157,9 +150,8 @@ def main(names: list[str]) -> None:
     for name in names or ROWS:
         rows.append(compare(name))
         print(line(rows[-1]), flush=True)
-    out = ROOT / "build" / "bench" / "transcription.json"
-    out.parent.mkdir(parents=True, exist_ok=True)
-    out.write_text(json.dumps(rows, indent=1) + "\n")
+    RESULTS.mkdir(parents=True, exist_ok=True)
+    (RESULTS / "transcription.json").write_text(json.dumps(rows, indent=1) + "\n")
 
 
 if __name__ == "__main__":
