@@ -10,10 +10,9 @@ from jaxtyping import Array, Float
 
 from jaxalloc._control import ControlProblem, closing_reward, end_time, rates, state_size
 from jaxalloc._errors import InputError
-from jaxalloc._integrate import integrate
+from jaxalloc._integrate import checked_times, integrate
 from jaxalloc._policies.base import Policy
 from jaxalloc._problem import Numbers
-from jaxalloc._problem_checks import as_numbers, is_traced
 from jaxalloc._status import Status, raise_unless_converged
 
 _LIMIT_SLACK = 1e-9
@@ -53,11 +52,7 @@ def simulate_control(
     The policy is a `Schedule` or a smooth function `(time, state, problem) -> shares`. The other
     arguments are those of `simulate`. Endless time is cut at 32/δ, and the reward rate then held.
     """
-    if times is not None:
-        times = as_numbers("times", times).reshape(-1)
-        if not is_traced(times) and not np.all((times >= 0) & (times < np.inf)):
-            raise InputError("times must be finite and zero or more.")
-    path = _simulate(problem, policy, times, np.asarray(tolerance), adjoint)
+    path = _simulate(problem, policy, checked_times(times), np.asarray(tolerance), adjoint)
     return raise_unless_converged(path, path.status) if throw else path
 
 

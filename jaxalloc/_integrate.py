@@ -9,7 +9,20 @@ import jax.numpy as jnp
 import optimistix
 from jaxtyping import Array, Bool, Float
 
+from jaxalloc._errors import InputError
+from jaxalloc._problem_checks import as_numbers, is_traced
+
 _INSET = 1e-11  # of an interval: its ends are read from inside, clear of the jumps
+
+
+def checked_times(given: Any) -> Array | None:
+    """The times at which a path is asked for, as a flat array."""
+    if given is None:
+        return None
+    times = as_numbers("times", given).reshape(-1)
+    if not is_traced(times) and not ((times >= 0) & (times < jnp.inf)).all():
+        raise InputError("times must be finite and zero or more.")
+    return times
 
 
 def integrate(

@@ -13,10 +13,9 @@ from jaxalloc._control_simulate import ControlTrajectory, simulate_control
 from jaxalloc._display import Tabular
 from jaxalloc._errors import InputError
 from jaxalloc._growth import appeal, creators, growth_rate
-from jaxalloc._integrate import integrate
+from jaxalloc._integrate import checked_times, integrate
 from jaxalloc._policies.base import Policy, PolicyFunction
 from jaxalloc._problem import Numbers, Problem, anonymous, each, last_time, share_limits
-from jaxalloc._problem_checks import as_numbers, is_traced
 from jaxalloc._revenue import revenue_rates
 from jaxalloc._status import Status, raise_unless_converged
 
@@ -102,11 +101,9 @@ def simulate(  # type: ignore[misc]
         return simulate_control(
             problem, policy, times=times, tolerance=tolerance, adjoint=adjoint, throw=throw
         )
-    if times is not None:
-        times = as_numbers("times", times).reshape(-1)
-        if not is_traced(times) and not np.all((times >= 0) & (times < np.inf)):
-            raise InputError("times must be finite and zero or more.")
-    path = _simulate(anonymous(problem), policy, times, jnp.asarray(tolerance, float), adjoint)
+    path = _simulate(
+        anonymous(problem), policy, checked_times(times), jnp.asarray(tolerance, float), adjoint
+    )
     return raise_unless_converged(path, path.status) if throw else path
 
 
@@ -159,7 +156,7 @@ def _simulate(
         )
 
     # Followers can grow exponentially from almost none, so their tolerance is almost all relative.
-    atol = tolerance * jnp.repeat(jnp.array([1e-9, 1e-2, 1e-2, 1e6]), np.array([size, size, 2, 1]))
+    atol = tolerance * jnp.full(2 * size + 3, 1e-2).at[:size].set(1e-9).at[-1].set(1e6)
     states, fine = integrate(
         field, jnp.zeros(2 * size + 3), marks[order], rtol=tolerance, atol=atol, adjoint=adjoint
     )

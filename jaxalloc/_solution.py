@@ -58,7 +58,7 @@ class Solution(Tabular):
     problem: Problem
     status: Status
     npv: Float[Array, ""]
-    upper_bound: Float[Array, ""]
+    upper_bound: eqx.AbstractVar[Float[Array, ""]]
     index: Float[Array, " creators"] | None
     entry_time: eqx.AbstractVar[Float[Array, " creators"]]
     ceiling: Float[Array, " creators"]

@@ -29,3 +29,9 @@ def choose_method(problem: object, method: str) -> Choice:
     if method == "index":
         raise InputError(f"The index method is refused: {reason}. Use auto or transcription.")
     return Choice("transcription", reason)
+
+
+def check_tolerance(tolerance: float | None) -> None:
+    """Refuse a senseless tolerance, whichever solver is taken."""
+    if tolerance is not None and not 0 < tolerance < 1:
+        raise InputError(f"tolerance is {tolerance}; it must lie between 0 and 1, such as 1e-6.")

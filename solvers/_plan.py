@@ -14,7 +14,7 @@ from jaxalloc._problem_checks import as_numbers, is_traced
 from jaxalloc._solution import Solution
 from jaxalloc._status import Status, raise_unless_converged
 from jaxalloc.solvers._index.solve import moment_exactly
-from jaxalloc.solvers._method import choose_method
+from jaxalloc.solvers._method import check_tolerance, choose_method
 from jaxalloc.solvers._solve import solve
 
 if TYPE_CHECKING:
@@ -72,8 +72,7 @@ def plan(
 ) -> Plan:
     """The first `period` of the optimal allocation. The other arguments are those of `solve`."""
     period = checked_period(problem, period)
-    if tolerance is not None and not 0 < tolerance < 1:
-        raise InputError(f"tolerance is {tolerance}; it must lie between 0 and 1, such as 1e-6.")
+    check_tolerance(tolerance)
     taken = choose_method(problem, method).method
     if taken == "index":
         end = moment_exactly(problem, period)

@@ -3,12 +3,11 @@
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Literal, overload
 
-from jaxalloc._errors import InputError
 from jaxalloc._problem import Problem
 from jaxalloc._solution import Solution
 from jaxalloc._status import raise_unless_converged
 from jaxalloc.solvers._index.solve import solve_exactly
-from jaxalloc.solvers._method import choose_method
+from jaxalloc.solvers._method import check_tolerance, choose_method
 
 if TYPE_CHECKING:
     from jaxalloc._control import ControlProblem
@@ -44,8 +43,7 @@ def solve(  # type: ignore[misc]
         progress: called by transcription with the fraction done and a few words.
         throw: raise unless the status is `converged`. Turn it off in a batch.
     """
-    if tolerance is not None and not 0 < tolerance < 1:
-        raise InputError(f"tolerance is {tolerance}; it must lie between 0 and 1, such as 1e-6.")
+    check_tolerance(tolerance)
     solution: Solution | ControlSolution
     if choose_method(problem, method).method == "index" and isinstance(problem, Problem):
         solution = solve_exactly(problem)

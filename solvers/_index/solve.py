@@ -31,6 +31,7 @@ class IndexSolution(Solution):
     method: ClassVar[str] = "index"
 
     index: Float[Array, " creators"]
+    upper_bound: Float[Array, ""]
     policy: Sweep
     spent_before: Float[Array, " slots"]
 

@@ -26,19 +26,8 @@ if TYPE_CHECKING:
     import polars as pl
 
 
-def _bound(solution: "TranscriptionSolution") -> Float[Array, ""]:
-    if solution.problem.growth is not None:
-        return jnp.asarray(jnp.inf)
-    problem = anonymous(solution.problem)
-    given = jax.lax.stop_gradient((problem, solution.policy.times, solution.price))
-    bound = upper_bound(*given)
-    return without_derivative(bound, problem) if is_traced(problem) else bound
-
-
 class TranscriptionSolution(Solution):
     """A numeric optimum. Tables have one row for each of `policy.times`.
-
-    `upper_bound` is computed each time it is read, since it costs more than the solve.
 
     Attributes:
         followers: S as each interval begins.
@@ -56,7 +45,6 @@ class TranscriptionSolution(Solution):
     """
 
     method: ClassVar[str] = "transcription"
-    upper_bound: ClassVar[Float[Array, ""]] = property(_bound)  # type: ignore[misc, assignment]
 
     policy: Schedule
     entry_time: Float[Array, " creators"]
@@ -69,6 +57,15 @@ class TranscriptionSolution(Solution):
     steps: Int[Array, ""]
     members: "TranscriptionSolution | None" = None
     member_entry: Int[Array, " members"] | None = None
+
+    @property
+    def upper_bound(self) -> Float[Array, ""]:
+        """No policy earns more. It costs more than the solve, so it is computed when read."""
+        if self.problem.growth is not None:
+            return jnp.asarray(jnp.inf)
+        problem = anonymous(self.problem)
+        bound = upper_bound(*jax.lax.stop_gradient((problem, self.policy.times, self.price)))
+        return without_derivative(bound, problem) if is_traced(problem) else bound
 
     @property
     def phases(self) -> list[Phase]:
