@@ -18,6 +18,7 @@ from jaxalloc.solvers._index.tree import Tree
 
 _REFINED = 512
 _NEGLIGIBLE = 1e-11  # of the NPV: a segment with a smaller difference is left as it is
+_COSTLY = 20_000  # creators to sum directly, beyond which refining takes a larger difference
 
 
 class _Pass(eqx.Module):
@@ -101,9 +102,11 @@ def _run(levels: Levels, impatience: Array) -> _Pass:
     doubt = widths * jnp.abs(left[0] + left[2] - 2 * left[1]) / whole
     # Single precision has a fast top_k.
     worst, chosen = jax.lax.top_k(doubt.astype(jnp.float32), min(_REFINED, len(tops)))
-    needed = worst > _NEGLIGIBLE
     places = bottoms[chosen, None] + widths[chosen, None] * POINTS
     reach = jnp.broadcast_to(chosen[:, None], places.shape)
+    whole_job = tree.near_pairs(chosen // CHUNK, places, reach, jnp.array(True))
+    costly = (whole_job.stop - whole_job.first) * CHUNK > _COSTLY
+    needed = worst > jnp.where(costly, 100 * _NEGLIGIBLE, _NEGLIGIBLE)
     fine = tree.near_pairs(chosen // CHUNK, places, reach, needed)
     fine_widths = jnp.where(needed, widths[chosen], 0.0)
     return _Pass(
