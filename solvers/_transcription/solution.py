@@ -58,8 +58,8 @@ class TranscriptionSolution(Solution):
     members: "TranscriptionSolution | None" = None
     member_entry: Int[Array, " members"] | None = None
 
-    @property
-    def upper_bound(self) -> Float[Array, ""]:
+    @property  # type: ignore[misc]
+    def upper_bound(self) -> Float[Array, ""]:  # type: ignore[override]
         """No policy earns more. It costs more than the solve, so it is computed when read."""
         if self.problem.growth is not None:
             return jnp.asarray(jnp.inf)
