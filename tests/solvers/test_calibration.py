@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import polars as pl
 import pytest
 from hypothesis import given
@@ -263,7 +264,8 @@ def test_two_rows_are_too_few_for_a_backtest():
 
 def test_what_is_assumed_is_marked(history, found, tmp_path):
     assert (found.basis["capability"], found.basis["fee"]) == ("fitted", "fitted")
-    bare = calibrate(history.drop("ad_revenue", "follower_revenue").to_pandas(), draws=40)
+    columns = history.drop("ad_revenue", "follower_revenue").to_dict(as_series=False)
+    bare = calibrate(pd.DataFrame(columns), draws=40)
     assert "Assumed: capability, churn, fee, discount rate." in repr(bare)
     bare.save(tmp_path / "problem.toml")
     text = (tmp_path / "problem.toml").read_text()
