@@ -153,6 +153,11 @@ def share_limits(problem: Problem) -> tuple[Float[Array, " creators"], Float[Arr
     return count * each(problem, "min_share"), jnp.minimum(count * each(problem, "max_share"), 1.0)
 
 
+def peak_traffic(problem: Problem) -> Float[Array, ""]:
+    """The platform's highest traffic per unit of time."""
+    return problem.traffic[:, 1].max() if problem.traffic.ndim else problem.traffic
+
+
 def last_time(problem: Problem) -> Float[Array, ""]:
     """The time after which revenue is nil or negligible."""
     cut_off = CUT_OFF / problem.discount_rate

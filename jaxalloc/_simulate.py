@@ -15,7 +15,15 @@ from jaxalloc._errors import InputError
 from jaxalloc._growth import appeal, creators, growth_rate
 from jaxalloc._integrate import checked_times, integrate
 from jaxalloc._policies.base import Policy, PolicyFunction
-from jaxalloc._problem import Numbers, Problem, anonymous, each, last_time, share_limits
+from jaxalloc._problem import (
+    Numbers,
+    Problem,
+    anonymous,
+    each,
+    last_time,
+    peak_traffic,
+    share_limits,
+)
 from jaxalloc._revenue import revenue_rates
 from jaxalloc._status import Status, raise_unless_converged
 
@@ -128,7 +136,7 @@ def _simulate(
     order = jnp.argsort(marks)
 
     # Revenue and exposure are scaled to be of order 1, so that tolerances know no units.
-    busiest = problem.traffic[:, 1].max() if problem.traffic.ndim else problem.traffic
+    busiest = peak_traffic(problem)
     volume = jax.lax.stop_gradient(busiest * jnp.minimum(1 / discount, end))
     money = jax.lax.stop_gradient(volume * problem.capability.max())
     floor, cap = share_limits(problem)

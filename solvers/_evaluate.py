@@ -24,7 +24,6 @@ from jaxalloc._status import Status
 _FEW = 32
 # Up to this many, it breaks at the first switches. Beyond, no one switch leaves much of a kink.
 _MANY = 4096
-_MARKED_ENTRIES = 256
 # Breaks in discounted time δt, fine enough for growth on any time scale.
 _LADDER = np.concatenate(
     [[0], 0.5 * 3.0 ** np.arange(-11, 0), [0.3, 0.5, 1, 2, 3, 5, 8, 13, 21, 34]]
@@ -85,7 +84,7 @@ def _by_quadrature(problem: Problem, policy: Policy) -> Outcome:
         if problem.size <= _MANY:
             if problem.size > _FEW:
                 marks = jnp.append(_rule(marks, 6)[0], marks)
-            switches = switch_exposures(levels, _MARKED_ENTRIES) / volume
+            switches = switch_exposures(levels) / volume
             marks = jnp.sort(jnp.concatenate([marks, jnp.minimum(switches, _LADDER[-1])]))
         if problem.size <= _FEW:
             nodes, weights = _rule(marks, 12)

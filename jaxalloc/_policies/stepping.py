@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxalloc._growth import bass_gain, creators, growth_rate
 from jaxalloc._policies.schedule import Schedule
-from jaxalloc._problem import Problem, each, last_time, unchecked
+from jaxalloc._problem import Problem, each, last_time, peak_traffic, unchecked
 
 _Memory = TypeVar("_Memory")
 
@@ -25,7 +25,7 @@ def unroll_in_rounds(
     Half of a round's churn comes before its growth and half after, which is second-order accurate.
     """
     times = round_times(problem, rounds)
-    busiest = problem.traffic[:, 1].max() if problem.traffic.ndim else problem.traffic
+    busiest = peak_traffic(problem)
 
     def play(carry: tuple[Array, _Memory], span: tuple[Array, Array]) -> tuple[tuple, Array]:
         start, end = span
@@ -64,7 +64,7 @@ def round_times(problem: Problem, rounds: int) -> Float[Array, " nodes"]:
     end = last_time(problem)
     halfway = growth_rate(problem, problem.capacity / 2)
     fastest = jnp.maximum(halfway, growth_rate(problem, problem.followers))
-    busiest = problem.traffic[:, 1].max() if problem.traffic.ndim else problem.traffic
+    busiest = peak_traffic(problem)
     filling = each(problem, "count") * problem.capacity / (fastest * busiest)
     quick = jnp.clip(jnp.where(fastest > 0, filling, 0.0).sum() / 4, 1e-6 * end, end / 128)
     times = quick * jnp.expm1(jnp.linspace(0, 1, rounds + 1) * jnp.log1p(end / quick))

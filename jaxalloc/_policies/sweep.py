@@ -123,13 +123,13 @@ class Sweep(Policy):
         return by_creator(allocate(self.levels, problem.traffic_until(time)).shares, problem)
 
     def switch_times(self, problem: Problem) -> Float[Array, " switches"]:
-        return switch_exposures(self.levels, _MARKED_ENTRIES) / problem.traffic
+        return switch_exposures(self.levels) / problem.traffic
 
 
-def switch_exposures(levels: Levels, entries: int) -> Float[Array, " switches"]:
+def switch_exposures(levels: Levels) -> Float[Array, " switches"]:
     """The total traffic spent when each of the first few slots enters, and when its launch ends."""
     slots = jnp.arange(len(levels.entry))
-    _, first = jax.lax.top_k(stop_gradient(levels.entry), min(entries, len(slots)))
+    _, first = jax.lax.top_k(stop_gradient(levels.entry), min(_MARKED_ENTRIES, len(slots)))
 
     def around(slot: Array) -> Array:
         admitted = levels.entry[slot] > 0

@@ -1,12 +1,11 @@
 """The index policy as a rule of thumb, for problems on which it is no longer exact."""
 
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxalloc._errors import InputError
 from jaxalloc._policies.levels import Levels
 from jaxalloc._policies.scores import ScorePolicy
-from jaxalloc._problem import Problem, unchecked
+from jaxalloc._problem import Problem, peak_traffic, unchecked
 from jaxalloc.solvers._index.gittins import gittins_index, index_levels
 
 
@@ -21,7 +20,7 @@ class IndexRule(ScorePolicy):
     ) -> Float[Array, " creators"]:
         if problem.growth is not None:
             raise InputError("IndexRule needs the built-in growth law. Use solve(problem).policy.")
-        rate = jnp.max(problem.traffic[:, 1]) if problem.traffic.ndim else problem.traffic
+        rate = peak_traffic(problem)
         return gittins_index(unchecked(problem, followers=followers, traffic=rate, types="even"))
 
     def _levels(self, problem: Problem) -> Levels:

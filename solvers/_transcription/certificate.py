@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxalloc._problem import Problem, each
+from jaxalloc._problem import Problem, each, peak_traffic
 from jaxalloc.solvers._transcription.compiling import compiled
 from jaxalloc.solvers._transcription.creators import CreatorModel
 from jaxalloc.solvers._transcription.model import Nodes, discounted_length
@@ -34,7 +34,7 @@ def upper_bound(
     prices = _prices(rate, jnp.append(starts, model.end), price, times)
     bounds = jax.lax.map(lambda prices: _dual_value(problem, times, prices), prices)
 
-    busiest = problem.traffic[:, 1].max() if problem.traffic.ndim else problem.traffic
+    busiest = peak_traffic(problem)
     full = problem.fee * (problem.capability * each(problem, "count")) @ problem.capacity
     rest = 1 / rate
     if problem.horizon is not None:
