@@ -17,8 +17,8 @@ import polars as pl
 
 from jaxalloc import FollowerGrowth, Myopic
 from jaxalloc._growth import growth_rate
+from jaxalloc._io.tables.write import write_table
 from jaxalloc._problem import anonymous
-from jaxalloc._tables.write import write_table
 from jaxalloc.solvers import calibrate, simulate_history, solve
 from jaxalloc.solvers._calibration.closed_loop import at_the_end, closed_loop, shortfall
 from jaxalloc.solvers._calibration.decision import CLOCK, path_npv

@@ -7,11 +7,11 @@ from jaxalloc._lazy import exports
 if TYPE_CHECKING:
     from ._control import ControlProblem as ControlProblem
     from ._errors import InputError as InputError
-    from ._files.policy_file import load_policy as load_policy
-    from ._files.policy_file import save_policy as save_policy
-    from ._files.problem_file import load_problem as load_problem
-    from ._files.problem_writer import save_problem as save_problem
     from ._growth import Creator as Creator
+    from ._io.files.policy_file import load_policy as load_policy
+    from ._io.files.policy_file import save_policy as save_policy
+    from ._io.files.problem_file import load_problem as load_problem
+    from ._io.files.problem_writer import save_problem as save_problem
     from ._policies.base import Policy as Policy
     from ._policies.measured import MeasuredGrowth as MeasuredGrowth
     from ._policies.neural import NeuralPolicy as NeuralPolicy
@@ -32,8 +32,8 @@ if TYPE_CHECKING:
 _HOMES = {
     "ControlProblem": "._control",
     "NeuralPolicy": "._policies.neural",
-    "save_policy": "._files.policy_file",
-    "load_policy": "._files.policy_file",
+    "save_policy": "._io.files.policy_file",
+    "load_policy": "._io.files.policy_file",
     "Policy": "._policies.base",
     "Myopic": "._policies.splits",
     "EvenSplit": "._policies.splits",
@@ -51,8 +51,8 @@ _HOMES = {
     "Status": "._status",
     "Trajectory": "._simulate",
     "simulate": "._simulate",
-    "load_problem": "._files.problem_file",
-    "save_problem": "._files.problem_writer",
+    "load_problem": "._io.files.problem_file",
+    "save_problem": "._io.files.problem_writer",
 }
 __all__ = sorted(_HOMES)
 __getattr__, __dir__ = exports(__name__, _HOMES)

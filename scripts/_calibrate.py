@@ -15,7 +15,7 @@ from jaxalloc.scripts import _uncertainty as uncertainty
 if TYPE_CHECKING:
     import polars as pl
 
-    from jaxalloc._files.record import Outlook
+    from jaxalloc._io.files.record import Outlook
     from jaxalloc.solvers._calibration.result import Calibration
 
 
@@ -70,8 +70,8 @@ def calibrate(
     given = locals()
     import polars as pl
 
-    from jaxalloc._history.options import check_amount
-    from jaxalloc._tables.write import write_table
+    from jaxalloc._io.history.options import check_amount
+    from jaxalloc._io.tables.write import write_table
     from jaxalloc.solvers._calibration.calibrate import calibrate_with
     from jaxalloc.solvers._calibration.decision import outlook
     from jaxalloc.solvers._calibration.settings import Settings

@@ -16,7 +16,7 @@ from jaxalloc.scripts import _options as options
 from jaxalloc.scripts import _output as output
 
 if TYPE_CHECKING:
-    from jaxalloc._files.problem_file import ProblemFile
+    from jaxalloc._io.files.problem_file import ProblemFile
 
 _SILENT_SECONDS = 30
 
@@ -96,9 +96,9 @@ def open_part(path: Path, types: options.Types | None) -> "ProblemFile | None":
     """
     import jax
 
-    from jaxalloc._files.problem_file import read_problem_file
+    from jaxalloc._io.files.problem_file import read_problem_file
+    from jaxalloc._io.tables.options import Part
     from jaxalloc._problem import departures, unchecked
-    from jaxalloc._tables.options import Part
     from jaxalloc.solvers._processes import jointly, require_same
 
     try:

@@ -22,8 +22,8 @@ def demo(
 ) -> None:
     """Go from a synthetic history to a checked plan and a report."""
     from jaxalloc import solvers, validation
-    from jaxalloc._files.atomic import write_text
-    from jaxalloc._tables.write import write_table
+    from jaxalloc._io.files.atomic import write_text
+    from jaxalloc._io.tables.write import write_table
     from jaxalloc.scripts._report import wording
     from jaxalloc.scripts._report.findings import gather
     from jaxalloc.scripts._report.page import render

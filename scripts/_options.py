@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 if TYPE_CHECKING:
-    from jaxalloc._files.problem_file import ProblemFile
+    from jaxalloc._io.files.problem_file import ProblemFile
 
 
 class Method(StrEnum):
@@ -44,7 +44,7 @@ def open_problem(path: Path, types: Types | None = None) -> "ProblemFile":
     """Read a problem file, with the reading of types that the user asked for."""
     import dataclasses
 
-    from jaxalloc._files.problem_file import read_problem_file
+    from jaxalloc._io.files.problem_file import read_problem_file
     from jaxalloc._problem import unchecked
 
     opened = read_problem_file(path)

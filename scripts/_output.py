@@ -12,7 +12,7 @@ from rich.console import Console
 from rich.text import Text
 
 from jaxalloc._errors import InputError
-from jaxalloc._files.atomic import check_writable, write_text
+from jaxalloc._io.files.atomic import check_writable, write_text
 from jaxalloc._words import number, printable
 
 if TYPE_CHECKING:
@@ -136,7 +136,7 @@ def deliver(result: dict[str, Any], table: "pl.DataFrame", out: Path | None, as_
         if stored:
             write_text(out, text + "\n")
         else:
-            from jaxalloc._tables.write import write_table
+            from jaxalloc._io.tables.write import write_table
 
             write_table(table, out)
         say(f"Wrote {out}", stderr=True)

@@ -15,7 +15,7 @@ from jaxalloc.scripts import _reading as reading
 from jaxalloc.scripts import _uncertainty as uncertainty
 
 if TYPE_CHECKING:
-    from jaxalloc._files.record import CalibrationRecord, Outlook
+    from jaxalloc._io.files.record import CalibrationRecord, Outlook
     from jaxalloc.solvers._method import Choice
     from jaxalloc.solvers._plan import Plan
 
@@ -66,7 +66,7 @@ def plan(
                 output.check_output(out, output.RESULT_SUFFIXES, *opened.sources, state)
             problem, record = opened.problem, opened.calibration
             if state is not None:
-                from jaxalloc._files.state import with_state
+                from jaxalloc._io.files.state import with_state
 
                 how, is_fitted = reading.history_options(given), record is not None
                 problem = with_state(

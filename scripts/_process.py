@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from jaxalloc._files.atomic import discard_drafts
+from jaxalloc._io.files.atomic import discard_drafts
 
 _INTERRUPTED = 130
 

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
-from jaxalloc._history.options import HistoryOptions
+from jaxalloc._io.history.options import HistoryOptions
 
 
 def _option(words: str, metavar: str) -> Any:

@@ -24,7 +24,7 @@ def public():
 def results():
     """The types that users get from public functions, and never name."""
     from jaxalloc._control_simulate import ControlTrajectory
-    from jaxalloc._files.record import Backtest, Estimate, Outlook
+    from jaxalloc._io.files.record import Backtest, Estimate, Outlook
     from jaxalloc.solvers._compare import Standing
     from jaxalloc.solvers._index.solve import IndexSolution
 

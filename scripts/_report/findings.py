@@ -4,8 +4,8 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from jaxalloc._files.problem_file import ProblemFile
-from jaxalloc._files.record import Outlook
+from jaxalloc._io.files.problem_file import ProblemFile
+from jaxalloc._io.files.record import Outlook
 from jaxalloc._solution import Solution
 from jaxalloc.solvers._admission import Admission, admission
 from jaxalloc.solvers._calibration.decision import outlook

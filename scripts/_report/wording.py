@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxalloc._files.record import Estimate
+from jaxalloc._io.files.record import Estimate
 from jaxalloc._status import Status, status_message
 from jaxalloc._words import number
 from jaxalloc.scripts._report.findings import Findings

@@ -7,9 +7,9 @@ import numpy as np
 import polars as pl
 from scipy.special import stdtrit
 
-from jaxalloc._files.record import Backtest, CalibrationRecord, Draws, Estimate, Trace
-from jaxalloc._history.merge import Notes
-from jaxalloc._history.read import History
+from jaxalloc._io.files.record import Backtest, CalibrationRecord, Draws, Estimate, Trace
+from jaxalloc._io.history.merge import Notes
+from jaxalloc._io.history.read import History
 from jaxalloc._problem import Problem
 from jaxalloc.solvers._calibration.intervals import interval, tally
 from jaxalloc.solvers._calibration.result import Calibration

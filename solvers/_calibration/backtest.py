@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxalloc._files.record import Backtest, Trace
-from jaxalloc._history.read import History
+from jaxalloc._io.files.record import Backtest, Trace
+from jaxalloc._io.history.read import History
 from jaxalloc._words import number
 from jaxalloc.solvers._calibration.step import run_freely
 

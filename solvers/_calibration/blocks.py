@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxalloc._history.read import History
+from jaxalloc._io.history.read import History
 
 _FEWEST, _MOST = 5, 60
 _STEPS_A_BLOCK = 3

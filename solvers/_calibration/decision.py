@@ -9,8 +9,8 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
-from jaxalloc._files.record import CalibrationRecord, Draws, Outlook
 from jaxalloc._growth import bass_gain, creators
+from jaxalloc._io.files.record import CalibrationRecord, Draws, Outlook
 from jaxalloc._policies.base import Policy
 from jaxalloc._policies.splits import Myopic
 from jaxalloc._problem import Problem, anonymous, departures, each, share_limits, unchecked

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxalloc._files.record import Estimate
+from jaxalloc._io.files.record import Estimate
 from jaxalloc.solvers._calibration.fit import Fit, stable_inverse
 from jaxalloc.solvers._calibration.prior import Sharing
 from jaxalloc.solvers._calibration.step import CAPACITY, PARAMETERS

@@ -6,9 +6,9 @@ from dataclasses import replace
 import polars as pl
 
 from jaxalloc._display import Tabular
-from jaxalloc._files.problem_file import ProblemFile
-from jaxalloc._files.problem_writer import write_problem_file
-from jaxalloc._files.record import Backtest, CalibrationRecord, Estimate, Outlook
+from jaxalloc._io.files.problem_file import ProblemFile
+from jaxalloc._io.files.problem_writer import write_problem_file
+from jaxalloc._io.files.record import Backtest, CalibrationRecord, Estimate, Outlook
 from jaxalloc._problem import Problem
 from jaxalloc._words import printable
 from jaxalloc.solvers._calibration.decision import outlook

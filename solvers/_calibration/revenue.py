@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jaxalloc._history.read import History
+from jaxalloc._io.history.read import History
 from jaxalloc.solvers._calibration.step import gain
 
 _BORROWED_ROWS = 4

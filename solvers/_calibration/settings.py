@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from jaxalloc._errors import InputError, suggestion
-from jaxalloc._history.options import HistoryOptions, check_amount
-from jaxalloc._tables.options import KEYWORD, check_choice
+from jaxalloc._io.history.options import HistoryOptions, check_amount
+from jaxalloc._io.tables.options import KEYWORD, check_choice
 from jaxalloc.solvers._calibration.prior import MODES, Sharing
 from jaxalloc.solvers._calibration.step import PARAMETERS
 

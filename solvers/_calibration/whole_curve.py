@@ -9,7 +9,7 @@ import numpy as np
 import optimistix as optx
 from jaxtyping import Array, Float
 
-from jaxalloc._history.read import History
+from jaxalloc._io.history.read import History
 from jaxalloc.solvers._calibration.evidence import Noise, compress
 from jaxalloc.solvers._calibration.fit import Fit, logs_of, stable_inverse
 from jaxalloc.solvers._calibration.posterior import Point, survey

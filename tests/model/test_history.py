@@ -10,8 +10,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxalloc import InputError
-from jaxalloc._history.options import HistoryOptions
-from jaxalloc._history.read import read_history
+from jaxalloc._io.history.options import HistoryOptions
+from jaxalloc._io.history.read import read_history
 
 DAYS = [dt.date(2024, 12, 26) + dt.timedelta(day) for day in range(10)]
 VIEWS = [0, 120, 340, 90, 0, 410, 150, 600, 80, 220]

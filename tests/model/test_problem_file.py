@@ -12,9 +12,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxalloc import InputError, load_problem, save_problem
-from jaxalloc._files.problem_file import read_problem_file
-from jaxalloc._files.problem_writer import write_problem_file
-from jaxalloc._files.state import with_state
+from jaxalloc._io.files.problem_file import read_problem_file
+from jaxalloc._io.files.problem_writer import write_problem_file
+from jaxalloc._io.files.state import with_state
 
 SAMPLES = Path(__file__).parents[1] / "samples"
 TOP = "traffic = 10\ndiscount_rate = 1\nfee = 2\nconversion = 1\nword_of_mouth = 20\n"

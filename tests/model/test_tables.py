@@ -9,15 +9,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxalloc import InputError
-from jaxalloc._tables import table as table_module
-from jaxalloc._tables import text as text_module
-from jaxalloc._tables.dates import read_dates
-from jaxalloc._tables.numbers import read_numbers
-from jaxalloc._tables.options import Part, TableOptions
-from jaxalloc._tables.part import read_part
-from jaxalloc._tables.read import read_table
-from jaxalloc._tables.totals import without_totals
-from jaxalloc._tables.write import write_table
+from jaxalloc._io.tables import table as table_module
+from jaxalloc._io.tables import text as text_module
+from jaxalloc._io.tables.dates import read_dates
+from jaxalloc._io.tables.numbers import read_numbers
+from jaxalloc._io.tables.options import Part, TableOptions
+from jaxalloc._io.tables.part import read_part
+from jaxalloc._io.tables.read import read_table
+from jaxalloc._io.tables.totals import without_totals
+from jaxalloc._io.tables.write import write_table
 
 KNOWN = {"name", "followers", "rate"}
 CLEAN = "name,followers,rate\nZoë,1200,0.5\nbob,35,1234.25\n"

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from pathlib import Path
 
-from jaxalloc._files.atomic import write_text
+from jaxalloc._io.files.atomic import write_text
 from jaxalloc.plots._figures import save_figure
 from jaxalloc.validation._paper.claim import Claim
 from jaxalloc.validation._paper.figures import draw_figures

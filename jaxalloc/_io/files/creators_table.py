@@ -6,14 +6,14 @@ from pathlib import Path
 from typing import Any
 
 from jaxalloc._errors import InputError
+from jaxalloc._io.tables.headings import heading_key
+from jaxalloc._io.tables.numbers import read_numbers
+from jaxalloc._io.tables.options import Part, TableOptions
+from jaxalloc._io.tables.part import read_part
+from jaxalloc._io.tables.read import read_table
+from jaxalloc._io.tables.table import Table, listed
+from jaxalloc._io.tables.totals import without_totals
 from jaxalloc._problem import PER_CREATOR
-from jaxalloc._tables.headings import heading_key
-from jaxalloc._tables.numbers import read_numbers
-from jaxalloc._tables.options import Part, TableOptions
-from jaxalloc._tables.part import read_part
-from jaxalloc._tables.read import read_table
-from jaxalloc._tables.table import Table, listed
-from jaxalloc._tables.totals import without_totals
 
 _FIELDS = {heading_key(field): field for field in PER_CREATOR}
 

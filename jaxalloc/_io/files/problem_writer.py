@@ -9,9 +9,9 @@ import numpy as np
 import tomli_w
 
 from jaxalloc._errors import InputError
-from jaxalloc._files.atomic import write_text
-from jaxalloc._files.problem_file import FORMAT_VERSION, ProblemFile
-from jaxalloc._files.record import record_to_toml
+from jaxalloc._io.files.atomic import write_text
+from jaxalloc._io.files.problem_file import FORMAT_VERSION, ProblemFile
+from jaxalloc._io.files.record import record_to_toml
 from jaxalloc._problem import PER_CREATOR, Problem
 
 _MARKS = {

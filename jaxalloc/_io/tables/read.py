@@ -9,11 +9,11 @@ import numpy as np
 import polars as pl
 
 from jaxalloc._errors import InputError
-from jaxalloc._tables.delimited import read_delimited
-from jaxalloc._tables.headings import heading_key
-from jaxalloc._tables.options import TableOptions
-from jaxalloc._tables.table import Table, check_size, tidy_table
-from jaxalloc._tables.text import read_bytes
+from jaxalloc._io.tables.delimited import read_delimited
+from jaxalloc._io.tables.headings import heading_key
+from jaxalloc._io.tables.options import TableOptions
+from jaxalloc._io.tables.table import Table, check_size, tidy_table
+from jaxalloc._io.tables.text import read_bytes
 
 _WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
@@ -31,7 +31,7 @@ def read_tables(source: Any, known: Container[str], options: TableOptions) -> li
     if data.startswith(b"PAR1"):
         return [_read_parquet(data, name, options)]
     if data.startswith(_WORKBOOK_MARKS):
-        from jaxalloc._tables.workbook import read_workbook
+        from jaxalloc._io.tables.workbook import read_workbook
 
         return read_workbook(data, name, known, options)
     return [read_delimited(data, name, known, options)]

@@ -4,7 +4,7 @@ from collections.abc import Collection
 
 import polars as pl
 
-from jaxalloc._tables.table import Table
+from jaxalloc._io.tables.table import Table
 
 MISSING = r"(?i)^(n/?a|#n/a|n\.a\.|null|none|nil|undefined|unknown|missing|not available|[-–—?.]+)$"
 _SPREADSHEET_ERROR = r"^#[A-Z/0]+[!?]$"

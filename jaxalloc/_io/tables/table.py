@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import polars as pl
 
 from jaxalloc._errors import InputError
-from jaxalloc._tables.headings import heading_key
-from jaxalloc._tables.options import TableOptions
+from jaxalloc._io.tables.headings import heading_key
+from jaxalloc._io.tables.options import TableOptions
 
 MAX_ROWS = 50_000_000
 _PADDING = " \t\n\0\u00a0\u200b\u200e\u200f\u202f\u2060\u3000\ufeff"

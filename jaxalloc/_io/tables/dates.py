@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from jaxalloc._errors import InputError
-from jaxalloc._tables.table import Table
+from jaxalloc._io.tables.table import Table
 
 _DAY = 86_400
 _SERIAL_OF_1970 = 25_569

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import polars as pl
 
 from jaxalloc._errors import InputError, suggestion
-from jaxalloc._history.options import HistoryOptions
-from jaxalloc._tables.dates import read_dates
-from jaxalloc._tables.headings import heading_key
-from jaxalloc._tables.numbers import read_numbers
-from jaxalloc._tables.table import Table, listed
-from jaxalloc._tables.totals import without_totals
+from jaxalloc._io.history.options import HistoryOptions
+from jaxalloc._io.tables.dates import read_dates
+from jaxalloc._io.tables.headings import heading_key
+from jaxalloc._io.tables.numbers import read_numbers
+from jaxalloc._io.tables.table import Table, listed
+from jaxalloc._io.tables.totals import without_totals
 
 
 def _each(patterns: str, words: str) -> tuple[str, ...]:

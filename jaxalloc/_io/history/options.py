@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 from jaxalloc._errors import InputError
-from jaxalloc._tables.options import TableOptions, check_choice
+from jaxalloc._io.tables.options import TableOptions, check_choice
 
 
 @dataclass(frozen=True)

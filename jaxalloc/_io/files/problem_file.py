@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from jaxalloc._errors import FieldError, InputError
-from jaxalloc._files.record import CalibrationRecord, record_from_toml
-from jaxalloc._files.toml import check_keys, number, read_toml, text
+from jaxalloc._io.files.record import CalibrationRecord, record_from_toml
+from jaxalloc._io.files.toml import check_keys, number, read_toml, text
+from jaxalloc._io.tables.options import IN_PROBLEM_FILE, Part, TableOptions
 from jaxalloc._problem import PER_CREATOR, Problem
-from jaxalloc._tables.options import IN_PROBLEM_FILE, Part, TableOptions
 
 FORMAT_VERSION = 1
 
@@ -142,7 +142,7 @@ def _from_table(
     path: Path, options: TableOptions, defaults: Mapping[str, float], part: Part | None
 ) -> _Creators:
     # Imported here: a file of blocks need not wait for polars to load.
-    from jaxalloc._files.creators_table import read_creators
+    from jaxalloc._io.files.creators_table import read_creators
 
     fields, table = read_creators(path, options, defaults, part)
     if "followers" not in fields:

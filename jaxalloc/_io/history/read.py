@@ -8,19 +8,19 @@ import numpy as np
 import polars as pl
 
 from jaxalloc._errors import InputError
-from jaxalloc._history.columns import (
+from jaxalloc._io.history.columns import (
     Source,
     has_column,
     known_headings,
     missing_column,
     read_source,
 )
-from jaxalloc._history.merge import Notes, merge
-from jaxalloc._history.options import HistoryOptions
-from jaxalloc._history.readings import revenue_reading
-from jaxalloc._tables.dates import on_one_calendar
-from jaxalloc._tables.read import read_tables
-from jaxalloc._tables.table import Table
+from jaxalloc._io.history.merge import Notes, merge
+from jaxalloc._io.history.options import HistoryOptions
+from jaxalloc._io.history.readings import revenue_reading
+from jaxalloc._io.tables.dates import on_one_calendar
+from jaxalloc._io.tables.read import read_tables
+from jaxalloc._io.tables.table import Table
 
 _REVENUES = ("ad_revenue", "follower_revenue")
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 import polars as pl
 
 from jaxalloc._errors import InputError
-from jaxalloc._history.columns import METRICS, Source
-from jaxalloc._history.options import HistoryOptions
-from jaxalloc._history.readings import followers_reading, traffic_reading
+from jaxalloc._io.history.columns import METRICS, Source
+from jaxalloc._io.history.options import HistoryOptions
+from jaxalloc._io.history.readings import followers_reading, traffic_reading
 
 _WORDS = {
     "totals": "running totals",

@@ -4,8 +4,8 @@ from collections.abc import Collection
 
 import polars as pl
 
-from jaxalloc._tables.numbers import read_numbers
-from jaxalloc._tables.table import Table
+from jaxalloc._io.tables.numbers import read_numbers
+from jaxalloc._io.tables.table import Table
 
 _TOTAL = r"(?i)^((grand |sub-?)?totals?|totale|sum|summe|gesamt|итого|合計|合计)( ?\(.*\))?:?$"
 

@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from jaxalloc._errors import InputError
-from jaxalloc._history.columns import (
+from jaxalloc._io.history.columns import (
     GAINS,
     HEADINGS,
     creator_columns,
@@ -16,14 +16,14 @@ from jaxalloc._history.columns import (
     known_headings,
     missing_column,
 )
-from jaxalloc._history.merge import Notes, merge
-from jaxalloc._history.options import HistoryOptions
-from jaxalloc._history.read import dated_sources
+from jaxalloc._io.history.merge import Notes, merge
+from jaxalloc._io.history.options import HistoryOptions
+from jaxalloc._io.history.read import dated_sources
+from jaxalloc._io.tables.numbers import read_numbers
+from jaxalloc._io.tables.read import read_table
+from jaxalloc._io.tables.table import Table
+from jaxalloc._io.tables.totals import without_totals
 from jaxalloc._problem import Problem
-from jaxalloc._tables.numbers import read_numbers
-from jaxalloc._tables.read import read_table
-from jaxalloc._tables.table import Table
-from jaxalloc._tables.totals import without_totals
 
 
 def with_state(

@@ -7,7 +7,7 @@ from collections.abc import Collection, Mapping
 from typing import Any
 
 from jaxalloc._errors import InputError, suggestion
-from jaxalloc._tables.text import as_utf8, read_bytes
+from jaxalloc._io.tables.text import as_utf8, read_bytes
 
 
 def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:

@@ -6,9 +6,9 @@ import fastexcel
 import polars as pl
 
 from jaxalloc._errors import InputError, suggestion
-from jaxalloc._tables.headings import HEAD_ROWS, find_header, title_lines
-from jaxalloc._tables.options import TableOptions
-from jaxalloc._tables.table import Table, tidy_table
+from jaxalloc._io.tables.headings import HEAD_ROWS, find_header, title_lines
+from jaxalloc._io.tables.options import TableOptions
+from jaxalloc._io.tables.table import Table, tidy_table
 
 
 def read_workbook(

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxalloc._errors import InputError
-from jaxalloc._files.atomic import write_text
+from jaxalloc._io.files.atomic import write_text
 from jaxalloc._policies.base import Policy
 from jaxalloc._policies.neural import NeuralPolicy
 from jaxalloc._policies.schedule import Schedule

@@ -9,11 +9,11 @@ from typing import BinaryIO
 import polars as pl
 
 from jaxalloc._errors import InputError
-from jaxalloc._tables.delimited import read_delimited
-from jaxalloc._tables.headings import HEAD_ROWS, heading_key
-from jaxalloc._tables.options import Part, TableOptions
-from jaxalloc._tables.table import Table, check_size, tidy_table
-from jaxalloc._tables.totals import total_labels
+from jaxalloc._io.tables.delimited import read_delimited
+from jaxalloc._io.tables.headings import HEAD_ROWS, heading_key
+from jaxalloc._io.tables.options import Part, TableOptions
+from jaxalloc._io.tables.table import Table, check_size, tidy_table
+from jaxalloc._io.tables.totals import total_labels
 
 
 def read_part(path: Path, known: Container[str], options: TableOptions, part: Part) -> Table:

@@ -6,9 +6,9 @@ Each function takes rows sorted by `creator` and time, and answers "totals" or "
 import polars as pl
 
 from jaxalloc._errors import InputError
-from jaxalloc._history.columns import GAINS, LEVELS
-from jaxalloc._history.options import HistoryOptions
-from jaxalloc._tables.headings import heading_key
+from jaxalloc._io.history.columns import GAINS, LEVELS
+from jaxalloc._io.history.options import HistoryOptions
+from jaxalloc._io.tables.headings import heading_key
 
 
 def traffic_reading(rows: pl.DataFrame, heading: str, place: str, options: HistoryOptions) -> str:

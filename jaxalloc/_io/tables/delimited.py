@@ -10,10 +10,10 @@ from itertools import islice
 import polars as pl
 
 from jaxalloc._errors import InputError
-from jaxalloc._tables.headings import HEAD_ROWS, find_header, title_lines
-from jaxalloc._tables.options import TableOptions
-from jaxalloc._tables.table import Table, check_size, tidy_table
-from jaxalloc._tables.text import as_utf8
+from jaxalloc._io.tables.headings import HEAD_ROWS, find_header, title_lines
+from jaxalloc._io.tables.options import TableOptions
+from jaxalloc._io.tables.table import Table, check_size, tidy_table
+from jaxalloc._io.tables.text import as_utf8
 
 _SEPARATORS = ",;\t|"
 

@@ -1,0 +1,1 @@
+"""Reading and writing: tables, histories and stored files. The model never imports this."""
