@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxalloc._limits import LIMITS, NEUTRAL, member_limits
 from jaxalloc._problem_checks import checked_fields
 
 Numbers = ArrayLike | Sequence[Any]
@@ -28,6 +29,9 @@ PER_CREATOR = (
     "churn",
     "min_share",
     "max_share",
+    "usual_traffic",
+    "min_ratio",
+    "max_ratio",
 )
 
 
@@ -36,7 +40,7 @@ class Problem(eqx.Module):
 
     A pytree of float64 arrays that passes through `jit`, `vmap` and `grad`. Concrete values are
     checked here; traced ones are checked by the solver, which reports them in its status. Each
-    value from `capability` to `max_share`, bar the platform's own three, is one number for all
+    value from `capability` to `max_ratio`, bar the platform's own three, is one number for all
     creators or one number each, and keeps that shape.
 
     Args:
@@ -54,6 +58,11 @@ class Problem(eqx.Module):
         churn: the fraction of followers lost per unit of time.
         min_share: the least share of traffic that a creator gets at any time.
         max_share: the largest such share.
+        usual_traffic: u, the traffic per unit of time that a creator gets today. Its usual share
+            is u/Σu, and gains are measured against that.
+        min_ratio: the least multiple of its usual share that a creator gets at any time.
+        max_ratio: the largest such multiple. A creator with no usual traffic is capped as if it
+            had a hundredth of the average creator's.
         horizon: the time after which no revenue counts.
         growth: your own law `growth(followers, creator)` in place of Bass's F: followers won per
             unit of traffic, for one `Creator`.
@@ -76,6 +85,9 @@ class Problem(eqx.Module):
     churn: Float[Array, "*creators"] | None
     min_share: Float[Array, "*creators"] | None
     max_share: Float[Array, "*creators"] | None
+    usual_traffic: Float[Array, "*creators"] | None
+    min_ratio: Float[Array, "*creators"] | None
+    max_ratio: Float[Array, "*creators"] | None
     horizon: Float[Array, ""] | None
     growth: Callable[..., Array] | None
     types: str = eqx.field(static=True)
@@ -96,6 +108,9 @@ class Problem(eqx.Module):
         churn: Numbers | None = None,
         min_share: Numbers | None = None,
         max_share: Numbers | None = None,
+        usual_traffic: Numbers | None = None,
+        min_ratio: Numbers | None = None,
+        max_ratio: Numbers | None = None,
         horizon: ArrayLike | None = None,
         growth: Callable[..., Array] | None = None,
         types: str = "one_by_one",
@@ -142,15 +157,31 @@ class Problem(eqx.Module):
 def each(problem: Problem, field: str) -> Float[Array, " creators"]:
     """A per-creator field as one value each, with the neutral value where it is `None`."""
     value = getattr(problem, field)
-    if value is None:
-        value = 1.0 if field in ("count", "max_share") else 0.0
-    return jnp.broadcast_to(value, (problem.size,))
+    return jnp.broadcast_to(NEUTRAL[field] if value is None else value, (problem.size,))
 
 
 def share_limits(problem: Problem) -> tuple[Float[Array, " creators"], Float[Array, " creators"]]:
     """The floor and cap on each entry's share, a type's members taken together."""
     count = each(problem, "count")
-    return count * each(problem, "min_share"), jnp.minimum(count * each(problem, "max_share"), 1.0)
+    fields = {field: getattr(problem, field) for field in ("usual_traffic", *LIMITS)}
+    floor, cap = member_limits(fields | {"count": count}, problem.size)
+    return count * floor, jnp.minimum(count * cap, 1.0)
+
+
+def has_limits(problem: Problem) -> bool:
+    """Whether any share has a floor or a cap."""
+    return any(getattr(problem, field) is not None for field in LIMITS)
+
+
+def has_ratios(problem: Problem) -> bool:
+    """Whether any limit is relative to usual traffic."""
+    return problem.min_ratio is not None or problem.max_ratio is not None
+
+
+def usual_shares(problem: Problem) -> Float[Array, " creators"]:
+    """u/Σu, a type's members taken together. The problem must have usual traffic."""
+    usual = each(problem, "count") * each(problem, "usual_traffic")
+    return usual / usual.sum()
 
 
 def peak_traffic(problem: Problem) -> Float[Array, ""]:
@@ -173,6 +204,7 @@ def departures(problem: Problem) -> list[str]:
     present = {
         "churn": problem.churn is not None,
         "share limits": problem.min_share is not None or problem.max_share is not None,
+        "limits relative to usual traffic": has_ratios(problem),
         "a horizon": problem.horizon is not None,
         "a traffic profile": problem.traffic.ndim > 0,
     }

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from jaxalloc._errors import FieldError, InputError, suggestion
+from jaxalloc._limits import LIMITS, NEUTRAL, member_limits
 
 # Shares such as ten times 0.1 miss 1 by rounding alone.
 _SUM_SLACK = 1e-12
@@ -33,9 +34,11 @@ _RULES: dict[str, tuple[Callable[[Any], Any], str]] = {
     "churn": _NOT_NEGATIVE,
     "min_share": _SHARE,
     "max_share": _SHARE,
+    "usual_traffic": _NOT_NEGATIVE,
+    "min_ratio": _NOT_NEGATIVE,
+    "max_ratio": _NOT_NEGATIVE,
     "horizon": _POSITIVE,
 }
-_NEUTRAL = {"count": 1.0, "churn": 0.0, "min_share": 0.0, "max_share": 1.0, "horizon": np.inf}
 
 
 def require_float64() -> None:
@@ -70,7 +73,7 @@ def checked_fields(given: Mapping[str, Any], per_creator: Sequence[str]) -> dict
         given["conversion"] = 0.0
     values = {}
     for field in _RULES:
-        if given[field] is None and field not in _NEUTRAL:
+        if given[field] is None and field not in (*NEUTRAL, "usual_traffic"):
             raise FieldError(field, "is missing. Give it a value.")
         if given[field] is not None:
             values[field] = as_numbers(field, given[field])
@@ -79,13 +82,18 @@ def checked_fields(given: Mapping[str, Any], per_creator: Sequence[str]) -> dict
     for field in ("capability", "capacity", "followers"):
         if values[field].ndim == 0:
             values[field] = values[field].repeat(size)
-    for field, neutral in _NEUTRAL.items():
+    for field, neutral in NEUTRAL.items():
         if isinstance(values.get(field), np.ndarray) and np.all(values[field] == neutral):
             del values[field]
     concrete = {field: value for field, value in values.items() if not is_traced(value)}
     _check_values(concrete, names)
-    if all(field in concrete for field in ("count", "min_share", "max_share") if field in values):
-        _check_share_sums(concrete, size)
+    for field in values.keys() & {"min_ratio", "max_ratio"}:
+        if "usual_traffic" not in values:
+            remedy = "Give each creator's usual_traffic, or calibrate again, which records it."
+            raise FieldError(field, f"is relative to usual_traffic, which is missing. {remedy}")
+    limits = {key: values[key] for key in ("count", "usual_traffic", *LIMITS) if key in values}
+    if not is_traced(limits):
+        _check_limits(limits, size, names)
     if "traffic" in concrete and values["traffic"].ndim == 2:
         values["traffic"] = _checked_profile(values["traffic"])
     if given["types"] not in ("one_by_one", "even"):
@@ -105,10 +113,15 @@ def is_valid(problem: Any) -> Bool[Array, ""]:
 def _verdicts(values: Mapping[str, Any]) -> Iterator[tuple[str, Any, str]]:
     """Each rule's field, where it holds, and the remedy where it does not."""
     for field, value in values.items():
-        yield field, abs(value) < np.inf, "give a finite number"
+        if field != "max_ratio":  # Infinity there leaves one creator without a cap.
+            yield field, abs(value) < np.inf, "give a finite number"
         holds, remedy = _NOT_NEGATIVE if value.ndim == 2 else _RULES[field]
         yield field, holds(value), remedy
-    for lower, upper in (("followers", "capacity"), ("min_share", "max_share")):
+    for lower, upper in (
+        ("followers", "capacity"),
+        ("min_share", "max_share"),
+        ("min_ratio", "max_ratio"),
+    ):
         if lower in values and upper in values:
             remedy = f"that is above {upper}. Raise {upper} or lower {lower}"
             yield lower, values[lower] <= values[upper], remedy
@@ -157,17 +170,28 @@ def _checked_names(given: Sequence[str] | None, size: int) -> tuple[str, ...] | 
     return names
 
 
-def _check_share_sums(values: Mapping[str, np.ndarray], size: int) -> None:
-    count = np.broadcast_to(values.get("count", 1.0), (size,))
-    floors, caps = (
-        np.sum(count * values.get(key, _NEUTRAL[key])) for key in ("min_share", "max_share")
-    )
-    if floors > 1 + _SUM_SLACK:
-        cause = f"sums to {floors:.12g} over the creators. Lower the floors to a sum of 1 or less."
-        raise FieldError("min_share", cause)
-    if caps < 1 - _SUM_SLACK:
-        cause = f"sums to {caps:.12g} over the creators. Raise the caps to a sum of 1 or more."
-        raise FieldError("max_share", cause)
+def _check_limits(values: Mapping[str, np.ndarray], size: int, names: Sequence[str] | None) -> None:
+    """Refuse limits that no allocation can meet."""
+    if "usual_traffic" in values and not values["usual_traffic"].any():
+        raise FieldError("usual_traffic", "is zero for every creator. Give some a value above it.")
+    floor, cap = member_limits(values, size)
+    lower, upper = ([key for key in LIMITS[side::2] if key in values] for side in (0, 1))
+    if (floor > cap).any():
+        first = int(np.argmax(floor > cap))
+        cause = (
+            f"gives a least share of {floor[first]:.6g}, but {' with '.join(upper)} a largest of "
+            f"{cap[first]:.6g}. Widen one of them."
+        )
+        raise FieldError(" with ".join(lower), cause, first, names[first] if names else "")
+    floors, caps = (np.sum(values.get("count", 1.0) * limit) for limit in (floor, cap))
+    for fields, total, clashes, remedy in (
+        (lower, floors, floors > 1 + _SUM_SLACK, "Lower the floors to a sum of 1 or less."),
+        (upper, caps, caps < 1 - _SUM_SLACK, "Raise the caps to a sum of 1 or more."),
+    ):
+        if clashes:
+            verb = "sums" if fields[-1].endswith("share") else "gives shares that sum"
+            cause = f"{verb} to {total:.12g} over the creators, but all the traffic is 1. {remedy}"
+            raise FieldError(" with ".join(fields), cause)
 
 
 def _checked_profile(profile: np.ndarray) -> np.ndarray:

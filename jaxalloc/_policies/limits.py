@@ -5,12 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxalloc._numerics import bisect
-from jaxalloc._problem import Problem, each, share_limits
-
-
-def has_limits(problem: Problem) -> bool:
-    """Whether any share has a floor or a cap."""
-    return problem.min_share is not None or problem.max_share is not None
+from jaxalloc._problem import Problem, each, has_limits, share_limits
 
 
 def in_proportion(

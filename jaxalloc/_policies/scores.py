@@ -19,10 +19,10 @@ from jaxalloc._policies.levels import (
     bass_levels,
     endless,
 )
-from jaxalloc._policies.limits import has_limits, in_proportion, to_the_best
+from jaxalloc._policies.limits import in_proportion, to_the_best
 from jaxalloc._policies.stepping import unroll_in_rounds
 from jaxalloc._policies.sweep import Sweep, allocate
-from jaxalloc._problem import Problem, departures, each, share_limits
+from jaxalloc._problem import Problem, departures, each, has_limits, share_limits
 from jaxalloc._problem_checks import as_numbers, is_traced
 
 _ROUNDS = 512

@@ -38,7 +38,8 @@ def read_creators(
         values = (
             numbers[column].fill_null(defaults[field]) if field in defaults else numbers[column]
         )
-        table.refuse(column, ~values.is_finite().fill_null(False), "give a finite number")
+        is_number = values.is_not_nan() if field == "max_ratio" else values.is_finite()
+        table.refuse(column, ~is_number.fill_null(False), "give a finite number")
         fields[field] = values.to_numpy()
     if name is not None:
         names = table.names(name)
@@ -57,13 +58,14 @@ def _check_headings(table: Table, absent: list[str], defaults: Mapping[str, floa
     spare = {heading_key(h): h for h in table.headings if heading_key(h) not in _FIELDS}
     for field in absent:
         # "country" and "account" are no slips for "count".
-        cutoff = 0.6 if field not in defaults else 0.9 if field == "count" else 0.85
+        is_needed = field not in (*defaults, "usual_traffic")
+        cutoff = 0.6 if is_needed else 0.9 if field == "count" else 0.85
         if close := get_close_matches(heading_key(field), spare, n=1, cutoff=cutoff):
             raise InputError(
                 f"{table.source}: the column {spare[close[0]]!r} is unknown. Did you mean "
                 f"{field!r}? Rename it."
             )
-        if field not in defaults:
+        if is_needed:
             raise InputError(
                 f"{table.source}: has no column {field!r}, only {listed(table.headings)}. Add it, "
                 "or give one value for all at the top of the problem file."

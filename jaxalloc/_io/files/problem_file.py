@@ -10,14 +10,15 @@ from jaxalloc._errors import FieldError, InputError
 from jaxalloc._io.files.record import CalibrationRecord, record_from_toml
 from jaxalloc._io.files.toml import check_keys, number, read_toml, text
 from jaxalloc._io.tables.options import IN_PROBLEM_FILE, Part, TableOptions
+from jaxalloc._limits import NEUTRAL
 from jaxalloc._problem import PER_CREATOR, Problem
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 _REQUIRED = ("traffic", "discount_rate", "fee")
 _NUMBERS = ("discount_rate", "fee", "horizon", *PER_CREATOR)
 _KEYS = ("traffic", *_NUMBERS, "types", "creators", "time_unit", "format_version", "calibration")
-_DEFAULTS = {"word_of_mouth": 0.0, "count": 1.0, "churn": 0.0, "min_share": 0.0, "max_share": 1.0}
+_DEFAULTS = NEUTRAL | {"word_of_mouth": 0.0}
 
 # The arguments of `Problem` that the creators give, and the place of a creator by number.
 _Creators = tuple[dict[str, Any], Callable[[int], str]]
@@ -108,7 +109,9 @@ def _from_blocks(blocks: Any, source: str, defaults: Mapping[str, float]) -> _Cr
         name = f" ({blocks[entry]['name']!r:.60})" if "name" in blocks[entry] else ""
         return f"{source}, [[creators]] block {entry + 1}{name}"
 
-    used = [key for key in PER_CREATOR if key not in defaults or any(key in b for b in blocks)]
+    # Usual traffic may be absent, but not for some creators only.
+    optional = {*defaults, "usual_traffic"}
+    used = [key for key in PER_CREATOR if key not in optional or any(key in b for b in blocks)]
     fields: dict[str, Any] = {key: [] for key in used}
     names = []
     for entry, block in enumerate(blocks):

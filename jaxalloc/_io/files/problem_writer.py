@@ -45,7 +45,9 @@ def write_problem_file(
         if (value := getattr(problem, field)) is not None
     }
     own = {field: values.pop(field) for field in PER_CREATOR if isinstance(values.get(field), list)}
-    top: dict[str, Any] = {"format_version": FORMAT_VERSION, "time_unit": content.time_unit}
+    # The lowest version that can hold the problem, so that earlier releases still open it.
+    version = 1 if problem.usual_traffic is None else FORMAT_VERSION
+    top: dict[str, Any] = {"format_version": version, "time_unit": content.time_unit}
     top |= values | {"types": None if problem.types == "one_by_one" else problem.types}
     basis = record.basis if record else {}
     parts = [_line(key, value, basis.get(key)) for key, value in top.items() if value is not None]

@@ -18,12 +18,13 @@ from jaxalloc._io.history.columns import (
 )
 from jaxalloc._io.history.merge import Notes, merge
 from jaxalloc._io.history.options import HistoryOptions
-from jaxalloc._io.history.read import dated_sources
+from jaxalloc._io.history.read import dated_sources, read_history
+from jaxalloc._io.history.usual import usual_traffic
 from jaxalloc._io.tables.numbers import read_numbers
 from jaxalloc._io.tables.read import read_table
 from jaxalloc._io.tables.table import Table
 from jaxalloc._io.tables.totals import without_totals
-from jaxalloc._problem import Problem
+from jaxalloc._problem import Problem, each
 
 
 def with_state(
@@ -36,6 +37,7 @@ def with_state(
 ) -> Problem:
     """The problem with the followers in a table of names and followers, or in a history.
 
+    A history with traffic also renews usual traffic, where the problem has that.
     With `raise_capacity`, for a capacity that is only an estimate, followers above it lift it.
     """
     options = options or HistoryOptions()
@@ -72,7 +74,33 @@ def with_state(
         if not raise_capacity:
             raise InputError(f"{cause} Raise the capacity in the problem file.")
         warn(f"{cause} {len(above):,} such creator(s) are taken to be full; calibrate again.")
-    return problem.replace(followers=followers, capacity=np.maximum(capacity, followers))
+    problem = problem.replace(followers=followers, capacity=np.maximum(capacity, followers))
+    if problem.usual_traffic is None or not is_history:
+        return problem
+    try:
+        history, _ = read_history([path], options)
+    except InputError as error:
+        warn(f"Usual traffic stays as it was. {error}")
+        return problem
+    recent = pl.DataFrame({"name": history.names, "usual": usual_traffic(history)})
+    if creator_columns(table, options)[0] is None:
+        recent = recent.with_columns(name=labels)
+    # One row alone says nothing of a creator's traffic.
+    recent = recent.filter(history.total(history.elapsed, history.usable) > 0)
+    found = labels.to_frame().join(recent, on="name", how="left", maintain_order="left")["usual"]
+    return _with_usual_traffic(problem, found.to_numpy())
+
+
+def _with_usual_traffic(problem: Problem, daily: np.ndarray) -> Problem:
+    """Take the values that are known. Traffic that was the sum of usual traffic stays so."""
+    before, count = (np.asarray(each(problem, field)) for field in ("usual_traffic", "count"))
+    usual = np.where(np.isnan(daily), before, daily)
+    is_sum = problem.traffic.ndim == 0 and np.isclose(problem.traffic, count @ before, rtol=1e-9)
+    if not is_sum and daily[known := ~np.isnan(daily)].any() and before[known].any():
+        # The problem's unit of time may not be a day, and only the proportions count.
+        usual[known] *= before[known].sum() / daily[known].sum()
+    traffic = count @ usual if is_sum else problem.traffic
+    return problem.replace(usual_traffic=usual, traffic=traffic)
 
 
 def _listed(table: Table, options: HistoryOptions) -> pl.DataFrame:
