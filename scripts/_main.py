@@ -15,6 +15,7 @@ from jaxalloc.scripts._init import init
 from jaxalloc.scripts._output import BAD_INPUT, NOT_CONVERGED, fail
 from jaxalloc.scripts._plan import plan
 from jaxalloc.scripts._process import configure_jax, exit_on_interrupt
+from jaxalloc.scripts._read import read
 from jaxalloc.scripts._report.command import report
 from jaxalloc.scripts._solve import solve
 from jaxalloc.scripts._validate import validate
@@ -22,6 +23,7 @@ from jaxalloc.scripts._validate import validate
 _COMMANDS: list[Callable[..., None]] = [
     demo,
     init,
+    read,
     calibrate,
     plan,
     solve,
@@ -59,14 +61,18 @@ def _guarded(command: Callable[..., None]) -> Callable[..., None]:
 
     @functools.wraps(command)
     def run(**options: Any) -> None:
-        configure_jax()
-        from jaxalloc._status import SolverError
+        unsolved: tuple[type[Exception], ...] = ()
+        # Reading needs no JAX, which takes longer to load than most files do.
+        if command is not read:
+            configure_jax()
+            from jaxalloc._status import SolverError
 
+            unsolved = (SolverError,)
         try:
             command(**options)
         except InputError as error:
             fail(str(error), BAD_INPUT)
-        except SolverError as error:
+        except unsolved as error:
             fail(str(error), NOT_CONVERGED)
 
     return run

@@ -1,4 +1,15 @@
+import bz2
 import datetime as dt
+import gzip
+import io
+import itertools
+import json
+import lzma
+import re
+import tarfile
+import tracemalloc
+import zipfile
+from functools import reduce
 
 import numpy as np
 import pandas as pd
@@ -9,6 +20,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxalloc import InputError
+from jaxalloc._io.files.toml import read_toml
+from jaxalloc._io.tables import archive
+from jaxalloc._io.tables import read as read_module
 from jaxalloc._io.tables import table as table_module
 from jaxalloc._io.tables import text as text_module
 from jaxalloc._io.tables.dates import read_dates
@@ -63,6 +77,8 @@ def saved(tmp_path):
         "name;followers;rate\nZoë;1.200;0,5\nbob;35;1.234,25\n",
         "name;followers;rate\nZoë;1\u00a0200;0,50 €\nbob;35;1\u202f234,25 €\n",
         'name,followers,rate\nZoë,"1,200",$0.5\nbob,３５,"$1,234.25"\n',
+        "name,followers,rate\nZoë,0.12万,0.5元\nbob,35,1234.25元\n",
+        "name;followers;rate\nZoë;1,2 Tsd.;0,5\nbob;35;1234,25\nInsgesamt;1235;\n",
         "name,followers,rate\nZoë,1.2K,50%\nbob,3.5e1,1'234.25\n",
     ],
 )
@@ -70,11 +86,152 @@ def test_a_file_reads_as_its_clean_form(saved, content):
     assert contents(saved(content)) == EXPECTED
 
 
-def test_a_code_page_is_never_guessed(saved):
-    path = saved(CLEAN.encode("cp1252"))
-    with pytest.raises(InputError, match="line 2.*0xEB.*--encoding"):
+@pytest.mark.parametrize(
+    "page, names",
+    [
+        ("cp1252", ["Zoë"]),
+        ("cp1252", ["Chloé", "François", "Hélène"]),
+        ("cp1252", ["Åsa", "Ana’s Küche", "João Muñoz"]),
+        ("cp1250", ["Jiří Dvořák", "Šárka"]),
+        ("cp1250", ["Paweł"]),
+        ("cp1251", ["Оля", "Пётр"]),
+        ("cp1253", ["Νίκος Παπάς"]),
+        ("cp1254", ["Ayşe Yılmaz", "Çağrı"]),
+        ("gbk", ["晓峰说车", "岚岚"]),
+        ("cp950", ["陳小明", "美食頻道"]),
+        ("cp932", ["佐藤花子", "ポンタ"]),
+        ("cp949", ["최지우", "정하늘"]),
+    ],
+)
+def test_a_code_page_is_detected_and_named(saved, caplog, page, names):
+    rows = "".join(f"{name},1,2\r\n" for name in names)
+    assert contents(saved(f"name,followers,rate\r\n{rows}".encode(page)))[0] == names
+    assert f"code page {page.replace('gbk', 'gb18030')}" in caplog.text
+
+
+def test_an_open_choice_of_code_page_matters_only_for_names(saved, monkeypatch):
+    monkeypatch.setattr(read_module, "likely_code_pages", lambda *_: ["cp1252", "cp1250"])
+    path = saved("name,followers,rate\nAgnès,1,2\n".encode("cp1252"))
+    with pytest.raises(InputError, match="row 2.*'Agnčs'.*--encoding cp1252.*--encoding cp1250"):
         contents(path)
-    assert contents(path, encoding="cp1252") == EXPECTED
+    assert contents(path, encoding="cp1250")[0] == ["Agnčs"]
+    assert contents(saved("name,followers,rate,note\nZoë,1,2,très\n".encode("cp1252")))[0] == [
+        "Zoë"
+    ]
+
+
+def test_damaged_unicode_is_not_taken_for_a_code_page(saved):
+    with pytest.raises(InputError, match="line 4.*0xEB.*--encoding"):
+        contents(saved(CLEAN.encode() + b"Chlo\xeb,1,2\n"))
+
+
+def zipped(members):
+    packed = io.BytesIO()
+    with zipfile.ZipFile(packed, "w", zipfile.ZIP_DEFLATED) as file:
+        for name, data in members.items():
+            file.writestr(name, data)
+    return packed.getvalue()
+
+
+def tarred(data):
+    packed, entry = io.BytesIO(), tarfile.TarInfo("a/t.csv")
+    entry.size = len(data)
+    with tarfile.open(fileobj=packed, mode="w:gz") as file:
+        file.addfile(entry, io.BytesIO(data))
+    return packed.getvalue()
+
+
+COLUMNS = dict(zip(("name", "followers", "rate"), EXPECTED, strict=True))
+RECORDS = pl.DataFrame(COLUMNS).to_dicts()
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        *(pack(CLEAN.encode()) for pack in (gzip.compress, bz2.compress, lzma.compress, tarred)),
+        zipped(
+            {"../../t.csv": CLEAN, "__MACOSX/._t.csv": "\0", "a.png": "x", "b.txt": "a,b\n1,2,3"}
+        ),
+        zipped({"inner.zip": zipped({"t.csv.gz": gzip.compress(CLEAN.encode())})}),
+        json.dumps(RECORDS),
+        json.dumps({"meta": {"pages": 1}, "data": RECORDS}, indent=1),
+        "\n".join(map(json.dumps, RECORDS)),
+        json.dumps(COLUMNS),
+        json.dumps({"columns": list(COLUMNS), "data": [list(row.values()) for row in RECORDS]}),
+        json.dumps([{"name": row["name"], "stats": row | {"name": None}} for row in RECORDS]),
+    ],
+    ids=itertools.count(),
+)
+def test_containers_and_json_hold_the_same_table(saved, content):
+    path = saved(content)
+    assert contents(path) == EXPECTED
+    assert list(path.parent.iterdir()) == [path]
+
+
+def understated(data):
+    """A zip file that declares ten bytes."""
+    packed = bytearray(zipped({"t.csv": data}))
+    size = packed.rindex(b"PK\x01\x02") + 24
+    packed[size : size + 4] = (10).to_bytes(4, "little")
+    return bytes(packed)
+
+
+@pytest.mark.parametrize(
+    "make, message",
+    [
+        (gzip.compress, "unpacks to more than the limit"),
+        (lambda data: zipped({"t.csv": data}), "unpacks to more than the limit"),
+        (lambda data: zipped({"xl/workbook.xml": data}), "unpacks to more than the limit"),
+        (lambda data: zipped({f"{n}.gz": gzip.compress(data[: 2**19]) for n in range(4)}), "limit"),
+        (understated, "not a workbook or archive"),
+        (lambda _: gzip.compress(CLEAN.encode())[:-9], "not a workbook or archive"),
+        (lambda _: reduce(lambda data, _: gzip.compress(data), range(6), b"a"), "4 deep"),
+        (lambda _: b"[" * 100_000, "nested deeper"),
+        (lambda _: b'{"a":' * 30 + b"1" + b"}" * 30, "nested deeper"),
+        (lambda _: json.dumps([{f"k{n}": 1} for n in range(3000)]), "different keys"),
+        (lambda _: '[{"name": "a"},\n{"name": ', "line 2: is not valid JSON"),
+    ],
+)
+def test_a_container_past_a_limit_is_refused_before_it_is_held(saved, monkeypatch, make, message):
+    monkeypatch.setattr(archive, "ANY_RATIO_BYTES", 2**20)
+    path = saved(make(bytes(20 * 2**20)))
+    tracemalloc.start()
+    try:
+        with pytest.raises(InputError, match=message):
+            contents(path)
+        assert tracemalloc.get_traced_memory()[1] < 8 * 2**20
+    finally:
+        tracemalloc.stop()
+
+
+def test_an_empty_column_of_a_workbook_is_not_reported(tmp_path, caplog):
+    with xlsxwriter.Workbook(tmp_path / "book.xlsx") as book:
+        sheet = book.add_worksheet()
+        for number, row in enumerate([["name", "note", "followers", "rate"], ["a", None, 1, 2]]):
+            sheet.write_row(number, 0, row)
+    assert contents(tmp_path / "book.xlsx") == (["a"], [1], [2])
+    assert not caplog.records
+
+
+@pytest.mark.parametrize(
+    "line, name, cure",
+    [
+        ("fee\u00a0= 2", "no-break space", " "),
+        ("fee = 2\u202f", "narrow no-break space", " "),
+        ("name = “a”", "left double quotation mark", '"'),
+        ('name = "a”', "right double quotation mark", '"'),
+        ("fee = \u22122", "minus sign", "-"),
+        ("\u200bfee = 2", "zero width space", ""),
+    ],
+)
+def test_a_character_that_breaks_toml_is_named(saved, line, name, cure):
+    path = saved("")
+    path = path.with_suffix(".toml")
+    path.write_text(f"traffic = 1\n{line}\n", "utf-8")
+    with pytest.raises(InputError, match=rf"line 2.* a {name} \(U\+"):
+        read_toml(path)
+    path.write_text(re.sub(r"[^ -~]", cure, line), "utf-8")
+    assert len(read_toml(path)) == 1
 
 
 def test_an_unclear_decimal_mark_is_asked_for(saved):
@@ -177,6 +334,12 @@ def test_a_zone_moves_the_time_but_not_the_day():
         ([1735689600, 1735862400], [0, 2]),
         ([2023, 2024], [0, 365]),
         (["2024-02", "2024-03"], [0, 29]),
+        (["2024-W52", "2025-W02"], [0, 14]),
+        (["Q4 2024", "Q1 2025"], [0, 92]),
+        (["KW 51", "KW 52", "KW 1"], [0, 7, 14]),
+        (["第1周", "第3周"], [0, 14]),
+        (["3月1日", "3月4日"], [0, 3]),
+        (["November", "December", "January"], [0, 30, 61]),
     ],
 )
 def test_dates_without_a_year_or_as_numbers(cells, days):

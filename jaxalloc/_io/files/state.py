@@ -2,28 +2,22 @@
 
 import os
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 import polars as pl
 
 from jaxalloc._errors import InputError
-from jaxalloc._io.history.columns import (
-    GAINS,
-    HEADINGS,
-    creator_columns,
-    has_column,
-    known_headings,
-    missing_column,
-)
-from jaxalloc._io.history.merge import Notes, merge
+from jaxalloc._io.history.columns import creator_columns, missing_column
+from jaxalloc._io.history.creators import LONE_NAME, comparable
+from jaxalloc._io.history.layout import is_dated
+from jaxalloc._io.history.meaning import KnownHeadings
+from jaxalloc._io.history.notes import Notes
 from jaxalloc._io.history.options import HistoryOptions
-from jaxalloc._io.history.read import dated_sources, read_history
+from jaxalloc._io.history.read import follower_rows, read_history
+from jaxalloc._io.history.stated import listed_totals
 from jaxalloc._io.history.usual import usual_traffic
-from jaxalloc._io.tables.numbers import read_numbers
-from jaxalloc._io.tables.read import read_table
+from jaxalloc._io.tables.read import best_table, read_tables
 from jaxalloc._io.tables.table import Table
-from jaxalloc._io.tables.totals import without_totals
 from jaxalloc._problem import Problem, each
 
 
@@ -41,34 +35,34 @@ def with_state(
     With `raise_capacity`, for a capacity that is only an estimate, followers above it lift it.
     """
     options = options or HistoryOptions()
-    table = read_table(path, known_headings(options), options)
-    is_history = has_column(table, "date", options)
-    state = _latest(table, options) if is_history else _listed(table, options)
-    labels = pl.Series("name", problem.labels).str.strip_chars().str.normalize("NFC")
-    if creator_columns(table, options)[0] is None:
-        if problem.size > 1 or len(state) > 1:
-            raise missing_column([table], "creator", options)
-        state = state.with_columns(name=labels)
-    found = labels.to_frame().join(state, on="name", how="left", maintain_order="left")["followers"]
+    known = KnownHeadings(options)
+    tables, source = read_tables(path, known, options), os.fspath(path)
+    for note in dict.fromkeys(note for table in tables for note in table.code_page_note):
+        warn(f"{note}.")
+    is_history = any(is_dated(table, options) for table in tables)
+    state = _latest(tables, options) if is_history else _listed(best_table(tables, known), options)
+    labels = pl.Series("name", problem.labels)
+    if state["name"].has_nulls() and problem.size > 1:
+        raise missing_column(tables, "creator", options)
+    found, strangers = _matched(labels, state)
     if found.is_null().all():
         raise InputError(
-            f"{table.source}: has followers for none of the problem's creators, such as "
+            f"{source}: has followers for none of the problem's creators, such as "
             f"{labels[0]!r}. Use the same names, or choose their column with "
             f"{options.spell('creator_column', 'NAME')}."
         )
-    strangers = state.join(labels.to_frame(), on="name", how="anti")["name"]
     for names, words in (
         (labels.filter(found.is_null()), "have no value in it, and keep their followers"),
         (strangers, "are not in the problem, and are ignored"),
     ):
         if len(names):
-            warn(f"{table.source}: {len(names):,} creator(s), such as {names[0]!r}, {words}.")
+            warn(f"{source}: {len(names):,} creator(s), such as {names[0]!r}, {words}.")
     followers = np.where(found.is_null(), problem.followers, found.to_numpy())
     capacity = np.asarray(problem.capacity)
     if len(above := np.flatnonzero(followers > capacity)):
         first = int(above[0])
         cause = (
-            f"{table.source}: {labels[first]!r} has {followers[first]:.12g} followers, above its "
+            f"{source}: {labels[first]!r} has {followers[first]:.12g} followers, above its "
             f"capacity of {capacity[first]:.12g}."
         )
         if not raise_capacity:
@@ -82,13 +76,39 @@ def with_state(
     except InputError as error:
         warn(f"Usual traffic stays as it was. {error}")
         return problem
-    recent = pl.DataFrame({"name": history.names, "usual": usual_traffic(history)})
-    if creator_columns(table, options)[0] is None:
-        recent = recent.with_columns(name=labels)
+    recent = _named(history.names, usual_traffic(history))
     # One row alone says nothing of a creator's traffic.
     recent = recent.filter(history.total(history.elapsed, history.usable) > 0)
-    found = labels.to_frame().join(recent, on="name", how="left", maintain_order="left")["usual"]
-    return _with_usual_traffic(problem, found.to_numpy())
+    return _with_usual_traffic(problem, _matched(labels, recent)[0].to_numpy())
+
+
+def _named(names: tuple[str, ...], values: np.ndarray | pl.Series) -> pl.DataFrame:
+    """A history's creators with a value each. That of a nameless history has a null name."""
+    name = pl.Series([None] if names == (LONE_NAME,) else names, dtype=pl.String)
+    return pl.DataFrame({"name": name, "value": values})
+
+
+def _matched(labels: pl.Series, given: pl.DataFrame) -> tuple[pl.Series, pl.Series]:
+    """The value for each label, and the names that match none. Exact matches come first."""
+    given = given.with_columns(pl.col("name").fill_null(labels[0])).with_row_index("row")
+    row = pl.repeat(None, len(labels), dtype=pl.UInt32, eager=True)
+    for form in (
+        pl.col("name"),
+        comparable(pl.col("name")),
+        comparable(pl.col("name")).str.to_lowercase(),
+    ):
+        if row.has_nulls():
+            left = given.filter(~pl.col("row").is_in(row.drop_nulls().implode()))
+            left = left.select(form, "row").unique("name", keep="none")
+            if len(left):
+                row = row.fill_null(
+                    labels.to_frame()
+                    .select(form)
+                    .join(left, on="name", how="left", maintain_order="left")["row"]
+                )
+    return given["value"].gather(row), given.filter(
+        ~pl.col("row").is_in(row.drop_nulls().implode())
+    )["name"]
 
 
 def _with_usual_traffic(problem: Problem, daily: np.ndarray) -> Problem:
@@ -104,32 +124,24 @@ def _with_usual_traffic(problem: Problem, daily: np.ndarray) -> Problem:
 
 
 def _listed(table: Table, options: HistoryOptions) -> pl.DataFrame:
-    totals = [heading for heading in HEADINGS["followers"] if heading not in GAINS]
-    column = table.find(*([options.followers_column] if options.followers_column else totals))
-    if column is None:
-        raise missing_column([table], "followers", options)
-    _, name = creator_columns(table, options)
-    table = without_totals(table, name, [column])
-    followers = read_numbers(table, [column], [column])[column]
-    table.refuse(column, ~followers.is_finite() | (followers < 0), "give a number, zero or more")
-    if name is None:
-        return pl.DataFrame({"followers": followers})
-    names = table.names(name)
-    table.refuse(name, names.is_null(), "say whose row it is")
-    table.refuse(name, ~names.is_first_distinct(), "that is repeated. Keep one row a creator")
-    return pl.DataFrame({"name": names, "followers": followers})
+    for role in ("creator", "followers"):
+        if (chosen := options.column(role)) and table.find(chosen) is None:
+            raise missing_column([table], role, options)
+    if (listed := listed_totals(table, options)) is None:
+        is_named = creator_columns(table, options)[0] is not None or len(table) < 2
+        raise missing_column([table], "followers" if is_named else "creator", options)
+    return listed.rows.select(name="label", value="followers")
 
 
-def _latest(table: Table, options: HistoryOptions) -> pl.DataFrame:
-    (source,), notes = dated_sources([[table]], ["followers"], options), Notes()
-    source = replace(source, headings={"followers": source.headings["followers"]})
-    rows, names = merge([source], options, notes)
-    if notes.kinds["followers"] != "totals":
+def _latest(tables: list[Table], options: HistoryOptions) -> pl.DataFrame:
+    notes = Notes()
+    rows, names, sources = follower_rows([tables], ["followers"], options, notes)
+    if notes.kinds["followers"] != "totals" and options.start_followers is None:
         raise InputError(
-            f"{table.source}: {source.headings['followers']} holds new followers, not totals. Give "
-            "a table with each creator's name and followers."
+            f"{sources[0].name}: {notes.headings['followers']} holds new followers, not totals. "
+            "Give a table with each creator's name and followers."
         )
     latest = rows.group_by("creator", maintain_order=True).agg(
         pl.col("followers").drop_nulls().last()
     )
-    return pl.DataFrame({"name": names, "followers": latest["followers"]})
+    return _named(tuple(names[number] for number in latest["creator"]), latest["followers"])

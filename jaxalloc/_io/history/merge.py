@@ -1,76 +1,96 @@
 """Put the sources of a history together, one row for each creator and time."""
 
-from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import replace
 
 import polars as pl
 
 from jaxalloc._errors import InputError
-from jaxalloc._io.history.columns import METRICS, Source
-from jaxalloc._io.history.options import HistoryOptions
-from jaxalloc._io.history.readings import followers_reading, traffic_reading
+from jaxalloc._io.history.notes import Notes as Notes
+from jaxalloc._io.history.options import BY_FILE, HistoryOptions
+from jaxalloc._io.history.readings import failed_zeros
+from jaxalloc._io.history.source import Source
 
-_WORDS = {
-    "totals": "running totals",
-    "counts": "the count since the row before",
-    "daily": "each day's own count",
-}
+_TOTALS = ("followers", "traffic_total")
+_WHEN = ["creator", "time"]
 
 
-@dataclass
-class Notes:
-    """How the columns were read, and what was odd about them."""
-
-    kinds: dict[str, str] = field(default_factory=dict)
-    headings: dict[str, str] = field(default_factory=dict)
-    readings: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
-
-    def read(self, metric: str, heading: str, kind: str) -> None:
-        self.kinds[metric], self.headings[metric] = kind, heading
-        self.readings.append(f"{metric.replace('_', ' ')}: {heading!r}, read as {_WORDS[kind]}")
-
-
-def merge(
-    sources: list[Source], options: HistoryOptions, notes: Notes
-) -> tuple[pl.DataFrame, tuple[str, ...]]:
-    """Sorted rows of `creator` (a number), `time` and metrics, and the creators' names."""
-    keys, names = _creators(sources)
-    number = pl.col("key").fill_null("").cast(pl.Enum(keys)).to_physical().cast(pl.Int64)
-    frames = [s.rows.with_columns(creator=number, source=pl.lit(n)) for n, s in enumerate(sources)]
+def merge(sources: list[Source], options: HistoryOptions, notes: Notes) -> pl.DataFrame:
+    """Sorted rows of `creator` (a number), `time` and metrics."""
+    sources = _with_absent_days(sources, notes)
     groups: dict[tuple[int, ...], list[str]] = {}
-    for metric in METRICS:
-        if holders := tuple(n for n, source in enumerate(sources) if metric in source.headings):
-            groups.setdefault(holders, []).append(metric)
+    for metric in dict.fromkeys(metric for source in sources for metric in source.headings):
+        holders = tuple(n for n, source in enumerate(sources) if metric in source.headings)
+        groups.setdefault(holders, []).append(metric)
     parts = []
     for holders, metrics in groups.items():
-        wanted = ["creator", "time", "day", "source", "row", *metrics]
-        rows = pl.concat(frames[n].select(wanted) for n in holders)
+        wanted = [*_WHEN, "day", "row", *metrics]
+        rows = pl.concat(sources[n].rows.select(*wanted, source=n) for n in holders)
         rows = _one_row_a_time(rows, metrics, sources, options, notes)
-        parts.append(rows.drop("day") if len(groups) == 1 else _by_day(rows, metrics, notes))
+        if len(groups) > 1:
+            # Separate exports stamp one day with different hours, so they are joined on the day.
+            summed = [m for m in metrics if m not in _TOTALS and not m.endswith("True")]
+            rows = _collapse(rows, ["creator", "day"], metrics, summed).with_columns(time="day")
+        parts.append(rows.select(*_WHEN, *metrics))
     merged, *others = parts
     for other in others:
-        merged = merged.join(other, on=["creator", "time"], how="full", coalesce=True)
-    return merged.sort("creator", "time"), names
+        merged = merged.join(other, on=_WHEN, how="full", coalesce=True)
+    return merged.sort(_WHEN)
 
 
-def _creators(sources: list[Source]) -> tuple[list[str], tuple[str, ...]]:
-    """The creators' keys in order of appearance, and the latest name of each."""
-    nameless = [source.name for source in sources if source.rows["key"].has_nulls()]
-    if len(nameless) == len(sources):
-        return [""], ("account",)
-    if nameless:
-        raise InputError(
-            f"{nameless[0]}: has no creator column, unlike the other tables. Add one, or leave "
-            "this table out."
-        )
-    rows = pl.concat(source.rows.select("key", "label", "time") for source in sources)
-    latest = pl.col("label").get(pl.col("time").arg_max())
-    found = rows.group_by("key", maintain_order=True).agg(latest)
-    keys, labels = found["key"].to_list(), found["label"].fill_null(found["key"]).to_list()
-    uses = Counter(labels)
-    pairs = zip(keys, labels, strict=True)
-    return keys, tuple(label if uses[label] == 1 else f"{label} ({key})" for key, label in pairs)
+def _with_absent_days(sources: list[Source], notes: Notes) -> list[Source]:
+    """A table of gains that never shows a zero leaves out the days that had none."""
+    when, found = ["creator", "day"], []
+    views = [
+        s.rows.select(when) for s in sources if s.headings.keys() & {"traffic", "traffic_total"}
+    ]
+    counted = [s.rows.select(when) for s in sources if s.headings.keys() & {"gain", "followers"}]
+    days = None
+    for source in sources:
+        if (
+            views
+            and "gain" in source.headings
+            and not source.headings.keys() & {"traffic", "traffic_total"}
+            and not source.rows.filter(pl.col("row").is_not_null())["gain"].eq(0).any()
+        ):
+            days = (
+                pl.concat(views).unique().join(pl.concat(counted), on=when, how="anti")
+                if days is None
+                else days
+            )
+            absent = days.filter(_within_export(source.rows))
+            if len(absent):
+                notes.tell(
+                    f"{source.name}: {len(absent):,} absent day(s), taken to have had no "
+                    "new followers"
+                )
+                days = days.join(absent, on=when, how="anti")
+                source = replace(
+                    source,
+                    rows=pl.concat(
+                        [source.rows, absent.with_columns(time="day", gain=0.0)], how="diagonal"
+                    ),
+                )
+        found.append(source)
+    return found
+
+
+def _within_export(rows: pl.DataFrame) -> pl.Expr:
+    """The days of a table, and at each end a run no longer than it could have left out."""
+    day = pl.col("day")
+    gaps = rows.sort("day").select(day.diff().over("creator")).to_series().drop_nulls()
+    is_daily = (
+        len(gaps) and gaps.min() == 1 or rows.select(pl.col("gain").abs().median()).item() <= 3
+    )
+    longest, usual = (gaps.max() or 1, gaps.min() or 1)
+    could_skip = longest > usual or rows.select(pl.col("gain").abs().min()).item() <= 3  # type: ignore[operator]
+    reach = (2 * longest + 2) * could_skip  # type: ignore[operator]
+    first, last = rows["day"].min(), rows["day"].max()
+    starts = pl.when(day.min() >= first - reach).then(day.min()).otherwise(first)  # type: ignore[operator]
+    ends = pl.when(day.max() <= last + reach).then(day.max()).otherwise(last)  # type: ignore[operator]
+    # Weekly gains beside daily views leave no day out.
+    on_grid = pl.lit(True) if is_daily else (day - first) % usual == 0
+    creators = pl.col("creator").is_in(rows["creator"].implode()) | (rows["creator"].n_unique() > 1)
+    return day.is_between(starts, ends) & on_grid & creators
 
 
 def _one_row_a_time(
@@ -80,31 +100,53 @@ def _one_row_a_time(
     options: HistoryOptions,
     notes: Notes,
 ) -> pl.DataFrame:
-    first, when = sources[rows["source"][0]], ["creator", "time"]
-    rows = rows.sort(when, maintain_order=True)
-    repeat = pl.all_horizontal(pl.col(when) == pl.col(when).shift()).fill_null(False)
+    rows = rows.sort(_WHEN, maintain_order=True)
+    repeat = pl.all_horizontal(pl.col(_WHEN) == pl.col(_WHEN).shift()).fill_null(False)
     repeats = rows.select(repeat.sum()).item()
-    if repeats and options.repeats != "sum":
-        rows = rows.unique([*when, *metrics], keep="last", maintain_order=True)
-    for metric, reading in (("traffic", traffic_reading), ("followers", followers_reading)):
-        if metric in metrics:
-            heading = first.headings[metric]
-            kind = reading(rows.filter(~repeat), heading, first.name, options)
-            notes.read(metric, heading, kind)
-            if (metric, kind) != ("followers", "counts"):
-                _refuse_negative(rows, metric, sources)
-    if not repeats:
-        return rows.drop("source", "row")
-    totals = [metric for metric in metrics if notes.kinds.get(metric) == "totals"]
+    totals = [metric for metric in metrics if metric in _TOTALS]
     counts = [metric for metric in metrics if metric not in totals]
+    if repeats:
+        taken = "summed" if options.repeats == "sum" else "counted once"
+        notes.tell(f"repeated dates: {repeats:,}, {taken}")
+    if repeats and options.repeats == "sum":
+        rows = _summed(rows, repeat, counts, totals)
+    for metric in totals:
+        failed = rows.select(failed_zeros(metric)).to_series()
+        if failed.any():
+            notes.tell(
+                f"zeros amid running totals of {metric.removesuffix('_total')}: "
+                f"{failed.sum():,}, taken as missing"
+            )
+            rows = rows.with_columns(pl.when(~failed).then(metric).alias(metric))
+    if not repeats or options.repeats == "sum":
+        return rows
+    rows = rows.unique([*_WHEN, *metrics], keep="last", maintain_order=True)
     if options.repeats is None:
         _refuse_conflict(rows, repeat, counts, totals, sources, options)
         # Of two readings of a running total, the higher is the later.
-        rows = rows.sort([*when, *totals], maintain_order=True)
-    taken = "summed" if options.repeats == "sum" else "counted once"
-    notes.readings.append(f"repeated dates: {repeats:,}, {taken}")
-    summed = counts if options.repeats == "sum" else []
-    return _collapse(rows, when, ["day", *metrics], summed)
+        rows = rows.sort([*_WHEN, *totals], maintain_order=True)
+    return _collapse(rows, _WHEN, ["day", *metrics], [])
+
+
+def _summed(
+    rows: pl.DataFrame, repeat: pl.Expr, counts: list[str], totals: list[str]
+) -> pl.DataFrame:
+    """Running totals add up too, unless each row only repeats the one total of its account."""
+    parts = []
+    for metric in totals:
+        drift = 0.005 * pl.col(metric) if metric == "followers" else 0
+        differs = (pl.col(metric).diff().abs() > drift).filter(repeat)
+        parts += [metric] * ((rows.select(differs.mean()).item() or 0) > 0.5)
+    # A sum that lacks one of its usual parts is no total.
+    sizes = [(pl.col(metric) > 0).sum().over(_WHEN) for metric in parts]
+    rows = rows.with_columns(size.alias(f"{m} parts") for m, size in zip(parts, sizes, strict=True))
+    rows = rows.with_columns(
+        pl.when(pl.col(f"{m} parts") >= pl.col(f"{m} parts").median().over("creator").floor())
+        .then(m)
+        .alias(m)
+        for m in parts
+    )
+    return _collapse(rows, _WHEN, ["day", *counts, *totals], counts + parts)
 
 
 def _collapse(
@@ -116,21 +158,6 @@ def _collapse(
         else pl.col(name).drop_nulls().last()
         for name in columns
     )
-
-
-def _by_day(rows: pl.DataFrame, metrics: list[str], notes: Notes) -> pl.DataFrame:
-    """Separate exports stamp one day with different hours, so they are joined on the day."""
-    summed = [metric for metric in metrics if notes.kinds.get(metric) != "totals"]
-    return _collapse(rows, ["creator", "day"], metrics, summed).rename({"day": "time"})
-
-
-def _refuse_negative(rows: pl.DataFrame, metric: str, sources: list[Source]) -> None:
-    for bad in rows.filter(pl.col(metric) < 0).head(1).iter_rows(named=True):
-        source = sources[bad["source"]]
-        raise InputError(
-            f"{source.name}, row {bad['row']}: {source.headings[metric]} is {bad[metric]:g}; it "
-            "cannot be negative. Correct it, or leave the cell empty."
-        )
 
 
 def _refuse_conflict(
@@ -150,10 +177,16 @@ def _refuse_conflict(
     differs = differs or [pl.col(name) != pl.col(name).shift() for name in counts]
     clashes = rows.select(repeat & pl.any_horizontal(differs)).to_series().arg_true()
     if len(clashes):
-        pair = rows.slice(clashes[0] - 1, 2).iter_rows(named=True)
+        pair = rows.slice(clashes[0] - 1, 2).rows(named=True)
+        one, other = (sources[row["source"]] for row in pair)
         places = " and ".join(f"{sources[row['source']].name}, row {row['row']}" for row in pair)
+        if one is other:
+            named = options.spell("creator_column", one.breakdown or "NAME")
+            apart = f"these are different creators, name their column with {named}"
+        else:
+            apart = f"each file is a creator, give {options.spell('creator_column', BY_FILE)}"
         raise InputError(
-            f"{places}: one creator has different values on one date. If these are different "
-            f"creators, name their column with {options.spell('creator_column', 'NAME')}; "
-            f"otherwise choose {options.spell('repeats', 'sum', 'last')}."
+            f"{places}: one creator has different values on one date. If they are parts of its "
+            f"figures, give {options.spell('repeats', 'sum')}; if the later corrects the earlier, "
+            f"{options.spell('repeats', 'last')}; if {apart}."
         )

@@ -6,6 +6,9 @@ from dataclasses import dataclass
 from jaxalloc._errors import InputError
 from jaxalloc._io.tables.options import TableOptions, check_choice
 
+# In place of a heading: leave the role empty, or name each creator after its file.
+NO_COLUMN, BY_FILE = "none", "file"
+
 
 @dataclass(frozen=True)
 class HistoryOptions(TableOptions):
@@ -32,6 +35,10 @@ class HistoryOptions(TableOptions):
         check_choice("repeats", self.repeats, ("sum", "last"))
         check_amount("start_followers", self.start_followers, zero_allowed=True)
         check_amount("constant_traffic", self.constant_traffic)
+
+    def column(self, role: str) -> str | None:
+        """The heading that the user gave for a role."""
+        return getattr(self, f"{role}_column", None)
 
 
 def check_amount(option: str, value: float | None, zero_allowed: bool = False) -> None:

@@ -8,21 +8,18 @@ import numpy as np
 import polars as pl
 
 from jaxalloc._errors import InputError
-from jaxalloc._io.history.columns import (
-    Source,
-    has_column,
-    known_headings,
-    missing_column,
-    read_source,
-)
-from jaxalloc._io.history.merge import Notes, merge
+from jaxalloc._io.history.creators import numbered, with_owners
+from jaxalloc._io.history.followers import with_follower_totals
+from jaxalloc._io.history.gather import gather
+from jaxalloc._io.history.interpret import interpret
+from jaxalloc._io.history.meaning import REVENUES, KnownHeadings
+from jaxalloc._io.history.merge import merge
+from jaxalloc._io.history.notes import Notes
 from jaxalloc._io.history.options import HistoryOptions
-from jaxalloc._io.history.readings import revenue_reading
-from jaxalloc._io.tables.dates import on_one_calendar
+from jaxalloc._io.history.readings import failed_zeros, revenue_reading
+from jaxalloc._io.history.source import Source
 from jaxalloc._io.tables.read import read_tables
 from jaxalloc._io.tables.table import Table
-
-_REVENUES = ("ad_revenue", "follower_revenue")
 
 
 @dataclass(frozen=True)
@@ -36,6 +33,7 @@ class History:
         followers: the total at that time.
         traffic: on a creator's first row, all that is recorded up to then.
         revenue: "ad_revenue" and "follower_revenue", where there is a column.
+        origin: the time of the first row in days since 1970, if the rows have calendar dates.
     """
 
     names: tuple[str, ...]
@@ -44,6 +42,7 @@ class History:
     followers: np.ndarray
     traffic: np.ndarray
     revenue: dict[str, np.ndarray]
+    origin: float | None = None
 
     @property
     def first(self) -> np.ndarray:
@@ -80,23 +79,17 @@ class History:
 
 def read_history(inputs: Sequence[Any], options: HistoryOptions) -> tuple[History, Notes]:
     """The history in some files or frames, and how it was read."""
-    known = known_headings(options)
+    if not len(inputs):
+        raise InputError("No history is given. Name at least one file.")
+    known, notes = KnownHeadings(options), Notes()
     tables = [read_tables(source, known, options) for source in inputs]
     needed = ["followers"] + ["traffic"] * (options.constant_traffic is None)
-    needed += [metric for metric in _REVENUES if getattr(options, f"{metric}_column")]
-    sources, notes = dated_sources(tables, needed, options), Notes()
-    rows, names = merge(sources, options, notes)
-    if options.constant_traffic is not None:
-        rows = rows.with_columns(traffic=pl.lit(float(options.constant_traffic)))
-        notes.kinds["traffic"] = "counts"
-        notes.readings.append(f"traffic: {options.constant_traffic:g} a row, as given")
-    rows = _with_follower_totals(rows, options, notes)
+    rows, names, sources = follower_rows(tables, needed, options, notes)
     rows = _with_traffic_counts(rows, notes)
-    for metric in _REVENUES:
-        if metric in rows.columns:
-            heading = next(s.headings[metric] for s in sources if metric in s.headings)
-            rows = _with_revenue_counts(rows, metric, heading, options, notes)
-    history = _as_history(_between_follower_counts(rows, notes), names, notes)
+    for metric in REVENUES:
+        rows = _with_revenue_counts(rows, metric, sources, options, notes)
+    is_dated = not any("numbered" in s.rows or "yearless" in s.rows for s in sources)
+    history = _as_history(_between_follower_counts(rows, notes), names, is_dated, notes)
     if not history.total(history.traffic, history.usable).any():
         raise InputError(
             f"{', '.join(source.name for source in sources)}: no creator has traffic between two "
@@ -105,96 +98,100 @@ def read_history(inputs: Sequence[Any], options: HistoryOptions) -> tuple[Histor
     return history, notes
 
 
-def dated_sources(
-    inputs: list[list[Table]], needed: list[str], options: HistoryOptions
-) -> list[Source]:
-    """The sources in each input's tables. Sheets may be idle, but a whole input may not."""
-    found = [[read_source(table, options) for table in tables] for tables in inputs]
-    sources = [source for sheets in found for source in sheets if source is not None]
-    absent = [role for role in needed if not any(role in source.headings for source in sources)]
-    for tables, sheets in zip(inputs, found, strict=True):
-        if not any(sheets):
-            is_dated = any(has_column(table, "date", options) for table in tables)
-            raise missing_column(tables, (absent or needed)[0] if is_dated else "date", options)
-    if absent:
-        raise missing_column([table for tables in inputs for table in tables], absent[0], options)
-    place = ", ".join(source.name for source in sources)
-    dated = on_one_calendar([source.rows for source in sources], place)
-    return [replace(source, rows=rows) for source, rows in zip(sources, dated, strict=True)]
+def follower_rows(
+    inputs: list[list[Table]], needed: list[str], options: HistoryOptions, notes: Notes
+) -> tuple[pl.DataFrame, tuple[str, ...], list[Source]]:
+    """The merged rows with followers as totals, the creators' names, and the sources."""
+    sources, apart = gather(inputs, needed, options, notes)
+    if "traffic" not in needed and options.constant_traffic is None:
+        for metric in ("traffic", *REVENUES):
+            sources = [s.without(metric) if metric in s.headings else s for s in sources]
+    sources, apart, names = numbered(*with_owners(sources, apart, options, notes))
+    schema = {"creator": pl.Int64, "day": pl.Float64, "followers": pl.Float64}
+    stated = pl.concat([pl.DataFrame(schema=schema), *(s.rows.select(*schema) for s in apart)])
+    sources = interpret(sources, stated, options, notes)
+    rows = merge(sources, options, notes)
+    for source in apart if "gain" in rows else ():
+        if len(strangers := source.rows.filter(pl.col("creator").is_null())):
+            notes.warn(
+                f"{source.name}: {len(strangers):,} total(s), such as that of "
+                f"{strangers['label'][0]!r}, match no creator of the history."
+            )
+    if options.constant_traffic is not None:
+        rows = rows.with_columns(traffic=pl.lit(float(options.constant_traffic)))
+        notes.kinds["traffic"] = "counts"
+        notes.tell(f"traffic: {options.constant_traffic:g} a row, as given")
+    return with_follower_totals(rows, stated, names, options, notes), names, sources
 
 
 def _own(expression: pl.Expr) -> pl.Expr:
     return expression.over("creator")
 
 
-def _with_follower_totals(
-    rows: pl.DataFrame, options: HistoryOptions, notes: Notes
-) -> pl.DataFrame:
-    """Followers as totals; `blind` marks a row whose change in followers is unknown."""
-    if notes.kinds["followers"] == "totals":
-        return rows.with_columns(blind=False)
-    change = pl.col("followers")
-    if "lost" in rows.columns and not notes.headings["followers"].lower().startswith("net"):
-        change = change - pl.col("lost").abs().fill_null(0)
-        notes.readings.append("followers lost: taken off those gained")
-    start = options.start_followers or 0.0
-    if options.start_followers is None:
-        notes.warnings.append(
-            "The history has new followers but no totals, so followers are counted from zero, "
-            "and conversion and capacity cannot be told. "
-            f"Give the number at the start with {options.spell('start_followers', 'N')}."
-        )
-    rows = rows.with_columns(blind=change.is_null(), followers=change.fill_null(0))
-    # A row one step before the first lets the first count be used like any other.
-    step = rows.select(_own(pl.col("time").diff()).median()).item() or 1.0
-    opening = rows.group_by("creator").agg(time=pl.col("time").min() - step)
-    opening = opening.with_columns(followers=pl.lit(0.0), blind=False)
-    if notes.kinds["traffic"] != "totals":
-        opening = opening.with_columns(traffic=pl.lit(0.0))
-    rows = pl.concat([opening, rows], how="diagonal").sort("creator", "time")
-    running = pl.col("followers").cum_sum()
-    return rows.with_columns(_own(running + pl.max_horizontal(start, -running.min())))
-
-
 def _with_traffic_counts(rows: pl.DataFrame, notes: Notes) -> pl.DataFrame:
     """Traffic since the row before, null where it is unknown."""
-    traffic = pl.col("traffic")
-    if notes.kinds["traffic"] == "daily" and notes.kinds["followers"] == "totals":
+    count = pl.col("traffic")
+    if "traffic" not in rows:
+        rows = rows.with_columns(traffic=pl.lit(None, pl.Float64))
+    if notes.kinds["traffic"] == "daily":
         gap = _own(pl.col("time").diff())
-        follows_gap = (gap > 1.5 * gap.median()).fill_null(False)
-        return rows.with_columns(traffic=pl.when(~follows_gap).then(traffic))
-    if notes.kinds["traffic"] != "totals":
+        # A total of followers spans a missing day, whereas gains miss it as the traffic does.
+        follows_gap = (gap > 1.5 * gap.median()).fill_null(False) & ~pl.col("from_gains")
+        rows = rows.with_columns(traffic=pl.when(~follows_gap).then(count))
+    if "traffic_total" not in rows:
         return rows
     # A total that is absent, or dips for one row, only joins two intervals into one.
-    dips = (traffic < traffic.shift()) & (traffic.shift(-1) >= traffic.shift())
-    total = pl.when(~_own(dips).fill_null(False)).then(traffic)
-    rows = rows.with_columns(traffic=total)
-    inside = _own(traffic.forward_fill().is_not_null() & traffic.backward_fill().is_not_null())
-    bridged = inside & traffic.is_null()
-    step = _own(traffic.forward_fill().diff())
+    total = pl.col("traffic_total")
+    dips = (total < total.shift()) & (total.shift(-1) >= total.shift())
+    rows = rows.with_columns(traffic_total=pl.when(~_own(dips).fill_null(False)).then(total))
+    inside = _own(total.forward_fill().is_not_null() & total.backward_fill().is_not_null())
+    bridged = inside & total.is_null() & count.is_null()
+    step = _own((total - count.fill_null(0).cum_sum()).forward_fill().diff())
     opens = _own(pl.int_range(pl.len()) == 0)
     return rows.with_columns(
-        traffic=pl.when(opens).then(traffic).when(inside & (step >= 0)).then(step),
+        traffic=pl.coalesce(
+            count, pl.when(opens).then(total).when(inside & (step >= 0)).then(step)
+        ),
         followers=pl.when(~bridged).then("followers"),
     )
 
 
 def _with_revenue_counts(
-    rows: pl.DataFrame, metric: str, heading: str, options: HistoryOptions, notes: Notes
+    rows: pl.DataFrame, metric: str, sources: list[Source], options: HistoryOptions, notes: Notes
 ) -> pl.DataFrame:
+    """Revenue since the row before, summed over its kinds of income."""
     follower_days = pl.col("followers") * _own(pl.col("time").diff())
     driver = pl.col("traffic") if metric == "ad_revenue" else follower_days
-    kind = revenue_reading(rows.with_columns(driver=driver), metric, options)
-    notes.read(metric, heading, kind)
-    return rows.with_columns(_own(pl.col(metric).diff())) if kind == "totals" else rows
+    incomes: dict[str, list[str]] = {}
+    for column in (name for name in rows.columns if name.startswith(f"{metric}:")):
+        value = pl.col(column)
+        intact = rows.with_columns(
+            pl.when(~failed_zeros(column) | pl.col("followers").is_not_null()).then(value),
+            driver=driver,
+        )
+        kind = revenue_reading(intact, column, options)
+        for source in (source for source in sources if column in source.headings):
+            notes.read(metric, source.headings[column], kind)
+        if kind == "totals":
+            rows = rows.with_columns(pl.when(~failed_zeros(column)).then(value))
+            rows = rows.with_columns(
+                _own(pl.when(value.backward_fill().is_not_null()).then(value.forward_fill().diff()))
+            )
+        incomes.setdefault(column.split(":")[1], []).append(column)
+    if not incomes:
+        return rows
+    parts = [pl.coalesce(columns) for columns in incomes.values()]
+    return rows.with_columns(
+        pl.when(pl.coalesce(parts).is_not_null()).then(pl.sum_horizontal(parts)).alias(metric)
+    )
 
 
 def _between_follower_counts(rows: pl.DataFrame, notes: Notes) -> pl.DataFrame:
     """Carry the amounts of a row without followers on to the next row that has them."""
-    rows = rows.with_columns(traffic=pl.when(~pl.col("blind")).then("traffic"))
+    rows = rows.with_columns(traffic=pl.when(~pl.col("gain_unknown")).then("traffic"))
     if not rows["followers"].has_nulls():
         return rows
-    amounts = [name for name in ("traffic", *_REVENUES) if name in rows.columns]
+    amounts = [name for name in ("traffic", *REVENUES) if name in rows.columns]
     closes = pl.col("followers").is_not_null()
     merged = rows.group_by(
         "creator", closes.cum_sum().sub(closes).alias("run"), maintain_order=True
@@ -205,7 +202,9 @@ def _between_follower_counts(rows: pl.DataFrame, notes: Notes) -> pl.DataFrame:
     return kept
 
 
-def _as_history(rows: pl.DataFrame, names: tuple[str, ...], notes: Notes) -> History:
+def _as_history(
+    rows: pl.DataFrame, names: tuple[str, ...], is_dated: bool, notes: Notes
+) -> History:
     present, creator = np.unique(rows["creator"].to_numpy(), return_inverse=True)
     if absent := sorted(set(range(len(names))) - set(present.tolist())):
         notes.warnings.append(
@@ -213,13 +212,15 @@ def _as_history(rows: pl.DataFrame, names: tuple[str, ...], notes: Notes) -> His
             "followers and are left out."
         )
     columns = {name: rows[name].to_numpy() for name in rows.columns}
+    origin = float(columns["time"].min(initial=np.inf))
     history = History(
         tuple(names[number] for number in present),
         creator,
-        columns["time"] - columns["time"].min(initial=np.inf),
+        columns["time"] - origin,
         columns["followers"],
         columns["traffic"],
-        {name: columns[name] for name in _REVENUES if name in columns},
+        {name: columns[name] for name in REVENUES if name in columns},
+        origin if is_dated else None,
     )
     if unknown := int((~history.first & ~history.usable).sum()):
         notes.warnings.append(

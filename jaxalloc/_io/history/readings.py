@@ -3,19 +3,21 @@
 Each function takes rows sorted by `creator` and time, and answers "totals" or "counts".
 """
 
+import numpy as np
 import polars as pl
 
 from jaxalloc._errors import InputError
-from jaxalloc._io.history.columns import GAINS, LEVELS
 from jaxalloc._io.history.options import HistoryOptions
+from jaxalloc._io.history.source import Source
 from jaxalloc._io.tables.headings import heading_key
 
 
-def traffic_reading(rows: pl.DataFrame, heading: str, place: str, options: HistoryOptions) -> str:
+def traffic_reading(rows: pl.DataFrame, source: Source, options: HistoryOptions) -> str:
     """Counts rise and fall alike; totals nearly only rise. May also answer "daily"."""
+    heading, place = source.headings["traffic"], source.name
     if options.traffic_as:
         return options.traffic_as
-    steps = _steps(rows, "traffic")
+    steps = _steps(_without_dropouts(rows, "traffic"), "traffic")
     rises, falls = (steps["step"] > 0).sum(), (steps["step"] < 0).sum()
     is_ours = heading_key(heading) == "traffic"
     if rises >= 4 * falls and rises > falls + 1:
@@ -32,17 +34,35 @@ def traffic_reading(rows: pl.DataFrame, heading: str, place: str, options: Histo
     return "daily" if is_regular and not is_ours else "counts"
 
 
-def followers_reading(rows: pl.DataFrame, heading: str, place: str, options: HistoryOptions) -> str:
-    """Totals drift, whereas counts jump to and fro by much of their own size."""
+def followers_reading(
+    rows: pl.DataFrame,
+    source: Source,
+    options: HistoryOptions,
+    start: float | None,
+    stated: pl.DataFrame,
+) -> str:
+    """Totals drift, whereas counts jump to and fro by much of their own size.
+
+    Values far below the followers at the `start`, or below a `stated` total, are counts too.
+    """
     if options.followers_as:
         return options.followers_as
-    key, steps = heading_key(heading), _steps(rows, "followers")
-    if key in map(heading_key, GAINS):
+    heading, place, said = source.headings["followers"], source.name, source.meanings["followers"]
+    if said.is_gain:
         return "counts"
-    if key in map(heading_key, LEVELS):
+    rows, value = _without_dropouts(rows, "followers").drop_nulls("followers"), pl.col("followers")
+    ends = rows.group_by("creator").agg(first=value.first(), most=value.max())
+    if start and (ends["most" if said.is_total else "first"] < start / 2).all():
+        return "counts"
+    steps = _steps(rows, "followers")
+    _refuse_two_levels(steps, source, options)
+    if said.is_total:
         return "totals"
+    below = ends.join(stated, on="creator").select(pl.col("most") < value / 5).to_series()
+    if len(below) and below.all():
+        return "counts"
     rises, falls = (steps["step"] > 0).sum(), (steps["step"] < 0).sum()
-    if key.endswith("follows"):
+    if said.has("follows"):
         return "totals" if rises >= 5 and rises >= 9 * falls else "counts"
     negative, jitter = (rows["followers"] < 0).sum(), _jitter(steps)
     if negative > 1 or (jitter > 0.03 and _roughness(steps) > 0.6):
@@ -68,6 +88,66 @@ def revenue_reading(rows: pl.DataFrame, metric: str, options: HistoryOptions) ->
         return float(spreads.fill_nan(None).median() or 0)  # type: ignore[arg-type]
 
     return "totals" if scatter(value.diff()) < scatter(value) else "counts"
+
+
+def moves(rows: pl.DataFrame, metric: str) -> float:
+    """How often the typical creator's value changes."""
+    each = _steps(rows, metric).group_by("creator").agg((pl.col("step") != 0).sum())
+    return each.select(pl.col("step").median()).item() or 0.0
+
+
+def failed_zeros(metric: str) -> pl.Expr:
+    """The zeros that a failed scrape leaves among running totals."""
+    value = pl.col(metric)
+    good = pl.when(value > 0).then(value)
+    before, after = good.forward_fill(), good.backward_fill()
+    # A first zero is true of a new account, whose next step is then like its others.
+    leaps = after > 20 * good.forward_fill().diff().abs().max() + 20
+    resumes = (after >= before / 2) | (after.is_null() & (before >= 20))
+    failed = pl.when(before.is_null()).then(leaps).otherwise(resumes & (before >= 5))
+    return ((value == 0) & failed.over("creator")).fill_null(False)
+
+
+def _without_dropouts(rows: pl.DataFrame, metric: str) -> pl.DataFrame:
+    """Leave out zeros that would make totals look like counts, if the rest is steady."""
+    if not (rows[metric] == 0).any():
+        return rows
+    kept = rows.filter(~failed_zeros(metric))
+    steps = _steps(kept, metric)
+    is_steady = _jitter(steps) < 0.01 and (kept.select(pl.col(metric).median()).item() or 0) >= 20
+    return kept if is_steady and len(kept) > len(rows) / 2 and len(steps) > 2 else rows
+
+
+def _refuse_two_levels(steps: pl.DataFrame, source: Source, options: HistoryOptions) -> None:
+    """Totals that keep leaping away and back to where they were belong to several accounts."""
+    value, step = pl.col("value"), pl.col("step").abs()
+    leaps = step > 0.05 * value.abs() + 20
+    if steps.select(leaps.sum()).item() < 5:
+        return
+    nearest = pl.min_horizontal((value - value.shift(lag)).abs() for lag in range(2, 12))
+    returns = leaps & (nearest < 0.05 * step) & (nearest < 0.02 * value) & (value > 50)
+    each = steps.group_by("creator").agg(
+        returns=returns.sum(), leaps=leaps.sum(), size=pl.len(), distinct=value.n_unique()
+    )
+    often = pl.col("returns") >= pl.max_horizontal(
+        4, 0.7 * (pl.col("leaps") - 3), 0.25 * pl.col("size")
+    )
+    mixed = each.filter(often)
+    if len(mixed) and (
+        source.meanings["followers"].is_total or _is_two_banded(steps, mixed["creator"][0])
+    ):
+        raise InputError(
+            f"{source.name}: {source.headings['followers']} jumps to and fro between levels, as "
+            "the totals of different creators would. Name or add the column that tells them "
+            f"apart, with {options.spell('creator_column', 'NAME')}; if these are one account's "
+            f"gains, give {options.spell('followers_as', 'counts')}."
+        )
+
+
+def _is_two_banded(steps: pl.DataFrame, creator: int) -> bool:
+    """Whether a creator's values leave a wide band empty, as rounded gains do not."""
+    values = steps.filter(creator=creator)["value"].unique().sort().to_numpy()
+    return len(values) > 4 and bool(np.diff(values).max() > 8 * np.median(np.diff(values)))
 
 
 def _steps(rows: pl.DataFrame, metric: str) -> pl.DataFrame:

@@ -1,5 +1,6 @@
 """Read dates in any usual spelling."""
 
+import re
 from itertools import compress
 
 import numpy as np
@@ -7,7 +8,9 @@ import polars as pl
 
 from jaxalloc._errors import InputError
 from jaxalloc._io.tables.table import Table
+from jaxalloc._io.tables.words import segmented
 
+UNIT_DAYS = {"day": 1.0, "week": 7.0, "month": 365.25 / 12, "quarter": 365.25 / 4, "year": 365.25}
 _DAY = 86_400
 _SERIAL_OF_1970 = 25_569
 _MONTHS = (
@@ -37,11 +40,12 @@ _REMEDY = "write a date such as 2025-01-31"
 _FULL_YEAR = "the dates fill a year and name none, so their order is unknown. Add the year"
 
 
-def read_dates(table: Table, column: int) -> pl.DataFrame:
+def read_dates(table: Table, column: int, unit: str = "day") -> pl.DataFrame:
     """Each row's `time`, in days since 1970 UTC, and its `day` on the calendar as written.
 
-    Plain numbers that are no dates count days from 1970. Dates without a year are put in the
-    shortest run of days that holds them, which may cross New Year, and marked `yearless`.
+    Plain numbers that are no dates count so many of `unit`, and are marked `numbered`. Dates
+    without a year are put in the shortest run of days that holds them, which may cross New Year,
+    and marked `yearless`.
     """
     cells = table.column(column)
     table.refuse(column, cells.is_null(), _REMEDY)
@@ -51,12 +55,75 @@ def read_dates(table: Table, column: int) -> pl.DataFrame:
         return pl.DataFrame({"time": moments.dt.epoch("ms") / (1000 * _DAY), "day": day})
     if not (cells.dtype.is_numeric() or cells.dtype == pl.String):
         table.refuse(column, cells.is_not_null(), _REMEDY)
+    if (periods := _from_periods(cells, unit)) is not None:
+        table.refuse(column, periods.is_null(), _REMEDY)
+        return pl.DataFrame({"time": periods, "day": periods})
     numbers = cells.cast(pl.Float64, strict=False)
+    if numbers.null_count() and (counted := _counted(cells)):
+        numbers, unit = counted
     if not numbers.null_count() and not _day_and_month(cells):
         time = _from_numbers(numbers)
         table.refuse(column, ~time.is_finite().fill_null(False), _REMEDY)
-        return pl.DataFrame({"time": time, "day": time.floor()})
+        if not time.equals(numbers):
+            return pl.DataFrame({"time": time, "day": time.floor()})
+        time = _unwrapped(numbers, unit) * UNIT_DAYS[unit]
+        return pl.DataFrame({"time": time, "day": time.floor()}).with_columns(numbered=True)
     return _from_text(table, column)
+
+
+def _from_periods(cells: pl.Series, unit: str) -> pl.Series | None:
+    """The first days of weeks or quarters with their year, such as 2025-W07 or Q1 2025."""
+    year, number, gap = r"(?<year>(?:19|20)\d\d)", r"(?<number>\d\d?)", r"[-/. 年]*"
+    for period, letters in (("week", "w|kw|cw|s|week|第"), ("quarter", "q|t")):
+        mark = f"(?:{letters}) ?" if period != unit else f"(?:{letters})? ?"
+        for pattern in (f"{year}{gap}{mark}{number}[周週]?", f"{mark}{number}[-/. ]+{year}"):
+            pattern = f"(?i)^{pattern}$"
+            if all(part.cast(pl.String).str.contains(pattern).all() for part in (cells[:1], cells)):
+                parts = (
+                    cells.cast(pl.String).str.extract_groups(pattern).struct.unnest().cast(pl.Int32)
+                )
+                if period == "week":
+                    first = pl.format("{}-{}-1", "year", "number").str.to_date(
+                        "%G-%V-%u", strict=False
+                    )
+                else:
+                    first = pl.format("{}-{}-1", "year", 3 * pl.col("number") - 2).str.to_date(
+                        "%Y-%m-%d", strict=False
+                    )
+                return _as_days(parts.select(first).to_series())
+    return None
+
+
+def _counted(cells: pl.Series) -> tuple[pl.Series, str] | None:
+    """The numbers and unit of text such as "Week 3" or "第3周"."""
+    label = re.sub(r"\d+", "", cells[0], count=1)
+    concepts = {"week"} if label.strip() in ("W", "w") else {c for w in segmented(label) for c in w}
+    units = concepts & UNIT_DAYS.keys()
+    if len(units) != 1 or not (cells.str.replace(r"\d+", "") == label).all():
+        return None
+    return cells.str.extract(r"(\d+)").cast(pl.Float64, strict=False), units.pop()
+
+
+def _unwrapped(numbers: pl.Series, unit: str) -> pl.Series:
+    """Calendar weeks such as 51, 52, 1, 2, or months likewise, as one run across New Year."""
+    seen = np.unique(numbers.to_numpy())
+    if (
+        len(seen) < 2
+        or seen[0] != 1
+        or seen[-1] not in {"week": (52, 53), "month": (12,)}.get(unit, ())
+    ):
+        return numbers
+    gap = np.argmax(np.diff(seen))
+    # Rows in the order of their numbers only have a gap in the middle of the year.
+    if (
+        seen[gap + 1] - seen[gap] < 2
+        or numbers[0] == 1
+        or not (numbers.diff().abs() == seen[-1] - 1).any()
+        or numbers[0] == seen[-1]
+        and numbers[-1] == 1
+    ):
+        return numbers
+    return numbers + (numbers <= seen[gap]).cast(pl.Float64) * seen[-1]
 
 
 def _day_and_month(cells: pl.Series) -> bool:
@@ -90,6 +157,8 @@ def _from_text(table: Table, column: int) -> pl.DataFrame:
     has_year = (parts["numbers"].list.len() + parts["month"].is_not_null() > 2) | parts["long"]
     yearless = not has_year.any()
     orders = [table.options.date_order] if table.options.date_order else ["dmy", "mdy", "ymd"]
+    if spellings.str.contains(r"月.*日").all():
+        orders = ["mdy"] if yearless else ["ymd"]
     readings = {order: _days(parts, order, yearless) for order in orders}
     fewest = min(days.null_count() for days in readings.values())
     readings = {order: days for order, days in readings.items() if days.null_count() == fewest}
@@ -190,6 +259,7 @@ def _days(parts: pl.DataFrame, order: str, yearless: bool) -> pl.Series:
         (named & (size == 2), (second, month, first)),
         (named & (size == 1) & (first > 31), (first, month, one)),
         (named & (size == 1) & yearless, (leap_year, month, first)),
+        (named & (size == 0) & yearless, (leap_year, month, one)),
         (~named & (size == 3) & year_first, (first, second, third)),
         (
             ~named & (size == 3),

@@ -10,21 +10,18 @@ from itertools import islice
 import polars as pl
 
 from jaxalloc._errors import InputError
-from jaxalloc._io.tables.headings import HEAD_ROWS, find_header, title_lines
+from jaxalloc._io.tables.blocks import find_blocks
+from jaxalloc._io.tables.headings import HEAD_ROWS, find_header, split_line, title_lines
 from jaxalloc._io.tables.options import TableOptions
 from jaxalloc._io.tables.table import Table, check_size, tidy_table
-from jaxalloc._io.tables.text import as_utf8
 
 _SEPARATORS = ",;\t|"
 
 
-def read_delimited(data: bytes, source: str, known: Container[str], options: TableOptions) -> Table:
-    """The table in a text file, whatever its separator and whatever stands above it."""
-    remedy = (
-        f"Save it as UTF-8, or name its code page: {options.spell('encoding', 'cp1252')} is "
-        "Western Windows; others are cp1251, gbk, cp932 and cp949."
-    )
-    data = as_utf8(data, source, options.encoding, remedy)
+def read_delimited(
+    data: bytes, source: str, known: Container[str], options: TableOptions, stacked: bool = False
+) -> list[Table]:
+    """The table in UTF-8 text, whatever its separator and titles; if `stacked`, each of several."""
     check_size(source, data.count(b"\n") - 1)
     if data.startswith(b"```"):
         data = re.sub(rb"(?m)^```\w*$", b"", data)
@@ -32,14 +29,36 @@ def read_delimited(data: bytes, source: str, known: Container[str], options: Tab
     declared = re.fullmatch(r'"?sep=([ -~\t])"?[,;\t]*\n?', lines[0], re.IGNORECASE)
     shown = [""] + lines[1:] if declared else lines
     splits = {
-        separator: [_split(line, separator) for line in shown]
+        separator: [split_line(line, separator) for line in shown]
         for separator in (declared[1] if declared else _SEPARATORS)
     }
     separator = max(splits, key=lambda separator: find_header(splits[separator], known)[1])
-    head = splits[separator]
+    if declared:
+        data = data[len(lines[0].rstrip("\n").encode()) :]
+    if stacked:
+        every = pl.Series([data.decode()]).str.split("\n").explode()
+        if len(blocks := find_blocks(every, separator, known)) > 1:
+            texts = {start: every[start:end].str.join("\n").item() for start, end in blocks}
+            return [
+                _table(text.encode(), separator, start, source, known, options)
+                for start, text in texts.items()
+            ]
+    return [_table(data, separator, 0, source, known, options)]
+
+
+def _table(
+    data: bytes,
+    separator: str,
+    above: int,
+    source: str,
+    known: Container[str],
+    options: TableOptions,
+) -> Table:
+    lines = list(islice(io.BytesIO(data), HEAD_ROWS)) or [b""]
+    head = [split_line(line.decode(), separator) for line in lines]
     header, _ = find_header(head, known)
-    body = data[len("".join(lines[: header + 1]).encode()) :]
-    width, first_row = len(head[header]), header + 2
+    body = data[sum(map(len, lines[: header + 1])) :]
+    width, first_row = len(head[header]), above + header + 2
     cells = _cells(body, separator, width, source, first_row)
     spilt = cells.to_series(width).str.strip_chars().str.len_bytes() > 0
     if spilt.any():
@@ -49,12 +68,6 @@ def read_delimited(data: bytes, source: str, known: Container[str], options: Tab
         )
     titles = title_lines(head[:header])
     return tidy_table(source, head[header], cells[:, :width], first_row, options, titles, separator)
-
-
-def _split(line: str, separator: str) -> list[str]:
-    return next(
-        csv.reader([line[:100_000].rstrip("\n")], delimiter=separator, skipinitialspace=True)
-    )
 
 
 def _cells(body: bytes, separator: str, width: int, source: str, first_row: int) -> pl.DataFrame:

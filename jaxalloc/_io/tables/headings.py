@@ -1,5 +1,6 @@
 """Recognise column headings, and the row that holds them."""
 
+import csv
 import re
 import unicodedata
 from collections import Counter
@@ -22,9 +23,17 @@ def find_header(rows: Sequence[Sequence[str]], known: Container[str]) -> tuple[i
     def score(row: Sequence[str]) -> tuple[bool, int, int]:
         filled = [cell for cell in row if cell.strip()]
         recognised = {heading_key(cell) for cell in filled if heading_key(cell) in known}
-        return len(filled) > 1, len(recognised), widths[len(row)] * len(filled)
+        # A table with names down its side may leave the corner empty.
+        size = len(filled) + (len(filled) == len(row) - 1 > 1 and not row[0].strip())
+        return len(filled) > 1, len(recognised), widths[len(row)] * size
 
     return max(((n, score(row)) for n, row in enumerate(rows)), key=lambda entry: entry[1])
+
+
+def split_line(line: str, separator: str) -> list[str]:
+    """The cells of one line."""
+    cut = line[:100_000].replace("\n", "")
+    return next(csv.reader([cut], delimiter=separator, skipinitialspace=True))
 
 
 def title_lines(rows: Sequence[Sequence[str]]) -> tuple[str, ...]:

@@ -1,14 +1,17 @@
 """Read numbers as people write them."""
 
+import re
 from collections.abc import Collection
 
 import polars as pl
 
 from jaxalloc._io.tables.table import Table
+from jaxalloc._io.tables.words import multiples
 
 MISSING = r"(?i)^(n/?a|#n/a|n\.a\.|null|none|nil|undefined|unknown|missing|not available|[-–—?.]+)$"
 _SPREADSHEET_ERROR = r"^#[A-Z/0]+[!?]$"
-_SUFFIXES = {"k": 1e3, "K": 1e3, "M": 1e6, "B": 1e9, "%": 0.01}
+_MULTIPLE = "|".join(re.escape(word).replace(r"\.", r"\.?") for word in multiples())
+_UNIT = r"((?:US|R|CA|A|MX|NT|HK)?\p{Sc}|USD|EUR|GBP|BRL|CNY|JPY|CHF|[元円人次回])"
 _MARKS = {"point": (r"\.", ","), "comma": (",", r"\.")}
 
 
@@ -40,7 +43,7 @@ def _bare(text: pl.Series) -> pl.Series:
         return text
     text = text.str.normalize("NFKC").str.replace("−", "-", literal=True)
     text = text.set(text.str.contains(MISSING).fill_null(False), None)
-    signs = text.str.extract(r"((?:US)?\p{Sc}|USD|EUR|GBP)").drop_nulls()
+    signs = text.str.extract(_UNIT).drop_nulls()
     if len(signs):
         text = text.str.replace(signs[0], "", literal=True).str.strip_chars()
     return text.str.replace(_SPREADSHEET_ERROR, "NaN").str.replace_all(r"[ '’](\d{3}\b)", "$1")
@@ -56,7 +59,7 @@ def _decimal_mark(table: Table, texts: dict[int, pl.Series], counts: Collection[
         # A mark that cannot group thousands, or a repeat of the other one, is proof.
         fraction = rf"\d*{decimal}(\d{{1,2}}|\d{{4,}})|(0|\d{{4,}})?{decimal}\d+"
         proof = (
-            rf"^[-+]?({fraction})([eE][-+]?\d+| ?[kKMB%])?$"
+            rf"^[-+]?({fraction})([eE][-+]?\d+| ?({_MULTIPLE}))?$"
             rf"|\d{thousands}\d{{3}}{decimal}\d|\d{thousands}\d{{2,3}}{thousands}\d{{3}}"
         )
         if any(text.str.contains(proof).any() for text in texts.values()):
@@ -76,13 +79,22 @@ def _parse(table: Table, column: int, text: pl.Series, mark: str) -> pl.Series:
     if mark == "point" and values.null_count() == text.null_count():
         return values
     decimal, thousands = _MARKS[mark]
-    scale = text.str.slice(-1).replace_strict(_SUFFIXES, default=1.0, return_dtype=pl.Float64)
-    digits = text.str.replace(r" ?[kKMB%]$", "")
+    factors = {word.rstrip("."): factor for word, factor in multiples().items()}
+    word = text.str.extract(rf"\d ?({_MULTIPLE})$").str.strip_chars_end(".")
+    scale = word.replace_strict(factors, default=1.0, return_dtype=pl.Float64)
+    digits = text.str.replace(rf"(\d) ?({_MULTIPLE})$", "$1")
     stray = digits.str.contains(thousands) & ~digits.str.contains(
         rf"^{_grouped(thousands)}({decimal}\d*)?$"
     )
     plain = digits.str.replace_all(thousands, "").str.replace(decimal, ".")
     values = plain.cast(pl.Float64, strict=False) * scale
+    if values.null_count() > text.null_count():
+        # Japanese writes 12,345 as 1万2345.
+        high, low = (
+            plain.str.extract(r"^(\d+)万(\d{1,4})$", n).cast(pl.Float64, strict=False)
+            for n in (1, 2)
+        )
+        values = values.fill_null(1e4 * high + low * scale)
     remedy = "give a number, or leave the cell empty"
     table.refuse(column, values.is_null() & text.is_not_null(), remedy)
     table.refuse(column, stray, f"the file's decimal mark is a {mark}. Write all numbers one way")

@@ -1,6 +1,7 @@
 """The choices that settle an ambiguous table, and which part of it to read."""
 
 import codecs
+import re
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -35,6 +36,8 @@ class TableOptions:
     def spell(self, key: str, *values: str) -> str:
         """An option as the user would write it, once for each value, for use in a remedy."""
         dashed = key.replace("_", "-")
+        if self.style == FLAG:
+            values = tuple(v if re.fullmatch(r"[\w.-]+", v) else f'"{v}"' for v in values)
         return " or ".join(self.style.format(key=key, dashed=dashed, value=v) for v in values)
 
 

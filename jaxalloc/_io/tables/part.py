@@ -1,5 +1,6 @@
 """Read one part of a table, without reading the others."""
 
+import codecs
 import os
 from collections.abc import Container
 from itertools import islice
@@ -12,7 +13,9 @@ from jaxalloc._errors import InputError
 from jaxalloc._io.tables.delimited import read_delimited
 from jaxalloc._io.tables.headings import HEAD_ROWS, heading_key
 from jaxalloc._io.tables.options import Part, TableOptions
+from jaxalloc._io.tables.records import is_json
 from jaxalloc._io.tables.table import Table, check_size, tidy_table
+from jaxalloc._io.tables.text import as_utf8
 from jaxalloc._io.tables.totals import total_labels
 
 
@@ -51,9 +54,21 @@ def _text_rows(
     """The lines that start within the part's share of the bytes, below the file's header."""
     lines = list(islice(file, HEAD_ROWS))
     head = b"".join(lines)
-    if b"\0" in head or head.count(b"\r") > head.count(b"\r\n"):
+    if (
+        b"\0" in head
+        or is_json(head.removeprefix(codecs.BOM_UTF8))
+        or head.count(b"\r") > head.count(b"\r\n")
+    ):
         raise InputError(f"{source}: its rows cannot be told apart. Save it as Parquet or UTF-8.")
-    top = read_delimited(head, source, known, options)
+
+    def parsed(data: bytes) -> Table:
+        # Each part could guess another code page, so none guesses.
+        remedy = f"Name its code page, such as {options.spell('encoding', 'cp1252')}."
+        return read_delimited(
+            as_utf8(data, source, options.encoding, remedy), source, known, options
+        )[0]
+
+    top = parsed(head)
     header = b"".join(lines[: top.rows[0] - 1] if len(top) else lines)
 
     def next_line(offset: int) -> int:
@@ -64,7 +79,7 @@ def _text_rows(
     start, end = map(next_line, part.of(file.seek(0, os.SEEK_END) - len(header)))
     file.seek(start)
     own = file.read(end - start)
-    table = read_delimited(header + own, source, known, options)
+    table = parsed(header + own)
     if own.count(b'"') % 2 or table.headings != top.headings:
         raise InputError(f"{source}: may start or end within a value. Save it as Parquet.")
     return table

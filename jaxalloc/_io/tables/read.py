@@ -1,51 +1,129 @@
 """Open any table: a file by its content, or a frame in memory."""
 
 import io
+import logging
 import os
 from collections.abc import Container, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import polars as pl
 
 from jaxalloc._errors import InputError
+from jaxalloc._io.tables.archive import Member, unpack
+from jaxalloc._io.tables.code_page import likely_code_pages
 from jaxalloc._io.tables.delimited import read_delimited
 from jaxalloc._io.tables.headings import heading_key
 from jaxalloc._io.tables.options import TableOptions
+from jaxalloc._io.tables.records import is_json, read_records
 from jaxalloc._io.tables.table import Table, check_size, tidy_table
-from jaxalloc._io.tables.text import read_bytes
+from jaxalloc._io.tables.text import as_utf8, marked_encoding, read_bytes
 
 _WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_SUFFIXES = (
+    "",
+    *[
+        ".csv",
+        ".tsv",
+        ".tab",
+        ".txt",
+        ".json",
+        ".jsonl",
+        ".ndjson",
+        ".parquet",
+        ".xlsx",
+        ".xlsm",
+        ".xls",
+        ".ods",
+    ],
+)
 
 
-def read_tables(source: Any, known: Container[str], options: TableOptions) -> list[Table]:
+def read_tables(
+    source: Any, known: Container[str], options: TableOptions, stacked: bool = True
+) -> list[Table]:
     """The tables in a file, a polars or pandas frame, or a mapping of columns.
 
     `known` holds the keys of the headings that the caller expects, by which a header is told from
-    the lines above it.
+    the lines above it. With `stacked`, a file or sheet may hold one table below another.
     """
     if not isinstance(source, str | os.PathLike):
         frame = _as_frame(source)
         return [tidy_table("the table", frame.columns, frame, 1, options)]
-    data, name = read_bytes(source), os.fspath(source)
-    if data.startswith(b"PAR1"):
-        return [_read_parquet(data, name, options)]
-    if data.startswith(_WORKBOOK_MARKS):
-        from jaxalloc._io.tables.workbook import read_workbook
-
-        return read_workbook(data, name, known, options)
-    return [read_delimited(data, name, known, options)]
+    name, tables = os.fspath(source), []
+    try:
+        for member in unpack(read_bytes(source), name):
+            is_packed = member.source != name
+            if is_packed and not (member.data.strip() and member.path.suffix.lower() in _SUFFIXES):
+                continue
+            try:
+                found = _read_member(member, known, options, stacked)
+            except InputError:
+                # Archives come with notes in prose, which are no tables.
+                if not is_packed or member.path.suffix.lower() not in (".txt", ""):
+                    raise
+                found = [tidy_table(member.source, [], pl.DataFrame(), 1, options)]
+            own_name = member.path.name if is_packed else None
+            tables += [replace(t, path=member.path, sheet=t.sheet or own_name) for t in found]
+    except MemoryError:
+        raise InputError(f"{name}: does not fit in memory. Keep fewer rows or columns.") from None
+    if not tables:
+        raise InputError(f"{name}: holds no table. Give CSV, xlsx, Parquet or JSON records.")
+    chosen = [table for table in tables if options.sheet in (table.sheet, table.path.name)]
+    return chosen if chosen and options.sheet else tables
 
 
 def read_table(source: Any, known: Container[str], options: TableOptions) -> Table:
-    """The one table of a source: in a workbook, the sheet with most of the expected headings."""
-    tables = read_tables(source, known, options)
+    """The one table of a source: among several, that with most of the expected headings."""
+    table = best_table(read_tables(source, known, options, stacked=False), known)
+    for note in table.code_page_note:
+        logging.getLogger("jaxalloc").warning("%s.", note)
+    return table
+
+
+def best_table(tables: list[Table], known: Container[str]) -> Table:
+    """The table with most of the expected headings; refuses a tie."""
     scores = [sum(heading_key(heading) in known for heading in t.headings) for t in tables]
     best = [table for table, score in zip(tables, scores, strict=True) if score == max(scores)]
     if len(best) > 1 and max(scores):
-        choice = options.spell("sheet", *(table.titles[-1] for table in best[:3]))
-        raise InputError(f"{source}: more than one sheet could be meant. Choose with {choice}.")
+        names = [table.sheet for table in best[:3] if table.sheet]
+        choice = best[0].options.spell("sheet", *names)
+        remedy = f"Choose with {choice}" if len(set(names)) > 1 else "Keep only one"
+        raise InputError(f"{best[0].source}: more than one sheet could be meant. {remedy}.")
     return best[0]
+
+
+def _read_member(
+    member: Member, known: Container[str], options: TableOptions, stacked: bool
+) -> list[Table]:
+    source, _, data = member
+    if data.startswith(b"PAR1"):
+        return [_read_parquet(data, source, options)]
+    if data.startswith(_WORKBOOK_MARKS):
+        from jaxalloc._io.tables.workbook import read_workbook
+
+        return read_workbook(data, source, known, options, stacked)
+    remedy = (
+        f"Save it as UTF-8, or name its code page: {options.spell('encoding', 'cp1252')} is "
+        "Western Windows; others are cp1251, gbk, cp932 and cp949."
+    )
+    pages: list[str] = []
+    try:
+        data = as_utf8(data, source, options.encoding, remedy)
+    except InputError:
+        if (
+            options.encoding
+            or marked_encoding(data)
+            or not (pages := likely_code_pages(data, known))
+        ):
+            raise
+        data = as_utf8(data, source, pages[0], remedy)
+    if is_json(data):
+        tables = read_records(data, source, options)
+    else:
+        tables = read_delimited(data, source, known, options, stacked)
+    return [replace(table, code_pages=tuple(pages)) for table in tables]
 
 
 def _read_parquet(data: bytes, source: str, options: TableOptions) -> Table:

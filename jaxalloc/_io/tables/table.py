@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from pathlib import PurePosixPath
 
 import polars as pl
 
@@ -25,6 +26,9 @@ class Table:
         options: what the user settled.
         titles: the lines above the header.
         separator: that of a text file.
+        sheet: its name within a workbook, an archive or a JSON document.
+        path: the file's, through any archives.
+        code_pages: the one that was detected, then any that are about as likely.
     """
 
     source: str
@@ -34,6 +38,9 @@ class Table:
     options: TableOptions
     titles: tuple[str, ...] = ()
     separator: str | None = None
+    sheet: str | None = None
+    path: PurePosixPath = PurePosixPath()
+    code_pages: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -76,9 +83,28 @@ class Table:
         if names.dtype.is_float() and (names == names.round()).all():
             names = names.cast(pl.Int64, strict=False)
         names = names.cast(pl.String)
+        for rival in self.code_pages[1:]:
+            self._refuse_changed_name(column, names, rival)
         if self.separator and names.str.starts_with("'").any():
             names = names.str.replace(r"^'('*[=+\-@\t\r])", "$1")
         return names.str.normalize("NFC") if names.str.contains(r"[^\x00-\x7f]").any() else names
+
+    def _refuse_changed_name(self, column: int, names: pl.Series, rival: str) -> None:
+        taken = self.code_pages[0]
+        for name in names.drop_nulls().unique(maintain_order=True):
+            if (other := name.encode(taken, "replace").decode(rival, "replace")) != name:
+                first, second = (self.options.spell("encoding", page) for page in (taken, rival))
+                remedy = f"Keep it with {first}, or change it with {second}"
+                self.refuse(column, names == name, f"it could also be {other!r}. {remedy}")
+
+    @property
+    def code_page_note(self) -> list[str]:
+        """A line for the user if the code page was detected, else none."""
+        other = self.options.spell("encoding", "NAME")
+        return [
+            f"{self.source}: read in the code page {page}; if names look wrong, give {other}"
+            for page in self.code_pages[:1]
+        ]
 
 
 def tidy_table(

@@ -35,9 +35,8 @@ def read_bytes(path: str | os.PathLike[str]) -> bytes:
 
 
 def as_utf8(data: bytes, source: str, encoding: str | None, remedy: str) -> bytes:
-    """Decode by the byte-order mark, else by `encoding`. A code page is never guessed."""
-    marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    encoding = marked or encoding or _unmarked_utf16(data) or "utf-8"
+    """Decode by the byte-order mark, else by `encoding`, else as Unicode."""
+    encoding = marked_encoding(data) or encoding or _unmarked_utf16(data) or "utf-8"
     if not (encoding == "utf-8" and data.isascii()):
         try:
             data = data.decode(encoding).lstrip("\ufeff").encode()
@@ -48,6 +47,11 @@ def as_utf8(data: bytes, source: str, encoding: str | None, remedy: str) -> byte
                 f"{encoding.upper()} text, so the file has another encoding. {remedy}"
             ) from None
     return data.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in data else data
+
+
+def marked_encoding(data: bytes) -> str | None:
+    """The encoding that a byte-order mark declares."""
+    return next((name for mark, name in _MARKS if data.startswith(mark)), None)
 
 
 def _unmarked_utf16(data: bytes) -> str | None:

@@ -1,13 +1,21 @@
 """Leave out the rows that sum up the others."""
 
+import re
 from collections.abc import Collection
 
 import polars as pl
 
 from jaxalloc._io.tables.numbers import read_numbers
 from jaxalloc._io.tables.table import Table
+from jaxalloc._io.tables.words import words_for
 
-_TOTAL = r"(?i)^((grand |sub-?)?totals?|totale|sum|summe|gesamt|итого|合計|合计)( ?\(.*\))?:?$"
+_TOTAL = rf"(?i)^({'|'.join(words_for('summary'))})s?( ?[(（].*[)）])? ?[:：]?$"
+_MEAN = rf"(?i)^({'|'.join(words_for('mean'))}) ?[:：]?$"
+
+
+def is_total_word(text: str) -> bool:
+    """Whether a heading or name only says "total"."""
+    return bool(re.match(_TOTAL, text))
 
 
 def total_labels(table: Table) -> dict[int, pl.Series]:
@@ -21,6 +29,36 @@ def without_totals(
     table: Table, name: int | None, numeric: Collection[int], date: int | None = None
 ) -> Table:
     """Drop rows labelled as totals, but keep a creator who is merely called "Total"."""
+    table = _without_labelled(table, name, numeric, date)
+    if date is None or table.column(date).dtype != pl.String and not table.column(date).has_nulls():
+        return table
+    table = table.keep(~table.column(date).cast(pl.String).str.contains(_MEAN).fill_null(False))
+    return _without_end_sums(table, numeric, date)
+
+
+def _without_end_sums(table: Table, numeric: Collection[int], date: int) -> Table:
+    """Drop a first or last row, under any label, that is not dated like the rest and sums them."""
+    if len(table) < 3:
+        return table
+    dates = table.column(date).cast(pl.String).fill_null("")
+    ends = pl.concat([dates.head(4), dates.tail(4)]) if len(table) > 8 else dates
+    digit_groups = ends.str.count_matches(r"\d+")
+    odd = digit_groups != digit_groups.median()
+    suspects = [row for row, is_odd in ((0, odd[0]), (len(table) - 1, odd[-1])) if is_odd]
+    if not suspects:
+        return table
+    rest = ~pl.int_range(len(table), eager=True).is_in(suspects)
+    for values in read_numbers(table, numeric, numeric).values():
+        summed = float(values.filter(rest).sum())
+        sums = [row for row in suspects if abs((values[row] or 0) - summed) < 2e-3 * abs(summed)]
+        if sums:
+            return table.keep(~pl.int_range(len(table), eager=True).is_in(sums))
+    return table
+
+
+def _without_labelled(
+    table: Table, name: int | None, numeric: Collection[int], date: int | None
+) -> Table:
     label = total_labels(table)
     if not label:
         return table

@@ -1,0 +1,137 @@
+"""What a heading, a title or a file's name says that its values are."""
+
+import re
+from collections.abc import Container
+from dataclasses import dataclass
+from functools import lru_cache
+from itertools import product
+
+from jaxalloc._io.history.options import HistoryOptions
+from jaxalloc._io.tables.headings import heading_key
+from jaxalloc._io.tables.words import segmented, tokens
+
+REVENUES = ("ad_revenue", "follower_revenue")
+METRICS = ("traffic", "followers", "lost", *REVENUES)
+# Each in order of preference.
+TIMES = ("date", "day", "time", "week", "month", "quarter", "year", "period")
+_TRAFFIC = ("traffic", "views", "impressions", "plays", "reach", "viewers")
+FOLLOWERS = ("followers", "subscribers", "follows", "fans")
+INCOMES = ("subscription", "membership", "prime", "gifted", "tier")
+
+_IDLE = {"filler", "count", "owner", "content", "name", "day"}
+# A role needs a concept from each of some groups, and allows certain others.
+_RULES: list[tuple[str, list[tuple[str, ...]], set[str]]] = [
+    ("date", [TIMES], {"filler"}),
+    ("id", [("owner",), ("id",)], {"filler"}),
+    ("name", [("owner", "name")], {"filler", "title"}),
+    ("value", [("value",)], {"count", "total"}),
+    ("value", [("count",)], set()),
+    ("metric", [("metric",)], {"name"}),
+    ("traffic", [_TRAFFIC], _IDLE | {"total", "gained"}),
+    ("lost", [("unfollows", "lost")], _IDLE | {*FOLLOWERS, "total"}),
+    ("followers", [FOLLOWERS], _IDLE | {"total", "gained", "net"}),
+    ("ad_revenue", [("revenue",), ("advertising",)], _IDLE | {"total", "net"}),
+    ("follower_revenue", [("revenue",), FOLLOWERS + INCOMES], _IDLE | {"total", "net"}),
+    ("ad_revenue", [("revenue",)], _IDLE | {"total", "net"}),
+]
+
+
+@dataclass(frozen=True)
+class Meaning:
+    """A role, the concepts that spell it, and a rank among headings of that role: low is best."""
+
+    role: str
+    concepts: frozenset[str] = frozenset()
+    rank: tuple[int, ...] = ()
+
+    def has(self, *concepts: str) -> bool:
+        return not self.concepts.isdisjoint(concepts)
+
+    @property
+    def is_gain(self) -> bool:
+        return self.has("gained", "net")
+
+    @property
+    def is_total(self) -> bool:
+        return self.has("total", "count") and not self.is_gain
+
+
+@lru_cache(maxsize=4096)
+def meaning(heading: str) -> Meaning | None:
+    """That of a heading made wholly of known words. Brackets may hold a unit, or "(lost)"."""
+    whole, bare = _spelt(heading), _spelt(heading_key(heading))
+    if whole and bare and whole.concepts - bare.concepts <= {"total", "filler", "count"}:
+        # LinkedIn splits a metric into "(organic)", "(sponsored)" and "(total)".
+        return Meaning(
+            bare.role, bare.concepts, (*bare.rank, -(whole != bare and whole.has("total")))
+        )
+    found = whole or bare
+    return found and Meaning(found.role, found.concepts, (*found.rank, 0))
+
+
+def _spelt(text: str) -> Meaning | None:
+    words = segmented(text)
+    for role, needed, allowed in _RULES if 0 < len(words) <= 10 else ():
+        fitting = allowed.union(*needed)
+        # A word with several meanings takes any that fits the role.
+        for choice in product(*([c for c in sorted(word) if c in fitting] for word in words)):
+            concepts = frozenset(choice)
+            if all(not concepts.isdisjoint(group) for group in needed):
+                noun = next(concept for concept in needed[0] if concept in concepts)
+                place = (needed[0].index(noun), words[choice.index(noun)][noun])
+                return Meaning(role, concepts, _rank(Meaning(role, concepts), place, len(words)))
+    return None
+
+
+def _rank(found: Meaning, place: tuple[int, int], length: int) -> tuple[int, ...]:
+    if found.role == "traffic":
+        return (found.has("viewers"), found.has("total", "gained"), *place, length)
+    if found.role == "followers":
+        is_flow = found.has("follows", "fans") and not found.is_total
+        return (found.is_gain, found.has("gained"), is_flow, place[0], not found.is_total, length)
+    if found.role == "name":
+        # "Channel name" before "Name", and that before "Channel", which may hold an ID.
+        return (not found.has("name", "title"), place[0], place[1], length)
+    if found.role == "ad_revenue":
+        return (not found.has("advertising"), found.has("total"), length)
+    return (*place, length)
+
+
+def label_meaning(label: str, options: HistoryOptions) -> tuple[Meaning | None, str]:
+    """The one metric that a title or file name mentions, and the rest of it."""
+    for role in METRICS:
+        if (chosen := options.column(role)) and heading_key(chosen) == heading_key(label):
+            return chosen_meaning(role, chosen), ""
+    if (whole := meaning(label)) and whole.role in METRICS:
+        return whole, ""
+    words = tokens(label)[:30]
+    for length in range(min(len(words), 12), 0, -1):
+        for first, last in zip(words, words[length - 1 :], strict=False):
+            found = meaning(label[first.start() : last.end()])
+            if found and found.role in METRICS:
+                rest = f"{label[: first.start()]} {label[last.end() :]}".strip(" _-–—:.,()")
+                others = {c for word in tokens(rest) for part in segmented(word[0]) for c in part}
+                if not others.isdisjoint({"rate", "other_income", *_TRAFFIC, *FOLLOWERS[:2]}):
+                    return None, label
+                return Meaning(found.role, found.concepts, (*found.rank, 1)), re.sub(
+                    " +", " ", rest
+                )
+    return None, label
+
+
+def chosen_meaning(role: str, heading: str) -> Meaning:
+    """That of a column which the user named: it outranks all others."""
+    found = meaning(heading)
+    concepts = found.concepts if found and found.role == role else frozenset()
+    return Meaning(role, concepts | {"chosen", "advertising"}, (-1,))
+
+
+class KnownHeadings(Container[str]):
+    """The keys of every heading that a history may have."""
+
+    def __init__(self, options: HistoryOptions) -> None:
+        chosen = (options.column(role) for role in ("date", "creator", *METRICS))
+        self._chosen = {heading_key(heading) for heading in chosen if heading}
+
+    def __contains__(self, key: object) -> bool:
+        return key in self._chosen or meaning(key) is not None

@@ -1,0 +1,46 @@
+"""What the user is told about a reading."""
+
+from dataclasses import dataclass, field
+
+KINDS = {
+    "totals": "running totals",
+    "counts": "the count since the row before",
+    "daily": "each day's own count",
+}
+
+
+@dataclass
+class TableUse:
+    """What became of one table's columns: the role of each heading in `used`, and the rest."""
+
+    source: str
+    rows: int
+    used: dict[str, str] = field(default_factory=dict)
+    unused: list[str] = field(default_factory=list)
+
+
+@dataclass
+class Notes:
+    """How the columns were read, and what was odd about them.
+
+    `kinds["followers"]` is "counts" only if some creator's gains have no total to start from.
+    """
+
+    kinds: dict[str, str] = field(default_factory=dict)
+    headings: dict[str, str] = field(default_factory=dict)
+    readings: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    tables: list[TableUse] = field(default_factory=list)
+
+    def read(self, metric: str, heading: str, kind: str) -> None:
+        self.kinds.setdefault(metric, kind)
+        self.headings.setdefault(metric, heading)
+        self.tell(f"{metric.replace('_', ' ')}: {heading!r}, read as {KINDS[kind]}")
+
+    def tell(self, reading: str) -> None:
+        if reading not in self.readings:
+            self.readings.append(reading)
+
+    def warn(self, warning: str) -> None:
+        if warning not in self.warnings:
+            self.warnings.append(warning)
