@@ -14,14 +14,12 @@ from pathlib import Path
 import jax
 import numpy as np
 import polars as pl
+from closed_loop import at_the_end, closed_loop, path_npv, shortfall
 
 from jaxalloc import FollowerGrowth, Myopic
 from jaxalloc._growth import growth_rate
 from jaxalloc._io.tables.write import write_table
-from jaxalloc._problem import anonymous
 from jaxalloc.solvers import calibrate, simulate_history, solve
-from jaxalloc.solvers._calibration.closed_loop import at_the_end, closed_loop, shortfall
-from jaxalloc.solvers._calibration.decision import CLOCK, path_npv
 from jaxalloc.solvers._calibration.synthetic import synthetic_problem
 from jaxalloc.solvers._evaluate import policy_npv
 
@@ -66,8 +64,7 @@ def coverage(panels: int = 200) -> None:
                     hits[field].append(np.mean((low <= value) & (value <= high)))
             hits["fee"].append(found.fee.low <= truth.fee <= found.fee.high)
             if name == "pooled":
-                ahead, times = found.outlook(), CLOCK / float(truth.discount_rate)
-                npv = path_npv(anonymous(truth), solve(found.problem).exposure_at(times))
+                ahead, npv = found.outlook(), path_npv(truth, solve(found.problem).exposure_at)
                 gain = npv - policy_npv(truth, Myopic())
                 for key, value, told in (
                     ("npv", npv, ahead.npv),

@@ -49,6 +49,9 @@ def calibrate(
     method: Annotated[str, _model("What is fitted.", "steps|increments|levels")] = "steps",
     draws: Annotated[int | None, _model("Parameter sets behind the intervals.", "N")] = None,
     seed: Annotated[int, _model("The seed of those draws.")] = 0,
+    drift: Annotated[
+        str, _model("Whether followers per view may drift over time.", "auto|on|off")
+    ] = "auto",
     date_column: reading.Column = None,
     creator_column: reading.Column = None,
     traffic_column: reading.Column = None,
@@ -117,6 +120,8 @@ def _result(found: "Calibration", ahead: "Outlook", table: "pl.DataFrame") -> di
         "kappa_high": found.kappa.high,
         "basis": found.basis,
         "backtest": asdict(found.backtest),
+        "model": found._record.model,
+        "decision_backtest": found.decision_backtest and asdict(found.decision_backtest),
         "outlook": uncertainty.outlook_result(ahead),
         "readings": found.readings,
         "warnings": found.warnings,
@@ -135,6 +140,7 @@ def _show(found: "Calibration", ahead: "Outlook", table: "pl.DataFrame", top: in
         "traffic": f"{number(float(problem.traffic))} a day, ",
         "fee": f"{uncertainty.described(found.fee)}, ",
     }
+    output.say(f"  {'model':<14} {found._record.model}")
     for name, words in basis.items():
         output.say(f"  {name.replace('_', ' '):<14} {values.get(name, '')}{words}")
     output.say(f"  {'kappa':<14} {uncertainty.described(found.kappa)}, fee / discount rate")

@@ -14,7 +14,7 @@ from jaxalloc.plots._style import COLOURS, prepared
 
 
 def plot_fit(calibration: Any, axes: Axes | None = None, creator: str | None = None) -> Axes:
-    """Observed followers, the fitted curve, and the backtest's forecast.
+    """Observed followers, the fitted gains added up, and the backtest's forecasts.
 
     `calibration` comes from `calibrate`. The plot shows all creators together, unless `creator`
     names one of the five with most traffic.
@@ -31,7 +31,7 @@ def plot_fit(calibration: Any, axes: Axes | None = None, creator: str | None = N
 def draw_trace(trace: Trace, axes: Axes) -> Axes:
     """Draw one stored path, titled with its creator's name."""
     axes.plot(trace.days, trace.observed, "o", color="#555555", markersize=3, label="observed")
-    axes.plot(trace.days, trace.fitted, color=COLOURS[0], label="fitted, from traffic alone")
+    axes.plot(trace.days, trace.fitted, color=COLOURS[0], label="fitted")
     if trace.forecast:
         later = trace.days[-len(trace.forecast) :]
         marker = "" if later[1:] else "x"

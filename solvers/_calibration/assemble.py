@@ -7,29 +7,33 @@ import numpy as np
 import polars as pl
 from scipy.special import stdtrit
 
-from jaxalloc._io.files.record import Backtest, CalibrationRecord, Draws, Estimate, Trace
+from jaxalloc._io.files.record import CalibrationRecord, Draws, Estimate
 from jaxalloc._io.history.merge import Notes
 from jaxalloc._io.history.read import History
+from jaxalloc._io.history.usual import usual_traffic
 from jaxalloc._problem import Problem
+from jaxalloc.solvers._calibration.backtest import judge_decisions, judge_forecasts
+from jaxalloc.solvers._calibration.growth import Growth
 from jaxalloc.solvers._calibration.intervals import interval, tally
+from jaxalloc.solvers._calibration.panel import Panel, ratio
 from jaxalloc.solvers._calibration.result import Calibration
 from jaxalloc.solvers._calibration.revenue import Ratio
 from jaxalloc.solvers._calibration.settings import Settings, daily_rate
 from jaxalloc.solvers._calibration.step import PARAMETERS
+from jaxalloc.solvers._calibration.traces import traces
 
 _Fields = dict[str, np.ndarray]
 
 
 @dataclass(frozen=True)
 class Findings:
-    """The growth parameters and their draws, the other estimates, and each one's basis."""
+    """The fitted growth, the other estimates, and each one's basis."""
 
-    values: np.ndarray
-    drawn: np.ndarray
+    growth: Growth
+    panel: Panel
     capability: Ratio
     fee: Ratio
     fee_basis: str
-    start: Ratio | None
     basis: _Fields
 
 
@@ -38,20 +42,19 @@ def assemble(
     settings: Settings,
     findings: Findings,
     notes: Notes,
-    backtest: Backtest,
-    traces: tuple[Trace, ...],
     random: np.random.Generator,
 ) -> Calibration:
     """The result of a calibration."""
-    followers, count = history.followers[history.last], len(findings.drawn)
+    growth, panel, usual = findings.growth, findings.panel, _usual_traffic(history, notes)
+    followers, count = history.followers[history.last], len(growth.drawn)
     is_own = dict(
         zip(PARAMETERS, (m in ("pooled", "separate") for m in settings.modes), strict=True)
     )
     capability = findings.capability
-    best = _fields(findings.values, capability.value, followers)
-    drawn = _fields(findings.drawn.swapaxes(0, 1), capability.draws(count, random), followers)
+    best = _fields(growth.values, capability.value, followers)
+    drawn = _fields(growth.drawn.swapaxes(0, 1), capability.draws(count, random), followers)
     if not is_own["conversion"]:
-        drawn["conversion"] = findings.drawn[:, 0] / capability.value
+        drawn["conversion"] = growth.drawn[:, 0] / capability.value
     rate, fee = daily_rate(settings.discount_rate), float(findings.fee.value[0])
     stored: dict[str, Any] = {
         name: best[name] if is_own[name] else best[name].max() for name in PARAMETERS
@@ -59,7 +62,8 @@ def assemble(
     problem = Problem(
         capability=capability.value,
         followers=followers,
-        traffic=settings.traffic or _daily_traffic(history),
+        traffic=settings.traffic or usual.sum(),
+        usual_traffic=usual,
         fee=fee,
         discount_rate=rate,
         names=history.names,
@@ -83,11 +87,14 @@ def assemble(
         Estimate(fee / rate, low / rate, high / rate, findings.fee_basis),
         tuple(notes.readings),
         tuple(notes.warnings),
-        backtest,
+        judge_forecasts(panel, growth.trials),
         None,
-        traces,
+        traces(panel, history.names, growth.values_at, growth.trials),
         Draws.of(history.names, logs or {"fee": np.zeros((count, 1))}),
         tuple(float(f"{seen:.4g}") for seen in history.total(history.traffic, history.usable)),
+        growth.description,
+        growth.errors,
+        judge_decisions(panel, growth.trials),
     )
     table = _estimates(history, best, drawn, findings, settings)
     return Calibration(problem, Estimate(fee, low, high, findings.fee_basis), table, record)
@@ -108,14 +115,18 @@ def _fields(values: np.ndarray, capability: np.ndarray, followers: np.ndarray) -
     }
 
 
-def _daily_traffic(history: History) -> float:
-    traffic, days = (history.total(x, history.usable) for x in (history.traffic, history.elapsed))
-    return float(np.sum(traffic[days > 0] / days[days > 0]))
+def _usual_traffic(history: History, notes: Notes) -> np.ndarray:
+    if (usual := usual_traffic(history)).any():
+        return usual
+    notes.warnings.append(
+        "Nobody has traffic in the last four weeks, so usual traffic is the whole history's mean."
+    )
+    return ratio(*(history.total(x, history.usable) for x in (history.traffic, history.elapsed)))
 
 
-def _bounds(ratio: Ratio) -> tuple[np.ndarray, np.ndarray]:
-    reach = np.exp((ratio.error * stdtrit(ratio.freedom.clip(1), 0.975)).clip(0, 50))
-    return ratio.value / reach, ratio.value * reach
+def _bounds(found: Ratio) -> tuple[np.ndarray, np.ndarray]:
+    reach = np.exp((found.error * stdtrit(found.freedom.clip(1), 0.975)).clip(0, 50))
+    return found.value / reach, found.value * reach
 
 
 def _estimates(
@@ -128,6 +139,10 @@ def _estimates(
         low, high = interval(best[name], drawn[name])
         if name == "capability":
             low, high = _bounds(findings.capability)
+        if name in ("conversion", "growth") and (rates := findings.growth.rate_range):
+            low, high = (best[name] * end / best["growth"] for end in rates)
+        if name == "capacity" and findings.growth.rate_range:
+            low = history.followers[history.last]
         # Where the data say nothing, a finite bound would only echo the prior.
         if name in ("conversion", "word_of_mouth", "churn"):
             low = np.where(is_open[name], 0, low)
@@ -136,7 +151,7 @@ def _estimates(
         columns |= {name: best[name], f"{name}_low": low, f"{name}_high": high}
         if name in findings.basis:
             columns[f"{name}_basis"] = findings.basis[name]
-    if findings.start is not None:
-        low, high = _bounds(findings.start)
-        columns |= {"start": findings.start.value, "start_low": low, "start_high": high}
+    if findings.growth.start is not None:
+        low, high = _bounds(findings.growth.start)
+        columns |= {"start": findings.growth.start.value, "start_low": low, "start_high": high}
     return pl.DataFrame(columns).fill_nan(None)

@@ -1,108 +1,176 @@
-"""Forecast the later part of a history from the earlier part."""
+"""Forecast from several cuts of a history, and see what a plan made at each would have won.
 
-from collections.abc import Callable
+Rolling-origin evaluation: Tashman (2000), "Out-of-sample tests of forecasting accuracy",
+International Journal of Forecasting 16.
+"""
+
+from dataclasses import dataclass
 
 import numpy as np
+from jaxtyping import Bool, Float
+from scipy.special import stdtrit
 
-from jaxalloc._io.files.record import Backtest, Trace
-from jaxalloc._io.history.read import History
+from jaxalloc._io.files.record import Backtest, DecisionBacktest
+from jaxalloc._io.history.usual import RECENT_DAYS
 from jaxalloc._words import number
-from jaxalloc.solvers._calibration.step import run_freely
+from jaxalloc.solvers._calibration.forecast import Each, Predictor, quantiles_at
+from jaxalloc.solvers._calibration.panel import Panel, ratio, smoothed
+from jaxalloc.solvers._calibration.step import CHURN, gain
 
-_TRAINING = 0.75
+_MOST_CUTS, _FEWEST_CUTS, _FEWEST_ROWS, _FEWEST_CREATORS = 12, 2, 30, 8
 # A smaller lead than this over a baseline is not called a win.
 _MARGIN = 0.05
-_TRACES, _POINTS = 6, 48
+# The recent-rate rule leans towards the panel's rate with the weight of this many views.
+_PRIOR_VIEWS = 2000
+_MIN_RATIO, _MAX_RATIO = 0.5, 2.0
 
 
-def backtest(
-    history: History, refit: Callable[[History], np.ndarray]
-) -> tuple[Backtest, np.ndarray]:
-    """The verdict, and each row's forecast: NaN for a row that was used in the fit."""
-    is_early = history.time <= np.quantile(history.time, _TRAINING, method="lower")
-    trained = history.usable & is_early
-    early_traffic = history.total(history.traffic, trained)
-    is_scored = ~is_early & (early_traffic > 0)[history.creator]
-    if trained.sum() < 3 or not is_scored.any():
-        verdict = "The history is too short for a backtest, so the model is untested."
-        return Backtest(verdict, False, 0), np.full(len(is_early), np.nan)
-    is_known = is_early | history.first
-    forecast = _path(history, refit(history.keep(is_known)), is_known)
-    last_known = np.maximum.accumulate(np.where(is_known, np.arange(len(is_known)), 0))
-    rate = history.total(history.gain, trained) / early_traffic.clip(1e-300)
+@dataclass(frozen=True)
+class Trial:
+    """A forecast of the periods after a cut. Amounts run from the cut, over known traffic."""
 
-    def carried(steps: np.ndarray) -> np.ndarray:
-        # Where traffic is unknown, every method is told the true change.
-        walked = np.cumsum(np.where(history.usable, steps, history.gain))
-        return history.followers[last_known] + walked - walked[last_known]
+    cut: int
+    predictor: Predictor
+    views: Float[np.ndarray, "ahead creators"]
+    days: Float[np.ndarray, "ahead creators"]
+    actual: Float[np.ndarray, "ahead creators"]
+    expected: Float[np.ndarray, "ahead creators"]
+    is_scored: Bool[np.ndarray, "ahead creators"]
 
-    baselines = (carried(0 * history.gain), carried(rate[history.creator] * history.traffic))
-    errors = [
-        float(np.abs(guess - history.followers)[is_scored].mean())
-        for guess in (forecast, *baselines)
-    ]
-    rows = int(is_scored.sum())
-    return _judged(rows, *errors), np.where(is_scored, forecast, np.nan)
+    @property
+    def errors(self) -> Each:
+        """At the end of the forecast, for the creators who were scored."""
+        return (self.actual - self.expected)[-1, self.is_scored.any(axis=0)]
+
+    @property
+    def standard_errors(self) -> Each:
+        """The same, in units of the predictor's own scale."""
+        scale = self.predictor.variance.scale(self.views[-1], self.expected[-1], self.days[-1])
+        return ratio(self.errors, scale[self.is_scored.any(axis=0)])
 
 
-def _judged(rows: int, model: float, no_change: float, constant_rate: float) -> Backtest:
-    baselines = {"no change": no_change, "constant followers per view": constant_rate}
-    unbeaten = [name for name, error in baselines.items() if not model < (1 - _MARGIN) * error]
-    if not unbeaten:
-        outcome, advice = "The model beats both baselines", ""
-    else:
-        what = "either baseline" if unbeaten[1:] else f"the baseline of {unbeaten[0]}"
-        outcome, advice = f"The model does not beat {what}", " Treat the plan as a rough guide."
-    verdict = (
-        f"{outcome}: on the last {rows:,} rows it is off by {number(model, 3)} followers on "
-        f"average, against {number(no_change, 3)} for no change and {number(constant_rate, 3)} "
-        f"for constant followers per view.{advice}"
+def cuts_of(panel: Panel) -> list[int]:
+    """The periods after which forecasts start, end to end through the history's later half."""
+    last = len(panel.days) - 1
+    cuts = range(last - panel.horizon, max(last // 2, 2) - 1, -panel.horizon)[:_MOST_CUTS]
+    return [cut for cut in reversed(cuts) if panel.traffic[: cut + 1].any()]
+
+
+def run_trial(panel: Panel, cut: int, predictor: Predictor) -> Trial:
+    """Forecast from a fit made at the cut, given the traffic that really came."""
+    ahead = slice(cut + 1, cut + 1 + panel.horizon)
+    views, days, actual = (
+        amount[ahead].cumsum(axis=0) for amount in (panel.traffic, panel.elapsed, panel.gain)
     )
-    return Backtest(verdict, not unbeaten, rows, model, no_change, constant_rate)
+    start = panel.followers[cut]
+    expected = [gain(predictor.values, start, *step) for step in zip(views, days, strict=True)]
+    is_scored = (panel.elapsed[ahead] > 0) & panel.traffic[: cut + 1].any(axis=0)
+    return Trial(cut, predictor, views, days, actual, np.stack(expected), is_scored)
 
 
-def traces(history: History, values: np.ndarray, forecast: np.ndarray) -> tuple[Trace, ...]:
-    """Fit against data for the whole panel and the creators with most traffic, thinned."""
-    paths = (history.followers, _path(history, values, history.first), forecast)
-    busiest = np.argsort(-history.total(history.traffic, history.usable), kind="stable")
+def judge_forecasts(panel: Panel, trials: list[Trial]) -> Backtest:
+    """The model's errors beside those of three simple rules, and how often its ranges held."""
+    rows = sum(int(trial.is_scored.sum()) for trial in trials)
+    if rows < _FEWEST_ROWS or len(trials) < _FEWEST_CUTS:
+        verdict = (
+            f"The history is too short for a backtest, which needs {_FEWEST_ROWS} rows in its "
+            "later half, so the model is untested."
+        )
+        return Backtest(verdict, False, 0)
+    lifetime = ratio(panel.gain.cumsum(axis=0), panel.traffic.cumsum(axis=0))
+    recent, totals, held = _recent_rate(panel), np.zeros(4), []
+    days = panel.horizon * panel.step
+    for trial in trials:
+        rules = (0, lifetime[trial.cut] * trial.views, recent[trial.cut] * trial.views)
+        totals += [
+            np.abs(trial.actual - x)[trial.is_scored].sum() for x in (trial.expected, *rules)
+        ]
+        low, high = quantiles_at(days, trial.predictor.days, trial.predictor.quantiles)
+        held.append((low <= trial.standard_errors) & (trial.standard_errors <= high))
+    model, no_change, constant, rule = (totals / rows).tolist()
+    coverage = float(np.concatenate(held).mean())
+    baselines = {
+        "no change": no_change,
+        "constant followers per view": constant,
+        "the recent rate": rule,
+    }
+    unbeaten = [name for name, error in baselines.items() if not model < (1 - _MARGIN) * error]
+    outcome, advice = "The model beats all three baselines", ""
+    if unbeaten:
+        what = "any baseline" if unbeaten[2:] else f"the baseline of {' or '.join(unbeaten)}"
+        outcome, advice = f"The model does not beat {what}", " Treat the plan as a rough guide."
+    others = [f"{number(error, 3)} for {name}" for name, error in baselines.items()]
+    verdict = (
+        f"{outcome}: forecasting up to {number(days, 3)} days ahead from {len(trials)} past dates, "
+        f"it is off by {number(model, 3)} followers on average, against {others[0]}, {others[1]} "
+        f"and {others[2]}. Its 95 % ranges held {100 * coverage:.0f} % of the outcomes.{advice}"
+    )
+    figures = (model, no_change, constant, rule, coverage, len(trials), days)
+    return Backtest(verdict, not unbeaten, rows, *figures)
 
-    def own(creator: int) -> Trace:
-        rows = _thinned(np.flatnonzero(history.creator == creator))
-        return _trace(history.names[creator], history.time[rows], *(path[rows] for path in paths))
 
-    whole = [_summed(history, *paths)] if len(history.names) > 1 else []
-    return (*whole, *map(own, busiest[: _TRACES - len(whole)]))
-
-
-def _summed(history: History, *paths: np.ndarray) -> Trace:
-    """Outside its own dates, and between them, a creator counts as it was last (or first) seen."""
-    observed, fitted, forecast = paths
-    days, is_forecast = _thinned(np.unique(history.time)), ~np.isnan(forecast)
-    slot = np.searchsorted(days, history.time)
-
-    def total(path: np.ndarray) -> np.ndarray:
-        steps = np.where(history.first, 0, np.diff(path, prepend=0))
-        return path[history.first].sum() + np.bincount(slot, steps, len(days)).cumsum()
-
-    is_later = days >= history.time[is_forecast].min(initial=np.inf)
-    ahead = total(np.where(is_forecast, forecast, observed))[is_later]
-    name = f"all {len(history.names):,} creators together"
-    return _trace(name, days, total(observed), total(fitted), ahead)
+def _recent_rate(panel: Panel) -> np.ndarray:
+    """What a spreadsheet would do: followers per view, with a half-life of four weeks."""
+    gains, views = (
+        smoothed(amount * (panel.traffic > 0), RECENT_DAYS / panel.step)
+        for amount in (panel.gain, panel.traffic)
+    )
+    overall = ratio(gains.sum(axis=1), views.sum(axis=1))[:, None]
+    # Where traffic is not counted in views, the pull stays below that of a typical row.
+    prior = min(_PRIOR_VIEWS, np.median(panel.traffic[panel.traffic > 0]))
+    return ((gains + prior * overall) / (views + prior)).clip(0)
 
 
-def _thinned(values: np.ndarray) -> np.ndarray:
-    return values[np.unique(np.linspace(0, len(values) - 1, _POINTS).round().astype(int))]
+def threshold_plan(value: Each, floor: Each, cap: Each, budget: float) -> Each:
+    """Everyone gets the floor, and the rest fills the caps from the highest value a view down."""
+    order = np.argsort(-value, kind="stable")
+    room, traffic = (cap - floor)[order], floor.copy()
+    traffic[order] += (budget - floor.sum() - (room.cumsum() - room)).clip(0, room)
+    return traffic
 
 
-def _trace(name: str, *series: np.ndarray) -> Trace:
-    return Trace(name, *(tuple(float(f"{x:.9g}") for x in one[~np.isnan(one)]) for one in series))
+def judge_decisions(panel: Panel, trials: list[Trial]) -> DecisionBacktest | None:
+    """The extra followers that a limited plan promised, and those at the rates that followed."""
+    outcomes = [found for trial in trials if (found := _decide(panel, trial)) is not None]
+    if len(outcomes) <= _FEWEST_CUTS:
+        return None
+    promised, delivered = np.transpose(outcomes)
+    cuts, fraction = len(outcomes), float(delivered.sum() / promised.sum())
+    # The standard error of a ratio estimator, with the cuts as its sample.
+    error = float(np.std(delivered - fraction * promised, ddof=1) / promised.mean() / cuts**0.5)
+    low, high = (fraction + error * stdtrit(cuts - 1, [0.025, 0.975])).tolist()
+    verdict = (
+        f"At {cuts} past dates, a plan within {_MIN_RATIO:g} to {_MAX_RATIO:g} times usual traffic "
+        f"promised {number(promised.mean(), 3)} extra followers in "
+        f"{number(panel.horizon * panel.step, 3)} days, on average. At the followers per view "
+        f"that really followed it would have won {number(delivered.mean(), 3)}: "
+        f"{100 * fraction:.0f} % of the promise (95 % interval {100 * low:.0f} to "
+        f"{100 * high:.0f} %). "
+    )
+    if low <= 0:
+        verdict += "That does not show that the plan gains anything. "
+    verdict += "It assumes that a view which is moved wins followers as a usual one does."
+    means = float(promised.mean()), float(delivered.mean())
+    return DecisionBacktest(verdict, cuts, *means, fraction, low, high)
 
 
-def _path(history: History, values: np.ndarray, is_given: np.ndarray) -> np.ndarray:
-    restart = np.where(is_given, history.followers, np.nan)
-    columns = (values[:, history.creator], restart, history.traffic, history.elapsed, history.gain)
-    # Rounding the length up to a power of two spares most compilations.
-    rows = len(restart)
-    spare = max(4096, 1 << (rows - 1).bit_length()) - rows
-    padded = (np.pad(c, [(0, 0)] * (c.ndim - 1) + [(0, spare)], mode="edge") for c in columns)
-    return np.asarray(run_freely(*padded))[:rows]
+def _decide(panel: Panel, trial: Trial) -> tuple[float, float] | None:
+    """The plan ranks by followers per view alone, so it leans wholly on what was fitted."""
+    before = slice(max(trial.cut + 1 - panel.horizon, 0), trial.cut + 1)
+    days = np.full(len(trial.views[-1]), panel.horizon * panel.step)
+    usual = days * ratio(panel.traffic[before].sum(axis=0), panel.elapsed[before].sum(axis=0))
+    known = (usual > 0) & (trial.views[-1] > 0)
+    if known.sum() < _FEWEST_CREATORS:
+        return None
+    values, start = trial.predictor.values, panel.followers[trial.cut]
+
+    def per_view(change: np.ndarray, views: np.ndarray, elapsed: np.ndarray) -> np.ndarray:
+        lost = values[CHURN] * (start + change / 2) * elapsed
+        return (change + lost)[known] / views[known]
+
+    fitted = per_view(np.asarray(gain(values, start, usual, days)), usual, days)
+    real = per_view(trial.actual[-1], trial.views[-1], trial.days[-1])
+    usual = usual[known]
+    moved = threshold_plan(fitted, _MIN_RATIO * usual, _MAX_RATIO * usual, usual.sum()) - usual
+    promised = float(moved @ fitted)
+    return (promised, float(moved @ real)) if promised > 1e-9 * (usual @ np.abs(fitted)) else None

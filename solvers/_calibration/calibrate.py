@@ -10,10 +10,9 @@ from jaxalloc._io.history.merge import Notes
 from jaxalloc._io.history.read import History, read_history
 from jaxalloc._problem_checks import require_float64
 from jaxalloc.solvers._calibration.assemble import Findings, assemble
-from jaxalloc.solvers._calibration.backtest import backtest, traces
-from jaxalloc.solvers._calibration.blocks import make_blocks
-from jaxalloc.solvers._calibration.fit import Fit, draw_values, fit_growth
-from jaxalloc.solvers._calibration.intervals import bases, doubts, some
+from jaxalloc.solvers._calibration.growth import fit_panel
+from jaxalloc.solvers._calibration.intervals import caveats, some
+from jaxalloc.solvers._calibration.panel import make_panel
 from jaxalloc.solvers._calibration.result import Calibration
 from jaxalloc.solvers._calibration.revenue import Ratio, fit_capability, fit_fee
 from jaxalloc.solvers._calibration.settings import Settings, reading_options
@@ -38,6 +37,7 @@ def calibrate(
     draws: int | None = None,
     seed: int = 0,
     progress: Callable[[float, str], None] | None = None,
+    drift: str = "auto",
     **reading: Any,
 ) -> Calibration:
     """Fit a problem to a history of traffic and followers, with intervals and a backtest.
@@ -55,21 +55,31 @@ def calibrate(
         churn: the fraction of followers lost a day.
         capability: ρ for all; by default from `ad_revenue`, or else assumed to be 1.
         fee: r; by default from `follower_revenue`, or else assumed to be 0.01 a day.
-        traffic: A, a day; by default the sum of the creators' daily means.
+        traffic: A, a day; by default the sum of the creators' usual traffic.
         method: "steps" predicts each change from the followers before it, weighted for count
             noise. "increments" and "levels" are plain least squares of one curve a creator.
         draws: how many parameter sets stand for the uncertainty; 200, or fewer in a large panel.
         seed: of those draws.
         progress: called with the fraction done and a few words.
+        drift: "on" lets followers per view drift over time, "off" fits one fixed curve a creator,
+            and "auto" keeps the curve unless the history speaks against it.
         reading: how to read the history, such as `traffic_column="plays"`, `traffic_as="totals"`
             or `date_order="dmy"`; docs/file-formats.md lists them all.
     """
     settings = Settings(
-        discount_rate,
-        *(conversion, word_of_mouth, capacity, churn),
-        *(capability, fee, traffic),
-        *(method, draws, seed),
-        reading_options(reading),
+        discount_rate=discount_rate,
+        conversion=conversion,
+        word_of_mouth=word_of_mouth,
+        capacity=capacity,
+        churn=churn,
+        capability=capability,
+        fee=fee,
+        traffic=traffic,
+        method=method,
+        draws=draws,
+        seed=seed,
+        drift=drift,
+        reading=reading_options(reading),
     )
     inputs = [one for item in history for one in (item if isinstance(item, list) else [item])]
     return calibrate_with(inputs, settings, progress)
@@ -89,39 +99,22 @@ def calibrate_with(
     history = _without_idle_start(whole, notes)
     capability, capability_basis = _capability(whole, settings, notes)
     report(0.1, "fitting")
-    fit, start = _fit(history, capability.value, settings)
-    report(0.2, "backtesting")
-    verdict, forecast = backtest(
-        history, lambda part: _fit(part, capability.value, settings)[0].values
-    )
-    random = np.random.default_rng(settings.seed)
-    count = settings.draws or int(np.clip(200_000 // len(history.names), 40, 200))
-    drawn = draw_values(fit, count, random, lambda done: report(0.3 + 0.7 * done, "drawing"))
-    grew = history.total(history.gain, history.usable) > 0
-    basis = bases(fit, settings.modes, drawn, grew) | {"capability": capability_basis}
+    panel, random = make_panel(history), np.random.default_rng(settings.seed)
+    growth = fit_panel(history, panel, capability.value, settings, random, report)
+    basis = growth.basis | {"capability": capability_basis}
+    # A drifting level explains its own placeholders.
+    explained = ["word_of_mouth", "capacity"] if growth.rate_range else []
     if notes.kinds["followers"] == "counts" and settings.reading.start_followers is None:
         # Both are measured from zero followers, and the history does not say where that is.
         for name in ("conversion", "capacity"):
             basis[name] = np.where(basis[name] == "assumed", "assumed", "undetermined")
-        notes.warnings += doubts({"word_of_mouth": basis["word_of_mouth"]}, history.names)
-    else:
-        notes.warnings += doubts(basis, history.names)
-    _warn(history, fit, grew, settings, notes)
-    fee, fee_basis = _fee(whole, capability, fit, settings, notes)
-    findings = Findings(fit.values, drawn, capability, fee, fee_basis, start, basis)
-    shown = traces(history, fit.values, forecast)
-    return assemble(whole, settings, findings, notes, verdict, shown, random)
-
-
-def _fit(history: History, capability: np.ndarray, settings: Settings) -> tuple[Fit, Ratio | None]:
-    modes = settings.modes
-    fit = fit_growth(make_blocks(history, modes[CHURN] != 0), capability, modes)
-    if settings.method == "steps":
-        return fit, None
-    # Imported here: the usual method need not wait for optimistix to load.
-    from jaxalloc.solvers._calibration.whole_curve import fit_whole_curves
-
-    return fit_whole_curves(history, fit, settings.method == "levels")
+            explained.append(name)
+    notes.warnings += caveats({k: v for k, v in basis.items() if k not in explained}, history.names)
+    _warn(history, settings, notes)
+    notes.warnings += growth.warnings
+    fee, fee_basis = _fee(whole, capability, growth.values, settings, notes)
+    findings = Findings(growth, panel, capability, fee, fee_basis, basis)
+    return assemble(whole, settings, findings, notes, random)
 
 
 def _exactly(value: float, size: int) -> Ratio:
@@ -148,11 +141,11 @@ def _capability(history: History, settings: Settings, notes: Notes) -> tuple[Rat
 
 
 def _fee(
-    history: History, capability: Ratio, fit: Fit, settings: Settings, notes: Notes
+    history: History, capability: Ratio, values: np.ndarray, settings: Settings, notes: Notes
 ) -> tuple[Ratio, str]:
     if settings.fee is not None:
         return _exactly(settings.fee, 1), "assumed"
-    if (found := fit_fee(history, capability, fit.values)) is not None:
+    if (found := fit_fee(history, capability, values)) is not None:
         return found, "fitted"
     notes.warnings.append(
         f"There is no follower revenue, so a follower is assumed to be worth {_ASSUMED_FEE} views "
@@ -187,8 +180,8 @@ def _without_idle_start(history: History, notes: Notes) -> History:
     return history.keep(~(is_leading & np.roll(is_leading, -1) & is_late[history.creator]))
 
 
-def _warn(history: History, fit: Fit, grew: np.ndarray, settings: Settings, notes: Notes) -> None:
-    names = history.names
+def _warn(history: History, settings: Settings, notes: Notes) -> None:
+    names, grew = history.names, history.total(history.gain, history.usable) > 0
     is_blank = history.total(history.traffic, history.usable) == 0
     if is_blank.any():
         notes.warnings.append(
@@ -207,8 +200,4 @@ def _warn(history: History, fit: Fit, grew: np.ndarray, settings: Settings, note
         notes.warnings.append(
             "Followers often fall, which growth alone cannot explain. Try "
             f"{settings.reading.spell('churn', 'shared')}."
-        )
-    if not fit.is_settled:
-        notes.warnings.append(
-            "The fit did not settle, so the model may not suit these data. Try pooled parameters."
         )

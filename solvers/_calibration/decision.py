@@ -1,6 +1,7 @@
 """Carry the uncertainty of a fit to the decision."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -8,27 +9,33 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float
+from scipy.special import stdtrit
 
-from jaxalloc._growth import bass_gain, creators
-from jaxalloc._io.files.record import CalibrationRecord, Draws, Outlook
-from jaxalloc._policies.base import Policy
+from jaxalloc._growth import growth_rate
+from jaxalloc._io.files.record import CalibrationRecord, DecisionBacktest, Draws, Estimate, Outlook
 from jaxalloc._policies.splits import Myopic
-from jaxalloc._problem import Problem, anonymous, departures, each, share_limits, unchecked
-from jaxalloc._revenue import stock
+from jaxalloc._problem import (
+    Problem,
+    anonymous,
+    departures,
+    each,
+    has_ratios,
+    share_limits,
+    unchecked,
+    usual_shares,
+)
 from jaxalloc._solution import Solution
+from jaxalloc._words import number
+from jaxalloc.solvers._calibration.backtest import threshold_plan
 from jaxalloc.solvers._calibration.intervals import estimate, some
-from jaxalloc.solvers._evaluate import evaluate
+from jaxalloc.solvers._calibration.replay import followers_won, replay, replay_times
 from jaxalloc.solvers._plan import checked_period, plan
 from jaxalloc.solvers._solve import solve
 from jaxalloc.solvers._sweep import sweep
 
-# Beyond these sizes transcription, and then replaying it under each draw, take minutes.
+# Beyond this size, a numeric solve just for the intervals would take minutes.
 _MOST_TRANSCRIBED = 300
-_MOST_REPLAYS = 40
 _FAR = 10
-# Discounted times δt, dense early where the switches crowd, and the trapezoid rule in their log.
-CLOCK = np.geomspace(1e-7, 40, 200)
-_WEIGHTS = np.log(CLOCK[1] / CLOCK[0]) * CLOCK * np.exp(-CLOCK)
 
 
 def outlook(
@@ -43,31 +50,127 @@ def outlook(
     Re-optimising the NPV under each draw would count on knowledge that nobody has.
     """
     length, batch = checked_period(problem, period), drawn_problems(problem, record.draws)
-    notes, worth = [], None
-    if not departures(problem):
-        solution = solution if solution and solution.method == "index" else solve(problem)
-        exposure = solution.exposure_at(CLOCK / float(problem.discount_rate))
-        judge = Partial(assess, exposure=exposure, period=length)
-        npv, gain, traffic = map_problems(judge, batch, progress)
-        # The exact NPV is known for the estimate, which takes out the quadrature's error.
-        error = npv[0] - float(solution.npv)
-        worth = npv - error, np.where(np.abs(gain) < 1e-10 * npv, 0, gain)
+    notes = []
+    if departures(problem):
+        notes.append(f"With {' and '.join(departures(problem))}, the chances are approximate.")
+    if has_ratios(problem):
+        is_served = _is_raised(problem, batch)
     else:
         traffic = map_problems(Partial(traffic_by_index, period=length), batch, progress)
-        notes.append(f"With {' and '.join(departures(problem))}, the chances are approximate.")
-        if solution is not None or problem.size <= _MOST_TRANSCRIBED:
-            policy = (solution or solve(problem, throw=False, progress=progress)).policy
-            few = _draws_of(batch, slice(_MOST_REPLAYS + 1))
-            worth = map_problems(Partial(replay, policy=policy), few, progress)
-    chances = tuple((traffic[1:] > 0).mean(axis=0).round(4).tolist())
-    notes += _beyond_the_data(problem, record, traffic[0])
-    if worth is None or not np.isfinite(worth).all():
+        is_served = traffic > 0
+        notes += _beyond_the_data(problem, record, traffic[0])
+    ahead = Outlook(float(period), tuple(is_served[1:].mean(axis=0).round(4).tolist()), None, None)
+    can_solve = not departures(problem) or has_ratios(problem) or problem.size <= _MOST_TRANSCRIBED
+    if solution is None and can_solve:
+        solution = solve(problem, throw=False, progress=progress)
+    found = None
+    if solution is not None:
+        times = replay_times(problem)
+        schedule = (times, solution.exposure_at(times), length, solution.exposure_at(length))
+        found = map_problems(Partial(_assess, schedule=jax.device_put(schedule)), batch, progress)
+    if solution is None or found is None or not np.isfinite([*found.values()]).all():
         notes.append("The problem is too large or too stiff for an interval on the NPV.")
-        return Outlook(float(period), chances, None, None, " ".join(notes))
+        return replace(ahead, note=" ".join(notes))
     if "undetermined" in record.basis.get("capacity", ""):
         notes.append("Capacity is unknown, so the long run in these figures rests on a guess.")
-    npv, gain = (estimate(values[0], values[1:]) for values in worth)
-    return Outlook(float(period), chances, npv, gain, " ".join(notes))
+    # The exact NPV is known for the estimate, which takes out the quadrature's error.
+    npv = found["npv"] - found["npv"][0] + float(solution.npv)
+    over_myopic = np.where(np.abs(found["over_myopic"]) < 1e-10 * npv, 0, found["over_myopic"])
+    ahead = replace(ahead, npv=_central(npv), gain_over_myopic=_central(over_myopic))
+    if ahead.npv and ahead.npv.value != npv[0]:
+        notes.append(
+            "The NPV given is the median of the draws. The fitted problem's own, "
+            f"{number(npv[0], 4)}, is off centre, since the errors in capacity lean one way."
+        )
+    if problem.usual_traffic is not None:
+        ahead = _with_gains_over_usual(ahead, found, record.decision_backtest, notes)
+    return replace(ahead, note=" ".join(notes))
+
+
+def _central(values: np.ndarray) -> Estimate:
+    """The fitted problem's own value, unless skewed draws leave that in a tail: then the median."""
+    low, median, high = np.quantile(values[1:], [0.05, 0.5, 0.95])
+    is_central = low <= values[0] <= high or np.isclose(values[0], median, rtol=1e-6, atol=0)
+    return estimate(values[0] if is_central else median, values[1:])
+
+
+def _with_gains_over_usual(
+    ahead: Outlook, found: dict[str, np.ndarray], past: DecisionBacktest | None, notes: list[str]
+) -> Outlook:
+    """A plan favours creators who were overestimated, so it delivers less than it promises.
+
+    This is the optimiser's curse: Smith and Winkler (2006), Management Science 52.
+    """
+    count, kept = len(found["npv"]) - 1, np.ones(len(found["npv"]))
+    if past is None:
+        notes.append(
+            "No backtest shows how much of a promised gain in followers arrives. A plan favours "
+            "creators who were overestimated, so expect less."
+        )
+    else:
+        # Evenly spaced quantiles of Student's t, which the backtest's interval also uses.
+        shocks = stdtrit(past.cuts - 1, np.arange(1, count + 1) / (count + 1))
+        error = (past.high - past.fraction) / stdtrit(past.cuts - 1, 0.975)
+        kept = min(past.fraction, 1) + error * np.append(0, shocks)
+        notes.append(
+            f"Gains over usual traffic count {100 * kept[0]:.0f} % of the promised followers, from "
+            "the backtest of plans within 0.5 to 2 times usual; a bolder plan may deliver less. "
+            "The long run assumes that you keep refitting and replanning."
+        )
+    return replace(
+        ahead,
+        gain_over_usual=_central(found["advertising"] + kept * found["fees"]),
+        gain_in_period=_central(found["period_advertising"] + kept * found["period_fees"]),
+        extra_followers=_central(kept * found["period_followers"]),
+    )
+
+
+@jax.jit
+def _assess(problem: Problem, schedule: tuple[Array, ...]) -> dict[str, Array]:
+    """A schedule's NPV, its gain over myopic, and the parts of its gain over usual traffic."""
+    times, exposure, period, planned = schedule
+    budget = problem.traffic_until(times)
+    own = replay(problem, times, exposure)
+    shares = Myopic()(jnp.zeros(()), problem.followers, problem)
+    myopic = replay(problem, times, jnp.outer(budget, shares))
+    npv = own.advertising + own.fees
+    found = {"npv": npv, "over_myopic": npv - myopic.advertising - myopic.fees}
+    if problem.usual_traffic is None:
+        return found
+    usual = replay(problem, times, jnp.outer(budget, usual_shares(problem)))
+    ordinary = problem.traffic_until(period) * usual_shares(problem)
+    won, anyway = (
+        followers_won(problem, problem.followers, x, period) for x in (planned, ordinary)
+    )
+    extra = each(problem, "count") * (won - anyway)
+    return found | {
+        "advertising": own.advertising - usual.advertising,
+        "fees": own.fees - usual.fees,
+        "period_advertising": problem.capability @ (planned - ordinary),
+        "period_fees": (problem.capability * _follower_worth(problem)) @ extra,
+        "period_followers": extra.sum(),
+    }
+
+
+def _follower_worth(problem: Problem) -> Float[Array, " creators"]:
+    """In views: the discounted fees of one follower, until it leaves or the horizon comes."""
+    decay = problem.discount_rate + each(problem, "churn")
+    lasting = 1.0 if problem.horizon is None else -jnp.expm1(-decay * problem.horizon)
+    return problem.fee * lasting / decay
+
+
+@jax.jit
+def _value_per_view(problem: Problem) -> Float[Array, " creators"]:
+    rate = growth_rate(problem, problem.followers)
+    return problem.capability * (1 + _follower_worth(problem) * rate)
+
+
+def _is_raised(problem: Problem, batch: Problem) -> np.ndarray:
+    """Whom each draw gives more than usual, by the value of a view today."""
+    floor, cap = map(np.asarray, share_limits(problem))
+    values = map_problems(Partial(_value_per_view), batch)
+    shares = np.stack([threshold_plan(value, floor, cap, 1.0) for value in values])
+    return shares > np.asarray(usual_shares(problem)) * (1 + 1e-9)
 
 
 def _beyond_the_data(problem: Problem, record: CalibrationRecord, traffic: np.ndarray) -> list[str]:
@@ -79,15 +182,14 @@ def _beyond_the_data(problem: Problem, record: CalibrationRecord, traffic: np.nd
         return []
     return [
         f"The plan gives {some(problem.labels, is_far)} over {_FAR} times the traffic of their "
-        "whole history, which cannot show that the fit holds there; max_share caps that."
+        "whole history, which cannot show that the fit holds there; --min-ratio and --max-ratio "
+        "keep a plan near usual traffic."
     ]
 
 
 def drawn_problems(problem: Problem, draws: Draws) -> Problem:
     """One batch: the problem itself, and then each draw. A creator added since stays as it is."""
-    place = {name: number for number, name in enumerate(draws.names)}
-    column = np.array([place.get(name, -1) for name in problem.labels])
-    count = draws.count + 1
+    column, count = draws.columns(problem.labels), draws.count + 1
     batch = jax.tree.map(
         lambda leaf: np.broadcast_to(leaf, (count, *leaf.shape)), anonymous(problem)
     )
@@ -124,41 +226,11 @@ def _draws_of(batch: Problem, draws: slice) -> Problem:
     return jax.tree.map(lambda leaf: leaf[draws], batch)
 
 
-def assess(
-    problem: Problem, exposure: Float[Array, "clock creators"], period: Float[Array, ""]
-) -> tuple[Array, Array, Array]:
-    """A path's NPV in a base problem, its gain over myopic, and the optimum's first period."""
-    npv, gain = _beside_myopic(problem, exposure)
-    return npv, gain, traffic_by_index(problem, period)
-
-
-@jax.jit
-def path_npv(problem: Problem, exposure: Float[Array, "clock creators"]) -> Float[Array, ""]:
-    """The NPV in a base problem of exposures at the times `CLOCK`/δ."""
-    count, kappa = each(problem, "count"), problem.fee / problem.discount_rate
-    won = count * bass_gain(problem.followers, exposure / count, creators(problem))
-    return stock(problem) + _WEIGHTS @ ((exposure + kappa * won) @ problem.capability)
-
-
-@jax.jit
-def _beside_myopic(problem: Problem, exposure: Array) -> tuple[Array, Array]:
-    shares = Myopic()(jnp.zeros(()), problem.followers, problem)
-    myopic = jnp.outer(CLOCK * problem.traffic / problem.discount_rate, shares)
-    npv = path_npv(problem, exposure)
-    return npv, npv - path_npv(problem, myopic)
-
-
 def traffic_by_index(problem: Problem, period: Float[Array, ""]) -> Float[Array, " creators"]:
     """The index rule's plan if churn only shortens a follower's life, cut to the share limits."""
     lifetime = problem.discount_rate / (problem.discount_rate + each(problem, "churn").mean())
     steady = jnp.maximum(problem.traffic_until(period) / period, 1e-100)
-    limits = dict.fromkeys(("churn", "min_share", "max_share", "horizon"))
+    limits = dict.fromkeys(("churn", "min_share", "max_share", "min_ratio", "max_ratio", "horizon"))
     base = unchecked(problem, fee=problem.fee * lifetime, traffic=steady, **limits)
     floor, cap = (steady * period * share for share in share_limits(problem))
     return plan(base, period, "index", throw=False).traffic.clip(floor, cap)
-
-
-def replay(problem: Problem, policy: Policy) -> tuple[Array, Array]:
-    """A policy's NPV, and its gain over myopic."""
-    npv, myopic = (evaluate(problem, rule, 1e-6).npv for rule in (policy, Myopic()))
-    return npv, npv - myopic

@@ -27,10 +27,14 @@ class Evidence(eqx.Module):
 
 @dataclass(frozen=True)
 class Noise:
-    """Each creator's variance as a multiple of count noise, and its degrees of freedom."""
+    """Each creator's variance as a multiple of count noise, and its degrees of freedom.
+
+    `autocorrelation` is that of the panel's residuals at lag one, in standard errors.
+    """
 
     dispersion: np.ndarray
     freedom: np.ndarray
+    autocorrelation: float = 0.0
 
 
 def frame_of(blocks: Blocks) -> tuple[np.ndarray, np.ndarray]:
@@ -56,31 +60,31 @@ def gather_evidence(
         np.vstack([anchor[:, owner], *rows, blocks.traffic, blocks.elapsed])
     )
     slopes[CHURN] *= fits_churn or values is None
-    misses = blocks.gain - expected
+    residuals = blocks.gain - expected
     usual = blocks.rate[owner] * blocks.traffic
     lost = anchor[CHURN, owner] * (blocks.start + blocks.gain / 2) * blocks.elapsed
     events = usual if values is None else np.abs(expected + lost) + lost + 0.02 * usual
-    size = blocks.total(np.ones_like(misses))
+    size = blocks.total(np.ones_like(residuals))
     # Half a follower more than was seen keeps "none in a thousand views" from meaning "never".
     events = events + ((0.5 if blocks.is_counted else blocks.unit) / size.clip(1))[owner]
     if values is None:
         noise = Noise(0.01 * blocks.total(events) / size.clip(1) + blocks.unit, size)
     else:
-        noise = _noise(blocks, misses, slopes, events, (size - spent).clip(0))
+        noise = _noise(blocks, residuals, slopes, events, (size - spent).clip(0))
     errors = np.sqrt(noise.dispersion[owner] * events + blocks.rounding[owner] ** 2 / 6)
-    root, target = compress(blocks.creator, slopes / errors, misses / errors, len(centre))
+    root, target = compress(blocks.creator, slopes / errors, residuals / errors, len(centre))
     return Evidence(root, target, anchor, centre, width), noise
 
 
 def compress(
-    creator: np.ndarray, slopes: np.ndarray, misses: np.ndarray, size: int
+    creator: np.ndarray, slopes: np.ndarray, residuals: np.ndarray, size: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """The four-row least-squares problem of each creator that is equivalent to all its rows."""
     normal = np.empty((size, 4, 4))
     for row, column in zip(*np.triu_indices(4), strict=True):
         products = np.bincount(creator, slopes[row] * slopes[column], size)
         normal[:, row, column] = normal[:, column, row] = products
-    pull = np.stack([np.bincount(creator, slope * misses, size) for slope in slopes], axis=1)
+    pull = np.stack([np.bincount(creator, slope * residuals, size) for slope in slopes], axis=1)
     scale = np.sqrt(np.einsum("nii->ni", normal))
     scale[scale == 0] = 1
     strength, axes = np.linalg.eigh(normal / scale[:, :, None] / scale[:, None, :])
@@ -91,13 +95,17 @@ def compress(
 
 
 def _noise(
-    blocks: Blocks, misses: np.ndarray, slopes: np.ndarray, events: np.ndarray, freedom: np.ndarray
+    blocks: Blocks,
+    residuals: np.ndarray,
+    slopes: np.ndarray,
+    events: np.ndarray,
+    freedom: np.ndarray,
 ) -> Noise:
     owner, errors = blocks.creator, np.sqrt(events)
-    scaled = misses / errors
+    scaled = residuals / errors
     squares = blocks.total(scaled**2 - blocks.rounding[owner] ** 2 / (6 * events)).clip(0)
     if not blocks.is_counted:
-        # Misses that the curve could absorb are the prior's pull, not noise: let the data win.
+        # Residuals that the curve could absorb are the prior's pull, not noise: let the data win.
         root, target = compress(owner, slopes / errors, scaled, len(freedom))
         has_spare = blocks.total(np.ones_like(scaled)) > root.any(axis=1).sum(axis=0)
         squares[has_spare & ((target**2).sum(axis=0) > 0.999 * squares)] *= 1e-3
@@ -114,20 +122,24 @@ def _noise(
     else:
         typical = 0.1 * events.mean()
     dispersion = (squares + _BORROWED_BLOCKS * typical) / (freedom + _BORROWED_BLOCKS)
-    dispersion = np.maximum(dispersion * _persistence(blocks, scaled, squares), floor)
-    return Noise(dispersion, freedom + np.minimum(freedom.sum() - freedom, 5 * _BORROWED_BLOCKS))
+    correlation, significance = _autocorrelation(blocks, scaled, squares)
+    if significance >= 2:
+        # The variance of a mean grows when good and bad days come in runs.
+        dispersion *= (1 + min(correlation, 0.8)) / (1 - min(correlation, 0.8))
+    borrowed = np.minimum(freedom.sum() - freedom, 5 * _BORROWED_BLOCKS)
+    return Noise(np.maximum(dispersion, floor), freedom + borrowed, significance)
 
 
-def _persistence(blocks: Blocks, scaled: np.ndarray, squares: np.ndarray) -> float:
-    """How much the variance of a mean grows because good and bad days come in runs."""
+def _autocorrelation(
+    blocks: Blocks, scaled: np.ndarray, squares: np.ndarray
+) -> tuple[float, float]:
+    """Of the residuals at lag one, and the same in standard errors."""
     owner = blocks.creator
     weight = blocks.total(np.ones_like(scaled)) / blocks.total(scaled**2).clip(1e-300)
     standard = scaled * np.sqrt(weight * (squares > 0))[owner]
     products = (standard[1:] * standard[:-1])[owner[1:] == owner[:-1]]
-    if not len(products) or products.mean() < 2 / np.sqrt(len(products)):
-        return 1.0
-    correlation = min(products.mean(), 0.8)
-    return (1 + correlation) / (1 - correlation)
+    count = max(len(products), 1)
+    return float(products.sum() / count), float(products.sum() / np.sqrt(count))
 
 
 _coefficients = jax.jit(coefficients)

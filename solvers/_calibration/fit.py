@@ -9,7 +9,7 @@ import numpy as np
 from jaxalloc.solvers._calibration.blocks import Blocks
 from jaxalloc.solvers._calibration.evidence import Evidence, Noise, gather_evidence
 from jaxalloc.solvers._calibration.mixing import Setting, mix
-from jaxalloc.solvers._calibration.posterior import Point, Survey, find_mode, survey
+from jaxalloc.solvers._calibration.posterior import Curvature, Point, curvature_at, find_mode
 from jaxalloc.solvers._calibration.prior import Prior, Sharing, learn_spread, make_prior
 from jaxalloc.solvers._calibration.step import CHURN
 
@@ -28,7 +28,7 @@ class Fit:
     """
 
     point: Point
-    survey: Survey
+    curvature: Curvature
     evidence: Evidence
     noise: Noise
     prior: Prior
@@ -36,7 +36,7 @@ class Fit:
 
     @property
     def values(self) -> np.ndarray:
-        return np.asarray(self.survey.values)
+        return np.asarray(self.curvature.values)
 
 
 def fit_growth(blocks: Blocks, capability: np.ndarray, modes: Sequence[Sharing]) -> Fit:
@@ -56,7 +56,7 @@ def fit_growth(blocks: Blocks, capability: np.ndarray, modes: Sequence[Sharing])
         before = point
         for _ in range(_PANEL_STEPS):
             point = jax.device_get(find_mode(evidence, panel.held(), point, _STEPS))
-            found = jax.device_get(survey(evidence, panel.prior, point))
+            found = jax.device_get(curvature_at(evidence, panel.prior, point))
             if is_steady := panel.learn(found):
                 break
         values, spread = found.values, np.asarray(panel.prior.spread)
@@ -80,7 +80,7 @@ class _Panel:
     def held(self) -> Prior:
         return _holding(self.prior, self.common)
 
-    def learn(self, found: Survey) -> bool:
+    def learn(self, found: Curvature) -> bool:
         """Take one step, and say whether it was negligible."""
         pooled = np.asarray(self.prior.is_pooled_common)
         system, move = np.asarray(found.system)[pooled][:, pooled], np.zeros(5)
@@ -99,7 +99,9 @@ def _holding(prior: Prior, common: np.ndarray) -> Prior:
     """The prior with the pooled creators' means held at given values."""
     pooled = prior.is_pooled_common
     return replace(
-        prior, common=np.where(pooled, common, prior.common), doubt=prior.doubt * ~pooled
+        prior,
+        common=np.where(pooled, common, prior.common),
+        common_spread=prior.common_spread * ~pooled,
     )
 
 
@@ -120,34 +122,38 @@ def stable_inverse(matrices: np.ndarray) -> np.ndarray:
 def draw_values(
     fit: Fit, count: int, random: np.random.Generator, tick: Callable[[float], None]
 ) -> np.ndarray:
-    """Refit with the data and the prior each shaken by its own uncertainty, and then mix.
+    """Refit with the data and the prior each perturbed by its own uncertainty, and then mix.
 
     For a linear model the refits are exact posterior draws. Unlike a normal approximation, they
-    follow the curved valley along which capacity and word of mouth trade off.
+    follow the curved valley along which capacity and word of mouth trade off. This is the
+    randomised maximum likelihood of Oliver, He and Reynolds (1996), ECMOR V.
     """
     prior, shape = fit.prior, fit.values.shape
 
-    def doubted(freedom: np.ndarray) -> np.ndarray:
+    def scale_draws(freedom: np.ndarray) -> np.ndarray:
         """Factors on standard deviations that are themselves estimates."""
         freedom = freedom.clip(2)
         return np.sqrt(freedom / random.chisquare(freedom, (count, *freedom.shape)))
 
-    learnt = (1 - np.asarray(fit.survey.variance) / np.asarray(prior.spread) ** 2).clip(0, 1)
+    learnt = (1 - np.asarray(fit.curvature.variance) / np.asarray(prior.spread) ** 2).clip(0, 1)
     spread_freedom = np.where(prior.is_pooled, (learnt**2).sum(axis=1, keepdims=True) + 4, 1e6)
-    spreads, noises = np.asarray(prior.spread) * doubted(spread_freedom), doubted(fit.noise.freedom)
-    covariance = stable_inverse(np.asarray(fit.survey.system))
+    spreads, noises = (
+        np.asarray(prior.spread) * scale_draws(spread_freedom),
+        scale_draws(fit.noise.freedom),
+    )
+    covariance = stable_inverse(np.asarray(fit.curvature.system))
     means = random.multivariate_normal(fit.point.common, covariance, count, check_valid="ignore")
     points = []
     for mean, spread, noise in zip(means, spreads, noises, strict=True):
         target = fit.evidence.target + noise * random.standard_normal(shape)
-        shaken = replace(
+        perturbed = replace(
             prior,
             offset=prior.offset + prior.is_own * spread * random.standard_normal(shape),
-            common=prior.common + prior.doubt * random.standard_normal(5),
+            common=prior.common + prior.common_spread * random.standard_normal(5),
         )
         if shape[1] >= _FEW:
-            shaken = _holding(shaken, mean)
-        refit = find_mode(replace(fit.evidence, target=target), shaken, fit.point, _DRAW_STEPS)
+            perturbed = _holding(perturbed, mean)
+        refit = find_mode(replace(fit.evidence, target=target), perturbed, fit.point, _DRAW_STEPS)
         points.append(jax.device_get(refit))
         tick(len(points) / count)
     logs, common = map(np.stack, zip(*points, strict=True))

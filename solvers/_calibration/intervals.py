@@ -37,7 +37,7 @@ def bases(
 ) -> dict[str, np.ndarray]:
     """Each value's ground: "fitted", "borrowed" from the others, "undetermined" or "assumed"."""
     own = np.asarray(fit.prior.is_own)
-    information = np.moveaxis(np.asarray(fit.survey.information), -1, 0) * (own & own.T)
+    information = np.moveaxis(np.asarray(fit.curvature.information), -1, 0) * (own & own.T)
     errors = np.sqrt(np.einsum("nii->in", stable_inverse(information)).clip(0))
     found = {}
     for row, (name, mode) in enumerate(zip(PARAMETERS, modes, strict=True)):
@@ -53,7 +53,7 @@ def bases(
     return found
 
 
-def doubts(basis: dict[str, np.ndarray], names: Sequence[str]) -> list[str]:
+def caveats(basis: dict[str, np.ndarray], names: Sequence[str]) -> list[str]:
     """A sentence for each parameter that some creators' own rows do not settle."""
     remedies = {
         "borrowed": "It is borrowed from the other creators.",

@@ -3,6 +3,7 @@
 Levenberg–Marquardt on an arrow-shaped system: a 4×4 block for each creator, joined by five common
 numbers. General solvers would treat it as dense, or damp all creators alike; here the cost is
 linear in creators and each has its own damping. A cost is twice a negative log probability.
+See Nocedal and Wright (2006), "Numerical Optimization", section 10.3.
 """
 
 from typing import NamedTuple
@@ -13,7 +14,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxalloc.solvers._calibration.evidence import Evidence
 from jaxalloc.solvers._calibration.prior import Prior
-from jaxalloc.solvers._calibration.stacked import apply, flip, invert, product
+from jaxalloc.solvers._calibration.stacked import apply, invert, product, transpose
 from jaxalloc.solvers._calibration.step import CAPACITY, AnyArray, coefficients
 
 _LONGEST_STEP = 1.5
@@ -26,7 +27,7 @@ class Point(NamedTuple):
     common: Float[AnyArray, " 5"]
 
 
-class Survey(NamedTuple):
+class Curvature(NamedTuple):
     """The neighbourhood of a point.
 
     Attributes:
@@ -57,9 +58,9 @@ class _State(NamedTuple):
 def find_mode(evidence: Evidence, prior: Prior, start: Point, steps: ArrayLike) -> Point:
     """Take up to `steps` steps; fewer once the cost stops falling.
 
-    A common number whose `doubt` is zero is held at the prior's value.
+    A common number whose `common_spread` is zero is held at the prior's value.
     """
-    common = jnp.where(prior.doubt > 0, start.common, prior.common)
+    common = jnp.where(prior.common_spread > 0, start.common, prior.common)
     start = Point(jnp.where(prior.is_own, start.logs, prior.centre(common)), common)
     state = _State(start, jnp.full_like(evidence.centre, 0.1), jnp.ones(()), jnp.asarray(steps))
     return jax.lax.while_loop(
@@ -68,12 +69,12 @@ def find_mode(evidence: Evidence, prior: Prior, start: Point, steps: ArrayLike) 
 
 
 @jax.jit
-def survey(evidence: Evidence, prior: Prior, point: Point) -> Survey:
+def curvature_at(evidence: Evidence, prior: Prior, point: Point) -> Curvature:
     """Describe a mode."""
 
     def information_at(logs: AnyArray) -> Array:
         slopes = _slopes(evidence, prior, logs)
-        return product(flip(slopes), slopes)
+        return product(transpose(slopes), slopes)
 
     information, pull_back = jax.vjp(information_at, point.logs)
     inverse, response, system = _eliminate(prior, information, jnp.zeros(()))
@@ -81,29 +82,31 @@ def survey(evidence: Evidence, prior: Prior, point: Point) -> Survey:
     # Without the log determinant, a large panel of weak creators would drift to wherever its
     # parameters can bend most to the noise.
     (volume,) = pull_back(own[:, None] * inverse * own[None] / 2)
-    force = -deviation * own / prior.spread**2 - apply(flip(response), volume)
-    slope = _gathered(prior, force) + (point.common - prior.common) / prior.doubt**2
+    gradient = -deviation * own / prior.spread**2 - apply(transpose(response), volume)
+    slope = _gathered(prior, gradient) + (point.common - prior.common) / prior.common_spread**2
     variance = jnp.diagonal(inverse).T
-    return Survey(prior.values(point.logs), deviation, information, variance, system, slope)
+    return Curvature(prior.values(point.logs), deviation, information, variance, system, slope)
 
 
 def _step(evidence: Evidence, prior: Prior, state: _State) -> _State:
     own, (logs, common) = prior.is_own, state.point
-    precision, is_free = own / prior.spread**2, prior.doubt > 0
-    conviction = is_free / jnp.where(is_free, prior.doubt, 1) ** 2
+    precision, is_free = own / prior.spread**2, prior.common_spread > 0
+    common_precision = is_free / jnp.where(is_free, prior.common_spread, 1) ** 2
 
     def costs(logs: AnyArray, centre: Array) -> Array:
-        found = (misses_at(evidence, prior, logs) ** 2 + precision * (logs - centre) ** 2).sum(
+        found = (residuals_at(evidence, prior, logs) ** 2 + precision * (logs - centre) ** 2).sum(
             axis=0
         )
         return jnp.where(jnp.isnan(found), jnp.inf, found)
 
-    slopes, misses = _slopes(evidence, prior, logs), misses_at(evidence, prior, logs)
-    centre, pull = prior.centre(common), apply(flip(slopes), misses)
-    inverse, response, system = _eliminate(prior, product(flip(slopes), slopes), state.damping)
+    slopes, residuals = _slopes(evidence, prior, logs), residuals_at(evidence, prior, logs)
+    centre, pull = prior.centre(common), apply(transpose(slopes), residuals)
+    inverse, response, system = _eliminate(prior, product(transpose(slopes), slopes), state.damping)
     own_pull = own * pull + precision * (logs - centre)
-    force = prior.is_shared * pull - precision * (logs - centre) - apply(flip(response), own_pull)
-    load = is_free * _gathered(prior, force) + conviction * (common - prior.common)
+    gradient = (
+        prior.is_shared * pull - precision * (logs - centre) - apply(transpose(response), own_pull)
+    )
+    load = is_free * _gathered(prior, gradient) + common_precision * (common - prior.common)
     move = -invert(jnp.where(is_free & is_free[:, None], system, jnp.eye(5))) @ load
     move = jnp.nan_to_num(state.reach * _shortened(move))
     moved = prior.centre(common + move)
@@ -111,8 +114,8 @@ def _step(evidence: Evidence, prior: Prior, state: _State) -> _State:
     stride = _shortened(-apply(inverse, own_pull) - apply(response, moved - centre))
     trial = jnp.where(own, logs + stride, moved)
     # Before the peak the data fix a curved valley; a second solve bends the step along it.
-    surprise = misses_at(evidence, prior, trial) - misses - apply(slopes, trial - logs)
-    trial -= apply(inverse, own * apply(flip(slopes), surprise)).clip(-1, 1)
+    nonlinearity = residuals_at(evidence, prior, trial) - residuals - apply(slopes, trial - logs)
+    trial -= apply(inverse, own * apply(transpose(slopes), nonlinearity)).clip(-1, 1)
     stay = jnp.where(own, logs, moved)
     tried, stayed = costs(trial, moved), costs(stay, moved)
     helps = tried <= stayed
@@ -122,7 +125,7 @@ def _step(evidence: Evidence, prior: Prior, state: _State) -> _State:
     proposal = Point(jnp.where(mirrored < tried, mirror, trial), common + move)
 
     fall = (costs(logs, centre) - jnp.minimum(tried, mirrored)).sum()
-    fall -= conviction @ (move * (move + 2 * (common - prior.common)))
+    fall -= common_precision @ (move * (move + 2 * (common - prior.common)))
     promised = (own_pull * apply(inverse, own_pull)).mean() - load @ move
     is_settled = (jnp.abs(fall) < 1e-4 * len(helps)) & (promised < 1e-3)
     return _State(
@@ -133,7 +136,7 @@ def _step(evidence: Evidence, prior: Prior, state: _State) -> _State:
     )
 
 
-def misses_at(evidence: Evidence, prior: Prior, logs: AnyArray) -> Array:
+def residuals_at(evidence: Evidence, prior: Prior, logs: AnyArray) -> Array:
     """How far each creator's parameters are from its evidence, in standard errors."""
     terms = coefficients(prior.values(logs), evidence.centre, evidence.width)
     return apply(evidence.root, terms - evidence.anchor) - evidence.target
@@ -141,13 +144,13 @@ def misses_at(evidence: Evidence, prior: Prior, logs: AnyArray) -> Array:
 
 def _slopes(evidence: Evidence, prior: Prior, logs: AnyArray) -> Array:
     def along(axis: Array) -> Array:
-        return jax.jvp(lambda logs: misses_at(evidence, prior, logs), (logs,), (axis,))[1]
+        return jax.jvp(lambda logs: residuals_at(evidence, prior, logs), (logs,), (axis,))[1]
 
     return jax.vmap(along, out_axes=1)(jnp.broadcast_to(jnp.eye(4)[..., None], evidence.root.shape))
 
 
 def _eliminate(prior: Prior, information: Array, damping: Array) -> tuple[Array, Array, Array]:
-    """Each block's inverse, its recoil from a move of the centre, and the common system."""
+    """Each block's inverse, its response to a move of the centre, and the common system."""
     own, shared, identity = prior.is_own, prior.is_shared, jnp.eye(4)[..., None]
     precision = identity * (own / prior.spread**2)[:, None]
     block = own[:, None] * information * own[None] * (1 + 1e-14 * identity) + precision
@@ -155,13 +158,17 @@ def _eliminate(prior: Prior, information: Array, damping: Array) -> tuple[Array,
     link = own[:, None] * information * shared[None] - precision
     response = product(inverse, link)
     stiffness = shared[:, None] * information * shared[None] * (1 + 1e-14 * identity) + precision
-    stiffness -= product(flip(link), response)
+    stiffness -= product(transpose(link), response)
     system = jnp.einsum("ian,ibn->ab", prior.design, product(stiffness, prior.design))
-    return inverse, response, system + jnp.diag(jnp.where(prior.doubt > 0, prior.doubt, 1) ** -2)
+    return (
+        inverse,
+        response,
+        system + jnp.diag(jnp.where(prior.common_spread > 0, prior.common_spread, 1) ** -2),
+    )
 
 
-def _gathered(prior: Prior, force: Array) -> Array:
-    return (prior.design * force[:, None]).sum(axis=(0, 2))
+def _gathered(prior: Prior, gradient: Array) -> Array:
+    return (prior.design * gradient[:, None]).sum(axis=(0, 2))
 
 
 def _shortened(step: Array) -> Array:

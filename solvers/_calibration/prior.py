@@ -15,7 +15,7 @@ MODES = ("pooled", "shared", "separate")
 Sharing = str | float
 
 # Standard deviations of logarithms: of the panel's four means, and of capacity's slope on size.
-_DOUBT = np.array([2.5, 2.5, 1.5, 2.5, 0.5])
+_COMMON_SPREAD = np.array([2.5, 2.5, 1.5, 2.5, 0.5])
 _SEPARATE_SPREAD = np.array([3.0, 3.0, 1.7, 3.0])
 _USUAL_SPREAD = 0.7
 
@@ -28,7 +28,7 @@ class Prior(eqx.Module):
         is_shared: which are one value for all. One that is neither is fixed at `base`.
         spread: the standard deviation of an own parameter's log.
         common: the expected values of the five numbers that describe the panel.
-        doubt: their standard deviations.
+        common_spread: their standard deviations.
     """
 
     base: Float[AnyArray, "4 creators"]
@@ -39,7 +39,7 @@ class Prior(eqx.Module):
     is_shared: Bool[AnyArray, "4 1"]
     spread: Float[AnyArray, "4 1"]
     common: Float[AnyArray, " 5"]
-    doubt: Float[AnyArray, " 5"]
+    common_spread: Float[AnyArray, " 5"]
 
     @property
     def is_pooled(self) -> np.ndarray:
@@ -81,18 +81,28 @@ def make_prior(blocks: Blocks, capability: np.ndarray, modes: Sequence[Sharing])
         # The room left to grow in, rather than capacity itself, keeps capacity above followers.
         base[CAPACITY] = blocks.lowest
     if modes[CAPACITY] == "pooled":
-        stature = np.log(blocks.lowest + 0.05 * extent)
-        design[CAPACITY, 4] = stature - stature.mean()
+        log_size = np.log(blocks.lowest + 0.05 * extent)
+        design[CAPACITY, 4] = log_size - log_size.mean()
     if modes[CAPACITY] == "shared":
         common[CAPACITY] = usual[CAPACITY].max()
     is_own = np.array([[mode in ("pooled", "separate")] for mode in modes])
     is_shared = np.array([[mode == "shared"] for mode in modes])
-    fields = (base, scale, offset, design, is_own, is_shared, spread[:, None], common, _DOUBT)
+    fields = (
+        base,
+        scale,
+        offset,
+        design,
+        is_own,
+        is_shared,
+        spread[:, None],
+        common,
+        _COMMON_SPREAD,
+    )
     return Prior(*fields)
 
 
 def learn_spread(prior: Prior, deviation: AnyArray, variance: AnyArray) -> Prior:
-    """MacKay's update of how much pooled creators differ, given each one's variance.
+    """How much pooled creators differ, by the update of MacKay (1992), "Bayesian interpolation".
 
     One imaginary creator at the usual spread keeps a small or uninformative panel from concluding
     that all are alike.
@@ -112,12 +122,12 @@ def redraw_panel(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Gibbs's update of the pooled parameters' centre and spread, given each draw's creators."""
     centre, spread, (count, _, size) = centre.copy(), spread.copy(), logs.shape
-    conviction, expected = np.asarray(prior.doubt) ** -2, np.asarray(prior.common)
+    common_precision, expected = np.asarray(prior.common_spread) ** -2, np.asarray(prior.common)
     for row in np.flatnonzero(prior.is_pooled):
         # The design's rows are orthogonal, so the common numbers are drawn one by one.
         design, weight = np.asarray(prior.design[row]), spread[:, row] ** -2
-        precision = weight * (design**2).sum(axis=1) + conviction
-        pull = weight * (logs[:, row] @ design.T) + conviction * expected
+        precision = weight * (design**2).sum(axis=1) + common_precision
+        pull = weight * (logs[:, row] @ design.T) + common_precision * expected
         centre[:, row] = random.normal(pull / precision, precision**-0.5) @ design
         squares = ((logs[:, row] - centre[:, row]) ** 2).sum(axis=1) + _USUAL_SPREAD**2
         spread[:, row, 0] = np.sqrt(squares / random.chisquare(size + 1, count)).clip(0.02, 3)

@@ -4,14 +4,22 @@ import os
 from dataclasses import replace
 
 import polars as pl
+from numpy.typing import ArrayLike
 
 from jaxalloc._display import Tabular
 from jaxalloc._io.files.problem_file import ProblemFile
 from jaxalloc._io.files.problem_writer import write_problem_file
-from jaxalloc._io.files.record import Backtest, CalibrationRecord, Estimate, Outlook
+from jaxalloc._io.files.record import (
+    Backtest,
+    CalibrationRecord,
+    DecisionBacktest,
+    Estimate,
+    Outlook,
+)
 from jaxalloc._problem import Problem
 from jaxalloc._words import printable
 from jaxalloc.solvers._calibration.decision import outlook
+from jaxalloc.solvers._calibration.forecast import Forecast, forecast
 
 
 class Calibration(Tabular):
@@ -34,8 +42,13 @@ class Calibration(Tabular):
 
     @property
     def backtest(self) -> Backtest:
-        """The `verdict`, and the errors of the `model`, `no_change` and `constant_rate`."""
+        """The `verdict`, the errors of the `model` and three baselines, and the `coverage`."""
         return self._record.backtest
+
+    @property
+    def decision_backtest(self) -> DecisionBacktest | None:
+        """The `fraction` of their promise that past plans would have kept; None without enough."""
+        return self._record.decision_backtest
 
     @property
     def basis(self) -> dict[str, str]:
@@ -56,8 +69,17 @@ class Calibration(Tabular):
         """One row a creator: each estimate with `_low`, `_high` (null: unbounded) and `_basis`."""
         return self._estimates
 
+    def forecast(self, views: ArrayLike, days: float = 28.0) -> Forecast:
+        """The `followers` that the problem predicts, and a 95 % range from `low` to `high`.
+
+        Args:
+            views: each creator's total traffic, in the order of `problem.names`.
+            days: the time over which it arrives.
+        """
+        return forecast(self.problem, self._record, views, days)
+
     def outlook(self, period: float = 7.0) -> Outlook:
-        """`npv` and `gain_over_myopic` with intervals, and each one's `served_probability`."""
+        """The `npv` and the gains with intervals, and each creator's `served_probability`."""
         return outlook(self.problem, self._record, period)
 
     def save(self, path: str | os.PathLike[str], outlook: Outlook | None = None) -> None:

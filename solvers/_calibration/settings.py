@@ -34,10 +34,12 @@ class Settings:
     method: str
     draws: int | None
     seed: int
+    drift: str
     reading: HistoryOptions = field(default_factory=HistoryOptions)
 
     def __post_init__(self) -> None:
         check_choice("method", self.method, ("steps", "increments", "levels"))
+        check_choice("drift", self.drift, ("auto", "on", "off"))
         check_amount("capability", self.capability)
         check_amount("fee", self.fee, zero_allowed=True)
         check_amount("traffic", self.traffic)
@@ -56,6 +58,18 @@ class Settings:
                 f"The method {self.method!r} fits each creator alone, without churn. Drop the "
                 f"shared parameters and churn, or use {self.reading.spell('method', 'steps')}."
             )
+        if self.drift == "on" and not self.may_drift:
+            raise InputError(
+                "A drifting level has no curve to share or fix. Leave method, conversion, "
+                f"word_of_mouth and capacity alone, or use {self.reading.spell('drift', 'off')}."
+            )
+
+    @property
+    def may_drift(self) -> bool:
+        """Any choice about the curve, bar leaving out word of mouth, asks for the fixed one."""
+        conversion, word_of_mouth, capacity, _ = self.modes
+        is_open = conversion == capacity == "pooled" and word_of_mouth in ("pooled", 0)
+        return is_open and self.drift != "off"
 
     @property
     def modes(self) -> list[Sharing]:

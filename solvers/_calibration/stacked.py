@@ -19,7 +19,7 @@ def product(left: AnyArray, right: AnyArray) -> Array:
     return apply(left[:, :, None], right)
 
 
-def flip(matrix: Array) -> Array:
+def transpose(matrix: Array) -> Array:
     return matrix.swapaxes(0, 1)
 
 

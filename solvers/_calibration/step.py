@@ -5,6 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxalloc._problem import Problem, each
+
 # The rows of every parameter array. The first holds pρ, not p.
 PARAMETERS = ("conversion", "word_of_mouth", "capacity", "churn")
 CONVERSION, WORD_OF_MOUTH, CAPACITY, CHURN = range(4)
@@ -46,23 +48,8 @@ def gain(values: Float[Array, "4 ..."], followers: Array, traffic: Array, elapse
     return gain_from(terms, jnp.zeros(()), width, followers, traffic, elapsed)
 
 
-@jax.jit
-def run_freely(
-    values: Float[Array, "4 rows"],
-    restart: Float[Array, " rows"],
-    traffic: Float[Array, " rows"],
-    elapsed: Float[Array, " rows"],
-    jump: Float[Array, " rows"],
-) -> Float[Array, " rows"]:
-    """Followers from traffic alone, set to `restart` where that is not NaN.
-
-    A row whose traffic is NaN moves by its `jump` instead.
-    """
-
-    def advance(followers: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
-        own, given, views, days, seen = row
-        change = jnp.where(jnp.isnan(views), seen, gain(own, followers, views, days))
-        followers = jnp.where(jnp.isnan(given), jnp.maximum(followers + change, 0), given)
-        return followers, followers
-
-    return jax.lax.scan(advance, jnp.zeros(()), (values.T, restart, traffic, elapsed, jump))[1]
+def parameter_rows(problem: Problem) -> Float[np.ndarray, "4 creators"]:
+    """A problem's growth parameters as the fit holds them."""
+    values = np.stack([each(problem, field) for field in PARAMETERS])
+    values[CONVERSION] *= np.asarray(problem.capability)
+    return values

@@ -7,11 +7,13 @@ import polars as pl
 from numpy.typing import ArrayLike
 
 from jaxalloc._errors import InputError
-from jaxalloc._problem import Problem, each
+from jaxalloc._io.history.options import check_amount
+from jaxalloc._problem import Problem, usual_shares
 from jaxalloc.solvers._calibration.revenue import follower_days
-from jaxalloc.solvers._calibration.step import CAPACITY, CHURN, PARAMETERS, gain
+from jaxalloc.solvers._calibration.step import CAPACITY, CHURN, gain, parameter_rows
 
 _FIRST_DAY = datetime.date(2025, 1, 1)
+_DRIFT_HALF_LIFE = 60
 
 
 def synthetic_problem(size: int, seed: int = 0) -> Problem:
@@ -28,8 +30,34 @@ def synthetic_problem(size: int, seed: int = 0) -> Problem:
         traffic=8_000.0 * size,
         fee=2.0,
         discount_rate=0.005,
-        names=[f"creator-{number + 1:0{len(str(size))}}" for number in range(size)],
+        names=_names(size),
     )
+
+
+def realistic_problem(size: int, seed: int = 0) -> Problem:
+    """A made-up platform with heavy-tailed daily views, at 10 % a year, and its usual traffic."""
+    random = np.random.default_rng([seed, 3])
+    usual = np.rint(random.lognormal(np.log(2e4), 1.5, size)) + 1
+    rate = random.lognormal(np.log(3e-3), 0.9, size)
+    followers = np.rint(365 * usual * rate * random.lognormal(0, 0.7, size)) + 1
+    filled, by_word = random.uniform(0.05, 0.8, size), random.uniform(0, 0.9, size)
+    capability = random.lognormal(np.log(4e-3), 0.1, size)
+    return Problem(
+        capability=capability,
+        capacity=followers / filled,
+        followers=followers,
+        conversion=(1 - by_word) * rate / ((1 - filled) * capability),
+        word_of_mouth=by_word * rate / ((1 - filled) * filled),
+        traffic=usual.sum(),
+        usual_traffic=usual,
+        fee=0.1,
+        discount_rate=np.log(1.1) / 365.25,
+        names=_names(size),
+    )
+
+
+def _names(size: int) -> list[str]:
+    return [f"creator-{number + 1:0{len(str(size))}}" for number in range(size)]
 
 
 def simulate_history(
@@ -39,6 +67,7 @@ def simulate_history(
     traffic: ArrayLike | None = None,
     noise: bool = True,
     seed: int = 0,
+    drift: float = 0.0,
 ) -> pl.DataFrame:
     """A synthetic export of a problem whose unit of time is the day, ready for `calibrate`.
 
@@ -49,12 +78,15 @@ def simulate_history(
         problem: the truth.
         days: how many days to run.
         traffic: each creator's traffic, one row a day. By default the platform's is split at
-            random, unevenly between creators and from day to day.
+            random: about its usual traffic if it has that, and unevenly from day to day.
         noise: draw whole followers from a Poisson law, and vary each day's revenue by 10 %.
         seed: the same seed gives the same history.
+        drift: the standard deviation of the log of a factor on each creator's followers per view,
+            which wanders with a half-life of 60 days. 0.5 is much like a real platform.
     """
     if problem.growth is not None or problem.count is not None or days < 1:
         raise InputError("A history needs a day or more, Bass growth, and no types (count).")
+    check_amount("drift", drift, zero_allowed=True)
     random = np.random.default_rng([seed, 2])
     views = (
         _random_traffic(problem, days, random) if traffic is None else np.asarray(traffic, float)
@@ -64,7 +96,7 @@ def simulate_history(
     values, day = parameter_rows(problem), np.ones(problem.size)
     followers = [np.rint(problem.followers) if noise else np.asarray(problem.followers)]
     paying = []
-    for today in views:
+    for today in views * _wandering(drift, views.shape, seed):
         now = followers[-1]
         change = np.asarray(gain(values, now, today, day))
         if noise:
@@ -92,17 +124,20 @@ def simulate_history(
     return frame.with_columns(pl.col("followers").cast(pl.Int64)) if noise else frame
 
 
-def parameter_rows(problem: Problem) -> np.ndarray:
-    """A problem's growth parameters as the fit holds them."""
-    values = np.stack([each(problem, field) for field in PARAMETERS])
-    values[0] *= np.asarray(problem.capability)
-    return values
+def _wandering(spread: float, shape: tuple[int, ...], seed: int) -> np.ndarray:
+    """Factors whose logs are a stationary first-order autoregression, one row a day."""
+    logs = np.random.default_rng([seed, 4]).normal(0, spread, shape)
+    kept = 0.5 ** (1 / _DRIFT_HALF_LIFE)
+    for day in range(1, len(logs)):
+        logs[day] = kept * logs[day - 1] + np.sqrt(1 - kept**2) * logs[day]
+    return np.exp(logs)
 
 
 def _random_traffic(problem: Problem, days: int, random: np.random.Generator) -> np.ndarray:
-    weights = random.lognormal(0, 0.7, problem.size) * random.lognormal(
-        0, 0.4, (days, problem.size)
-    )
+    means = random.lognormal(0, 0.7, problem.size)
+    if problem.usual_traffic is not None:
+        means = np.asarray(usual_shares(problem))
+    weights = means * random.lognormal(0, 0.4, (days, problem.size))
     budget = np.diff(problem.traffic_until(np.arange(days + 1.0)))[:, None]
     views = budget * weights / weights.sum(axis=1).mean()
     return np.rint(views) if views.mean() > 100 else views

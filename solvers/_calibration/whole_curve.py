@@ -1,4 +1,8 @@
-"""Unweighted least squares of one curve through each creator's history, as textbooks fit it."""
+"""Unweighted least squares of one curve through each creator's history, as textbooks fit it.
+
+On increments, this is Srinivasan and Mason (1986), "Nonlinear least squares estimation of new
+product diffusion models", Marketing Science 5.
+"""
 
 from dataclasses import replace
 from functools import partial
@@ -12,7 +16,7 @@ from jaxtyping import Array, Float
 from jaxalloc._io.history.read import History
 from jaxalloc.solvers._calibration.evidence import Noise, compress
 from jaxalloc.solvers._calibration.fit import Fit, logs_of, stable_inverse
-from jaxalloc.solvers._calibration.posterior import Point, survey
+from jaxalloc.solvers._calibration.posterior import Point, curvature_at
 from jaxalloc.solvers._calibration.revenue import Ratio
 from jaxalloc.solvers._calibration.step import coefficients, gain, gain_from
 
@@ -43,18 +47,18 @@ def fit_whole_curves(history: History, rough: Fit, on_levels: bool) -> tuple[Fit
         padded(history.usable | (history.first & on_levels)),
         np.nan_to_num(history.traffic[opening]),
     )
-    logs, misses, by_terms, by_logs, start, start_slopes = map(np.asarray, found)
+    logs, residuals, by_terms, by_logs, start, start_slopes = map(np.asarray, found)
     rows = history.total(np.ones_like(history.time), history.usable) + on_levels
     freedom = (rows - np.sum(prior.is_own) - on_levels).clip(0)
-    variance = np.where(freedom > 0, (misses**2).sum(axis=1) / freedom.clip(1), width**2)
+    variance = np.where(freedom > 0, (residuals**2).sum(axis=1) / freedom.clip(1), width**2)
     variance = np.maximum(variance, (1e-12 * np.asarray(width)) ** 2)
     # Take out of the slopes whatever a change of the first value could do as well.
     by_terms, by_start = by_terms[..., :4], by_terms[..., 4:]
     overlap = (by_terms * by_start).sum(axis=1) / (by_start**2).sum(axis=1).clip(1e-300)
     errors = np.sqrt(variance)[:, None]
     slopes = (by_terms - by_start * overlap[:, None]) / errors[..., None]
-    owner = np.arange(size).repeat(misses.shape[1])
-    root, target = compress(owner, slopes.reshape(-1, 4).T, (misses / errors).ravel(), size)
+    owner = np.arange(size).repeat(residuals.shape[1])
+    root, target = compress(owner, slopes.reshape(-1, 4).T, (residuals / errors).ravel(), size)
     values = np.asarray(prior.values(logs[:, :4].T))
     evidence = replace(
         rough.evidence, root=root, target=target, anchor=coefficients(values, centre, width)
@@ -64,7 +68,7 @@ def fit_whole_curves(history: History, rough: Fit, on_levels: bool) -> tuple[Fit
     spread = np.einsum("ni,nij,nj->n", start_slopes, covariance, start_slopes) * variance
     error = np.sqrt(spread.clip(0)) / np.where(start > 0, start, np.inf)
     fit = Fit(
-        point, survey(evidence, prior, point), evidence, Noise(variance, freedom), prior, True
+        point, curvature_at(evidence, prior, point), evidence, Noise(variance, freedom), prior, True
     )
     return fit, Ratio(start.clip(0), error, freedom)
 
@@ -94,16 +98,16 @@ def _search(
         won = gain_from(terms[:4], (start - centre) / width, width, start, exposure, jnp.zeros(()))
         return weight * jnp.where(on_levels, start + won, jnp.diff(won, prepend=0))
 
-    def residuals(unknowns: Array, _: None) -> Array:
-        misses = (weight * observed - curve(terms(unknowns))) / width
-        return jnp.append(misses, _RIDGE * (unknowns - guess))
+    def penalised(unknowns: Array, _: None) -> Array:
+        residuals = (weight * observed - curve(terms(unknowns))) / width
+        return jnp.append(residuals, _RIDGE * (unknowns - guess))
 
     def at_no_traffic(unknowns: Array) -> Array:
         start = first + on_levels * unknowns[4] * width
         return start + gain(values(unknowns), start, -earlier, jnp.zeros(()))
 
     solver: optx.LevenbergMarquardt = optx.LevenbergMarquardt(rtol=1e-12, atol=1e-12)
-    best = optx.least_squares(residuals, solver, guess, max_steps=400, throw=False).value
+    best = optx.least_squares(penalised, solver, guess, max_steps=400, throw=False).value
     return (
         best,
         weight * observed - curve(terms(best)),

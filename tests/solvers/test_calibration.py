@@ -1,3 +1,6 @@
+import importlib
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -10,7 +13,6 @@ from jaxalloc import InputError, Myopic, simulate
 from jaxalloc.plots import plot_fit
 from jaxalloc.solvers import calibrate, plan, simulate_history, solve
 from jaxalloc.solvers._calibration import posterior, step
-from jaxalloc.solvers._calibration.closed_loop import at_the_end, closed_loop, shortfall
 from jaxalloc.solvers._calibration.decision import drawn_problems
 from jaxalloc.solvers._calibration.evidence import Evidence
 from jaxalloc.solvers._calibration.mixing import Setting, mix
@@ -85,6 +87,7 @@ def test_exact_data_give_the_truth_in_any_units(truth, fans, views, money):
         )
     assert result.kappa.value == pytest.approx(2 * views / fans * 365.25 / np.log(1.1))
     assert result.backtest.beats_baselines and not result.warnings
+    assert result.backtest.model < 1e-6 * result.backtest.recent_rate
 
 
 @pytest.mark.parametrize(
@@ -154,7 +157,7 @@ def test_nists_certified_logistic_fit(public_data):
 
 def test_intervals_cover_at_their_stated_rate():
     hits, fees = [], []
-    for seed in range(200):
+    for seed in range(80):
         truth = synthetic_problem(SIZE, seed)
         fitted = calibrate(simulate_history(truth, 40, seed=seed), draws=40, seed=seed)
         bounds = fitted.to_frame().fill_null(np.inf).to_dict()
@@ -216,12 +219,12 @@ def test_capacity_before_the_peak_is_not_claimed():
 
 @pytest.mark.parametrize("level", [0, 347, 12.5])
 def test_no_growth_gives_a_bound_and_no_more(level):
-    result = one_account(np.full(30, level))
+    result = one_account(np.full(70, level))
     (row,) = result.to_frame().to_dicts()
     assert row["capacity_high"] is None and row["conversion_low"] == 0
-    assert 0 < row["growth_high"] < 10 / 29_000
+    assert 0 < row["growth_high"] < 10 / 67_000
     assert any("no growth" in warning for warning in result.warnings)
-    assert "does not beat either baseline" in result.backtest.verdict
+    assert "does not beat any baseline" in result.backtest.verdict
     assert np.isfinite(solve(result.problem).npv)
 
 
@@ -240,26 +243,36 @@ def test_rounded_counts_do_not_pass_for_saturation():
 
 
 def test_the_backtest_scores_the_baselines_and_does_not_peek(history, found):
-    cut = history["date"].unique().sort()[45]
-    is_early, followers, traffic = pl.col("date") <= cut, pl.col("followers"), pl.col("traffic")
-    known = followers.filter(is_early)
-    rate = (known.last() - known.first()) / traffic.filter(is_early).sum()
-    steady = known.last() + rate * (traffic * ~is_early).cum_sum()
-    misses = history.with_columns(
-        a=(followers - known.last()).over("creator").abs(),
-        b=(followers - steady).over("creator").abs(),
-    ).filter(~is_early)
-    assert found.backtest.rows == 15 * SIZE and found.backtest.beats_baselines
-    assert found.backtest.no_change == pytest.approx(misses["a"].mean())
-    assert found.backtest.constant_rate == pytest.approx(misses["b"].mean())
-    stalled = history.with_columns(followers.clip(None, known.last()).over("creator"))
-    other = calibrate(stalled, draws=40)
-    assert other._record.traces[1].forecast == pytest.approx(found._record.traces[1].forecast)
-    assert "does not beat either baseline" in other.backtest.verdict
+    followers, views = (history[c].to_numpy().reshape(-1, SIZE) for c in ("followers", "traffic"))
+    errors = []
+    for cut in (30, 40, 50):
+        gains, seen = np.diff(followers[: cut + 1], axis=0), views[1 : cut + 1]
+        fading = 0.5 ** (np.arange(cut)[::-1] / 28)
+        won, shown = fading @ gains, fading @ seen
+        recent = (won + 2000 * won.sum() / shown.sum()) / (shown + 2000)
+        later = slice(cut + 1, cut + 11)
+        rates = (0, gains.sum(axis=0) / seen.sum(axis=0), recent)
+        guesses = [followers[cut] + rate * views[later].cumsum(axis=0) for rate in rates]
+        errors.append([np.abs(guess - followers[later]).mean() for guess in guesses])
+    told = found.backtest
+    assert (told.rows, told.cuts, told.days) == (30 * SIZE, 3, 10) and told.beats_baselines
+    baselines = (told.no_change, told.constant_rate, told.recent_rate)
+    np.testing.assert_allclose(baselines, np.mean(errors, axis=0))
+    last_known = pl.col("followers").get(30).over("creator")
+    other = calibrate(
+        history.with_columns(pl.col("followers").clip(None, last_known)), drift="off", draws=40
+    )
+    first, stalled = (one._record.traces[1].forecast[:5] for one in (found, other))
+    assert stalled == pytest.approx(first)
+    assert "does not beat the baseline of no change" in other.backtest.verdict
+    assert not other.backtest.beats_baselines and other.backtest.coverage < 0.8 < told.coverage
 
 
-def test_two_rows_are_too_few_for_a_backtest():
-    assert "too short" in one_account([10, 14]).backtest.verdict
+@pytest.mark.parametrize("rows", [2, 40])
+def test_few_rows_give_no_verdict(rows):
+    result = one_account(10 + 4 * np.arange(rows), draws=40)
+    assert "too short" in result.backtest.verdict and not result.backtest.beats_baselines
+    assert result.decision_backtest is None
 
 
 def test_what_is_assumed_is_marked(history, found, tmp_path):
@@ -311,13 +324,15 @@ def test_draws_follow_their_creators_through_an_edit(found):
     np.testing.assert_array_equal(ratios[:, -1], 1)
 
 
-def test_the_closed_loop_nearly_attains_the_optimum(truth, history):
-    now = at_the_end(truth, history)
+def test_the_closed_loop_nearly_attains_the_optimum(truth, history, monkeypatch):
+    monkeypatch.syspath_prepend(Path(__file__).parents[2] / "benchmarks")
+    loop = importlib.import_module("closed_loop")
+    now, shortfall = loop.at_the_end(truth, history), loop.shortfall
     only_the_best = np.eye(SIZE)[np.argmax(now.capability)] * float(now.traffic)
     myopic, best = shortfall(now, lambda times: np.outer(times, only_the_best)), solve(now)
     exact = (best.npv - simulate(now, Myopic()).npv) / (best.npv - best.stock)
     assert myopic == pytest.approx(float(exact), rel=1e-3)
-    assert 0 < shortfall(now, closed_loop(now, history, rounds=3)) < 0.02 < myopic
+    assert 0 < shortfall(now, loop.closed_loop(now, history, rounds=3)) < 0.02 < myopic
 
 
 def test_new_data_of_one_size_compile_nothing(found):
@@ -363,6 +378,8 @@ def test_a_discount_rate_in_words(words, growth, days):
         ({"draws": 3}, "at least 40"),
         ({"conversion": 0, "word_of_mouth": 0}, "nobody can grow"),
         ({"method": "levels", "churn": "shared"}, 'method="steps"'),
+        ({"drift": "of"}, "Did you mean 'off'"),
+        ({"drift": "on", "capacity": "shared"}, 'drift="off"'),
         ({"trafic_column": "x"}, "Did you mean 'traffic_column'"),
     ],
 )

@@ -24,15 +24,19 @@ class Estimate:
 
 @dataclass(frozen=True)
 class Backtest:
-    """How a fit on the earlier days forecast the later ones, given their traffic.
+    """How fits on earlier days forecast the days that followed, given their traffic.
 
     Attributes:
         verdict: the outcome in a sentence.
-        beats_baselines: whether the model's error is clearly below both others.
+        beats_baselines: whether the model's error is clearly below each baseline's.
         rows: how many later rows were forecast; 0 if the history is too short.
         model: the mean absolute error in followers.
         no_change: the same if followers stood still.
         constant_rate: the same if each creator kept its followers per view.
+        recent_rate: the same by a moving average of followers per view.
+        coverage: the fraction of outcomes within the 95 % ranges.
+        cuts: from how many dates the forecasts were made.
+        days: how far ahead each went.
     """
 
     verdict: str
@@ -41,14 +45,56 @@ class Backtest:
     model: float | None = None
     no_change: float | None = None
     constant_rate: float | None = None
+    recent_rate: float | None = None
+    coverage: float | None = None
+    cuts: int | None = None
+    days: float | None = None
+
+
+@dataclass(frozen=True)
+class DecisionBacktest:
+    """What limited plans, made at the backtest's cuts, would have won.
+
+    Attributes:
+        verdict: the outcome in plain words.
+        cuts: how many plans there were.
+        promised: the extra followers over usual traffic that one promised, on average.
+        delivered: those at the followers per view that really followed.
+        fraction: delivered over promised, with a 95 % interval from `low` to `high`.
+    """
+
+    verdict: str
+    cuts: int
+    promised: float
+    delivered: float
+    fraction: float
+    low: float
+    high: float
+
+
+@dataclass(frozen=True)
+class ForecastErrors:
+    """What gives a forecast its range.
+
+    Attributes:
+        variance: the terms of its variance, each with a value a creator in the order of
+            `draws.names`. Without "rate", the draws give that one.
+        days: horizons, rising.
+        low, high: the ends of the 95 % range at each, in standard deviations.
+    """
+
+    variance: dict[str, tuple[float, ...]]
+    days: tuple[float, ...]
+    low: tuple[float, ...]
+    high: tuple[float, ...]
 
 
 @dataclass(frozen=True)
 class Trace:
     """Followers, of one creator or of all, at a sample of days from the history's first.
 
-    `fitted` runs from the first day on traffic alone. `forecast` is the backtest's, and covers the
-    last days only.
+    `fitted` adds up the fit's gains from the first day. `forecast` is the backtest's: it covers the
+    last days only, and starts again from the observed followers at each cut.
     """
 
     name: str
@@ -64,10 +110,16 @@ class Outlook:
 
     Attributes:
         period: the coming period, in days.
-        served_probability: each creator's chance that the optimum gives it traffic in that period.
+        served_probability: each creator's chance that the optimum gives it traffic in that period;
+            with limits relative to usual traffic, more than its usual share.
         npv: what following the fitted schedule earns, with its interval.
         gain_over_myopic: how much of it a myopic allocation would lose.
         note: how the figures were had, where that is not exact.
+        gain_over_usual: what the schedule earns over usual traffic in the long run.
+        gain_in_period: the part that the coming period secures: its extra advertising revenue,
+            and all the future fees of its extra followers.
+        extra_followers: those followers. These three need usual traffic, and count followers at
+            the fraction that the decision's backtest delivered.
     """
 
     period: float
@@ -75,6 +127,9 @@ class Outlook:
     npv: Estimate | None
     gain_over_myopic: Estimate | None
     note: str = ""
+    gain_over_usual: Estimate | None = None
+    gain_in_period: Estimate | None = None
+    extra_followers: Estimate | None = None
 
 
 @dataclass(frozen=True)
@@ -96,6 +151,11 @@ class Draws:
             for field, values in log_ratios.items()
         }
         return cls(len(next(iter(log_ratios.values()))), names, packed)
+
+    def columns(self, names: tuple[str, ...]) -> np.ndarray:
+        """Where each of some creators is among the draws; -1 for one added since."""
+        place = {name: number for number, name in enumerate(self.names)}
+        return np.array([place.get(name, -1) for name in names])
 
     def log_ratios(self) -> dict[str, np.ndarray]:
         return {
@@ -120,6 +180,9 @@ class CalibrationRecord:
         traces: fit against data, for all creators together and for the five with most traffic.
         draws: the uncertainty itself.
         seen_traffic: all the traffic in each creator's history, in the order of `draws.names`.
+        model: whether growth was fitted as a fixed curve or a drifting level, in words.
+        forecast_errors: what gives a forecast its range.
+        decision_backtest: what past plans would have won. A version 1 file has none of these three.
     """
 
     basis: dict[str, str]
@@ -131,6 +194,9 @@ class CalibrationRecord:
     traces: tuple[Trace, ...]
     draws: Draws
     seen_traffic: tuple[float, ...]
+    model: str | None = None
+    forecast_errors: ForecastErrors | None = None
+    decision_backtest: DecisionBacktest | None = None
 
     @property
     def assumed(self) -> list[str]:
@@ -156,12 +222,27 @@ def record_from_toml(block: Any, source: str) -> CalibrationRecord:
                 raise ValueError(f"calibration.draws.packed.{field} is damaged")
         if len(record.seen_traffic) != len(record.draws.names):
             raise ValueError("calibration.seen_traffic has not one value a creator")
+        if record.forecast_errors is not None:
+            _check_errors(record.forecast_errors, len(record.draws.names))
     except ValueError as error:
         raise InputError(
             f"{source}: the [calibration] block cannot be read ({error}). Calibrate again, or "
             "delete that block and all below it."
         ) from None
     return record
+
+
+def _check_errors(errors: ForecastErrors, size: int) -> None:
+    terms, ends = errors.variance, (errors.days, errors.low, errors.high)
+    is_sound = (
+        terms.keys() - {"rate"} == {"per_follower", "per_day", "rounding"}
+        and all(len(term) == size and min(term) >= 0 for term in terms.values())
+        and len(errors.days) == len(errors.low) == len(errors.high) > 0
+        and all(np.isfinite(values).all() for values in (*terms.values(), *ends))
+        and (np.diff(errors.days, prepend=0) > 0).all()
+    )
+    if not is_sound:
+        raise ValueError("calibration.forecast_errors is damaged")
 
 
 def _built(kind: Any, value: Any, key: str) -> Any:

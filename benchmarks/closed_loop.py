@@ -7,7 +7,7 @@ import polars as pl
 
 from jaxalloc._problem import Problem, anonymous
 from jaxalloc.solvers._calibration.calibrate import calibrate
-from jaxalloc.solvers._calibration.decision import CLOCK, path_npv
+from jaxalloc.solvers._calibration.replay import replay, replay_times
 from jaxalloc.solvers._calibration.synthetic import simulate_history
 from jaxalloc.solvers._plan import plan
 from jaxalloc.solvers._solve import solve
@@ -52,8 +52,13 @@ def at_the_end(truth: Problem, history: pl.DataFrame) -> Problem:
 
 def shortfall(truth: Problem, exposure_at: Callable[[np.ndarray], np.ndarray]) -> float:
     """(NPV* − NPV)/(NPV* − stock) of an exposure path under a true base problem."""
-    times, best = CLOCK / float(truth.discount_rate), solve(truth)
+    best = solve(truth)
     # The optimum takes the same quadrature, whose error then cancels.
-    paths = (best.exposure_at(times), exposure_at(times))
-    most, earned = (path_npv(anonymous(truth), path) for path in paths)
+    most, earned = (path_npv(truth, path) for path in (best.exposure_at, exposure_at))
     return float((most - earned) / (most - best.stock))
+
+
+def path_npv(truth: Problem, exposure_at: Callable[[np.ndarray], np.ndarray]) -> float:
+    """The NPV of an exposure path."""
+    times = replay_times(truth)
+    return float(sum(replay(anonymous(truth), times, exposure_at(times))))

@@ -1,0 +1,165 @@
+"""Followers to come, and the range in which they will really fall."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+from jaxtyping import Float
+from numpy.typing import ArrayLike
+from scipy.special import ndtri
+
+from jaxalloc._display import Tabular
+from jaxalloc._errors import InputError
+from jaxalloc._io.files.record import CalibrationRecord, Draws, ForecastErrors
+from jaxalloc._io.history.options import check_amount
+from jaxalloc._problem import Problem, each
+from jaxalloc.solvers._calibration.step import PARAMETERS, gain, parameter_rows
+
+Each = Float[np.ndarray, " creators"]
+
+NORMAL = ndtri([0.025, 0.975])
+# The sample size at which observed quantiles count as much as the normal ones.
+_PRIOR_CASES = 40
+
+
+class Forecast(Tabular):
+    """Each creator's followers after some traffic.
+
+    Attributes:
+        followers: the problem's own prediction.
+        low, high: a 95 % range for what will really happen.
+        names: the creators.
+    """
+
+    followers: Each
+    low: Each
+    high: Each
+    names: tuple[str, ...]
+
+    def to_frame(self) -> pl.DataFrame:
+        """One row a creator."""
+        columns = {"followers": self.followers, "low": self.low, "high": self.high}
+        return pl.DataFrame({"name": self.names} | columns)
+
+    def _headline(self) -> str:
+        return f"Forecast of {len(self.names):,} creator(s), with 95 % ranges."
+
+
+class Variance(NamedTuple):
+    """The variance of a forecast gain: that of followers per view, and three kinds of noise."""
+
+    rate: np.ndarray
+    per_follower: np.ndarray
+    per_day: np.ndarray
+    rounding: np.ndarray
+
+    def scale(self, views: np.ndarray, won: np.ndarray, days: np.ndarray | float) -> np.ndarray:
+        """The standard deviation, before the quantiles of past errors correct it."""
+        noise = self.per_follower * np.abs(won) + self.per_day * days + self.rounding
+        return np.sqrt(self.rate * views**2 + noise)
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """A fit as of some day: its parameters, and how its forecasts err.
+
+    Attributes:
+        days: horizons, rising.
+        quantiles: the 2.5 and 97.5 % points at each, of errors over `variance.scale`.
+    """
+
+    values: Float[np.ndarray, "4 creators"]
+    variance: Variance
+    days: Float[np.ndarray, " horizons"]
+    quantiles: Float[np.ndarray, "horizons 2"]
+
+    def stored(self, *, rate_from_draws: bool) -> ForecastErrors:
+        def short(values: np.ndarray) -> tuple[float, ...]:
+            return tuple(float(f"{value:.3g}") for value in values)
+
+        terms = {name: short(values) for name, values in self.variance._asdict().items()}
+        if rate_from_draws:
+            del terms["rate"]
+        return ForecastErrors(terms, tuple(self.days.tolist()), *map(short, self.quantiles.T))
+
+
+def error_quantiles(errors: np.ndarray) -> Float[np.ndarray, " 2"]:
+    """The central 95 % of standardised errors, leaning on the normal law where they are few.
+
+    This is a normalised conformal interval: Lei et al. (2018), "Distribution-free predictive
+    inference for regression", JASA 113, section 5.2.
+    """
+    if not len(errors):
+        return NORMAL
+    weight = len(errors) ** 2 / (len(errors) ** 2 + _PRIOR_CASES**2)
+    seen = np.quantile(errors, [0.025, 0.975], method="weibull")
+    return (weight * seen + (1 - weight) * NORMAL).clip([-np.inf, 0], [0, np.inf])
+
+
+def quantiles_at(days: float, horizons: ArrayLike, quantiles: ArrayLike) -> Float[np.ndarray, " 2"]:
+    """Interpolated; past the longest horizon that was tested they widen like a random walk."""
+    known = np.asarray(horizons)
+    ends = [np.interp(np.log(days), np.log(known), end) for end in np.transpose(quantiles)]
+    return np.array(ends) * np.sqrt(max(days / known[-1], 1))
+
+
+def forecast(
+    problem: Problem, record: CalibrationRecord, views: ArrayLike, days: float
+) -> Forecast:
+    """The followers after each creator gets `views` in all, evenly over `days`.
+
+    The problem may have been edited or updated since the record was made.
+    """
+    check_amount("days", days)
+    if problem.growth is not None:
+        raise InputError("A calibration's ranges are for Bass growth. Drop your own growth law.")
+    traffic = _checked_views(views, problem) / np.asarray(each(problem, "count"))
+    start, values = np.asarray(problem.followers), parameter_rows(problem)
+    won = np.asarray(gain(values, start, traffic, np.full(problem.size, float(days))))
+    errors, column = record.forecast_errors, record.draws.columns(problem.labels)
+    # A version 1 record has draws only, to which count noise is added.
+    terms = {name: np.zeros(problem.size) for name in Variance._fields}
+    terms["per_follower"] += 1
+    for name, stored in errors.variance.items() if errors else ():
+        terms[name] = np.where(column < 0, np.median(stored), np.array(stored)[column])
+    scale = Variance(**terms).scale(traffic, won, days)
+    if errors is None or "rate" not in errors.variance:
+        scale = np.hypot(scale, _spread_of_draws(problem, record.draws, traffic, days))
+    low, high = NORMAL
+    if errors is not None:
+        low, high = quantiles_at(days, errors.days, np.transpose([errors.low, errors.high]))
+    after = start + won
+    return Forecast(after, (after + low * scale).clip(0), after + high * scale, problem.labels)
+
+
+def _checked_views(views: ArrayLike, problem: Problem) -> Each:
+    remedy = f"Give {problem.size:,} totals, one a creator in the order of the problem's names."
+    try:
+        traffic = np.atleast_1d(np.asarray(views, float))
+    except (TypeError, ValueError):
+        raise InputError(f"views are not numbers. {remedy}") from None
+    if traffic.shape != (problem.size,):
+        raise InputError(f"views has the shape {traffic.shape}. {remedy}")
+    for entry in np.flatnonzero(~(np.isfinite(traffic) & (traffic >= 0))):
+        raise InputError(
+            f"views is {traffic[entry]:g} for {problem.labels[entry]!r}. Give a finite number, "
+            "zero or more."
+        )
+    return traffic
+
+
+def _spread_of_draws(problem: Problem, draws: Draws, traffic: Each, days: float) -> Each:
+    """The standard deviation of the gain over the draws."""
+    start, values = np.asarray(problem.followers), parameter_rows(problem)
+    column, logs = draws.columns(problem.labels), draws.log_ratios()
+    gains, elapsed = [], np.full(problem.size, float(days))
+    for draw in range(draws.count):
+        ratios = dict.fromkeys(("capability", *PARAMETERS), np.ones(problem.size))
+        for name in ratios.keys() & logs.keys():
+            ratios[name] = np.exp(np.where(column < 0, 0, logs[name][draw, column]))
+        ratios["conversion"] = ratios["conversion"] * ratios.pop("capability")
+        direct, word_of_mouth, capacity, churn = values * np.stack(list(ratios.values()))
+        drawn = np.stack([direct, word_of_mouth, np.maximum(capacity, start), churn])
+        gains.append(np.asarray(gain(drawn, start, traffic, elapsed)))
+    return np.std(gains, axis=0, ddof=1)

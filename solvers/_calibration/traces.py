@@ -1,0 +1,63 @@
+"""The fit and the backtest's forecasts against the data, thinned for a plot."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from jaxalloc._io.files.record import Trace
+from jaxalloc.solvers._calibration.backtest import Trial
+from jaxalloc.solvers._calibration.panel import Grid, Panel
+from jaxalloc.solvers._calibration.step import gain
+
+_TRACES, _POINTS = 6, 48
+
+
+def traces(
+    panel: Panel, names: Sequence[str], values_at: Callable[[int], np.ndarray], trials: list[Trial]
+) -> tuple[Trace, ...]:
+    """Of the whole panel, and of the creators with most traffic.
+
+    Outside its own dates, and between them, a creator counts as it was last (or first) seen.
+    """
+    paths = (panel.followers, _fitted(panel, values_at), _forecast(panel, trials))
+    busiest = np.argsort(-panel.traffic.sum(axis=0), kind="stable")
+
+    def trace(name: str, is_shown: np.ndarray, series: Sequence[np.ndarray]) -> Trace:
+        periods = np.flatnonzero(is_shown)
+        kept = periods[np.unique(np.linspace(0, len(periods) - 1, _POINTS).round().astype(int))]
+        shown = (one[kept] for one in (panel.days.clip(0), *series))
+        return Trace(name, *(tuple(float(f"{x:.9g}") for x in s[~np.isnan(s)]) for s in shown))
+
+    found = [
+        trace(names[creator], panel.is_seen[:, creator], [path[:, creator] for path in paths])
+        for creator in busiest[: _TRACES - 1]
+    ]
+    if len(names) > 1:
+        sums = [path.sum(axis=1) for path in paths]
+        is_shown = panel.is_seen.sum(axis=1) > 0
+        found.insert(0, trace(f"all {len(names):,} creators together", is_shown, sums))
+    return tuple(found)
+
+
+def _fitted(panel: Panel, values_at: Callable[[int], np.ndarray]) -> Grid:
+    """Each period's traffic, at the parameters before it, added up from the first followers.
+
+    Where traffic is unknown, the true change is used.
+    """
+    path = panel.followers.copy()
+    for period in range(1, len(path)):
+        now, views, days = path[period - 1], panel.traffic[period], panel.elapsed[period]
+        unexplained = panel.followers[period] - panel.followers[period - 1] - panel.gain[period]
+        won = np.asarray(gain(values_at(period - 1), now, views, days))
+        path[period] = (now + won + unexplained).clip(0)
+    return path
+
+
+def _forecast(panel: Panel, trials: list[Trial]) -> Grid:
+    """Each of the backtest's forecasts starts again from the followers at its cut."""
+    path = np.full_like(panel.followers, np.nan)
+    for trial in trials:
+        ahead = slice(trial.cut + 1, trial.cut + 1 + panel.horizon)
+        error = np.where(trial.is_scored.any(axis=0), trial.expected - trial.actual, 0)
+        path[ahead] = panel.followers[ahead] + error
+    return path
