@@ -1,6 +1,7 @@
 """The `jaxalloc` command. Nothing heavy is imported until a command runs."""
 
 import functools
+import logging
 import sys
 from collections.abc import Callable
 from typing import Annotated, Any
@@ -12,7 +13,7 @@ from jaxalloc.scripts._calibrate import calibrate
 from jaxalloc.scripts._compare import compare
 from jaxalloc.scripts._demo import demo
 from jaxalloc.scripts._init import init
-from jaxalloc.scripts._output import BAD_INPUT, NOT_CONVERGED, fail
+from jaxalloc.scripts._output import BAD_INPUT, NOT_CONVERGED, fail, warn
 from jaxalloc.scripts._plan import plan
 from jaxalloc.scripts._process import configure_jax, exit_on_interrupt
 from jaxalloc.scripts._read import read
@@ -82,9 +83,17 @@ for _command in _COMMANDS:
     app.command()(_guarded(_command))
 
 
+class _Warnings(logging.Handler):
+    """Shows what the library logs, such as a table's code page, like any other warning."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        warn(record.getMessage())
+
+
 def main() -> None:
     """Run the command line as a process of its own."""
     exit_on_interrupt()
+    logging.getLogger("jaxalloc").addHandler(_Warnings())
     for stream in (sys.stdout, sys.stderr):
         # A terminal that lacks a character in a name should not end the run.
         stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]

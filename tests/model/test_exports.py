@@ -174,6 +174,7 @@ def test_a_row_of_sums_is_left_out(tmp_path, label):
         {"net": "Abonnenten", "gained": "Gewonnene Abonnenten", "lost": "Verlorene Abonnenten"},
         {"net": "Net followers", "lost": "Unfollows"},
         {"gained": "Follows", "lost": "Unfollows"},
+        {"gained": "Nouveaux abonnés", "lost": "Abonnés perdus hier"},
         {"gained": "Followers (gained)", "lost": "Followers (lost)"},
     ],
 )
@@ -317,6 +318,23 @@ def test_kinds_of_revenue_find_their_place():
     assert "'Bits Revenue'" in found.warnings[0]
     whole = plain(ANA, lost="Sub revenue").with_columns(total_revenue=ANA["earned"] + ANA["lost"])
     assert_reads(read_history(whole), ad_revenue=earned, follower_revenue=pl.col("lost"))
+
+
+def test_near_misses_among_headings():
+    rows = plain(ANA, views="Video Views").insert_column(1, ANA["lost"].alias("Profile Views"))
+    paid = {"Revenus des abonnements": 1, "Community gift revenue": 2, "Revenue per sub": 4}
+    assert_reads(read_history(rows.with_columns(**paid)), follower_revenue=pl.repeat(3, LENGTH))
+
+
+def test_blocks_of_no_use_are_passed_over(tmp_path):
+    blocks = ["Top cities\nLyon,Porto,Graz\n4,3,1\n", titled("Vues", ANA, "views")]
+    blocks += ["Age\n18-24,25-34,35+\n0.5,0.3,0.2\n", titled("Abonnés", ANA, "followers")]
+    assert_reads(found := read_history(write(tmp_path, {"h.csv": "\n".join(blocks)})))
+    assert any("passed over" in line for line in found.readings)
+
+
+def test_one_leap_in_totals_is_pointed_out():
+    assert "leap from" in read_history(plain(SEQUEL)).warnings[0]
 
 
 def test_names_that_look_alike_are_one_creator():

@@ -251,6 +251,7 @@ def test_an_unclear_decimal_mark_is_asked_for(saved):
         ("Title\n\n" + CLEAN + "\nx,about 3,4\n", "row 7: followers is 'about 3'"),
         (CLEAN + 'x,3,"4,5"\n', "row 4: rate is '4,5'.*one way"),
         ("name,followers,rate,Followers\na,1,2,3\n", "columns 2 and 4"),
+        ("name;followers;rate\na;1,200;0,5\nb;2,300;1\nc;4,100;1\n", "row 2.*between thousands"),
         (b"PAR1 cut short", "damaged Parquet"),
         (b"PK\x03\x04 cut short", "not a workbook"),
     ],

@@ -5,7 +5,15 @@ from collections.abc import Collection, Sequence
 import polars as pl
 
 from jaxalloc._errors import InputError, suggestion
-from jaxalloc._io.history.meaning import FOLLOWERS, METRICS, Meaning, chosen_meaning, meaning
+from jaxalloc._io.history.meaning import (
+    FOLLOWERS,
+    INCOMES,
+    METRICS,
+    Meaning,
+    chosen_meaning,
+    loose_meaning,
+    meaning,
+)
 from jaxalloc._io.history.notes import Notes
 from jaxalloc._io.history.options import NO_COLUMN, HistoryOptions
 from jaxalloc._io.tables.headings import heading_key
@@ -26,7 +34,9 @@ def candidates(table: Table, role: str, options: HistoryOptions) -> Columns:
     found = {
         n: own
         for n, heading in enumerate(table.headings)
-        if (own := meaning(heading)) and own.role == role and heading_key(heading) not in taken
+        if (own := meaning(heading) or loose_meaning(heading))
+        and own.role == role
+        and heading_key(heading) not in taken
     }
     return dict(sorted(found.items(), key=lambda entry: entry[1].rank))
 
@@ -107,19 +117,19 @@ def check_unused(
         heading, cells = table.headings[column], table.column(column).cast(pl.String)
         if mentions(heading, "rate") or not cells.str.contains(r"^\P{L}*[1-9]|\p{Sc}").any():
             continue
-        if (
-            is_gross
-            and "lost" not in found
-            and not meaning(heading)
-            and (
-                mentions(heading, "unfollows")
-                or mentions(heading, "lost")
-                and mentions(heading, *FOLLOWERS)
-            )
-        ):
+        may_be_lost = is_gross and "lost" not in found and not meaning(heading)
+        if may_be_lost and mentions(heading, "unfollows"):
             raise InputError(
                 f"{table.source}: the column {heading!r} may hold followers lost. Rename it "
                 "'followers lost' to take it off those gained, or remove it."
+            )
+        if (
+            may_be_lost
+            and mentions(heading, *FOLLOWERS)
+            and not mentions(heading, "organic", "other_income", *INCOMES)
+        ):
+            notes.warn(
+                f"The column {heading!r} is left unused. If it holds followers lost, rename it so."
             )
         is_money = (
             pl.concat([pl.Series([heading]), cells.head(20)])

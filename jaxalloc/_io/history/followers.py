@@ -20,6 +20,8 @@ def with_follower_totals(
     if "gain" not in rows:
         if options.start_followers is not None:
             notes.warn("The history has follower totals, so the number at the start is not used.")
+        if len(names) == 1:
+            _warn_of_leap(rows, options, notes)
         return rows.with_columns(from_gains=False, gain_unknown=False)
     rows = _with_opening_rows(
         rows if "followers" in rows else rows.with_columns(followers=pl.lit(None, pl.Float64))
@@ -51,6 +53,23 @@ def with_follower_totals(
             "lost, or leave the total out."
         )
     return rows
+
+
+def _warn_of_leap(rows: pl.DataFrame, options: HistoryOptions, notes: Notes) -> None:
+    """One account's totals may be those of two, one after the other."""
+    steps = rows.drop_nulls("followers").select(
+        before=_LEVEL.shift(), after=_LEVEL, pace=_LEVEL.diff().abs() / pl.col("time").diff()
+    )
+    if len(steps) > 5:
+        (before, after, pace), (*_, second) = (
+            steps.top_k(2, by="pace").sort("pace", descending=True).rows()
+        )
+        if pace > 20 * second and abs(after - before) > 0.3 * before + 50:
+            notes.warn(
+                f"Followers leap from {before:,.0f} to {after:,.0f} in one row. If another creator "
+                f"starts there, add a column of names, or name it with "
+                f"{options.spell('creator_column', 'NAME')}."
+            )
 
 
 def _with_opening_rows(rows: pl.DataFrame) -> pl.DataFrame:

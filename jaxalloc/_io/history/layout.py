@@ -106,7 +106,7 @@ def _is_numeric(table: Table, column: int) -> bool:
     cells = table.column(column).drop_nulls()
     if cells.dtype != pl.String:
         return cells.dtype.is_numeric()
-    fits = cells.head(200).str.contains(rf"^\P{{L}}*\d\P{{L}}*\p{{L}}{{0,3}}\.?$|{MISSING}")
+    fits = cells.head(200).str.contains(rf"^([A-Z]{{0,3}}\p{{Sc}})?\P{{L}}*\d|{MISSING}")
     return 2 * fits.sum() > len(fits)
 
 

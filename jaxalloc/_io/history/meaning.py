@@ -8,7 +8,7 @@ from itertools import product
 
 from jaxalloc._io.history.options import HistoryOptions
 from jaxalloc._io.tables.headings import heading_key
-from jaxalloc._io.tables.words import segmented, tokens
+from jaxalloc._io.tables.words import mentions, segmented, tokens
 
 REVENUES = ("ad_revenue", "follower_revenue")
 METRICS = ("traffic", "followers", "lost", *REVENUES)
@@ -21,14 +21,15 @@ INCOMES = ("subscription", "membership", "prime", "gifted", "tier")
 _IDLE = {"filler", "count", "owner", "content", "name", "day"}
 # A role needs a concept from each of some groups, and allows certain others.
 _RULES: list[tuple[str, list[tuple[str, ...]], set[str]]] = [
-    ("date", [TIMES], {"filler"}),
+    ("date", [TIMES], {"filler", "start"}),
     ("id", [("owner",), ("id",)], {"filler"}),
     ("name", [("owner", "name")], {"filler", "title"}),
     ("value", [("value",)], {"count", "total"}),
     ("value", [("count",)], set()),
     ("metric", [("metric",)], {"name"}),
     ("traffic", [_TRAFFIC], _IDLE | {"total", "gained"}),
-    ("lost", [("unfollows", "lost")], _IDLE | {*FOLLOWERS, "total"}),
+    ("lost", [("unfollows", "lost"), ("unfollows", *FOLLOWERS)], _IDLE | {"total"}),
+    ("lost", [("lost",)], {"filler", "count"}),
     ("followers", [FOLLOWERS], _IDLE | {"total", "gained", "net"}),
     ("ad_revenue", [("revenue",), ("advertising",)], _IDLE | {"total", "net"}),
     ("follower_revenue", [("revenue",), FOLLOWERS + INCOMES], _IDLE | {"total", "net"}),
@@ -70,7 +71,15 @@ def meaning(heading: str) -> Meaning | None:
 
 
 def _spelt(text: str) -> Meaning | None:
-    words = segmented(text)
+    whole = segmented(text)
+    if any("unrelated" in word for word in whole):
+        return None
+    # Without its spaces, "des abonnements" would be "désabonnements".
+    apart = [segmented(word) for word in text.split()] if whole else []
+    return _fitted(whole) or (_fitted(sum(apart, ())) if all(apart) else None)
+
+
+def _fitted(words: tuple[dict[str, int], ...]) -> Meaning | None:
     for role, needed, allowed in _RULES if 0 < len(words) <= 10 else ():
         fitting = allowed.union(*needed)
         # A word with several meanings takes any that fits the role.
@@ -85,7 +94,7 @@ def _spelt(text: str) -> Meaning | None:
 
 def _rank(found: Meaning, place: tuple[int, int], length: int) -> tuple[int, ...]:
     if found.role == "traffic":
-        return (found.has("viewers"), found.has("total", "gained"), *place, length)
+        return (found.has("viewers"), found.has("total", "gained", "owner"), *place, length)
     if found.role == "followers":
         is_flow = found.has("follows", "fans") and not found.is_total
         return (found.is_gain, found.has("gained"), is_flow, place[0], not found.is_total, length)
@@ -95,6 +104,26 @@ def _rank(found: Meaning, place: tuple[int, int], length: int) -> tuple[int, ...
     if found.role == "ad_revenue":
         return (not found.has("advertising"), found.has("total"), length)
     return (*place, length)
+
+
+@lru_cache(maxsize=4096)
+def loose_meaning(heading: str) -> Meaning | None:
+    """That of a heading with unknown words, if the known ones leave no doubt. It ranks last."""
+    if mentions(heading, "rate", "other_income", *_TRAFFIC):
+        return None
+    said = {
+        c for c in (*INCOMES, "advertising", "revenue", "unfollows", "lost") if mentions(heading, c)
+    }
+    is_of_followers = mentions(heading, *FOLLOWERS)
+    if "revenue" not in said:
+        role = "lost" if "lost" in said and is_of_followers else None
+    elif "advertising" in said:
+        role = None if is_of_followers or said & {*INCOMES} else "ad_revenue"
+    else:
+        role = "follower_revenue" if is_of_followers or said & {*INCOMES} else None
+    return (
+        Meaning(role, frozenset(said), (0, 2) if role == "ad_revenue" else (9,)) if role else None
+    )
 
 
 def label_meaning(label: str, options: HistoryOptions) -> tuple[Meaning | None, str]:

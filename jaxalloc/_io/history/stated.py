@@ -17,6 +17,7 @@ from jaxalloc._io.tables.dates import read_dates
 from jaxalloc._io.tables.numbers import read_numbers
 from jaxalloc._io.tables.table import Table, tidy_table
 from jaxalloc._io.tables.totals import without_totals
+from jaxalloc._io.tables.words import mentions
 
 _DATE = re.compile(
     r"\d{4} ?年 ?\d+ ?月 ?\d+ ?日|(\d{4}([./-])\d\d?\2\d\d?|\d\d?([./-])\d\d?\3\d\d(\d\d)?)"
@@ -34,12 +35,12 @@ def listed_totals(table: Table, options: HistoryOptions) -> Source | None:
     if not found or not len(table):
         return None
     column, (key, label) = next(iter(found)), creator_columns(table, options)
+    is_named = table.column(0).cast(pl.String).str.contains(r"\p{L}").all() and column > 0
     if (
         key is None
         and len(table) > 1
-        and table.column(0).dtype == pl.String
-        and column
-        and len(table.headings) == 2
+        and is_named
+        and not mentions(table.headings[0], "content", "breakdown")
     ):
         key = label = 0
     table = without_totals(table, key, [column])

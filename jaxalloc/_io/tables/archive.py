@@ -80,7 +80,7 @@ class _Unpacker:
 
         for mark, stream in _STREAMS.items():
             if re.match(mark, file.data):
-                self._measure(stream(io.BytesIO(file.data)))
+                self._measure(stream, io.BytesIO(file.data))
                 data = stream(io.BytesIO(file.data)).read()
                 return [Member(file.source, file.path.with_suffix(""), data)]
         if file.data[257:263] in (b"ustar\0", b"ustar ") and b"\0" in file.data[:257]:
@@ -109,10 +109,13 @@ class _Unpacker:
                 sum(map(len, own))
             return None
 
-    def _measure(self, stream: IO[bytes]) -> None:
+    def _measure(self, stream: Callable[[IO[bytes]], Any], packed: IO[bytes]) -> None:
         """A stream declares no size, so it is counted before any of it is kept."""
-        for piece in _pieces(stream):
+        before = self.bytes
+        for piece in _pieces(stream(packed)):
             self._spend(len(piece), 0)
+            if self.bytes - before > max(ANY_RATIO_BYTES, MAX_RATIO * packed.tell()):
+                raise self._past(f"unpacks to more than the limit of {MAX_RATIO} times its size")
 
     def _spend(self, size: int, count: int) -> None:
         self.bytes, self.count = self.bytes + size, self.count + count

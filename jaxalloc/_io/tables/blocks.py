@@ -29,7 +29,12 @@ def find_blocks(lines: pl.Series, separator: str, known: Container[str]) -> list
     opens_with_word = lines.str.contains(rf"^[\s{mark}]*[^\d{mark}]+{mark}")
     possible = ~is_title & ~in_quotes & has_digit.shift(-1, fill_value=False)
     possible &= ~has_digit | (after_title & opens_with_word)
-    if possible.sum() < 2 and not possible[1:].any():
+    # Below dated rows, a title and undated rows are another table, whatever its header.
+    is_dated = lines.str.contains(r"\d+[-/.]\d+[-/.]\d")
+    leaves_dates = ~is_dated & ~is_dated.shift(-1, fill_value=False) & ~is_title & ~in_quotes
+    leaves_dates &= after_title & is_title.shift(2, fill_value=False)
+    possible |= leaves_dates
+    if not possible[1:].any():
         return [(0, len(lines))]
     first, _ = find_header([split_line(line, separator) for line in lines[:HEAD_ROWS]], known)
     early = (
@@ -41,7 +46,9 @@ def find_blocks(lines: pl.Series, separator: str, known: Container[str]) -> list
         if number <= header + 1:
             continue
         cells = filled(number)
-        if has_digit[number]:
+        if leaves_dates[number] and is_dated[header + 1]:
+            is_header = True
+        elif has_digit[number]:
             # Only a header of dates has digits, and those are not plain numbers.
             is_header = (
                 recognised(cells[:1])

@@ -60,7 +60,9 @@ def likely_code_pages(data: bytes, known: Container[str]) -> list[str]:
         for page, count in odd.items()
     }
     ranked = sorted(scores, key=lambda page: -scores[page])
-    return [page for page in ranked if scores[page] * _CLEAR_LEAD >= scores[ranked[0]]]
+    # Common Chinese and Korean characters share their bytes, so there the lead must be longer.
+    leads = {p: 3 if {p, ranked[0]} == {"gb18030", "cp949"} else _CLEAR_LEAD for p in ranked}
+    return [page for page in ranked if scores[page] * leads[page] >= scores[ranked[0]]]
 
 
 def _sample(data: bytes) -> list[bytes]:

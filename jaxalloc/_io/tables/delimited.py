@@ -23,8 +23,6 @@ def read_delimited(
 ) -> list[Table]:
     """The table in UTF-8 text, whatever its separator and titles; if `stacked`, each of several."""
     check_size(source, data.count(b"\n") - 1)
-    if data.startswith(b"```"):
-        data = re.sub(rb"(?m)^```\w*$", b"", data)
     lines = [line.decode() for line in islice(io.BytesIO(data), HEAD_ROWS)] or [""]
     declared = re.fullmatch(r'"?sep=([ -~\t])"?[,;\t]*\n?', lines[0], re.IGNORECASE)
     shown = [""] + lines[1:] if declared else lines

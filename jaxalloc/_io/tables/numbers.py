@@ -25,9 +25,25 @@ def read_numbers(
     """
     texts = {n: _bare(table.column(n)) for n in columns if table.column(n).dtype == pl.String}
     mark = table.options.decimal or _decimal_mark(table, texts, counts)
+    if mark == "comma" and not table.options.decimal:
+        for column in texts.keys() & counts:
+            _refuse_thousands(table, column, texts[column])
     return {
         n: _parse(table, n, texts[n], mark) if n in texts else _typed(table, n) for n in columns
     }
+
+
+def _refuse_thousands(table: Table, column: int, text: pl.Series) -> None:
+    """Counts that all have three digits after their comma are no fractions, whatever else is."""
+    marked, grouped = (
+        text.str.contains(",", literal=True),
+        text.str.contains(r"^[1-9]\d{0,2},\d{3}$"),
+    )
+    if marked.sum() > 2 and marked.equals(grouped):
+        remedy = "other columns have a decimal comma. Remove a comma between thousands, or if this "
+        table.refuse(
+            column, grouped, f"{remedy}is a fraction give {table.options.spell('decimal', 'comma')}"
+        )
 
 
 def _typed(table: Table, column: int) -> pl.Series:
@@ -43,6 +59,8 @@ def _bare(text: pl.Series) -> pl.Series:
         return text
     text = text.str.normalize("NFKC").str.replace("−", "-", literal=True)
     text = text.set(text.str.contains(MISSING).fill_null(False), None)
+    # Accountants' negatives, and a count shown as "10万+".
+    text = text.str.replace(r"^\((.*\d.*)\)$|^(.*\d)-$", "-$1$2").str.replace(r"([万w])\+$", "$1")
     signs = text.str.extract(_UNIT).drop_nulls()
     if len(signs):
         text = text.str.replace(signs[0], "", literal=True).str.strip_chars()

@@ -3,6 +3,7 @@
 import io
 import logging
 import os
+import re
 from collections.abc import Container, Mapping
 from dataclasses import replace
 from typing import Any
@@ -119,6 +120,8 @@ def _read_member(
         ):
             raise
         data = as_utf8(data, source, pages[0], remedy)
+    if data.startswith(b"```"):
+        data = re.sub(rb"(?m)^```\w*$", b"", data)
     if is_json(data):
         tables = read_records(data, source, options)
     else:
