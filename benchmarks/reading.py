@@ -27,7 +27,7 @@ def history(creators: int) -> pl.DataFrame:
         Date=(20_000 + row % DAYS).cast(pl.Date),
         Channel=pl.format("creator {}", row // DAYS),
         Followers=pl.col("gain"),
-    ).with_columns(5000 + pl.col("Followers").cum_sum().over("Channel"))
+    ).with_columns(pl.col("Followers").cum_sum().over("Channel") + 5000)
 
 
 def as_csv(rows: pl.DataFrame, folder: Path) -> list[Path]:
@@ -75,17 +75,17 @@ def main() -> None:
                 cpu_seconds(form(history(n), folder), **options) for n in (creators, 10 * creators)
             )
             print(
-                f"{form.__name__:<20} {10 * creators * DAYS:>9,} rows {large:5.1f} s, {large / small:4.1f} times a tenth of them"
+                f"{form.__name__:<20} {10 * creators * DAYS:>9,} rows {large:5.1f} s, "
+                f"{large / small:4.1f} times a tenth of them"
             )
         (folder / "bomb.gz").write_bytes(gzip.compress(bytes(2**24)) * 512)
         tracemalloc.start()
         start = time.process_time()
         with suppress(InputError):
             read_history(folder / "bomb.gz")
+        spent = time.process_time() - start
         peak = tracemalloc.get_traced_memory()[1] / 2**20
-        print(
-            f"8 GB of gzipped zeros: refused in {time.process_time() - start:.1f} s and {peak:.0f} MB"
-        )
+        print(f"8 GB of gzipped zeros: refused in {spent:.1f} s and {peak:.0f} MB")
 
 
 if __name__ == "__main__":

@@ -16,7 +16,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from polars.testing import assert_frame_equal
 
-from jaxalloc import InputError, read_history
+from jaxalloc import InputError, Problem, read_history
+from jaxalloc._io.files.state import with_state
 
 LENGTH = 30
 DAYS = [dt.date(2025, 1, 20) + dt.timedelta(day) for day in range(LENGTH)]
@@ -378,7 +379,7 @@ NUMBERED = BOTH.with_columns(pl.col("name").replace({"Ana Lis": "data (1)", "Bo"
         ({"a.csv": plain(ANA, name="Name"), "Bo.csv": plain(BO)}, 'creator_column="file"', BOTH),
         ({"h.csv": plain(BOTH, name="Platform")}, 'repeats="sum"', SUMMED),
         ({"h.csv": plain(HOURLY, name="Country")}, 'creator_column="Country"', BOTH),
-        ({"h.csv": plain(ANA, earned="Partner payout revenue")}, 'ad_revenue_column="none"', ANA),
+        ({"h.csv": plain(ANA, earned="Creator fund revenue")}, 'ad_revenue_column="none"', ANA),
         (
             {
                 "h.csv": pl.concat(
@@ -418,6 +419,24 @@ def test_advice_to_change_a_file_gives_the_right_numbers(tmp_path):
         read_history(write(tmp_path, {"a.csv": wide["a"], "followers.csv": wide["followers"]}))
     (tmp_path / "a.csv").rename(tmp_path / "views.csv")
     assert_reads(read_history([tmp_path / "views.csv", tmp_path / "followers.csv"]), BOTH)
+
+
+def test_a_state_may_be_any_export(tmp_path):
+    problem = Problem(
+        capability=[1, 2],
+        capacity=1e4,
+        followers=0,
+        traffic=1,
+        conversion=1,
+        fee=1,
+        discount_rate=1,
+        names=["Bo", "Ana\u00a0Lis"],
+    )
+    wide = laid_out("dates across", BOTH, "Date", "Kanal", {"followers": "Abonnenten"})
+    now = shown(BOTH.filter(date=DAYS[-1]), name="Compte", followers="Abonnés").write_json()
+    for file in write(tmp_path, {"Abonnenten.csv": wide["Abonnenten"], "now.json": now}):
+        found = with_state(problem, file, warn=pytest.fail).followers
+        assert found.tolist() == [BO["followers"][-1], ANA["followers"][-1]]
 
 
 def test_the_command_needs_no_jax_and_writes_what_reads_back(tmp_path):

@@ -8,11 +8,12 @@ import polars as pl
 
 from jaxalloc._errors import InputError
 from jaxalloc._io.history.columns import creator_columns, missing_column
-from jaxalloc._io.history.creators import LONE_NAME, comparable
 from jaxalloc._io.history.layout import is_dated
 from jaxalloc._io.history.meaning import KnownHeadings
+from jaxalloc._io.history.names import comparable
 from jaxalloc._io.history.notes import Notes
 from jaxalloc._io.history.options import HistoryOptions
+from jaxalloc._io.history.owners import LONE_NAME
 from jaxalloc._io.history.read import follower_rows, read_history
 from jaxalloc._io.history.stated import listed_totals
 from jaxalloc._io.history.usual import usual_traffic

@@ -65,9 +65,9 @@ def _of_one_input(
     for table, own in zip(tables, read, strict=True):
         for note in table.code_page_note:
             notes.tell(note)
-        parts |= {
-            id(source) for source in own if source.breakdown or len(source.table) > len(table)
-        }
+        # A metric that only a file's name gives is the least sure.
+        by_name = not table.titles and any(source.table is not table for source in own)
+        parts |= {id(s) for s in own if s.breakdown or by_name or len(s.table) > len(table)}
         listed = None if own or is_dated(table, options) else listed_totals(table, options)
         dated, near = (sources[0] if sources else None for sources in (own, found))
         noted = [listed] if listed else list(noted_totals(table, dated, near, options))

@@ -74,7 +74,8 @@ def _kinds(
                 .sort("creator", "time")
             )
         rows = rows.sort("creator", "time", maintain_order=True)
-        return rows.unique(["creator", "time"], keep="first", maintain_order=True)
+        when = pl.col("creator", "time")
+        return rows.filter(pl.any_horizontal(when.ne_missing(when.shift())))
 
     kinds = {}
     for numbers in groups.values():

@@ -29,24 +29,7 @@ def plain_tables(table: Table, is_alone: bool, options: HistoryOptions) -> list[
     metric = named and _metric_words(named, options)
     date = best_column(table, "date", options)
     if dates := _date_headings(table):
-        others = [
-            n for n in range(len(table.headings)) if n not in dates and not _is_numeric(table, n)
-        ]
-        headings = [table.headings[n] for n in others]
-        if (
-            others
-            and creator_columns(table, options)[0] is None
-            and _metric_names(table, others[:1], options) is None
-        ):
-            headings[0] = "creator"
-        long = _unpivot(
-            table,
-            dict(zip(others, headings, strict=True)),
-            "date",
-            {n: table.headings[n] for n in dates},
-            "value",
-        )
-        return _by_metric(long, len(others), len(others) + 1, metric, options) or [table]
+        return _by_date(table, dates, metric, options) or [table]
     if (
         date is None
         and re.search(_DATE, str(table.column(0)[-1]))
@@ -62,9 +45,8 @@ def plain_tables(table: Table, is_alone: bool, options: HistoryOptions) -> list[
         if not (own := meaning(table.headings[n])) or own.role not in ("id", "date")
     ]
     if (value := best_column(table, "value", options)) is not None or len(values) == 1:
-        return _by_metric(table, date, values[0] if value is None else value, metric, options) or [
-            table
-        ]
+        value = values[0] if value is None else value
+        return _by_metric(table, date, value, metric, options) or [table]
     if creator_columns(table, options)[0] is not None:
         return [table]
     return _by_creator(table, date, values, metric, options) or [table]
@@ -108,6 +90,19 @@ def _is_numeric(table: Table, column: int) -> bool:
         return cells.dtype.is_numeric()
     fits = cells.head(200).str.contains(rf"^([A-Z]{{0,3}}\p{{Sc}})?\P{{L}}*\d|{MISSING}")
     return 2 * fits.sum() > len(fits)
+
+
+def _by_date(
+    table: Table, dates: list[int], metric: str | None, options: HistoryOptions
+) -> list[Table]:
+    """Columns headed by dates. The first column names the creator, or else the metric."""
+    others = [n for n in range(len(table.headings)) if n not in dates]
+    kept = {n: table.headings[n] for n in others if n == 0 or not _is_numeric(table, n)}
+    is_named = creator_columns(table, options)[0] is not None
+    if 0 in kept and not is_named and not _metric_names(table, [0], options):
+        kept[0] = "creator"
+    long = _unpivot(table, kept, "date", {n: table.headings[n] for n in dates}, "value")
+    return _by_metric(long, len(kept), len(kept) + 1, metric, options)
 
 
 def _by_creator(
@@ -171,11 +166,8 @@ def _by_metric(
         return [replace(table, headings=tuple(headings))] if metric else []
     column, names = named
     tables = []
-    for headings[value] in names:
-        headings[column] = "metric"
-        tables.append(
-            replace(table, headings=tuple(headings)).keep(
-                table.column(column).eq_missing(headings[value])
-            )
-        )
+    for name in names:
+        headings[column], headings[value] = "metric", name
+        own = table.keep(table.column(column).eq_missing(name))
+        tables.append(replace(own, headings=tuple(headings)))
     return tables

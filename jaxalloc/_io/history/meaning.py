@@ -163,4 +163,4 @@ class KnownHeadings(Container[str]):
         self._chosen = {heading_key(heading) for heading in chosen if heading}
 
     def __contains__(self, key: object) -> bool:
-        return key in self._chosen or meaning(key) is not None
+        return key in self._chosen or (not str(key).isdigit() and meaning(key) is not None)

@@ -8,14 +8,15 @@ import numpy as np
 import polars as pl
 
 from jaxalloc._errors import InputError
-from jaxalloc._io.history.creators import numbered, with_owners
 from jaxalloc._io.history.followers import with_follower_totals
 from jaxalloc._io.history.gather import gather
 from jaxalloc._io.history.interpret import interpret
 from jaxalloc._io.history.meaning import REVENUES, KnownHeadings
 from jaxalloc._io.history.merge import merge
+from jaxalloc._io.history.names import numbered
 from jaxalloc._io.history.notes import Notes
 from jaxalloc._io.history.options import HistoryOptions
+from jaxalloc._io.history.owners import with_owners
 from jaxalloc._io.history.readings import failed_zeros, revenue_reading
 from jaxalloc._io.history.source import Source
 from jaxalloc._io.tables.read import read_tables

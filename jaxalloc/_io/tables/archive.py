@@ -18,6 +18,7 @@ from jaxalloc._io.tables import text
 
 MAX_DEPTH = 4
 MAX_MEMBERS = 10_000
+MAX_CELLS = 300_000_000
 # Tables shrink about tenfold. Far more than that is a file made to exhaust memory.
 MAX_RATIO, ANY_RATIO_BYTES = 200, 32 * 2**20
 
@@ -106,6 +107,7 @@ class _Unpacker:
             if _WORKBOOK_PARTS.isdisjoint(pieces):
                 return [within(name, b"".join(own)) for name, own in pieces.items()]
             for own in pieces.values():
+                _check_extent(next(own, b""), file.source)
                 sum(map(len, own))
             return None
 
@@ -126,6 +128,17 @@ class _Unpacker:
 
     def _past(self, cause: str) -> InputError:
         return InputError(f"{self.source}: {cause}. Unpack it, and give only the tables you need.")
+
+
+def _check_extent(sheet: bytes, source: str) -> None:
+    """A sheet is held as a full grid, so one stray cell far away would exhaust memory."""
+    if corner := re.search(rb'<dimension ref="\w+:([A-Z]{1,3})(\d{1,9})"', sheet[:2000]):
+        columns = sum(26**n * (letter - 64) for n, letter in enumerate(corner[1][::-1]))
+        if columns * int(corner[2]) > MAX_CELLS:
+            raise InputError(
+                f"{source}: a sheet reaches to cell {(corner[1] + corner[2]).decode()}, above the "
+                f"limit of {MAX_CELLS:,} cells. Delete the stray rows and columns, or save as CSV."
+            )
 
 
 def _pieces(stream: IO[bytes]) -> Iterator[bytes]:

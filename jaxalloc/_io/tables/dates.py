@@ -49,6 +49,10 @@ def read_dates(table: Table, column: int, unit: str = "day") -> pl.DataFrame:
     """
     cells = table.column(column)
     table.refuse(column, cells.is_null(), _REMEDY)
+    if cells.dtype == pl.String and cells.str.contains(r"^[12]\d{3}-\d\d-\d\d$").all():
+        # The usual spelling needs none of the costly search below.
+        cells = cells.str.to_date("%Y-%m-%d", strict=False)
+        table.refuse(column, cells.is_null(), _REMEDY)
     if cells.dtype in (pl.Date, pl.Datetime):
         moments = cells.cast(pl.Datetime("us")) if cells.dtype == pl.Date else cells
         day = _as_days(moments.dt.date())
