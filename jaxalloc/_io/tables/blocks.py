@@ -51,7 +51,7 @@ def find_blocks(lines: pl.Series, separator: str, known: Container[str]) -> list
         elif has_digit[number]:
             # Only a header of dates has digits, and those are not plain numbers.
             is_header = (
-                recognised(cells[:1])
+                recognised(cells[:1]) > 0
                 and not any(re.fullmatch(r"[-\d]*[.,]?\d*", c) for c in cells)
                 and len(cells) > 3
             )
