@@ -1,8 +1,10 @@
 """Calibration: coverage of its intervals, the worth of its plans, and its cost.
 
-Run `python benchmarks/calibration.py [million] [scaling] [coverage] [closed_loop]`; by default all.
+Run `python benchmarks/calibration.py [million] [scaling] [linear] [coverage] [ranges]
+[closed_loop]`; by default all.
 """
 
+import itertools
 import os
 import subprocess
 import sys
@@ -20,7 +22,7 @@ from jaxalloc import FollowerGrowth, Myopic
 from jaxalloc._growth import growth_rate
 from jaxalloc._io.tables.write import write_table
 from jaxalloc.solvers import calibrate, simulate_history, solve
-from jaxalloc.solvers._calibration.synthetic import synthetic_problem
+from jaxalloc.solvers._calibration.synthetic import realistic_problem, synthetic_problem
 from jaxalloc.solvers._evaluate import policy_npv
 
 RATE = f"{float(np.expm1(0.005))!r}/day"
@@ -33,6 +35,10 @@ PANELS = {
     ),
     "shared churn": ({"churn": 0.003}, {"churn": "shared"}),
     "a twentieth of the traffic": ({"traffic": 8_000.0}, {}),
+}
+KINDS = {
+    "one curve": lambda size: simulate_history(synthetic_problem(size), 100),
+    "drifting": lambda size: simulate_history(realistic_problem(size), 100, drift=0.5),
 }
 
 
@@ -95,10 +101,53 @@ def scaling() -> None:
     """The whole command, from a CSV file to a problem file."""
     print("jaxalloc calibrate history.csv --draws 40 --out problem.toml, on 100 days")
     with tempfile.TemporaryDirectory() as folder:
-        for size in (1_000, 3_000, 10_000):
-            simulate_history(synthetic_problem(size), 100).write_csv(Path(folder) / "history.csv")
+        for name, size in itertools.product(KINDS, (1_000, 10_000)):
+            KINDS[name](size).write_csv(Path(folder) / "history.csv")
             command = "calibrate history.csv --draws 40 --out problem.toml"
-            print(f"  {size:,} creators: {_cost(command, folder)}")
+            print(f"  {name}, {size:,} creators: {_cost(command, folder)}")
+
+
+def linear(sizes: tuple[int, ...] = (10_000, 100_000)) -> None:
+    """The time of `calibrate` a creator, without compiling, against that of the smallest panel."""
+    print("calibrate on 100 days: CPU time without compiling")
+    compiling: list[float] = []
+
+    def note(event: str, seconds: float, **_: object) -> None:
+        if event.startswith("/jax/core/compile/"):
+            compiling.append(seconds)
+
+    jax.monitoring.register_event_duration_secs_listener(note)
+    for name, make in KINDS.items():
+        each = []
+        for size in sizes:
+            history = make(size)
+            compiling.clear()
+            began = time.process_time()
+            calibrate(history, draws=40)
+            seconds = time.process_time() - began - sum(compiling)
+            each.append(seconds / size)
+            print(
+                f"  {name}, {size:,} creators: {seconds:.1f} s, and {sum(compiling):.1f} s "
+                f"compiling; a creator costs {each[-1] / each[0]:.2f} times as much",
+                flush=True,
+            )
+
+
+def ranges(panels: int = 20) -> None:
+    """Forecasts 28 days past a history of 90, where the truth is known to drift or not."""
+    print(f"Forecasts, {panels} panels of 100 heavy-tailed creators by 90 days")
+    for drift in (0.0, 0.5):
+        found = []
+        for seed in range(panels):
+            history = simulate_history(realistic_problem(100, seed), 118, seed=seed, drift=drift)
+            fit = calibrate(history.head(9_100), draws=40, seed=seed)
+            views = history["traffic"].tail(2_800).to_numpy().reshape(28, -1).sum(axis=0)
+            ahead, real = fit.forecast(views), history["followers"].tail(100).to_numpy()
+            found.append(
+                ("drift" in fit.model, np.mean((ahead.low <= real) & (real <= ahead.high)))
+            )
+        chosen, held = np.mean(found, axis=0)
+        print(f"  drift {drift}: a drifting level in {chosen:.0%}, ranges hold {held:.1%}")
 
 
 def million() -> None:
@@ -147,7 +196,9 @@ def main(arguments: list[str] | None = None) -> None:
     parts = {
         "million": million,
         "scaling": scaling,
+        "linear": linear,
         "coverage": coverage,
+        "ranges": ranges,
         "closed_loop": closed_loop_shortfall,
     }
     for name in arguments or parts:

@@ -45,7 +45,7 @@ def calibrate(
     churn: _Sharing = "0",
     capability: Annotated[float | None, _model("Revenue per view, in place of a fit.")] = None,
     fee: Annotated[float | None, _model("A follower's daily worth in views, likewise.")] = None,
-    traffic: Annotated[float | None, _model("Daily traffic, in place of the history's.")] = None,
+    traffic: Annotated[float | None, _model("Daily traffic, in place of the last weeks'.")] = None,
     method: Annotated[str, _model("What is fitted.", "steps|increments|levels")] = "steps",
     draws: Annotated[int | None, _model("Parameter sets behind the intervals.", "N")] = None,
     seed: Annotated[int, _model("The seed of those draws.")] = 0,
@@ -120,7 +120,7 @@ def _result(found: "Calibration", ahead: "Outlook", table: "pl.DataFrame") -> di
         "kappa_high": found.kappa.high,
         "basis": found.basis,
         "backtest": asdict(found.backtest),
-        "model": found._record.model,
+        "model": found.model,
         "decision_backtest": found.decision_backtest and asdict(found.decision_backtest),
         "outlook": uncertainty.outlook_result(ahead),
         "readings": found.readings,
@@ -140,7 +140,7 @@ def _show(found: "Calibration", ahead: "Outlook", table: "pl.DataFrame", top: in
         "traffic": f"{number(float(problem.traffic))} a day, ",
         "fee": f"{uncertainty.described(found.fee)}, ",
     }
-    output.say(f"  {'model':<14} {found._record.model}")
+    output.say(f"  {'model':<14} {found.model}")
     for name, words in basis.items():
         output.say(f"  {name.replace('_', ' '):<14} {values.get(name, '')}{words}")
     output.say(f"  {'kappa':<14} {uncertainty.described(found.kappa)}, fee / discount rate")

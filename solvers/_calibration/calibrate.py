@@ -102,8 +102,7 @@ def calibrate_with(
     panel, random = make_panel(history), np.random.default_rng(settings.seed)
     growth = fit_panel(history, panel, capability.value, settings, random, report)
     basis = growth.basis | {"capability": capability_basis}
-    # A drifting level explains its own placeholders.
-    explained = ["word_of_mouth", "capacity"] if growth.rate_range else []
+    explained = list(growth.explained)
     if notes.kinds["followers"] == "counts" and settings.reading.start_followers is None:
         # Both are measured from zero followers, and the history does not say where that is.
         for name in ("conversion", "capacity"):

@@ -1,9 +1,10 @@
 """Followers per view as a level that drifts, tracked by exponential smoothing.
 
 Each creator's rate is smoothed at several half-lives (Brown, 1959, "Statistical Forecasting for
-Inventory Control"). The forecast is a weighted sum of those rates in order of size, an ordered
-weighted average (Yager, 1988, IEEE Trans. SMC 18), so a burst that lifts only some of them is
-discounted. The half-lives and weights minimise the panel's own past absolute errors.
+Inventory Control"). The forecast is a weighted mean of those rates, taken both by half-life and in
+order of size (Yager, 1988, "On ordered weighted averaging aggregation operators"). The first sets
+the pace; the second discounts a burst, which lifts only some of them. The weights minimise the
+panel's own past absolute errors.
 """
 
 from dataclasses import dataclass
@@ -13,6 +14,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.optimize import nnls
 
+from jaxalloc._io.history.usual import RECENT_DAYS
 from jaxalloc.solvers._calibration.blocks import Blocks
 from jaxalloc.solvers._calibration.forecast import (
     NORMAL,
@@ -24,13 +26,17 @@ from jaxalloc.solvers._calibration.forecast import (
 )
 from jaxalloc.solvers._calibration.panel import Grid, Panel, ratio, smoothed
 
-# In forecast horizons. The panel decides how many of the shortest to leave out.
+# In units of four weeks, or of the whole history if that is shorter.
 _HALF_LIVES = 4.0 ** np.arange(-2, 3)
 # The placeholder for the room left to grow in, as a multiple of a creator's size, and the standard
 # deviation of its log. It is large enough to leave a forecast of some weeks nearly straight.
 _ROOM, _ROOM_SPREAD = 10.0, 1.0
 # A change further than this many typical errors from the expected one is cut back (winsorised).
 _OUTLIER = 8.0
+# Learnt weights are pulled towards a plain mean of two rates, by the largest of these parts that
+# costs little in past errors. Combining tames the worst errors (Bates and Granger, 1969).
+_PLAIN = np.array([0, 0.5, 0.5, 0, 0, 0, 0, 0, 0, 0])
+_PULLS, _LITTLE = (0.3, 0.15, 0.0), 0.02
 _MOST_CASES, _REWEIGHTINGS = 20_000, 10
 # Equal weights count as this many independent forecasts.
 _PRIOR_WINDOWS = 20
@@ -55,13 +61,11 @@ class DriftFit(Predictor):
     """A level for each creator, on a curve without word of mouth and with ample room.
 
     Attributes:
-        weights: of the smoothed rates, from the lowest to the highest.
-        half_lives: theirs, in days.
+        weights: of the smoothed rates by rising half-life, and then by rising size.
         common_error: the relative error, in the past, of the whole panel's gain.
     """
 
     weights: np.ndarray
-    half_lives: np.ndarray
     common_error: float
 
 
@@ -97,13 +101,12 @@ class Levels:
             self.panel.step * np.array(leads),
             np.array(quantiles),
             weights,
-            _HALF_LIVES[-len(weights) :] * horizon * self.panel.step,
             self._common_error(weights, cases),
         )
 
     def rate(self, weights: np.ndarray, at: tuple[np.ndarray | int, ...]) -> np.ndarray:
         """Followers per view, at some periods and creators."""
-        return self._ordered(len(weights), at) @ weights
+        return self._features(at) @ weights
 
     def values(self, weights: np.ndarray, period: int) -> Float[np.ndarray, "4 creators"]:
         """The parameters whose followers per view, at that period's followers, are the level."""
@@ -111,12 +114,15 @@ class Levels:
         direct = self.rate(weights, (period,)) * (1 + followers / room)
         return np.stack([direct, 0 * direct, followers + room, self.churn])
 
-    def _ordered(self, count: int, at: tuple[np.ndarray | int, ...]) -> np.ndarray:
-        return np.sort(np.stack([rates[at] for rates in self.rates[-count:]], axis=-1))
+    def _features(self, at: tuple[np.ndarray | int, ...]) -> np.ndarray:
+        rates = np.stack([one[at] for one in self.rates], axis=-1)
+        return np.hstack([rates, np.sort(rates)])
 
     def _cases(self, cut: int, lead: int) -> _Cases:
         starts, views = max(cut + 1 - lead, 0), self.totals[0]
         is_case = self.is_origin[:starts] & (views[lead : lead + starts] > views[:starts])
+        # The first forecasts had far less history than the one to come.
+        is_case[: starts // 3] = False
         cells = np.flatnonzero(is_case)
         if len(cells) > _MOST_CASES:
             cells = np.random.default_rng(0).choice(cells, _MOST_CASES, replace=False)
@@ -129,29 +135,27 @@ class Levels:
         return -room * np.expm1(-rate * cases.views / room)
 
     def _weights(self, cases: _Cases) -> np.ndarray:
-        """Those of the set of half-lives that erred least."""
+        equal = np.full(len(_PLAIN), 1 / len(_PLAIN))
         if not len(cases.won):
-            return np.full(3, 1 / 3)
-        middle = np.median(self._ordered(len(_HALF_LIVES), cases.at), axis=1)
+            return equal
+        features = self._features(cases.at)
+        middle = np.median(features, axis=1)
         usual, unit = self._expected(middle, cases), self.unit[cases.creator]
         # Halfway between absolute and relative errors, so that no giant decides alone. Errors
         # within the rounding count by their square, since the median of those is always zero.
         importance, corner = (usual + unit) ** -0.5, 0.03 * usual + unit
-        fits = [
-            _least_absolute(
-                self._ordered(count, cases.at) * (usual / middle)[:, None],
-                *(cases.won, importance, corner),
-            )
-            for count in range(2, len(_HALF_LIVES) + 1)
-        ]
-        weights, _ = min(fits, key=lambda fit: fit[1])
+        errors = features * (usual / middle)[:, None] - cases.won[:, None]
+        best = _least_absolute(errors, importance, corner)
+        pulled = np.array([best + part * (_PLAIN - best) for part in _PULLS])
+        losses = np.hypot(pulled @ errors.T, corner) @ importance
+        weights = pulled[np.argmax(losses <= (1 + _LITTLE) * losses[-1])]
         # A forecast of less than one visible change tells little.
         windows = np.minimum(usual / unit, 1).sum() / self.panel.horizon
-        return (windows * weights + _PRIOR_WINDOWS / len(weights)) / (windows + _PRIOR_WINDOWS)
+        return (windows * weights + _PRIOR_WINDOWS * equal) / (windows + _PRIOR_WINDOWS)
 
     def _variance(self, weights: np.ndarray, at: tuple[np.ndarray, np.ndarray]) -> Variance:
         """Rates that disagree, and a creator who has been erratic, widen the range."""
-        spread = self._ordered(len(_HALF_LIVES), at).var(axis=1)
+        spread = self._features(at).var(axis=1)
         # Rates may agree by chance. The quantiles set the overall width, so the part is not tuned.
         rate = spread + (self.rate(weights, at) / 4) ** 2
         return Variance(rate, 0 * rate + self.unit.min(), self.noise[at], self.unit[at[1]] ** 2 / 6)
@@ -165,7 +169,7 @@ class Levels:
 
 
 def _winsorised(won: Grid, panel: Panel, unit: Each) -> tuple[Grid, Grid]:
-    """Gains with purges and jumps cut back, and the variance a day of the errors that remain.
+    """Gains without purges and with surges cut back, and the remaining variance a day.
 
     After Gelper, Fried and Croux (2010), "Robust forecasting with exponential and Holt-Winters
     smoothing", Journal of Forecasting 29.
@@ -178,7 +182,8 @@ def _winsorised(won: Grid, panel: Panel, unit: Each) -> tuple[Grid, Grid]:
         reach = _OUTLIER * (np.abs(expected) + ratio(errors, rows) + unit)
         error = won[period] - expected
         error = np.where(rows > 1, error.clip(-reach, reach), error)
-        robust[period] = expected + error
+        # A purge says nothing of views. A surge may be the start of a new level.
+        robust[period] = expected + np.where(error == -reach, 0, error)
         # A creator's first gain is no error: nothing was expected.
         is_scored = (days > 0) & (traffic > 0)
         added = (robust[period], views, is_scored * np.abs(error), is_scored, is_scored * days)
@@ -195,7 +200,8 @@ def _smoothed_rates(won: Grid, panel: Panel, unit: Each) -> list[Grid]:
     prior: more would credit dormant creators with growth.
     """
     rates: list[Grid] = []
-    for half_life in _HALF_LIVES[::-1] * panel.horizon:
+    month = np.clip(RECENT_DAYS / panel.step, 1, len(won))
+    for half_life in _HALF_LIVES[::-1] * month:
         gains, views = smoothed(won, half_life), smoothed(panel.traffic, half_life)
         if not rates:
             root = np.sqrt(views)
@@ -214,20 +220,17 @@ def _smoothed_rates(won: Grid, panel: Panel, unit: Each) -> list[Grid]:
     return rates
 
 
-def _least_absolute(
-    design: np.ndarray, target: np.ndarray, importance: np.ndarray, corner: np.ndarray
-) -> tuple[np.ndarray, float]:
-    """The weights of an average and their pseudo-Huber loss, by reweighted least squares."""
-    weights = np.full(design.shape[1], 1 / design.shape[1])
+def _least_absolute(errors: np.ndarray, importance: np.ndarray, corner: np.ndarray) -> np.ndarray:
+    """The mean of the columns with the least pseudo-Huber loss, by reweighted least squares."""
+    weights = np.full(errors.shape[1], 1 / errors.shape[1])
     for _ in range(_REWEIGHTINGS):
-        root = np.sqrt(importance / np.hypot(design @ weights - target, corner))
-        # With weights that sum to one the error is linear in them, so the constrained minimum is
-        # a multiple of this one (Lawson and Hanson, 1974, "Solving Least Squares Problems").
-        errors = (design - target[:, None]) * root[:, None]
-        system = np.vstack([errors / (np.linalg.norm(errors) or 1), np.ones(len(weights))])
-        weights = nnls(system, np.append(0 * target, 1), maxiter=100)[0]
+        scaled = errors * np.sqrt(importance / np.hypot(errors @ weights, corner))[:, None]
+        root = np.linalg.qr(scaled / (np.linalg.norm(scaled) or 1), mode="r")
+        # The minimum among weights that sum to one is a multiple of this one.
+        system, target = np.vstack([root, np.ones(len(weights))]), np.eye(len(root) + 1)[-1]
+        weights = nnls(system, target, maxiter=200)[0]
         weights /= weights.sum()
-    return weights, float(importance @ np.hypot(design @ weights - target, corner))
+    return weights
 
 
 def rate_range(fit: DriftFit, followers: Each, views: Each, days: float) -> tuple[Each, Each, Each]:

@@ -98,10 +98,13 @@ def error_quantiles(errors: np.ndarray) -> Float[np.ndarray, " 2"]:
 
 
 def quantiles_at(days: float, horizons: ArrayLike, quantiles: ArrayLike) -> Float[np.ndarray, " 2"]:
-    """Interpolated; past the longest horizon that was tested they widen like a random walk."""
+    """Interpolated. Past the longest horizon tested, they widen half as fast as a random walk.
+
+    That is between an error that the scale already covers and one that is all drift.
+    """
     known = np.asarray(horizons)
     ends = [np.interp(np.log(days), np.log(known), end) for end in np.transpose(quantiles)]
-    return np.array(ends) * np.sqrt(max(days / known[-1], 1))
+    return np.array(ends) * max(days / known[-1], 1) ** 0.25
 
 
 def forecast(

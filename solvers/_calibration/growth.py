@@ -7,7 +7,6 @@ import numpy as np
 
 from jaxalloc._io.files.record import ForecastErrors
 from jaxalloc._io.history.read import History
-from jaxalloc._words import number
 from jaxalloc.solvers._calibration.backtest import Trial, cuts_of, run_trial
 from jaxalloc.solvers._calibration.blocks import Blocks, make_blocks
 from jaxalloc.solvers._calibration.drift import Levels, draw_levels, rate_range
@@ -21,12 +20,18 @@ from jaxalloc.solvers._calibration.step import CHURN, gain
 
 # Each cut costs the fixed curve a whole fit.
 _CURVE_CUTS = 3
-# In standard errors: what is significant, and what leaves no doubt.
-_SIGNIFICANT, _CERTAIN = 2.0, 4.0
+# In standard errors: what is significant, and what is beyond chance.
+_SIGNIFICANT, _CERTAIN = 2.0, 3.0
 # A curve whose errors are below this part of the drifting level's is kept, whatever its residuals.
-_CLEAR_LEAD = 0.95
+_CLEAR_LEAD = 0.98
 # Below this many visible changes, a level owes much to the panel's.
 _OWN_CHANGES = 4
+_FOR_EVER = 1e9
+_SHAPE = ("word_of_mouth", "capacity")
+_RUNS = (
+    "Followers per view stray from the fitted curves for long stretches, which can pass for "
+    "saturation or word of mouth. Neither is taken as settled."
+)
 _UNSETTLED = "The fit did not settle, so the model may not suit these data. Try pooled parameters."
 
 
@@ -41,6 +46,7 @@ class Growth:
         description: the model, in words.
         start: for a textbook fit, the followers before any recorded traffic.
         rate_range: for a drifting level, the 95 % range of the coming weeks' followers per view.
+        explained: the parameters whose basis the `warnings` already account for.
     """
 
     values: np.ndarray
@@ -53,6 +59,7 @@ class Growth:
     start: Ratio | None = None
     rate_range: tuple[Each, Each] | None = None
     warnings: list[str] = field(default_factory=list)
+    explained: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -61,6 +68,13 @@ class _Curve:
     steps: Fit
     fit: Fit
     start: Ratio | None
+
+    @property
+    def has_runs(self) -> bool:
+        """Whether residuals come in runs, and are more than the round-off of an exact fit."""
+        noise = self.steps.noise
+        is_noisy = np.median(noise.dispersion / self.blocks.unit) > 1e-3
+        return bool(is_noisy and noise.autocorrelation > _CERTAIN)
 
 
 def fit_panel(
@@ -73,7 +87,12 @@ def fit_panel(
 ) -> Growth:
     """Fit the fixed curve, test it against a drifting level, and draw from the one that stands."""
     count = settings.draws or int(np.clip(200_000 // len(history.names), 40, 200))
-    curve, cuts = _fit_curve(history, capability, settings), cuts_of(panel)
+    cuts, churn = cuts_of(panel), settings.modes[CHURN]
+    if settings.drift == "on" and not isinstance(churn, str):
+        blocks = make_blocks(history, churn != 0)
+        levels = Levels(panel, blocks, np.full(len(capability), churn))
+        return _drifting(levels, None, [], settings, count, random)
+    curve = _fit_curve(history, capability, settings)
     report(0.2, "backtesting")
     trials: list[Trial] = []
     for cut in cuts[-_CURVE_CUTS:] if settings.drift != "on" else ():
@@ -84,22 +103,27 @@ def fit_panel(
         levels = Levels(panel, curve.blocks, curve.fit.values[CHURN])
         rivals = [run_trial(panel, trial.cut, levels.fit(trial.cut)) for trial in trials]
         if settings.drift == "on" or _drifts(trials, rivals, curve):
-            earlier = cuts[: len(cuts) - len(rivals)]
-            rivals = [run_trial(panel, cut, levels.fit(cut)) for cut in earlier] + rivals
             return _drifting(levels, curve, rivals, settings, count, random)
     fit = curve.fit
     drawn = draw_values(fit, count, random, lambda done: report(0.3 + 0.7 * done, "drawing"))
     grew = history.total(history.gain, history.usable) > 0
+    basis = bases(fit, settings.modes, drawn, grew)
+    warnings = [] if fit.is_settled else [_UNSETTLED]
+    if curve.has_runs and settings.method == "steps":
+        warnings.append(_RUNS)
+        for name in _SHAPE:
+            basis[name] = np.where(basis[name] == "assumed", "assumed", "undetermined")
     return Growth(
         fit.values,
         drawn,
         lambda _: fit.values,
-        bases(fit, settings.modes, drawn, grew),
+        basis,
         _curve_predictor(curve, panel, -1, trials).stored(rate_from_draws=True),
         trials,
         "one fixed curve a creator",
         curve.start,
-        warnings=[] if fit.is_settled else [_UNSETTLED],
+        warnings=warnings,
+        explained=_SHAPE if _RUNS in warnings else (),
     )
 
 
@@ -135,8 +159,9 @@ def _curve_predictor(curve: _Curve, panel: Panel, cut: int, earlier: list[Trial]
         rate, dispersion, turnover, curve.blocks.is_counted * curve.blocks.unit**2 / 6
     )
     errors = np.concatenate([[], *(trial.standard_errors for trial in earlier)])
-    # The posterior already widens with the horizon, so one pair of quantiles serves for all.
-    return Predictor(fit.values, variance, np.array([1e9]), error_quantiles(errors)[None])
+    # The posterior widens enough with the horizon, unless the rate wanders about the curve.
+    holds_for = days if curve.has_runs else _FOR_EVER
+    return Predictor(fit.values, variance, np.array([holds_for]), error_quantiles(errors)[None])
 
 
 def _horizon_views(panel: Panel, cut: int) -> Each:
@@ -159,19 +184,21 @@ def _drifts(curves: list[Trial], levels: list[Trial], curve: _Curve) -> bool:
     lead = weight * (fixed - drifting)
     if lead.sum() > _SIGNIFICANT * np.linalg.norm(lead):
         return True
-    has_runs = curve.steps.noise.autocorrelation > _CERTAIN
-    return bool(has_runs and weight @ fixed > _CLEAR_LEAD * weight @ drifting)
+    return bool(curve.has_runs and weight @ fixed > _CLEAR_LEAD * weight @ drifting)
 
 
 def _drifting(
     levels: Levels,
-    curve: _Curve,
-    trials: list[Trial],
+    curve: _Curve | None,
+    latest: list[Trial],
     settings: Settings,
     count: int,
     random: np.random.Generator,
 ) -> Growth:
-    panel = levels.panel
+    """`latest` are the backtest's last trials, if they are run; `curve` gives a fitted churn."""
+    panel, cuts = levels.panel, cuts_of(levels.panel)
+    earlier = cuts[: len(cuts) - len(latest)]
+    trials = [run_trial(panel, cut, levels.fit(cut)) for cut in earlier] + latest
     fit, followers = levels.fit(len(panel.days) - 1), panel.followers[-1]
     rates = rate_range(fit, followers, _horizon_views(panel, -1), panel.horizon * panel.step)
     drawn = draw_levels(fit, followers, rates, count, random)
@@ -184,12 +211,11 @@ def _drifting(
         "capacity": unknown,
         "churn": assumed,
     }
-    if isinstance(settings.modes[CHURN], str):
+    if curve is not None and isinstance(settings.modes[CHURN], str):
         # Churn is the curve's, and so is its uncertainty.
         of_curve = draw_values(curve.fit, count, random, lambda _: None)
         drawn[:, CHURN] = of_curve[:, CHURN]
         basis["churn"] = bases(curve.fit, settings.modes, of_curve, is_own)["churn"]
-    shortest, longest = (number(days, 2) for days in fit.half_lives[[0, -1]])
     warning = (
         "Followers per view drift over time, so the data cannot tell capacity or word of mouth. "
         "Each creator's present rate is carried forward, with placeholders for both: calibrate "
@@ -202,7 +228,8 @@ def _drifting(
         basis,
         fit.stored(rate_from_draws=False),
         trials,
-        f"followers per view drift, smoothed with half-lives of {shortest} to {longest} days",
+        "followers per view that drift over time",
         rate_range=rates[1:],
         warnings=[warning],
+        explained=_SHAPE,
     )

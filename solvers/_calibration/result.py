@@ -51,6 +51,11 @@ class Calibration(Tabular):
         return self._record.decision_backtest
 
     @property
+    def model(self) -> str:
+        """Whether growth was fitted as one fixed curve or as a drifting level, in words."""
+        return str(self._record.model)
+
+    @property
     def basis(self) -> dict[str, str]:
         """For each field of the problem, whether it was fitted, measured or assumed."""
         return dict(self._record.basis)

@@ -1,0 +1,107 @@
+"""Forecasts of followers on a real panel, beside a moving average.
+
+Run `python benchmarks/forecast.py HISTORY CUT... [--days 28 91] [--drift auto|on|off]`. A cut is a
+date or a day's number. Each fit sees the rows up to its cut, and is then told the real traffic.
+"""
+
+import argparse
+import datetime
+
+import jax
+import numpy as np
+import polars as pl
+from scipy.stats import spearmanr
+
+from jaxalloc import read_history
+from jaxalloc.solvers import Calibration, calibrate
+
+HALF_LIFE, PRIOR_VIEWS, FEWEST_ROWS = 28, 2000, 9
+
+
+def recent_rate(past: pl.DataFrame, cut: int) -> pl.DataFrame:
+    """Followers per view with older rows fading, pulled slightly towards the panel's."""
+    fading = 0.5 ** ((cut - pl.col("day")) / HALF_LIFE)
+    steps = past.with_columns(won=pl.col("followers").diff().over("creator"))
+    steps = steps.filter(pl.col("traffic") > 0, pl.col("won").is_not_null())
+    sums = steps.group_by("creator").agg((pl.col("won", "traffic") * fading).sum())
+    overall = sums["won"].sum() / sums["traffic"].sum()
+    rate = (pl.col("won") + PRIOR_VIEWS * overall) / (pl.col("traffic") + PRIOR_VIEWS)
+    return sums.select("creator", rule=rate.clip(0))
+
+
+def score(
+    fit: Calibration, rule: pl.DataFrame, later: pl.DataFrame, cut: int, days: int
+) -> dict[str, float]:
+    """Over the creators who are seen again after `days`, with all their traffic known."""
+    window = later.filter(pl.col("day") <= cut + days).group_by("creator")
+    outcomes = window.agg(
+        pl.col("day", "followers").last(),
+        views=pl.when(~pl.col("traffic").has_nulls()).then(pl.col("traffic").sum()),
+    ).filter(pl.col("day") == cut + days, pl.col("views") > 0)
+    rows = pl.DataFrame({"creator": fit.problem.names})
+    rows = rows.join(outcomes.join(rule, "creator"), "creator", "left", maintain_order="left")
+    ahead = fit.forecast(rows["views"].fill_null(0).to_numpy(), days)
+    known = rows["views"].is_not_null().to_numpy()
+    start, views, real, rate, ours, low, high = (
+        np.asarray(column)[known]
+        for column in (
+            *(fit.problem.followers, rows["views"], rows["followers"], rows["rule"]),
+            *(ahead.followers, ahead.low, ahead.high),
+        )
+    )
+    won, total = real - start, np.abs(real - start).sum()
+    error, rule_error = np.abs(ours - real).sum() / total, np.abs(rate * views - won).sum() / total
+    return {
+        "creators": known.sum(),
+        "error": error,
+        "rule_error": rule_error,
+        "ratio": error / rule_error,
+        "rank": spearmanr((ours - start) / views, won / views).statistic,
+        "rule_rank": spearmanr(rate, won / views).statistic,
+        "covered": np.mean((low <= real) & (real <= high)),
+    }
+
+
+def capacities(fit: Calibration, later: pl.DataFrame) -> dict[str, int]:
+    """How many capacities are marked as fitted, and how many of their intervals were exceeded."""
+    most = later.group_by(name="creator").agg(most=pl.col("followers").max())
+    fitted = fit.to_frame().filter(capacity_basis="fitted").join(most, "name")
+    return {"fitted": len(fitted), "exceeded": (fitted["most"] > fitted["capacity_high"]).sum()}
+
+
+def main() -> None:
+    """Print a table for each horizon, and one for what each fit said of itself."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("history")
+    parser.add_argument("cuts", nargs="+")
+    parser.add_argument("--days", nargs="+", type=int, default=[28, 91])
+    parser.add_argument("--drift", default="auto")
+    given = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
+    rows = read_history(given.history).to_frame()
+    rows = rows.with_columns(pl.col("day").round(), pl.col("traffic").fill_nan(None))
+    scores, claims = [], []
+    for label in given.cuts:
+        if label.isdigit():
+            cut = int(label)
+        else:
+            first = rows["date"].cast(pl.Date).min()
+            cut = (datetime.date.fromisoformat(label) - first).days
+        past, later = rows.filter(pl.col("day") <= cut), rows.filter(pl.col("day") > cut)
+        is_present = (pl.len() >= FEWEST_ROWS) & (pl.col("day").max() == cut)
+        past = past.filter(is_present.over("creator"))
+        columns = past.select("creator", "traffic", "followers", date="day")
+        fit = calibrate(columns, traffic_as="counts", followers_as="totals", drift=given.drift)
+        rule, plans = recent_rate(past, cut), fit.decision_backtest
+        scores += [{"cut": label, "days": d} | score(fit, rule, later, cut, d) for d in given.days]
+        told = {"model": fit.model, "delivered": plans and plans.fraction}
+        claims.append({"cut": label} | told | capacities(fit, later))
+    with pl.Config(tbl_rows=-1, tbl_cols=-1, tbl_width_chars=120, float_precision=3):
+        for table in pl.DataFrame(scores).partition_by("days"):
+            means = table.mean().with_columns(cut=pl.lit("mean"))
+            print(pl.concat([table, means], how="vertical_relaxed"))
+        print(pl.DataFrame(claims))
+
+
+if __name__ == "__main__":
+    main()
