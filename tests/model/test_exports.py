@@ -334,6 +334,14 @@ def test_blocks_of_no_use_are_passed_over(tmp_path):
     assert any("passed over" in line for line in found.readings)
 
 
+def test_columns_of_any_type_may_stand_unused():
+    others = {"tags": [1, 2], "raw": b"\xff", "spent": dt.timedelta(1), "ok": True}
+    rows = plain(ANA).with_columns(pl.lit(value).alias(name) for name, value in others.items())
+    assert_reads(read_history(rows.with_columns(pl.struct("Views").alias("nested"))))
+    with pytest.raises(InputError, match="row 1: tags is '<List>'; give a number"):
+        read_history(rows, traffic_column="tags")
+
+
 def test_one_leap_in_totals_is_pointed_out():
     assert "leap from" in read_history(plain(SEQUEL)).warnings[0]
 

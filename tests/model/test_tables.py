@@ -168,6 +168,13 @@ def test_containers_and_json_hold_the_same_table(saved, content):
     assert list(path.parent.iterdir()) == [path]
 
 
+def test_one_of_an_archives_tables_can_be_chosen(saved):
+    path = saved(zipped({"a.csv": CLEAN.replace("bob", "cy"), "b.csv": CLEAN}))
+    with pytest.raises(InputError, match="--sheet a.csv or --sheet b.csv"):
+        contents(path)
+    assert contents(path, sheet="b.csv") == EXPECTED
+
+
 def understated(data):
     """A zip file that declares ten bytes."""
     packed = bytearray(zipped({"t.csv": data}))

@@ -27,11 +27,7 @@ def separating_column(
     repeats = len(series) - series.n_unique(["key", "day"]) if unused else 0
     for column in unused if is_lone or repeats else ():
         heading, cells = table.headings[column], table.column(column)
-        if (
-            cells.dtype.is_nested()
-            or cells.has_nulls()
-            or not 1 < cells.n_unique() <= len(cells) / 2
-        ):
+        if cells.has_nulls() or not 1 < cells.n_unique() <= len(cells) / 2:
             continue
         is_text = cells.dtype == pl.String and cells.str.contains(r"\p{L}").any()
         if (own := meaning(heading)) and own.role not in ("id", "name") or not (is_text or repeats):
@@ -101,7 +97,7 @@ def _jumps_between(parts: pl.DataFrame) -> bool:
     changes = (pl.col("part") != pl.col("part").shift()) & (
         pl.col("key").eq_missing(pl.col("key").shift())
     )
-    excess = level.diff().abs() - 5 * (within or 0) * time.diff().clip(1) - 0.02 * level.abs()
+    excess = level.diff().abs() - 5 * (within or 0) * time.diff().clip(1) - 0.02 * level.abs() - 5
     return within is not None and (parts.select(excess.filter(changes).median()).item() or 0) > 0
 
 

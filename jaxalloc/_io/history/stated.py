@@ -75,12 +75,7 @@ def noted_totals(
     """
     if dated and dated.rows["key"].n_unique() > 1:
         return
-    cells = (
-        table.cells.select(pl.exclude(pl.Binary))
-        if not any(t.is_nested() for t in table.cells.dtypes)
-        else pl.DataFrame()
-    )
-    rows = cells.tail(3).rows() if dated else [table.headings, *cells.head(30).rows()]
+    rows = table.cells.tail(3).rows() if dated else [table.headings, *table.cells.head(30).rows()]
     lines = [
         " : ".join(str(cell).removesuffix(".0") for cell in row if cell not in (None, ""))
         for row in rows

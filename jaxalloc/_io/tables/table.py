@@ -11,6 +11,7 @@ from jaxalloc._io.tables.headings import heading_key
 from jaxalloc._io.tables.options import TableOptions
 
 MAX_ROWS = 50_000_000
+_OPAQUE = (pl.Binary, pl.Duration, pl.Object)
 _PADDING = " \t\n\0\u00a0\u200b\u200e\u200f\u202f\u2060\u3000\ufeff"
 
 
@@ -120,6 +121,11 @@ def tidy_table(
     check_size(source, cells.height)
     headings = tuple(heading.strip(_PADDING) for heading in headings)
     cells = cells.with_columns(pl.col(pl.Categorical, pl.Enum, pl.Null).cast(pl.String))
+    # Lists, structs and bytes hold nothing that is read, and have no form as text.
+    opaque = {n: kind for n, kind in cells.schema.items() if kind.is_nested() or kind in _OPAQUE}
+    cells = cells.with_columns(
+        pl.repeat(f"<{kind.base_type()}>", cells.height).alias(n) for n, kind in opaque.items()
+    )
     trimmed = pl.col(pl.String).str.strip_chars(_PADDING)
     cells = cells.with_columns(trimmed).with_columns(pl.col(pl.String).replace("", None))
     rows = pl.int_range(first_row, first_row + cells.height, eager=True)
