@@ -58,3 +58,11 @@ def tanh_sinh(nodes: int) -> tuple[np.ndarray, np.ndarray]:
     points = 1 / (1 + np.exp(-np.pi * np.sinh(steps)))
     weights = np.cosh(steps) / np.cosh(np.pi / 2 * np.sinh(steps)) ** 2
     return points, weights / weights.sum()
+
+
+def discounted_length(rate: Array, length: Array) -> Array:
+    """∫ e^(−rate·t) dt from 0 to `length`, for a rate that may be zero."""
+    exponent = rate * length
+    small = jnp.abs(exponent) < 1e-8
+    safe = jnp.where(small, 1.0, exponent)
+    return length * jnp.where(small, 1 - exponent / 2, -jnp.expm1(-safe) / safe)

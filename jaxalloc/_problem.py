@@ -189,9 +189,9 @@ def peak_traffic(problem: Problem) -> Float[Array, ""]:
     return problem.traffic[:, 1].max() if problem.traffic.ndim else problem.traffic
 
 
-def last_time(problem: Problem) -> Float[Array, ""]:
+def last_time(problem: Problem, span: float = CUT_OFF) -> Float[Array, ""]:
     """The time after which revenue is nil or negligible."""
-    cut_off = CUT_OFF / problem.discount_rate
+    cut_off = span / problem.discount_rate
     if problem.traffic.ndim:
         # Count from the first traffic: what comes after may be all that there is.
         starts, rates = problem.traffic.T

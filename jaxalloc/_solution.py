@@ -9,8 +9,9 @@ import jax
 from jaxtyping import Array, Float
 
 from jaxalloc._display import Tabular, creator_frame
+from jaxalloc._flow import usual_npv
 from jaxalloc._policies.base import Policy
-from jaxalloc._problem import Numbers, Problem
+from jaxalloc._problem import Numbers, Problem, anonymous
 from jaxalloc._revenue import marginal_value, stock
 from jaxalloc._status import Status, status_name
 
@@ -61,13 +62,18 @@ class Solution(Tabular):
     upper_bound: eqx.AbstractVar[Float[Array, ""]]
     index: Float[Array, " creators"] | None
     entry_time: eqx.AbstractVar[Float[Array, " creators"]]
-    ceiling: Float[Array, " creators"]
+    ceiling: eqx.AbstractVar[Float[Array, " creators"]]
     policy: Policy
 
     @property
     def stock(self) -> Float[Array, ""]:
         """The part of the NPV that today's followers pay whatever the policy."""
         return stock(self.problem)
+
+    @property
+    def usual_npv(self) -> Float[Array, ""] | None:
+        """The NPV if every creator keeps its usual share; `None` without usual traffic."""
+        return None if self.problem.usual_traffic is None else usual_npv(anonymous(self.problem))
 
     @property
     @abc.abstractmethod

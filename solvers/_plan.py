@@ -4,12 +4,13 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxalloc._display import Tabular, creator_frame
 from jaxalloc._errors import InputError
-from jaxalloc._problem import Problem
+from jaxalloc._problem import Problem, usual_shares
 from jaxalloc._problem_checks import as_numbers, is_traced
 from jaxalloc._solution import Solution
 from jaxalloc._status import Status, raise_unless_converged
@@ -46,14 +47,35 @@ class Plan(Tabular):
         total = self.traffic.sum(axis=-1, keepdims=True)
         return self.traffic / (total + (total == 0))
 
+    @property
+    def usual_traffic(self) -> Float[Array, " creators"] | None:
+        """What each entry's usual share brings in the period; `None` without usual traffic."""
+        if self.problem.usual_traffic is None:
+            return None
+        return self.traffic.sum(axis=-1, keepdims=True) * usual_shares(self.problem)
+
+    @property
+    def ratio(self) -> Float[Array, " creators"] | None:
+        """Traffic over usual traffic: 1 where both are zero, and infinite for a newcomer."""
+        usual = self.usual_traffic
+        if usual is None:
+            return None
+        ratio = self.traffic / jnp.where(usual > 0, usual, 1.0)
+        return jnp.where(usual > 0, ratio, jnp.where(self.traffic > 0, jnp.inf, 1.0))
+
     def to_frame(self) -> "pl.DataFrame":
-        """One row a creator: name, traffic, share, followers and followers_after."""
+        """One row a creator: name, traffic, share, followers and followers_after.
+
+        With usual traffic, also usual_traffic and ratio (null for a newcomer).
+        """
+        usual = {"usual_traffic": self.usual_traffic, "ratio": self.ratio}
         return creator_frame(
             self.problem,
             traffic=self.traffic,
             share=self.share,
             followers=self.problem.followers,
             followers_after=self.followers_after,
+            **{name: column for name, column in usual.items() if column is not None},
         )
 
     def _headline(self) -> str:
@@ -78,16 +100,28 @@ def plan(
         end = moment_exactly(problem, period)
         result = Plan(problem, period, end.exposure, end.followers, end.status, taken)
     else:
-        solution = solve(
-            problem,
-            taken,
-            tolerance=tolerance,
-            warm_start=warm_start,
-            progress=progress,
-            throw=False,
-        )
+        solution = solve_for(problem, period, taken, tolerance, warm_start, progress)
         result = plan_from(solution, period)
     return raise_unless_converged(result, result.status) if throw else result
+
+
+def solve_for(
+    problem: Problem,
+    period: Float[Array, ""],
+    method: str = "auto",
+    tolerance: float | None = None,
+    warm_start: Solution | None = None,
+    progress: Callable[[float, str], None] | None = None,
+) -> Solution:
+    """`solve`, with its first `period` accurate too, and without throwing."""
+    check_tolerance(tolerance)
+    if choose_method(problem, method).method == "index":
+        return solve(problem, throw=False)
+    from jaxalloc.solvers._transcription.solve import transcribe  # Loads diffrax and optax.
+
+    return transcribe(
+        problem, tolerance=tolerance, warm_start=warm_start, progress=progress, period=period
+    )
 
 
 def plan_from(solution: Solution, period: Float[Array, ""]) -> Plan:

@@ -28,3 +28,26 @@ def population(size, **changes):
     followers = capacity * random.uniform(0, 1, size) ** 3
     given = {"capability": capability, "capacity": capacity, "followers": followers}
     return case(**(given | {"traffic": 2.5 * size} | changes))
+
+
+def realistic(size, seed=0, **changes):
+    """The arguments of a heavy-tailed platform, in days."""
+    random = np.random.default_rng(seed)
+    usual = random.lognormal(np.log(2e4), 1.5, size)
+    growth = random.lognormal(np.log(3e-3), 0.9, size)
+    followers = 365 * usual * growth * random.lognormal(0, 0.7, size)
+    filled, spread = random.uniform(0.05, 0.8, size), random.uniform(0, 0.9, size)
+    capability = random.lognormal(np.log(4e-3), 0.1, size)
+    return {
+        "capability": capability,
+        "capacity": followers / filled,
+        "followers": followers,
+        "conversion": (1 - spread) * growth / ((1 - filled) * capability),
+        "word_of_mouth": spread * growth / ((1 - filled) * filled),
+        "traffic": usual.sum(),
+        "fee": 0.1,
+        "discount_rate": np.log(1.1) / 365,
+        "usual_traffic": usual,
+        "min_ratio": 0.5,
+        "max_ratio": 2,
+    } | changes

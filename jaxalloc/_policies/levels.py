@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxalloc._growth import appeal, creators
 from jaxalloc._numerics import at_least, safe_sqrt, tangent
-from jaxalloc._problem import Problem, departures, each
+from jaxalloc._problem import Problem, each, has_limits
 
 # A full creator, or one who cannot grow, is given this much room. No float notices it, and it
 # spares every formula a special case.
@@ -143,7 +143,7 @@ def common_floor(problem: Problem, own_floor: Array, pace: Array) -> tuple[Array
 
     The level stops at the highest floor, unless caps push traffic on to the rest.
     """
-    capped = "share limits" in departures(problem)
+    capped = has_limits(problem)
     floor = jax.lax.stop_gradient(own_floor.min() if capped else own_floor.max())
     lasting = own_floor == floor
     overflow = jnp.where(lasting, pace, 0.0)

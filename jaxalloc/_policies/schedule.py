@@ -17,7 +17,10 @@ class Schedule(Policy):
     shares: Float[Array, "intervals creators"]
 
     def __init__(self, times: Numbers, shares: Numbers) -> None:
-        starts, rows = as_numbers("times", times), as_numbers("shares", shares)
+        starts, rows = (
+            as_numbers("times", times),
+            shares if isinstance(shares, Array) else as_numbers("shares", shares),
+        )
         if starts.ndim != 1 or rows.ndim != 2 or not 0 < len(starts) == len(rows):
             raise InputError(
                 f"A schedule needs one row of shares for each time, but times has shape "
@@ -25,7 +28,7 @@ class Schedule(Policy):
             )
         if not is_traced(starts) and not (starts[0] == 0 and np.all(np.diff(starts) >= 0)):
             raise InputError("A schedule's times must start at 0 and never fall.")
-        self.times, self.shares = jnp.asarray(starts), jnp.asarray(rows)
+        self.times, self.shares = jnp.asarray(starts), jnp.asarray(rows, float)
 
     def __call__(
         self, time: Float[Array, ""], followers: Float[Array, " creators"], problem: Problem

@@ -32,6 +32,7 @@ class IndexSolution(Solution):
 
     index: Float[Array, " creators"]
     upper_bound: Float[Array, ""]
+    ceiling: Float[Array, " creators"]
     policy: Sweep
     spent_before: Float[Array, " slots"]
 

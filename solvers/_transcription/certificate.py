@@ -12,10 +12,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxalloc._numerics import discounted_length
 from jaxalloc._problem import Problem, each, peak_traffic
 from jaxalloc.solvers._transcription.compiling import compiled
 from jaxalloc.solvers._transcription.creators import CreatorModel
-from jaxalloc.solvers._transcription.model import Nodes, discounted_length
+from jaxalloc.solvers._transcription.model import Nodes
 
 _LEVELS = 256
 _FULL = 14.0  # at this level, less than a millionth of the capacity is left

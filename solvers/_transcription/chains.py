@@ -10,14 +10,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxalloc.solvers._transcription.model import Table
+from jaxalloc._flow import PerInterval
 
 _BLOCK = 16
 
 
 def newton_step(
-    carry: Table, push: Table, stiffness: Table, force: Table, mobility: Table
-) -> Table:
+    carry: PerInterval,
+    push: PerInterval,
+    stiffness: PerInterval,
+    force: PerInterval,
+    mobility: PerInterval,
+) -> PerInterval:
     """The change of shares that balances `force` and sums to 0 in each interval."""
     spread = push**2 * mobility
 
@@ -36,7 +40,7 @@ def newton_step(
     passed = carry / (1 + ahead * spread)
     recoil = eased * push * ahead * carry
 
-    def respond(force: Table) -> Table:
+    def respond(force: PerInterval) -> PerInterval:
         pull = jax.lax.scan(forth, zero, (passed, -recoil * force), reverse=True)[1]
         free = eased * (force + push * pull)
         return free - recoil * jax.lax.scan(forth, zero, (passed, push * free))[1]
@@ -50,7 +54,9 @@ def newton_step(
     return respond(force - price[:, None])
 
 
-def _couplings(sent: Table, passed: Table, felt: Table) -> Float[Array, "intervals intervals"]:
+def _couplings(
+    sent: PerInterval, passed: PerInterval, felt: PerInterval
+) -> Float[Array, "intervals intervals"]:
     """Σ over creators of felt[l]·passed[l−1]⋯passed[k+1]·sent[k] at row l and column k < l.
 
     Between blocks of intervals this is a matrix product, which is far faster than a sweep.
@@ -58,7 +64,7 @@ def _couplings(sent: Table, passed: Table, felt: Table) -> Float[Array, "interva
     size = len(sent)
     blocks = -(-size // _BLOCK)
 
-    def by_place(table: Table) -> Array:
+    def by_place(table: PerInterval) -> Array:
         padded = jnp.pad(table, ((0, blocks * _BLOCK - size), (0, 0)))
         return padded.reshape(blocks, _BLOCK, -1).swapaxes(0, 1)
 

@@ -5,18 +5,18 @@ from collections.abc import Callable
 import diffrax
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxalloc._control import ControlProblem, closing_reward, end_time, rates, state_size
+from jaxalloc._flow import PerInterval
 from jaxalloc._integrate import integrate
+from jaxalloc._numerics import discounted_length
 from jaxalloc.solvers._transcription.model import (
     SPAN,
     Expansion,
     Model,
     Nodes,
     Sensitivities,
-    Table,
-    discounted_length,
 )
 
 _ACCURACY = 1e-9
@@ -31,12 +31,12 @@ class ControlModel(Model):
         self.problem, self.discount_rate = problem, problem.discount_rate
         self.floor, self.cap = problem.min_share, problem.max_share
         self.start, self.end, self.breaks = jnp.zeros(()), end_time(problem, SPAN), jnp.zeros(0)
-        self.rank = jnp.arange(problem.controls) / problem.controls
+        self.period = None
 
-    def rewards(self, nodes: Nodes, shares: Table) -> Float[Array, " intervals"]:
+    def rewards(self, nodes: Nodes, shares: PerInterval) -> Float[Array, " intervals"]:
         return _run(self.problem, nodes, shares)[0]
 
-    def expand(self, nodes: Nodes, shares: Table) -> Expansion:
+    def expand(self, nodes: Nodes, shares: PerInterval) -> Expansion:
         rewards, states = _run(self.problem, nodes, shares)
         points = jnp.concatenate([states[:-1], shares], axis=1)
         slopes, costates = self._adjoint(nodes, points)
@@ -44,7 +44,7 @@ class ControlModel(Model):
         weights = jnp.concatenate([costates[1:], jnp.ones((len(shares), 1))], axis=1)
         gradient = jnp.einsum("ko,koi->ki", weights, slopes)[:, size:]
 
-        def newton(force: Table, mobility: Table) -> Table:
+        def newton(force: PerInterval, mobility: PerInterval) -> PerInterval:
             bends = self._each_stage(jax.jacfwd(jax.jacfwd(_stage)), nodes, points)
             curvature = -jnp.einsum("ko,koij->kij", weights, bends)
             return _riccati_step(slopes[:, :size], curvature, force, mobility)
@@ -54,7 +54,7 @@ class ControlModel(Model):
         stakes = jnp.maximum(spread, 1e-3 * jnp.abs(rewards).sum()) * volumes / volumes.sum()
         return Expansion(rewards, gradient, stakes, newton)
 
-    def sensitivities(self, nodes: Nodes, shares: Table) -> Sensitivities:
+    def sensitivities(self, nodes: Nodes, shares: PerInterval) -> Sensitivities:
         states = _run(self.problem, nodes, shares)[1]
         slopes, costates = self._adjoint(nodes, jnp.concatenate([states[:-1], shares], axis=1))
         gradient = jnp.einsum("ko,koi->ki", costates[1:], slopes[:, :-1]) + slopes[:, -1]
@@ -62,8 +62,8 @@ class ControlModel(Model):
             states, costates[:-1], gradient[:, states.shape[1] :], self._volumes(nodes)
         )
 
-    def scale(self, expansion: Expansion) -> Float[Array, ""]:
-        return jnp.maximum(jnp.abs(expansion.value), 1e-3 * expansion.stakes.sum()) + 1e-300
+    def scale(self, value: Array, stakes: ArrayLike = 0.0) -> Float[Array, ""]:
+        return jnp.maximum(jnp.abs(value), 1e-3 * jnp.sum(stakes)) + 1e-300
 
     def _volumes(self, nodes: Nodes) -> Float[Array, " intervals"]:
         lengths = discounted_length(self.discount_rate, jnp.diff(nodes))
@@ -92,7 +92,7 @@ def _spans(nodes: Nodes) -> tuple[Array, Array]:
     return jnp.stack([nodes[:-1], nodes[1:]], axis=1), last
 
 
-def _run(problem: ControlProblem, nodes: Nodes, shares: Table) -> tuple[Array, Array]:
+def _run(problem: ControlProblem, nodes: Nodes, shares: PerInterval) -> tuple[Array, Array]:
     def advance(state: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
         after = _stage(jnp.append(state, row[0]), *row[1:], problem)
         return after[:-1], after
@@ -138,7 +138,9 @@ def _stage(point: Array, ends: Array, last: Array, problem: ControlProblem) -> A
     return jnp.where(fine & sound, jnp.append(state, reward + closing), jnp.nan)
 
 
-def _riccati_step(slopes: Array, curvature: Array, force: Table, mobility: Table) -> Table:
+def _riccati_step(
+    slopes: Array, curvature: Array, force: PerInterval, mobility: PerInterval
+) -> PerInterval:
     """Newton's step, with the curvature turned over wherever it would lead downhill."""
     size = slopes.shape[1]
 

@@ -4,20 +4,31 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
-from jaxalloc._problem import PER_CREATOR, Problem, each, share_limits, unchecked
+from jaxalloc._flow import (
+    POINTS,
+    WEIGHTS,
+    Interval,
+    PerInterval,
+    flow,
+    growth_terms,
+    member_traffic,
+    revenue,
+    usual_npv,
+    weights,
+)
+from jaxalloc._limits import LIMITS
+from jaxalloc._numerics import discounted_length
+from jaxalloc._problem import PER_CREATOR, Problem, each, has_ratios, share_limits, unchecked
 from jaxalloc._revenue import stock
 from jaxalloc.solvers._transcription.chains import newton_step
-from jaxalloc.solvers._transcription.flow import POINTS, WEIGHTS, flow, growth_terms
 from jaxalloc.solvers._transcription.model import (
     SPAN,
     Expansion,
     Model,
     Nodes,
     Sensitivities,
-    Table,
-    discounted_length,
 )
 
 # A stretch without traffic gets this much of the busiest, so that it still has best shares.
@@ -30,27 +41,37 @@ class CreatorModel(Model):
     Attributes:
         problem: its growth and revenue only, in one shape, so that problems which differ in their
             limits, horizon or types share a compiled search.
-        stock: what today's followers pay whatever the shares.
-        afterlife: the discounted time for which a follower goes on paying after the last node.
+        baseline: what gains are measured from: the NPV of usual traffic where limits are relative
+            to that, and else the stock.
+        least_scale: the smallest gain that a tolerance is a fraction of.
+        tail: the discounted time for which a follower goes on paying after the last node.
     """
 
     problem: Problem
-    stock: Float[Array, ""]
-    afterlife: Float[Array, " creators"]
+    baseline: Float[Array, ""]
+    least_scale: Float[Array, ""]
+    tail: Float[Array, " creators"]
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, period: Array | None = None) -> None:
         # `astype` drops weak types, which would also compile anew.
         shared = ("conversion", "word_of_mouth", "count")
         fields = {field: each(problem, field).astype(float) for field in shared}
         churn = None if problem.churn is None else each(problem, "churn")
-        dropped = dict.fromkeys(("min_share", "max_share", "horizon"))
+        dropped = dict.fromkeys((*LIMITS, "usual_traffic", "horizon"))
         self.problem = unchecked(problem, churn=churn, types="even", **fields, **dropped)
-        self.discount_rate, self.stock = problem.discount_rate, stock(problem)
+        self.discount_rate, self.period = problem.discount_rate, period
+        self.baseline = usual_npv(problem) if has_ratios(problem) else stock(problem)
+        # Limits may leave no gain at all; and a billionth of the whole drowns in rounding.
+        self.least_scale = jnp.maximum(
+            1e-3 * (self.baseline - stock(problem)), 1e-9 * self.baseline
+        )
         self.floor, self.cap = (limit.astype(float) for limit in share_limits(problem))
         self.start, self.breaks = jnp.zeros(()), jnp.zeros(0)
         if problem.traffic.ndim:
             starts, rates = problem.traffic.T
             self.start, self.breaks = starts[jnp.argmax(rates > 0)], starts[1:]
+        if period is not None:
+            self.breaks = jnp.append(self.breaks, period)
         self.end = self.start + SPAN / problem.discount_rate
         decay = problem.discount_rate + each(problem, "churn")
         lifetime = 1 / decay
@@ -58,21 +79,24 @@ class CreatorModel(Model):
             self.end = jnp.minimum(self.end, problem.horizon)
             self.start = jnp.where(self.start < self.end, self.start, 0.0)
             lifetime = discounted_length(decay, problem.horizon - self.end)
-        self.afterlife = jnp.exp(-problem.discount_rate * self.end) * lifetime
+        self.tail = jnp.exp(-problem.discount_rate * self.end) * lifetime
+
+    @property
+    def rank(self) -> Float[Array, " creators"]:
         # By value, not by position, so that the order of the input changes nothing.
-        order = jnp.lexsort([each(problem, field) for field in PER_CREATOR[:3]])
-        self.rank = jnp.zeros(problem.size).at[order].set(jnp.arange(problem.size) / problem.size)
+        order = jnp.lexsort([each(self.problem, field) for field in PER_CREATOR[:3]])
+        return jnp.zeros(len(order)).at[order].set(jnp.arange(len(order)) / len(order))
 
     @property
     def fineness(self) -> int:
         # A law of the user's own has no exact flow, and may have several launches a creator.
         return 1 if self.problem.growth is None else 4
 
-    def rewards(self, nodes: Nodes, shares: Table) -> Float[Array, " intervals"]:
+    def rewards(self, nodes: Nodes, shares: PerInterval) -> Float[Array, " intervals"]:
         return self._run(nodes, shares)[0]
 
-    def expand(self, nodes: Nodes, shares: Table) -> Expansion:
-        def total(shares: Table) -> tuple[Array, tuple[Array, Array]]:
+    def expand(self, nodes: Nodes, shares: PerInterval) -> Expansion:
+        def total(shares: PerInterval) -> tuple[Array, tuple[Array, Array]]:
             rewards, followers = self._run(nodes, shares)
             return rewards.sum(), (rewards, followers)
 
@@ -80,9 +104,8 @@ class CreatorModel(Model):
         newton = partial(newton_step, *self._chains(nodes, followers, gradient))
         return Expansion(rewards, gradient, jnp.abs(gradient * shares).sum(1), newton)
 
-    def scale(self, expansion: Expansion) -> Float[Array, ""]:
-        # Below a part in a billion of the whole, differences drown in rounding.
-        return jnp.maximum(expansion.value - self.stock, 1e-9 * expansion.value)
+    def scale(self, value: Array, stakes: ArrayLike = 0.0) -> Float[Array, ""]:
+        return jnp.maximum(value - self.baseline, self.least_scale)
 
     def traffic(self, nodes: Nodes) -> Float[Array, " intervals"]:
         """A in each interval."""
@@ -90,62 +113,72 @@ class CreatorModel(Model):
         busiest = self.problem.traffic[:, 1].max() if self.problem.traffic.ndim else 0.0
         return rates + jax.lax.stop_gradient(_TRICKLE * busiest)
 
-    def weights(self, nodes: Nodes) -> Float[Array, "4 intervals"]:
-        """Discounted quadrature weights, exact for a constant."""
-        lengths = jnp.diff(nodes)
-        shape = WEIGHTS[:, None] * jnp.exp(-self.discount_rate * lengths * POINTS[:, None])
-        whole = jnp.exp(-self.discount_rate * nodes[:-1])
-        return shape * whole * discounted_length(self.discount_rate, lengths) / shape.sum(0)
-
-    def sensitivities(self, nodes: Nodes, shares: Table) -> Sensitivities:
-        def total(shares: Table, gifts: Table) -> tuple[Array, Array]:
-            rewards, followers = self._run(nodes, shares, gifts)
+    def sensitivities(self, nodes: Nodes, shares: PerInterval) -> Sensitivities:
+        def total(shares: PerInterval, added: PerInterval) -> tuple[Array, Array]:
+            rewards, followers = self._run(nodes, shares, added)
             return rewards.sum(), jnp.concatenate([followers[0], followers[-1, -1:]])
 
         both = jax.grad(total, argnums=(0, 1), has_aux=True)
         (gradient, costates), followers = both(shares, jnp.zeros_like(shares))
-        volumes = self.traffic(nodes) * self.weights(nodes).sum(0)
+        volumes = self.traffic(nodes) * weights(self.discount_rate, nodes).sum(0)
         return Sensitivities(followers, costates / each(self.problem, "count"), gradient, volumes)
 
-    def _run(self, nodes: Nodes, shares: Table, gifts: Table | None = None) -> tuple[Array, Array]:
-        problem, weights = self.problem, self.weights(nodes)
-        rates = self.traffic(nodes)[:, None] * shares / each(problem, "count")
-        followers = flow(problem, jnp.diff(nodes), rates, gifts)
-        held = sum(
-            weight[:, None] * point for weight, point in zip(weights, followers, strict=True)
-        )
-        served = (weights.sum(0) * self.traffic(nodes))[:, None] * shares
-        rewards = (problem.capability * served + self._fees() * held).sum(1)
-        afterwards = (self._fees() * self.afterlife * followers[-1, -1]).sum()
-        return rewards + afterwards * (jnp.arange(len(rewards)) == len(rewards) - 1), followers
+    def intervals(self, nodes: Nodes) -> Interval:
+        """A mesh's intervals, to be crossed one at a time."""
+        return Interval.between(nodes, self.traffic(nodes), self.discount_rate)
 
-    def _fees(self) -> Float[Array, " creators"]:
+    @property
+    def fees(self) -> Float[Array, " creators"]:
+        """What one more follower of each member pays per unit of time."""
         return self.problem.fee * self.problem.capability * each(self.problem, "count")
 
-    def _chains(self, nodes: Nodes, followers: Array, gradient: Table) -> tuple[Table, ...]:
-        """Each creator's dynamics and curvature, with exposure x as the state.
+    def _run(
+        self, nodes: Nodes, shares: PerInterval, added: PerInterval | None = None
+    ) -> tuple[Array, Array]:
+        problem, traffic = self.problem, self.traffic(nodes)[:, None] * shares
+        followers = flow(problem, jnp.diff(nodes), member_traffic(problem, traffic), added)
+        weight = weights(self.discount_rate, nodes)[..., None]
+        rewards = revenue(problem, weight, traffic, followers).sum(1)
+        afterwards = (self.fees * self.tail * followers[-1, -1]).sum()
+        return rewards + afterwards * (jnp.arange(len(rewards)) == len(rewards) - 1), followers
+
+    def curvature(self, followers: Array, value: Array) -> tuple[Array, Array]:
+        """The loss's curvature in exposure x, and how fast a change of x fades, per unit of time.
 
         Traffic moves x linearly, dx/dt = A_i − churn·S/F, so all curvature lies in the state.
+        `value` is the switching value σ.
         """
-        problem, weights, lengths = self.problem, self.weights(nodes), jnp.diff(nodes)[:, None]
-        count, traffic = each(problem, "count"), self.traffic(nodes)[:, None]
+        problem = self.problem
         rate, slope, bend = growth_terms(problem, followers)
         rate = jnp.maximum(rate, 1e-9 * jnp.abs(slope) * problem.capacity + 1e-100)
-        concavity = -self._fees() * rate * slope
-        last = concavity[-1, -1] * self.afterlife
-        carry, push = jnp.ones_like(gradient), traffic * lengths / count
+        concavity = -self.fees * rate * slope
+        if problem.churn is None:
+            return concavity, jnp.zeros_like(rate)
+        worth, elasticity = (
+            each(problem, "count") * (value - problem.capability),
+            followers * slope / rate,
+        )
+        upkeep = (elasticity - 1) * slope - followers * bend
+        return concavity + worth * problem.churn * upkeep, problem.churn * (1 - elasticity)
+
+    def tail_curvature(self, followers: Array) -> Float[Array, " creators"]:
+        """The curvature in exposure of what is earned after the last node."""
+        return jnp.maximum(self.curvature(followers, self.problem.capability)[0] * self.tail, 0.0)
+
+    def _chains(self, nodes: Nodes, followers: Array, gradient: PerInterval) -> tuple[Array, ...]:
+        """Each creator's linear dynamics in exposure, and the curvature at each interval's end."""
+        weight, lengths = weights(self.discount_rate, nodes), jnp.diff(nodes)[:, None]
+        traffic = self.traffic(nodes)[:, None]
+        volume = traffic * weight.sum(0)[:, None]
+        concavity, decay = self.curvature(followers, gradient / jnp.where(volume > 0, volume, 1.0))
+        carry, push = jnp.ones_like(gradient), traffic * lengths / each(self.problem, "count")
         progress = jnp.asarray(POINTS[:, None, None])
-        if problem.churn is not None:
-            volume = traffic * weights.sum(0)[:, None]
-            worth = count * (gradient / jnp.where(volume > 0, volume, 1.0) - problem.capability)
-            upkeep = followers * (slope**2 / rate - bend) - slope
-            concavity = concavity + worth * problem.churn * upkeep
-            pull = (WEIGHTS[:, None, None] * (1 - followers * slope / rate)).sum(0)
-            fading = jnp.clip(lengths * problem.churn * pull, -3.0, 1e6)
+        if self.problem.churn is not None:
+            fading = jnp.clip(lengths * (WEIGHTS[:, None, None] * decay).sum(0), -3.0, 1e6)
             kept = discounted_length(fading, jnp.ones(()))
             carry, push = jnp.exp(-fading), push * kept
             progress = discounted_length(fading, progress) / kept
-        curvature = weights[..., None] * concavity
+        curvature = weight[..., None] * concavity
         at_start, at_end = (curvature * (1 - progress)).sum(0), (curvature * progress).sum(0)
-        following = jnp.concatenate([at_start[1:], jnp.maximum(last, 0.0)[None]])
+        following = jnp.concatenate([at_start[1:], self.tail_curvature(followers[-1, -1])[None]])
         return carry, jnp.broadcast_to(push, carry.shape), at_end + following

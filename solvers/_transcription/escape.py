@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxalloc._flow import PerInterval
 from jaxalloc.solvers._transcription.mesh import resample, with_breaks
-from jaxalloc.solvers._transcription.model import Model, Nodes, Table
+from jaxalloc.solvers._transcription.model import Model, Nodes
 
 _LEAPS = np.array([-3, -2, -1, 1, 2, 3])  # how many other turns a turn may pass
 _SLIDES = np.array([-32, -16, -8, -5, -3, -2, 2, 3, 5, 8, 16, 32, 1024])  # or how many intervals
@@ -40,8 +41,14 @@ class Move(NamedTuple):
 
 
 def escape(
-    model: Model, nodes: Nodes, shares: Table, errors: Array, least: Array, attempt: Array
-) -> tuple[Table, Float[Array, ""]]:
+    model: Model,
+    nodes: Nodes,
+    shares: PerInterval,
+    errors: Array,
+    emphasis: Array,
+    least: Array,
+    attempt: Array,
+) -> tuple[PerInterval, Float[Array, ""]]:
     """The shares after the best moves that do not overlap, and what those gain.
 
     A move must gain `least`, and more than the mesh's `errors` in its reach could explain.
@@ -62,7 +69,8 @@ def escape(
 
     values = jax.lax.fori_loop(0, wanted.sum(), try_one, jnp.full(len(wanted), -jnp.inf))
     gains = values - values[0]
-    gains = jnp.where(gains > least + reach @ errors, gains, 0.0)
+    weight = emphasis[moves.first]
+    gains = jnp.where(gains > least / weight + reach @ errors, weight * gains, 0.0)
 
     def take_best(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         gains, owner, total = state
@@ -77,7 +85,9 @@ def escape(
     return resample(model, *_apply(model, nodes, shares, chosen, owner > 0), nodes), total
 
 
-def _candidates(model: Model, nodes: Nodes, shares: Table) -> tuple[Move, Bool[Array, " moves"]]:
+def _candidates(
+    model: Model, nodes: Nodes, shares: PerInterval
+) -> tuple[Move, Bool[Array, " moves"]]:
     """Each turn earlier and later, and a first turn for those who have none."""
     intervals, size = shares.shape
     most = jnp.minimum(model.cap - model.floor, 1 - model.floor.sum())
@@ -120,8 +130,8 @@ def _candidates(model: Model, nodes: Nodes, shares: Table) -> tuple[Move, Bool[A
 
 
 def _apply(
-    model: Model, nodes: Nodes, shares: Table, move: Move, inside: Bool[Array, " intervals"]
-) -> tuple[Nodes, Table]:
+    model: Model, nodes: Nodes, shares: PerInterval, move: Move, inside: Bool[Array, " intervals"]
+) -> tuple[Nodes, PerInterval]:
     """Cut every interval into the mover's part and the rest, and put the parts in their order."""
     intervals, size = shares.shape
     place, lengths = jnp.arange(intervals), jnp.diff(nodes)

@@ -6,9 +6,9 @@ from typing import Literal
 import numpy as np
 from jaxtyping import Float
 
+from jaxalloc._flow import PerInterval
 from jaxalloc._policies.schedule import Schedule
 from jaxalloc._problem import Problem, anonymous
-from jaxalloc.solvers._transcription.model import Table
 from jaxalloc.solvers._transcription.steady_state import steady_state
 
 _STILL = 0.01  # of capacity
@@ -38,7 +38,7 @@ class LongRun:
     period: float | None = None
 
 
-def find_long_run(problem: Problem, schedule: Schedule, followers: Table) -> LongRun:
+def find_long_run(problem: Problem, schedule: Schedule, followers: PerInterval) -> LongRun:
     """Judge a schedule, given the followers at its times."""
     times, shares, path = map(np.asarray, (schedule.times, schedule.shares, followers))
     capacity = np.asarray(problem.capacity)

@@ -6,7 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxalloc.solvers._transcription.model import Model, Nodes, Table, discounted_length
+from jaxalloc._flow import PerInterval
+from jaxalloc._numerics import discounted_length
+from jaxalloc.solvers._transcription.model import Model, Nodes
 
 _STEADY = 0.2
 _STAY = 0.3
@@ -33,7 +35,7 @@ def first_nodes(model: Model, intervals: int) -> Nodes:
     return with_breaks(model, nodes)
 
 
-def survey(model: Model, nodes: Nodes, shares: Table) -> Survey:
+def survey(model: Model, nodes: Nodes, shares: PerInterval) -> Survey:
     """Halve every interval, and see how much the halves disagree on who is worth most."""
     halves = jnp.stack([nodes[:-1], (nodes[:-1] + nodes[1:]) / 2], axis=1).ravel()
     halves, doubled = jnp.append(halves, nodes[-1]), jnp.repeat(shares, 2, axis=0)
@@ -44,12 +46,22 @@ def survey(model: Model, nodes: Nodes, shares: Table) -> Survey:
     jumps = jnp.pad(jnp.abs(jnp.diff(shares, axis=0)), ((1, 1), (0, 0)))
     # At a break the shares may jump at no loss.
     jumps = jumps * ~(nodes[:, None] == model.breaks).any(1, keepdims=True)
-    moving = jumps[:-1] + jumps[1:] + 1e-4 * shares
-    common = (moving * drift).sum(1, keepdims=True) / moving.sum(1, keepdims=True)
-    switching = (moving * jnp.abs(drift - common)).sum(1) / 4
+    switching = switching_loss(drift, jumps[:-1] + jumps[1:] + 1e-4 * shares)
     rewards = expansion.rewards.reshape(-1, 2).sum(1)
     quadrature = jnp.abs(rewards - model.rewards(nodes, shares))
-    return Survey(expansion.value, model.scale(expansion), switching + quadrature)
+    return Survey(
+        expansion.value, model.scale(expansion.value, expansion.stakes), switching + quadrature
+    )
+
+
+def switching_loss(drift: Array, moving: Array) -> Array:
+    """What constant shares lose in an interval, along the last axis.
+
+    `drift` is half of how much a share's gradient falls between the interval's halves, and
+    `moving` how much that share changes at its two ends.
+    """
+    common = (moving * drift).sum(-1, keepdims=True) / moving.sum(-1, keepdims=True)
+    return (moving * jnp.abs(drift - common)).sum(-1) / 4
 
 
 def adapt(model: Model, nodes: Nodes, errors: Array, intervals: int) -> Nodes:
@@ -65,7 +77,7 @@ def adapt(model: Model, nodes: Nodes, errors: Array, intervals: int) -> Nodes:
     return with_breaks(model, jnp.interp(jnp.linspace(0, total[-1], intervals + 1), total, nodes))
 
 
-def resample(model: Model, nodes: Nodes, shares: Table, onto: Nodes) -> Table:
+def resample(model: Model, nodes: Nodes, shares: PerInterval, onto: Nodes) -> PerInterval:
     """The mean shares over the intervals of another mesh. The last row holds for ever."""
     spent = jnp.cumsum(jnp.diff(nodes)[:, None] * shares, axis=0)
     row = jnp.clip(

@@ -6,13 +6,15 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxalloc._flow import PerInterval
 
 Nodes = Float[Array, " intervals+1"]
-Table = Float[Array, "intervals creators"]
 
 # Where the mesh of an endless problem ends, in units of 1/δ; the discount there is 2e-9.
 SPAN = 20.0
+_PERIOD_LOSS = 1e-4
 
 
 class Expansion(NamedTuple):
@@ -27,9 +29,9 @@ class Expansion(NamedTuple):
     """
 
     rewards: Float[Array, " intervals"]
-    gradient: Table
+    gradient: PerInterval
     stakes: Float[Array, " intervals"]
-    newton: Callable[[Table, Table], Table]
+    newton: Callable[[PerInterval, PerInterval], PerInterval]
 
     @property
     def value(self) -> Float[Array, ""]:
@@ -49,7 +51,7 @@ class Sensitivities(NamedTuple):
 
     states: Float[Array, "intervals+1 states"]
     costates: Float[Array, "intervals states"]
-    gradient: Table
+    gradient: PerInterval
     volumes: Float[Array, " intervals"]
 
 
@@ -63,7 +65,7 @@ class Model(eqx.Module):
         end: the last node.
         breaks: times that must be nodes.
         discount_rate: δ.
-        rank: each control's place, from 0 to 1, in an order that breaks exact ties.
+        period: the coming period, if the schedule is wanted for a plan; it is one of the breaks.
     """
 
     floor: Float[Array, " creators"]
@@ -72,22 +74,22 @@ class Model(eqx.Module):
     end: Float[Array, ""]
     breaks: Float[Array, " breaks"]
     discount_rate: Float[Array, ""]
-    rank: Float[Array, " creators"]
+    period: Float[Array, ""] | None
 
     @abc.abstractmethod
-    def rewards(self, nodes: Nodes, shares: Table) -> Float[Array, " intervals"]:
+    def rewards(self, nodes: Nodes, shares: PerInterval) -> Float[Array, " intervals"]:
         """The discounted reward of each interval; the last includes what comes after it."""
 
     @abc.abstractmethod
-    def expand(self, nodes: Nodes, shares: Table) -> Expansion:
+    def expand(self, nodes: Nodes, shares: PerInterval) -> Expansion:
         """The objective to second order."""
 
     @abc.abstractmethod
-    def sensitivities(self, nodes: Nodes, shares: Table) -> Sensitivities:
+    def sensitivities(self, nodes: Nodes, shares: PerInterval) -> Sensitivities:
         """The path, and the objective to first order."""
 
     @abc.abstractmethod
-    def scale(self, expansion: Expansion) -> Float[Array, ""]:
+    def scale(self, value: Array, stakes: ArrayLike = 0.0) -> Float[Array, ""]:
         """The amount of value that the tolerance is a fraction of."""
 
     def feasible(self, shares: Float[Array, "*rows creators"]) -> Float[Array, "*rows creators"]:
@@ -100,19 +102,29 @@ class Model(eqx.Module):
         return jnp.clip(spread, self.floor, self.cap)
 
     @property
+    def rank(self) -> Float[Array, " creators"]:
+        """Each control's place, from 0 to 1, in an order that breaks exact ties."""
+        return jnp.arange(len(self.floor)) / len(self.floor)
+
+    @property
     def fineness(self) -> int:
         """By what factor the first mesh should be finer than the number of controls suggests."""
         return 1
+
+    def emphasis(self, nodes: Nodes, tolerance: ArrayLike) -> tuple[Array, Array]:
+        """How many times over each interval's errors count, and its barrier is weakened.
+
+        A short period is little of the NPV, and a delay within it costs little again. So its
+        errors are held to the square of its length, for the plan to be right and not only the NPV.
+        """
+        if self.period is None:
+            return jnp.ones(len(nodes) - 1), jnp.ones(len(nodes) - 1)
+        length = self.period * jnp.maximum(self.discount_rate, 1 / self.end)
+        later = jnp.maximum(nodes[:-1] / self.period, 1.0)
+        errors = jnp.minimum(tolerance / (_PERIOD_LOSS * length**2), 1e7) / (1 + (later / 2) ** 4)
+        return jnp.maximum(errors, 1.0), jnp.maximum(errors * length * later, 1.0)
 
     @property
     def even_split(self) -> Float[Array, " creators"]:
         """Equal shares, or with limits an equal part of each one's range."""
         return self.feasible(self.floor)
-
-
-def discounted_length(rate: Array, length: Array) -> Array:
-    """∫ e^(−rate·t) dt from 0 to `length`, for a rate that may be zero."""
-    exponent = rate * length
-    small = jnp.abs(exponent) < 1e-8
-    safe = jnp.where(small, 1.0, exponent)
-    return length * jnp.where(small, 1 - exponent / 2, -jnp.expm1(-safe) / safe)

@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from jaxalloc._flow import PerInterval
 from jaxalloc._problem_checks import is_traced
 from jaxalloc._status import Status
 from jaxalloc.solvers._transcription.compiling import compiled
-from jaxalloc.solvers._transcription.model import Model, Nodes, Table
+from jaxalloc.solvers._transcription.model import Model, Nodes
 from jaxalloc.solvers._transcription.search import (
     MAX_ROUNDS,
     Search,
@@ -26,6 +27,8 @@ Progress = Callable[[float, str], None]
 
 _MOST_AT_FIRST, _MOST_INTERVALS = 256, 1024
 _HOLD = 16.0  # in units of 1/δ; later, the end of an endless mesh distorts the shares
+# A plan is accurate once a further step moves less than this part of the period's traffic.
+MISALLOCATED = 3e-3
 _CLEARED = np.array([1, 0.1, 0.01, 1e-3, 0])
 
 
@@ -35,7 +38,9 @@ class Optimum(NamedTuple):
     Attributes:
         nodes: the mesh.
         shares: the shares on it.
-        states: the state at each node.
+        states: the state as each interval begins.
+        final_state: the state at the last node.
+        value: the objective.
         costates: the worth of one more unit of state as each interval begins.
         switching_values: the worth of one more unit of traffic to each creator in each interval.
         price: that worth to the marginal creator.
@@ -47,10 +52,12 @@ class Optimum(NamedTuple):
     """
 
     nodes: Nodes
-    shares: Table
-    states: Float[Array, "intervals+1 states"]
+    shares: PerInterval
+    states: Float[Array, "intervals states"]
+    final_state: Float[Array, " states"]
+    value: Float[Array, ""]
     costates: Float[Array, "intervals states"]
-    switching_values: Table
+    switching_values: PerInterval
     price: Float[Array, " intervals"]
     volumes: Float[Array, " intervals"]
     optimality_gap: Float[Array, ""]
@@ -59,13 +66,11 @@ class Optimum(NamedTuple):
     status: Status
 
 
-def default_tolerance(size: int) -> float:
-    """Looser for many creators: each launch needs nodes, and each matters less."""
-    return min(5e-7 * max(size, 10), 5e-4)
-
-
 def optimise(
-    model: Model, tolerance: float, start: tuple[Nodes, Table] | None, progress: Progress | None
+    model: Model,
+    tolerance: float,
+    start: tuple[Nodes, PerInterval] | None,
+    progress: Progress | None,
 ) -> Optimum:
     """Search on ever larger meshes until the tolerance is met.
 
@@ -97,7 +102,7 @@ def optimise(
         search = from_schedule(model, search.nodes, search.shares, search.steps, intervals)
 
 
-def marginal_price(model: Model, values: Table) -> Float[Array, " intervals"]:
+def marginal_price(model: Model, values: PerInterval) -> Float[Array, " intervals"]:
     """The value of the last creator served, if traffic above the floors goes to the best first."""
     order = jnp.argsort(-values, axis=1)
     filled = model.floor.sum() + jnp.cumsum((model.cap - model.floor)[order], axis=1)
@@ -133,7 +138,9 @@ def _examine(model: Model, search: Search, residue: Array) -> Optimum:
     return Optimum(
         nodes=nodes,
         shares=shares,
-        states=found.states,
+        states=found.states[:-1],
+        final_state=found.states[-1],
+        value=search.best,
         costates=found.costates * jnp.exp(model.discount_rate * nodes[:-1, None]),
         switching_values=values,
         price=price,
@@ -145,7 +152,7 @@ def _examine(model: Model, search: Search, residue: Array) -> Optimum:
     )
 
 
-def _at_limits(model: Model, shares: Table, residue: Array) -> Table:
+def _at_limits(model: Model, shares: PerInterval, residue: Array) -> PerInterval:
     """Put on its limit each share that is within `residue` of it."""
     below, above = shares - model.floor, model.cap - shares
     near = jnp.minimum(residue, (model.cap - model.floor) / 100)

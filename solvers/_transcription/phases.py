@@ -3,18 +3,20 @@
 import dataclasses
 import itertools
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxalloc._flow import PerInterval
 from jaxalloc._policies.schedule import Schedule
 from jaxalloc._problem import Problem, share_limits
 from jaxalloc._solution import Phase
-from jaxalloc.solvers._transcription.model import Table
 
 _SERVED = 1e-2  # of an even share: anything less is taken for the optimiser's noise
 
 
+@jax.jit
 def entry_times(problem: Problem, schedule: Schedule) -> Float[Array, " creators"]:
     """When each creator first gets more than its floor; infinite for never."""
     extra, lengths = _extra(problem, schedule), jnp.diff(schedule.times, append=schedule.times[-1])
@@ -28,7 +30,7 @@ def entry_times(problem: Problem, schedule: Schedule) -> Float[Array, " creators
     return jnp.where(served.any(0), schedule.times[first] + delay * ~opening, jnp.inf)
 
 
-def find_phases(problem: Problem, schedule: Schedule, values: Table) -> list[Phase]:
+def find_phases(problem: Problem, schedule: Schedule, values: PerInterval) -> list[Phase]:
     """The phases of a schedule, given Φ as each of its intervals begins."""
     times, values_then = np.asarray(schedule.times), np.asarray(values)
     end = np.inf if problem.horizon is None else float(problem.horizon)
@@ -70,7 +72,7 @@ def find_phases(problem: Problem, schedule: Schedule, values: Table) -> list[Pha
     return phases or [Phase("balanced", 0.0, end, None, int((schedule.shares[0] > 0).sum()))]
 
 
-def _extra(problem: Problem, schedule: Schedule) -> Table:
+def _extra(problem: Problem, schedule: Schedule) -> PerInterval:
     """The shares above the floors, as parts of what the floors leave, while there is traffic."""
     floor, _ = share_limits(problem)
     lasting = jnp.diff(schedule.times, append=jnp.inf) > 0

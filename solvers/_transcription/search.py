@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from jaxalloc._flow import PerInterval
 from jaxalloc.solvers._transcription.compiling import compiled
 from jaxalloc.solvers._transcription.escape import escape
 from jaxalloc.solvers._transcription.mesh import adapt, first_nodes, resample, survey
-from jaxalloc.solvers._transcription.model import Model, Nodes, Table
+from jaxalloc.solvers._transcription.model import Model, Nodes
 from jaxalloc.solvers._transcription.train import train
 
 MAX_ROUNDS = 40
@@ -37,7 +38,7 @@ class Search(NamedTuple):
     """
 
     nodes: Nodes
-    shares: Table
+    shares: PerInterval
     heat: Float[Array, ""]
     scale: Float[Array, ""]
     shortfall: Float[Array, ""]
@@ -69,7 +70,7 @@ def from_even_split(model: Model, intervals: int) -> Search:
 
 @partial(jax.jit, static_argnames="intervals")
 def from_schedule(
-    model: Model, nodes: Nodes, shares: Table, steps: Array, intervals: int
+    model: Model, nodes: Nodes, shares: PerInterval, steps: Array, intervals: int
 ) -> Search:
     """A search that goes on from a schedule, on a mesh that is dense where the schedule's is."""
     within = jnp.clip(nodes, 0, model.end).at[-1].set(model.end)
@@ -96,17 +97,21 @@ def _round(model: Model, search: Search, tolerance: ArrayLike) -> Search:
     )
     cold = target <= final_heat(tolerance)
     nodes = search.nodes
-    trained = train(model, nodes, search.shares, search.heat, target)
+    trained = train(model, nodes, search.shares, search.heat, target, tolerance)
+    emphasis = model.emphasis(nodes, tolerance)[0]
     seen = survey(model, nodes, trained.shares)
-    shortfall = seen.errors.sum() / seen.scale + target
+    shortfall = emphasis @ seen.errors / seen.scale + target
     least = tolerance * seen.scale / (10 + len(model.floor))
     moved, gain = jax.lax.cond(
         cold,
-        lambda: escape(model, nodes, trained.shares, seen.errors, least, search.rounds),
+        lambda: escape(model, nodes, trained.shares, seen.errors, emphasis, least, search.rounds),
         lambda: (trained.shares, jnp.zeros(())),
     )
     trapped = gain > tolerance * seen.scale / 5
     gaining = ~cold | (seen.value > search.best + tolerance * seen.scale / 10)
+    if model.period is not None:
+        # What is gained in a short period does not show in the value.
+        gaining |= trapped | (shortfall < 0.7 * search.shortfall)
     # A gain that the last estimate cannot explain means a switch that is still on its way.
     unexplained = seen.value - search.best > 2 * (search.shortfall + tolerance) * seen.scale
     at_rest = cold & trained.settled & ~trapped & (search.trapped | ~unexplained)
@@ -123,21 +128,21 @@ def _round(model: Model, search: Search, tolerance: ArrayLike) -> Search:
         trapped=trapped,
         converged=at_rest & (shortfall < 0.7 * tolerance),
     )
-    onto = adapt(model, nodes, seen.errors, len(nodes) - 1 - len(model.breaks))
+    onto = adapt(model, nodes, emphasis * seen.errors, len(nodes) - 1 - len(model.breaks))
     shares = resample(model, nodes, jnp.where(trapped, moved, trained.shares), onto)
-    shares = _inside(model, shares, after.heat * cold)
+    shares = _inside(model, shares, after.heat * cold / model.emphasis(onto, tolerance)[1][:, None])
     return after._replace(
         nodes=jnp.where(after.finished, nodes, onto),
         shares=jnp.where(after.finished, trained.shares, shares),
     )
 
 
-def _inside(model: Model, shares: Table, heat: Array | float) -> Table:
+def _inside(model: Model, shares: PerInterval, heat: Array | float) -> PerInterval:
     """Step back from the limits by about as much as a barrier of this weight would."""
     return shares + (heat + 1e-12) * (model.even_split - shares)
 
 
-def _begin(nodes: Nodes, shares: Table, heat: float, steps: Array | int) -> Search:
+def _begin(nodes: Nodes, shares: PerInterval, heat: float, steps: Array | int) -> Search:
     no, never, zero = jnp.zeros((), bool), jnp.full((), jnp.inf, float), jnp.zeros((), int)
     weight = jnp.full((), heat, float)
     return Search(nodes, shares, weight, never, never, -never, zero, zero, zero + steps, no, no)

@@ -1,6 +1,7 @@
 """What transcription returns."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import jax
@@ -11,16 +12,18 @@ from jaxtyping import Array, Float, Int
 from jaxalloc._control import ControlProblem
 from jaxalloc._control_simulate import simulate_control
 from jaxalloc._display import Tabular
+from jaxalloc._flow import interval_flow, member_traffic
 from jaxalloc._policies.schedule import Schedule
-from jaxalloc._problem import Numbers, Problem, anonymous, each
+from jaxalloc._problem import Numbers, Problem, anonymous, each, last_time
 from jaxalloc._problem_checks import is_traced
 from jaxalloc._solution import Phase, Solution
 from jaxalloc._status import Status, status_name
 from jaxalloc.solvers._transcription.certificate import upper_bound
 from jaxalloc.solvers._transcription.envelope import without_derivative
-from jaxalloc.solvers._transcription.flow import flow
 from jaxalloc.solvers._transcription.long_run import LongRun, find_long_run
-from jaxalloc.solvers._transcription.phases import find_phases
+from jaxalloc.solvers._transcription.model import SPAN
+from jaxalloc.solvers._transcription.phases import entry_times, find_phases
+from jaxalloc.solvers._transcription.steady_state import steady_state
 
 if TYPE_CHECKING:
     import polars as pl
@@ -47,7 +50,6 @@ class TranscriptionSolution(Solution):
     method: ClassVar[str] = "transcription"
 
     policy: Schedule
-    entry_time: Float[Array, " creators"]
     followers: Float[Array, "intervals creators"]
     costates: Float[Array, "intervals creators"]
     switching_values: Float[Array, "intervals creators"]
@@ -63,9 +65,29 @@ class TranscriptionSolution(Solution):
         """No policy earns more. It costs more than the solve, so it is computed when read."""
         if self.problem.growth is not None:
             return jnp.asarray(jnp.inf)
+        return self._derived(upper_bound, self.policy.times, self.price)
+
+    @property  # type: ignore[misc]
+    def entry_time(self) -> Float[Array, " creators"]:  # type: ignore[override]
+        if self.members is None:
+            return self._derived(entry_times, self.policy)
+        times = jnp.full((*self.npv.shape, self.problem.size), jnp.inf)
+        return times.at[..., self.member_entry].min(self.members.entry_time)
+
+    @property  # type: ignore[misc]
+    def ceiling(self) -> Float[Array, " creators"]:  # type: ignore[override]
+        if self.members is None:
+            return self._derived(_ceiling, self.policy, self.followers)
+        return mean_by_entry(self.members.ceiling, self.members, self)
+
+    def _derived(self, function: Callable[..., Array], *results: Any) -> Array:
+        """A function of the problem and some results, which has no derivative; also of a batch."""
         problem = anonymous(self.problem)
-        bound = upper_bound(*jax.lax.stop_gradient((problem, self.policy.times, self.price)))
-        return without_derivative(bound, problem) if is_traced(problem) else bound
+        for _ in self.npv.shape:
+            function = jax.vmap(function)
+        if not is_traced(problem):
+            return function(problem, *results)
+        return without_derivative(function(*jax.lax.stop_gradient((problem, *results))), problem)
 
     @property
     def phases(self) -> list[Phase]:
@@ -165,6 +187,15 @@ def mean_by_entry(values: Array, members: Solution, whole: TranscriptionSolution
 
 
 @jax.jit
+def _ceiling(problem: Problem, schedule: Schedule, followers: Array) -> Array:
+    """The followers at the horizon, or in the long run."""
+    if problem.horizon is None and problem.churn is not None:
+        return steady_state(problem, schedule, followers).followers
+    end = last_time(problem, SPAN) if problem.horizon is None else problem.horizon
+    return followers_along(problem, schedule, followers, end)
+
+
+@jax.jit
 def followers_along(problem: Problem, schedule: Schedule, followers: Array, times: Array) -> Array:
     """S at any times, given S at the schedule's own."""
 
@@ -172,18 +203,16 @@ def followers_along(problem: Problem, schedule: Schedule, followers: Array, time
         row = _rows(schedule, time)
         length = jnp.maximum(time - schedule.times[row], 0.0)
         traffic = problem.traffic_at(schedule.times[row]) * schedule.shares[row]
-        rates, gift = traffic / each(problem, "count"), followers[row] - problem.followers
-        return flow(problem, length[None], rates[None], gift[None])[-1, 0]
+        return interval_flow(problem, followers[row], length, member_traffic(problem, traffic))[-1]
 
     return jax.vmap(at)(times.ravel()).reshape(*times.shape, problem.size)
 
 
 @jax.jit
 def _exposure(problem: Problem, schedule: Schedule, times: Array) -> Array:
-    spent, rows = problem.traffic_until(schedule.times), _rows(schedule, times)
-    amounts = jnp.diff(spent, prepend=0.0)[:, None] * jnp.roll(schedule.shares, 1, axis=0)
-    since = problem.traffic_until(times) - spent[rows]
-    return jnp.cumsum(amounts, axis=0)[rows] + since[..., None] * schedule.shares[rows]
+    spent = problem.traffic_until(schedule.times)
+    since = problem.traffic_until(times)[..., None] - spent
+    return jnp.clip(since, 0, jnp.diff(spent, append=jnp.inf)) @ schedule.shares
 
 
 def _rows(schedule: Schedule, times: Array) -> Int[Array, "*times"]:

@@ -11,9 +11,10 @@ from jaxtyping import Array
 from jaxalloc._control import ControlProblem, is_valid_control
 from jaxalloc._control_simulate import simulate_control
 from jaxalloc._errors import InputError
+from jaxalloc._flow import PerInterval
 from jaxalloc._numerics import tangent
 from jaxalloc._policies.schedule import Schedule
-from jaxalloc._problem import Problem, anonymous, share_limits
+from jaxalloc._problem import Problem, anonymous, has_ratios, share_limits
 from jaxalloc._problem_checks import is_traced, is_valid
 from jaxalloc._simulate import simulate
 from jaxalloc._status import Status
@@ -22,20 +23,33 @@ from jaxalloc.solvers._transcription.compiling import compiled
 from jaxalloc.solvers._transcription.control import ControlModel
 from jaxalloc.solvers._transcription.creators import CreatorModel
 from jaxalloc.solvers._transcription.envelope import limits_term, moving_nodes, without_derivative
-from jaxalloc.solvers._transcription.model import Nodes, Table
-from jaxalloc.solvers._transcription.optimum import Optimum, Progress, default_tolerance, optimise
-from jaxalloc.solvers._transcription.phases import entry_times
+from jaxalloc.solvers._transcription.many import optimise_many, value_on_halves
+from jaxalloc.solvers._transcription.model import Nodes
+from jaxalloc.solvers._transcription.optimum import Optimum, Progress, optimise
 from jaxalloc.solvers._transcription.solution import (
     ControlSolution,
     TranscriptionSolution,
-    followers_along,
     mean_by_entry,
 )
-from jaxalloc.solvers._transcription.steady_state import steady_state
 
 _SCORING = 1e-12  # so that no error of integration lifts a schedule above the optimum
-_creator_model = jax.jit(lambda problem: CreatorModel(problem))
+# Beyond so many creators, differential dynamic programming takes over from the interior-point
+# method. That one reorders launches, which narrow limits leave little need for.
+_FEW, _FEW_WITH_RATIOS = 1000, 32
+creator_model = jax.jit(lambda problem, period: CreatorModel(problem, period))
 _control_model = jax.jit(lambda problem: ControlModel(problem))
+
+
+def has_many(problem: Problem) -> bool:
+    """Whether a problem is better solved by differential dynamic programming."""
+    return problem.size > (_FEW if problem.max_ratio is None else _FEW_WITH_RATIOS)
+
+
+def default_tolerance(problem: Problem) -> float:
+    """Looser for many creators: each launch needs nodes, and each matters less."""
+    if has_many(problem):
+        return 1e-3 if has_ratios(problem) else 3e-3
+    return min(5e-7 * max(problem.size, 10) * (10 if has_ratios(problem) else 1), 5e-4)
 
 
 @overload
@@ -48,16 +62,20 @@ def transcribe(  # type: ignore[misc]
     tolerance: float | None = None,
     warm_start: Any = None,
     progress: Progress | None = None,
+    period: Array | None = None,
 ) -> TranscriptionSolution | ControlSolution:
-    """The best piecewise constant shares. The arguments are those of `solve`; this never throws."""
+    """The best piecewise constant shares. This never throws.
+
+    The arguments are those of `solve`, and the `period` that a plan needs to be accurate for.
+    """
     if isinstance(problem, ControlProblem):
         return _solve_control(problem, tolerance, warm_start, progress)
     if problem.count is None or problem.types == "even":
-        found = _solve_creators(anonymous(problem), tolerance, warm_start, progress)
+        found = _solve_creators(anonymous(problem), tolerance, warm_start, progress, period)
         return dataclasses.replace(found, problem=problem)
     apart, entry = split_types(problem, _held(problem.count))
     earlier = getattr(warm_start, "members", None) or warm_start
-    return _by_entry(problem, _solve_creators(apart, tolerance, earlier, progress), entry)
+    return _by_entry(problem, _solve_creators(apart, tolerance, earlier, progress, period), entry)
 
 
 def _solve_creators(
@@ -65,15 +83,32 @@ def _solve_creators(
     tolerance: float | None,
     earlier: Any,
     progress: Progress | None,
+    period: Array | None,
 ) -> TranscriptionSolution:
     """Solve with types split evenly."""
     fixed = _held(problem)
-    model = _creator_model(fixed)
+    model = creator_model(fixed, _held(period))
     start = _warm(earlier, TranscriptionSolution, problem.size, fixed.followers)
-    optimum = optimise(model, tolerance or default_tolerance(problem.size), start, progress)
+    search: Any = optimise_many if has_many(problem) else optimise
+    optimum = search(model, tolerance or default_tolerance(problem), start, progress)
     if progress is not None:
         progress(0.95, "integrating the schedule")
-    solution = _score(fixed, optimum)
+    schedule = Schedule(optimum.nodes[:-1], optimum.shares)
+    npv, status = _score(fixed, schedule, optimum.value, optimum.status)
+    solution = TranscriptionSolution(  # type: ignore[call-arg]
+        problem=fixed,
+        status=status,
+        npv=npv,
+        index=None,
+        policy=schedule,
+        followers=optimum.states,
+        costates=optimum.costates,
+        switching_values=optimum.switching_values,
+        price=optimum.price,
+        optimality_gap=optimum.optimality_gap,
+        estimated_shortfall=optimum.shortfall,
+        steps=optimum.steps,
+    )
     if not is_traced(problem):
         return solution
     refused = without_derivative(dataclasses.replace(solution, problem=None), problem)  # type: ignore[arg-type]
@@ -86,7 +121,7 @@ def _solve_control(
 ) -> ControlSolution:
     fixed = _held(problem)
     start = _warm(earlier, ControlSolution, problem.controls, fixed.initial_state)
-    optimum = optimise(_control_model(fixed), tolerance or default_tolerance(1), start, progress)
+    optimum = optimise(_control_model(fixed), tolerance or 5e-6, start, progress)
     if progress is not None:
         progress(0.95, "integrating the schedule")
     schedule = Schedule(optimum.nodes[:-1], optimum.shares)
@@ -97,7 +132,7 @@ def _solve_control(
         npv=path.npv,
         upper_bound=jnp.asarray(np.inf),
         policy=schedule,
-        states=optimum.states[:-1],
+        states=optimum.states,
         costates=optimum.costates,
         switching_values=optimum.switching_values,
         optimality_gap=optimum.optimality_gap,
@@ -112,42 +147,27 @@ def _solve_control(
 
 
 @compiled
-def _score(problem: Problem, optimum: Optimum) -> TranscriptionSolution:
-    schedule, followers = Schedule(optimum.nodes[:-1], optimum.shares), optimum.states[:-1]
-    path = simulate(problem, schedule, times=np.zeros(0), tolerance=_SCORING, throw=False)
+def _score(
+    problem: Problem, schedule: Schedule, npv: Array, search: Status
+) -> tuple[Array, Status]:
+    """The schedule's NPV and the status. For many creators the closed flow's value stands."""
+    integration = Status.converged
+    if not has_many(problem):
+        path = simulate(problem, schedule, times=np.zeros(0), tolerance=_SCORING, throw=False)
+        npv, integration = path.npv, path.status
     floor, cap = share_limits(problem)
     valid = is_valid(problem) & (floor.sum() <= 1 + 1e-12) & (cap.sum() >= 1 - 1e-12)
-    return TranscriptionSolution(  # type: ignore[call-arg]
-        problem=problem,
-        status=_status(valid, path.status, optimum.status),
-        npv=path.npv,
-        index=None,
-        entry_time=entry_times(problem, schedule),
-        ceiling=_ceiling(problem, schedule, optimum),
-        policy=schedule,
-        followers=followers,
-        costates=optimum.costates,
-        switching_values=optimum.switching_values,
-        price=optimum.price,
-        optimality_gap=optimum.optimality_gap,
-        estimated_shortfall=optimum.shortfall,
-        steps=optimum.steps,
-    )
-
-
-def _ceiling(problem: Problem, schedule: Schedule, optimum: Optimum) -> Array:
-    """The followers at the horizon, or in the long run."""
-    if problem.horizon is not None:
-        return followers_along(problem, schedule, optimum.states[:-1], problem.horizon)
-    if problem.churn is None:
-        return optimum.states[-1]
-    return steady_state(problem, schedule, optimum.states[:-1]).followers
+    return npv, _status(valid & jnp.all(floor <= cap), integration, search)
 
 
 @jax.jit
 def _lagrangian(problem: Problem, optimum: Optimum) -> Array:
     model = CreatorModel(problem)
-    value = model.rewards(moving_nodes(model, optimum), optimum.shares).sum()
+    nodes = moving_nodes(model, optimum)
+    if has_many(problem):
+        value = sum(part.sum() for part in value_on_halves(model, nodes, optimum.shares))
+    else:
+        value = model.rewards(nodes, optimum.shares).sum()
     return value + limits_term(model, optimum)
 
 
@@ -161,8 +181,6 @@ def _by_entry(
     )
     return dataclasses.replace(
         whole,
-        entry_time=jax.ops.segment_min(members.entry_time, entry, problem.size),
-        ceiling=mean_by_entry(members.ceiling, members, whole),
         policy=Schedule(times, jax.ops.segment_sum(shares.T, entry, problem.size).T),
         followers=mean_by_entry(members.followers, members, whole),
         costates=mean_by_entry(members.costates, members, whole),
@@ -170,7 +188,9 @@ def _by_entry(
     )
 
 
-def _warm(earlier: Any, kind: type, controls: int, state: Array) -> tuple[Nodes, Table] | None:
+def _warm(
+    earlier: Any, kind: type, controls: int, state: Array
+) -> tuple[Nodes, PerInterval] | None:
     """An earlier schedule, from the time when its state was nearest to the present one."""
     if earlier is None:
         return None
@@ -190,7 +210,9 @@ def _warm(earlier: Any, kind: type, controls: int, state: Array) -> tuple[Nodes,
 
 
 @jax.jit
-def _shifted(times: Array, shares: Table, path: Array, state: Array) -> tuple[Nodes, Table]:
+def _shifted(
+    times: Array, shares: PerInterval, path: Array, state: Array
+) -> tuple[Nodes, PerInterval]:
     size = jnp.abs(path).max(0) + 1e-300
     ahead, legs = (state - path[:-1]) / size, jnp.diff(path, axis=0) / size
     along = jnp.clip((ahead * legs).sum(1) / ((legs**2).sum(1) + 1e-300), 0, 1)

@@ -11,11 +11,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxalloc._flow import PerInterval, flow, growth_terms
 from jaxalloc._numerics import bisect
 from jaxalloc._policies.schedule import Schedule
 from jaxalloc._problem import Problem, each, share_limits
-from jaxalloc.solvers._transcription.flow import flow, growth_terms
-from jaxalloc.solvers._transcription.model import Table
 
 _STEPS = 50
 _NEAR = 0.1  # of capacity: a point of rest further off is not the one that the schedule means
@@ -30,7 +29,7 @@ class SteadyState(NamedTuple):
 
 
 @jax.jit
-def steady_state(problem: Problem, schedule: Schedule, path: Table) -> SteadyState:
+def steady_state(problem: Problem, schedule: Schedule, path: PerInterval) -> SteadyState:
     """The point of rest near a schedule's late shares; failing that, where those shares lead.
 
     `path` holds the followers at the schedule's times.

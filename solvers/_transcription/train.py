@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxalloc.solvers._transcription.model import Expansion, Model, Nodes, Table
+from jaxalloc._flow import PerInterval
+from jaxalloc.solvers._transcription.model import Expansion, Model, Nodes
 
 _MAX_STEPS = 60
 _COOLING = 0.3
@@ -19,7 +20,7 @@ _PINNED = 1e-11  # a share with less room than this is no variable
 class Trained(NamedTuple):
     """Shares, whether they came to rest at the last barrier, and the steps that it took."""
 
-    shares: Table
+    shares: PerInterval
     settled: Bool[Array, ""]
     steps: Int[Array, ""]
 
@@ -31,7 +32,7 @@ class Walls(NamedTuple):
     high: Float[Array, " creators"]
     free: Bool[Array, " creators"]
 
-    def room(self, shares: Table) -> tuple[Table, Table]:
+    def room(self, shares: PerInterval) -> tuple[PerInterval, PerInterval]:
         """The distances to the lower and the upper wall."""
         below, above = shares - self.low, self.high - shares
         return jnp.where(self.free, below, 1.0), jnp.where(self.free, above, 1.0)
@@ -46,7 +47,7 @@ def walls_of(model: Model) -> Walls:
 
 
 def scale_by_curvature(
-    walls: Walls, expansion: Expansion, barrier: Table
+    walls: Walls, expansion: Expansion, barrier: PerInterval
 ) -> optax.GradientTransformation:
     """Turn the gradient of the loss into a Newton step along the simplex.
 
@@ -54,7 +55,7 @@ def scale_by_curvature(
     the curvature falls with the square of the frequency.
     """
 
-    def update(updates: Any, params: Any) -> Table:
+    def update(updates: Any, params: Any) -> PerInterval:
         below, above = walls.room(params)
         ease = walls.free / (1 / below**2 + 1 / above**2)
         price = (ease * -updates).sum(1, keepdims=True) / (ease.sum(1, keepdims=True) + 1e-300)
@@ -68,7 +69,7 @@ def scale_by_curvature(
     return optax.stateless(update)
 
 
-def keep_inside(walls: Walls, step: Any, shares: Any) -> Table:
+def keep_inside(walls: Walls, step: Any, shares: Any) -> PerInterval:
     """Stop each share short of its walls, and trim the step until it sums to 0 again."""
     below, above = walls.room(shares)
     down, up = jnp.clip(-step, 0, 0.99 * below), jnp.clip(step, 0, 0.99 * above)
@@ -76,7 +77,9 @@ def keep_inside(walls: Walls, step: Any, shares: Any) -> Table:
     return up * jnp.minimum(given / taken, 1) - down * jnp.minimum(taken / given, 1)
 
 
-def train(model: Model, nodes: Nodes, shares: Table, first: Array, last: Array) -> Trained:
+def train(
+    model: Model, nodes: Nodes, shares: PerInterval, first: Array, last: Array, tolerance: ArrayLike
+) -> Trained:
     """Climb while a logarithmic barrier cools from `first` to `last`.
 
     The barrier's weight is, near enough, the fraction of the value that it costs.
@@ -85,15 +88,16 @@ def train(model: Model, nodes: Nodes, shares: Table, first: Array, last: Array) 
     line_search = optax.scale_by_backtracking_linesearch(8, decrease_factor=0.4, rtol=1e-14)
     # Without the tilt, twins would stay on the saddle where they share evenly.
     tilt = (1 + 0.1 * model.rank) / len(model.rank)
+    emphasis, weakening = model.emphasis(nodes, tolerance)
 
     def advance(state: tuple[Any, ...]) -> tuple[Any, ...]:
         shares, heat, _, steps = state
         expansion = model.expand(nodes, shares)
-        barrier = heat * expansion.stakes[:, None] * tilt
+        barrier = heat * (expansion.stakes / weakening)[:, None] * tilt
         below, above = walls.room(shares)
 
         # The offset keeps the loss positive, so that the line search forgives rounding.
-        def loss(trial: Table) -> Array:
+        def loss(trial: PerInterval) -> Array:
             trial = shares + keep_inside(walls, trial - shares, shares)
             low, high = walls.room(trial)
             eased = (barrier * jnp.log(low * high / (below * above))).sum()
@@ -109,7 +113,9 @@ def train(model: Model, nodes: Nodes, shares: Table, first: Array, last: Array) 
         step, _ = optimiser.update(
             gradient, optimiser.init(shares), shares, value=here, grad=gradient, value_fn=loss
         )
-        calm = ~(-(gradient * step).sum() > _CALM * heat * expansion.stakes.sum())
+        gains = -(gradient * step).sum(1)
+        gain = gains.sum() + (emphasis - 1) @ jnp.abs(gains)
+        calm = ~(gain > _CALM * heat * (emphasis / weakening) @ expansion.stakes)
         cooler = jnp.where(calm, jnp.maximum(heat * _COOLING, last), heat)
         settled = calm & (heat <= last)
         return optax.apply_updates(shares, step), cooler, settled, steps + 1

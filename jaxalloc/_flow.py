@@ -1,0 +1,213 @@
+"""Followers and revenue along intervals of constant traffic."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxalloc._growth import bass, creators
+from jaxalloc._numerics import discounted_length
+from jaxalloc._problem import Problem, each, last_time, usual_shares
+
+PerInterval = Float[Array, "intervals creators"]
+
+# The four-point Lobatto rule on [0, 1], exact to degree 5.
+POINTS = np.array([0.0, (1 - 5**-0.5) / 2, (1 + 5**-0.5) / 2, 1.0])
+WEIGHTS = np.array([1.0, 5.0, 5.0, 1.0]) / 12
+
+
+def flow(
+    problem: Problem,
+    lengths: Float[Array, " intervals"],
+    rates: PerInterval,
+    added: PerInterval | None = None,
+) -> Float[Array, "4 intervals creators"]:
+    """S at the Lobatto points of each interval, given one member's traffic per unit of time.
+
+    `added` followers arrive as each interval begins; the derivative in them is the costate.
+    """
+    if problem.growth is None:
+        return _bass_flow(problem, lengths, rates, added)
+
+    def advance(followers: Array, interval: tuple[Any, ...]) -> tuple[Array, Array]:
+        length, rate, extra = interval
+        followers = followers if extra is None else followers + extra
+        points = interval_flow(problem, followers, length, rate)
+        return points[-1], jnp.stack(points)
+
+    return jax.lax.scan(advance, problem.followers, (lengths, rates, added))[1].swapaxes(0, 1)
+
+
+def interval_flow(problem: Problem, followers: Array, length: Array, rates: Array) -> list[Array]:
+    """`flow` for one interval. With many creators, four arrays run far faster than one stack."""
+    if problem.growth is None:
+        square, terms = _bass_terms(problem, length, rates)
+        filled = followers / problem.capacity
+        later = [_mobius(filled, _reach(square, point), *terms) for point in POINTS[1:]]
+        return [followers, *(point * problem.capacity for point in later)]
+
+    def substep(now: Array, fraction: Array) -> tuple[Array, Array]:
+        return _riccati_step(problem, now, rates, fraction * length), now
+
+    end, starts = jax.lax.scan(substep, followers, jnp.repeat(np.diff(POINTS) / 2, 2))
+    return [*starts[::2], end]
+
+
+def weights(rate: Array, nodes: Float[Array, " intervals+1"]) -> Float[Array, "4 intervals"]:
+    """Discounted quadrature weights at the Lobatto points, exact for a constant."""
+    lengths = jnp.diff(nodes)
+    shape = WEIGHTS[:, None] * jnp.exp(-rate * lengths * POINTS[:, None])
+    return shape * jnp.exp(-rate * nodes[:-1]) * discounted_length(rate, lengths) / shape.sum(0)
+
+
+def member_traffic(problem: Problem, traffic: Array) -> Array:
+    """The traffic that makes one member grow, from its entry's."""
+    # An entry without members only pads a shard.
+    return traffic / jnp.maximum(each(problem, "count"), 1)
+
+
+def revenue(problem: Problem, weight: Array, traffic: Array, points: Array | list[Array]) -> Array:
+    """Each entry's discounted revenue in an interval, given its followers at the Lobatto points."""
+    held = sum(one * point for one, point in zip(weight, points, strict=True))
+    return problem.capability * (
+        weight.sum(0) * traffic + problem.fee * each(problem, "count") * held
+    )
+
+
+class Interval(NamedTuple):
+    """A stretch of constant traffic, or a batch of them, with its quadrature weights."""
+
+    start: Float[Array, "..."]
+    length: Float[Array, "..."]
+    traffic: Float[Array, "..."]
+    weights: Float[Array, "... 4"]
+
+    @staticmethod
+    def between(nodes: Array, traffic: Array, rate: Array) -> "Interval":
+        """The intervals of a mesh."""
+        return Interval(nodes[:-1], jnp.diff(nodes), traffic, weights(rate, nodes).T)
+
+    def run(self, problem: Problem, followers: Array, shares: Array) -> tuple[Array, Array]:
+        """Each entry's discounted revenue under some shares, and its followers at the end."""
+        traffic = self.traffic * shares
+        points = interval_flow(problem, followers, self.length, member_traffic(problem, traffic))
+        return revenue(problem, self.weights, traffic, points), points[-1]
+
+
+def run_in_intervals(
+    problem: Problem,
+    nodes: Float[Array, " intervals+1"],
+    decide: Callable[[Array, Array], Array],
+) -> tuple[Float[Array, ""], Float[Array, " creators"]]:
+    """Discounted revenue up to the last node, and the followers there, in memory for one interval.
+
+    `decide(time, followers)` gives the shares that hold from each node to the next.
+    """
+
+    def advance(followers: Array, interval: Interval) -> tuple[Array, Array]:
+        earned, after = interval.run(problem, followers, decide(interval.start, followers))
+        return after, earned.sum()
+
+    traffic = problem.traffic_at((nodes[:-1] + nodes[1:]) / 2)
+    intervals = Interval.between(nodes, traffic, problem.discount_rate)
+    followers, earned = jax.lax.scan(jax.checkpoint(advance), problem.followers, intervals)
+    return earned.sum(), followers
+
+
+def graded_times(problem: Problem, end: Array, intervals: int) -> Float[Array, " nodes"]:
+    """Times from 0 to `end` that lengthen geometrically, with every change of traffic."""
+    times = end * jnp.expm1(8 * jnp.linspace(0, 1, intervals + 1)) / jnp.expm1(8)
+    if not problem.traffic.ndim:
+        return times
+    return jnp.sort(jnp.concatenate([times, jnp.minimum(problem.traffic[1:, 0], end)]))
+
+
+@jax.jit
+def under_usual_traffic(problem: Problem, end: Array) -> tuple[Array, Array]:
+    """Discounted revenue until `end`, and the followers then, if usual shares hold throughout."""
+    shares, times = usual_shares(problem), graded_times(problem, end, 96)
+    return run_in_intervals(problem, times, lambda time, followers: shares)
+
+
+def usual_npv(problem: Problem) -> Float[Array, ""]:
+    """The NPV of keeping every creator at its usual share."""
+    return under_usual_traffic(problem, last_time(problem))[0]
+
+
+def growth_terms(problem: Problem, followers: Array) -> tuple[Array, Array, Array]:
+    """F, F' and F'' at any array whose last axis is the creators."""
+    law = bass if problem.growth is None else jax.vmap(jax.vmap(problem.growth), (0, None))
+    rows = followers.reshape(-1, problem.size)
+    ones = jnp.ones_like(rows)
+
+    def with_slope(at: Array) -> tuple[Array, Array]:
+        return jax.jvp(lambda value: law(value, creators(problem)), (at,), (ones,))
+
+    def tamed(term: Array) -> Array:
+        # A law such as a square root has no slope at zero.
+        return jnp.where(jnp.isfinite(term), term, 0.0).reshape(followers.shape)
+
+    (rate, slope), (_, bend) = jax.jvp(with_slope, (rows,), (ones,))
+    return rate.reshape(followers.shape), tamed(slope), tamed(bend)
+
+
+def _bass_flow(
+    problem: Problem, lengths: Array, rates: PerInterval, added: PerInterval | None
+) -> Array:
+    """Exact, with or without churn: a Riccati equation moves S/m by a Möbius map.
+
+    The maps of all intervals are computed at once, so only a few products are left in the loop.
+    """
+    square, terms = _bass_terms(problem, lengths[:, None], rates)
+
+    def advance(filled: Array, interval: tuple[Any, ...]) -> tuple[Array, Array]:
+        *terms, extra = interval
+        filled = filled if extra is None else filled + extra / problem.capacity
+        return _mobius(filled, *terms), filled
+
+    reach = _reach(square, POINTS[1:, None, None])
+    _, starts = jax.lax.scan(
+        advance, problem.followers / problem.capacity, (reach[-1], *terms, added)
+    )
+    return jnp.concatenate([starts[None], _mobius(starts, reach, *terms)]) * problem.capacity
+
+
+def _bass_terms(problem: Problem, length: Array, rates: Array) -> tuple[Array, tuple[Array, ...]]:
+    """The Riccati equation's discriminant over an interval, and the coefficients of its map."""
+    creator = creators(problem)
+    exposure = length * rates / creator.capacity
+    direct = exposure * (creator.conversion * creator.capability)
+    lost = length * each(problem, "churn")
+    net = direct + exposure * creator.word_of_mouth - lost
+    return net**2 + 4 * direct * lost, (net, direct, lost)
+
+
+def _mobius(filled: Array, reach: Array, net: Array, direct: Array, lost: Array) -> Array:
+    won = filled * (1 + reach * net) + (1 - filled) * 2 * reach * direct
+    left = filled * 2 * reach * lost + (1 - filled) * (1 - reach * net)
+    return won / (won + left)
+
+
+def _riccati_step(problem: Problem, followers: Array, rates: Array, length: Array) -> Array:
+    """Follow the law's local parabola exactly: of third order, and stable at any length."""
+    rate, slope, bend = (length * rates * term for term in growth_terms(problem, followers))
+    lost = length * each(problem, "churn")
+    rate, slope = rate - lost * followers, slope - lost
+    reach = _reach(slope**2 - 2 * rate * bend, np.ones(()))
+    # A convex parabola runs off to infinity; the limits only tame a step that is far too long.
+    gain = 2 * rate * reach / jnp.maximum(1 - slope * reach, 0.1)
+    return jnp.maximum(followers + jnp.minimum(gain, problem.capacity / 4), 0.0)
+
+
+def _reach(square: Array, fraction: np.ndarray) -> Array:
+    """tanh(ωθ/2)/ω for ω² = `square` and θ = `fraction`, smooth through ω = 0."""
+    small = square < 1e-3
+    root = jnp.sqrt(jnp.where(small, 1.0, square))
+    # Stopping short of 1 keeps a creator who cannot start from 0/0.
+    decay = jnp.exp(-root * fraction) + 1e-14
+    near = jnp.maximum(square, -2.0) * fraction**2 / 4
+    series = fraction / 2 * (1 - near * (1 / 3 - near * 2 / 15))
+    return jnp.where(small, series, (1 - decay) / ((1 + decay) * root))
