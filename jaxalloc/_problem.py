@@ -160,11 +160,15 @@ def each(problem: Problem, field: str) -> Float[Array, " creators"]:
     return jnp.broadcast_to(NEUTRAL[field] if value is None else value, (problem.size,))
 
 
+def limits_per_member(problem: Problem) -> tuple[Array, Array]:
+    """The floor and cap on the share of each of an entry's members."""
+    fields = {field: getattr(problem, field) for field in ("usual_traffic", *LIMITS)}
+    return member_limits(fields | {"count": each(problem, "count")}, problem.size)
+
+
 def share_limits(problem: Problem) -> tuple[Float[Array, " creators"], Float[Array, " creators"]]:
     """The floor and cap on each entry's share, a type's members taken together."""
-    count = each(problem, "count")
-    fields = {field: getattr(problem, field) for field in ("usual_traffic", *LIMITS)}
-    floor, cap = member_limits(fields | {"count": count}, problem.size)
+    count, (floor, cap) = each(problem, "count"), limits_per_member(problem)
     return count * floor, jnp.minimum(count * cap, 1.0)
 
 

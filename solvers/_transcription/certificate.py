@@ -13,12 +13,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxalloc._numerics import discounted_length
-from jaxalloc._problem import Problem, each, peak_traffic
+from jaxalloc._problem import Problem, each, limits_per_member, peak_traffic
 from jaxalloc.solvers._transcription.compiling import compiled
 from jaxalloc.solvers._transcription.creators import CreatorModel
 from jaxalloc.solvers._transcription.model import Nodes
+from jaxalloc.solvers._transcription.reachable import reachable_bound
 
-_LEVELS = 256
+_MOST_CREATORS = 2000  # beyond, the dynamic programme takes minutes
 _FULL = 14.0  # at this level, less than a millionth of the capacity is left
 
 
@@ -28,21 +29,33 @@ def upper_bound(
 ) -> Float[Array, ""]:
     """A bound for a problem with Bass's law, from the price in each interval of a schedule."""
     model, rate = CreatorModel(problem), problem.discount_rate
-    steps = 2048 if problem.size <= 12 else 1024 if problem.size <= 128 else 512
-    # A step gives away about its length times its weight, so equal parts of e^(−δt/2) are best.
-    span = -jnp.expm1(-rate * (model.end - model.start) / 2)
-    times = jnp.append(0.0, model.start - 2 * jnp.log1p(-span * jnp.linspace(0, 1, steps)) / rate)
-    prices = _prices(rate, jnp.append(starts, model.end), price, times)
-    bounds = jax.lax.map(lambda prices: _dual_value(problem, times, prices), prices)
-
-    busiest = peak_traffic(problem)
+    if problem.size <= _MOST_CREATORS:
+        bound = _dual_bound(problem, model, starts, price)
+    else:
+        bound = reachable_bound(problem, model.end)
     full = problem.fee * (problem.capability * each(problem, "count")) @ problem.capacity
     rest = 1 / rate
     if problem.horizon is not None:
         rest = discounted_length(rate, problem.horizon - model.end)
-    tail = jnp.exp(-rate * model.end) * rest * (busiest * problem.capability.max() + full)
-    bound = jnp.where(jnp.isnan(bounds), jnp.inf, bounds).min() + tail
-    return jnp.where(jnp.isnan(bound), jnp.inf, bound)
+    most = peak_traffic(problem) * problem.capability.max() + full
+    return jnp.where(jnp.isnan(bound), jnp.inf, bound + jnp.exp(-rate * model.end) * rest * most)
+
+
+def _dual_bound(problem: Problem, model: CreatorModel, starts: Array, price: Array) -> Array:
+    rate = problem.discount_rate
+    steps = 2048 if problem.size <= 12 else 1024 if problem.size <= 128 else 512
+    steps = 1024 if _is_narrow(problem) else steps
+    # A step gives away about its length times its weight, so equal parts of e^(−δt/2) are best.
+    span = -jnp.expm1(-rate * (model.end - model.start) / 2)
+    times = jnp.append(0.0, model.start - 2 * jnp.log1p(-span * jnp.linspace(0, 1, steps)) / rate)
+    prices = _prices(rate, jnp.append(starts, model.end), price, times)
+    prices = prices[:1] if _is_narrow(problem) else prices
+    return jnp.nanmin(jax.lax.map(lambda prices: _dual_value(problem, times, prices), prices))
+
+
+def _is_narrow(problem: Problem) -> bool:
+    """Whether followers move slowly, so that steps in time matter more than levels or launches."""
+    return problem.max_ratio is not None and problem.size > 32
 
 
 def _prices(rate: Array, nodes: Nodes, price: Array, times: Array) -> Float[Array, "2 steps"]:
@@ -77,15 +90,15 @@ def _dual_value(problem: Problem, times: Array, prices: Array) -> Array:
     Traffic raises it at a constant speed, so what a step can reach is a window of fixed width.
     """
 
+    size = 64 if _is_narrow(problem) else 256
+
     def column(field: str) -> Array:
         return each(problem, field)[:, None]
 
     count, capability, churn = column("count"), column("capability"), column("churn")
-    floor = column("min_share")
+    floor, cap = (limit[:, None] for limit in limits_per_member(problem))
     most = 1 - (count * floor).sum()
-    cap = jnp.minimum(
-        column("max_share"), floor + (most / count if problem.types == "even" else most)
-    )
+    cap = jnp.minimum(cap, floor + (most / count if problem.types == "even" else most))
     volumes, rate = jnp.diff(problem.traffic_until(times)), problem.discount_rate
     fee = problem.fee * capability * column("capacity")
 
@@ -99,15 +112,16 @@ def _dual_value(problem: Problem, times: Array, prices: Array) -> Array:
 
     now = column("followers") / column("capacity")
     fee = jnp.where((direct > 0) | (now > 0), fee, 0.0)  # the others can never start
-    top = jnp.minimum(level(now) + speed * volumes.sum(), _FULL)
-    bottom = jnp.minimum(level(now if problem.churn is None else now / 1e4), top - 1e-6)
-    spacing = (top - bottom) / (_LEVELS - 1)
-    grown = jnp.exp(bottom + spacing * jnp.arange(_LEVELS))
+    top = jnp.minimum(level(now) + speed * cap * volumes.sum(), _FULL)
+    fall = 30 if _is_narrow(problem) else 1e4
+    bottom = jnp.minimum(level(now if problem.churn is None else now / fall), top - 1e-6)
+    spacing = (top - bottom) / (size - 1)
+    grown = jnp.exp(bottom + spacing * jnp.arange(size))
     filled = jnp.maximum(grown - appeal, 0) / (grown + 1 - appeal)
     filled = filled.at[:, -1:].set(jnp.where(top >= _FULL, 1.0, filled[:, -1:]))
 
     def place(filled: Array) -> Array:
-        return jnp.clip((level(filled) - bottom) / spacing, 0, _LEVELS - 1)
+        return jnp.clip((level(filled) - bottom) / spacing, 0, size - 1)
 
     def back(later: Array, step: tuple[Array, ...]) -> tuple[Array, None]:
         time, length, volume, price = step
@@ -116,12 +130,12 @@ def _dual_value(problem: Problem, times: Array, prices: Array) -> Array:
         earned = discount * fee * jnp.minimum(filled * held, discounted_length(rate, length))
         net = price - discount * capability
         toll = jnp.maximum(net, 0) * spacing / speed
-        start = jnp.broadcast_to(jnp.arange(_LEVELS), filled.shape)
+        start = jnp.broadcast_to(jnp.arange(size), filled.shape)
         if problem.churn is not None:
             start = place(filled * jnp.exp(-churn * length))
         stride = volume * speed / spacing
-        low = jnp.minimum(start + floor * stride, _LEVELS - 1)
-        best = _highest(later + earned - toll * jnp.arange(_LEVELS), low, (cap - floor) * stride)
+        low = jnp.minimum(start + floor * stride, size - 1)
+        best = _highest(later + earned - toll * jnp.arange(size), low, (cap - floor) * stride)
         return best + toll * low - net * volume * jnp.where(net > 0, floor, cap), None
 
     steps = (times[:-1], jnp.diff(times), volumes, prices)
@@ -131,7 +145,7 @@ def _dual_value(problem: Problem, times: Array, prices: Array) -> Array:
 
 def _highest(values: Array, low: Array, width: Array) -> Array:
     """The most that each row's interpolant reaches between each `low` and `low + width`."""
-    rises = jnp.diff(values, axis=1)
+    rises, size = jnp.diff(values, axis=1), values.shape[1]
     bends = jnp.pad(-jnp.diff(rises, axis=1) / 2, ((0, 0), (1, 1)), mode="edge")
     bulges = jnp.maximum(bends[:, :-1], bends[:, 1:])
     cells = (values[:, :-1], rises, bulges)
@@ -145,8 +159,8 @@ def _highest(values: Array, low: Array, width: Array) -> Array:
     def pick(table: Array, cell: Array) -> Array:
         return jnp.take_along_axis(table, cell, axis=1, mode="clip")
 
-    high = jnp.minimum(low + width, _LEVELS - 1)
-    first, last = (jnp.minimum(edge.astype(jnp.int32), _LEVELS - 2) for edge in (low, high))
+    high = jnp.minimum(low + width, size - 1)
+    first, last = (jnp.minimum(edge.astype(jnp.int32), size - 2) for edge in (low, high))
     ends = [
         top(
             [pick(table, cell) for table in cells],
@@ -157,7 +171,7 @@ def _highest(values: Array, low: Array, width: Array) -> Array:
     ]
     # The whole cells between are covered by two runs whose length is a power of two.
     runs, length = top(cells, 0.0, 1.0), jnp.ones_like(width, jnp.int32)
-    for power in [2**bit for bit in range(_LEVELS.bit_length() - 1)]:
+    for power in [2**bit for bit in range(size.bit_length() - 1)]:
         ahead = jnp.pad(runs[:, power:], ((0, 0), (0, power)), constant_values=-jnp.inf)
         fits = 2 * power <= width - 1
         runs = jnp.where(fits, jnp.maximum(runs, ahead), runs)

@@ -1,0 +1,45 @@
+"""A loose upper bound on the NPV, at the cost of a few gradients.
+
+By parts, the NPV is the stock plus each view's worth ρ(1 + rF(S)·lifetime). A creator's followers
+lie between those that its floor and its cap would bring, so no view is worth more than at the best
+F in that range, and no allocation more than filling the best of those to their caps.
+"""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxalloc._flow import Interval, graded_times, interval_flow
+from jaxalloc._growth import bass, creators
+from jaxalloc._problem import Problem, each, limits_per_member, share_limits
+from jaxalloc._revenue import stock
+from jaxalloc.solvers._transcription.pricing import best_shares
+
+
+def reachable_bound(problem: Problem, end: Array) -> Float[Array, ""]:
+    """A bound on what is earned until `end`, for a problem with Bass's law."""
+    creator, (floor, cap) = creators(problem), share_limits(problem)
+    own_limits = limits_per_member(problem)
+    decay = problem.discount_rate + each(problem, "churn")
+    spread = creator.word_of_mouth + 1e-300
+    peak = creator.capacity * (spread - creator.conversion * creator.capability) / (2 * spread)
+
+    def advance(state: tuple[Array, ...], interval: Interval) -> tuple[tuple[Array, ...], Array]:
+        *now, guess = state
+        later = [
+            interval_flow(problem, followers, interval.length, interval.traffic * share)[-1]
+            for followers, share in zip(now, own_limits, strict=True)
+        ]
+        best = jnp.clip(peak, jnp.minimum(now[0], later[0]), jnp.maximum(now[1], later[1]))
+        lifetime = (1 - jnp.exp(-decay * (end - interval.start))) / decay
+        value = creator.capability * (1 + problem.fee * lifetime * bass(best, creator))
+        price, _ = best_shares(value, (floor, cap), guess, 1e-4)
+        # By duality this bounds the best allocation at any price.
+        most = price + ((value - price) * jnp.where(value > price, cap, floor)).sum()
+        return (*later, price), most * interval.traffic * interval.weights.sum()
+
+    nodes = graded_times(problem, end, 128)
+    traffic = problem.traffic_at((nodes[:-1] + nodes[1:]) / 2)
+    intervals = Interval.between(nodes, traffic, problem.discount_rate)
+    start = (problem.followers, problem.followers, creator.capability.max())
+    return stock(problem) + jax.lax.scan(advance, start, intervals)[1].sum()
