@@ -182,6 +182,11 @@ def has_ratios(problem: Problem) -> bool:
     return problem.min_ratio is not None or problem.max_ratio is not None
 
 
+def is_narrow(problem: Problem) -> bool:
+    """Whether many creators are capped near usual traffic, so that none is launched in one push."""
+    return problem.max_ratio is not None and problem.size > 32
+
+
 def usual_shares(problem: Problem) -> Float[Array, " creators"]:
     """u/Σu, a type's members taken together. The problem must have usual traffic."""
     usual = each(problem, "count") * each(problem, "usual_traffic")

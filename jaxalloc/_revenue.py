@@ -23,11 +23,14 @@ def marginal_value(
     return problem.capability * (1 + kappa * growth_rate(problem, followers))
 
 
+def follower_worth(problem: Problem) -> Float[Array, " creators"]:
+    """In views: the discounted fees of one follower, until it leaves or the horizon comes."""
+    decay = problem.discount_rate + each(problem, "churn")
+    lasting = 1.0 if problem.horizon is None else -jnp.expm1(-decay * problem.horizon)
+    return problem.fee * lasting / decay
+
+
 def stock(problem: Problem) -> Float[Array, ""]:
     """What today's followers will pay whatever the policy: (r/δ) Σ ρS in the base model."""
-    decay = problem.discount_rate + each(problem, "churn")
-    lifetime = 1 / decay
-    if problem.horizon is not None:
-        lifetime = lifetime * -jnp.expm1(-decay * problem.horizon)
     paying = each(problem, "count") * problem.followers
-    return problem.fee * jnp.sum(problem.capability * paying * lifetime)
+    return jnp.sum(problem.capability * paying * follower_worth(problem))

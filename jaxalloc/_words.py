@@ -2,6 +2,9 @@
 
 import math
 
+# Views or followers that reach this many are counted one by one.
+WHOLE_FROM = 100
+
 
 def number(value: float | None, digits: int = 6) -> str:
     """A number for people: thousands marked, and no exponent in the everyday range."""
@@ -10,6 +13,11 @@ def number(value: float | None, digits: int = 6) -> str:
     if 10 ** (digits - 1) <= abs(value) < 1e15:
         return f"{value:,.0f}"
     return f"{value + 0.0:,.{digits}g}"
+
+
+def whole(value: float | None) -> str:
+    """A count of views or followers."""
+    return f"{round(value):,}" if value is not None and math.isfinite(value) else "–"
 
 
 def printable(text: str) -> str:

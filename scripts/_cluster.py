@@ -104,8 +104,9 @@ def open_part(path: Path, types: options.Types | None) -> "ProblemFile | None":
     try:
         with jointly():
             opened = read_problem_file(path, Part(jax.process_index(), jax.process_count()))
-            if opened.sources[1:] and (opened.calibration or departures(opened.problem)):
-                raise InputError("The problem is calibrated, or has no exact plan.")
+            is_plain = opened.problem.usual_traffic is None and not departures(opened.problem)
+            if opened.sources[1:] and (opened.calibration or not is_plain):
+                raise InputError("The problem is calibrated, has usual traffic or no exact plan.")
     except InputError as error:
         output.warn(f"Every process reads the whole table. {error}")
         return None

@@ -4,6 +4,7 @@ from typing import Annotated
 
 import typer
 
+from jaxalloc.scripts import _gain as gain
 from jaxalloc.scripts import _options as options
 from jaxalloc.scripts import _output as output
 
@@ -22,15 +23,19 @@ def compare(
     ] = None,
     tolerance: options.Tolerance = None,
     types: options.TypesOption = None,
+    min_ratio: options.MinRatio = None,
+    max_ratio: options.MaxRatio = None,
     as_json: options.Json = False,
     out: options.Out = None,
 ) -> None:
     """Show what each simple rule would cost, against the optimum."""
+    import polars as pl
+
     from jaxalloc import solvers
     from jaxalloc._status import status_name
     from jaxalloc.solvers._method import choose_method
 
-    opened = options.open_problem(path, types)
+    opened = options.open_problem(path, types, min_ratio, max_ratio)
     output.check_output(out, output.RESULT_SUFFIXES, *opened.sources)
     problem = opened.problem
     choice = choose_method(problem, "auto")
@@ -42,10 +47,16 @@ def compare(
     table = comparison.to_frame()
     policies = {row.pop("policy"): row for row in table.iter_rows(named=True)}
     result = choice._asdict() | {"status": status_name(best.status), "policies": policies}
+    if "usual" in policies:
+        result["gain_over_usual"] = policies["optimal"]["gain_over_usual"]
     output.deliver(result, table, out, as_json)
     if not as_json:
         output.say(f"The optimum is by {choice.method}, because {choice.reason}.")
         formats = {"gap": output.percent, "top_share": output.percent, "gini": "{:.3f}".format}
+        if "usual" in policies:
+            table = table.select(
+                "policy", "gain_over_usual", pl.exclude("policy", "gain_over_usual")
+            )
         table = table.sort("npv", descending=True, maintain_order=True)
         output.show_table(table, "Policies", formats=formats)
         output.say(
@@ -53,4 +64,5 @@ def compare(
             "of the long run;\ngini and top share say how concentrated they are.",
             "dim",
         )
+    gain.warn_if_unlimited(opened, best)
     output.finish(best.status)

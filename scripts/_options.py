@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from jaxalloc._errors import FieldError, InputError
+
 if TYPE_CHECKING:
     from jaxalloc._io.files.problem_file import ProblemFile
 
@@ -26,11 +28,18 @@ MethodOption = Annotated[
     Method, typer.Option(help="auto takes the exact index solver wherever it is exact.")
 ]
 Tolerance = Annotated[
-    float | None, typer.Option(help="The shortfall that transcription aims for, such as 1e-7.")
+    float | None,
+    typer.Option(help="The part of the gain that transcription may miss, such as 1e-4."),
 ]
 TypesOption = Annotated[
     Types | None,
     typer.Option(help="Launch a type's members one by one (optimal), or split evenly."),
+]
+MinRatio = Annotated[
+    float | None, typer.Option(help="Give each creator at least this times its usual traffic.")
+]
+MaxRatio = Annotated[
+    float | None, typer.Option(help="Give each creator at most this times its usual traffic.")
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object instead of tables.")]
 Out = Annotated[
@@ -40,14 +49,26 @@ Out = Annotated[
 Top = Annotated[int, typer.Option(min=1, help="How many rows of a long table to show.")]
 
 
-def open_problem(path: Path, types: Types | None = None) -> "ProblemFile":
-    """Read a problem file, with the reading of types that the user asked for."""
+def open_problem(
+    path: Path,
+    types: Types | None = None,
+    min_ratio: float | None = None,
+    max_ratio: float | None = None,
+) -> "ProblemFile":
+    """Read a problem file. What the options give takes the place of the file's own values."""
     import dataclasses
 
     from jaxalloc._io.files.problem_file import read_problem_file
-    from jaxalloc._problem import unchecked
 
     opened = read_problem_file(path)
-    if types is None:
+    given = {"types": types and types.value, "min_ratio": min_ratio, "max_ratio": max_ratio}
+    changes = {field: value for field, value in given.items() if value is not None}
+    if not changes:
         return opened
-    return dataclasses.replace(opened, problem=unchecked(opened.problem, types=types.value))
+    try:
+        return dataclasses.replace(opened, problem=opened.problem.replace(**changes))
+    except FieldError as error:
+        words = str(error)
+        for field in changes:
+            words = words.replace(field, f"--{field.replace('_', '-')}")
+        raise InputError(f"{path}: {words}") from None

@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -13,7 +14,7 @@ from rich.text import Text
 
 from jaxalloc._errors import InputError
 from jaxalloc._io.files.atomic import check_writable, write_text
-from jaxalloc._words import number, printable
+from jaxalloc._words import WHOLE_FROM, number, printable, whole
 
 if TYPE_CHECKING:
     import polars as pl
@@ -23,6 +24,9 @@ if TYPE_CHECKING:
 CHECK_FAILED, BAD_INPUT, NOT_CONVERGED = 1, 2, 3
 RESULT_SUFFIXES = (".csv", ".tsv", ".parquet", ".json")
 _FORMAT_VERSION = 1
+_COUNTS = re.compile(
+    r"(usual_)?traffic|(total_|long_run_)?followers\w*|ceiling|long_run_(low|high)"
+)
 
 
 def say(text: str = "", style: str = "", *, stderr: bool = False) -> None:
@@ -83,8 +87,13 @@ def show_table(
     for name, kind in frame.schema.items():
         side: Any = "right" if kind.is_numeric() else "left"
         table.add_column(Text(name.replace("_", " ")), justify=side, overflow="fold")
+    # Views and followers are whole, unless the problem counts them in millions or the like.
+    counts = [name for name in frame.columns if _COUNTS.fullmatch(name)]
+    large = [name for name in counts if (frame[name].max() or 0) >= WHOLE_FROM]  # type: ignore[operator]
+    usual = {"share": percent, "served_probability": lambda chance: f"{100 * chance:.0f} %"}
+    formats = usual | dict.fromkeys(large, whole) | dict(formats or {})
     for row in frame.head(top or len(frame)).iter_rows(named=True):
-        cells = ((formats or {}).get(name, _cell)(value) for name, value in row.items())
+        cells = (formats.get(name, _cell)(value) for name, value in row.items())
         table.add_row(*(Text(printable(cell)) for cell in cells))
     say(f"\n{title}", "bold")
     console = Console()

@@ -1,5 +1,6 @@
 """`jaxalloc plan`."""
 
+from collections.abc import Callable
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -7,14 +8,19 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from jaxalloc._errors import FieldError, InputError
-from jaxalloc._words import number
+from jaxalloc._words import number, whole
 from jaxalloc.scripts import _cluster as cluster
+from jaxalloc.scripts import _gain as gain
 from jaxalloc.scripts import _options as options
 from jaxalloc.scripts import _output as output
 from jaxalloc.scripts import _reading as reading
 from jaxalloc.scripts import _uncertainty as uncertainty
 
 if TYPE_CHECKING:
+    import polars as pl
+    from jaxtyping import Array
+
+    from jaxalloc import Problem, Solution
     from jaxalloc._io.files.record import CalibrationRecord, Outlook
     from jaxalloc.solvers._method import Choice
     from jaxalloc.solvers._plan import Plan
@@ -24,11 +30,14 @@ def plan(
     path: options.ProblemPath,
     period: Annotated[float, typer.Option(help="Its length, in the problem's unit of time.")],
     state: Annotated[
-        Path | None, typer.Option(help="The latest followers: a table of names, or a history.")
+        Path | None,
+        typer.Option(help="The latest followers, as a table; a history renews usual traffic too."),
     ] = None,
     method: options.MethodOption = options.Method.auto,
     tolerance: options.Tolerance = None,
     types: options.TypesOption = None,
+    min_ratio: options.MinRatio = None,
+    max_ratio: options.MaxRatio = None,
     intervals: Annotated[
         bool, typer.Option(help="For a calibrated problem, say how sure the plan is.")
     ] = True,
@@ -50,18 +59,17 @@ def plan(
 ) -> None:
     """Say how much traffic each creator should get in the coming period."""
     given = locals()
-    from jaxalloc import solvers
     from jaxalloc.solvers._method import choose_method
-    from jaxalloc.solvers._plan import checked_period, plan_from
+    from jaxalloc.solvers._plan import checked_period
     from jaxalloc.solvers._processes import jointly
-    from jaxalloc.solvers._sharded_plan import own_part, plan_in_parts
 
     with cluster.joined(coordinator, processes, process_id):
         is_shared = coordinator is not None
-        can_split = is_shared and state is None and method != options.Method.transcription
+        is_as_stored = (state, min_ratio, max_ratio) == (None, None, None)
+        can_split = is_shared and is_as_stored and method != options.Method.transcription
         part = cluster.open_part(path, types) if can_split else None
         with jointly():
-            opened = part or options.open_problem(path, types)
+            opened = part or options.open_problem(path, types, min_ratio, max_ratio)
             if not process_id:
                 output.check_output(out, output.RESULT_SUFFIXES, *opened.sources, state)
             problem, record = opened.problem, opened.calibration
@@ -75,29 +83,52 @@ def plan(
             choice, length = choose_method(problem, method.value), checked_period(problem, period)
         solution = ahead = None
         with output.progress_bar("planning") as progress:
-            if choice.method != "index":
-                solution = solvers.solve(
-                    problem, choice.method, tolerance=tolerance, progress=progress, throw=False
+            try:
+                found, solution, npv = _plan(
+                    problem, length, choice, tolerance, is_shared, part is not None, progress
                 )
-                found = plan_from(solution, length)
-            elif is_shared:
-                try:
-                    found = plan_in_parts(problem if part else own_part(problem), length)
-                except FieldError as error:
-                    raise InputError(f"{opened.sources[-1]}, {error}") from None
-            else:
-                found = solvers.plan(problem, period, "index", tolerance=tolerance, throw=False)
+            except FieldError as error:
+                raise InputError(f"{opened.sources[-1]}, {error}") from None
             if record is not None and intervals:
                 from jaxalloc.solvers._calibration.decision import outlook
 
                 ahead = outlook(problem, record, period, solution, progress)
     if not process_id:
-        _deliver(found, choice, record, ahead, top, as_json, out)
+        _deliver(found, npv, choice, record, ahead, top, as_json, out)
     output.finish(found.status)
+
+
+def _plan(
+    problem: "Problem",
+    period: "Array",
+    choice: "Choice",
+    tolerance: float | None,
+    is_shared: bool,
+    is_part: bool,
+    progress: Callable[[float, str], None],
+) -> tuple["Plan", "Solution | None", float | None]:
+    """The plan; and the whole solution and its NPV, where making the plan gives them."""
+    from jaxalloc.solvers import _plan as plans
+    from jaxalloc.solvers._method import check_tolerance
+    from jaxalloc.solvers._sharded_plan import own_part, plan_in_parts
+
+    check_tolerance(tolerance)
+    if choice.method == "index" and is_shared:
+        return plan_in_parts(problem if is_part else own_part(problem), period), None, None
+    if choice.method == "index":
+        return plans.plan(problem, period, "index", throw=False), None, None
+    from jaxalloc.solvers._transcription.sharded import can_shard, plan_in_shards
+
+    if is_shared and can_shard(problem):
+        *found, npv = plan_in_shards(problem, period, tolerance, progress)
+        return plans.Plan(problem, period, *found, choice.method), None, npv  # type: ignore
+    solution = plans.solve_for(problem, period, choice.method, tolerance, None, progress)
+    return plans.plan_from(solution, period), solution, float(solution.npv)
 
 
 def _deliver(
     found: "Plan",
+    npv: float | None,
     choice: "Choice",
     record: "CalibrationRecord | None",
     ahead: "Outlook | None",
@@ -105,32 +136,79 @@ def _deliver(
     as_json: bool,
     out: Path | None,
 ) -> None:
-    import polars as pl
-
     from jaxalloc._status import status_name
+    from jaxalloc.solvers._gain import beyond_usual, gain_over_usual
+    from jaxalloc.solvers._solve import solve
 
-    period = float(found.period)
-    table = found.to_frame()
+    period, table, added = float(found.period), plan_table(found, record, ahead), None
     result: dict[str, Any] = {
         "method": choice.method,
         "reason": choice.reason,
         "status": status_name(found.status),
         "period": period,
     }
+    if found.problem.usual_traffic is not None:
+        added = gain_over_usual(found, npv or float(solve(found.problem, throw=False).npv))
+        result |= {
+            "usual_npv": added.usual_npv,
+            "gain_over_usual": added.long_run,
+            "gain_in_period": added.in_period,
+            "extra_followers": added.followers,
+        }
     if record is not None:
         result |= {"backtest": asdict(record.backtest), "warnings": record.warnings}
+        result["decision_backtest"] = record.decision_backtest and asdict(record.decision_backtest)
     if ahead is not None:
-        table = table.with_columns(served_probability=pl.Series(ahead.served_probability))
         result["outlook"] = uncertainty.outlook_result(ahead)
     output.deliver(result | {"creators": table}, table, out, as_json)
     if not as_json:
-        served = table.filter(table["traffic"] > 0).sort("traffic", descending=True)
         output.say(f"Method: {choice.method}, because {choice.reason}.")
-        title = (
-            f"{number(float(found.traffic.sum()))} of traffic in a period of {period:g}, "
-            f"to {len(served):,} of {len(table):,} creators"
-        )
-        formats = {"share": output.percent, "served_probability": uncertainty.chance}
-        output.show_table(served, title, top=top, formats=formats)
+        show_plan(found, table, top)
+        if added is not None:
+            gain.show_gain(added, period, record is not None)
         if record is not None:
             uncertainty.show_trust(record, ahead)
+    if warning := beyond_usual(found):
+        output.warn(warning)
+
+
+def plan_table(
+    found: "Plan", record: "CalibrationRecord | None", ahead: "Outlook | None"
+) -> "pl.DataFrame":
+    """A plan's rows; given an outlook, with the range on `followers_after` and each one's chance."""
+    import numpy as np
+
+    if record is None or ahead is None:
+        return found.to_frame()
+    from jaxalloc.solvers._calibration.forecast import forecast
+
+    # The forecast spreads traffic evenly over the period, which the plan need not.
+    even = forecast(found.problem, record, found.traffic, float(found.period))
+    shift = np.asarray(found.followers_after) - even.followers
+    return found.to_frame().with_columns(
+        served_probability=np.array(ahead.served_probability),
+        followers_after_low=(even.low + shift).clip(0),
+        followers_after_high=even.high + shift,
+    )
+
+
+def show_plan(found: "Plan", table: "pl.DataFrame", top: int) -> None:
+    """Print who is served or, within limits relative to usual traffic, who gains and loses."""
+    import polars as pl
+
+    from jaxalloc._problem import has_ratios
+
+    if "followers_after_low" in table.columns:
+        low, high = pl.col("followers_after_low"), pl.col("followers_after_high")
+        ends = pl.struct(low, high).map_elements(
+            lambda row: " to ".join(map(whole, row.values())), pl.String
+        )
+        table = table.with_columns(ends.alias("95 % range")).drop(low, high)
+    if has_ratios(found.problem):
+        return gain.show_changes(table.drop("served_probability", strict=False), top)
+    served = table.filter(table["traffic"] > 0).sort("traffic", descending=True)
+    title = (
+        f"{number(float(found.traffic.sum()))} of traffic in a period of {float(found.period):g}, "
+        f"to {len(served):,} of {len(table):,} creators"
+    )
+    output.show_table(served.drop("usual_traffic", strict=False), title, top=top)

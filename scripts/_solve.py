@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from jaxalloc._words import number
+from jaxalloc.scripts import _gain as gain
 from jaxalloc.scripts import _options as options
 from jaxalloc.scripts import _output as output
 
@@ -27,6 +28,8 @@ def solve(
     method: options.MethodOption = options.Method.auto,
     tolerance: options.Tolerance = None,
     types: options.TypesOption = None,
+    min_ratio: options.MinRatio = None,
+    max_ratio: options.MaxRatio = None,
     sensitivities: Annotated[
         bool,
         typer.Option("--sensitivities", help="Say what one more unit of each parameter is worth."),
@@ -45,7 +48,7 @@ def solve(
     from jaxalloc._status import status_name
     from jaxalloc.solvers._method import choose_method
 
-    opened = options.open_problem(path, types)
+    opened = options.open_problem(path, types, min_ratio, max_ratio)
     output.check_output(out, output.RESULT_SUFFIXES, path, *opened.sources)
     output.check_output(plot, (".png", ".svg", ".pdf"))
     problem = opened.problem
@@ -62,6 +65,8 @@ def solve(
             "upper_bound": float(solution.upper_bound),
             "stock": float(solution.stock),
         }
+        if (usual := solution.usual_npv) is not None:
+            result |= {"usual_npv": float(usual), "gain_over_usual": float(solution.npv - usual)}
         creators = _creators(solution)
         if solution.method != "index":
             result, creators = _with_numeric_results(solution, result, creators)
@@ -73,7 +78,7 @@ def solve(
         if sensitivities:
             from jaxalloc.solvers._sensitivities import sensitivities as differentiate
 
-            slopes = pl.DataFrame(differentiate(solution, tolerance))
+            slopes = pl.DataFrame(differentiate(solution))
             result["sensitivities"] = dict(slopes.select("parameter", "per_unit").iter_rows())
         result |= {"phases": _phases(solution), "creators": creators}
     if plot is not None:
@@ -86,6 +91,7 @@ def solve(
         _show(result, top, problem.horizon is not None)
         if sensitivities:
             output.show_table(slopes, "What a rise in each parameter adds to the NPV")
+    gain.warn_if_unlimited(opened, solution)
     output.finish(solution.status)
 
 
@@ -146,6 +152,9 @@ def _show_quality(result: dict[str, Any]) -> None:
         within = output.percent(math.ceil(1e4 * result["certified_gap"]) / 1e4)
         bound = number(result["upper_bound"], 7)
         output.say(f"That is within {within} of the best possible, which is at most {bound}.")
+        if (added := result.get("gain_over_usual", 0)) > 0:
+            more = output.percent((result["upper_bound"] - result["npv"]) / added)
+            output.say(f"So another schedule could add at most {more} to the gain.")
     output.say(
         f"Optimality gap: {result['optimality_gap']:.1e} to first order; the mesh costs about "
         f"{result['estimated_shortfall']:.1e} (fractions of what the policy adds)."
@@ -155,6 +164,11 @@ def _show_quality(result: dict[str, Any]) -> None:
 def _show(result: dict[str, Any], top: int, has_horizon: bool) -> None:
     output.say(f"Method: {result['method']}, because {result['reason']}.")
     output.say(f"NPV: {number(result['npv'], 9)}", "bold")
+    if "usual_npv" in result:
+        added, usual = result["gain_over_usual"], result["usual_npv"]
+        output.say(
+            f"Gain over usual traffic: {number(added, 4)}, or {output.percent(added / usual)}."
+        )
     if result["method"] != "index":
         _show_quality(result)
     output.say(f"Today's followers pay {number(result['stock'])} of it whatever the policy.")

@@ -1,7 +1,7 @@
 """What the simple rules cost, against the optimum."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import numpy as np
@@ -11,8 +11,8 @@ from jaxalloc._display import Tabular
 from jaxalloc._policies.base import Policy
 from jaxalloc._policies.measured import MeasuredGrowth
 from jaxalloc._policies.scores import FollowerBase, FollowerGrowth
-from jaxalloc._policies.splits import EvenSplit, Myopic, Proportional
-from jaxalloc._problem import Problem, departures, each, select, unchecked
+from jaxalloc._policies.splits import EvenSplit, Myopic, Proportional, UsualTraffic
+from jaxalloc._problem import Problem, departures, each, is_narrow, select, unchecked
 from jaxalloc._solution import Solution
 from jaxalloc._status import raise_unless_converged
 from jaxalloc.solvers._evaluate import evaluate
@@ -55,7 +55,10 @@ class Comparison(Tabular):
     policies: dict[str, Standing]
 
     def to_frame(self) -> "pl.DataFrame":
-        """One row a policy; `parameter` is r̂ or κ where the policy has one."""
+        """One row a policy; `parameter` is r̂ or κ where the policy has one.
+
+        With usual traffic there is also `gain_over_usual`.
+        """
         import polars as pl
 
         figures = ("npv", "gap", "total_followers", "gini", "top_share")
@@ -64,7 +67,10 @@ class Comparison(Tabular):
             | {figure: getattr(standing, figure) for figure in figures}
             for name, standing in self.policies.items()
         ]
-        return pl.DataFrame(rows, schema_overrides={"parameter": pl.Float64})
+        frame = pl.DataFrame(rows, schema_overrides={"parameter": pl.Float64})
+        if "usual" not in self.policies:
+            return frame
+        return frame.with_columns(gain_over_usual=pl.col("npv") - self.policies["usual"].npv)
 
     def _headline(self) -> str:
         return f"Policies against the optimum, which was found by {self.solution.method}"
@@ -82,8 +88,8 @@ def compare(
     """Score the heuristics against the optimum.
 
     The policies are `optimal`, `myopic`, `follower_base`, `follower_growth`, `even_split` and
-    `proportional`; also `even_types` where there are types, and `index_rule` outside the base
-    model.
+    `proportional`; also `usual` where usual traffic is known, `even_types` where there are types,
+    and `index_rule` outside the base model, unless limits are narrow. The rules obey the limits.
 
     Args:
         problem: the platform.
@@ -104,9 +110,9 @@ def compare(
     best = solution or solve(problem, progress=stage(0, "solving"))
     sample = _sample(problem)
     if weight is None:
-        base = search(sample, base, progress=stage(0.25, "tuning follower-base")).policy
+        base = _tuned(sample, base, stage(0.25, "tuning follower-base"))
     if kappa is None:
-        growth = search(sample, growth, progress=stage(0.5, "tuning follower-growth")).policy
+        growth = _tuned(sample, growth, stage(0.5, "tuning follower-growth"))
     rules: dict[str, Policy] = {
         "myopic": Myopic(),
         "follower_base": base,
@@ -114,9 +120,11 @@ def compare(
     }
     if noise is not None:
         rules["measured_growth"] = MeasuredGrowth(growth.kappa, noise=noise)
-    if departures(problem) and problem.growth is None:
+    if departures(problem) and problem.growth is None and not is_narrow(problem):
         rules["index_rule"] = IndexRule()
     rules |= {"even_split": EvenSplit(), "proportional": Proportional()}
+    if problem.usual_traffic is not None:
+        rules["usual"] = UsualTraffic()
 
     policies = {"optimal": _standing(best, best.policy, best.npv, best.ceiling)}
     if problem.count is not None and problem.types != "even":
@@ -129,6 +137,17 @@ def compare(
         raise_unless_converged(outcome, outcome.status)
         policies[name] = _standing(best, rule, outcome.npv, outcome.followers)
     return Comparison(best, policies)
+
+
+def _tuned(problem: Problem, rule: Any, progress: Callable[[float, str], None]) -> Any:
+    if not is_narrow(problem):
+        return search(problem, rule, progress=progress).policy
+    # Among many capped creators the NPV is smooth in the parameter, and a short scan finds its top.
+    scan = np.logspace(-3, 1, 5) / np.median(problem.capacity)
+    scan = np.concatenate([-scan, scan])
+    if isinstance(rule, FollowerGrowth):
+        scan = np.geomspace(1 / 8, 2, 9) * float(problem.fee / problem.discount_rate)
+    return max(map(type(rule), scan), key=lambda one: float(evaluate(problem, one).npv))
 
 
 def _sample(problem: Problem) -> Problem:

@@ -9,14 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxalloc._flow import graded_times, run_in_intervals, under_usual_traffic
 from jaxalloc._growth import bass_gain, creators
 from jaxalloc._numerics import gauss
 from jaxalloc._policies.base import Policy, PolicyFunction
 from jaxalloc._policies.levels import Levels, Logistic
 from jaxalloc._policies.scores import ScorePolicy
-from jaxalloc._policies.splits import EvenSplit, Myopic, Proportional
+from jaxalloc._policies.splits import EvenSplit, Myopic, Proportional, UsualTraffic
 from jaxalloc._policies.sweep import allocate, lowest_gap, switch_exposures
-from jaxalloc._problem import Problem, anonymous, departures, each, last_time
+from jaxalloc._problem import Problem, anonymous, departures, each, is_narrow, last_time
 from jaxalloc._revenue import stock
 from jaxalloc._status import Status
 
@@ -48,6 +49,11 @@ def evaluate(problem: Problem, policy: Policy | PolicyFunction, tolerance: float
     closed = problem.growth is None and not departures(problem)
     if closed and isinstance(policy, ScorePolicy | Myopic | EvenSplit):
         return _by_quadrature(anonymous(problem), policy)
+    if isinstance(policy, UsualTraffic):
+        npv, followers = under_usual_traffic(anonymous(problem), last_time(problem))
+        return Outcome(npv, followers, Status.converged)
+    if is_narrow(problem) and isinstance(policy, ScorePolicy | Myopic | EvenSplit | Proportional):
+        return _in_rounds(anonymous(problem), policy)
     from jaxalloc._simulate import simulate  # Loads diffrax.
 
     end = last_time(problem)[None]
@@ -59,6 +65,16 @@ def evaluate(problem: Problem, policy: Policy | PolicyFunction, tolerance: float
         exposure = _saturating(problem, followers / problem.capacity) / each(problem, "count")
         followers = followers + bass_gain(followers, exposure, creators(problem))
     return Outcome(npv, followers, path.status)
+
+
+@jax.jit
+def _in_rounds(problem: Problem, policy: Policy) -> Outcome:
+    """Under narrow limits few creators change places, so a rule need only decide now and then."""
+    times = graded_times(problem, last_time(problem), 256 if problem.size <= _MANY else 64)
+    npv, followers = run_in_intervals(problem, times, lambda *now: policy(*now, problem))
+    return Outcome(
+        npv, followers, Status.where(jnp.isfinite(npv), Status.converged, Status.invalid_problem)
+    )
 
 
 @jax.jit

@@ -1,13 +1,15 @@
 """What one more unit of each parameter is worth."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import numpy as np
 
-from jaxalloc._problem import Problem, anonymous
+from jaxalloc._problem import anonymous
 from jaxalloc._solution import Solution
 from jaxalloc.solvers._solve import solve
+from jaxalloc.solvers._transcription.compiling import compiled
 
 _PARAMETERS = ("traffic", "fee", "conversion", "word_of_mouth", "discount_rate", "churn")
 
@@ -21,16 +23,21 @@ class Sensitivity:
     per_percent: float
 
 
-def sensitivities(solution: Solution, tolerance: float | None = None) -> list[Sensitivity]:
+def sensitivities(solution: Solution) -> list[Sensitivity]:
     """The gradient of the optimal NPV, one figure a parameter."""
-    problem = anonymous(solution.problem)
+    if solution.method == "index":
+        problem = anonymous(solution.problem)
+        gradient = jax.jit(jax.grad(lambda problem: solve(problem, throw=False).npv))(problem)
+    else:
+        from jaxalloc.solvers._transcription.solve import lagrangian
 
-    def npv(problem: Problem) -> jax.Array:
-        found = solve(problem, solution.method, tolerance=tolerance, throw=False)
-        return found.npv
-
-    slope = jax.jit(jax.grad(npv)) if solution.method == "index" else jax.grad(npv)
-    gradient, rows = slope(problem), []
+        found: Any = getattr(solution, "members", None) or solution
+        problem, held = (
+            anonymous(found.problem),
+            (found.policy, found.switching_values, found.price),
+        )
+        gradient = compiled(jax.grad(lagrangian))(problem, *held)
+    rows = []
     for parameter in _PARAMETERS:
         if getattr(problem, parameter) is None:
             continue

@@ -3,17 +3,28 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from scipy.integrate import solve_ivp
 
 from jaxalloc._growth import growth_rate
 from jaxalloc._policies.scores import FollowerGrowth
 from jaxalloc._policies.splits import EvenSplit, Myopic
-from jaxalloc._problem import Problem, anonymous, each, last_time, share_limits
+from jaxalloc._problem import (
+    Problem,
+    anonymous,
+    each,
+    has_ratios,
+    is_narrow,
+    last_time,
+    share_limits,
+)
 from jaxalloc._simulate import simulate
 from jaxalloc._solution import Solution
 from jaxalloc._status import Status
+from jaxalloc.solvers._evaluate import evaluate
 from jaxalloc.solvers._index.rule import IndexRule
+from jaxalloc.solvers._transcription.solve import default_tolerance, has_many
 from jaxalloc.validation._check import Check, at_most, close
 
 _SHORTFALL = 1e-4
@@ -22,30 +33,34 @@ _SHORTFALL = 1e-4
 def check_general(numeric: Solution, policy: Any = None) -> list[Check]:
     """Check the schedule against SciPy, its limits, bound and the rules; or a policy against it."""
     problem, stake = numeric.problem, abs(numeric.npv - numeric.stock)
+    slack = _SHORTFALL * stake
+    if has_many(problem):
+        gain = numeric.npv - numeric.usual_npv if has_ratios(problem) else stake  # type: ignore[operator]
+        slack = default_tolerance(problem) * jnp.maximum(gain, 1e-3 * stake)
     if policy is not None:
         found = simulate(problem, policy, throw=False).npv
-        return [close("policy: NPV", numeric.npv, found, _SHORTFALL * stake)]
+        return [close("policy: NPV", numeric.npv, found, slack)]
     schedule: Any = numeric.policy
     shares, (floor, cap) = np.asarray(schedule.shares), share_limits(problem)
     checks = [
         close("numeric: converged", 1, bool(numeric.status == Status.converged), 0),
-        close("replay by SciPy: NPV", numeric.npv, _replay(problem, schedule), 1e-7 * stake),
+        close("replay by SciPy: NPV", numeric.npv, _replay(problem, schedule), slack / 1e3),
         close("shares: off a sum of 1", 0, np.abs(shares.sum(1) - 1).max(), 1e-12),
         at_most("shares: beyond a limit", 0, np.maximum(floor - shares, shares - cap).max(), 1e-12),
     ]
-    if np.isfinite(numeric.upper_bound):
+    if np.isfinite(bound := numeric.upper_bound):
         name = "numeric: NPV is not above the upper bound"
-        checks.append(at_most(name, numeric.upper_bound, numeric.npv, 1e-9 * stake))
+        checks.append(at_most(name, bound, numeric.npv, 1e-9 * stake))
     rules = {
         "myopic": Myopic(),
         "even split": EvenSplit(),
         "follower-growth": FollowerGrowth(problem.fee / problem.discount_rate),
-    } | ({"the index rule": IndexRule()} if problem.growth is None else {})
+    } | (
+        {"the index rule": IndexRule()} if problem.growth is None and not is_narrow(problem) else {}
+    )
     for name, rule in rules.items():
-        found = simulate(problem, rule, times=[], tolerance=1e-8, throw=False).npv
-        checks.append(
-            at_most(f"numeric: not beaten by {name}", numeric.npv, found, _SHORTFALL * stake)
-        )
+        found = evaluate(problem, rule, 1e-8).npv
+        checks.append(at_most(f"numeric: not beaten by {name}", numeric.npv, found, slack))
     return checks
 
 
@@ -68,11 +83,13 @@ def _replay(problem: Problem, schedule: Any) -> float:
     state = np.append(problem.followers, 0.0)
     money = capability.max() * float(problem.traffic_until(end)) / max(1, discount * end)
     scale = np.append(1e-3 * capacity, money + 1e-300)
+    # LSODA keeps a dense Jacobian.
+    method = "DOP853" if has_many(problem) else "LSODA"
     for span in zip(nodes[:-1], nodes[1:], strict=True):
         row = np.searchsorted(starts, span[0], side="right") - 1
         traffic = float(problem.traffic_at(span[0])) * shares[row]
         solved = solve_ivp(
-            field, span, state, "LSODA", args=(traffic,), rtol=1e-11, atol=1e-12 * scale
+            field, span, state, method, args=(traffic,), rtol=1e-11, atol=1e-12 * scale
         )
         state = solved.y[:, -1]
     return float(state[-1])

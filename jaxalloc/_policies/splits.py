@@ -2,9 +2,10 @@
 
 from jaxtyping import Array, Float
 
+from jaxalloc._errors import InputError
 from jaxalloc._policies.base import Policy
 from jaxalloc._policies.limits import in_proportion, to_the_best
-from jaxalloc._problem import Problem, each
+from jaxalloc._problem import Problem, each, usual_shares
 
 
 class Myopic(Policy):
@@ -32,3 +33,14 @@ class Proportional(Policy):
         self, time: Float[Array, ""], followers: Float[Array, " creators"], problem: Problem
     ) -> Float[Array, " creators"]:
         return in_proportion(problem, each(problem, "count") * followers.clip(0))
+
+
+class UsualTraffic(Policy):
+    """What the platform does today: every creator keeps its usual share."""
+
+    def __call__(
+        self, time: Float[Array, ""], followers: Float[Array, " creators"], problem: Problem
+    ) -> Float[Array, " creators"]:
+        if problem.usual_traffic is None:
+            raise InputError("The problem has no usual_traffic. Give it, or take another policy.")
+        return usual_shares(problem)

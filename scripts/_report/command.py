@@ -11,6 +11,7 @@ from jaxalloc.scripts import _output as output
 
 
 class Baseline(StrEnum):
+    usual = "usual"
     proportional = "proportional"
     even_split = "even_split"
     myopic = "myopic"
@@ -24,10 +25,15 @@ def report(
         typer.Option(help="The coming period: a week if time is in days, or else one of its own."),
     ] = None,
     baseline: Annotated[
-        Baseline, typer.Option(help="Today's rule, which the plan is measured against.")
-    ] = Baseline.proportional,
+        Baseline | None,
+        typer.Option(
+            help="What the gain is against: usual traffic if known, or else proportional."
+        ),
+    ] = None,
     tolerance: options.Tolerance = None,
     types: options.TypesOption = None,
+    min_ratio: options.MinRatio = None,
+    max_ratio: options.MaxRatio = None,
     top: options.Top = 15,
     as_json: options.Json = False,
 ) -> None:
@@ -36,11 +42,12 @@ def report(
     from jaxalloc._status import status_name
     from jaxalloc.scripts._report.findings import gather
     from jaxalloc.scripts._report.page import render
+    from jaxalloc.solvers._gain import beyond_usual
 
-    opened = options.open_problem(path, types)
+    opened = options.open_problem(path, types, min_ratio, max_ratio)
     output.check_output(out, (".html", ".htm"), *opened.sources)
     with output.progress_bar("solving") as progress:
-        found = gather(opened, period, baseline.value, tolerance, progress)
+        found = gather(opened, period, baseline and baseline.value, tolerance, progress)
         progress(0.95, "drawing")
         write_text(out, render(found, path.name, top))
     output.say(f"Wrote {out}", stderr=True)
@@ -52,5 +59,13 @@ def report(
         "baseline": found.baseline,
         "gain": found.gain,
     }
+    if found.over_usual is not None:
+        result["gain_over_usual"] = found.over_usual.long_run
+        result["gain_by_width"] = [
+            {"min_ratio": 1 / width, "max_ratio": width, "gain": gain}
+            for width, gain in found.by_width.items()
+        ]
+    if warning := beyond_usual(found.plan):
+        output.warn(warning)
     output.deliver(result, found.comparison.to_frame(), None, as_json)
     output.finish(found.solution.status)

@@ -1,20 +1,19 @@
 """Compute all that a report says."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from jaxalloc._errors import InputError
 from jaxalloc._io.files.problem_file import ProblemFile
 from jaxalloc._io.files.record import Outlook
 from jaxalloc._solution import Solution
+from jaxalloc.scripts._gain import usual_period
 from jaxalloc.solvers._admission import Admission, admission
 from jaxalloc.solvers._calibration.decision import outlook
 from jaxalloc.solvers._compare import Comparison, compare
-from jaxalloc.solvers._plan import Plan, checked_period, plan_from
+from jaxalloc.solvers._gain import Gain, gain_by_width, gain_over_usual
+from jaxalloc.solvers._plan import Plan, checked_period, plan_from, solve_for
 from jaxalloc.solvers._sensitivities import Sensitivity, sensitivities
-from jaxalloc.solvers._solve import solve
-
-_WEEK = {"hour": 168.0, "day": 7.0, "week": 1.0}
 
 
 @dataclass(frozen=True)
@@ -29,45 +28,56 @@ class Findings:
     sensitivities: list[Sensitivity]
     admission: Admission | None
     outlook: Outlook | None
+    upper_bound: float
+    over_usual: Gain | None
+    by_width: dict[float, float]
 
     @property
     def gain(self) -> float:
         """What the optimum earns over today's rule."""
         return float(self.solution.npv) - self.comparison.policies[self.baseline].npv
 
+    @property
+    def expected_part(self) -> float:
+        """The part of the model's gain over usual traffic that a fitted problem should deliver."""
+        expected, modelled = self.outlook and self.outlook.gain_over_usual, self.over_usual
+        if not expected or not modelled or modelled.long_run <= 0:
+            return 1.0
+        return expected.value / modelled.long_run
+
 
 def gather(
     opened: ProblemFile,
     period: float | None,
-    baseline: str,
+    baseline: str | None,
     tolerance: float | None,
     progress: Callable[[float, str], None],
 ) -> Findings:
     """Solve, plan, compare and differentiate; for a calibrated problem, also weigh the draws."""
     problem, record = opened.problem, opened.calibration
+    has_usual = problem.usual_traffic is not None
+    if baseline == "usual" and not has_usual:
+        raise InputError("The problem has no usual_traffic. Add it, or choose another --baseline.")
 
     def stage(start: float, length: float) -> Callable[[float, str], None]:
         return lambda fraction, words: progress(start + length * fraction, words)
 
-    length = checked_period(problem, _usual_period(opened) if period is None else period)
-    solution = solve(problem, tolerance=tolerance, progress=stage(0, 0.2), throw=False)
-    comparison = compare(problem, solution=solution, progress=stage(0.2, 0.5))
+    length = checked_period(problem, usual_period(opened) if period is None else period)
+    solution = solve_for(problem, length, tolerance=tolerance, progress=stage(0, 0.2))
+    plan = plan_from(solution, length)
+    comparison = compare(problem, solution=solution, progress=stage(0.2, 0.3))
+    by_width = gain_by_width(plan, stage(0.5, 0.2)) if has_usual else {}
     progress(0.7, "differentiating")
     return Findings(
         opened,
         solution,
-        plan_from(solution, length),
+        plan,
         comparison,
-        baseline,
-        sensitivities(solution, tolerance),
+        baseline or ("usual" if has_usual else "proportional"),
+        sensitivities(solution),
         admission(problem) if solution.method == "index" else None,
         outlook(problem, record, float(length), solution, stage(0.8, 0.15)) if record else None,
+        float(solution.upper_bound),
+        gain_over_usual(plan, float(solution.npv)) if has_usual else None,
+        by_width,
     )
-
-
-def _usual_period(opened: ProblemFile) -> float:
-    """A week where the unit is known; else the power of ten near a tenth of 1/δ, at most 1."""
-    problem = opened.problem
-    plain = min(1.0, 10.0 ** round(math.log10(0.1 / float(problem.discount_rate))))
-    period = _WEEK.get((opened.time_unit or "").lower().removesuffix("s"), plain)
-    return period if problem.horizon is None else min(period, float(problem.horizon))

@@ -5,13 +5,19 @@ import io
 import warnings
 from importlib.metadata import version
 from importlib.resources import files
+from typing import Any
 
 import jinja2
 import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from jaxalloc._growth import growth_rate
+from jaxalloc._problem import has_ratios
 from jaxalloc._words import number, printable
 from jaxalloc.plots._fit import draw_trace
+from jaxalloc.plots._limits import LOWERED, RAISED, draw_changes, draw_gain_by_width
 from jaxalloc.plots._solution import draw_followers, draw_shares, draw_values, sample_paths
 from jaxalloc.plots._style import COLOURS, GREY, prepared
 from jaxalloc.scripts._report import tables, wording
@@ -20,25 +26,13 @@ from jaxalloc.scripts._report.findings import Findings
 
 def render(found: Findings, source: str, top: int) -> str:
     """The page. Names stand in the HTML, never in a picture, so the browser's fonts show them."""
-    paths, record = sample_paths(found.solution), found.opened.calibration
-    unit = found.opened.time_unit
-    charts, keys = {}, [*zip(paths.names, COLOURS, strict=False)]
-    for name, draw in (
-        ("shares", draw_shares),
-        ("followers", draw_followers),
-        ("values", draw_values),
-    ):
-        axes = draw(paths, _figure().subplots())
-        axes.get_legend().remove()  # type: ignore[union-attr]
-        axes.set_xlabel(f"time ({printable(unit)})" if unit else "time", parse_math=False)
-        axes.yaxis.set_major_formatter(lambda value, _: wording.amount(value))
-        charts[name] = _image(axes.figure)  # type: ignore[arg-type]
+    record, is_limited = found.opened.calibration, has_ratios(found.plan.problem)
     fits = []
     for trace in record.traces[:4] if record else ():
         axes = draw_trace(trace, prepared(_figure().subplots()))
         axes.set_title("", loc="left")
         axes.set(xlabel="days", ylabel="followers")
-        fits.append((trace.name, _image(axes.figure)))  # type: ignore[arg-type]
+        fits.append((trace.name, _image(axes)))
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
@@ -51,30 +45,76 @@ def render(found: Findings, source: str, top: int) -> str:
         who=wording.who(found),
         worth=wording.worth(found),
         certainty=wording.certainty(found),
-        plan=tables.plan_table(found, top),
-        phases=tables.phase_table(found, top),
-        ceilings=tables.ceiling_table(found, top),
-        unadmitted=tables.unadmitted_table(found, top),
+        is_limited=is_limited,
+        **(_changes(found, top) if is_limited else _schedule(found, top)),
+        widths=_widths(found) if found.by_width else None,
+        baseline=found.baseline,
+        is_scaled=found.expected_part != 1,
         policies=tables.policy_table(found),
         sensitivities=tables.sensitivity_table(found),
-        exact=found.admission is not None,
         stock=float(found.solution.stock),
-        charts=charts,
-        keys=keys,
-        others=[(f"{paths.others:,} others", GREY)] if paths.others else [],
         record=record,
+        note=found.outlook.note if found.outlook else "",
         fits=fits,
     )
+
+
+def _changes(found: Findings, top: int) -> dict[str, Any]:
+    """What the page says of a plan within limits relative to usual traffic."""
+    plan, problem = found.plan, found.plan.problem
+    columns = (plan.usual_traffic, growth_rate(problem, problem.followers), plan.ratio)
+    usual, growth, ratio = map(np.asarray, columns)
+    axes = draw_changes(usual, growth, ratio, _figure().subplots())
+    axes.xaxis.set_major_formatter(lambda value, _: wording.amount(value))
+    return {
+        "raised": tables.change_table(found, top, 1),
+        "lowered": tables.change_table(found, top, -1),
+        "changes": _image(axes),
+        "keys": [("more than usual", RAISED), ("less than usual", LOWERED)],
+    }
+
+
+def _schedule(found: Findings, top: int) -> dict[str, Any]:
+    """What it says of any other plan."""
+    paths, unit, charts = sample_paths(found.solution), found.opened.time_unit, {}
+    for name, draw in (
+        ("shares", draw_shares),
+        ("followers", draw_followers),
+        ("values", draw_values),
+    ):
+        axes = draw(paths, _figure().subplots())
+        axes.get_legend().remove()  # type: ignore[union-attr]
+        axes.set_xlabel(f"time ({printable(unit)})" if unit else "time", parse_math=False)
+        charts[name] = _image(axes)
+    return {
+        "plan": tables.plan_table(found, top),
+        "phases": tables.phase_table(found, top),
+        "ceilings": tables.ceiling_table(found, top),
+        "unadmitted": tables.unadmitted_table(found, top),
+        "exact": found.admission is not None,
+        "charts": charts,
+        "keys": [*zip(paths.names, COLOURS, strict=False)],
+        "others": [(f"{paths.others:,} others", GREY)] if paths.others else [],
+    }
+
+
+def _widths(found: Findings) -> str:
+    problem, part, chosen = found.plan.problem, found.expected_part, None
+    if problem.max_ratio is not None and not problem.max_ratio.ndim and found.over_usual:
+        chosen = (float(problem.max_ratio), part * found.over_usual.long_run)
+    gains = {width: part * gain for width, gain in found.by_width.items()}
+    return _image(draw_gain_by_width(gains, chosen, _figure().subplots()))
 
 
 def _figure() -> Figure:
     return Figure(figsize=(4.6, 2.9), layout="constrained")
 
 
-def _image(figure: Figure) -> str:
+def _image(axes: Axes) -> str:
+    axes.yaxis.set_major_formatter(lambda value, _: wording.amount(value))
     picture = io.BytesIO()
     # A fixed salt and no date make the same problem give the same page.
     with matplotlib.rc_context({"svg.hashsalt": "jaxalloc"}), warnings.catch_warnings():
         warnings.filterwarnings("ignore", message="Glyph .* missing from")
-        figure.savefig(picture, format="svg", metadata={"Date": None})
+        axes.figure.savefig(picture, format="svg", metadata={"Date": None})  # type: ignore[union-attr]
     return "data:image/svg+xml;base64," + base64.b64encode(picture.getvalue()).decode()

@@ -4,9 +4,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from jaxalloc._growth import growth_rate
 from jaxalloc._problem import each
 from jaxalloc.scripts._report.findings import Findings
-from jaxalloc.scripts._report.wording import POLICIES, amount, share
+from jaxalloc.scripts._report.wording import POLICIES, amount, counted, share
 
 _PHASES = {
     "prioritisation": "all to the most valuable",
@@ -40,7 +41,10 @@ def _summed(
 
     def cells(rows: np.ndarray) -> list[str]:
         totals = ((heading, float(values[rows].sum())) for heading, values in columns.items())
-        return [share(total) if heading == "Share" else amount(total) for heading, total in totals]
+        return [
+            share(total) if heading == "Share" else counted(total, columns[heading].max())
+            for heading, total in totals
+        ]
 
     rest = [f"{len(others):,} more", *cells(others)] if len(others) else []
     return Table(["Creator", *columns], [[names[entry], *cells(entry)] for entry in shown], rest)
@@ -64,6 +68,27 @@ def plan_table(found: Findings, top: int) -> Table:
             row.append(f"{100 * found.outlook.served_probability[entry]:.0f}\N{NO-BREAK SPACE}%")
         table.rest.extend([""] * bool(table.rest))
     return table
+
+
+def change_table(found: Findings, top: int, sign: int) -> Table:
+    """Who gains the most traffic against usual or, with a `sign` of −1, who loses the most."""
+    plan, names = found.plan, found.plan.problem.labels
+    traffic, usual = np.asarray(plan.traffic), np.asarray(plan.usual_traffic)
+    won = traffic * np.asarray(growth_rate(plan.problem, plan.problem.followers))
+    change = sign * (traffic - usual)
+    shown, others = _leaders(change, change > 1e-6 * usual, top)
+
+    def cells(rows: np.ndarray) -> list[str]:
+        before, after = usual[rows].sum(), traffic[rows].sum()
+        return [
+            *(counted(views, usual.max()) for views in (before, after)),
+            f"× {after / before:.2f}" if before else "new",
+            amount(1000 * won[rows].sum() / after, 3) if after else "",
+        ]
+
+    rest = [f"{len(others):,} more", *cells(others)] if len(others) else []
+    headings = ["Creator", "Usual views", "Planned", "Change", "Followers per 1,000 views"]
+    return Table(headings, [[names[entry], *cells(entry)] for entry in shown], rest)
 
 
 def phase_table(found: Findings, top: int) -> Table:
@@ -124,6 +149,17 @@ def unadmitted_table(found: Findings, top: int) -> Table:
 def policy_table(found: Findings) -> Table:
     """The policies, best first."""
     standings = sorted(found.comparison.policies.items(), key=lambda item: -item[1].npv)
+    if found.baseline == "usual":
+        usual, scale = found.comparison.policies["usual"].npv, found.expected_part
+        rows = [
+            [
+                POLICIES[name].capitalize() + " (today)" * (name == "usual"),
+                amount(scale * (standing.npv - usual), 3),
+                share((standing.npv - usual) / found.gain) if found.gain > 0 else "",
+            ]
+            for name, standing in standings
+        ]
+        return Table(["Policy", "Gain over usual traffic", "Of the plan's gain"], rows)
     rows = [
         [
             POLICIES[name].capitalize() + " (today)" * (name == found.baseline),

@@ -1,14 +1,21 @@
 """The decision in plain words."""
 
+from collections.abc import Callable
+from functools import partial
+from itertools import zip_longest
+
 import numpy as np
 
 from jaxalloc._io.files.record import Estimate
+from jaxalloc._problem import each, has_ratios
 from jaxalloc._status import Status, status_message
-from jaxalloc._words import number
+from jaxalloc._words import WHOLE_FROM, number, whole
 from jaxalloc.scripts._report.findings import Findings
+from jaxalloc.solvers._gain import beyond_usual
 
 POLICIES = {
     "optimal": "this plan",
+    "usual": "usual traffic",
     "even_types": "this plan, with each type split evenly",
     "myopic": "giving everything to the best earner per view",
     "follower_base": "ranking by follower count, tuned",
@@ -39,6 +46,19 @@ def amount(value: float, digits: int = 4) -> str:
     return number(value, digits)
 
 
+def counted(value: float, largest: float) -> str:
+    """Views or followers: whole, unless even the `largest` of their kind is a small number."""
+    return whole(value) if largest >= WHOLE_FROM and abs(value) < 1e6 else amount(value)
+
+
+def limits_words(found: Findings) -> str:
+    """The band around usual traffic, such as "between 0.5 and 2 times its usual traffic"."""
+    problem = found.plan.problem
+    low, high = np.min(each(problem, "min_ratio")), np.max(each(problem, "max_ratio"))
+    band = f"between {low:.3g} and {high:.3g}" if np.isfinite(high) else f"at least {low:.3g}"
+    return f"{band} times its usual traffic"
+
+
 def period_words(found: Findings) -> str:
     """The coming period, such as "the next 7 days"."""
     length, unit = float(found.plan.period), found.opened.time_unit
@@ -54,6 +74,17 @@ def who(found: Findings) -> str:
     served = int((shares > 0).sum())
     if not served:
         return f"There is no traffic to give in {period_words(found)}."
+    if has_ratios(problem):
+        change, ratio = (
+            np.asarray(found.plan.traffic - found.plan.usual_traffic),
+            np.asarray(found.plan.ratio),
+        )  # type: ignore[operator]
+        moved = change.clip(0).sum() / float(found.plan.traffic.sum())
+        return (
+            f"In {period_words(found)}, move {share(moved)} of the traffic: "
+            f"{(ratio > 1 + 1e-6).sum():,} creators get more than usual, and "
+            f"{(ratio < 1 - 1e-6).sum():,} get less. Each stays {limits_words(found)}."
+        )
     named = [
         f"{_ISOLATED.format(problem.labels[entry])} ({share(shares[entry])})"
         for entry in np.argsort(-shares, kind="stable")[: min(served, _NAMED)]
@@ -66,39 +97,77 @@ def who(found: Findings) -> str:
     return f"{opening} {served:,} of the {problem.size:,} {kind}, led by {listed}."
 
 
-def worth(found: Findings) -> str:
+def worth(found: Findings) -> list[str]:
     """What that earns over today's rule."""
+    if found.baseline == "usual":
+        return _over_usual(found)
     npv, rule = float(found.solution.npv), POLICIES[found.baseline]
     total = f"Following the whole schedule earns {number(npv, 5)} in today's money."
     if found.gain <= 1e-7 * npv:
-        return f"{total} That is no more than today's rule of {rule}."
+        return [f"{total} That is no more than today's rule of {rule}."]
     more = f"{number(found.gain, 4)}, or {share(found.gain / (npv - found.gain))},"
-    return f"{total} That is {more} more than today's rule of {rule}."
+    over = found.outlook and found.baseline == "myopic" and found.outlook.gain_over_myopic
+    return [f"{total} That is {more} more than today's rule of {rule}{_interval(over or None)}."]
+
+
+def unit_words(found: Findings) -> str:
+    """What revenue is counted in."""
+    record = found.opened.calibration
+    in_views = record and "capability" in record.assumed
+    in_views = in_views and np.all(np.asarray(found.plan.problem.capability) == 1)
+    return "views' worth of revenue" if in_views else "in revenue"
+
+
+def _over_usual(found: Findings) -> list[str]:
+    """The gain in the coming period, and then in the long run."""
+    model, ahead, unit = found.over_usual, found.outlook, unit_words(found)
+    assert model is not None
+    fitted = (ahead.extra_followers, ahead.gain_in_period, ahead.gain_over_usual) if ahead else ()
+    followers, secured, total = (
+        one or Estimate(value, value, value, "assumed")
+        for one, value in zip_longest(fitted, (model.followers, model.in_period, model.long_run))
+    )
+    count = partial(counted, largest=float(found.plan.followers_after.max()))
+    return [
+        f"Against usual traffic, {period_words(found)} should win {count(followers.value)} extra "
+        f"followers{_interval(followers, count)}. With their future fees, the period gains "
+        f"{amount(secured.value, 3)} {unit}{_interval(secured)}.",
+        f"Keeping to such plans gains {amount(total.value, 3)}{_interval(total)} in the long run, "
+        f"in today's money: {share(total.value / model.usual_npv)} more than usual traffic earns.",
+    ]
 
 
 def certainty(found: Findings) -> list[str]:
     """How sure that is: of the fit, if there is one, and then of the solver."""
     record, ahead, solution = found.opened.calibration, found.outlook, found.solution
+    lines = [warning] if (warning := beyond_usual(found.plan)) else []
     if record is None:
-        lines = ["The parameters are taken as given: an error in them is not allowed for."]
+        lines.append("The parameters are taken as given: an error in them is not allowed for.")
     else:
-        lines = [f"Tested on held-out days: {record.backtest.verdict}"]
-        if ahead and ahead.npv and ahead.gain_over_myopic:
-            lines.append(
-                f"With 95\N{NO-BREAK SPACE}% confidence the schedule earns {_span(ahead.npv)}, "
-                f"which is {_span(ahead.gain_over_myopic)} more than {POLICIES['myopic']}."
-            )
-        lines += [ahead.note] if ahead and ahead.note else []
+        lines.append(f"The forecasts, tested on held-out days: {record.backtest.verdict}")
+        if record.decision_backtest:
+            lines.append(f"The plan, tested on held-out days: {record.decision_backtest.verdict}")
+        if ahead and ahead.npv and found.baseline != "usual":
+            earns = f"{number(ahead.npv.low, 4)} to {number(ahead.npv.high, 4)}"
+            lines.append(f"With 95\N{NO-BREAK SPACE}% confidence the schedule earns {earns}.")
         lines.append(f"Assumed, not measured: {', '.join(record.assumed)}.")
     if solution.status != Status.converged:
         return [status_message(solution.status), *lines]
     if solution.method == "index":
         return [*lines, "Under the model, no other schedule earns more."]
-    room = float(solution.upper_bound / solution.npv - 1)
-    if not np.isfinite(room):
+    room, scale, to = found.upper_bound - float(solution.npv), float(solution.npv), ""
+    if found.baseline == "usual" and found.gain > 0:
+        scale, to = found.gain, " to the gain"
+    if not room < scale:
         return [*lines, "No small change improves the schedule, but a quite different one might."]
-    return [*lines, f"Under the model, the most that another schedule could add is {share(room)}."]
+    return [
+        *lines,
+        f"Under the model, the most that another schedule could add{to} is {share(room / scale)}.",
+    ]
 
 
-def _span(estimate: Estimate) -> str:
-    return f"{number(estimate.low, 4)} to {number(estimate.high, 4)}"
+def _interval(estimate: Estimate | None, words: Callable[[float], str] | None = None) -> str:
+    if estimate is None or estimate.low == estimate.high:
+        return ""
+    words = words or partial(amount, digits=3)
+    return f" (95\N{NO-BREAK SPACE}% confidence: {words(estimate.low)} to {words(estimate.high)})"

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxalloc._numerics import discounted_length
-from jaxalloc._problem import Problem, each, limits_per_member, peak_traffic
+from jaxalloc._problem import Problem, each, is_narrow, limits_per_member, peak_traffic
 from jaxalloc.solvers._transcription.compiling import compiled
 from jaxalloc.solvers._transcription.creators import CreatorModel
 from jaxalloc.solvers._transcription.model import Nodes
@@ -44,18 +44,14 @@ def upper_bound(
 def _dual_bound(problem: Problem, model: CreatorModel, starts: Array, price: Array) -> Array:
     rate = problem.discount_rate
     steps = 2048 if problem.size <= 12 else 1024 if problem.size <= 128 else 512
-    steps = 1024 if _is_narrow(problem) else steps
+    # Under narrow limits followers move slowly, so time needs the detail, not levels.
+    steps = 1024 if is_narrow(problem) else steps
     # A step gives away about its length times its weight, so equal parts of e^(−δt/2) are best.
     span = -jnp.expm1(-rate * (model.end - model.start) / 2)
     times = jnp.append(0.0, model.start - 2 * jnp.log1p(-span * jnp.linspace(0, 1, steps)) / rate)
     prices = _prices(rate, jnp.append(starts, model.end), price, times)
-    prices = prices[:1] if _is_narrow(problem) else prices
+    prices = prices[:1] if is_narrow(problem) else prices
     return jnp.nanmin(jax.lax.map(lambda prices: _dual_value(problem, times, prices), prices))
-
-
-def _is_narrow(problem: Problem) -> bool:
-    """Whether followers move slowly, so that steps in time matter more than levels or launches."""
-    return problem.max_ratio is not None and problem.size > 32
 
 
 def _prices(rate: Array, nodes: Nodes, price: Array, times: Array) -> Float[Array, "2 steps"]:
@@ -90,7 +86,7 @@ def _dual_value(problem: Problem, times: Array, prices: Array) -> Array:
     Traffic raises it at a constant speed, so what a step can reach is a window of fixed width.
     """
 
-    size = 64 if _is_narrow(problem) else 256
+    size = 64 if is_narrow(problem) else 256
 
     def column(field: str) -> Array:
         return each(problem, field)[:, None]
@@ -113,7 +109,7 @@ def _dual_value(problem: Problem, times: Array, prices: Array) -> Array:
     now = column("followers") / column("capacity")
     fee = jnp.where((direct > 0) | (now > 0), fee, 0.0)  # the others can never start
     top = jnp.minimum(level(now) + speed * cap * volumes.sum(), _FULL)
-    fall = 30 if _is_narrow(problem) else 1e4
+    fall = 30 if is_narrow(problem) else 1e4
     bottom = jnp.minimum(level(now if problem.churn is None else now / fall), top - 1e-6)
     spacing = (top - bottom) / (size - 1)
     grown = jnp.exp(bottom + spacing * jnp.arange(size))

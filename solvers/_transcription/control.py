@@ -50,7 +50,7 @@ class ControlModel(Model):
             return _riccati_step(slopes[:, :size], curvature, force, mobility)
 
         spread = (gradient.max(1) - gradient.min(1)).sum()
-        volumes = self._volumes(nodes)
+        volumes = self.volumes(nodes)
         stakes = jnp.maximum(spread, 1e-3 * jnp.abs(rewards).sum()) * volumes / volumes.sum()
         return Expansion(rewards, gradient, stakes, newton)
 
@@ -58,14 +58,12 @@ class ControlModel(Model):
         states = _run(self.problem, nodes, shares)[1]
         slopes, costates = self._adjoint(nodes, jnp.concatenate([states[:-1], shares], axis=1))
         gradient = jnp.einsum("ko,koi->ki", costates[1:], slopes[:, :-1]) + slopes[:, -1]
-        return Sensitivities(
-            states, costates[:-1], gradient[:, states.shape[1] :], self._volumes(nodes)
-        )
+        return Sensitivities(states, costates[:-1], gradient[:, states.shape[1] :])
 
     def scale(self, value: Array, stakes: ArrayLike = 0.0) -> Float[Array, ""]:
         return jnp.maximum(jnp.abs(value), 1e-3 * jnp.sum(stakes)) + 1e-300
 
-    def _volumes(self, nodes: Nodes) -> Float[Array, " intervals"]:
+    def volumes(self, nodes: Nodes) -> Float[Array, " intervals"]:
         lengths = discounted_length(self.discount_rate, jnp.diff(nodes))
         return jnp.exp(-self.discount_rate * nodes[:-1]) * lengths
 

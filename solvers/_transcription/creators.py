@@ -120,8 +120,10 @@ class CreatorModel(Model):
 
         both = jax.grad(total, argnums=(0, 1), has_aux=True)
         (gradient, costates), followers = both(shares, jnp.zeros_like(shares))
-        volumes = self.traffic(nodes) * weights(self.discount_rate, nodes).sum(0)
-        return Sensitivities(followers, costates / each(self.problem, "count"), gradient, volumes)
+        return Sensitivities(followers, costates / each(self.problem, "count"), gradient)
+
+    def volumes(self, nodes: Nodes) -> Float[Array, " intervals"]:
+        return self.traffic(nodes) * weights(self.discount_rate, nodes).sum(0)
 
     def intervals(self, nodes: Nodes) -> Interval:
         """A mesh's intervals, to be crossed one at a time."""

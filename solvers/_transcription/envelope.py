@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxalloc._numerics import tangent
+from jaxalloc._policies.schedule import Schedule
 from jaxalloc.solvers._transcription.model import Model
-from jaxalloc.solvers._transcription.optimum import Optimum
 
 _Tree = TypeVar("_Tree")
 
@@ -24,19 +24,21 @@ _REFUSAL = (
 )
 
 
-def moving_nodes(model: Model, optimum: Optimum) -> Float[Array, " nodes"]:
-    """The mesh, with the derivatives of the breaks and the end that some nodes stand on."""
+def moving_nodes(model: Model, starts: Array) -> Float[Array, " nodes"]:
+    """A schedule's mesh, with the derivatives of the breaks and the end that some nodes stand on."""
     marks = jnp.append(model.breaks, model.end)
-    return optimum.nodes + (optimum.nodes[:, None] == marks) @ tangent(marks)
+    nodes = jnp.append(starts, jax.lax.stop_gradient(model.end))
+    return nodes + (nodes[:, None] == marks) @ tangent(marks)
 
 
-def limits_term(model: Model, optimum: Optimum) -> Float[Array, ""]:
-    """The Lagrangian's terms for the floors and caps that bind."""
-    excess = optimum.volumes[:, None] * (optimum.switching_values - optimum.price[:, None])
-    floor, cap = jax.lax.stop_gradient((model.floor, model.cap))
-    on_floor = jnp.minimum(excess, 0) * (optimum.shares <= floor + _TOUCHING)
-    on_cap = jnp.maximum(excess, 0) * (optimum.shares >= cap - _TOUCHING)
-    return on_floor.sum(0) @ model.floor + on_cap.sum(0) @ model.cap
+def limits_term(model: Model, schedule: Schedule, values: Array, price: Array) -> Float[Array, ""]:
+    """The Lagrangian's terms for the floors and caps that bind, given the switching values."""
+    fixed = jax.lax.stop_gradient(model)
+    volumes = fixed.volumes(jnp.append(schedule.times, fixed.end))
+    excess = values - price[:, None]
+    on_floor = jnp.minimum(excess, 0) * (schedule.shares <= fixed.floor + _TOUCHING)
+    on_cap = jnp.maximum(excess, 0) * (schedule.shares >= fixed.cap - _TOUCHING)
+    return volumes @ on_floor @ model.floor + volumes @ on_cap @ model.cap
 
 
 def without_derivative(results: _Tree, problem: Any) -> _Tree:

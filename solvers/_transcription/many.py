@@ -177,7 +177,7 @@ def _optimum(
     """The schedule with its multipliers, and each interval's error."""
     path = state.path
     found, errors = _examine(model, nodes, path, state.settled, tolerance)
-    arrays = {"shares": path.shares, "states": path.followers, "final_state": path.last}
+    arrays = {"shares": path.shares, "states": path.followers}
     return Optimum(nodes=nodes, steps=jnp.asarray(steps), **arrays, **found), errors
 
 
@@ -220,7 +220,6 @@ def _examine(
         "costates": costates,
         "switching_values": values,
         "price": price,
-        "volumes": volumes,
         "optimality_gap": volumes @ gaps / model.scale(npv),
         "shortfall": shortfall,
         "status": Status.where(jnp.isnan(shortfall), Status.integration_failed, status),

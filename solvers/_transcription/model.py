@@ -46,13 +46,11 @@ class Sensitivities(NamedTuple):
         states: the state at each node.
         costates: the objective's derivative in the state at the start of each interval.
         gradient: its derivative in each share.
-        volumes: the discounted amount that is shared out in each interval.
     """
 
     states: Float[Array, "intervals+1 states"]
     costates: Float[Array, "intervals states"]
     gradient: PerInterval
-    volumes: Float[Array, " intervals"]
 
 
 class Model(eqx.Module):
@@ -87,6 +85,10 @@ class Model(eqx.Module):
     @abc.abstractmethod
     def sensitivities(self, nodes: Nodes, shares: PerInterval) -> Sensitivities:
         """The path, and the objective to first order."""
+
+    @abc.abstractmethod
+    def volumes(self, nodes: Nodes) -> Float[Array, " intervals"]:
+        """The discounted amount that is shared out in each interval."""
 
     @abc.abstractmethod
     def scale(self, value: Array, stakes: ArrayLike = 0.0) -> Float[Array, ""]:

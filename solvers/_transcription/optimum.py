@@ -39,12 +39,10 @@ class Optimum(NamedTuple):
         nodes: the mesh.
         shares: the shares on it.
         states: the state as each interval begins.
-        final_state: the state at the last node.
         value: the objective.
         costates: the worth of one more unit of state as each interval begins.
         switching_values: the worth of one more unit of traffic to each creator in each interval.
         price: that worth to the marginal creator.
-        volumes: each interval's discounted traffic.
         optimality_gap: the most that any other shares gain to first order, as a fraction.
         shortfall: the estimated loss to the mesh, as a fraction.
         steps: the optimiser's steps.
@@ -54,12 +52,10 @@ class Optimum(NamedTuple):
     nodes: Nodes
     shares: PerInterval
     states: Float[Array, "intervals states"]
-    final_state: Float[Array, " states"]
     value: Float[Array, ""]
     costates: Float[Array, "intervals states"]
     switching_values: PerInterval
     price: Float[Array, " intervals"]
-    volumes: Float[Array, " intervals"]
     optimality_gap: Float[Array, ""]
     shortfall: Float[Array, ""]
     steps: Int[Array, ""]
@@ -128,8 +124,8 @@ def _examine(model: Model, search: Search, residue: Array) -> Optimum:
     nodes, shares = search.nodes, _at_limits(model, search.shares, residue)
     held = (model.discount_rate * (nodes[1:] - model.start) < _HOLD).sum()
     shares = shares[jnp.minimum(jnp.arange(len(shares)), held)]
-    found = model.sensitivities(nodes, shares)
-    values = found.gradient / jnp.where(found.volumes > 0, found.volumes, 1.0)[:, None]
+    found, volumes = model.sensitivities(nodes, shares), model.volumes(nodes)
+    values = found.gradient / jnp.where(volumes > 0, volumes, 1.0)[:, None]
     price = marginal_price(model, values)
     excess = values - price[:, None]
     best = jnp.where(excess > 0, model.cap, model.floor)
@@ -139,13 +135,11 @@ def _examine(model: Model, search: Search, residue: Array) -> Optimum:
         nodes=nodes,
         shares=shares,
         states=found.states[:-1],
-        final_state=found.states[-1],
         value=search.best,
         costates=found.costates * jnp.exp(model.discount_rate * nodes[:-1, None]),
         switching_values=values,
         price=price,
-        volumes=found.volumes,
-        optimality_gap=found.volumes @ (excess * (best - shares)).sum(1) / search.scale,
+        optimality_gap=volumes @ (excess * (best - shares)).sum(1) / search.scale,
         shortfall=search.shortfall,
         steps=search.steps,
         status=Status.where(jnp.isnan(search.shortfall), Status.integration_failed, status),

@@ -14,7 +14,7 @@ from jaxalloc._errors import InputError
 from jaxalloc._flow import PerInterval
 from jaxalloc._numerics import tangent
 from jaxalloc._policies.schedule import Schedule
-from jaxalloc._problem import Problem, anonymous, has_ratios, share_limits
+from jaxalloc._problem import Problem, anonymous, has_ratios, is_narrow, share_limits
 from jaxalloc._problem_checks import is_traced, is_valid
 from jaxalloc._simulate import simulate
 from jaxalloc._status import Status
@@ -25,7 +25,7 @@ from jaxalloc.solvers._transcription.creators import CreatorModel
 from jaxalloc.solvers._transcription.envelope import limits_term, moving_nodes, without_derivative
 from jaxalloc.solvers._transcription.many import optimise_many, value_on_halves
 from jaxalloc.solvers._transcription.model import Nodes
-from jaxalloc.solvers._transcription.optimum import Optimum, Progress, optimise
+from jaxalloc.solvers._transcription.optimum import Progress, optimise
 from jaxalloc.solvers._transcription.solution import (
     ControlSolution,
     TranscriptionSolution,
@@ -35,14 +35,14 @@ from jaxalloc.solvers._transcription.solution import (
 _SCORING = 1e-12  # so that no error of integration lifts a schedule above the optimum
 # Beyond so many creators, differential dynamic programming takes over from the interior-point
 # method. That one reorders launches, which narrow limits leave little need for.
-_FEW, _FEW_WITH_RATIOS = 1000, 32
+_FEW = 1000
 creator_model = jax.jit(lambda problem, period: CreatorModel(problem, period))
 _control_model = jax.jit(lambda problem: ControlModel(problem))
 
 
 def has_many(problem: Problem) -> bool:
     """Whether a problem is better solved by differential dynamic programming."""
-    return problem.size > (_FEW if problem.max_ratio is None else _FEW_WITH_RATIOS)
+    return problem.size > _FEW or is_narrow(problem)
 
 
 def default_tolerance(problem: Problem) -> float:
@@ -112,7 +112,9 @@ def _solve_creators(
     if not is_traced(problem):
         return solution
     refused = without_derivative(dataclasses.replace(solution, problem=None), problem)  # type: ignore[arg-type]
-    npv = solution.npv + tangent(_lagrangian(problem, optimum))
+    npv = solution.npv + tangent(
+        lagrangian(problem, schedule, optimum.switching_values, optimum.price)
+    )
     return dataclasses.replace(refused, problem=problem, npv=npv)
 
 
@@ -142,7 +144,9 @@ def _solve_control(
     if not is_traced(problem):
         return solution
     refused = without_derivative(dataclasses.replace(solution, problem=None), problem)  # type: ignore[arg-type]
-    npv = path.npv + tangent(limits_term(ControlModel(problem), optimum))
+    npv = path.npv + tangent(
+        limits_term(ControlModel(problem), schedule, optimum.switching_values, optimum.price)
+    )
     return dataclasses.replace(refused, problem=problem, npv=npv)
 
 
@@ -161,14 +165,15 @@ def _score(
 
 
 @jax.jit
-def _lagrangian(problem: Problem, optimum: Optimum) -> Array:
+def lagrangian(problem: Problem, schedule: Schedule, values: Array, price: Array) -> Array:
+    """What has the optimal NPV's gradient in the problem, given a solution's switching values."""
     model = CreatorModel(problem)
-    nodes = moving_nodes(model, optimum)
+    nodes = moving_nodes(model, schedule.times)
     if has_many(problem):
-        value = sum(part.sum() for part in value_on_halves(model, nodes, optimum.shares))
+        value = sum(part.sum() for part in value_on_halves(model, nodes, schedule.shares))
     else:
-        value = model.rewards(nodes, optimum.shares).sum()
-    return value + limits_term(model, optimum)
+        value = model.rewards(nodes, schedule.shares).sum()
+    return value + limits_term(model, schedule, values, price)
 
 
 def _by_entry(

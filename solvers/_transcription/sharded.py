@@ -1,0 +1,50 @@
+"""The numeric plan for creators who are shared out among processes."""
+
+import zlib
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxalloc._flow import interval_flow, member_traffic
+from jaxalloc._problem import PER_CREATOR, Problem, anonymous, each, unchecked
+from jaxalloc._status import Status
+from jaxalloc.solvers._processes import along_first_axis, require_same, whole
+from jaxalloc.solvers._transcription.many import optimise_many
+from jaxalloc.solvers._transcription.optimum import Progress
+from jaxalloc.solvers._transcription.solve import creator_model, default_tolerance, has_many
+
+
+def can_shard(problem: Problem) -> bool:
+    """Whether the solver for many creators takes the problem as it is."""
+    return has_many(problem) and (problem.count is None or problem.types == "even")
+
+
+def plan_in_shards(
+    problem: Problem, period: Float[Array, ""], tolerance: float | None, progress: Progress | None
+) -> tuple[np.ndarray, np.ndarray, Status, float]:
+    """The period's traffic, the followers after it, the status and the NPV, in every process.
+
+    Each holds the problem, but of the far larger schedule only its own creators' part.
+    """
+    local = jax.tree.map(np.asarray, unchecked(anonymous(problem), count=each(problem, "count")))
+    sums = [zlib.crc32(leaf.tobytes()) for leaf in jax.tree.leaves(local)]
+    require_same([sums, float(period), tolerance], "the problem, the period or the tolerance")
+
+    def shard(field: str) -> Array:
+        # Shards are of one length. What fills them is an entry without members.
+        padding = (0, -problem.size % jax.device_count())
+        column = np.pad(getattr(local, field), padding, "constant" if field == "count" else "edge")
+        return jax.make_array_from_callback(column.shape, along_first_axis(), column.__getitem__)
+
+    columns = {field: shard(field) for field in PER_CREATOR if np.ndim(getattr(local, field))}
+    model = creator_model(unchecked(local, **columns), np.asarray(period))
+    found = optimise_many(model, tolerance or default_tolerance(problem), None, progress)
+    nodes = np.asarray(found.nodes)
+    budgets = np.diff(problem.traffic_until(np.minimum(nodes, period)))
+    row = max(int(np.searchsorted(nodes, period)) - 1, 0)
+    parts = whole((budgets @ found.shares, found.states[row], found.shares[row]))
+    traffic, followers, shares = (part[: problem.size] for part in parts)
+    rates = member_traffic(problem, problem.traffic_at(nodes[row]) * shares)
+    followers = interval_flow(problem, followers, period - nodes[row], rates)[-1]
+    return traffic, followers, jax.tree.map(np.asarray, found.status), float(found.value)
