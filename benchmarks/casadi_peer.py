@@ -16,7 +16,7 @@ GRADING = 3
 
 
 def build(problem: dict[str, Any], seconds: float) -> Callable[[], dict[str, Any]]:
-    """A function that solves the problem, given as `Problem`'s arguments, from an even split.
+    """A function that solves the problem, given as `Problem`'s arguments, from a plain guess.
 
     The states are fractions of capacity, the Hessian is exact and sparse, and IPOPT stops after
     `seconds`.
@@ -64,19 +64,27 @@ def build(problem: dict[str, Any], seconds: float) -> Callable[[], dict[str, Any
     options = {"expand": True, "print_time": False, "ipopt": ipopt}
     solver = casadi.nlpsol("peer", "ipopt", program, options)
 
-    # The first guess is the even split with the path that it leads to.
+    # The first guess is usual traffic, or else the even split, with the path that it leads to.
+    usual = np.array(problem.get("usual_traffic", np.ones(size)))
+    usual = usual / usual.sum()
+    low, high = (
+        np.zeros((INTERVALS, size * (DEGREE + 1))),
+        np.ones((INTERVALS, size * (DEGREE + 1))),
+    )
+    if "max_ratio" in problem:
+        low[:, :size], high[:, :size] = problem["min_ratio"] * usual, problem["max_ratio"] * usual
     filled = casadi.SX.sym("filled", size)
     appeal = problem["conversion"] * capability + problem["word_of_mouth"] * filled
-    motion = traffic / size * appeal * (1 - filled) / capacity - churn * filled
+    motion = traffic * usual * appeal * (1 - filled) / capacity - churn * filled
     times = (nodes[:-1, None] + np.diff(nodes)[:, None] * points).ravel()
     path = casadi.integrator("even", "cvodes", {"x": filled, "ode": motion}, 0, times)(x0=start)
-    guess = np.hstack(
-        [np.full((INTERVALS, size), 1 / size), path["xf"].full().T.reshape(INTERVALS, -1)]
-    )
+    guess = np.hstack([np.tile(usual, (INTERVALS, 1)), path["xf"].full().T.reshape(INTERVALS, -1)])
 
     def solve() -> dict[str, Any]:
-        found = solver(x0=guess.ravel(), lbx=0, ubx=1, lbg=0, ubg=0)
-        rows = found["x"].full().reshape(INTERVALS, -1)[:, :size].clip(0, 1)
+        found = solver(x0=guess.ravel(), lbx=low.ravel(), ubx=high.ravel(), lbg=0, ubg=0)
+        rows = (
+            found["x"].full().reshape(INTERVALS, -1)[:, :size].clip(low[:, :size], high[:, :size])
+        )
         return {
             "times": nodes[:-1].tolist(),
             "shares": (rows / rows.sum(1, keepdims=True)).tolist(),

@@ -1,30 +1,23 @@
-"""What the benchmarks share: the population, clocks and memory."""
+"""What the benchmarks share: the populations, clocks and memory."""
 
 import resource
 import statistics
+import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-import numpy as np
-
-if TYPE_CHECKING:
-    from jaxalloc import Problem
-
-RESULTS = Path(__file__).parents[1] / "build" / "bench"
-PLATFORM = {"conversion": 1.0, "word_of_mouth": 20.0, "fee": 2.0, "discount_rate": 1.0}
+ROOT = Path(__file__).parents[1]
+RESULTS = ROOT / "build" / "bench"
+sys.path.insert(0, str(ROOT / "tests"))
 
 
-def population(size: int, **changes: Any) -> "Problem":
-    """The benchmark population."""
-    from jaxalloc import Problem
+def population(size: int, **changes: Any) -> Any:
+    """The benchmark population, as the tests draw it. JAX is loaded only now."""
+    import cases
 
-    random = np.random.default_rng(0)
-    capacity, capability = random.uniform(5, 20, size), random.uniform(1, 3, size)
-    followers = capacity * random.uniform(0, 1, size) ** 3
-    creators = {"capability": capability, "capacity": capacity, "followers": followers}
-    return Problem(**(PLATFORM | creators | {"traffic": 2.5 * size} | changes))
+    return cases.population(size, **changes)
 
 
 def seconds(run: Callable[[], Any]) -> float:

@@ -15,12 +15,10 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 from measuring import RESULTS, peak_memory
 
-ROOT = Path(__file__).parents[1]
 # Each row's cap on the peer's seconds; none where it is out of the peer's reach.
 ROWS = {"2": 10, "10": 30, "30": 60, "30-churn": 60, "100": 120, "1000": None}
 TOLERANCES = (1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 3e-6, 1e-6, 3e-7, 1e-7, 3e-8)
@@ -141,7 +139,6 @@ def main(names: list[str]) -> None:
     import jax
 
     jax.config.update("jax_enable_x64", True)
-    sys.path.insert(0, str(ROOT / "tests"))
     print(
         "| Creators | Shortfall | Peer's | Warm, s | Peer's | Ratio | Cold, s | Peer's "
         "| Compiling, s | Memory, MB | Peer's |\n" + "|---" * 11 + "|"

@@ -175,7 +175,7 @@ def _deliver(
 def plan_table(
     found: "Plan", record: "CalibrationRecord | None", ahead: "Outlook | None"
 ) -> "pl.DataFrame":
-    """A plan's rows; given an outlook, with the range on `followers_after` and each one's chance."""
+    """A plan's rows; given an outlook, with the range on `followers_after` and the chances."""
     import numpy as np
 
     if record is None or ahead is None:

@@ -15,14 +15,14 @@ _MOST_POINTS = 2000
 def draw_gain_by_width(
     gains: Mapping[float, float], chosen: tuple[float, float] | None, axes: Axes
 ) -> Axes:
-    """The gain within 1/w to w times usual traffic, by w, with the `chosen` width and gain marked."""
+    """The gain within 1/w to w times usual traffic, by w, with the `chosen` point marked."""
     axes, widths = prepared(axes), [1.0, *gains]
     axes.plot(widths, [0.0, *gains.values()], marker="o", markersize=4, color=RAISED)
     if chosen is not None:
         axes.plot(*chosen, marker="o", markersize=9, color=LOWERED)
         axes.annotate("this plan", chosen, (8, -12), textcoords="offset points")
     axes.set(xscale="log", xlabel="limits, times usual traffic", ylabel="long-run gain")
-    ticks = [width for width in widths if width == 1 or width >= 1.25]
+    ticks = [width for width in widths if width == 1 or width >= 1.5]
     axes.set_xticks(ticks, ["1" if w == 1 else f"{1 / w:.2g}\nto {w:g}" for w in ticks])
     axes.xaxis.set_minor_locator(NullLocator())
     return axes
@@ -37,4 +37,6 @@ def draw_changes(usual: np.ndarray, growth: np.ndarray, ratio: np.ndarray, axes:
     if len(shown):
         axes.scatter(usual[shown], 1000 * growth[shown], 9, colours[shown], alpha=0.7, linewidths=0)
         axes.set(xscale="log", yscale="log")
+        # Creators who hardly grow at all would squeeze the rest into a line.
+        axes.set_ylim(bottom=max(axes.get_ylim()[0], 10 * np.median(growth[shown])))
     return axes

@@ -17,7 +17,7 @@ POLICIES = {
     "optimal": "this plan",
     "usual": "usual traffic",
     "even_types": "this plan, with each type split evenly",
-    "myopic": "giving everything to the best earner per view",
+    "myopic": "serving the best earners per view first",
     "follower_base": "ranking by follower count, tuned",
     "follower_growth": "ranking by follower growth, tuned",
     "index_rule": "ranking by the index",

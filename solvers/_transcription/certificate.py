@@ -16,6 +16,7 @@ from jaxalloc._numerics import discounted_length
 from jaxalloc._problem import Problem, each, is_narrow, limits_per_member, peak_traffic
 from jaxalloc.solvers._transcription.compiling import compiled
 from jaxalloc.solvers._transcription.creators import CreatorModel
+from jaxalloc.solvers._transcription.mesh import with_breaks
 from jaxalloc.solvers._transcription.model import Nodes
 from jaxalloc.solvers._transcription.reachable import reachable_bound
 
@@ -51,7 +52,11 @@ def _dual_bound(problem: Problem, model: CreatorModel, starts: Array, price: Arr
     times = jnp.append(0.0, model.start - 2 * jnp.log1p(-span * jnp.linspace(0, 1, steps)) / rate)
     prices = _prices(rate, jnp.append(starts, model.end), price, times)
     prices = prices[:1] if is_narrow(problem) else prices
-    return jnp.nanmin(jax.lax.map(lambda prices: _dual_value(problem, times, prices), prices))
+    bound = jnp.nanmin(jax.lax.map(lambda prices: _dual_value(problem, times, prices), prices))
+    # Every view earns the least capability, whoever gets it, so that part need not come early.
+    early = jnp.exp(-rate * times[:-1]) @ jnp.diff(problem.traffic_until(times))
+    exact = model.volumes(with_breaks(model, times[:2])).sum()
+    return bound - problem.capability.min() * (early - exact)
 
 
 def _prices(rate: Array, nodes: Nodes, price: Array, times: Array) -> Float[Array, "2 steps"]:

@@ -25,7 +25,7 @@ _REFUSAL = (
 
 
 def moving_nodes(model: Model, starts: Array) -> Float[Array, " nodes"]:
-    """A schedule's mesh, with the derivatives of the breaks and the end that some nodes stand on."""
+    """A schedule's mesh, with the derivatives of the breaks and the end that nodes stand on."""
     marks = jnp.append(model.breaks, model.end)
     nodes = jnp.append(starts, jax.lax.stop_gradient(model.end))
     return nodes + (nodes[:, None] == marks) @ tangent(marks)

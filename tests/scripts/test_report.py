@@ -109,7 +109,11 @@ def test_the_demo_goes_from_a_history_to_a_report_of_the_fit(tmp_path):
     shown = seen(tmp_path / "demo" / "report.html", 375)
     for words in ("the next 7 days", "confidence", "The fit and the backtest", "Discount rate"):
         assert words in shown["text"]
-    assert shown["overflow"] == 0 and len(shown["images"]) == 7 and all(shown["images"])
+    for words in ("Against usual traffic", "Less than usual", "How wide", "follower growth"):
+        assert words in shown["text"]
+    ratios = [row["ratio"] for row in found["creators"]]
+    assert len(ratios) > 200 and (min(ratios), max(ratios)) == pytest.approx((0.5, 2))
+    assert shown["overflow"] == 0 and len(shown["images"]) == 6 and all(shown["images"])
 
 
 def test_a_bad_output_name_is_refused_before_the_work(tmp_path):

@@ -11,9 +11,10 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 import pytest
-from cases import population
+from cases import population, realistic
 from typer.testing import CliRunner
 
+from jaxalloc import Problem, save_problem
 from jaxalloc.scripts._main import app
 
 MAIN = "from jaxalloc.scripts._main import main; main()"
@@ -167,3 +168,23 @@ def test_a_sweep_is_shared_out_by_problem(start):
 def test_a_bad_launch_is_refused(options, message):
     result = CliRunner().invoke(app, ["plan", "p.toml", "--period", "1", *options.split()])
     assert result.exit_code == 2 and message in result.stderr
+
+
+def test_a_limited_plan_is_sharded_and_is_that_of_one_process(start, tmp_path):
+    save_problem(Problem(**realistic(201, churn=3e-4)), tmp_path / "p.toml")
+    command = ("plan", tmp_path / "p.toml", "--period", 7, "--json")
+    # Each process must hold half of the schedule, and one entry that pads it.
+    spy = (
+        "import jax; jax.config.update('jax_disable_most_optimizations', True)\n"
+        "from jaxalloc.solvers._transcription import sharded as s; search = s.optimise_many\n"
+        "def spy(*given):\n"
+        "    found = search(*given); assert found.shares.addressable_data(0).shape[1] == 101\n"
+        "    return found\n"
+        "s.optimise_many = spy\n"
+    )
+    (printed, _), _ = ended([start(number, *command, code=spy + MAIN) for number in range(2)])
+    found, expected = json.loads(printed), alone(*command)
+    assert found["gain_over_usual"] == pytest.approx(expected["gain_over_usual"], rel=1e-6)
+    for key in ("traffic", "followers_after"):
+        ours, theirs = ([row[key] for row in one["creators"]] for one in (found, expected))
+        np.testing.assert_allclose(ours, theirs, rtol=1e-5)
