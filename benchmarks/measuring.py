@@ -10,6 +10,7 @@ from typing import Any
 
 ROOT = Path(__file__).parents[1]
 RESULTS = ROOT / "build" / "bench"
+PLATFORM = {"conversion": 1.0, "word_of_mouth": 20.0, "fee": 2.0, "discount_rate": 1.0}
 sys.path.insert(0, str(ROOT / "tests"))
 
 

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxalloc._growth import bass, creators
 from jaxalloc._numerics import discounted_length
-from jaxalloc._problem import Problem, each, last_time, usual_shares
+from jaxalloc._problem import Problem, each, effective_traffic, last_time, usual_shares
 
 PerInterval = Float[Array, "intervals creators"]
 
@@ -63,12 +63,6 @@ def weights(rate: Array, nodes: Float[Array, " intervals+1"]) -> Float[Array, "4
     return shape * jnp.exp(-rate * nodes[:-1]) * discounted_length(rate, lengths) / shape.sum(0)
 
 
-def member_traffic(problem: Problem, traffic: Array) -> Array:
-    """The traffic that makes one member grow, from its entry's."""
-    # An entry without members only pads a shard.
-    return traffic / jnp.maximum(each(problem, "count"), 1)
-
-
 def revenue(problem: Problem, weight: Array, traffic: Array, points: Array | list[Array]) -> Array:
     """Each entry's discounted revenue in an interval, given its followers at the Lobatto points."""
     held = sum(one * point for one, point in zip(weight, points, strict=True))
@@ -92,9 +86,9 @@ class Interval(NamedTuple):
 
     def run(self, problem: Problem, followers: Array, shares: Array) -> tuple[Array, Array]:
         """Each entry's discounted revenue under some shares, and its followers at the end."""
-        traffic = self.traffic * shares
-        points = interval_flow(problem, followers, self.length, member_traffic(problem, traffic))
-        return revenue(problem, self.weights, traffic, points), points[-1]
+        rates = effective_traffic(problem, self.traffic, shares)
+        points = interval_flow(problem, followers, self.length, rates)
+        return revenue(problem, self.weights, self.traffic * shares, points), points[-1]
 
 
 def run_in_intervals(

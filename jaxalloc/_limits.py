@@ -17,6 +17,7 @@ NEUTRAL = {
     "min_ratio": 0.0,
     "max_ratio": np.inf,
     "horizon": np.inf,
+    "lift": 1.0,
 }
 # A creator with no usual traffic is capped as if it had this much of the average creator's.
 NEWCOMER = 0.01

@@ -64,6 +64,8 @@ class Problem(eqx.Module):
         max_ratio: the largest such multiple. A creator with no usual traffic is capped as if it
             had a hundredth of the average creator's.
         horizon: the time after which no revenue counts.
+        lift: λ, the followers that a view wins or loses when it is moved from usual traffic, as a
+            fraction of what a usual view wins. 1 is the paper's model.
         growth: your own law `growth(followers, creator)` in place of Bass's F: followers won per
             unit of traffic, for one `Creator`.
         types: `"one_by_one"` lets the members of a type be treated differently, which is optimal;
@@ -89,6 +91,7 @@ class Problem(eqx.Module):
     min_ratio: Float[Array, "*creators"] | None
     max_ratio: Float[Array, "*creators"] | None
     horizon: Float[Array, ""] | None
+    lift: Float[Array, ""] | None
     growth: Callable[..., Array] | None
     types: str = eqx.field(static=True)
     names: tuple[str, ...] | None = eqx.field(static=True, repr=False)
@@ -112,6 +115,7 @@ class Problem(eqx.Module):
         min_ratio: Numbers | None = None,
         max_ratio: Numbers | None = None,
         horizon: ArrayLike | None = None,
+        lift: ArrayLike | None = None,
         growth: Callable[..., Array] | None = None,
         types: str = "one_by_one",
         names: Sequence[str] | None = None,
@@ -193,6 +197,22 @@ def usual_shares(problem: Problem) -> Float[Array, " creators"]:
     return usual / usual.sum()
 
 
+def effective_traffic(problem: Problem, traffic: ArrayLike, shares: Array) -> Array:
+    """The traffic on which one member grows, u + λ(A_i − u), when entries get shares of some."""
+    if problem.lift is not None:
+        usual = usual_shares(problem)
+        shares = usual + problem.lift * (shares - usual)
+        # A lift above 1 cannot take away more than all growth.
+        shares = jnp.where(shares >= 0, shares, 0.0)
+    # An entry without members only pads a shard.
+    return traffic * shares / jnp.maximum(each(problem, "count"), 1)
+
+
+def marginal_traffic(problem: Problem) -> Float[Array, " creators"]:
+    """By how much that grows with each unit of traffic to the entry. It is kept above zero."""
+    return jnp.maximum(each(problem, "lift"), 1e-6) / jnp.maximum(each(problem, "count"), 1)
+
+
 def peak_traffic(problem: Problem) -> Float[Array, ""]:
     """The platform's highest traffic per unit of time."""
     return problem.traffic[:, 1].max() if problem.traffic.ndim else problem.traffic
@@ -214,6 +234,7 @@ def departures(problem: Problem) -> list[str]:
         "churn": problem.churn is not None,
         "share limits": problem.min_share is not None or problem.max_share is not None,
         "limits relative to usual traffic": has_ratios(problem),
+        "a lift": problem.lift is not None,
         "a horizon": problem.horizon is not None,
         "a traffic profile": problem.traffic.ndim > 0,
     }

@@ -38,6 +38,7 @@ _RULES: dict[str, tuple[Callable[[Any], Any], str]] = {
     "min_ratio": _NOT_NEGATIVE,
     "max_ratio": _NOT_NEGATIVE,
     "horizon": _POSITIVE,
+    "lift": _NOT_NEGATIVE,
 }
 
 
@@ -87,7 +88,7 @@ def checked_fields(given: Mapping[str, Any], per_creator: Sequence[str]) -> dict
             del values[field]
     concrete = {field: value for field, value in values.items() if not is_traced(value)}
     _check_values(concrete, names)
-    for field in values.keys() & {"min_ratio", "max_ratio"}:
+    for field in values.keys() & {"min_ratio", "max_ratio", "lift"}:
         if "usual_traffic" not in values:
             remedy = "Give each creator's usual_traffic, or calibrate again, which records it."
             raise FieldError(field, f"is relative to usual_traffic, which is missing. {remedy}")

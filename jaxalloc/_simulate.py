@@ -20,6 +20,7 @@ from jaxalloc._problem import (
     Problem,
     anonymous,
     each,
+    effective_traffic,
     last_time,
     peak_traffic,
     share_limits,
@@ -156,7 +157,9 @@ def _simulate(
         breach = jax.lax.stop_gradient(jnp.maximum(breach, jnp.abs(shares.sum() - 1)))
         return jnp.concatenate(
             [
-                _progress_rate(problem, followers, traffic),
+                _progress_rate(
+                    problem, followers, effective_traffic(problem, problem.traffic_at(time), shares)
+                ),
                 traffic / volume,
                 weight * revenue_rates(problem, followers, traffic) / money,
                 jnp.maximum(breach - _LIMIT_SLACK, 0)[None] / end,
@@ -209,8 +212,7 @@ def _followers(problem: Problem, progress: Array) -> Array:
     return problem.followers + problem.capacity * jnp.clip(progress, -2.0, 2.0)
 
 
-def _progress_rate(problem: Problem, followers: Array, traffic: Array) -> Array:
-    received = traffic / each(problem, "count")
+def _progress_rate(problem: Problem, followers: Array, received: Array) -> Array:
     if _is_pure_bass(problem):
         return received * appeal(followers, creators(problem)) / problem.capacity
     lost = each(problem, "churn") * followers

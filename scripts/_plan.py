@@ -199,7 +199,7 @@ def show_plan(found: "Plan", table: "pl.DataFrame", top: int) -> None:
     from jaxalloc._problem import has_ratios
 
     if "followers_after_low" in table.columns:
-        low, high = pl.col("followers_after_low"), pl.col("followers_after_high")
+        low, high = "followers_after_low", "followers_after_high"
         ends = pl.struct(low, high).map_elements(
             lambda row: " to ".join(map(whole, row.values())), pl.String
         )

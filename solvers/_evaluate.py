@@ -71,7 +71,7 @@ def evaluate(problem: Problem, policy: Policy | PolicyFunction, tolerance: float
 def _in_rounds(problem: Problem, policy: Policy) -> Outcome:
     """Under narrow limits few creators change places, so a rule need only decide now and then."""
     times = graded_times(problem, last_time(problem), 256 if problem.size <= _MANY else 64)
-    npv, followers = run_in_intervals(problem, times, lambda *now: policy(*now, problem))
+    npv, followers = run_in_intervals(problem, times, lambda time, now: policy(time, now, problem))
     return Outcome(
         npv, followers, Status.where(jnp.isfinite(npv), Status.converged, Status.invalid_problem)
     )

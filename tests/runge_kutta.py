@@ -11,7 +11,9 @@ def stepped(given, times, shares, until=None):
         filled = state[:-1] / capacity
         won = (given["conversion"] * capability + given["word_of_mouth"] * filled) * (1 - filled)
         earned = np.exp(-rate * time) * capability @ (traffic + given["fee"] * state[:-1])
-        return np.append(traffic * won - given["churn"] * state[:-1], earned)
+        usual = given["usual_traffic"] * traffic.sum() / given["usual_traffic"].sum()
+        won = won * (usual + given.get("lift", 1) * (traffic - usual))
+        return np.append(won - given["churn"] * state[:-1], earned)
 
     state, nodes = np.append(given["followers"], 0.0), np.append(times, 25 / rate).clip(0, until)
     for start, end, row in zip(nodes, nodes[1:], np.asarray(shares), strict=False):

@@ -57,7 +57,7 @@ def describe(name, value):
     fields = (
         [one.name for one in dataclasses.fields(value)] if dataclasses.is_dataclass(value) else []
     )
-    for member in sorted({*own, *fields}):
+    for member in sorted({*own, *fields, *getattr(value, "__abstractvars__", ())}):
         if member == "__call__" or not member.startswith("_"):
             method = getattr(value, member, None)
             yield f"{name}.{member}{signature(method) if inspect.isfunction(method) else ''}"

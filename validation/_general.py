@@ -18,6 +18,7 @@ from jaxalloc._problem import (
     is_narrow,
     last_time,
     share_limits,
+    usual_shares,
 )
 from jaxalloc._simulate import simulate
 from jaxalloc._solution import Solution
@@ -70,13 +71,19 @@ def _replay(problem: Problem, schedule: Any) -> float:
     count, churn = (np.asarray(each(problem, field)) for field in ("count", "churn"))
     capability, capacity = np.asarray(problem.capability), np.asarray(problem.capacity)
     paying, nameless = float(problem.fee) * capability * count, anonymous(problem)
+    lift = np.asarray(each(problem, "lift"))
+    usual = 0.0 if problem.lift is None else np.asarray(usual_shares(problem))
     starts, shares = np.asarray(schedule.times), np.asarray(schedule.shares)
     changes = problem.traffic[:, 0] if problem.traffic.ndim else np.zeros(0)
     nodes = np.unique(np.concatenate([starts, changes, [end]]).clip(0, end))
 
     def field(time: float, state: np.ndarray, traffic: np.ndarray) -> np.ndarray:
         followers = state[:-1]
-        won = traffic / count * np.asarray(_growth_rate(nameless, followers))
+        won = (
+            (usual * traffic.sum() * (1 - lift) + lift * traffic).clip(0)
+            / count
+            * np.asarray(_growth_rate(nameless, followers))
+        )
         revenue = np.exp(-discount * time) * (capability @ traffic + paying @ followers)
         return np.append(won - churn * followers, revenue)
 

@@ -56,6 +56,6 @@ class MeasuredGrowth(Policy):
         key, draw = jax.random.split(key)
         error = jnp.exp(self.noise * jax.random.normal(draw, (now.size,)) - self.noise**2 / 2)
         served = (shares > 1e-50) & (budget > 0)
-        traffic = jnp.where(served, budget * shares, 1.0)
-        found = error * gain(now, traffic).clip(0) * each(now, "count") / traffic
+        traffic = jnp.where(served, budget * shares, 1.0) / each(now, "count")
+        found = error * gain(now, traffic).clip(0) / traffic
         return shares, (jnp.where(served, found, measured), key)

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxalloc._growth import bass_gain, creators, growth_rate
 from jaxalloc._policies.schedule import Schedule
-from jaxalloc._problem import Problem, each, last_time, peak_traffic, unchecked
+from jaxalloc._problem import Problem, each, effective_traffic, last_time, peak_traffic, unchecked
 
 _Memory = TypeVar("_Memory")
 
@@ -36,15 +36,17 @@ def unroll_in_rounds(
             problem, followers=carry[0] * kept, traffic=jnp.where(rate > 0, rate, busiest)
         )
         shares, memory = decide(now, budget, carry[1])
-        return ((now.followers + gain(now, budget * shares)) * kept, memory), shares
+        return (
+            (now.followers + gain(now, effective_traffic(now, budget, shares))) * kept,
+            memory,
+        ), shares
 
     _, shares = jax.lax.scan(play, (problem.followers, memory), (times[:-1], times[1:]))
     return Schedule(times[:-1], shares)
 
 
-def gain(problem: Problem, traffic: Float[Array, " creators"]) -> Float[Array, " creators"]:
-    """The followers that each member wins from a little traffic to its entry."""
-    exposure = traffic / each(problem, "count")
+def gain(problem: Problem, exposure: Float[Array, " creators"]) -> Float[Array, " creators"]:
+    """The followers that each member wins from a little traffic of its own."""
     if problem.growth is None:
         return bass_gain(problem.followers, exposure, creators(problem))
     # Exponential Euler: exact for a linear law, and stable however long the round.

@@ -75,10 +75,8 @@ def who(found: Findings) -> str:
     if not served:
         return f"There is no traffic to give in {period_words(found)}."
     if has_ratios(problem):
-        change, ratio = (
-            np.asarray(found.plan.traffic - found.plan.usual_traffic),
-            np.asarray(found.plan.ratio),
-        )  # type: ignore[operator]
+        ratio = np.asarray(found.plan.ratio)
+        change = np.asarray(found.plan.traffic) - np.asarray(found.plan.usual_traffic)
         moved = change.clip(0).sum() / float(found.plan.traffic.sum())
         return (
             f"In {period_words(found)}, move {share(moved)} of the traffic: "
@@ -113,8 +111,8 @@ def worth(found: Findings) -> list[str]:
 def unit_words(found: Findings) -> str:
     """What revenue is counted in."""
     record = found.opened.calibration
-    in_views = record and "capability" in record.assumed
-    in_views = in_views and np.all(np.asarray(found.plan.problem.capability) == 1)
+    is_one = np.all(np.asarray(found.plan.problem.capability) == 1)
+    in_views = record and "capability" in record.assumed and is_one
     return "views' worth of revenue" if in_views else "in revenue"
 
 

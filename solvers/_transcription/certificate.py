@@ -13,7 +13,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxalloc._numerics import discounted_length
-from jaxalloc._problem import Problem, each, is_narrow, limits_per_member, peak_traffic
+from jaxalloc._problem import (
+    Problem,
+    each,
+    is_narrow,
+    limits_per_member,
+    peak_traffic,
+    usual_shares,
+)
 from jaxalloc.solvers._transcription.compiling import compiled
 from jaxalloc.solvers._transcription.creators import CreatorModel
 from jaxalloc.solvers._transcription.mesh import with_breaks
@@ -39,6 +46,10 @@ def upper_bound(
     if problem.horizon is not None:
         rest = discounted_length(rate, problem.horizon - model.end)
     most = peak_traffic(problem) * problem.capability.max() + full
+    if problem.lift is not None:
+        # Neither bound covers a lift so high that the floor would stop a creator's growth.
+        usual = usual_shares(problem)
+        bound = jnp.where(jnp.all(problem.lift * (usual - model.floor) <= usual), bound, jnp.nan)
     return jnp.where(jnp.isnan(bound), jnp.inf, bound + jnp.exp(-rate * model.end) * rest * most)
 
 
@@ -100,6 +111,11 @@ def _dual_value(problem: Problem, times: Array, prices: Array) -> Array:
     floor, cap = (limit[:, None] for limit in limits_per_member(problem))
     most = 1 - (count * floor).sum()
     cap = jnp.minimum(cap, floor + (most / count if problem.types == "even" else most))
+    lift, usual = jnp.maximum(column("lift"), 1e-6), jnp.zeros(())
+    if problem.lift is not None:
+        # From here on, shares are those on which a creator grows.
+        usual = usual_shares(problem)[:, None] / count
+        floor, cap = (usual + lift * (limit - usual) for limit in (floor, cap))
     volumes, rate = jnp.diff(problem.traffic_until(times)), problem.discount_rate
     fee = problem.fee * capability * column("capacity")
 
@@ -129,7 +145,7 @@ def _dual_value(problem: Problem, times: Array, prices: Array) -> Array:
         discount = jnp.exp(-rate * time)
         held = jnp.exp(jnp.minimum(churn * length, 500)) * discounted_length(rate + churn, length)
         earned = discount * fee * jnp.minimum(filled * held, discounted_length(rate, length))
-        net = price - discount * capability
+        net = (price - discount * capability) / lift
         toll = jnp.maximum(net, 0) * spacing / speed
         start = jnp.broadcast_to(jnp.arange(size), filled.shape)
         if problem.churn is not None:
@@ -137,7 +153,9 @@ def _dual_value(problem: Problem, times: Array, prices: Array) -> Array:
         stride = volume * speed / spacing
         low = jnp.minimum(start + floor * stride, size - 1)
         best = _highest(later + earned - toll * jnp.arange(size), low, (cap - floor) * stride)
-        return best + toll * low - net * volume * jnp.where(net > 0, floor, cap), None
+        return best + toll * low - net * volume * (
+            jnp.where(net > 0, floor, cap) + (lift - 1) * usual
+        ), None
 
     steps = (times[:-1], jnp.diff(times), volumes, prices)
     values = jax.lax.scan(back, jnp.zeros_like(filled), steps, reverse=True)[0]

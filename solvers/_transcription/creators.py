@@ -13,14 +13,22 @@ from jaxalloc._flow import (
     PerInterval,
     flow,
     growth_terms,
-    member_traffic,
     revenue,
     usual_npv,
     weights,
 )
 from jaxalloc._limits import LIMITS
 from jaxalloc._numerics import discounted_length
-from jaxalloc._problem import PER_CREATOR, Problem, each, has_ratios, share_limits, unchecked
+from jaxalloc._problem import (
+    PER_CREATOR,
+    Problem,
+    each,
+    effective_traffic,
+    has_ratios,
+    marginal_traffic,
+    share_limits,
+    unchecked,
+)
 from jaxalloc._revenue import stock
 from jaxalloc.solvers._transcription.chains import newton_step
 from jaxalloc.solvers._transcription.model import (
@@ -57,7 +65,7 @@ class CreatorModel(Model):
         shared = ("conversion", "word_of_mouth", "count")
         fields = {field: each(problem, field).astype(float) for field in shared}
         churn = None if problem.churn is None else each(problem, "churn")
-        dropped = dict.fromkeys((*LIMITS, "usual_traffic", "horizon"))
+        dropped = dict.fromkeys((*LIMITS, "horizon", *["usual_traffic"] * (problem.lift is None)))
         self.problem = unchecked(problem, churn=churn, types="even", **fields, **dropped)
         self.discount_rate, self.period = problem.discount_rate, period
         self.baseline = usual_npv(problem) if has_ratios(problem) else stock(problem)
@@ -137,10 +145,12 @@ class CreatorModel(Model):
     def _run(
         self, nodes: Nodes, shares: PerInterval, added: PerInterval | None = None
     ) -> tuple[Array, Array]:
-        problem, traffic = self.problem, self.traffic(nodes)[:, None] * shares
-        followers = flow(problem, jnp.diff(nodes), member_traffic(problem, traffic), added)
+        problem, traffic = self.problem, self.traffic(nodes)[:, None]
+        followers = flow(
+            problem, jnp.diff(nodes), effective_traffic(problem, traffic, shares), added
+        )
         weight = weights(self.discount_rate, nodes)[..., None]
-        rewards = revenue(problem, weight, traffic, followers).sum(1)
+        rewards = revenue(problem, weight, traffic * shares, followers).sum(1)
         afterwards = (self.fees * self.tail * followers[-1, -1]).sum()
         return rewards + afterwards * (jnp.arange(len(rewards)) == len(rewards) - 1), followers
 
@@ -157,7 +167,7 @@ class CreatorModel(Model):
         if problem.churn is None:
             return concavity, jnp.zeros_like(rate)
         worth, elasticity = (
-            each(problem, "count") * (value - problem.capability),
+            (value - problem.capability) / marginal_traffic(problem),
             followers * slope / rate,
         )
         upkeep = (elasticity - 1) * slope - followers * bend
@@ -173,7 +183,7 @@ class CreatorModel(Model):
         traffic = self.traffic(nodes)[:, None]
         volume = traffic * weight.sum(0)[:, None]
         concavity, decay = self.curvature(followers, gradient / jnp.where(volume > 0, volume, 1.0))
-        carry, push = jnp.ones_like(gradient), traffic * lengths / each(self.problem, "count")
+        carry, push = jnp.ones_like(gradient), traffic * lengths * marginal_traffic(self.problem)
         progress = jnp.asarray(POINTS[:, None, None])
         if self.problem.churn is not None:
             fading = jnp.clip(lengths * (WEIGHTS[:, None, None] * decay).sum(0), -3.0, 1e6)

@@ -13,8 +13,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxalloc._flow import POINTS, Interval, PerInterval, growth_terms, member_traffic
+from jaxalloc._flow import POINTS, Interval, PerInterval, growth_terms
 from jaxalloc._growth import growth_rate
+from jaxalloc._problem import marginal_traffic
 from jaxalloc.solvers._transcription.creators import CreatorModel
 from jaxalloc.solvers._transcription.model import Nodes
 from jaxalloc.solvers._transcription.pricing import linear_demand
@@ -43,13 +44,16 @@ def roll_out(
 ) -> Path:
     """The path under `decide(followers, interval, its row of rows) -> shares`."""
 
-    def advance(followers: Array, step: tuple[Interval, Any]) -> tuple[Array, tuple[Array, ...]]:
+    def advance(
+        followers: Array, step: tuple[Interval, Any]
+    ) -> tuple[Array, tuple[Array, Array, Array]]:
         shares = decide(followers, *step)
         earned, after = step[0].run(model.problem, followers, shares)
         return after, (shares, followers, earned.sum())
 
     steps = (model.intervals(nodes), rows)
-    last, (shares, followers, earned) = jax.lax.scan(advance, model.problem.followers, steps)
+    last, columns = jax.lax.scan(advance, model.problem.followers, steps)
+    shares, followers, earned = columns
     return Path(
         shares, followers, last, earned, earned.sum() + (model.fees * model.tail * last).sum()
     )
@@ -90,7 +94,7 @@ def backward(model: CreatorModel, nodes: Nodes, path: Path, damping: Array) -> F
         fading = jnp.maximum(interval.length * decay, -1.0)
         kept = 1 / (1 + fading / 2 + jnp.maximum(fading, 0) ** 2 / (12 + 2 * jnp.abs(fading)))
         carry = jnp.maximum(1 - fading * kept, 0.0)
-        push = member_traffic(problem, interval.traffic * interval.length) * kept
+        push = interval.traffic * interval.length * marginal_traffic(problem) * kept
         rate, slope, bend = growth_terms(problem, middle)
         bent = model.fees * jnp.abs(rate) * (jnp.abs(slope) + jnp.sqrt(jnp.abs(rate * bend)))
         at_end = interval.weights @ POINTS

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxalloc._flow import Interval, growth_terms, member_traffic
+from jaxalloc._flow import Interval, growth_terms
 from jaxalloc._growth import growth_rate
-from jaxalloc._problem import each
+from jaxalloc._problem import each, effective_traffic, marginal_traffic
 from jaxalloc.solvers._transcription.creators import CreatorModel
 from jaxalloc.solvers._transcription.ddp import Path, roll_out
 from jaxalloc.solvers._transcription.model import Nodes
@@ -21,15 +21,15 @@ _STEPS = 12
 def look_ahead(model: CreatorModel, nodes: Nodes) -> Path:
     """In each interval, serve those whose best run of traffic earns the most per view."""
     problem = model.problem
-    count, decay = each(problem, "count"), model.discount_rate + each(problem, "churn")
+    views, decay = 1 / marginal_traffic(problem), model.discount_rate + each(problem, "churn")
 
     def decide(followers: Array, interval: Interval, _: None) -> Array:
         budget = jnp.maximum(interval.traffic * interval.length, 1e-300)
         lifetime = (1 + 1e-12 - jnp.exp(-decay * (model.end - interval.start))) / decay
-        speed = member_traffic(problem, model.cap * interval.traffic)
+        speed = effective_traffic(problem, interval.traffic, model.cap)
         rate, run, scale = _best_run(model, followers, model.discount_rate / (speed + 1e-100))
-        worth = problem.fee * problem.capability * lifetime * rate
-        launch, fall = count * run / budget, count * scale / (budget * worth + 1e-100)
+        worth = problem.fee * problem.capability * lifetime * rate * each(problem, "lift")
+        launch, fall = views * run / budget, views * scale / (budget * worth + 1e-100)
 
         def demand(price: Array) -> Array:
             excess = problem.capability + worth - price

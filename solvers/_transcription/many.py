@@ -177,8 +177,8 @@ def _optimum(
     """The schedule with its multipliers, and each interval's error."""
     path = state.path
     found, errors = _examine(model, nodes, path, state.settled, tolerance)
-    arrays = {"shares": path.shares, "states": path.followers}
-    return Optimum(nodes=nodes, steps=jnp.asarray(steps), **arrays, **found), errors
+    found |= {"shares": path.shares, "states": path.followers}
+    return Optimum(nodes=nodes, steps=jnp.asarray(steps), **found), errors
 
 
 @jax.jit

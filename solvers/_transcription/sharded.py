@@ -6,8 +6,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxalloc._flow import interval_flow, member_traffic
-from jaxalloc._problem import PER_CREATOR, Problem, anonymous, each, unchecked
+from jaxalloc._flow import interval_flow
+from jaxalloc._problem import PER_CREATOR, Problem, anonymous, each, effective_traffic, unchecked
 from jaxalloc._status import Status
 from jaxalloc.solvers._processes import along_first_axis, require_same, whole
 from jaxalloc.solvers._transcription.many import optimise_many
@@ -22,7 +22,7 @@ def can_shard(problem: Problem) -> bool:
 
 def plan_in_shards(
     problem: Problem, period: Float[Array, ""], tolerance: float | None, progress: Progress | None
-) -> tuple[np.ndarray, np.ndarray, Status, float]:
+) -> tuple[np.ndarray, Array, Status, float]:
     """The period's traffic, the followers after it, the status and the NPV, in every process.
 
     Each holds the problem, but of the far larger schedule only its own creators' part.
@@ -45,6 +45,6 @@ def plan_in_shards(
     row = max(int(np.searchsorted(nodes, period)) - 1, 0)
     parts = whole((budgets @ found.shares, found.states[row], found.shares[row]))
     traffic, followers, shares = (part[: problem.size] for part in parts)
-    rates = member_traffic(problem, problem.traffic_at(nodes[row]) * shares)
+    rates = effective_traffic(problem, problem.traffic_at(nodes[row]), shares)
     followers = interval_flow(problem, followers, period - nodes[row], rates)[-1]
     return traffic, followers, jax.tree.map(np.asarray, found.status), float(found.value)

@@ -12,9 +12,9 @@ from jaxtyping import Array, Float, Int
 from jaxalloc._control import ControlProblem
 from jaxalloc._control_simulate import simulate_control
 from jaxalloc._display import Tabular
-from jaxalloc._flow import interval_flow, member_traffic
+from jaxalloc._flow import interval_flow
 from jaxalloc._policies.schedule import Schedule
-from jaxalloc._problem import Numbers, Problem, anonymous, each, last_time
+from jaxalloc._problem import Numbers, Problem, anonymous, each, effective_traffic, last_time
 from jaxalloc._problem_checks import is_traced
 from jaxalloc._solution import Phase, Solution
 from jaxalloc._status import Status, status_name
@@ -202,8 +202,10 @@ def followers_along(problem: Problem, schedule: Schedule, followers: Array, time
     def at(time: Array) -> Array:
         row = _rows(schedule, time)
         length = jnp.maximum(time - schedule.times[row], 0.0)
-        traffic = problem.traffic_at(schedule.times[row]) * schedule.shares[row]
-        return interval_flow(problem, followers[row], length, member_traffic(problem, traffic))[-1]
+        rates = effective_traffic(
+            problem, problem.traffic_at(schedule.times[row]), schedule.shares[row]
+        )
+        return interval_flow(problem, followers[row], length, rates)[-1]
 
     return jax.vmap(at)(times.ravel()).reshape(*times.shape, problem.size)
 

@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxalloc._flow import PerInterval, flow, growth_terms
+from jaxalloc._flow import PerInterval, growth_terms, interval_flow
 from jaxalloc._numerics import bisect
 from jaxalloc._policies.schedule import Schedule
-from jaxalloc._problem import Problem, each, share_limits
+from jaxalloc._problem import Problem, each, effective_traffic, marginal_traffic, share_limits
 
 _STEPS = 50
 _NEAR = 0.1  # of capacity: a point of rest further off is not the one that the schedule means
@@ -36,21 +36,23 @@ def steady_state(problem: Problem, schedule: Schedule, path: PerInterval) -> Ste
     """
     late = (schedule.times <= 0.75 * schedule.times[-1]).sum() - 1
     churn, (floor, cap) = each(problem, "churn"), share_limits(problem)
-    traffic = problem.traffic_at(jnp.inf) / each(problem, "count")
+    traffic = problem.traffic_at(jnp.inf)
     ages = 100 / jnp.where(churn > 0, churn, churn.max() + 1e-100).min()
 
     def improve(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], tuple]:
         shares, followers = state
-        rates = traffic * shares
-        moved = flow(problem, ages[None], rates[None], (followers - problem.followers)[None])
-        followers = jnp.where(churn > 0, moved[-1, 0], followers)
+        rates = effective_traffic(problem, traffic, shares)
+        moved = interval_flow(problem, followers, ages, rates)
+        followers = jnp.where(churn > 0, moved[-1], followers)
         rate, slope, bend = growth_terms(problem, followers)
         pull = jnp.maximum(churn - rates * slope, 1e-9 / ages)
         decay, response = problem.discount_rate + pull, rate / pull
-        worth = problem.fee * problem.capability / decay
+        worth = problem.fee * problem.capability * each(problem, "lift") / decay
         value = problem.capability + worth * rate
         change = worth * (slope * response + rate * (slope + rates * bend * response) / decay)
-        mobility = 1 / jnp.maximum(jnp.abs(traffic * change), 1e-3 * value)
+        mobility = 1 / jnp.maximum(
+            jnp.abs(traffic * marginal_traffic(problem) * change), 1e-3 * value
+        )
 
         def at(price: Array) -> Array:
             # A share at most halves, lest its creator fall to a lower point of rest.

@@ -16,7 +16,7 @@ from jaxalloc._problem import PER_CREATOR, Problem
 FORMAT_VERSION = 2
 
 _REQUIRED = ("traffic", "discount_rate", "fee")
-_NUMBERS = ("discount_rate", "fee", "horizon", *PER_CREATOR)
+_NUMBERS = ("discount_rate", "fee", "horizon", "lift", *PER_CREATOR)
 _KEYS = ("traffic", *_NUMBERS, "types", "creators", "time_unit", "format_version", "calibration")
 _DEFAULTS = NEUTRAL | {"word_of_mouth": 0.0}
 

@@ -38,7 +38,7 @@ def write_problem_file(
     problem, record = content.problem, content.calibration
     if problem.growth is not None:
         raise InputError(f"{path}: a file cannot hold your own growth law. Keep it in Python.")
-    fields = ("traffic", "discount_rate", "fee", "horizon", *PER_CREATOR)
+    fields = ("traffic", "discount_rate", "fee", "horizon", "lift", *PER_CREATOR)
     values = {
         field: np.asarray(value).tolist()
         for field in fields
