@@ -44,7 +44,7 @@ def plan(
     top: options.Top = 15,
     as_json: options.Json = False,
     out: options.Out = None,
-    creator_column: reading.Column = None,
+    creator_column: reading.CreatorColumn = None,
     followers_column: reading.Column = None,
     date_column: reading.Column = None,
     followers_as: reading.TotalsOrCounts = None,
