@@ -51,7 +51,7 @@ class Trial:
 
 def cuts_of(panel: Panel) -> list[int]:
     """The periods after which forecasts start, end to end through the history's later half."""
-    last = len(panel.days) - 1
+    last = panel.last
     cuts = range(last - panel.horizon, max(last // 2, 2) - 1, -panel.horizon)[:_MOST_CUTS]
     return [cut for cut in reversed(cuts) if panel.traffic[: cut + 1].any()]
 
@@ -156,9 +156,8 @@ def judge_decisions(panel: Panel, trials: list[Trial]) -> DecisionBacktest | Non
 
 def _decide(panel: Panel, trial: Trial) -> tuple[float, float] | None:
     """The plan ranks by followers per view alone, so it leans wholly on what was fitted."""
-    before = slice(max(trial.cut + 1 - panel.horizon, 0), trial.cut + 1)
-    days = np.full(len(trial.views[-1]), panel.horizon * panel.step)
-    usual = days * ratio(panel.traffic[before].sum(axis=0), panel.elapsed[before].sum(axis=0))
+    usual = panel.recent_views(trial.cut)
+    days = np.full(len(usual), panel.horizon * panel.step)
     known = (usual > 0) & (trial.views[-1] > 0)
     if known.sum() < _FEWEST_CREATORS:
         return None

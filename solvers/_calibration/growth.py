@@ -8,25 +8,25 @@ import numpy as np
 from jaxalloc._io.files.record import ForecastErrors
 from jaxalloc._io.history.read import History
 from jaxalloc.solvers._calibration.backtest import Trial, cuts_of, run_trial
-from jaxalloc.solvers._calibration.blocks import Blocks, make_blocks
+from jaxalloc.solvers._calibration.blocks import make_blocks
+from jaxalloc.solvers._calibration.curve import Curve, curve_predictor, fit_curve
 from jaxalloc.solvers._calibration.drift import Levels, draw_levels, rate_range
-from jaxalloc.solvers._calibration.fit import Fit, draw_values, fit_growth, stable_inverse
-from jaxalloc.solvers._calibration.forecast import Each, Predictor, Variance, error_quantiles
+from jaxalloc.solvers._calibration.fit import draw_values
+from jaxalloc.solvers._calibration.forecast import Each
 from jaxalloc.solvers._calibration.intervals import bases
 from jaxalloc.solvers._calibration.panel import Panel, ratio
 from jaxalloc.solvers._calibration.revenue import Ratio
 from jaxalloc.solvers._calibration.settings import Settings
-from jaxalloc.solvers._calibration.step import CHURN, gain
+from jaxalloc.solvers._calibration.step import CHURN
 
 # Each cut costs the fixed curve a whole fit.
 _CURVE_CUTS = 3
-# In standard errors: what is significant, and what is beyond chance.
-_SIGNIFICANT, _CERTAIN = 2.0, 3.0
+# In standard errors.
+_SIGNIFICANT = 2.0
 # A curve whose errors are below this part of the drifting level's is kept, whatever its residuals.
 _CLEAR_LEAD = 0.98
 # Below this many visible changes, a level owes much to the panel's.
 _OWN_CHANGES = 4
-_FOR_EVER = 1e9
 _SHAPE = ("word_of_mouth", "capacity")
 _RUNS = (
     "Followers per view stray from the fitted curves for long stretches, which can pass for "
@@ -62,21 +62,6 @@ class Growth:
     explained: tuple[str, ...] = ()
 
 
-@dataclass(frozen=True)
-class _Curve:
-    blocks: Blocks
-    steps: Fit
-    fit: Fit
-    start: Ratio | None
-
-    @property
-    def has_runs(self) -> bool:
-        """Whether residuals come in runs, and are more than the round-off of an exact fit."""
-        noise = self.steps.noise
-        is_noisy = np.median(noise.dispersion / self.blocks.unit) > 1e-3
-        return bool(is_noisy and noise.autocorrelation > _CERTAIN)
-
-
 def fit_panel(
     history: History,
     panel: Panel,
@@ -92,12 +77,12 @@ def fit_panel(
         blocks = make_blocks(history, churn != 0)
         levels = Levels(panel, blocks, np.full(len(capability), churn))
         return _drifting(levels, None, [], settings, count, random)
-    curve = _fit_curve(history, capability, settings)
+    curve = fit_curve(history, capability, settings)
     report(0.2, "backtesting")
     trials: list[Trial] = []
     for cut in cuts[-_CURVE_CUTS:] if settings.drift != "on" else ():
         known = history.keep((panel.period_of <= cut) | history.first)
-        predictor = _curve_predictor(_fit_curve(known, capability, settings), panel, cut, trials)
+        predictor = curve_predictor(fit_curve(known, capability, settings), panel, cut, trials)
         trials.append(run_trial(panel, cut, predictor))
     if settings.may_drift:
         levels = Levels(panel, curve.blocks, curve.fit.values[CHURN])
@@ -118,7 +103,7 @@ def fit_panel(
         drawn,
         lambda _: fit.values,
         basis,
-        _curve_predictor(curve, panel, -1, trials).stored(rate_from_draws=True),
+        curve_predictor(curve, panel, panel.last, trials).stored(rate_from_draws=True),
         trials,
         "one fixed curve a creator",
         curve.start,
@@ -127,52 +112,7 @@ def fit_panel(
     )
 
 
-def _fit_curve(history: History, capability: Each, settings: Settings) -> _Curve:
-    blocks = make_blocks(history, settings.modes[CHURN] != 0)
-    steps = fit_growth(blocks, capability, settings.modes)
-    if settings.method == "steps":
-        return _Curve(blocks, steps, steps, None)
-    # Imported here: the usual method need not wait for optimistix to load.
-    from jaxalloc.solvers._calibration.whole_curve import fit_whole_curves
-
-    return _Curve(blocks, steps, *fit_whole_curves(history, steps, settings.method == "levels"))
-
-
-def _curve_predictor(curve: _Curve, panel: Panel, cut: int, earlier: list[Trial]) -> Predictor:
-    """The error of the curve by the delta method, since draws at every cut would cost too much."""
-    fit, start, days = curve.fit, panel.followers[cut], panel.horizon * panel.step
-    views = _horizon_views(panel, cut)
-    own, base = np.asarray(fit.prior.is_own), np.asarray(fit.prior.base)
-
-    def per_view(values: np.ndarray) -> np.ndarray:
-        return np.asarray(gain(values, start, views, np.full(len(start), days))) / views
-
-    nudges = 1e-6 * np.eye(4)[..., None] * own * (fit.values - base)
-    slopes = np.stack([per_view(fit.values + nudge) - per_view(fit.values) for nudge in nudges])
-    precision = np.moveaxis(np.asarray(fit.curvature.information), -1, 0) * (own & own.T)
-    covariance = stable_inverse(precision + np.diag(np.ravel(fit.prior.spread) ** -2.0))
-    rate = np.einsum("in,nij,jn->n", slopes / 1e-6, covariance, slopes / 1e-6).clip(0)
-    dispersion = curve.steps.noise.dispersion
-    # With churn, followers both won and lost are noisy, though only their difference shows.
-    turnover = 2 * dispersion * fit.values[CHURN] * start
-    variance = Variance(
-        rate, dispersion, turnover, curve.blocks.is_counted * curve.blocks.unit**2 / 6
-    )
-    errors = np.concatenate([[], *(trial.standard_errors for trial in earlier)])
-    # The posterior widens enough with the horizon, unless the rate wanders about the curve.
-    holds_for = days if curve.has_runs else _FOR_EVER
-    return Predictor(fit.values, variance, np.array([holds_for]), error_quantiles(errors)[None])
-
-
-def _horizon_views(panel: Panel, cut: int) -> Each:
-    """The traffic of a horizon at the latest pace; the panel's median for a creator with none."""
-    recent = slice(max(cut % len(panel.days) + 1 - panel.horizon, 0), cut % len(panel.days) + 1)
-    pace = ratio(panel.traffic[recent].sum(axis=0), panel.elapsed[recent].sum(axis=0))
-    typical = np.median(pace[pace > 0]) if pace.any() else panel.traffic.max() / panel.step
-    return np.where(pace > 0, pace, typical) * panel.horizon * panel.step
-
-
-def _drifts(curves: list[Trial], levels: list[Trial], curve: _Curve) -> bool:
+def _drifts(curves: list[Trial], levels: list[Trial], curve: Curve) -> bool:
     """Whether the level forecast significantly better, or the curve's residuals come in runs.
 
     The first is the test of Diebold and Mariano (1995), on errors scaled to tame the largest.
@@ -189,7 +129,7 @@ def _drifts(curves: list[Trial], levels: list[Trial], curve: _Curve) -> bool:
 
 def _drifting(
     levels: Levels,
-    curve: _Curve | None,
+    curve: Curve | None,
     latest: list[Trial],
     settings: Settings,
     count: int,
@@ -199,8 +139,8 @@ def _drifting(
     panel, cuts = levels.panel, cuts_of(levels.panel)
     earlier = cuts[: len(cuts) - len(latest)]
     trials = [run_trial(panel, cut, levels.fit(cut)) for cut in earlier] + latest
-    fit, followers = levels.fit(len(panel.days) - 1), panel.followers[-1]
-    rates = rate_range(fit, followers, _horizon_views(panel, -1), panel.horizon * panel.step)
+    fit, followers = levels.fit(panel.last), panel.followers[-1]
+    rates = rate_range(fit, followers, panel.horizon_views(panel.last), panel.horizon * panel.step)
     drawn = draw_levels(fit, followers, rates, count, random)
     is_own = np.abs(panel.gain).sum(axis=0) >= _OWN_CHANGES * levels.unit
     lent = "borrowed" if is_own.sum() >= 2 else "undetermined"

@@ -41,6 +41,22 @@ class Panel:
         """The days in a period."""
         return float(self.days[1] - self.days[0])
 
+    @property
+    def last(self) -> int:
+        return len(self.days) - 1
+
+    def recent_views(self, cut: int) -> Float[np.ndarray, " creators"]:
+        """The traffic of a horizon, at the pace of the one that ends with period `cut`."""
+        recent = slice(max(cut + 1 - self.horizon, 0), cut + 1)
+        pace = ratio(self.traffic[recent].sum(axis=0), self.elapsed[recent].sum(axis=0))
+        return pace * self.horizon * self.step
+
+    def horizon_views(self, cut: int) -> Float[np.ndarray, " creators"]:
+        """The same, but the panel's median for a creator with none."""
+        views = self.recent_views(cut)
+        typical = np.median(views[views > 0]) if views.any() else self.traffic.max()
+        return np.where(views > 0, views, typical)
+
 
 def make_panel(history: History) -> Panel:
     """The period is the usual time between rows, and the last one ends with the history."""
