@@ -161,7 +161,7 @@ def _follower_worth(problem: Problem) -> Float[Array, " creators"]:
 
 @jax.jit
 def _value_per_view(problem: Problem) -> Float[Array, " creators"]:
-    rate = growth_rate(problem, problem.followers)
+    rate = each(problem, "lift") * growth_rate(problem, problem.followers)
     return problem.capability * (1 + _follower_worth(problem) * rate)
 
 
@@ -227,10 +227,14 @@ def _draws_of(batch: Problem, draws: slice) -> Problem:
 
 
 def traffic_by_index(problem: Problem, period: Float[Array, ""]) -> Float[Array, " creators"]:
-    """The index rule's plan if churn only shortens a follower's life, cut to the share limits."""
+    """The index rule's plan if churn and the lift only scale the fee, cut to the share limits."""
     lifetime = problem.discount_rate / (problem.discount_rate + each(problem, "churn").mean())
     steady = jnp.maximum(problem.traffic_until(period) / period, 1e-100)
-    limits = dict.fromkeys(("churn", "min_share", "max_share", "min_ratio", "max_ratio", "horizon"))
-    base = unchecked(problem, fee=problem.fee * lifetime, traffic=steady, **limits)
+    limits = dict.fromkeys(
+        ("churn", "min_share", "max_share", "min_ratio", "max_ratio", "horizon", "lift")
+    )
+    base = unchecked(
+        problem, fee=problem.fee * lifetime * each(problem, "lift")[0], traffic=steady, **limits
+    )
     floor, cap = (steady * period * share for share in share_limits(problem))
     return plan(base, period, "index", throw=False).traffic.clip(floor, cap)

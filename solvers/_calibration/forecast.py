@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 import polars as pl
 from jaxtyping import Float
@@ -13,7 +14,7 @@ from jaxalloc._display import Tabular
 from jaxalloc._errors import InputError
 from jaxalloc._io.files.record import CalibrationRecord, Draws, ForecastErrors
 from jaxalloc._io.history.options import check_amount
-from jaxalloc._problem import Problem, each
+from jaxalloc._problem import Problem, effective_traffic
 from jaxalloc.solvers._calibration.step import PARAMETERS, gain, parameter_rows
 
 Each = Float[np.ndarray, " creators"]
@@ -117,7 +118,9 @@ def forecast(
     check_amount("days", days)
     if problem.growth is not None:
         raise InputError("A calibration's ranges are for Bass growth. Drop your own growth law.")
-    traffic = _checked_views(views, problem) / np.asarray(each(problem, "count"))
+    total = float(problem.traffic_until(days)) or 1.0
+    shares = jnp.asarray(_checked_views(views, problem) / total)
+    traffic = np.asarray(effective_traffic(problem, total, shares))
     start, values = np.asarray(problem.followers), parameter_rows(problem)
     won = np.asarray(gain(values, start, traffic, np.full(problem.size, float(days))))
     errors, column = record.forecast_errors, record.draws.columns(problem.labels)

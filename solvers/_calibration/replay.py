@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxalloc._problem import Problem, each, last_time
+from jaxalloc._problem import Problem, each, effective_traffic, last_time
 from jaxalloc.solvers._calibration.step import CONVERSION, PARAMETERS, gain
 
 # Gains are differences on one mesh, so a large panel can do with a coarse one.
@@ -38,7 +38,8 @@ def followers_won(
     """By each member of a type, from the whole type's traffic at a steady rate."""
     values = jnp.stack([each(problem, field) for field in PARAMETERS])
     values = values.at[CONVERSION].multiply(problem.capability)
-    return gain(values, followers, traffic / each(problem, "count"), days)
+    total = jnp.maximum(traffic.sum(), 1e-300)
+    return gain(values, followers, effective_traffic(problem, total, traffic / total), days)
 
 
 @jax.jit

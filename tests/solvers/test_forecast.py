@@ -263,6 +263,19 @@ def test_gains_over_usual_traffic_count_what_plans_delivered(few):
     assert chances[value.argmax()] > 0.8 and chances[value.argmin()] < 0.5
 
 
+def test_a_lift_scales_what_moved_views_win(few):
+    usual = np.asarray(few.problem.usual_traffic)
+    traffic = threshold_plan(rates(few), usual / 2, 2 * usual, usual.sum())
+    problem = few.problem.replace(min_ratio=0.5, max_ratio=2, churn=3e-4, lift=0.25)
+    effective = usual + (traffic - usual) / 4
+    expected, anyway = (integrated(problem, x, 7)[0] for x in (effective, usual))
+    found = forecast(problem, few._record, 7 * traffic, 7).followers.sum()
+    assert found - anyway == pytest.approx(expected - anyway, rel=1e-5)
+    ahead = outlook(problem, replace(few._record, decision_backtest=None), 7, Steady(traffic, 1e7))
+    assert ahead.extra_followers.value == pytest.approx(expected - anyway, rel=1e-5)
+    assert "expect less" in ahead.note
+
+
 def test_skewed_draws_do_not_leave_the_npv_at_an_end(few):
     logs = few._record.draws.log_ratios()
     lifted = few._record.draws.of(few.problem.names, logs | {"fee": logs["fee"] + 2})
