@@ -2,12 +2,16 @@
 
 from typing import TYPE_CHECKING
 
-from jaxalloc._lazy import exports
+from jaxalloc._lazy import export
 
 if TYPE_CHECKING:
+    from . import plots as plots
+    from . import solvers as solvers
+    from . import validation as validation
     from ._control import ControlProblem as ControlProblem
     from ._errors import InputError as InputError
     from ._growth import Creator as Creator
+    from ._interface import AbstractProblem as AbstractProblem
     from ._io.files.policy_file import load_policy as load_policy
     from ._io.files.policy_file import save_policy as save_policy
     from ._io.files.problem_file import load_problem as load_problem
@@ -23,40 +27,16 @@ if TYPE_CHECKING:
     from ._policies.splits import EvenSplit as EvenSplit
     from ._policies.splits import Myopic as Myopic
     from ._policies.splits import Proportional as Proportional
+    from ._policies.splits import UsualTraffic as UsualTraffic
     from ._problem import Problem as Problem
-    from ._simulate import Trajectory as Trajectory
     from ._simulate import simulate as simulate
     from ._solution import Phase as Phase
     from ._solution import Solution as Solution
     from ._status import SolverError as SolverError
     from ._status import Status as Status
+    from ._trajectory import ControlTrajectory as ControlTrajectory
+    from ._trajectory import Trajectory as Trajectory
 
-_HOMES = {
-    "ControlProblem": "._control",
-    "NeuralPolicy": "._policies.neural",
-    "save_policy": "._io.files.policy_file",
-    "load_policy": "._io.files.policy_file",
-    "Policy": "._policies.base",
-    "Myopic": "._policies.splits",
-    "EvenSplit": "._policies.splits",
-    "Proportional": "._policies.splits",
-    "FollowerBase": "._policies.scores",
-    "FollowerGrowth": "._policies.scores",
-    "MeasuredGrowth": "._policies.measured",
-    "SolverError": "._status",
-    "Phase": "._solution",
-    "Creator": "._growth",
-    "InputError": "._errors",
-    "Problem": "._problem",
-    "Schedule": "._policies.schedule",
-    "Solution": "._solution",
-    "Status": "._status",
-    "Trajectory": "._simulate",
-    "simulate": "._simulate",
-    "load_problem": "._io.files.problem_file",
-    "Reading": "._io.history.reading",
-    "read_history": "._io.history.reading",
-    "save_problem": "._io.files.problem_writer",
-}
-__all__ = sorted(_HOMES)
-__getattr__, __dir__ = exports(__name__, _HOMES)
+    __version__: str
+
+export(globals())

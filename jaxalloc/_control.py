@@ -1,23 +1,31 @@
 """A control problem with the user's own dynamics."""
 
-import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Float
 
+from jaxalloc._checks import (
+    Condition,
+    as_function,
+    as_numbers,
+    is_traced,
+    require,
+    require_float64,
+    sum_conditions,
+)
 from jaxalloc._errors import FieldError
-from jaxalloc._problem import CUT_OFF, Numbers
-from jaxalloc._problem_checks import as_numbers, is_traced, require_float64
+from jaxalloc._interface import CUT_OFF, AbstractProblem
+from jaxalloc._problem import Numbers
+from jaxalloc._status import Status
+from jaxalloc._trajectory import ControlTrajectory
 
-_SUM_SLACK = 1e-12
 
-
-class ControlProblem(eqx.Module):
+class ControlProblem(AbstractProblem):
     """Maximise ∫ e^(−δt) reward dt + e^(−δT) terminal_reward, over shares that sum to 1.
 
     A pytree, like `Problem`. Put the numbers that you will vary or differentiate in `parameters`:
@@ -71,9 +79,9 @@ class ControlProblem(eqx.Module):
         if horizon is None and terminal_reward is not None:
             raise FieldError("terminal_reward", "needs a horizon. Give one, or leave it out.")
         self.controls = int(controls)
-        self.dynamics = _function("dynamics", dynamics)
-        self.reward = None if reward is None else _function("reward", reward)
-        self.terminal_reward = terminal_reward and _function("terminal_reward", terminal_reward)
+        self.dynamics = as_function("dynamics", dynamics)  # type: ignore[assignment]
+        self.reward = as_function("reward", reward)
+        self.terminal_reward = as_function("terminal_reward", terminal_reward)
         state = as_numbers("initial_state", initial_state)
         if state.ndim > 1 or not state.size:
             raise FieldError("initial_state", f"has shape {state.shape}; give a flat list.")
@@ -84,18 +92,44 @@ class ControlProblem(eqx.Module):
             "min_share": _shaped("min_share", min_share, (self.controls,)),
             "max_share": _shaped("max_share", max_share, (self.controls,)),
         }
-        for field, passed, cause in _verdicts(**values):
-            if not is_traced(passed) and not passed:
-                raise FieldError(field, f"is {np.asarray(values[field]).tolist()}; {cause}.")
+        require(_conditions(values), values)
         for field, value in values.items():
             setattr(self, field, jax.device_put(value))
         self.parameters = jax.tree.map(_parameter, parameters)
         _check_shapes(self)
 
-    def replace(self, **changes: Any) -> "ControlProblem":
-        """A checked copy with some arguments changed."""
-        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-        return ControlProblem(**(fields | changes))
+    def _conditions(self) -> Iterator[Condition]:
+        return _conditions(vars(self))
+
+    def _extensions(self) -> list[str]:
+        return ["general dynamics"]
+
+    def _limits(self) -> tuple[Array, Array]:
+        return self.min_share, self.max_share
+
+    def _end(self, span: float = CUT_OFF) -> Array:
+        return span / self.discount_rate if self.horizon is None else self.horizon
+
+    @property
+    def _grading(self) -> int:
+        return 3 if self.horizon is None else 1
+
+    # The integrated state is the user's, and then the discounted reward.
+
+    def _start(self) -> tuple[Array, Array]:
+        return jnp.append(self.initial_state, 0.0), jnp.append(1e-3 * state_size(self), 1e-6)
+
+    def _observe(self, integrated: Array) -> Array:
+        return integrated[:-1]
+
+    def _field(self, time: Array, integrated: Array, controls: Array) -> Array:
+        motion, reward = rates(self, time, integrated[:-1], controls)
+        return jnp.append(motion, reward * jnp.exp(-self.discount_rate * time))
+
+    def _trajectory(self, times: Array, integrated: Array, controls: Array, status: Status) -> Any:
+        npv = integrated[0, -1] + closing_reward(self, self._end(), integrated[0, :-1], controls[0])
+        status = Status.where(jnp.isfinite(npv), status, Status.integration_failed)
+        return ControlTrajectory(times, integrated[1:, :-1], controls[1:], npv, status)
 
 
 def rates(problem: ControlProblem, time: Array, state: Array, shares: Array) -> tuple[Array, Array]:
@@ -103,11 +137,6 @@ def rates(problem: ControlProblem, time: Array, state: Array, shares: Array) -> 
     arguments = (time, state, shares, problem.parameters)
     reward = 0.0 if problem.reward is None else problem.reward(*arguments)
     return jnp.asarray(problem.dynamics(*arguments), float), jnp.asarray(reward, float)
-
-
-def end_time(problem: ControlProblem, span: float = CUT_OFF) -> Float[Array, ""]:
-    """The horizon, or `span`/δ where there is none."""
-    return span / problem.discount_rate if problem.horizon is None else problem.horizon
 
 
 def closing_reward(problem: ControlProblem, end: Array, state: Array, shares: Array) -> Array:
@@ -126,28 +155,20 @@ def state_size(problem: ControlProblem) -> Float[Array, " states"]:
     return jnp.where(size > 0, size, jnp.where(size.max() > 0, size.max(), 1.0))
 
 
-def is_valid_control(problem: ControlProblem) -> Bool[Array, ""]:
-    """The checks on values, as an array that can be traced."""
-    limits = (problem.min_share, problem.max_share)
-    verdicts = _verdicts(problem.initial_state, problem.horizon, problem.discount_rate, *limits)
-    return jnp.array([passed for _, passed, _ in verdicts]).all()
-
-
-def _verdicts(
-    initial_state: Any, horizon: Any, discount_rate: Any, min_share: Any, max_share: Any
-) -> list[tuple[str, Any, str]]:
-    sane_rate = (discount_rate >= 0) & (discount_rate < np.inf)
-    return [
-        ("initial_state", (abs(initial_state) < np.inf).all(), "give finite numbers"),
-        ("horizon", horizon is None or horizon > 0, "it must be above zero"),
-        ("discount_rate", sane_rate, "it must be finite, and zero or more"),
-        ("discount_rate", horizon is not None or discount_rate > 0, "raise it, or give a horizon"),
-        ("min_share", (min_share >= 0).all(), "it must be zero or more"),
-        ("max_share", (max_share <= 1).all(), "it must be 1 or less"),
-        ("min_share", (min_share <= max_share).all(), "it must not be above max_share"),
-        ("min_share", min_share.sum() <= 1 + _SUM_SLACK, "lower the floors to a sum of 1 or less"),
-        ("max_share", max_share.sum() >= 1 - _SUM_SLACK, "raise the caps to a sum of 1 or more"),
-    ]
+def _conditions(values: Mapping[str, Any]) -> Iterator[Condition]:
+    floor, cap, rate, horizon = (
+        values[key] for key in ("min_share", "max_share", "discount_rate", "horizon")
+    )
+    yield "initial_state", abs(values["initial_state"]) < np.inf, "give finite numbers"
+    yield "discount_rate", (rate >= 0) & (rate < np.inf), "it must be finite, and zero or more"
+    if horizon is None:
+        yield "discount_rate", rate > 0, "raise it, or give a horizon"
+    else:
+        yield "horizon", horizon > 0, "it must be above zero"
+    yield "min_share", floor >= 0, "it must be zero or more"
+    yield "max_share", cap <= 1, "it must be 1 or less"
+    yield "min_share", floor <= cap, "it must not be above max_share"
+    yield from sum_conditions(floor.sum(), cap.sum(), "min_share", "max_share")
 
 
 def _shaped(field: str, given: Any, shape: tuple[int, ...]) -> Any:
@@ -156,13 +177,6 @@ def _shaped(field: str, given: Any, shape: tuple[int, ...]) -> Any:
         wanted = f"one number, or {shape[0]}" if shape else "one number"
         raise FieldError(field, f"has shape {value.shape}; give {wanted}.")
     return value + np.zeros(shape)
-
-
-def _function(field: str, function: Any) -> Any:
-    if not callable(function):
-        raise FieldError(field, f"is {function!r:.60}; it must be a function.")
-    # A bare function is a leaf that `jax.jit` refuses.
-    return jax.tree_util.Partial(function) if jax.tree_util.all_leaves([function]) else function
 
 
 def _parameter(leaf: Any) -> Array:

@@ -2,14 +2,13 @@
 
 import abc
 import html
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import ArrayLike
 
-from jaxalloc._problem import Problem
-from jaxalloc._problem_checks import is_traced
+from jaxalloc._checks import is_traced
 
 if TYPE_CHECKING:
     import polars as pl
@@ -46,7 +45,7 @@ class Tabular(eqx.Module):
         return f"<p><b>{html.escape(self._headline())}</b></p>{self.to_frame()._repr_html_()}"
 
 
-def creator_frame(problem: Problem, **columns: ArrayLike | None) -> "pl.DataFrame":
+def creator_frame(problem: Any, **columns: ArrayLike | None) -> "pl.DataFrame":
     """Names beside per-creator columns. Infinity, and a column that is `None`, become null."""
     import polars as pl
 

@@ -1,4 +1,4 @@
-"""Followers and revenue along intervals of constant traffic."""
+"""Followers and revenue along intervals of constant traffic, where Bass's law has a closed flow."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -8,15 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxalloc._growth import bass, creators
+from jaxalloc._growth import bass, bass_discriminant, bass_gain, riccati_gain, riccati_terms
 from jaxalloc._numerics import discounted_length
-from jaxalloc._problem import Problem, each, effective_traffic, last_time, usual_shares
+from jaxalloc._problem import Problem, creators, each, effective_traffic, last_time, usual_shares
 
 PerInterval = Float[Array, "intervals creators"]
 
 # The four-point Lobatto rule on [0, 1], exact to degree 5.
 POINTS = np.array([0.0, (1 - 5**-0.5) / 2, (1 + 5**-0.5) / 2, 1.0])
 WEIGHTS = np.array([1.0, 5.0, 5.0, 1.0]) / 12
+HALVES = np.array([0.0, 0.5])
+# Cuts that resolve growth however fast it settles after a change of shares.
+FINE = np.concatenate([[0], 3.0 ** np.arange(-12, -1), np.arange(2, 9) / 9])
 
 
 def flow(
@@ -44,13 +47,12 @@ def flow(
 def interval_flow(problem: Problem, followers: Array, length: Array, rates: Array) -> list[Array]:
     """`flow` for one interval. With many creators, four arrays run far faster than one stack."""
     if problem.growth is None:
-        square, terms = _bass_terms(problem, length, rates)
-        filled = followers / problem.capacity
-        later = [_mobius(filled, _reach(square, point), *terms) for point in POINTS[1:]]
-        return [followers, *(point * problem.capacity for point in later)]
+        amounts = _amounts(problem, length, rates)
+        terms = (_terms(problem, amounts, point) for point in POINTS[1:])
+        return [followers, *(_moved(problem, followers, amounts, one) for one in terms)]
 
     def substep(now: Array, fraction: Array) -> tuple[Array, Array]:
-        return _riccati_step(problem, now, rates, fraction * length), now
+        return _parabola_step(problem, now, rates, fraction * length), now
 
     end, starts = jax.lax.scan(substep, followers, jnp.repeat(np.diff(POINTS) / 2, 2))
     return [*starts[::2], end]
@@ -111,6 +113,11 @@ def run_in_intervals(
     return earned.sum(), followers
 
 
+def subdivided(nodes: Float[Array, " nodes"], fractions: np.ndarray) -> Float[Array, " finer"]:
+    """A mesh with every interval cut at some fractions of its length, which begin with 0."""
+    return jnp.append((nodes[:-1, None] + jnp.diff(nodes)[:, None] * fractions).ravel(), nodes[-1])
+
+
 def graded_times(problem: Problem, end: Array, intervals: int) -> Float[Array, " nodes"]:
     """Times from 0 to `end` that lengthen geometrically, with every change of traffic."""
     times = end * jnp.expm1(8 * jnp.linspace(0, 1, intervals + 1)) / jnp.expm1(8)
@@ -151,57 +158,46 @@ def growth_terms(problem: Problem, followers: Array) -> tuple[Array, Array, Arra
 def _bass_flow(
     problem: Problem, lengths: Array, rates: PerInterval, added: PerInterval | None
 ) -> Array:
-    """Exact, with or without churn: a Riccati equation moves S/m by a Möbius map.
+    """The roots and exponentials of all intervals come first, so little is left in the loop."""
+    amounts = _amounts(problem, lengths[:, None], rates)
+    terms = _terms(problem, amounts, POINTS[1:, None, None])
 
-    The maps of all intervals are computed at once, so only a few products are left in the loop.
-    """
-    square, terms = _bass_terms(problem, lengths[:, None], rates)
+    def advance(followers: Array, interval: tuple[Any, ...]) -> tuple[Array, Array]:
+        amounts, terms, extra = interval
+        followers = followers if extra is None else followers + extra
+        return _moved(problem, followers, amounts, terms), followers
 
-    def advance(filled: Array, interval: tuple[Any, ...]) -> tuple[Array, Array]:
-        *terms, extra = interval
-        filled = filled if extra is None else filled + extra / problem.capacity
-        return _mobius(filled, *terms), filled
+    whole = tuple(term[-1] for term in jnp.broadcast_arrays(*terms))
+    _, starts = jax.lax.scan(advance, problem.followers, (amounts, whole, added))
+    return jnp.concatenate([starts[None], _moved(problem, starts, amounts, terms)])
 
-    reach = _reach(square, POINTS[1:, None, None])
-    _, starts = jax.lax.scan(
-        advance, problem.followers / problem.capacity, (reach[-1], *terms, added)
+
+def _amounts(problem: Problem, length: Array, rates: Array) -> tuple[Array, Array | None]:
+    """An interval's exposure, and what churn takes in it."""
+    return length * rates, None if problem.churn is None else length * problem.churn
+
+
+def _terms(problem: Problem, amounts: tuple[Any, Any], fraction: Any) -> tuple[Array, ...]:
+    exposure, lost = amounts
+    discriminant = bass_discriminant(exposure, creators(problem), 0.0 if lost is None else lost)
+    # A short cap keeps the costate of a creator who cannot start from overflowing.
+    return riccati_terms(discriminant, fraction, longest=32.0)
+
+
+def _moved(problem: Problem, followers: Array, amounts: tuple[Any, Any], terms: tuple) -> Array:
+    exposure, lost = amounts
+    after = followers + bass_gain(
+        followers, exposure, creators(problem), 0.0 if lost is None else lost, terms
     )
-    return jnp.concatenate([starts[None], _mobius(starts, reach, *terms)]) * problem.capacity
+    # Only rounding leads outside.
+    return jnp.where(after < 0, 0.0, jnp.where(after > problem.capacity, problem.capacity, after))
 
 
-def _bass_terms(problem: Problem, length: Array, rates: Array) -> tuple[Array, tuple[Array, ...]]:
-    """The Riccati equation's discriminant over an interval, and the coefficients of its map."""
-    creator = creators(problem)
-    exposure = length * rates / creator.capacity
-    direct = exposure * (creator.conversion * creator.capability)
-    lost = length * each(problem, "churn")
-    net = direct + exposure * creator.word_of_mouth - lost
-    return net**2 + 4 * direct * lost, (net, direct, lost)
-
-
-def _mobius(filled: Array, reach: Array, net: Array, direct: Array, lost: Array) -> Array:
-    won = filled * (1 + reach * net) + (1 - filled) * 2 * reach * direct
-    left = filled * 2 * reach * lost + (1 - filled) * (1 - reach * net)
-    return won / (won + left)
-
-
-def _riccati_step(problem: Problem, followers: Array, rates: Array, length: Array) -> Array:
+def _parabola_step(problem: Problem, followers: Array, rates: Array, length: Array) -> Array:
     """Follow the law's local parabola exactly: of third order, and stable at any length."""
     rate, slope, bend = (length * rates * term for term in growth_terms(problem, followers))
     lost = length * each(problem, "churn")
     rate, slope = rate - lost * followers, slope - lost
-    reach = _reach(slope**2 - 2 * rate * bend, np.ones(()))
-    # A convex parabola runs off to infinity; the limits only tame a step that is far too long.
-    gain = 2 * rate * reach / jnp.maximum(1 - slope * reach, 0.1)
-    return jnp.maximum(followers + jnp.minimum(gain, problem.capacity / 4), 0.0)
-
-
-def _reach(square: Array, fraction: np.ndarray) -> Array:
-    """tanh(ωθ/2)/ω for ω² = `square` and θ = `fraction`, smooth through ω = 0."""
-    small = square < 1e-3
-    root = jnp.sqrt(jnp.where(small, 1.0, square))
-    # Stopping short of 1 keeps a creator who cannot start from 0/0.
-    decay = jnp.exp(-root * fraction) + 1e-14
-    near = jnp.maximum(square, -2.0) * fraction**2 / 4
-    series = fraction / 2 * (1 - near * (1 / 3 - near * 2 / 15))
-    return jnp.where(small, series, (1 - decay) / ((1 + decay) * root))
+    terms = riccati_terms(slope**2 - 2 * rate * bend, longest=32.0)
+    gain = jnp.minimum(riccati_gain(rate, slope, bend / 2, terms), problem.capacity / 4)
+    return jnp.maximum(followers + gain, 0.0)

@@ -9,20 +9,8 @@ import jax.numpy as jnp
 import optimistix
 from jaxtyping import Array, Bool, Float
 
-from jaxalloc._errors import InputError
-from jaxalloc._problem_checks import as_numbers, is_traced
-
 _INSET = 1e-11  # of an interval: its ends are read from inside, clear of the jumps
-
-
-def checked_times(given: Any) -> Array | None:
-    """The times at which a path is asked for, as a flat array."""
-    if given is None:
-        return None
-    times = as_numbers("times", given).reshape(-1)
-    if not is_traced(times) and not ((times >= 0) & (times < jnp.inf)).all():
-        raise InputError("times must be finite and zero or more.")
-    return times
+_SHORTEST_STEP = 3e-3  # of the solution's own time scale
 
 
 def integrate(
@@ -33,13 +21,15 @@ def integrate(
     rtol: float | Array,
     atol: float | Array,
     adjoint: Any = None,
+    integrator: Any = None,
     max_steps: int = 2**17,
 ) -> tuple[Float[Array, "nodes states"], Bool[Array, ""]]:
     """The solution of y' = field(t, y) at each of the sorted nodes, and whether all went well.
 
     Every interval runs on its own clock from 0 to 1. A node's time is then an ordinary
     parameter, with a derivative, and nodes may coincide; `jump_ts` would give neither.
-    `max_steps` counts anew in each interval.
+    `max_steps` counts anew in each interval. The `integrator` is any diffrax solver, Tsit5 by
+    default; one of low order is held to no more than it can reach.
     """
 
     def scaled(clock: Any, state: Array, interval: tuple[Array, Array]) -> Array:
@@ -49,23 +39,30 @@ def integrate(
         time = time - jax.lax.stop_gradient(jnp.maximum(time - last, 0))
         return (end - begin) * field(time, state)
 
-    def advance(state: Array, interval: tuple[Array, Array]) -> tuple[Array, Any]:
+    term, solver = diffrax.ODETerm(scaled), integrator or diffrax.Tsit5()
+    if not isinstance(solver, diffrax.AbstractAdaptiveSolver):
+        solver = diffrax.HalfSolver(solver)
+    loosening = jnp.maximum(_SHORTEST_STEP ** max(solver.order(term) or 1, 2) / rtol, 1.0)
+    controller = diffrax.PIDController(rtol * loosening, atol * loosening, norm=optimistix.max_norm)
+
+    def advance(carry: tuple[Array, Array], interval: tuple[Array, Array]) -> tuple[tuple, Array]:
+        state, fine = carry
         solved = diffrax.diffeqsolve(
-            diffrax.ODETerm(scaled),
-            diffrax.Tsit5(),
+            term,
+            solver,
             t0=0.0,
             t1=1.0,
             dt0=1.0,
             y0=state,
-            args=interval,
-            stepsize_controller=diffrax.PIDController(rtol, atol, norm=optimistix.max_norm),
+            # After a failure nothing is left to integrate, and trying could use up every step.
+            args=(interval[0], jnp.where(fine, interval[1], interval[0])),
+            stepsize_controller=controller,
             adjoint=adjoint or diffrax.RecursiveCheckpointAdjoint(checkpoints=32),
             max_steps=max_steps,
             throw=False,
         )
-        fine = (solved.result == diffrax.RESULTS.successful) & jnp.isfinite(solved.ys).all()
-        # After a failure, carry on from a finite state: later intervals then end quickly.
-        return jnp.where(fine, solved.ys[0], state), (solved.ys[0], fine)
+        fine &= (solved.result == diffrax.RESULTS.successful) & jnp.isfinite(solved.ys).all()
+        return (jnp.where(fine, solved.ys[0], state), fine), jnp.where(fine, solved.ys[0], jnp.nan)
 
-    _, (states, fine) = jax.lax.scan(advance, start, (nodes[:-1], nodes[1:]))
-    return jnp.concatenate([start[None], states]), fine.all()
+    (_, fine), states = jax.lax.scan(advance, (start, jnp.array(True)), (nodes[:-1], nodes[1:]))
+    return jnp.concatenate([start[None], states]), fine

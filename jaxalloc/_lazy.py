@@ -1,21 +1,34 @@
-"""Import a package's public names on first use."""
+"""Import a package's public names on first use.
 
-from collections.abc import Callable, Mapping
+`--help` then loads no JAX, and an exact solve loads neither diffrax nor optax.
+"""
+
+import ast
 from importlib import import_module
 from typing import Any
 
 
-def exports(
-    package: str, homes: Mapping[str, str]
-) -> tuple[Callable[[str], Any], Callable[[], list[str]]]:
-    """A package's `__getattr__` and `__dir__`, given the module that defines each name.
-
-    `--help` then loads no JAX, and an exact solve loads neither diffrax nor optax.
-    """
+def export(scope: dict[str, Any]) -> None:
+    """Give a package's globals the names that its `__init__.py` imports for type checkers."""
+    package = scope["__name__"]
+    homes = {
+        alias.name: node.module
+        for node in ast.walk(ast.parse(scope["__loader__"].get_source(package)))
+        if isinstance(node, ast.ImportFrom) and node.level
+        for alias in node.names
+    }
 
     def fetch(name: str) -> Any:
+        if (package, name) == ("jaxalloc", "__version__"):
+            return import_module("importlib.metadata").version("jaxalloc")
         if name not in homes:
             raise AttributeError(f"module {package!r} has no attribute {name!r}")
-        return getattr(import_module(homes[name], package), name)
+        try:
+            module = import_module(f".{homes[name] or name}", package)
+        except AttributeError as error:
+            # Python would take this for a missing name, and hide its cause.
+            raise ImportError(f"{package}.{name} cannot be imported: {error}") from error
+        return getattr(module, name) if homes[name] else module
 
-    return fetch, lambda: sorted(homes)
+    public = sorted(name for name, home in homes.items() if home)
+    scope |= {"__getattr__": fetch, "__dir__": lambda: sorted(homes), "__all__": public}

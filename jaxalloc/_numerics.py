@@ -5,17 +5,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
-
-
-def tangent(value: Array) -> Array:
-    """Zero, with the derivative of `value`."""
-    return value - jax.lax.stop_gradient(value)
-
-
-def at_least(value: Array, least: ArrayLike) -> Array:
-    """The maximum of the two, with the derivative of `value` even where it is the smaller."""
-    return jax.lax.stop_gradient(jnp.maximum(value, least)) + tangent(value)
+from jaxtyping import Array, Bool, Float
 
 
 def safe_sqrt(value: Array) -> Array:

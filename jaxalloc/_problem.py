@@ -2,7 +2,7 @@
 
 import copy
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -11,13 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxalloc._checks import Condition, require_float64
+from jaxalloc._growth import Creator, appeal, bass
+from jaxalloc._interface import CUT_OFF, AbstractProblem
 from jaxalloc._limits import LIMITS, NEUTRAL, member_limits
-from jaxalloc._problem_checks import checked_fields
+from jaxalloc._problem_checks import checked_fields, conditions
+from jaxalloc._status import Status
+from jaxalloc._trajectory import Trajectory
 
 Numbers = ArrayLike | Sequence[Any]
-
-# Where an infinite horizon is cut, in units of 1/δ; the discount there is about 1e-14.
-CUT_OFF = 32.0
 
 PER_CREATOR = (
     "capability",
@@ -35,7 +37,7 @@ PER_CREATOR = (
 )
 
 
-class Problem(eqx.Module):
+class Problem(AbstractProblem):
     """A platform's creators, its traffic, and what both earn.
 
     A pytree of float64 arrays that passes through `jit`, `vmap` and `grad`. Concrete values are
@@ -135,11 +137,6 @@ class Problem(eqx.Module):
         """The names, or "creator 1", "creator 2" and so on where there are none."""
         return self.names or tuple(f"creator {number + 1}" for number in range(self.size))
 
-    def replace(self, **changes: Any) -> "Problem":
-        """A checked copy with some arguments changed."""
-        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-        return Problem(**(fields | changes))
-
     def traffic_at(self, time: ArrayLike) -> Float[Array, "..."]:
         """A(t), the platform's traffic per unit of time."""
         if self.traffic.ndim == 0:
@@ -157,11 +154,109 @@ class Problem(eqx.Module):
         spent = jax.vmap(lambda end: rates @ jnp.clip(end - starts, 0, lengths))
         return spent(time.ravel()).reshape(time.shape)
 
+    def _conditions(self) -> Iterable[Condition]:
+        return conditions(vars(self), self.size)
+
+    def _for_jit(self) -> "Problem":
+        return anonymous(self)
+
+    def _extensions(self) -> list[str]:
+        return extensions(self)
+
+    def _limits(self) -> tuple[Array, Array]:
+        return share_limits(self)
+
+    def _end(self, span: float = CUT_OFF) -> Array:
+        return last_time(self, span)
+
+    def _jumps(self) -> Array:
+        return self.traffic[1:, 0] if self.traffic.ndim else jnp.zeros(0)
+
+    # The integrated state is each entry's progress, then its exposure, then the two revenues.
+    # Under Bass's law without churn, progress is the logarithm of how far the room to grow has
+    # shrunk, which is never stiff. Otherwise it is the gain as a fraction of capacity.
+
+    def _stiffness(self) -> Array | None:
+        if self.growth is None and self.churn is None:
+            return None
+        grid = jnp.linspace(0, 1, 17)[:, None] * self.capacity
+        falls = -jnp.diff(jax.vmap(lambda row: growth_rate(self, row))(grid), axis=0) / grid[1]
+        most = effective_traffic(self, peak_traffic(self), share_limits(self)[1])
+        return jnp.nanmax(most * falls + each(self, "churn"))
+
+    def _start(self) -> tuple[Array, Array]:
+        # Followers can grow exponentially from almost none, so their error is almost all relative.
+        scales = jnp.full(2 * self.size + 2, 1e-2).at[: self.size].set(1e-9)
+        return jnp.zeros_like(scales), scales
+
+    def _units(self) -> tuple[Array, Array]:
+        """The exposure and the revenue that are of order 1, so that tolerances know no units."""
+        volume = peak_traffic(self) * jnp.minimum(1 / self.discount_rate, last_time(self))
+        return jax.lax.stop_gradient((volume, volume * self.capability.max()))
+
+    def _observe(self, integrated: Array) -> Array:
+        # The clips only tame trial steps.
+        progress = integrated[: self.size]
+        if self.growth is None and self.churn is None:
+            filled = -jnp.expm1(-jnp.maximum(progress, -1.0))
+            return self.followers + (self.capacity - self.followers) * filled
+        return self.followers + self.capacity * jnp.clip(progress, -2.0, 2.0)
+
+    def _field(self, time: Array, integrated: Array, controls: Array) -> Array:
+        followers, (volume, money) = self._observe(integrated), self._units()
+        received = effective_traffic(self, self.traffic_at(time), controls)
+        if self.growth is None and self.churn is None:
+            growth = received * appeal(followers, creators(self))
+        else:
+            growth = received * growth_rate(self, followers) - each(self, "churn") * followers
+        traffic = self.traffic_at(time) * controls
+        weight = jnp.exp(-self.discount_rate * time) * (time <= last_time(self)) / money
+        earned = weight * revenue_rates(self, followers, traffic)
+        return jnp.concatenate([growth / self.capacity, traffic / volume, earned])
+
+    def _trajectory(self, times: Array, integrated: Array, controls: Array, status: Status) -> Any:
+        rate, end, (volume, money) = self.discount_rate, last_time(self), self._units()
+        followers = jax.vmap(self._observe)(integrated)
+        traffic = self.traffic_at(jnp.append(end, times))[:, None] * controls
+        tail = jnp.exp(-rate * end) / rate
+        if self.horizon is not None:
+            tail = jnp.maximum(tail - jnp.exp(-rate * self.horizon) / rate, 0)
+        revenue = money * integrated[0, -2:] + tail * revenue_rates(self, followers[0], traffic[0])
+        full = revenue_rates(self, self.capacity, jnp.zeros(self.size))[1]
+        bound = tail * (peak_traffic(self) * self.capability.max() + full)
+        exposure = volume * integrated[1:, self.size : -2]
+        return Trajectory(
+            times, followers[1:], traffic[1:], exposure, revenue[0], revenue[1], bound, status
+        )
+
 
 def each(problem: Problem, field: str) -> Float[Array, " creators"]:
     """A per-creator field as one value each, with the neutral value where it is `None`."""
     value = getattr(problem, field)
     return jnp.broadcast_to(NEUTRAL[field] if value is None else value, (problem.size,))
+
+
+def creators(problem: Problem) -> Creator:
+    """All creators' parameters, one value each."""
+    fields = ("capability", "capacity", "conversion", "word_of_mouth")
+    return Creator(*(each(problem, field) for field in fields))
+
+
+def growth_rate(
+    problem: Problem, followers: Float[Array, " creators"]
+) -> Float[Array, " creators"]:
+    """F(S): the followers that each creator wins per unit of traffic."""
+    if problem.growth is None:
+        return bass(followers, creators(problem))
+    return jax.vmap(problem.growth)(followers, creators(problem))
+
+
+def revenue_rates(
+    problem: Problem, followers: Float[Array, " creators"], traffic: Float[Array, " creators"]
+) -> Float[Array, " 2"]:
+    """Advertising revenue Σ ρA and follower revenue Σ ρrS, per unit of time."""
+    paying = each(problem, "count") * followers
+    return jnp.stack([problem.capability @ traffic, problem.fee * (problem.capability @ paying)])
 
 
 def limits_per_member(problem: Problem) -> tuple[Array, Array]:
@@ -228,7 +323,7 @@ def last_time(problem: Problem, span: float = CUT_OFF) -> Float[Array, ""]:
     return cut_off if problem.horizon is None else jnp.minimum(cut_off, problem.horizon)
 
 
-def departures(problem: Problem) -> list[str]:
+def extensions(problem: Problem) -> list[str]:
     """What takes a problem outside the base model, in words; empty for a base problem."""
     present = {
         "churn": problem.churn is not None,
@@ -251,6 +346,7 @@ def unchecked(problem: Problem, **changes: Any) -> Problem:
 
 def anonymous(problem: Problem) -> Problem:
     """The problem without its names, which are static and would make `jit` compile again."""
+    require_float64()
     return unchecked(problem, names=None)
 
 

@@ -3,16 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxalloc._growth import growth_rate
-from jaxalloc._problem import Problem, each
-
-
-def revenue_rates(
-    problem: Problem, followers: Float[Array, " creators"], traffic: Float[Array, " creators"]
-) -> Float[Array, " 2"]:
-    """Advertising revenue Σ ρA and follower revenue Σ ρrS, per unit of time."""
-    paying = each(problem, "count") * followers
-    return jnp.stack([problem.capability @ traffic, problem.fee * (problem.capability @ paying)])
+from jaxalloc._problem import Problem, each, growth_rate
 
 
 def marginal_value(

@@ -1,96 +1,58 @@
 """Run a policy on a problem."""
 
-from typing import TYPE_CHECKING, Any, overload
+from functools import partial
+from typing import Any, TypedDict, Unpack, overload
 
+import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
+from jaxalloc._checks import as_numbers, is_traced
 from jaxalloc._control import ControlProblem
-from jaxalloc._control_simulate import ControlTrajectory, simulate_control
-from jaxalloc._display import Tabular
+from jaxalloc._derivatives import held
 from jaxalloc._errors import InputError
-from jaxalloc._growth import appeal, creators, growth_rate
-from jaxalloc._integrate import checked_times, integrate
+from jaxalloc._integrate import integrate
+from jaxalloc._interface import AbstractProblem
 from jaxalloc._policies.base import Policy, PolicyFunction
-from jaxalloc._problem import (
-    Numbers,
-    Problem,
-    anonymous,
-    each,
-    effective_traffic,
-    last_time,
-    peak_traffic,
-    share_limits,
-)
-from jaxalloc._revenue import revenue_rates
+from jaxalloc._problem import Numbers, Problem
 from jaxalloc._status import Status, raise_unless_converged
-
-if TYPE_CHECKING:
-    import polars as pl
+from jaxalloc._trajectory import ControlTrajectory, Trajectory
 
 _LIMIT_SLACK = 1e-9
+# A state this large is stopped: at infinity, every interval would use up all its steps.
+_RUNAWAY = 1e100
+# An explicit step is stable for about three times the fastest time scale, so beyond this many of
+# those it may run out of steps. An implicit one takes a dense Jacobian, of so many states at most.
+_STIFF, _MOST_IMPLICIT = 3e5, 2000
 
 
-class Trajectory(Tabular):
-    """What a policy does and earns. The members of a type share its traffic evenly.
-
-    Attributes:
-        times: when the next three are sampled.
-        followers: S, of one member for a type.
-        traffic: each entry's traffic per unit of time.
-        exposure: x, each entry's traffic so far.
-        ad_revenue: discounted advertising revenue, over the whole horizon.
-        follower_revenue: discounted follower revenue, likewise.
-        tail_bound: the most by which the revenue after the last integrated time can be off.
-        status: whether the integration succeeded and the shares were feasible.
-    """
-
-    times: Float[Array, " times"]
-    followers: Float[Array, "times creators"]
-    traffic: Float[Array, "times creators"]
-    exposure: Float[Array, "times creators"]
-    ad_revenue: Float[Array, ""]
-    follower_revenue: Float[Array, ""]
-    tail_bound: Float[Array, ""]
-    status: Status
-
-    @property
-    def npv(self) -> Float[Array, ""]:
-        """All discounted revenue."""
-        return self.ad_revenue + self.follower_revenue
-
-    def to_frame(self) -> "pl.DataFrame":
-        """One row a time and creator (by position): followers, traffic and exposure."""
-        import polars as pl
-
-        times, size = self.followers.shape
-        places = {"time": np.repeat(self.times, size), "creator": np.tile(np.arange(size), times)}
-        paths = {
-            name: np.ravel(getattr(self, name)) for name in ("followers", "traffic", "exposure")
-        }
-        return pl.DataFrame({name: np.asarray(cells) for name, cells in (places | paths).items()})
-
-    def _headline(self) -> str:
-        return (
-            f"Trajectory: NPV {float(self.npv):,.8g}, of which {float(self.ad_revenue):,.6g} from "
-            f"advertising and {float(self.follower_revenue):,.6g} from followers"
-        )
+class _Options(TypedDict, total=False):
+    times: Numbers | None
+    tolerance: float
+    adjoint: Any
+    integrator: Any
+    throw: bool
 
 
 @overload
-def simulate(problem: Problem, policy: Policy | PolicyFunction, **options: Any) -> Trajectory: ...
+def simulate(
+    problem: Problem, policy: Policy | PolicyFunction, **options: Unpack[_Options]
+) -> Trajectory: ...
 @overload
-def simulate(problem: ControlProblem, policy: Any, **options: Any) -> ControlTrajectory: ...
+def simulate(
+    problem: ControlProblem, policy: Any, **options: Unpack[_Options]
+) -> ControlTrajectory: ...
 def simulate(  # type: ignore[misc]
-    problem: Problem | ControlProblem,
-    policy: Policy | PolicyFunction,
+    problem: AbstractProblem,
+    policy: Any,
     *,
     times: Numbers | None = None,
     tolerance: float = 1e-10,
     adjoint: Any = None,
+    integrator: Any = None,
     throw: bool = True,
 ) -> Trajectory | ControlTrajectory:
     """Integrate followers and revenue under a policy with diffrax, differentiably in both.
@@ -104,116 +66,91 @@ def simulate(  # type: ignore[misc]
         times: when to sample the path; by default 65 times, dense where discounting is light.
         tolerance: the integrator's relative tolerance.
         adjoint: a diffrax adjoint. The default serves `grad`; `jacfwd` needs `ForwardMode()`.
+        integrator: any diffrax solver. By default Tsit5, or Kvaerno5 where growth is stiff or,
+            outside `jit`, where Tsit5 fails.
         throw: raise unless the status is `converged`. Turn it off in a batch.
     """
-    if isinstance(problem, ControlProblem):
-        return simulate_control(
-            problem, policy, times=times, tolerance=tolerance, adjoint=adjoint, throw=throw
-        )
-    path = _simulate(
-        anonymous(problem), policy, checked_times(times), jnp.asarray(tolerance, float), adjoint
-    )
+    problem = problem._for_jit()
+    if times is not None:
+        times = as_numbers("times", times).reshape(-1)
+        if not is_traced(times) and not ((times >= 0) & (times < np.inf)).all():  # type: ignore
+            raise InputError("times must be finite and zero or more.")
+    run = partial(_simulate, problem, policy, times, jnp.asarray(tolerance, float), adjoint)
+    may_switch = integrator is None and _state_size(problem) <= _MOST_IMPLICIT
+    is_stiff = may_switch and _is_stiff(held(problem))
+    if is_traced(is_stiff):
+        path = run(None, is_stiff)
+    else:
+        path = run(diffrax.Kvaerno5() if is_stiff else integrator, None)
+        has_failed = path.status == Status.integration_failed
+        if may_switch and not is_stiff and not is_traced(has_failed) and has_failed:
+            path = run(diffrax.Kvaerno5(), None)
     return raise_unless_converged(path, path.status) if throw else path
 
 
 @eqx.filter_jit
+def _state_size(problem: AbstractProblem) -> int:
+    return len(problem._start()[0])
+
+
+@eqx.filter_jit
+def _is_stiff(problem: AbstractProblem) -> Array | bool:
+    stiffness = problem._stiffness()
+    return stiffness is not None and stiffness * problem._end() > _STIFF
+
+
+@eqx.filter_jit
 def _simulate(
-    problem: Problem,
-    policy: Policy | PolicyFunction,
+    problem: AbstractProblem,
+    policy: Any,
     times: Array | None,
     tolerance: Array,
     adjoint: Any,
-) -> Trajectory:
-    size, discount, end = problem.size, problem.discount_rate, last_time(problem)
+    integrator: Any,
+    is_stiff: Any,
+) -> Any:
+    end, controls = problem._end(), len(problem._limits()[0])
     if times is None:
-        times = jnp.minimum(end, 8 / discount) * jnp.linspace(0, 1, 65) ** 3
-    jumps = [problem.traffic[1:, 0]] if problem.traffic.ndim else []
+        times = problem._end(8.0) * jnp.linspace(0, 1, 65) ** problem._grading
+    jumps = [problem._jumps()]
     if isinstance(policy, Policy):
-        policy = policy.unroll(problem)
+        policy = policy.unroll(problem)  # type: ignore[arg-type]
         jumps.append(policy.switch_times(problem))
     stop = jnp.maximum(end, times.max(initial=0))
     marks = jnp.concatenate([jnp.zeros(1), end[None], times, *jumps])
     marks = jnp.where(marks > stop, stop, marks)
     order = jnp.argsort(marks)
 
-    # Revenue and exposure are scaled to be of order 1, so that tolerances know no units.
-    busiest = peak_traffic(problem)
-    volume = jax.lax.stop_gradient(busiest * jnp.minimum(1 / discount, end))
-    money = jax.lax.stop_gradient(volume * problem.capability.max())
-    floor, cap = share_limits(problem)
+    def controls_at(time: Array, state: Array) -> Array:
+        chosen = jnp.asarray(policy(time, problem._observe(state), problem), float)
+        if chosen.shape != (controls,):
+            raise InputError(
+                f"The policy gives {chosen.shape} shares for {controls} creators or controls."
+            )
+        return chosen
 
-    def shares_at(time: Array, followers: Array) -> Array:
-        shares = jnp.asarray(policy(time, followers, problem), float)
-        if shares.shape != (size,):
-            raise InputError(f"The policy gives {shares.shape} shares for {size} creators.")
-        return shares
+    # The last entry adds up any breach of the limits.
+    def field(time: Array, joint: Array) -> Array:
+        chosen = controls_at(time, joint[:-1])
+        breach = jnp.maximum(problem._breach(jax.lax.stop_gradient(chosen)) - _LIMIT_SLACK, 0)
+        rates = jnp.append(problem._field(time, joint[:-1], chosen), held(breach / end))
+        return jnp.where(jnp.abs(joint).max() < _RUNAWAY, rates, 0.0)
 
-    def field(time: Array, state: Array) -> Array:
-        followers = _followers(problem, state[:size])
-        shares = shares_at(time, followers)
-        traffic = problem.traffic_at(time) * shares
-        weight = jnp.exp(-discount * time) * (time <= end)
-        breach = jnp.maximum(floor - shares, shares - cap).max()
-        breach = jax.lax.stop_gradient(jnp.maximum(breach, jnp.abs(shares.sum() - 1)))
-        return jnp.concatenate(
-            [
-                _progress_rate(
-                    problem, followers, effective_traffic(problem, problem.traffic_at(time), shares)
-                ),
-                traffic / volume,
-                weight * revenue_rates(problem, followers, traffic) / money,
-                jnp.maximum(breach - _LIMIT_SLACK, 0)[None] / end,
-            ]
-        )
-
-    # Followers can grow exponentially from almost none, so their tolerance is almost all relative.
-    atol = tolerance * jnp.full(2 * size + 3, 1e-2).at[:size].set(1e-9).at[-1].set(1e6)
-    states, fine = integrate(
-        field, jnp.zeros(2 * size + 3), marks[order], rtol=tolerance, atol=atol, adjoint=adjoint
+    start, scales = problem._start()
+    atol = tolerance * jnp.append(scales, 1e6)
+    run = partial(
+        integrate, field, jnp.append(start, 0.0), rtol=tolerance, atol=atol, adjoint=adjoint
     )
-    states = states[jnp.argsort(order)[1 : 2 + len(times)]]
-    followers = jax.vmap(lambda state: _followers(problem, state[:size]))(states)
-    sampled = jnp.concatenate([end[None], times])
-    traffic = problem.traffic_at(sampled)[:, None] * jax.vmap(shares_at)(sampled, followers)
-
-    tail = jnp.exp(-discount * end) / discount
-    if problem.horizon is not None:
-        tail = jnp.maximum(tail - jnp.exp(-discount * problem.horizon) / discount, 0)
-    revenue = money * states[0, -3:-1] + tail * revenue_rates(problem, followers[0], traffic[0])
-    full_house = revenue_rates(problem, problem.capacity, jnp.zeros(size))[1]
-    feasible = jnp.all(states[:, -1] == 0)
-    status = Status.where(feasible, Status.converged, Status.infeasible_policy)
-    return Trajectory(
-        times=times,
-        followers=followers[1:],
-        traffic=traffic[1:],
-        exposure=volume * states[1:, size : 2 * size],
-        ad_revenue=revenue[0],
-        follower_revenue=revenue[1],
-        tail_bound=tail * (busiest * problem.capability.max() + full_house),
-        status=Status.where(fine, status, Status.integration_failed),
-    )
-
-
-def _is_pure_bass(problem: Problem) -> bool:
-    return problem.growth is None and problem.churn is None
-
-
-def _followers(problem: Problem, progress: Array) -> Array:
-    """Followers from the integrated state, which starts at 0.
-
-    Under Bass's law without churn the state is the logarithm of how far the room to grow has
-    shrunk: it stays smooth at saturation, where followers themselves make the equation stiff.
-    Otherwise it is the gain as a fraction of capacity. The clips only tame trial steps.
-    """
-    if _is_pure_bass(problem):
-        filled = -jnp.expm1(-jnp.maximum(progress, -1.0))
-        return problem.followers + (problem.capacity - problem.followers) * filled
-    return problem.followers + problem.capacity * jnp.clip(progress, -2.0, 2.0)
-
-
-def _progress_rate(problem: Problem, followers: Array, received: Array) -> Array:
-    if _is_pure_bass(problem):
-        return received * appeal(followers, creators(problem)) / problem.capacity
-    lost = each(problem, "churn") * followers
-    return (received * growth_rate(problem, followers) - lost) / problem.capacity
+    if is_stiff is None:
+        joints, fine = run(marks[order], integrator=integrator)
+    else:
+        # Under `vmap` a branch would run both in full, so the other is given no time to cross.
+        explicit = run(jnp.where(is_stiff, 0.0, marks[order]))
+        implicit = run(jnp.where(is_stiff, marks[order], 0.0), integrator=diffrax.Kvaerno5())
+        joints, fine = jax.tree.map(partial(jnp.where, is_stiff), implicit, explicit)
+    fine &= jnp.abs(joints).max() < _RUNAWAY
+    joints = jnp.where(fine, joints[jnp.argsort(order)[1 : 2 + len(times)]], jnp.nan)
+    status = Status.where(jnp.all(joints[:, -1] == 0), Status.converged, Status.infeasible_policy)
+    status = Status.where(fine, status, Status.integration_failed)
+    chosen = jax.vmap(controls_at)(jnp.append(end, times), joints[:, :-1])
+    return problem._trajectory(times, joints[:, :-1], chosen, status)

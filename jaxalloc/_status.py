@@ -1,10 +1,11 @@
 """How a computation ended."""
 
+import inspect
 from typing import Any, TypeVar
 
 import equinox as eqx
 
-from jaxalloc._problem_checks import is_traced
+from jaxalloc._checks import is_traced
 
 _Result = TypeVar("_Result")
 
@@ -42,7 +43,7 @@ class SolverError(RuntimeError):
 
 def status_name(status: Status) -> str:
     """A concrete status as its one word, such as "converged"."""
-    return next(name for name, item in Status._name_to_item.items() if bool(status == item))
+    return next(name for name in inspect.get_annotations(Status) if status == getattr(Status, name))
 
 
 def status_message(status: Status) -> str:

@@ -27,9 +27,7 @@ _Sharing = Annotated[str, _model("pooled, shared, separate, or a fixed value.", 
 
 
 def calibrate(
-    history: Annotated[
-        list[Path], typer.Argument(metavar="HISTORY...", help="CSV, TSV, xlsx or Parquet files.")
-    ],
+    history: reading.Histories,
     out: Annotated[Path | None, typer.Option(help="Write the problem file (.toml).")] = None,
     estimates: Annotated[
         Path | None, typer.Option(help="Write every estimate (.csv, .tsv, .parquet).")
@@ -53,7 +51,7 @@ def calibrate(
         str, _model("Whether followers per view may drift over time.", "auto|on|off")
     ] = "auto",
     date_column: reading.Column = None,
-    creator_column: reading.Column = None,
+    creator_column: reading.CreatorColumn = None,
     traffic_column: reading.Column = None,
     followers_column: reading.Column = None,
     ad_revenue_column: reading.Column = None,

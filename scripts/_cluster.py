@@ -98,13 +98,13 @@ def open_part(path: Path, types: options.Types | None) -> "ProblemFile | None":
 
     from jaxalloc._io.files.problem_file import read_problem_file
     from jaxalloc._io.tables.options import Part
-    from jaxalloc._problem import departures, unchecked
+    from jaxalloc._problem import extensions, unchecked
     from jaxalloc.solvers._processes import jointly, require_same
 
     try:
         with jointly():
             opened = read_problem_file(path, Part(jax.process_index(), jax.process_count()))
-            is_plain = opened.problem.usual_traffic is None and not departures(opened.problem)
+            is_plain = opened.problem.usual_traffic is None and not extensions(opened.problem)
             if opened.sources[1:] and (opened.calibration or not is_plain):
                 raise InputError("The problem is calibrated, has usual traffic or no exact plan.")
     except InputError as error:

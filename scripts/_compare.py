@@ -33,25 +33,30 @@ def compare(
 
     from jaxalloc import solvers
     from jaxalloc._status import status_name
-    from jaxalloc.solvers._method import choose_method
+    from jaxalloc.solvers._method import choose
 
     opened = options.open_problem(path, types, min_ratio, max_ratio)
     output.check_output(out, output.RESULT_SUFFIXES, *opened.sources)
     problem = opened.problem
-    choice = choose_method(problem, "auto")
+    choice = choose(problem, "auto", tolerance)
     with output.progress_bar("solving") as progress:
-        best = solvers.solve(problem, tolerance=tolerance, progress=progress, throw=False)
+        best = choice.algorithm.solve(problem, progress=progress)
         comparison = solvers.compare(
             problem, weight=weight, kappa=kappa, noise=noise, solution=best, progress=progress
         )
     table = comparison.to_frame()
     policies = {row.pop("policy"): row for row in table.iter_rows(named=True)}
-    result = choice._asdict() | {"status": status_name(best.status), "policies": policies}
+    result = {
+        "method": best.method,
+        "reason": choice.reason,
+        "status": status_name(best.status),
+        "policies": policies,
+    }
     if "usual" in policies:
         result["gain_over_usual"] = policies["optimal"]["gain_over_usual"]
     output.deliver(result, table, out, as_json)
     if not as_json:
-        output.say(f"The optimum is by {choice.method}, because {choice.reason}.")
+        output.say(f"The optimum is by {best.method}, because {choice.reason}.")
         formats = {"gap": output.percent, "top_share": output.percent, "gini": "{:.3f}".format}
         if "usual" in policies:
             table = table.select(

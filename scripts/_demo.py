@@ -42,7 +42,7 @@ def demo(
 
     step(f"2. The model fitted to it, at 10 % a year: {fitted}")
     with output.progress_bar("fitting") as progress:
-        solvers.calibrate(history, progress=progress).save(fitted)
+        solvers.calibrate(history, drift="on", draws=40, progress=progress).save(fitted)
     opened = options.open_problem(fitted, None, *_LIMITS)
 
     step(f"3. The plan for next week, within {_LIMITS[0]} to {_LIMITS[1]:g} times usual: {plan}")

@@ -26,8 +26,8 @@ def usual_period(opened: "ProblemFile") -> float:
 
 def warn_if_unlimited(opened: "ProblemFile", solution: "Solution") -> None:
     """Name the flags that tame an optimum whose first period is far from usual traffic."""
+    from jaxalloc._plan import checked_period, plan_from
     from jaxalloc.solvers._gain import beyond_usual
-    from jaxalloc.solvers._plan import checked_period, plan_from
 
     problem = solution.problem
     if problem.usual_traffic is not None and problem.max_ratio is None:

@@ -1,6 +1,5 @@
 """`jaxalloc plan`."""
 
-from collections.abc import Callable
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -18,12 +17,9 @@ from jaxalloc.scripts import _uncertainty as uncertainty
 
 if TYPE_CHECKING:
     import polars as pl
-    from jaxtyping import Array
 
-    from jaxalloc import Problem, Solution
     from jaxalloc._io.files.record import CalibrationRecord, Outlook
-    from jaxalloc.solvers._method import Choice
-    from jaxalloc.solvers._plan import Plan
+    from jaxalloc._plan import Plan
 
 
 def plan(
@@ -59,8 +55,9 @@ def plan(
 ) -> None:
     """Say how much traffic each creator should get in the coming period."""
     given = locals()
-    from jaxalloc.solvers._method import choose_method
-    from jaxalloc.solvers._plan import checked_period
+    from jaxalloc._plan import checked_period
+    from jaxalloc.solvers._index.sharded import plan_in_parts
+    from jaxalloc.solvers._method import choose
     from jaxalloc.solvers._processes import jointly
 
     with cluster.joined(coordinator, processes, process_id):
@@ -80,56 +77,33 @@ def plan(
                 problem = with_state(
                     problem, state, how, warn=output.warn, raise_capacity=is_fitted
                 )
-            choice, length = choose_method(problem, method.value), checked_period(problem, period)
-        solution = ahead = None
+            choice, length = (
+                choose(problem, method.value, tolerance),
+                checked_period(problem, period),
+            )
+        ahead = None
         with output.progress_bar("planning") as progress:
-            try:
-                found, solution, npv = _plan(
-                    problem, length, choice, tolerance, is_shared, part is not None, progress
-                )
-            except FieldError as error:
-                raise InputError(f"{opened.sources[-1]}, {error}") from None
+            if part is not None:
+                try:
+                    found = plan_in_parts(problem, length)
+                except FieldError as error:
+                    raise InputError(f"{opened.sources[-1]}, {error}") from None
+            elif is_shared:
+                found = choice.algorithm._plan_jointly(problem, length, progress)
+            else:
+                found = choice.algorithm.plan(problem, length, progress=progress)
             if record is not None and intervals:
                 from jaxalloc.solvers._calibration.decision import outlook
 
-                ahead = outlook(problem, record, period, solution, progress)
+                ahead = outlook(problem, record, period, found.solution, progress)
     if not process_id:
-        _deliver(found, npv, choice, record, ahead, top, as_json, out)
+        _deliver(found, choice.reason, record, ahead, top, as_json, out)
     output.finish(found.status)
-
-
-def _plan(
-    problem: "Problem",
-    period: "Array",
-    choice: "Choice",
-    tolerance: float | None,
-    is_shared: bool,
-    is_part: bool,
-    progress: Callable[[float, str], None],
-) -> tuple["Plan", "Solution | None", float | None]:
-    """The plan; and the whole solution and its NPV, where making the plan gives them."""
-    from jaxalloc.solvers import _plan as plans
-    from jaxalloc.solvers._method import check_tolerance
-    from jaxalloc.solvers._sharded_plan import own_part, plan_in_parts
-
-    check_tolerance(tolerance)
-    if choice.method == "index" and is_shared:
-        return plan_in_parts(problem if is_part else own_part(problem), period), None, None
-    if choice.method == "index":
-        return plans.plan(problem, period, "index", throw=False), None, None
-    from jaxalloc.solvers._transcription.sharded import can_shard, plan_in_shards
-
-    if is_shared and can_shard(problem):
-        *found, npv = plan_in_shards(problem, period, tolerance, progress)
-        return plans.Plan(problem, period, *found, choice.method), None, npv  # type: ignore
-    solution = plans.solve_for(problem, period, choice.method, tolerance, None, progress)
-    return plans.plan_from(solution, period), solution, float(solution.npv)
 
 
 def _deliver(
     found: "Plan",
-    npv: float | None,
-    choice: "Choice",
+    reason: str,
     record: "CalibrationRecord | None",
     ahead: "Outlook | None",
     top: int,
@@ -142,13 +116,15 @@ def _deliver(
 
     period, table, added = float(found.period), plan_table(found, record, ahead), None
     result: dict[str, Any] = {
-        "method": choice.method,
-        "reason": choice.reason,
+        "method": found.method,
+        "reason": reason,
         "status": status_name(found.status),
         "period": period,
     }
     if found.problem.usual_traffic is not None:
-        added = gain_over_usual(found, npv or float(solve(found.problem, throw=False).npv))
+        added = gain_over_usual(
+            found, found._npv or float((found.solution or solve(found.problem, throw=False)).npv)
+        )
         result |= {
             "usual_npv": added.usual_npv,
             "gain_over_usual": added.long_run,
@@ -162,7 +138,7 @@ def _deliver(
         result["outlook"] = uncertainty.outlook_result(ahead)
     output.deliver(result | {"creators": table}, table, out, as_json)
     if not as_json:
-        output.say(f"Method: {choice.method}, because {choice.reason}.")
+        output.say(f"Method: {found.method}, because {reason}.")
         show_plan(found, table, top)
         if added is not None:
             gain.show_gain(added, period, record is not None)

@@ -44,22 +44,20 @@ def solve(
     """Find the optimal allocation over time, and what it is worth."""
     import polars as pl
 
-    from jaxalloc import solvers
     from jaxalloc._status import status_name
-    from jaxalloc.solvers._method import choose_method
+    from jaxalloc.solvers._method import choose
 
     opened = options.open_problem(path, types, min_ratio, max_ratio)
     output.check_output(out, output.RESULT_SUFFIXES, path, *opened.sources)
     output.check_output(plot, (".png", ".svg", ".pdf"))
     problem = opened.problem
-    choice = choose_method(problem, method.value)
+    choice = choose(problem, method.value, tolerance)
     with output.progress_bar("solving") as progress:
-        solution = solvers.solve(
-            problem, choice.method, tolerance=tolerance, progress=progress, throw=False
-        )
-        if solution.method != "index":
-            progress(0.97, "bounding the optimum")
-        result: dict[str, Any] = choice._asdict() | {
+        solution = choice.algorithm.solve(problem, progress=progress)
+        progress(0.97, "bounding the optimum")
+        result: dict[str, Any] = {
+            "method": solution.method,
+            "reason": choice.reason,
             "status": status_name(solution.status),
             "npv": float(solution.npv),
             "upper_bound": float(solution.upper_bound),
@@ -67,14 +65,8 @@ def solve(
         }
         if (usual := solution.usual_npv) is not None:
             result |= {"usual_npv": float(usual), "gain_over_usual": float(solution.npv - usual)}
-        creators = _creators(solution)
-        if solution.method != "index":
-            result, creators = _with_numeric_results(solution, result, creators)
-        if problem.count is not None and solution.method == "index":
-            result["types"] = {
-                kind.value: float(solvers.solve(problem.replace(types=kind.value)).npv)
-                for kind in options.Types
-            }
+        details = _with_numeric_results if solution.index is None else _with_exact_results
+        result, creators = details(solution, result, solution.to_frame())
         if sensitivities:
             from jaxalloc.solvers._sensitivities import sensitivities as differentiate
 
@@ -105,22 +97,31 @@ def _phases(solution: "Solution") -> "pl.DataFrame":
     return frame.with_columns(creator=names.gather(frame["creator"]))
 
 
-def _creators(solution: "Solution") -> "pl.DataFrame":
+def _with_exact_results(
+    solution: Any, result: dict[str, Any], creators: "pl.DataFrame"
+) -> tuple[dict[str, Any], "pl.DataFrame"]:
+    """Add the thresholds, and what both readings of types earn."""
     import numpy as np
 
     from jaxalloc import solvers
 
-    table = solution.to_frame()
-    if solution.method != "index":
-        return table
-    entry = solvers.admission(solution.problem)
+    problem, entry = solution.problem, solvers.admission(solution.problem)
+    if problem.count is not None:
+        (other,) = {kind.value for kind in options.Types} - {problem.types}
+        npvs = {
+            problem.types: result["npv"],
+            other: solvers.solve(problem.replace(types=other)).npv,
+        }
+        result = result | {"types": {kind.value: float(npvs[kind]) for kind in options.Types}}
     columns = {
-        "activation_threshold": solution.activation_threshold,  # type: ignore[attr-defined]
-        "capability": solution.problem.capability,
+        "activation_threshold": solution.activation_threshold,
+        "capability": problem.capability,
         "admission_threshold": entry.threshold,
         "admission_bound": entry.bound,
     }
-    return table.with_columns(**{name: np.asarray(cells) for name, cells in columns.items()})
+    return result, creators.with_columns(
+        **{name: np.asarray(cells) for name, cells in columns.items()}
+    )
 
 
 def _with_numeric_results(
@@ -169,7 +170,7 @@ def _show(result: dict[str, Any], top: int, has_horizon: bool) -> None:
         output.say(
             f"Gain over usual traffic: {number(added, 4)}, or {output.percent(added / usual)}."
         )
-    if result["method"] != "index":
+    if "certified_gap" in result:
         _show_quality(result)
     output.say(f"Today's followers pay {number(result['stock'])} of it whatever the policy.")
     if "types" in result:
@@ -188,7 +189,7 @@ def _show(result: dict[str, Any], top: int, has_horizon: bool) -> None:
     table = table.drop("activation_threshold", "admission_bound", strict=False)
     served = table["entry_time"].count()
     title = f"Creators in order of entry: {served:,} of {len(table):,} are ever served"
-    table = table if result["method"] == "index" else table.drop("index")
+    table = table.drop("index") if "certified_gap" in result else table
     if long_run:
         swing = ("long_run_low", "long_run_high") if long_run["kind"] == "steady_state" else ()
         table = table.drop("ceiling", *swing)

@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxalloc._derivatives import implicit_root
 from jaxalloc._display import Tabular, creator_frame
 from jaxalloc._errors import InputError
-from jaxalloc._numerics import bisect, tangent
+from jaxalloc._numerics import bisect
 from jaxalloc._problem import Problem, anonymous, unchecked
+from jaxalloc.solvers._index.algorithm import require_base_model
 from jaxalloc.solvers._index.gittins import gittins_index
-from jaxalloc.solvers._method import choose_method
 
 if TYPE_CHECKING:
     import polars as pl
@@ -51,7 +52,7 @@ class Admission(Tabular):
 
 def admission(problem: Problem) -> Admission:
     """Each creator's admission threshold, exactly and by the paper's formula. Differentiable."""
-    choose_method(problem, "index")
+    require_base_model(problem)
     if problem.growth is not None:
         raise InputError(
             "admission needs the built-in growth law. With your own, a creator is admitted "
@@ -72,8 +73,7 @@ def _admission(problem: Problem) -> Admission:
 
     fixed, bar = jax.lax.stop_gradient((problem, rival))
     _, root = bisect(lambda capability: index_at(fixed, capability) < bar, 1e-100 * bar, bar)
-    slope = jax.jvp(lambda capability: index_at(fixed, capability), (root,), (jnp.ones_like(root),))
-    threshold = root - tangent(index_at(problem, root) - rival) / slope[1]
+    threshold = implicit_root(lambda capability: index_at(problem, capability) - rival, root)
 
     # The root of a quadratic, written so that p = 0 and S = m need no special case.
     fill, kappa = problem.followers / problem.capacity, problem.fee / problem.discount_rate

@@ -1,6 +1,5 @@
 """What the simple rules cost, against the optimum."""
 
-from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -12,9 +11,10 @@ from jaxalloc._policies.base import Policy
 from jaxalloc._policies.measured import MeasuredGrowth
 from jaxalloc._policies.scores import FollowerBase, FollowerGrowth
 from jaxalloc._policies.splits import EvenSplit, Myopic, Proportional, UsualTraffic
-from jaxalloc._problem import Problem, departures, each, is_narrow, select, unchecked
+from jaxalloc._problem import Problem, each, extensions, is_narrow, select, unchecked
 from jaxalloc._solution import Solution
 from jaxalloc._status import raise_unless_converged
+from jaxalloc.solvers._algorithm import Progress
 from jaxalloc.solvers._evaluate import evaluate
 from jaxalloc.solvers._index.rule import IndexRule
 from jaxalloc.solvers._search import search
@@ -83,7 +83,7 @@ def compare(
     kappa: float | None = None,
     noise: float | None = None,
     solution: Solution | None = None,
-    progress: Callable[[float, str], None] | None = None,
+    progress: Progress | None = None,
 ) -> Comparison:
     """Score the heuristics against the optimum.
 
@@ -101,7 +101,7 @@ def compare(
     """
     report = progress or (lambda fraction, words: None)
 
-    def stage(start: float, words: str) -> Callable[[float, str], None]:
+    def stage(start: float, words: str) -> Progress:
         return lambda fraction, _: report(start + fraction / 4, words)
 
     # Built first, so that a bad value is refused before the long work.
@@ -120,7 +120,7 @@ def compare(
     }
     if noise is not None:
         rules["measured_growth"] = MeasuredGrowth(growth.kappa, noise=noise)
-    if departures(problem) and problem.growth is None and not is_narrow(problem):
+    if extensions(problem) and problem.growth is None and not is_narrow(problem):
         rules["index_rule"] = IndexRule()
     rules |= {"even_split": EvenSplit(), "proportional": Proportional()}
     if problem.usual_traffic is not None:
@@ -139,7 +139,7 @@ def compare(
     return Comparison(best, policies)
 
 
-def _tuned(problem: Problem, rule: Any, progress: Callable[[float, str], None]) -> Any:
+def _tuned(problem: Problem, rule: Any, progress: Progress) -> Any:
     if not is_narrow(problem):
         return search(problem, rule, progress=progress).policy
     # Among many capped creators the NPV is smooth in the parameter, and a short scan finds its top.

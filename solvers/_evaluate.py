@@ -1,5 +1,6 @@
 """What a policy earns, by the closed growth curve where it applies and else by diffrax."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,15 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxalloc._exact.levels import Levels, Logistic
+from jaxalloc._exact.water_filling import allocate, lowest_margin, switch_exposures
 from jaxalloc._flow import graded_times, run_in_intervals, under_usual_traffic
-from jaxalloc._growth import bass_gain, creators
+from jaxalloc._growth import bass_gain
+from jaxalloc._interface import AbstractProblem
 from jaxalloc._numerics import gauss
 from jaxalloc._policies.base import Policy, PolicyFunction
-from jaxalloc._policies.levels import Levels, Logistic
 from jaxalloc._policies.scores import ScorePolicy
 from jaxalloc._policies.splits import EvenSplit, Myopic, Proportional, UsualTraffic
-from jaxalloc._policies.sweep import allocate, lowest_gap, switch_exposures
-from jaxalloc._problem import Problem, anonymous, departures, each, is_narrow, last_time
+from jaxalloc._problem import Problem, anonymous, creators, each, extensions, is_narrow, last_time
 from jaxalloc._revenue import stock
 from jaxalloc._status import Status
 
@@ -44,37 +46,60 @@ def policy_npv(problem: Problem, policy: Policy | PolicyFunction) -> Float[Array
     return evaluate(problem, policy).npv
 
 
-def evaluate(problem: Problem, policy: Policy | PolicyFunction, tolerance: float = 1e-9) -> Outcome:
+@functools.singledispatch
+def evaluate(problem: AbstractProblem, policy: Any, tolerance: float = 1e-9) -> Outcome:
     """Score a policy, differentiably; `tolerance` is the integrator's, if one is needed."""
-    closed = problem.growth is None and not departures(problem)
+    from jaxalloc._simulate import simulate  # Loads diffrax.
+
+    path = simulate(problem, policy, times=problem._end()[None], tolerance=tolerance, throw=False)  # type: ignore[call-overload]
+    npv = jnp.where(path.status == Status.converged, path.npv, jnp.nan)
+    return Outcome(npv, getattr(path, "followers", jnp.zeros((1, 0)))[0], path.status)
+
+
+@evaluate.register
+def _evaluate_creators(problem: Problem, policy: Any, tolerance: float = 1e-9) -> Outcome:
+    closed = problem.growth is None and not extensions(problem)
     if closed and isinstance(policy, ScorePolicy | Myopic | EvenSplit):
         return _by_quadrature(anonymous(problem), policy)
     if isinstance(policy, UsualTraffic):
-        npv, followers = under_usual_traffic(anonymous(problem), last_time(problem))
-        return Outcome(npv, followers, Status.converged)
+        return _outcome(*under_usual_traffic(anonymous(problem), last_time(problem)))
     if is_narrow(problem) and isinstance(policy, ScorePolicy | Myopic | EvenSplit | Proportional):
         return _in_rounds(anonymous(problem), policy)
-    from jaxalloc._simulate import simulate  # Loads diffrax.
-
-    end = last_time(problem)[None]
-    path = simulate(problem, policy, times=end, tolerance=tolerance, throw=False)
-    npv = jnp.where(path.status == Status.converged, path.npv, jnp.nan)
-    followers = path.followers[0]
+    # With a horizon alone, a ranking rule's shares change smoothly, and are integrated.
+    in_steps = isinstance(policy, ScorePolicy) and extensions(problem) != ["a horizon"]
+    if problem.growth is None and (in_steps or isinstance(policy, Myopic | EvenSplit)):
+        return _by_closed_flow(anonymous(problem), policy)
+    found = evaluate.dispatch(AbstractProblem)(problem, policy, tolerance)
     if closed and isinstance(policy, Proportional):
         # Whoever has followers keeps a share, and fills up in the end, however slowly.
-        exposure = _saturating(problem, followers / problem.capacity) / each(problem, "count")
-        followers = followers + bass_gain(followers, exposure, creators(problem))
-    return Outcome(npv, followers, path.status)
+        exposure = _saturating(problem, found.followers / problem.capacity) / each(problem, "count")
+        won = bass_gain(found.followers, exposure, creators(problem))
+        return Outcome(found.npv, found.followers + won, found.status)
+    return found
+
+
+@jax.jit
+def _by_closed_flow(problem: Problem, policy: Policy) -> Outcome:
+    """For a rule that unrolls to constant shares between its switches. No stiffness troubles it."""
+    unrolled, end = policy.unroll(problem), last_time(problem)
+    switches = unrolled.switch_times(problem).clip(max=end)
+    first = end * np.geomspace(1e-10, 1e-5, 24)
+    times = jnp.sort(jnp.concatenate([graded_times(problem, end, 256), first, switches]))
+    return _outcome(
+        *run_in_intervals(problem, times, lambda time, now: unrolled(time, now, problem))
+    )
+
+
+def _outcome(npv: Array, followers: Array) -> Outcome:
+    status = Status.where(jnp.isfinite(npv), Status.converged, Status.invalid_problem)
+    return Outcome(npv, followers, status)
 
 
 @jax.jit
 def _in_rounds(problem: Problem, policy: Policy) -> Outcome:
     """Under narrow limits few creators change places, so a rule need only decide now and then."""
     times = graded_times(problem, last_time(problem), 256 if problem.size <= _MANY else 64)
-    npv, followers = run_in_intervals(problem, times, lambda time, now: policy(time, now, problem))
-    return Outcome(
-        npv, followers, Status.where(jnp.isfinite(npv), Status.converged, Status.invalid_problem)
-    )
+    return _outcome(*run_in_intervals(problem, times, lambda time, now: policy(time, now, problem)))
 
 
 @jax.jit
@@ -109,10 +134,8 @@ def _by_quadrature(problem: Problem, policy: Policy) -> Outcome:
             nodes, weights = _rule(marks, 3 if problem.size <= _MANY else 6)
             rows = (nodes * volume, *_brackets(levels, nodes * volume))
             values = _each_node(lambda row: earned(_between(levels, *row)), rows, problem.size)
-        in_the_end = levels.exposure(lowest_gap(levels))
-    npv = stock(problem) + weights @ values
-    status = Status.where(jnp.isfinite(npv), Status.converged, Status.invalid_problem)
-    return Outcome(npv, problem.followers + won(in_the_end), status)
+        in_the_end = levels.exposure(lowest_margin(levels))
+    return _outcome(stock(problem) + weights @ values, problem.followers + won(in_the_end))
 
 
 def _saturating(problem: Problem, shares: Array) -> Array:
@@ -134,9 +157,9 @@ def _each_node(function: Callable[[Any], Array], nodes: Any, size: int) -> Array
 
 
 def _brackets(levels: Levels, budgets: Array) -> tuple[Array, Array]:
-    """For each budget, two close gaps whose total exposures lie either side of it.
+    """For each budget, two close margins whose total exposures lie either side of it.
 
-    All budgets share one table of totals, refined where they fall: a few passes over the creators
+    All budgets share one list of totals, refined where they fall: a few passes over the creators
     for each, where a search of its own takes 63.
     """
     levels, budgets = jax.lax.stop_gradient((levels, budgets))
@@ -158,7 +181,7 @@ def _brackets(levels: Levels, budgets: Array) -> tuple[Array, Array]:
 
 
 def _between(levels: Levels, budget: Array, upper: Array, lower: Array) -> Array:
-    """The exposures that spend the budget, interpolated between two gaps."""
+    """The exposures that spend the budget, interpolated between two margins."""
     before, after = levels.exposure(upper), levels.exposure(lower)
     step = jnp.where(
         after.sum() > jnp.maximum(budget, before.sum()), after - before, levels.overflow

@@ -1,16 +1,17 @@
 """What a plan gains over usual traffic, and how that depends on the width of its limits."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from jaxalloc._errors import InputError
 from jaxalloc._flow import under_usual_traffic, usual_npv
+from jaxalloc._plan import Plan
 from jaxalloc._problem import Problem, anonymous, each
 from jaxalloc._revenue import follower_worth
 from jaxalloc._status import Status
-from jaxalloc.solvers._plan import Plan, solve_for
+from jaxalloc.solvers._algorithm import Progress
+from jaxalloc.solvers._plan import plan as make_plan
 
 _WIDTHS = (1.1, 1.25, 1.5, 2.0, 3.0, 5.0)
 _FAR = 10.0
@@ -58,7 +59,7 @@ def beyond_usual(plan: Plan) -> str | None:
     )
 
 
-def gain_by_width(plan: Plan, progress: Callable[[float, str], None]) -> dict[float, float]:
+def gain_by_width(plan: Plan, progress: Progress) -> dict[float, float]:
     """The long-run gain within 1/w to w times usual traffic, for each w that can be met."""
     problem, gains = anonymous(plan.problem), {}
     usual = float(usual_npv(problem))
@@ -69,7 +70,7 @@ def gain_by_width(plan: Plan, progress: Callable[[float, str], None]) -> dict[fl
         except InputError:
             continue  # Share limits clash with so narrow a band.
         # The period is kept only so that what is compiled serves again.
-        found = solve_for(limited, plan.period)
-        if found.status == Status.converged:
+        found = make_plan(limited, plan.period, throw=False).solution
+        if found is not None and found.status == Status.converged:
             gains[width] = float(found.npv) - usual
     return gains

@@ -1,37 +1,43 @@
-"""Choose the solver."""
+"""Turn the `method` of `solve` and `plan` into an algorithm."""
 
 from typing import NamedTuple
 
 from jaxalloc._errors import InputError, suggestion
-from jaxalloc._problem import Problem, departures
+from jaxalloc._interface import AbstractProblem
+from jaxalloc.solvers._algorithm import AbstractAlgorithm
+from jaxalloc.solvers._index.algorithm import GittinsIndex, obstacle, require_base_model
+from jaxalloc.solvers._transcription.algorithm import Transcription
 
-_METHODS = ("auto", "index", "transcription")
+_NAMES = ("auto", "index", "transcription")
 
 
 class Choice(NamedTuple):
-    """The solver taken, and why."""
+    """The algorithm taken, and why."""
 
-    method: str
+    algorithm: AbstractAlgorithm
     reason: str
 
 
-def choose_method(problem: object, method: str) -> Choice:
-    """Take the index solver where it is exact, and refuse it elsewhere."""
-    if method not in _METHODS:
-        raise InputError(f"There is no method {method!r}. {suggestion(str(method), _METHODS)}")
-    if method == "transcription":
+def choose(
+    problem: AbstractProblem,
+    method: str | AbstractAlgorithm = "auto",
+    tolerance: float | None = None,
+) -> Choice:
+    """An object is taken as it is. By name, "auto" is the index solver wherever that is exact."""
+    if isinstance(method, AbstractAlgorithm):
+        if tolerance is not None:
+            raise InputError(
+                "An algorithm holds its own settings: write Transcription(tolerance=...)."
+            )
         return Choice(method, "it was asked for")
-    obstacles = departures(problem) if isinstance(problem, Problem) else ["general dynamics"]
-    if not obstacles:
-        why = "idle creators stand still, traffic is constant and time is endless, so it is exact"
-        return Choice("index", why)
-    reason = f"the index policy is not exact with {' and '.join(obstacles)}"
-    if method == "index":
-        raise InputError(f"The index method is refused: {reason}. Use auto or transcription.")
-    return Choice("transcription", reason)
-
-
-def check_tolerance(tolerance: float | None) -> None:
-    """Refuse a senseless tolerance, whichever solver is taken."""
-    if tolerance is not None and not 0 < tolerance < 1:
-        raise InputError(f"tolerance is {tolerance}; it must lie between 0 and 1, such as 1e-6.")
+    if method not in _NAMES:
+        hint = f"{suggestion(str(method), _NAMES)} Or give an object, such as Transcription()."
+        raise InputError(f"There is no method {method!r:.60}. {hint}")
+    numeric = Transcription(tolerance)  # Refuses a senseless tolerance, whichever is taken.
+    if method == "transcription":
+        return Choice(numeric, "it was asked for")
+    if method == "auto" and (reason := obstacle(problem)):
+        return Choice(numeric, reason)
+    require_base_model(problem)
+    why = "idle creators stand still, traffic is constant and time is endless, so it is exact"
+    return Choice(GittinsIndex(), why)

@@ -1,141 +1,29 @@
 """Say who gets the traffic of the coming period."""
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING
+from jaxtyping import ArrayLike
 
-import equinox as eqx
-import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, ArrayLike, Float
-
-from jaxalloc._display import Tabular, creator_frame
-from jaxalloc._errors import InputError
-from jaxalloc._problem import Problem, usual_shares
-from jaxalloc._problem_checks import as_numbers, is_traced
+from jaxalloc._plan import Plan, checked_period
+from jaxalloc._problem import Problem
 from jaxalloc._solution import Solution
-from jaxalloc._status import Status, raise_unless_converged
-from jaxalloc.solvers._index.solve import moment_exactly
-from jaxalloc.solvers._method import check_tolerance, choose_method
-from jaxalloc.solvers._solve import solve
-
-if TYPE_CHECKING:
-    import polars as pl
-
-
-class Plan(Tabular):
-    """The optimal allocation of one period. Per-creator arrays are in input order.
-
-    Attributes:
-        problem: what was planned for.
-        period: Δ, the length of the period.
-        traffic: each entry's traffic in the period; it sums to the platform's.
-        followers_after: its followers at the end; for a type, the mean over its members.
-        status: how the solver ended.
-        method: "index" or "transcription".
-    """
-
-    problem: Problem
-    period: Float[Array, ""]
-    traffic: Float[Array, " creators"]
-    followers_after: Float[Array, " creators"]
-    status: Status
-    method: str = eqx.field(static=True)
-
-    @property
-    def share(self) -> Float[Array, " creators"]:
-        """Each entry's part of the period's traffic; all zero in a period that has none."""
-        total = self.traffic.sum(axis=-1, keepdims=True)
-        return self.traffic / (total + (total == 0))
-
-    @property
-    def usual_traffic(self) -> Float[Array, " creators"] | None:
-        """What each entry's usual share brings in the period; `None` without usual traffic."""
-        if self.problem.usual_traffic is None:
-            return None
-        return self.traffic.sum(axis=-1, keepdims=True) * usual_shares(self.problem)
-
-    @property
-    def ratio(self) -> Float[Array, " creators"] | None:
-        """Traffic over usual traffic: 1 where both are zero, and infinite for a newcomer."""
-        usual = self.usual_traffic
-        if usual is None:
-            return None
-        ratio = self.traffic / jnp.where(usual > 0, usual, 1.0)
-        return jnp.where(usual > 0, ratio, jnp.where(self.traffic > 0, jnp.inf, 1.0))
-
-    def to_frame(self) -> "pl.DataFrame":
-        """One row a creator: name, traffic, share, followers and followers_after.
-
-        With usual traffic, also usual_traffic and ratio (null for a newcomer).
-        """
-        usual = {"usual_traffic": self.usual_traffic, "ratio": self.ratio}
-        return creator_frame(
-            self.problem,
-            traffic=self.traffic,
-            share=self.share,
-            followers=self.problem.followers,
-            followers_after=self.followers_after,
-            **{name: column for name, column in usual.items() if column is not None},
-        )
-
-    def _headline(self) -> str:
-        return f"Plan for a period of {float(self.period):g}, by {self.method}"
+from jaxalloc._status import raise_unless_converged
+from jaxalloc.solvers._algorithm import AbstractAlgorithm, Progress
+from jaxalloc.solvers._method import choose
 
 
 def plan(
     problem: Problem,
     period: ArrayLike,
-    method: str = "auto",
+    method: str | AbstractAlgorithm = "auto",
     *,
     tolerance: float | None = None,
     warm_start: Solution | None = None,
-    progress: Callable[[float, str], None] | None = None,
+    progress: Progress | None = None,
     throw: bool = True,
 ) -> Plan:
     """The first `period` of the optimal allocation. The other arguments are those of `solve`."""
-    period = checked_period(problem, period)
-    check_tolerance(tolerance)
-    taken = choose_method(problem, method).method
-    if taken == "index":
-        end = moment_exactly(problem, period)
-        result = Plan(problem, period, end.exposure, end.followers, end.status, taken)
-    else:
-        solution = solve_for(problem, period, taken, tolerance, warm_start, progress)
-        result = plan_from(solution, period)
-    return raise_unless_converged(result, result.status) if throw else result
-
-
-def solve_for(
-    problem: Problem,
-    period: Float[Array, ""],
-    method: str = "auto",
-    tolerance: float | None = None,
-    warm_start: Solution | None = None,
-    progress: Callable[[float, str], None] | None = None,
-) -> Solution:
-    """`solve`, with its first `period` accurate too, and without throwing."""
-    check_tolerance(tolerance)
-    if choose_method(problem, method).method == "index":
-        return solve(problem, throw=False)
-    from jaxalloc.solvers._transcription.solve import transcribe  # Loads diffrax and optax.
-
-    return transcribe(
-        problem, tolerance=tolerance, warm_start=warm_start, progress=progress, period=period
+    length, algorithm = (
+        checked_period(problem, period),
+        choose(problem, method, tolerance).algorithm,
     )
-
-
-def plan_from(solution: Solution, period: Float[Array, ""]) -> Plan:
-    """The first period of a solution at hand."""
-    traffic, followers = solution.exposure_at(period), solution.followers_at(period)
-    return Plan(solution.problem, period, traffic, followers, solution.status, solution.method)
-
-
-def checked_period(problem: Problem, given: ArrayLike) -> Float[Array, ""]:
-    """The period as an array; it must be positive, and end within the horizon."""
-    period = as_numbers("period", given)
-    if period.ndim or not (is_traced(period) or 0 < period < np.inf):
-        raise InputError(f"period is {given}; give one number above zero, in the problem's units.")
-    horizon = problem.horizon
-    if horizon is not None and not is_traced(period, horizon) and period > horizon:
-        raise InputError(f"period is {given}, past the horizon {horizon:g}. Shorten the period.")
-    return period
+    result = algorithm.plan(problem, length, warm_start=warm_start, progress=progress)
+    return raise_unless_converged(result, result.status) if throw else result

@@ -1,6 +1,6 @@
 """Improve a policy by gradient ascent on its NPV."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, Generic, TypeVar
 
 import equinox as eqx
@@ -10,15 +10,14 @@ import numpy as np
 import optax
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxalloc._control import ControlProblem
 from jaxalloc._errors import InputError
 from jaxalloc._policies.scores import FollowerBase, FollowerGrowth
-from jaxalloc._problem import Problem, anonymous
+from jaxalloc._problem import Problem
 from jaxalloc._status import Status, raise_unless_converged
+from jaxalloc.solvers._algorithm import Progress
 from jaxalloc.solvers._evaluate import evaluate
 
 _Policy = TypeVar("_Policy")
-Progress = Callable[[float, str], None]
 
 _TRAINING_TOLERANCE = 1e-4
 _SCAN = np.logspace(-3, 3, 49)
@@ -92,7 +91,7 @@ def search(
 
 def _stacked(problems: Any) -> tuple[Any, int]:
     given = list(problems) if isinstance(problems, Sequence) else [problems]
-    given = [anonymous(one) if isinstance(one, Problem) else one for one in given]
+    given = [one._for_jit() for one in given]
     try:
         return jax.tree.map(lambda *leaves: np.stack(leaves), *given), len(given)
     except (ValueError, TypeError):
@@ -104,16 +103,7 @@ def _stacked(problems: Any) -> tuple[Any, int]:
 
 def _objective(policy: Any, batch: Any, tolerance: float) -> Float[Array, ""]:
     # One after another: under vmap, every problem would take the steps of the hardest.
-    return jax.lax.map(lambda problem: _npv(problem, policy, tolerance), batch).mean()
-
-
-def _npv(problem: Problem | ControlProblem, policy: Any, tolerance: float) -> Float[Array, ""]:
-    if isinstance(problem, Problem):
-        return evaluate(problem, policy, tolerance).npv
-    from jaxalloc._simulate import simulate  # Loads diffrax.
-
-    path = simulate(problem, policy, times=np.zeros(0), tolerance=tolerance, throw=False)
-    return jnp.where(path.status == Status.converged, path.npv, jnp.nan)
+    return jax.lax.map(lambda problem: evaluate(problem, policy, tolerance).npv, batch).mean()
 
 
 @eqx.filter_jit
@@ -211,10 +201,10 @@ def _in_order(tried: dict[float, float]) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _most_promising(tried: dict[float, float]) -> float:
-    """The middle of the gap that may hide the highest NPV.
+    """The middle of the bracket that may hide the highest NPV.
 
-    Narrow peaks lie next to the jumps where the order of entry changes, so a gap promises its
-    higher end plus the largest change nearby, which counts for less as the gap narrows.
+    Narrow peaks lie next to the jumps where the order of entry changes, so a bracket promises its
+    higher end plus the largest change nearby, which counts for less as it narrows.
     """
     values, heights = _in_order(tried)
     failed = np.isinf(heights)

@@ -25,7 +25,7 @@ class Sensitivity:
 
 def sensitivities(solution: Solution) -> list[Sensitivity]:
     """The gradient of the optimal NPV, one figure a parameter."""
-    if solution.method == "index":
+    if solution.index is not None:
         problem = anonymous(solution.problem)
         gradient = jax.jit(jax.grad(lambda problem: solve(problem, throw=False).npv))(problem)
     else:

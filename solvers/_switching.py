@@ -5,14 +5,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxalloc._checks import as_numbers, is_traced
+from jaxalloc._derivatives import implicit_root
 from jaxalloc._errors import InputError
-from jaxalloc._growth import creators, growth_rate
-from jaxalloc._numerics import bisect, tangent
-from jaxalloc._problem import Numbers, Problem, anonymous, each, unchecked
-from jaxalloc._problem_checks import as_numbers, is_traced
+from jaxalloc._numerics import bisect
+from jaxalloc._problem import Numbers, Problem, anonymous, creators, each, growth_rate, unchecked
 from jaxalloc._revenue import marginal_value
+from jaxalloc.solvers._index.algorithm import require_base_model
 from jaxalloc.solvers._index.gittins import gittins_index
-from jaxalloc.solvers._method import choose_method
 
 
 class SwitchingCurves(eqx.Module):
@@ -26,7 +26,7 @@ class SwitchingCurves(eqx.Module):
     problem: Problem
 
     def __init__(self, problem: Problem) -> None:
-        choose_method(problem, "index")
+        require_base_model(problem)
         if problem.size != 2 or problem.growth is not None:
             raise InputError(
                 "Switching curves need two creators and the built-in growth law. For other "
@@ -97,8 +97,7 @@ def _at(problem: Problem, second: Float[Array, ""]) -> tuple[Array, Array, Array
     def crossing(start: Array, end: Array, sign: int) -> Array:
         """Where a lead that rises (1) or falls (−1) passes zero, or else the nearer end."""
         root, _ = bisect(lambda first: sign * lead(first) < 0, start, end)
-        slope = jax.lax.stop_gradient(jax.jvp(lead, (root,), (jnp.ones(()),))[1])
-        root = root - tangent(lead(root)) / jnp.where(slope == 0, jnp.inf, slope)
+        root = implicit_root(lead, root)
         root = jnp.where(sign * lead(end) <= 0, end, root)
         return jnp.where(sign * lead(start) >= 0, start, root)
 

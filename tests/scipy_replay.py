@@ -4,8 +4,8 @@ import numpy as np
 from scipy.integrate import solve_ivp
 
 
-def replay(given, schedule, gift=0.0):
-    """`given` holds the arguments of `Problem`; `gift` is added to the followers."""
+def replay(given, schedule, extra=0.0):
+    """`given` holds the arguments of `Problem`; `extra` is added to the followers."""
     capability, capacity = np.array(given["capability"]), np.array(given["capacity"])
     profile = np.atleast_2d(
         given["traffic"] if np.ndim(given["traffic"]) else [0, given["traffic"]]
@@ -20,7 +20,7 @@ def replay(given, schedule, gift=0.0):
         revenue = capability @ (traffic + given["fee"] * followers)
         return np.append(motion, np.exp(-given["discount_rate"] * time) * revenue)
 
-    state = np.append(np.add(given["followers"], gift), 0.0)
+    state = np.append(np.add(given["followers"], extra), 0.0)
     nodes = np.unique(np.concatenate([starts, profile[:, 0], [end]]).clip(0, end))
     for span in zip(nodes, nodes[1:], strict=False):
         traffic = profile[profile[:, 0] <= span[0], 1][-1] * shares[starts <= span[0]][-1]

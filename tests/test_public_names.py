@@ -8,6 +8,7 @@ import importlib
 import inspect
 from pathlib import Path
 
+import equinox
 import typer
 
 from jaxalloc.scripts._main import app
@@ -19,17 +20,6 @@ def public():
     for package in map(importlib.import_module, PACKAGES):
         for name in package.__all__:
             yield f"{package.__name__}.{name}", getattr(package, name)
-
-
-def results():
-    """The types that users get from public functions, and never name."""
-    from jaxalloc._control_simulate import ControlTrajectory
-    from jaxalloc._io.files.record import Backtest, Estimate, Outlook
-    from jaxalloc.solvers._compare import Standing
-    from jaxalloc.solvers._index.solve import IndexSolution
-
-    for kind in (ControlTrajectory, Backtest, Estimate, Outlook, Standing, IndexSolution):
-        yield f"result {kind.__name__}", kind
 
 
 def signature(function):
@@ -45,8 +35,8 @@ def describe(name, value):
         yield name + signature(value)
         return
     yield name
-    if hasattr(value, "_name_to_item"):
-        yield from (f"{name}.{item}" for item in value._name_to_item)
+    if issubclass(value, equinox.Enumeration):
+        yield from (f"{name}.{item}" for item in inspect.get_annotations(value))
         return
     own = {}
     for base in reversed(value.__mro__):
@@ -64,7 +54,7 @@ def describe(name, value):
 
 
 def surface():
-    for name, value in (*public(), *results()):
+    for name, value in public():
         yield from describe(name, value)
     for name, command in sorted(typer.main.get_command(app).commands.items()):
         for parameter in command.params:

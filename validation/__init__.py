@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from jaxalloc._lazy import exports
+from jaxalloc._lazy import export
 
 if TYPE_CHECKING:
     from ._check import Check as Check
@@ -10,11 +10,4 @@ if TYPE_CHECKING:
     from ._portrait import plot_phase_portrait as plot_phase_portrait
     from ._validate import validate as validate
 
-_HOMES = {
-    "Check": "._check",
-    "Validation": "._check",
-    "plot_phase_portrait": "._portrait",
-    "validate": "._validate",
-}
-__all__ = sorted(_HOMES)
-__getattr__, __dir__ = exports(__name__, _HOMES)
+export(globals())

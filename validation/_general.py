@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.integrate import solve_ivp
 
-from jaxalloc._growth import growth_rate
 from jaxalloc._policies.scores import FollowerGrowth
 from jaxalloc._policies.splits import EvenSplit, Myopic
 from jaxalloc._problem import (
     Problem,
     anonymous,
     each,
+    growth_rate,
     has_ratios,
     is_narrow,
     last_time,

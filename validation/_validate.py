@@ -1,11 +1,10 @@
 """Check a problem's solution by every independent means that applies."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from jaxalloc._policies.base import Policy, PolicyFunction
-from jaxalloc._problem import Problem, departures, each, members, select, unchecked
+from jaxalloc._problem import Problem, each, extensions, members, select, unchecked
+from jaxalloc.solvers._algorithm import Progress
 from jaxalloc.solvers._solve import solve
 from jaxalloc.validation._check import Validation
 from jaxalloc.validation._exact import check_exact
@@ -21,7 +20,7 @@ def validate(
     policy: Policy | PolicyFunction | None = None,
     *,
     tolerance: float | None = None,
-    progress: Callable[[float, str], None] | None = None,
+    progress: Progress | None = None,
 ) -> Validation:
     """Check the numeric optimum, or a policy of your own, against the exact one.
 
@@ -38,7 +37,7 @@ def validate(
     report = progress or (lambda fraction, words: None)
     problem, notes = (problem, []) if policy is not None else _stand_in(problem)
     numeric = None
-    if policy is None or departures(problem):
+    if policy is None or extensions(problem):
         numeric = solve(
             problem,
             "transcription",
@@ -47,7 +46,7 @@ def validate(
             throw=False,
         )
     report(0.5, "checking the schedule")
-    if departures(problem):
+    if extensions(problem):
         assert numeric is not None
         return Validation(check_general(numeric, policy), notes)
     exact = solve(problem, "index")
@@ -66,7 +65,7 @@ def _stand_in(problem: Problem) -> tuple[Problem, list[str]]:
         else:
             problem = unchecked(problem, types="even")
             notes.append("The types are too large to list, so they are checked as split evenly.")
-    if problem.size > _MOST_ENTRIES and not departures(problem):
+    if problem.size > _MOST_ENTRIES and not extensions(problem):
         best = np.argsort(-np.asarray(solve(problem).index), kind="stable")[:_MOST_ENTRIES]
         problem = select(problem, np.sort(best))
         notes.append(f"Only the {_MOST_ENTRIES:,} creators with the highest index are checked.")

@@ -5,10 +5,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxalloc._growth import growth_rate
 from jaxalloc._policies.base import Policy
 from jaxalloc._policies.limits import in_proportion
-from jaxalloc._problem import Problem, each
+from jaxalloc._problem import Problem, each, growth_rate
 
 _FEATURES = 6
 

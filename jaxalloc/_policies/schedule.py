@@ -4,10 +4,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxalloc._checks import as_numbers, is_traced
 from jaxalloc._errors import InputError
 from jaxalloc._policies.base import Policy
 from jaxalloc._problem import Numbers, Problem
-from jaxalloc._problem_checks import as_numbers, is_traced
 
 
 class Schedule(Policy):
@@ -33,7 +33,11 @@ class Schedule(Policy):
     def __call__(
         self, time: Float[Array, ""], followers: Float[Array, " creators"], problem: Problem
     ) -> Float[Array, " creators"]:
-        return self.shares[jnp.searchsorted(self.times, time, side="right") - 1]
+        return self.shares[self._row(time)]
 
     def switch_times(self, problem: Problem) -> Float[Array, " switches"]:
         return self.times[1:]
+
+    def _row(self, times: Numbers) -> Array:
+        after = jnp.searchsorted(self.times, jnp.asarray(times, float), side="right")
+        return jnp.maximum(after - 1, 0)

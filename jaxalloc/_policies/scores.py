@@ -7,10 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxalloc._checks import as_numbers, is_traced
 from jaxalloc._errors import InputError
-from jaxalloc._growth import bass_gain, creators, growth_rate
-from jaxalloc._policies.base import Policy
-from jaxalloc._policies.levels import (
+from jaxalloc._exact.levels import (
     Curves,
     GrowthCurves,
     Levels,
@@ -19,11 +18,20 @@ from jaxalloc._policies.levels import (
     bass_levels,
     endless,
 )
+from jaxalloc._exact.water_filling import WaterFilling, allocate
+from jaxalloc._growth import bass_gain
+from jaxalloc._policies.base import Policy
 from jaxalloc._policies.limits import in_proportion, to_the_best
 from jaxalloc._policies.stepping import unroll_in_rounds
-from jaxalloc._policies.sweep import Sweep, allocate
-from jaxalloc._problem import Problem, departures, each, has_limits, share_limits
-from jaxalloc._problem_checks import as_numbers, is_traced
+from jaxalloc._problem import (
+    Problem,
+    creators,
+    each,
+    extensions,
+    growth_rate,
+    has_limits,
+    share_limits,
+)
 
 _ROUNDS = 512
 
@@ -51,8 +59,8 @@ class ScorePolicy(Policy):
         return to_the_best(problem, self.score(problem, followers))
 
     def unroll(self, problem: Problem) -> Policy:
-        if problem.growth is None and set(departures(problem)) <= {"a horizon"}:
-            return Sweep(self._levels(problem))
+        if problem.growth is None and set(extensions(problem)) <= {"a horizon"}:
+            return WaterFilling(self._levels(problem))
         return unroll_in_rounds(problem, _ROUNDS, self._round, None)
 
     def _round(self, now: Problem, budget: Array, memory: None) -> tuple[Array, None]:
@@ -78,8 +86,8 @@ class _Lines(Curves):
     entry: Array
     fall: Array
 
-    def exposure(self, gap: Array) -> Array:
-        return (self.entry - gap) / self.fall
+    def exposure(self, margin: Array) -> Array:
+        return (self.entry - margin) / self.fall
 
 
 class FollowerBase(ScorePolicy):

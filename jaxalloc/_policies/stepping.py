@@ -7,9 +7,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxalloc._growth import bass_gain, creators, growth_rate
+from jaxalloc._growth import bass_gain
 from jaxalloc._policies.schedule import Schedule
-from jaxalloc._problem import Problem, each, effective_traffic, last_time, peak_traffic, unchecked
+from jaxalloc._problem import (
+    Problem,
+    creators,
+    each,
+    effective_traffic,
+    growth_rate,
+    last_time,
+    peak_traffic,
+    unchecked,
+)
 
 _Memory = TypeVar("_Memory")
 

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from jaxalloc._lazy import exports
+from jaxalloc._lazy import export
 
 if TYPE_CHECKING:
     from ._fit import plot_fit as plot_fit
@@ -10,11 +10,4 @@ if TYPE_CHECKING:
     from ._solution import plot_marginal_values as plot_marginal_values
     from ._solution import plot_shares as plot_shares
 
-_HOMES = {
-    "plot_fit": "._fit",
-    "plot_followers": "._solution",
-    "plot_marginal_values": "._solution",
-    "plot_shares": "._solution",
-}
-__all__ = sorted(_HOMES)
-__getattr__, __dir__ = exports(__name__, _HOMES)
+export(globals())

@@ -1,19 +1,21 @@
 """Compute all that a report says."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 from jaxalloc._errors import InputError
 from jaxalloc._io.files.problem_file import ProblemFile
 from jaxalloc._io.files.record import Outlook
+from jaxalloc._plan import Plan, checked_period
 from jaxalloc._solution import Solution
 from jaxalloc.scripts._gain import usual_period
 from jaxalloc.solvers._admission import Admission, admission
+from jaxalloc.solvers._algorithm import Progress
 from jaxalloc.solvers._calibration.decision import outlook
 from jaxalloc.solvers._compare import Comparison, compare
 from jaxalloc.solvers._gain import Gain, gain_by_width, gain_over_usual
-from jaxalloc.solvers._plan import Plan, checked_period, plan_from, solve_for
+from jaxalloc.solvers._plan import plan as make_plan
 from jaxalloc.solvers._sensitivities import Sensitivity, sensitivities
+from jaxalloc.solvers._solve import solve
 
 
 @dataclass(frozen=True)
@@ -51,7 +53,7 @@ def gather(
     period: float | None,
     baseline: str | None,
     tolerance: float | None,
-    progress: Callable[[float, str], None],
+    progress: Progress,
 ) -> Findings:
     """Solve, plan, compare and differentiate; for a calibrated problem, also weigh the draws."""
     problem, record = opened.problem, opened.calibration
@@ -59,12 +61,12 @@ def gather(
     if baseline == "usual" and not has_usual:
         raise InputError("The problem has no usual_traffic. Add it, or choose another --baseline.")
 
-    def stage(start: float, length: float) -> Callable[[float, str], None]:
+    def stage(start: float, length: float) -> Progress:
         return lambda fraction, words: progress(start + length * fraction, words)
 
     length = checked_period(problem, usual_period(opened) if period is None else period)
-    solution = solve_for(problem, length, tolerance=tolerance, progress=stage(0, 0.2))
-    plan = plan_from(solution, length)
+    plan = make_plan(problem, length, tolerance=tolerance, progress=stage(0, 0.2), throw=False)
+    solution = plan.solution or solve(problem, throw=False)
     comparison = compare(problem, solution=solution, progress=stage(0.2, 0.3))
     by_width = gain_by_width(plan, stage(0.5, 0.2)) if has_usual else {}
     progress(0.7, "differentiating")
@@ -75,7 +77,7 @@ def gather(
         comparison,
         baseline or ("usual" if has_usual else "proportional"),
         sensitivities(solution),
-        admission(problem) if solution.method == "index" else None,
+        admission(problem) if solution.index is not None else None,
         outlook(problem, record, float(length), solution, stage(0.8, 0.15)) if record else None,
         float(solution.upper_bound),
         gain_over_usual(plan, float(solution.npv)) if has_usual else None,

@@ -13,8 +13,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxalloc._growth import growth_rate
-from jaxalloc._problem import has_ratios
+from jaxalloc._problem import growth_rate, has_ratios
 from jaxalloc._words import number, printable
 from jaxalloc.plots._fit import draw_trace
 from jaxalloc.plots._limits import LOWERED, RAISED, draw_changes, draw_gain_by_width

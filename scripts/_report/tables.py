@@ -4,8 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from jaxalloc._growth import growth_rate
-from jaxalloc._problem import each
+from jaxalloc._problem import each, growth_rate
 from jaxalloc.scripts._report.findings import Findings
 from jaxalloc.scripts._report.wording import POLICIES, amount, counted, share
 
@@ -17,7 +16,7 @@ _PHASES = {
 
 
 @dataclass(frozen=True)
-class Table:
+class HtmlTable:
     """Cells as text. The first `words` columns hold words, and the others numbers."""
 
     headings: list[str]
@@ -35,7 +34,7 @@ def _leaders(values: np.ndarray, wanted: np.ndarray, top: int) -> tuple[np.ndarr
 
 def _summed(
     found: Findings, entries: tuple[np.ndarray, np.ndarray], columns: dict[str, np.ndarray]
-) -> Table:
+) -> HtmlTable:
     """A table of figures that add up over the creators left out."""
     (shown, others), names = entries, found.solution.problem.labels
 
@@ -47,10 +46,12 @@ def _summed(
         ]
 
     rest = [f"{len(others):,} more", *cells(others)] if len(others) else []
-    return Table(["Creator", *columns], [[names[entry], *cells(entry)] for entry in shown], rest)
+    return HtmlTable(
+        ["Creator", *columns], [[names[entry], *cells(entry)] for entry in shown], rest
+    )
 
 
-def plan_table(found: Findings, top: int) -> Table:
+def plan_table(found: Findings, top: int) -> HtmlTable:
     """Who gets how much in the coming period."""
     plan, count = found.plan, each(found.plan.problem, "count")
     traffic = np.asarray(plan.traffic)
@@ -70,7 +71,7 @@ def plan_table(found: Findings, top: int) -> Table:
     return table
 
 
-def change_table(found: Findings, top: int, sign: int) -> Table:
+def change_table(found: Findings, top: int, sign: int) -> HtmlTable:
     """Who gains the most traffic against usual or, with a `sign` of −1, who loses the most."""
     plan, names = found.plan, found.plan.problem.labels
     traffic, usual = np.asarray(plan.traffic), np.asarray(plan.usual_traffic)
@@ -88,10 +89,10 @@ def change_table(found: Findings, top: int, sign: int) -> Table:
 
     rest = [f"{len(others):,} more", *cells(others)] if len(others) else []
     headings = ["Creator", "Usual views", "Planned", "Change", "Followers per 1,000 views"]
-    return Table(headings, [[names[entry], *cells(entry)] for entry in shown], rest)
+    return HtmlTable(headings, [[names[entry], *cells(entry)] for entry in shown], rest)
 
 
-def phase_table(found: Findings, top: int) -> Table:
+def phase_table(found: Findings, top: int) -> HtmlTable:
     """The first phases."""
     phases, names = found.solution.phases, found.solution.problem.labels
     rows = [
@@ -108,10 +109,10 @@ def phase_table(found: Findings, top: int) -> Table:
     later = (
         [f"{len(phases) - top:,} more", "", amount(phases[top].start), ""] if phases[top:] else []
     )
-    return Table(["Traffic", "Creator", "From", "Until"], rows, later, words=2)
+    return HtmlTable(["Traffic", "Creator", "From", "Until"], rows, later, words=2)
 
 
-def ceiling_table(found: Findings, top: int) -> Table:
+def ceiling_table(found: Findings, top: int) -> HtmlTable:
     """Followers now and in the long run, for those who gain the most."""
     problem, count = found.solution.problem, each(found.solution.problem, "count")
     now, ceiling = np.asarray(count * problem.followers), np.asarray(count * found.solution.ceiling)
@@ -119,7 +120,7 @@ def ceiling_table(found: Findings, top: int) -> Table:
     return _summed(found, _leaders(ceiling - now, np.ones(problem.size, bool), top), columns)
 
 
-def unadmitted_table(found: Findings, top: int) -> Table:
+def unadmitted_table(found: Findings, top: int) -> HtmlTable:
     """Who is never served, the nearest to the threshold first."""
     problem, left_out = found.solution.problem, np.isinf(found.solution.entry_time)
     capability = np.asarray(problem.capability)
@@ -143,10 +144,10 @@ def unadmitted_table(found: Findings, top: int) -> Table:
         if len(others)
         else []
     )
-    return Table(["Creator", "Earns per view", "Would need", "Rise needed"], rows, rest)
+    return HtmlTable(["Creator", "Earns per view", "Would need", "Rise needed"], rows, rest)
 
 
-def policy_table(found: Findings) -> Table:
+def policy_table(found: Findings) -> HtmlTable:
     """The policies, best first."""
     standings = sorted(found.comparison.policies.items(), key=lambda item: -item[1].npv)
     if found.baseline == "usual":
@@ -159,7 +160,7 @@ def policy_table(found: Findings) -> Table:
             ]
             for name, standing in standings
         ]
-        return Table(["Policy", "Gain over usual traffic", "Of the plan's gain"], rows)
+        return HtmlTable(["Policy", "Gain over usual traffic", "Of the plan's gain"], rows)
     rows = [
         [
             POLICIES[name].capitalize() + " (today)" * (name == found.baseline),
@@ -170,12 +171,12 @@ def policy_table(found: Findings) -> Table:
         ]
         for name, standing in standings
     ]
-    return Table(
+    return HtmlTable(
         ["Policy", "Earns", "The plan adds", "Long-run followers", "Top creator has"], rows
     )
 
 
-def sensitivity_table(found: Findings) -> Table:
+def sensitivity_table(found: Findings) -> HtmlTable:
     """What each parameter is worth."""
     rows = [
         [
@@ -185,4 +186,4 @@ def sensitivity_table(found: Findings) -> Table:
         ]
         for one in found.sensitivities
     ]
-    return Table(["Parameter", "1\N{NO-BREAK SPACE}% more adds", "Per unit"], rows)
+    return HtmlTable(["Parameter", "1\N{NO-BREAK SPACE}% more adds", "Per unit"], rows)

@@ -151,7 +151,7 @@ def certainty(found: Findings) -> list[str]:
         lines.append(f"Assumed, not measured: {', '.join(record.assumed)}.")
     if solution.status != Status.converged:
         return [status_message(solution.status), *lines]
-    if solution.method == "index":
+    if solution.index is not None:
         return [*lines, "Under the model, no other schedule earns more."]
     room, scale, to = found.upper_bound - float(solution.npv), float(solution.npv), ""
     if found.baseline == "usual" and found.gain > 0:

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from jaxalloc._checks import require_float64
 from jaxalloc._errors import InputError
 from jaxalloc._io.history.merge import Notes
 from jaxalloc._io.history.read import History, read_history
-from jaxalloc._problem_checks import require_float64
 from jaxalloc.solvers._calibration.assemble import Findings, assemble
 from jaxalloc.solvers._calibration.growth import fit_panel
 from jaxalloc.solvers._calibration.intervals import caveats, some

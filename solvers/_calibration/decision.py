@@ -11,25 +11,28 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float
 from scipy.special import stdtrit
 
-from jaxalloc._growth import growth_rate
 from jaxalloc._io.files.record import CalibrationRecord, DecisionBacktest, Draws, Estimate, Outlook
+from jaxalloc._plan import checked_period
 from jaxalloc._policies.splits import Myopic
 from jaxalloc._problem import (
     Problem,
     anonymous,
-    departures,
     each,
+    extensions,
+    growth_rate,
     has_ratios,
     share_limits,
     unchecked,
     usual_shares,
 )
+from jaxalloc._revenue import follower_worth
 from jaxalloc._solution import Solution
 from jaxalloc._words import number
+from jaxalloc.solvers._algorithm import Progress
 from jaxalloc.solvers._calibration.backtest import threshold_plan
 from jaxalloc.solvers._calibration.intervals import estimate, some
 from jaxalloc.solvers._calibration.replay import followers_won, replay, replay_times
-from jaxalloc.solvers._plan import checked_period, plan
+from jaxalloc.solvers._plan import plan
 from jaxalloc.solvers._solve import solve
 from jaxalloc.solvers._sweep import sweep
 
@@ -43,7 +46,7 @@ def outlook(
     record: CalibrationRecord,
     period: float,
     solution: Solution | None = None,
-    progress: Callable[[float, str], None] | None = None,
+    progress: Progress | None = None,
 ) -> Outlook:
     """What the fitted schedule earns under each draw, and whom that draw's own optimum serves.
 
@@ -51,8 +54,8 @@ def outlook(
     """
     length, batch = checked_period(problem, period), drawn_problems(problem, record.draws)
     notes = []
-    if departures(problem):
-        notes.append(f"With {' and '.join(departures(problem))}, the chances are approximate.")
+    if extensions(problem):
+        notes.append(f"With {' and '.join(extensions(problem))}, the chances are approximate.")
     if has_ratios(problem):
         is_served = _is_raised(problem, batch)
     else:
@@ -60,7 +63,7 @@ def outlook(
         is_served = traffic > 0
         notes += _beyond_the_data(problem, record, traffic[0])
     ahead = Outlook(float(period), tuple(is_served[1:].mean(axis=0).round(4).tolist()), None, None)
-    can_solve = not departures(problem) or has_ratios(problem) or problem.size <= _MOST_TRANSCRIBED
+    can_solve = not extensions(problem) or has_ratios(problem) or problem.size <= _MOST_TRANSCRIBED
     if solution is None and can_solve:
         solution = solve(problem, throw=False, progress=progress)
     found = None
@@ -147,22 +150,15 @@ def _assess(problem: Problem, schedule: tuple[Array, ...]) -> dict[str, Array]:
         "advertising": own.advertising - usual.advertising,
         "fees": own.fees - usual.fees,
         "period_advertising": problem.capability @ (planned - ordinary),
-        "period_fees": (problem.capability * _follower_worth(problem)) @ extra,
+        "period_fees": (problem.capability * follower_worth(problem)) @ extra,
         "period_followers": extra.sum(),
     }
-
-
-def _follower_worth(problem: Problem) -> Float[Array, " creators"]:
-    """In views: the discounted fees of one follower, until it leaves or the horizon comes."""
-    decay = problem.discount_rate + each(problem, "churn")
-    lasting = 1.0 if problem.horizon is None else -jnp.expm1(-decay * problem.horizon)
-    return problem.fee * lasting / decay
 
 
 @jax.jit
 def _value_per_view(problem: Problem) -> Float[Array, " creators"]:
     rate = each(problem, "lift") * growth_rate(problem, problem.followers)
-    return problem.capability * (1 + _follower_worth(problem) * rate)
+    return problem.capability * (1 + follower_worth(problem) * rate)
 
 
 def _is_raised(problem: Problem, batch: Problem) -> np.ndarray:
@@ -211,7 +207,7 @@ def drawn_problems(problem: Problem, draws: Draws) -> Problem:
 def map_problems(
     function: Callable[[Problem], Any],
     batch: Problem,
-    progress: Callable[[float, str], None] | None = None,
+    progress: Progress | None = None,
 ) -> Any:
     """A function of each problem in a batch. One a device at a time, so memory stays flat."""
     count, devices, rounds = len(batch.fee), jax.device_count(), []

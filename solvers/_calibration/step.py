@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxalloc._growth import riccati_gain, riccati_terms
 from jaxalloc._problem import Problem, each
 
 # The rows of every parameter array. The first holds pρ, not p.
@@ -33,11 +34,7 @@ def gain_from(
     constant = traffic * (level + offset * (slope + offset * bend)) - churn * followers * elapsed
     linear = traffic * (slope + 2 * offset * bend) / width - churn * elapsed
     square = traffic * bend / width**2
-    spread = linear**2 / 4 - constant * square
-    is_small = spread < 1e-5
-    root = jnp.sqrt(jnp.where(is_small, 1.0, spread))
-    damping = jnp.where(is_small, 1 - spread / 3 + 2 * spread**2 / 15, jnp.tanh(root) / root)
-    return constant * damping / jnp.maximum(1 - linear * damping / 2, 1e-15)
+    return riccati_gain(constant, linear, square, riccati_terms(linear**2 - 4 * constant * square))
 
 
 @jax.jit

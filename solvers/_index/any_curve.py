@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from jax.lax import stop_gradient
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxalloc._derivatives import implicit_root, tangent
 from jaxalloc._growth import Creator
-from jaxalloc._numerics import bisect, gauss, tangent
+from jaxalloc._numerics import bisect, gauss
 
 # The nodes are even in a clock that ticks once for each e-fold of F, and `_TICKS_TO_FILL` times
 # over the whole capacity. That resolves a slow start, every hump and saturation alike.
@@ -62,7 +63,14 @@ class Curve(eqx.Module):
         self.last = jnp.maximum(jnp.argmin(growing) - 1, 0)
         self.complete = ~growing.all() & (slopes[self.last] < 0)
         kept = jnp.minimum(jnp.arange(_NODES), self.last)
-        self.law, self.followers = law, followers.at[0].set(start)[kept]
+        # The nodes move with both ends. Held still, those near saturation would have derivatives
+        # that are huge, and cancel only to first order.
+        followers = stop_gradient(followers.at[0].set(start)[kept])
+        full = followers[-1] - rates[self.last] / slopes[self.last]
+        full = implicit_root(law, jnp.minimum(full, law.creator.capacity))
+        part = stop_gradient((followers - start) / (full - start))
+        self.law = law
+        self.followers = followers + (1 - part) * tangent(start) + part * tangent(full)
         self.rates = jax.vmap(law)(self.followers)
         self.slopes = jax.vmap(law.slope)(self.followers)
         # x = ∫ dS/F gives the derivative, so none is taken through the integrator.
@@ -102,7 +110,7 @@ class Curve(eqx.Module):
         found, _ = bisect(
             lambda at: self.exposure_at(at) <= within, *self.followers[jnp.array([0, -1])]
         )
-        found += tangent(within - self.exposure_at(found)) * stop_gradient(self.law(found))
+        found = implicit_root(lambda at: self.exposure_at(at) - within, found)
         beyond = -jnp.expm1((within - exposure) / self.final_pace)
         return found + self.rates[-1] * self.final_pace * beyond
 

@@ -2,7 +2,7 @@
 
 At a given level, the best place to stop a creator is on one of the falling *branches* of F, one
 for each hump. As the level drops the best branch changes only to a later one, with a jump that is
-another launch. So each branch is a slot of its own, which the sweep treats like a creator.
+another launch. So each branch is a slot of its own, which water-filling treats like a creator.
 Levels here are values u of F, that is (c − ρ)/(ρr/δ).
 """
 
@@ -13,14 +13,14 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array, Bool, Float
 
+from jaxalloc._checks import is_traced
+from jaxalloc._derivatives import implicit_root
 from jaxalloc._errors import InputError
-from jaxalloc._growth import creators, growth_rate
-from jaxalloc._numerics import bisect, gauss, tangent
-from jaxalloc._policies.levels import SLIVER, Curves, Levels, common_floor, endless
-from jaxalloc._problem import Problem, each
-from jaxalloc._problem_checks import is_traced
+from jaxalloc._exact.levels import SLIVER, Curves, Levels, common_floor, endless
+from jaxalloc._numerics import bisect, gauss
+from jaxalloc._problem import Problem, creators, each, growth_rate
 from jaxalloc.solvers._index.any_curve import Curve, Law
-from jaxalloc.solvers._index.gittins import impatience, value_of_growth
+from jaxalloc.solvers._index.gittins import discount_per_view, value_of_growth
 
 _HUMPS_WHEN_TRACED = 4
 
@@ -37,8 +37,7 @@ class Branches(eqx.Module):
         """Where each branch is at its level, or the nearer end."""
         law = jax.vmap(self.curve.law)
         found, _ = bisect(lambda at: law(at) > level, self.first, self.final)
-        slope = stop_gradient(jax.vmap(self.curve.law.slope)(found))
-        found += tangent(level - law(found)) / jnp.where(slope < 0, slope, -jnp.inf)
+        found = implicit_root(lambda at: law(at) - level, found)
         found = jnp.where(level <= law(self.final), self.final, found)
         return jnp.where(level > law(self.first), self.first, found)
 
@@ -65,9 +64,9 @@ class AnyCurves(Curves):
     until: Float[Array, "creators humps"]
     before: Float[Array, "creators humps"]
 
-    def exposure(self, gap: Array) -> Array:
-        gap = jnp.broadcast_to(gap, self.until.size).reshape(self.until.shape)
-        level = (gap + self.offset[:, None]) / self.weight[:, None]
+    def exposure(self, margin: Array) -> Array:
+        margin = jnp.broadcast_to(margin, self.until.size).reshape(self.until.shape)
+        level = (margin + self.offset[:, None]) / self.weight[:, None]
         level = jnp.where(level > self.until, level, self.until)
         reached = jax.vmap(Branches.exposure_at)(self.branches, jnp.where(level > 0, level, 1.0))
         return (self.count[:, None] * (reached - self.before)).ravel()
@@ -85,7 +84,7 @@ def count_humps(problem: Problem) -> int:
         return 1
     if is_traced(problem, growth_rate(problem, problem.followers)):
         return _HUMPS_WHEN_TRACED
-    rates, slopes = map(np.asarray, _survey(problem))
+    rates, slopes = map(np.asarray, _sampled(problem))
     sound = np.isfinite(rates[1:-1]).all(axis=0) & (rates[0] >= -1e-12 * rates.max(axis=0))
     ends = (rates[1:] <= 1e-12 * np.abs(rates).max(axis=0)).any(axis=0)
     if not (sound & ends).all():
@@ -99,7 +98,7 @@ def count_humps(problem: Problem) -> int:
 
 
 @jax.jit
-def _survey(problem: Problem) -> tuple[Array, Array]:
+def _sampled(problem: Problem) -> tuple[Array, Array]:
     parts = jnp.linspace(0, 1, 4097)[:, None]
     grid = problem.followers * (1 - parts) + problem.capacity * parts
     rates = jax.vmap(lambda followers: growth_rate(problem, followers))
@@ -128,7 +127,7 @@ def any_law_levels(problem: Problem, humps: int) -> Levels:
         )
 
     branches, entry, launches, until, before = jax.vmap(analyse)(
-        creators(problem), frozen, start, impatience(problem)
+        creators(problem), frozen, start, discount_per_view(problem)
     )
     stand_in = stop_gradient(SLIVER * problem.capability.max() * far / problem.capacity)
     weight, count = jnp.where(frozen, stand_in, value_of_growth(problem)), each(problem, "count")
@@ -172,7 +171,7 @@ def _entries(branches: Branches, discount: Array) -> tuple[Array, Array]:
 
     def average(pair: Array, level: Array) -> Array:
         """The discounted average of F between two stopping places, which are optimal."""
-        stops = stop_gradient(branches.followers_at(jnp.full(humps, level)))
+        stops = branches.followers_at(jnp.full(humps, level))
         stops = jnp.append(
             curve.followers[0], jnp.where(stops <= curve.followers[0], curve.followers[0], stops)
         )[pair]
@@ -184,7 +183,8 @@ def _entries(branches: Branches, discount: Array) -> tuple[Array, Array]:
     pairs, averages = jnp.stack([earlier, later], axis=1), jax.vmap(average)
     highest = jnp.full(len(pairs), 2 * curve.rates.max())
     level, _ = bisect(lambda level: averages(pairs, level) > level, jnp.zeros(()), highest)
-    level = jnp.where(branches.exists[later - 1], level + tangent(averages(pairs, level)), 0.0)
+    level = implicit_root(lambda level: averages(pairs, level) - level, level)
+    level = jnp.where(branches.exists[later - 1], level, 0.0)
     falls_now = curve.slopes[0] < 0
     level = level.at[0].set(jnp.where(falls_now, curve.rates[0], level[0]))
     # Branch k or a later one is best once some such branch beats every earlier place.

@@ -4,16 +4,18 @@ Segments are short there, so Simpson's rule does for most; those where it differ
 trapezoid rule get the full quadrature. The gradient runs the same tree backwards.
 """
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxalloc._policies.levels import GrowthCurves, Levels
-from jaxalloc._policies.sweep import lowest_gap
+from jaxalloc._exact.levels import GrowthCurves, Levels
+from jaxalloc._exact.water_filling import lowest_margin
 from jaxalloc.solvers._index.kernels import exposure, exposure_slopes, swept_slopes
-from jaxalloc.solvers._index.pairs import CHUNK, Pairs, Table
-from jaxalloc.solvers._index.segments import POINTS, WEIGHTS, Sums, breaks
+from jaxalloc.solvers._index.pairs import CHUNK, Chunks, Pairs
+from jaxalloc.solvers._index.segments import POINTS, WEIGHTS, Sums, breaks, direct_sums
 from jaxalloc.solvers._index.tree import Tree
 
 _REFINED = 512
@@ -26,7 +28,7 @@ class _Pass(eqx.Module):
 
     Attributes:
         order: the breaks from highest to lowest.
-        table: their creators' curves.
+        stored: their creators' curves.
         coarse: the middles and then the bottoms of the segments, a leaf a row.
         totals: the total exposure at the top, middle and bottom of each segment.
         fine: the quadrature points of the refined segments.
@@ -37,7 +39,7 @@ class _Pass(eqx.Module):
     """
 
     order: Int[Array, " sorted"]
-    table: Table
+    stored: Chunks
     tree: Tree
     tops: Float[Array, " sorted"]
     coarse: Pairs
@@ -50,58 +52,76 @@ class _Pass(eqx.Module):
 
 
 @jax.custom_jvp
-def fast_sums(levels: Levels, impatience: Float[Array, ""]) -> Sums:
+def fast_sums(levels: Levels, discount: Float[Array, ""]) -> Sums:
     """As `direct_sums`, but `spent_before` has no derivative."""
-    return _sums(levels, impatience, _run(levels, impatience))
+    return _sums(levels, discount, _run(levels, discount))
 
 
 @fast_sums.defjvp
 def _fast_sums_jvp(
     primals: tuple[Levels, Array], tangents: tuple[Levels, Array]
 ) -> tuple[Sums, Sums]:
-    (levels, impatience), size = primals, len(primals[0].entry)
-    run = _run(levels, impatience)
-    sums = _sums(levels, impatience, run)
-    left, fine_left = jnp.exp(-impatience * run.totals), jnp.exp(-impatience * run.fine_totals)
+    sums, slopes = _sums_and_slopes(*primals)
+    change = sum(map(jnp.vdot, slopes, _inputs(*tangents)))
+    return sums, Sums(change, jnp.zeros_like(sums.spent_before))  # type: ignore[arg-type]
 
-    by_impatience = _integral(run, left * run.totals, fine_left * run.fine_totals)
+
+def _inputs(levels: Levels, discount: Array) -> list[Array]:
+    return [discount, levels.entry, *jax.tree.leaves(levels.curves)]
+
+
+@jax.custom_jvp
+def _sums_and_slopes(levels: Levels, discount: Array) -> tuple[Sums, list[Array]]:
+    """The sums, and the integral's gradient in `_inputs`."""
+    run = _run(levels, discount)
+    left, fine_left = jnp.exp(-discount * run.totals), jnp.exp(-discount * run.fine_totals)
+    by_discount = _integral(run, left * run.totals, fine_left * run.fine_totals)
     # Raising an entry level moves that much of the integrand's jump there into the integral.
     by_entry = jnp.append(1.0, left[2, :-1]) - left[0]
-    by_table = impatience * _table_gradient(run, left, fine_left)
-    rows = jnp.vstack([by_entry, jnp.moveaxis(by_table, 1, 0).reshape(-1, len(by_entry))])
-    slopes = jnp.where(levels.entry > 0, rows[:, _ranks(run.order)[:size]], 0.0)
-
-    moves = [tangents[0].entry, *jax.tree.leaves(tangents[0].curves)]
-    change = by_impatience * tangents[1] + sum(map(jnp.vdot, slopes, moves))
-    return sums, Sums(change, jnp.zeros(size))
+    by_curves = discount * _stored_gradient(run, left, fine_left)
+    rows = jnp.vstack([by_entry, jnp.moveaxis(by_curves, 1, 0).reshape(-1, len(by_entry))])
+    slopes = jnp.where(levels.entry > 0, rows[:, _ranks(run.order)[: len(levels.entry)]], 0.0)
+    return _sums(levels, discount, run), [by_discount, *slopes]
 
 
-def _run(levels: Levels, impatience: Array) -> _Pass:
-    lowest, gaps = lowest_gap(levels), breaks(levels)
-    gaps = jnp.maximum(jnp.pad(gaps, (0, -len(gaps) % CHUNK)), lowest)
-    order = _descending(gaps)
-    tops = gaps[order]
+@_sums_and_slopes.defjvp
+def _higher_orders(primals: tuple[Levels, Array], tangents: tuple[Levels, Array]) -> tuple:
+    """These come from the direct sum, at its quadratic cost."""
+
+    def direct(*given: Any) -> tuple[Sums, list[Array]]:
+        integral = eqx.filter_value_and_grad(lambda given: direct_sums(*given).integral)
+        value, gradient = integral(given)
+        return Sums(value, jnp.zeros(len(given[0].entry))), _inputs(*gradient)
+
+    return _sums_and_slopes(*primals), jax.jvp(direct, primals, tangents)[1]
+
+
+def _run(levels: Levels, discount: Array) -> _Pass:
+    lowest, margins = lowest_margin(levels), breaks(levels)
+    margins = jnp.maximum(jnp.pad(margins, (0, -len(margins) % CHUNK)), lowest)
+    order = _descending(margins)
+    tops = margins[order]
     bottoms = jnp.append(tops[1:], lowest)
-    table = _table(levels, order)
+    stored = _stored(levels, order)
     tree = Tree(tops, lowest)
-    series = tree.handed_down(tree.far_pairs().sums(table))
+    series = tree.handed_down(tree.far_pairs().sums(stored))
 
     def totals_at(pairs: Pairs, leaf: Array) -> Array:
-        return tree.interpolate(series, leaf, pairs.gaps) + pairs.sums(table)
+        return tree.interpolate(series, leaf, pairs.margins) + pairs.sums(stored)
 
     segment = jnp.arange(len(tops))
     leaves = segment[: len(tops) // CHUNK]
     places = _by_leaf((tops + bottoms) / 2, bottoms)
     coarse = tree.near_pairs(leaves, places, _by_leaf(segment, segment), tops[::CHUNK] > lowest)
     at_middle, at_bottom = _by_segment(totals_at(coarse, leaves))
-    launch = exposure(jnp.moveaxis(table, 1, 0), tops.reshape(-1, CHUNK)).ravel()
+    launch = exposure(jnp.moveaxis(stored, 1, 0), tops.reshape(-1, CHUNK)).ravel()
     totals = jnp.stack([jnp.append(0.0, at_bottom[:-1]) + launch, at_middle, at_bottom])
 
-    widths, left = tops - bottoms, jnp.exp(-impatience * totals)
-    whole = widths @ -jnp.expm1(-impatience * at_middle)
-    doubt = widths * jnp.abs(left[0] + left[2] - 2 * left[1]) / whole
+    widths, left = tops - bottoms, jnp.exp(-discount * totals)
+    whole = widths @ -jnp.expm1(-discount * at_middle)
+    error = widths * jnp.abs(left[0] + left[2] - 2 * left[1]) / whole
     # Single precision has a fast top_k.
-    worst, chosen = jax.lax.top_k(doubt.astype(jnp.float32), min(_REFINED, len(tops)))
+    worst, chosen = jax.lax.top_k(error.astype(jnp.float32), min(_REFINED, len(tops)))
     places = bottoms[chosen, None] + widths[chosen, None] * POINTS
     reach = jnp.broadcast_to(chosen[:, None], places.shape)
     whole_job = tree.near_pairs(chosen // CHUNK, places, reach, jnp.array(True))
@@ -111,7 +131,7 @@ def _run(levels: Levels, impatience: Array) -> _Pass:
     fine_widths = jnp.where(needed, widths[chosen], 0.0)
     return _Pass(
         order=order,
-        table=table,
+        stored=stored,
         tree=tree,
         tops=tops,
         coarse=coarse,
@@ -124,8 +144,8 @@ def _run(levels: Levels, impatience: Array) -> _Pass:
     )
 
 
-def _sums(levels: Levels, impatience: Array, run: _Pass) -> Sums:
-    gone = [-jnp.expm1(-impatience * totals) for totals in (run.totals, run.fine_totals)]
+def _sums(levels: Levels, discount: Array, run: _Pass) -> Sums:
+    gone = [-jnp.expm1(-discount * totals) for totals in (run.totals, run.fine_totals)]
     before = jnp.append(0.0, run.totals[2, :-1])
     return Sums(_integral(run, *gone), before[_ranks(run.order)[: len(levels.entry)]])
 
@@ -138,35 +158,35 @@ def _simpson(values: Float[Array, "3 sorted"]) -> Float[Array, " sorted"]:
     return (values[0] + 4 * values[1] + values[2]) / 6
 
 
-def _table_gradient(run: _Pass, left: Array, fine_left: Array) -> Table:
+def _stored_gradient(run: _Pass, left: Array, fine_left: Array) -> Chunks:
     """The gradient of ∫ e^(−δT) A·T dc in the creators' curves, with e^(−δT) held still."""
-    tree, table = run.tree, run.table
-    leaves = jnp.arange(len(table))
-    middles, bottoms = _by_segment(run.coarse.gaps)
+    tree, stored = run.tree, run.stored
+    leaves = jnp.arange(len(stored))
+    middles, bottoms = _by_segment(run.coarse.margins)
     places = _by_leaf(run.tops, middles, bottoms)
     weights = _by_leaf(*(run.widths * left * jnp.array([[1], [4], [1]]) / 6))
     fine_weights = run.fine_widths[:, None] * WEIGHTS * fine_left
 
     def far_part(sums: Array) -> Array:
         series = tree.handed_down(sums)
-        refined = tree.interpolate(series, run.chosen // CHUNK, run.fine.gaps)
+        refined = tree.interpolate(series, run.chosen // CHUNK, run.fine.margins)
         return jnp.vdot(weights, tree.interpolate(series, leaves, places)) + jnp.vdot(
             fine_weights, refined
         )
 
     far = tree.far_pairs()
-    total = jnp.zeros_like(table)
+    total = jnp.zeros_like(stored)
     total = far.add_gradient(
-        exposure_slopes, table, jax.grad(far_part)(jnp.zeros_like(far.gaps)), total
+        exposure_slopes, stored, jax.grad(far_part)(jnp.zeros_like(far.margins)), total
     )
-    total = run.fine.add_gradient(exposure_slopes, table, fine_weights, total)
+    total = run.fine.add_gradient(exposure_slopes, stored, fine_weights, total)
     # Close to a creator's peak the derivative is singular, so nearby it is integrated exactly.
     mean = jnp.where(run.widths > 0, _simpson(left), 0.0)
-    ends = eqx.tree_at(lambda pairs: pairs.gaps, run.coarse, _by_leaf(run.tops, bottoms))
-    return ends.add_gradient(swept_slopes, table, _by_leaf(mean, -mean), total)
+    ends = eqx.tree_at(lambda pairs: pairs.margins, run.coarse, _by_leaf(run.tops, bottoms))
+    return ends.add_gradient(swept_slopes, stored, _by_leaf(mean, -mean), total)
 
 
-def _table(levels: Levels, order: Array) -> Table:
+def _stored(levels: Levels, order: Array) -> Chunks:
     """The sorted curves. Extra breaks and creators who never enter get one that is zero."""
     served = (order < len(levels.entry)) & (levels.entry[order] > 0)
     nothing = GrowthCurves(*jnp.array([0.0, 0.0, 0.0, 1.0, 1.0]))
@@ -188,9 +208,9 @@ def _ranks(order: Array) -> Array:
     return jnp.zeros_like(order).at[order].set(jnp.arange(len(order)), unique_indices=True)
 
 
-def _descending(gaps: Float[Array, " breaks"]) -> Int[Array, " breaks"]:
+def _descending(margins: Float[Array, " breaks"]) -> Int[Array, " breaks"]:
     """A stable argsort of positive floats by two integer sorts, which is twice as fast."""
-    keys, order = ~jax.lax.stop_gradient(gaps).view(jnp.int64), jnp.arange(len(gaps))
+    keys, order = ~jax.lax.stop_gradient(margins).view(jnp.int64), jnp.arange(len(margins))
     places = order
     for digits in (keys & 0xFFFFFFFF, keys >> 32):
         order = order[jnp.sort(digits[order] << 31 | places) & 0x7FFFFFFF]

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxalloc._growth import growth_rate
-from jaxalloc._numerics import at_least, safe_sqrt, tangent
-from jaxalloc._policies.levels import SLIVER, GrowthCurves, Levels, Logistic, bass_levels
-from jaxalloc._problem import Problem, each
+from jaxalloc._derivatives import at_least, tangent
+from jaxalloc._exact.levels import SLIVER, GrowthCurves, Levels, Logistic, bass_levels
+from jaxalloc._numerics import safe_sqrt
+from jaxalloc._problem import Problem, each, growth_rate
 
 _SERIES = (
     np.polynomial.Chebyshev.interpolate(lambda v: (1 + v) ** -2, 18, domain=[0, 1])
@@ -53,7 +53,7 @@ def value_of_growth(problem: Problem) -> Float[Array, " creators"]:
     return problem.capability * at_least(problem.fee / problem.discount_rate, least)
 
 
-def impatience(problem: Problem) -> Float[Array, " creators"]:
+def discount_per_view(problem: Problem) -> Float[Array, " creators"]:
     """δ/A: the discount per unit of one member's exposure, in a run at full traffic."""
     sharing = each(problem, "count") if problem.types == "even" else jnp.ones(problem.size)
     return sharing * problem.discount_rate / problem.traffic
@@ -64,7 +64,7 @@ def _premium_parts(problem: Problem, curve: Logistic) -> tuple[Array, Array, Arr
     # Within this margin of the peak, G and Φ agree to rounding.
     launches = curve.start < 0.5 - 1e-8
     start = jnp.where(launches, curve.start, 0.25)
-    discount = jnp.where(launches, impatience(problem) * curve.scale, 0.5)
+    discount = jnp.where(launches, discount_per_view(problem) * curve.scale, 0.5)
     best = _best_average(jnp.log(start / (1 - start)), discount)
     height = jnp.where(
         launches, best / jnp.where(launches, curve.bend, 1), curve.start * curve.room

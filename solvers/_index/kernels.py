@@ -28,23 +28,23 @@ def _log(value: Array) -> Array:
 _log.defjvps(lambda change, _, value: change / value)
 
 
-def _shape(fields: Array, gap: Array) -> tuple[Array, Array, Array, Array]:
+def _shape(fields: Array, margin: Array) -> tuple[Array, Array, Array, Array]:
     _, head_start, bend, offset, steepness = fields
-    excess = gap + offset
+    excess = margin + offset
     height = excess * steepness
     root = jnp.sqrt(jnp.maximum(1 - 4 * bend * height, 1e-18))
     return excess, height, root, head_start - _log(4 * height / (1 + root) ** 2)
 
 
-def exposure(fields: Array, gap: Array) -> Array:
+def exposure(fields: Array, margin: Array) -> Array:
     """x(c), for a level at or below the creator's entry."""
-    return fields[0] * _shape(fields, gap)[3]
+    return fields[0] * _shape(fields, margin)[3]
 
 
-def exposure_slopes(fields: Array, gap: Array) -> list[Array]:
+def exposure_slopes(fields: Array, margin: Array) -> list[Array]:
     """The derivative of x(c) in each field."""
     pace, steepness = fields[0], fields[4]
-    excess, height, root, depth = _shape(fields, gap)
+    excess, height, root, depth = _shape(fields, margin)
     common = -pace / (excess * root * (1 + root))
     by_offset = common * (1 + root)
     return [
@@ -56,10 +56,10 @@ def exposure_slopes(fields: Array, gap: Array) -> list[Array]:
     ]
 
 
-def swept_slopes(fields: Array, gap: Array) -> list[Array]:
-    """Antiderivatives in the gap of `exposure_slopes`, which have no singularity at the peak."""
+def swept_slopes(fields: Array, margin: Array) -> list[Array]:
+    """Antiderivatives in the margin of `exposure_slopes`, which have no singularity at the peak."""
     pace, steepness = fields[0], fields[4]
-    excess, height, root, depth = _shape(fields, gap)
+    excess, height, root, depth = _shape(fields, margin)
     half = 2 / (1 + root)
     swept = excess * pace
     by_steepness = -swept * half * (1 / steepness)

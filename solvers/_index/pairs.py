@@ -17,7 +17,7 @@ from jaxalloc.solvers._index.kernels import exposure
 CHUNK = 16
 _EVALUATIONS_AT_ONCE = 2**18
 
-Table = Float[Array, "chunks fields chunk"]
+Chunks = Float[Array, "chunks fields chunk"]
 Slopes = Callable[[Array, Array], list[Array]]
 
 
@@ -27,34 +27,34 @@ class Pairs(eqx.Module):
     Attributes:
         first: the first chunk of creators.
         stop: one past the last.
-        gaps: the levels.
+        margins: the levels.
         reach: if given, the last creator that counts at each level.
     """
 
     first: Int[Array, " rows"]
     stop: Int[Array, " rows"]
-    gaps: Float[Array, "rows levels"]
+    margins: Float[Array, "rows levels"]
     reach: Int[Array, "rows levels"] | None = None
 
-    def sums(self, table: Table) -> Float[Array, "rows levels"]:
+    def sums(self, stored: Chunks) -> Float[Array, "rows levels"]:
         """The total exposure of each row's creators at each of its levels."""
 
         def add(total: Array, row: Array, chunk: Array, live: Array) -> Array:
-            terms = exposure(_fields(table[chunk]), self.gaps[row][:, :, None])
+            terms = exposure(_fields(stored[chunk]), self.margins[row][:, :, None])
             return total.at[row].add(
                 _fold(jnp.where(self._counts(row, chunk, live), terms, 0.0), 2)
             )
 
-        return self._each_batch(add, jnp.zeros_like(self.gaps))
+        return self._each_batch(add, jnp.zeros_like(self.margins))
 
     def add_gradient(
-        self, slopes: Slopes, table: Table, weights: Float[Array, "rows levels"], total: Table
-    ) -> Table:
+        self, slopes: Slopes, stored: Chunks, weights: Float[Array, "rows levels"], total: Chunks
+    ) -> Chunks:
         """`total` plus each creator's weighted `slopes`, over all the levels at which it counts."""
 
         def add(total: Array, row: Array, chunk: Array, live: Array) -> Array:
             weight = jnp.where(self._counts(row, chunk, live), weights[row][:, :, None], 0.0)
-            terms = slopes(_fields(table[chunk]), self.gaps[row][:, :, None])
+            terms = slopes(_fields(stored[chunk]), self.margins[row][:, :, None])
             shape = (len(row), weights.shape[1], CHUNK)
             sums = [_fold(jnp.broadcast_to(weight * term, shape), 1) for term in terms]
             return total.at[chunk].add(jnp.stack(sums, axis=1))
@@ -70,7 +70,7 @@ class Pairs(eqx.Module):
     def _each_batch(
         self, add: Callable[[Array, Array, Array, Array], Array], start: Array
     ) -> Array:
-        rows, levels = self.gaps.shape
+        rows, levels = self.margins.shape
         batch = min(_EVALUATIONS_AT_ONCE // (CHUNK * levels), rows)
         ends = jnp.cumsum(self.stop - self.first)
 
@@ -84,7 +84,7 @@ class Pairs(eqx.Module):
         return jax.lax.fori_loop(0, -(-ends[-1] // batch), step, start)
 
 
-def _fields(part: Table) -> Array:
+def _fields(part: Chunks) -> Array:
     return jnp.moveaxis(part, 1, 0)[:, :, None, :]
 
 

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxalloc._policies.levels import Levels
+from jaxalloc._exact.levels import Levels
 from jaxalloc._problem import Problem
 from jaxalloc._revenue import marginal_value
 from jaxalloc._solution import Phase
@@ -41,8 +41,8 @@ def list_phases(
     kind, start, creator, served = (column[real] for column in columns)
     new = np.append(True, (np.diff(kind) != 0) | (np.diff(creator) != 0))
     end = np.append(start[new][1:], np.inf)
-    table = (_KINDS[kind[new]], start[new], end, creator[new], served[new])
-    return list(map(Phase, *(column.tolist() for column in table)))
+    stored = (_KINDS[kind[new]], start[new], end, creator[new], served[new])
+    return list(map(Phase, *(column.tolist() for column in stored)))
 
 
 @jax.jit

@@ -3,7 +3,7 @@
 from jaxtyping import Array, Float
 
 from jaxalloc._errors import InputError
-from jaxalloc._policies.levels import Levels
+from jaxalloc._exact.levels import Levels
 from jaxalloc._policies.scores import ScorePolicy
 from jaxalloc._problem import Problem, peak_traffic, unchecked
 from jaxalloc.solvers._index.gittins import gittins_index, index_levels

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxalloc._exact.levels import Levels
+from jaxalloc._exact.water_filling import lowest_margin
 from jaxalloc._numerics import tanh_sinh
-from jaxalloc._policies.levels import Levels
-from jaxalloc._policies.sweep import lowest_gap
 
 POINTS, WEIGHTS = tanh_sinh(48)
 # T has logarithms that end at the floor. Extra breaks, a factor e² apart, keep them gentle.
@@ -31,25 +31,25 @@ class Sums(eqx.Module):
 
 def breaks(levels: Levels) -> Float[Array, " breaks"]:
     """The tops of the segments, unsorted: every slot's entry level, and then the extra breaks."""
-    admitted = jnp.where(levels.entry > 0, levels.entry, lowest_gap(levels))
+    admitted = jnp.where(levels.entry > 0, levels.entry, lowest_margin(levels))
     return jnp.concatenate([admitted, jax.lax.stop_gradient(levels.entry.max()) * _RUNGS])
 
 
-def direct_sums(levels: Levels, impatience: Float[Array, ""]) -> Sums:
+def direct_sums(levels: Levels, discount: Float[Array, ""]) -> Sums:
     """Sum every slot at every point: simple, differentiable to any order, and quadratic."""
-    gaps = breaks(levels)
-    order = jnp.argsort(-gaps, stable=True)
+    margins = breaks(levels)
+    order = jnp.argsort(-margins, stable=True)
     rank = jnp.argsort(order)[: len(levels.entry)]
-    tops = gaps[order]
+    tops = margins[order]
     bottoms = jnp.append(tops[1:], 0.0)
 
     def segment(number: Int[Array, ""], top: Array, bottom: Array) -> Array:
-        def spent(gap: Array) -> Array:
+        def spent(margin: Array) -> Array:
             served = (rank <= number) & (levels.entry > 0)
-            return jnp.where(served, levels.curves.exposure(gap), 0.0).sum()
+            return jnp.where(served, levels.curves.exposure(margin), 0.0).sum()
 
         totals = jax.vmap(spent)(bottom + (top - bottom) * POINTS)
-        return (top - bottom) * (WEIGHTS @ -jnp.expm1(-impatience * totals))
+        return (top - bottom) * (WEIGHTS @ -jnp.expm1(-discount * totals))
 
     parts = _map(segment, (jnp.arange(len(tops)), tops, bottoms), len(POINTS) * len(rank))
     return Sums(parts.sum(), direct_spent_before(levels))
@@ -59,9 +59,9 @@ def direct_spent_before(levels: Levels) -> Float[Array, " slots"]:
     """The total traffic spent before each slot enters; launches at one level go in input order."""
     slots = jnp.arange(len(levels.entry))
 
-    def spent(slot: Int[Array, ""], gap: Array) -> Array:
-        ahead = (levels.entry > gap) | (slots < slot)
-        return jnp.where(ahead, levels.exposure(gap), 0.0).sum()
+    def spent(slot: Int[Array, ""], margin: Array) -> Array:
+        ahead = (levels.entry > margin) | (slots < slot)
+        return jnp.where(ahead, levels.exposure(margin), 0.0).sum()
 
     return _map(spent, (slots, breaks(levels)[: len(slots)]), len(slots))
 

@@ -9,11 +9,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxalloc._growth import bass_gain, creators
-from jaxalloc._policies.levels import Levels
-from jaxalloc._policies.sweep import Allocation, Sweep, allocate, by_creator, lowest_gap
-from jaxalloc._problem import Numbers, Problem, anonymous, each
-from jaxalloc._problem_checks import is_valid
+from jaxalloc._exact.levels import Levels
+from jaxalloc._exact.water_filling import (
+    Allocation,
+    WaterFilling,
+    allocate,
+    by_creator,
+    lowest_margin,
+)
+from jaxalloc._growth import bass_gain
+from jaxalloc._problem import Numbers, Problem, anonymous, creators, each
 from jaxalloc._revenue import marginal_value, stock
 from jaxalloc._solution import Phase, Solution
 from jaxalloc._status import Status
@@ -33,7 +38,7 @@ class IndexSolution(Solution):
     index: Float[Array, " creators"]
     upper_bound: Float[Array, ""]
     ceiling: Float[Array, " creators"]
-    policy: Sweep
+    policy: WaterFilling
     spent_before: Float[Array, " slots"]
 
     # mypy takes equinox's AbstractVar for a field, here and where the class is built.
@@ -102,11 +107,11 @@ def _levels(problem: Problem, humps: int) -> Levels:
 @functools.partial(jax.jit, static_argnums=1)
 def _solve(problem: Problem, humps: int) -> IndexSolution:
     levels = _levels(problem, humps)
-    impatience = problem.discount_rate / problem.traffic
+    discount = problem.discount_rate / problem.traffic
     many = problem.size > _DIRECT_UP_TO and problem.growth is None
-    sums = (fast_sums if many else direct_sums)(levels, impatience)
-    npv = stock(problem) + (levels.floor + sums.integral) / impatience
-    in_the_end = by_creator(levels.exposure(lowest_gap(levels)), problem)
+    sums = (fast_sums if many else direct_sums)(levels, discount)
+    npv = stock(problem) + (levels.floor + sums.integral) / discount
+    in_the_end = by_creator(levels.exposure(lowest_margin(levels)), problem)
     return IndexSolution(  # type: ignore[call-arg]
         problem=problem,
         status=_status(problem, npv + levels.entry.sum()),
@@ -114,7 +119,7 @@ def _solve(problem: Problem, humps: int) -> IndexSolution:
         upper_bound=npv,
         index=levels.floor + _first_slots(levels.entry, problem),
         ceiling=_followers_after(problem, levels, in_the_end / each(problem, "count")),
-        policy=Sweep(levels),
+        policy=WaterFilling(levels),
         spent_before=jax.lax.stop_gradient(sums.spent_before),
     )
 
@@ -192,5 +197,5 @@ def _first_slots(values: Float[Array, " slots"], problem: Problem) -> Float[Arra
 
 
 def _status(problem: Problem, result: Array) -> Status:
-    sound = is_valid(problem) & jnp.isfinite(result)
+    sound = problem._is_valid() & jnp.isfinite(result)
     return Status.where(sound, Status.converged, Status.invalid_problem)

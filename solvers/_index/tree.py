@@ -1,7 +1,7 @@
 """Total exposure at every entry level in N log N: a binary tree of Chebyshev panels.
 
 Sorted by entry level, the creators form chunks; a *leaf* is the stretch of levels in which one
-chunk enters. In the logarithm of the gap, a creator's exposure is analytic below its entry level
+chunk enters. In the logarithm of the margin, a creator's exposure is analytic below its entry level
 and within π of the real axis. So whoever entered well above a narrow panel is summed at a few
 points of it and interpolated. Each panel takes only those that its parent could not, and a leaf
 sums the few that are left directly.
@@ -25,7 +25,7 @@ class Tree(eqx.Module):
     """The panels, root first; panel k has the children 2k + 1 and 2k + 2.
 
     Attributes:
-        middle: the centre of each panel, in the logarithm of the gap.
+        middle: the centre of each panel, in the logarithm of the margin.
         radius: half its width.
         covered: how many leading chunks it and its ancestors sum between them.
     """
@@ -53,13 +53,13 @@ class Tree(eqx.Module):
         """What each panel sums itself, at its Chebyshev points."""
         parent = (jnp.arange(len(self.covered)) - 1) // 2
         first = jnp.where(parent < 0, 0, self.covered[parent])
-        gaps = jnp.exp(self.middle[:, None] + self.radius[:, None] * _POINTS)
-        return Pairs(first, jnp.maximum(first, self.covered), gaps)
+        margins = jnp.exp(self.middle[:, None] + self.radius[:, None] * _POINTS)
+        return Pairs(first, jnp.maximum(first, self.covered), margins)
 
-    def near_pairs(self, leaf: Array, gaps: Array, segment: Array, wanted: Array) -> Pairs:
+    def near_pairs(self, leaf: Array, margins: Array, segment: Array, wanted: Array) -> Pairs:
         """What is left to sum at some levels of some leaves; nothing where it is not wanted."""
         first = self.covered[self._panel(leaf)]
-        return Pairs(first, jnp.where(wanted, leaf + 1, first), gaps, segment)
+        return Pairs(first, jnp.where(wanted, leaf + 1, first), margins, segment)
 
     def handed_down(self, sums: Float[Array, "panels points"]) -> Float[Array, "leaves points"]:
         """The Chebyshev series, on each leaf, of all that it and its ancestors sum."""
@@ -71,9 +71,11 @@ class Tree(eqx.Module):
             series = (inherited.reshape(-1, _ORDER) + sums[row]) @ _TO_SERIES
         return series
 
-    def interpolate(self, series: Array, leaf: Array, gaps: Array) -> Float[Array, "rows levels"]:
+    def interpolate(
+        self, series: Array, leaf: Array, margins: Array
+    ) -> Float[Array, "rows levels"]:
         """The series of `handed_down` at some levels of some leaves."""
-        return self._evaluate(series[leaf], self._panel(leaf), jnp.log(gaps))
+        return self._evaluate(series[leaf], self._panel(leaf), jnp.log(margins))
 
     def _panel(self, leaf: Array) -> Array:
         return leaf + 2**self.depth - 1

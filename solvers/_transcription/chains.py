@@ -1,9 +1,10 @@
 """Newton's step for creators who interact only through the price of traffic.
 
 Each creator is a chain: a change u of its shares moves its state by ξ' = carry·ξ + push·u, which
-costs stiffness·ξ'²/2, while u itself costs u²/(2·mobility). Given a price for each interval, a
-chain is solved by one sweep back and one forward. The prices that keep the shares' sum come from
-one dense system in time alone, so the work is linear in the number of creators.
+costs curvature·ξ'²/2, while u itself costs diagonal·u²/2. Given a price for each interval, a chain
+is solved by a Riccati pass back and one forward. The prices that keep the shares' sum come from one
+dense system in time alone, so the work is linear in the number of creators. This is the Schur
+complement method: Nocedal and Wright, *Numerical Optimization* (2006), section 16.2.
 """
 
 import jax
@@ -18,40 +19,40 @@ _BLOCK = 16
 def newton_step(
     carry: PerInterval,
     push: PerInterval,
-    stiffness: PerInterval,
-    force: PerInterval,
-    mobility: PerInterval,
+    curvature: PerInterval,
+    residual: PerInterval,
+    inverse_diagonal: PerInterval,
 ) -> PerInterval:
-    """The change of shares that balances `force` and sums to 0 in each interval."""
-    spread = push**2 * mobility
+    """The change of shares that balances `residual` and sums to 0 in each interval."""
+    spread = push**2 * inverse_diagonal
 
     def look_ahead(later: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
-        carry, spread, stiffness = row
-        # Convex stretches may cancel later stiffness but not exceed it, so the step goes uphill.
-        ahead = jnp.maximum(later + stiffness, 0.0)
+        carry, spread, curvature = row
+        # Convex stretches may cancel later curvature but not exceed it, so the step goes uphill.
+        ahead = jnp.maximum(later + curvature, 0.0)
         return carry**2 * ahead / (1 + ahead * spread), ahead
 
     def forth(state: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
         return row[0] * state + row[1], state
 
-    zero = jnp.zeros_like(force[0])
-    ahead = jax.lax.scan(look_ahead, zero, (carry, spread, stiffness), reverse=True)[1]
-    eased = mobility / (1 + ahead * spread)
+    zero = jnp.zeros_like(residual[0])
+    ahead = jax.lax.scan(look_ahead, zero, (carry, spread, curvature), reverse=True)[1]
+    eased = inverse_diagonal / (1 + ahead * spread)
     passed = carry / (1 + ahead * spread)
-    recoil = eased * push * ahead * carry
+    gain = eased * push * ahead * carry
 
-    def respond(force: PerInterval) -> PerInterval:
-        pull = jax.lax.scan(forth, zero, (passed, -recoil * force), reverse=True)[1]
-        free = eased * (force + push * pull)
-        return free - recoil * jax.lax.scan(forth, zero, (passed, push * free))[1]
+    def respond(residual: PerInterval) -> PerInterval:
+        pull = jax.lax.scan(forth, zero, (passed, -gain * residual), reverse=True)[1]
+        free = eased * (residual + push * pull)
+        return free - gain * jax.lax.scan(forth, zero, (passed, push * free))[1]
 
     slack = jax.lax.scan(forth, zero, (passed**2, push**2 * eased))[1]
-    own = (eased + recoil**2 * slack).sum(1)
-    lower = -_couplings(push * eased - recoil * passed * slack, passed, recoil)
+    own = (eased + gain**2 * slack).sum(1)
+    lower = -_couplings(push * eased - gain * passed * slack, passed, gain)
     # The jitter covers intervals in which no share is free to move.
     system = lower + jnp.diag(jnp.where(own > 0, own * (1 + 1e-11), 1.0))
-    price = _solve_positive(system, respond(force).sum(1))
-    return respond(force - price[:, None])
+    price = _solve_positive(system, respond(residual).sum(1))
+    return respond(residual - price[:, None])
 
 
 def _couplings(

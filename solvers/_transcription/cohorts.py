@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
+from jaxalloc._checks import is_traced
 from jaxalloc._errors import InputError
 from jaxalloc._problem import Problem, select, unchecked
-from jaxalloc._problem_checks import is_traced
 
 MOST_COHORTS = 256
 

@@ -6,7 +6,7 @@ from typing import Any, TypeVar, cast
 
 import jax
 
-from jaxalloc._problem_checks import is_traced
+from jaxalloc._checks import is_traced
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 

@@ -1,13 +1,15 @@
 """A `ControlProblem` on a mesh."""
 
 from collections.abc import Callable
+from typing import Any
 
 import diffrax
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxalloc._control import ControlProblem, closing_reward, end_time, rates, state_size
+from jaxalloc._control import ControlProblem, closing_reward, rates, state_size
 from jaxalloc._flow import PerInterval
 from jaxalloc._integrate import integrate
 from jaxalloc._numerics import discounted_length
@@ -23,45 +25,47 @@ _ACCURACY = 1e-9
 
 
 class ControlModel(Model):
-    """Any dynamics: diffrax crosses each interval, and a Riccati sweep gives Newton's step."""
+    """Any dynamics: diffrax crosses each interval, and a Riccati pass gives Newton's step."""
 
     problem: ControlProblem
+    integrator: Any = eqx.field(static=True)
 
-    def __init__(self, problem: ControlProblem) -> None:
+    def __init__(self, problem: ControlProblem, integrator: Any = None) -> None:
+        self.integrator = integrator
         self.problem, self.discount_rate = problem, problem.discount_rate
         self.floor, self.cap = problem.min_share, problem.max_share
-        self.start, self.end, self.breaks = jnp.zeros(()), end_time(problem, SPAN), jnp.zeros(0)
+        self.start, self.end, self.breaks = jnp.zeros(()), problem._end(SPAN), jnp.zeros(0)
         self.period = None
 
     def rewards(self, nodes: Nodes, shares: PerInterval) -> Float[Array, " intervals"]:
-        return _run(self.problem, nodes, shares)[0]
+        return _run(self, nodes, shares)[0]
 
     def expand(self, nodes: Nodes, shares: PerInterval) -> Expansion:
-        rewards, states = _run(self.problem, nodes, shares)
+        rewards, states = _run(self, nodes, shares)
         points = jnp.concatenate([states[:-1], shares], axis=1)
         slopes, costates = self._adjoint(nodes, points)
         size = states.shape[1]
         weights = jnp.concatenate([costates[1:], jnp.ones((len(shares), 1))], axis=1)
         gradient = jnp.einsum("ko,koi->ki", weights, slopes)[:, size:]
 
-        def newton(force: PerInterval, mobility: PerInterval) -> PerInterval:
+        def newton(residual: PerInterval, inverse_diagonal: PerInterval) -> PerInterval:
             bends = self._each_stage(jax.jacfwd(jax.jacfwd(_stage)), nodes, points)
             curvature = -jnp.einsum("ko,koij->kij", weights, bends)
-            return _riccati_step(slopes[:, :size], curvature, force, mobility)
+            return _riccati_step(slopes[:, :size], curvature, residual, inverse_diagonal)
 
         spread = (gradient.max(1) - gradient.min(1)).sum()
         volumes = self.volumes(nodes)
-        stakes = jnp.maximum(spread, 1e-3 * jnp.abs(rewards).sum()) * volumes / volumes.sum()
-        return Expansion(rewards, gradient, stakes, newton)
+        magnitudes = jnp.maximum(spread, 1e-3 * jnp.abs(rewards).sum()) * volumes / volumes.sum()
+        return Expansion(rewards, gradient, magnitudes, newton)
 
     def sensitivities(self, nodes: Nodes, shares: PerInterval) -> Sensitivities:
-        states = _run(self.problem, nodes, shares)[1]
+        states = _run(self, nodes, shares)[1]
         slopes, costates = self._adjoint(nodes, jnp.concatenate([states[:-1], shares], axis=1))
         gradient = jnp.einsum("ko,koi->ki", costates[1:], slopes[:, :-1]) + slopes[:, -1]
         return Sensitivities(states, costates[:-1], gradient[:, states.shape[1] :])
 
-    def scale(self, value: Array, stakes: ArrayLike = 0.0) -> Float[Array, ""]:
-        return jnp.maximum(jnp.abs(value), 1e-3 * jnp.sum(stakes)) + 1e-300
+    def scale(self, value: Array, magnitudes: ArrayLike = 0.0) -> Float[Array, ""]:
+        return jnp.maximum(jnp.abs(value), 1e-3 * jnp.sum(magnitudes)) + 1e-300
 
     def volumes(self, nodes: Nodes) -> Float[Array, " intervals"]:
         lengths = discounted_length(self.discount_rate, jnp.diff(nodes))
@@ -69,7 +73,7 @@ class ControlModel(Model):
 
     def _each_stage(self, function: Callable[..., Array], nodes: Nodes, points: Array) -> Array:
         # One after another: under `vmap` every interval would take the stiffest one's steps.
-        return jax.lax.map(lambda row: function(*row, self.problem), (points, *_spans(nodes)))
+        return jax.lax.map(lambda row: function(*row, self), (points, *_spans(nodes)))
 
     def _adjoint(self, nodes: Nodes, points: Array) -> tuple[Array, Array]:
         """Each stage's Jacobian, and the costate at each node."""
@@ -90,9 +94,11 @@ def _spans(nodes: Nodes) -> tuple[Array, Array]:
     return jnp.stack([nodes[:-1], nodes[1:]], axis=1), last
 
 
-def _run(problem: ControlProblem, nodes: Nodes, shares: PerInterval) -> tuple[Array, Array]:
+def _run(model: ControlModel, nodes: Nodes, shares: PerInterval) -> tuple[Array, Array]:
+    problem = model.problem
+
     def advance(state: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
-        after = _stage(jnp.append(state, row[0]), *row[1:], problem)
+        after = _stage(jnp.append(state, row[0]), *row[1:], model)
         return after[:-1], after
 
     after = jax.lax.scan(advance, problem.initial_state, (shares, *_spans(nodes)))[1]
@@ -100,8 +106,9 @@ def _run(problem: ControlProblem, nodes: Nodes, shares: PerInterval) -> tuple[Ar
 
 
 @jax.jit
-def _stage(point: Array, ends: Array, last: Array, problem: ControlProblem) -> Array:
+def _stage(point: Array, ends: Array, last: Array, model: ControlModel) -> Array:
     """From state and shares, the state at an interval's end and then the interval's reward."""
+    problem = model.problem
     size, scale = len(problem.initial_state), state_size(problem)
     state, shares = point[:size], point[size:]
     # After a failure there is nothing to integrate, and trying would use up every step.
@@ -127,6 +134,7 @@ def _stage(point: Array, ends: Array, last: Array, problem: ControlProblem) -> A
         rtol=_ACCURACY,
         atol=atol,
         adjoint=diffrax.ForwardMode(),
+        integrator=model.integrator,
         max_steps=2**12,
     )
     state, reward = path[-1, :size], path[-1, size] * jnp.exp(-problem.discount_rate * ends[0])
@@ -137,24 +145,26 @@ def _stage(point: Array, ends: Array, last: Array, problem: ControlProblem) -> A
 
 
 def _riccati_step(
-    slopes: Array, curvature: Array, force: PerInterval, mobility: PerInterval
+    slopes: Array, curvature: Array, residual: PerInterval, inverse_diagonal: PerInterval
 ) -> PerInterval:
     """Newton's step, with the curvature turned over wherever it would lead downhill."""
     size = slopes.shape[1]
 
     def back(later: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[tuple, tuple]:
-        (stiffness, pull), (slope, own, force, mobility) = later, row
-        whole, pull = own + slope.T @ stiffness @ slope, pull @ slope
-        # The columns of `basis` span the changes that sum to 0, in units of each one's mobility.
-        root = jnp.sqrt(mobility)
-        basis = jnp.diag(root) - jnp.outer(mobility, root) / (mobility.sum() + 1e-300)
+        (ahead, pull), (slope, own, residual, inverse_diagonal) = later, row
+        whole, pull = own + slope.T @ ahead @ slope, pull @ slope
+        # The columns of `basis` span the changes that sum to 0, scaled by the diagonal.
+        root = jnp.sqrt(inverse_diagonal)
+        basis = jnp.diag(root) - jnp.outer(inverse_diagonal, root) / (
+            inverse_diagonal.sum() + 1e-300
+        )
         values, vectors = jnp.linalg.eigh(basis.T @ whole[size:, size:] @ basis)
         turned = basis @ vectors
         inverse = turned / jnp.maximum(jnp.abs(1 + values), 0.5) @ turned.T
-        gain, free = inverse @ whole[size:, :size], inverse @ (force + pull[size:])
+        gain, free = inverse @ whole[size:, :size], inverse @ (residual + pull[size:])
         coupling = whole[:size, size:]
-        stiffness = whole[:size, :size] - coupling @ gain
-        return ((stiffness + stiffness.T) / 2, pull[:size] - coupling @ free), (gain, free)
+        ahead = whole[:size, :size] - coupling @ gain
+        return ((ahead + ahead.T) / 2, pull[:size] - coupling @ free), (gain, free)
 
     def forth(change: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
         slope, gain, free = row
@@ -162,6 +172,6 @@ def _riccati_step(
         return slope @ jnp.append(change, step), step
 
     zero = jnp.zeros(size)
-    rows = (slopes, curvature, force, mobility)
+    rows = (slopes, curvature, residual, inverse_diagonal)
     _, (gains, free) = jax.lax.scan(back, (jnp.zeros((size, size)), zero), rows, reverse=True)
     return jax.lax.scan(forth, zero, (slopes, gains, free))[1]

@@ -4,6 +4,7 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxalloc._flow import (
@@ -14,6 +15,7 @@ from jaxalloc._flow import (
     flow,
     growth_terms,
     revenue,
+    subdivided,
     usual_npv,
     weights,
 )
@@ -53,12 +55,14 @@ class CreatorModel(Model):
             to that, and else the stock.
         least_scale: the smallest gain that a tolerance is a fraction of.
         tail: the discounted time for which a follower goes on paying after the last node.
+        later: the discounted time that is left then.
     """
 
     problem: Problem
     baseline: Float[Array, ""]
     least_scale: Float[Array, ""]
     tail: Float[Array, " creators"]
+    later: Float[Array, ""]
 
     def __init__(self, problem: Problem, period: Array | None = None) -> None:
         # `astype` drops weak types, which would also compile anew.
@@ -82,12 +86,14 @@ class CreatorModel(Model):
             self.breaks = jnp.append(self.breaks, period)
         self.end = self.start + SPAN / problem.discount_rate
         decay = problem.discount_rate + each(problem, "churn")
-        lifetime = 1 / decay
+        lifetime, left = 1 / decay, 1 / problem.discount_rate
         if problem.horizon is not None:
             self.end = jnp.minimum(self.end, problem.horizon)
             self.start = jnp.where(self.start < self.end, self.start, 0.0)
             lifetime = discounted_length(decay, problem.horizon - self.end)
-        self.tail = jnp.exp(-problem.discount_rate * self.end) * lifetime
+            left = discounted_length(problem.discount_rate, problem.horizon - self.end)
+        discount = jnp.exp(-problem.discount_rate * self.end)
+        self.tail, self.later = discount * lifetime, discount * left
 
     @property
     def rank(self) -> Float[Array, " creators"]:
@@ -112,7 +118,7 @@ class CreatorModel(Model):
         newton = partial(newton_step, *self._chains(nodes, followers, gradient))
         return Expansion(rewards, gradient, jnp.abs(gradient * shares).sum(1), newton)
 
-    def scale(self, value: Array, stakes: ArrayLike = 0.0) -> Float[Array, ""]:
+    def scale(self, value: Array, magnitudes: ArrayLike = 0.0) -> Float[Array, ""]:
         return jnp.maximum(value - self.baseline, self.least_scale)
 
     def traffic(self, nodes: Nodes) -> Float[Array, " intervals"]:
@@ -136,6 +142,23 @@ class CreatorModel(Model):
     def intervals(self, nodes: Nodes) -> Interval:
         """A mesh's intervals, to be crossed one at a time."""
         return Interval.between(nodes, self.traffic(nodes), self.discount_rate)
+
+    def integrated(
+        self, nodes: Nodes, shares: PerInterval, cuts: np.ndarray
+    ) -> tuple[Array, Array]:
+        """Each interval's revenue, crossed in parts, and what is earned after the last."""
+
+        def advance(followers: Array, step: tuple[Interval, Array]) -> tuple[Array, Array]:
+            earned, after = step[0].run(self.problem, followers, shares[step[1] // len(cuts)])
+            return after, earned.sum()
+
+        steps = (self.intervals(subdivided(nodes, cuts)), jnp.arange(len(shares) * len(cuts)))
+        last, earned = jax.lax.scan(jax.checkpoint(advance), self.problem.followers, steps)
+        return earned.reshape(len(shares), -1).sum(1), (self.fees * self.tail * last).sum()
+
+    def later_advertising(self, shares: Array) -> Float[Array, ""]:
+        """What the last shares earn from views after the last node: a few billionths at most."""
+        return self.problem.traffic_at(self.end) * self.later * (self.problem.capability @ shares)
 
     @property
     def fees(self) -> Float[Array, " creators"]:

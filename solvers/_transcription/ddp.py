@@ -14,8 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxalloc._flow import POINTS, Interval, PerInterval, growth_terms
-from jaxalloc._growth import growth_rate
-from jaxalloc._problem import marginal_traffic
+from jaxalloc._problem import growth_rate, marginal_traffic
 from jaxalloc.solvers._transcription.creators import CreatorModel
 from jaxalloc.solvers._transcription.model import Nodes
 from jaxalloc.solvers._transcription.pricing import linear_demand

@@ -4,21 +4,27 @@ By the envelope theorem, the optimal NPV moves with a parameter as the Lagrangia
 shares and their multipliers are held. Nothing is differentiated through the search.
 """
 
+import dataclasses
+from collections.abc import Callable
 from typing import Any, TypeVar
 
-import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxalloc._numerics import tangent
+from jaxalloc._checks import is_traced
+from jaxalloc._derivatives import first_order_only, no_derivative, tangent
 from jaxalloc._policies.schedule import Schedule
 from jaxalloc.solvers._transcription.model import Model
 
 _Tree = TypeVar("_Tree")
 
 _TOUCHING = 1e-4  # a share this near to a limit is held by it
-_REFUSAL = (
+_FIRST_ORDER = (
+    "A transcription's npv has no second derivative here. Take differences of its gradient, at a "
+    "tight tolerance."
+)
+REFUSAL = (
     "Of a transcription's results only `npv` has a derivative. Wrap this one in "
     "`jax.lax.stop_gradient`, or differentiate `simulate` of the solution's policy."
 )
@@ -41,25 +47,11 @@ def limits_term(model: Model, schedule: Schedule, values: Array, price: Array) -
     return volumes @ on_floor @ model.floor + volumes @ on_cap @ model.cap
 
 
-def without_derivative(results: _Tree, problem: Any) -> _Tree:
-    """Results whose derivative in the problem is refused, where it would else be a silent 0.
-
-    Reverse mode raises if it needs one. Forward mode cannot tell what is needed, and gives NaN.
-    """
-    inputs = [leaf.sum() for leaf in jax.tree.leaves(problem) if _is_float(leaf)]
-    trap = _trap(jnp.stack(inputs).sum())
-    return jax.tree.map(lambda leaf: leaf + trap if _is_float(leaf) else leaf, results)
-
-
-def _is_float(leaf: Any) -> bool:
-    return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jnp.floating)
-
-
-@jax.custom_jvp
-def _trap(value: Array) -> Array:
-    return jnp.zeros_like(value)
-
-
-@_trap.defjvp
-def _trap_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    return _trap(*primals), eqxi.nondifferentiable_backward(tangents[0] * jnp.nan, msg=_REFUSAL)
+def with_gradient(solution: _Tree, problem: Any, lagrangian: Callable[[], Array]) -> _Tree:
+    """A solution whose NPV has the gradient of the Lagrangian, and which refuses any other."""
+    if not is_traced(problem):
+        return dataclasses.replace(solution, problem=problem)  # type: ignore[type-var]
+    found: Any = solution
+    npv = first_order_only(found.npv + tangent(lagrangian()), _FIRST_ORDER)
+    refused = no_derivative(dataclasses.replace(found, problem=None), problem, REFUSAL)
+    return dataclasses.replace(refused, problem=problem, npv=npv)

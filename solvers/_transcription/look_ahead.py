@@ -8,8 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxalloc._flow import Interval, growth_terms
-from jaxalloc._growth import growth_rate
-from jaxalloc._problem import each, effective_traffic, marginal_traffic
+from jaxalloc._problem import each, effective_traffic, growth_rate, marginal_traffic
 from jaxalloc.solvers._transcription.creators import CreatorModel
 from jaxalloc.solvers._transcription.ddp import Path, roll_out
 from jaxalloc.solvers._transcription.model import Nodes

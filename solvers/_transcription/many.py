@@ -8,19 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxalloc._flow import Interval, PerInterval
-from jaxalloc._growth import growth_rate
+from jaxalloc._checks import is_traced
+from jaxalloc._flow import HALVES, PerInterval
 from jaxalloc._memory import memory_limit, require_memory
-from jaxalloc._problem import each
-from jaxalloc._problem_checks import is_traced
+from jaxalloc._problem import each, growth_rate
 from jaxalloc._status import Status
+from jaxalloc.solvers._algorithm import Progress
 from jaxalloc.solvers._transcription.creators import CreatorModel
 from jaxalloc.solvers._transcription.ddp import Path, adjoint, backward, forward, roll_out, volume
 from jaxalloc.solvers._transcription.look_ahead import look_ahead
 from jaxalloc.solvers._transcription.mesh import adapt, resample, switching_loss, with_breaks
 from jaxalloc.solvers._transcription.model import Nodes
-from jaxalloc.solvers._transcription.optimum import MISALLOCATED, Optimum, Progress
+from jaxalloc.solvers._transcription.optimum import MISALLOCATED, Optimum
 from jaxalloc.solvers._transcription.pricing import best_shares
+from jaxalloc.solvers._transcription.settings import Settings
 
 _INTERVALS, _MOST_INTERVALS = 64, 2048
 _MAX_STEPS = 200  # on one mesh
@@ -50,7 +51,7 @@ def memory_needed(size: int, intervals: int) -> float:
 
 def optimise_many(
     model: CreatorModel,
-    tolerance: float,
+    settings: Settings,
     start: tuple[Nodes, PerInterval] | None,
     progress: Progress | None,
 ) -> Optimum:
@@ -58,7 +59,7 @@ def optimise_many(
 
     Under a trace the mesh cannot depend on the values, so one generous mesh is used.
     """
-    traced, size, aim = is_traced(model, start), len(model.floor), np.float64(tolerance)
+    traced, size, aim = is_traced(model, start), len(model.floor), settings.tolerance
     intervals = _INTERVALS * (4 if traced and size <= 10_000 else 1)
     require_memory(
         memory_needed(size, intervals + len(model.breaks)),
@@ -74,13 +75,15 @@ def optimise_many(
         path = _from_even_split(model, nodes)
     if traced:
         state = jax.lax.while_loop(
-            _goes_on, lambda state: _step(model, nodes, state, aim), _begin(path, _DAMPING)
+            partial(_goes_on, budget=settings.max_steps),
+            lambda state: _step(model, nodes, state, aim),
+            _begin(path, _DAMPING),
         )
         return _optimum(model, nodes, state, state.steps, aim)[0]
     state, steps, rounds = _begin(path, _DAMPING if start is None else _LIGHT), 0, 0
     del path
     while True:
-        while _goes_on(state):
+        while _goes_on(state, settings.max_steps - steps + state.steps):
             if progress is not None:
                 words = f"step {steps + 1}, on {len(nodes) - 1} intervals"
                 progress(0.9 * steps / (steps + 3), words)
@@ -89,26 +92,13 @@ def optimise_many(
         # The nodes are moved once before there are more of them.
         intervals *= 2 if rounds or optimum.shortfall > 4 * aim else 1
         fits = intervals <= _MOST_INTERVALS and memory_needed(size, intervals) <= memory_limit()
-        if not (optimum.shortfall > aim and fits):
+        if not (optimum.shortfall > aim and fits and steps < settings.max_steps):
             return optimum
         onto, shares = _adapt(model, nodes, errors, intervals), state.path.shares
         del optimum, state
         state = _begin(_from_schedule(model, nodes, shares, onto), _DAMPING)
         nodes, rounds = onto, rounds + 1
         del shares
-
-
-def value_on_halves(model: CreatorModel, nodes: Nodes, shares: PerInterval) -> tuple[Array, Array]:
-    """Each interval's revenue if crossed in two steps, and what is earned after the last."""
-    halves = jnp.append(jnp.stack([nodes[:-1], (nodes[:-1] + nodes[1:]) / 2], 1).ravel(), nodes[-1])
-
-    def advance(followers: Array, step: tuple[Interval, Array]) -> tuple[Array, Array]:
-        earned, after = step[0].run(model.problem, followers, shares[step[1] // 2])
-        return after, earned.sum()
-
-    steps = (model.intervals(halves), jnp.arange(len(halves) - 1))
-    last, earned = jax.lax.scan(jax.checkpoint(advance), model.problem.followers, steps)
-    return earned.reshape(-1, 2).sum(1), (model.fees * model.tail * last).sum()
 
 
 @partial(jax.jit, static_argnames="intervals")
@@ -142,8 +132,12 @@ def _begin(path: Path, damping: float) -> _Iterate:
     return _Iterate(path, np.float64(damping), *none, np.int64(0), np.bool_(False))  # type: ignore[arg-type]
 
 
-def _goes_on(state: _Iterate) -> Array:
-    return ~state.settled & (state.steps < _MAX_STEPS) & jnp.isfinite(state.path.value)
+def _goes_on(state: _Iterate, budget: ArrayLike) -> Array:
+    return (
+        ~state.settled
+        & (state.steps < jnp.minimum(budget, _MAX_STEPS))
+        & jnp.isfinite(state.path.value)
+    )
 
 
 @partial(jax.jit, donate_argnames="state")
@@ -207,7 +201,7 @@ def _examine(
     end = (model.fees * model.tail, jnp.zeros_like(path.last), problem.capability.max())
     rows = (jnp.arange(last + 1), intervals, path.followers, path.shares)
     costates, values, price, gaps, losses = jax.lax.scan(retreat, end, rows, reverse=True)[1]
-    earned, afterwards = value_on_halves(model, nodes, path.shares)
+    earned, afterwards = model.integrated(nodes, path.shares, HALVES)
     npv, volumes = earned.sum() + afterwards, volume(intervals)
     # Launches side by side in one interval lose up to three times what their ends show.
     errors = 3 * volumes * losses + jnp.abs(earned - path.earned)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxalloc._flow import PerInterval
+from jaxalloc._flow import HALVES, PerInterval, subdivided
 from jaxalloc._numerics import discounted_length
 from jaxalloc.solvers._transcription.model import Model, Nodes
 
@@ -14,7 +14,7 @@ _STEADY = 0.2
 _STAY = 0.3
 
 
-class Survey(NamedTuple):
+class Errors(NamedTuple):
     """A schedule, seen on a mesh twice as fine.
 
     Attributes:
@@ -35,10 +35,9 @@ def first_nodes(model: Model, intervals: int) -> Nodes:
     return with_breaks(model, nodes)
 
 
-def survey(model: Model, nodes: Nodes, shares: PerInterval) -> Survey:
+def estimate_errors(model: Model, nodes: Nodes, shares: PerInterval) -> Errors:
     """Halve every interval, and see how much the halves disagree on who is worth most."""
-    halves = jnp.stack([nodes[:-1], (nodes[:-1] + nodes[1:]) / 2], axis=1).ravel()
-    halves, doubled = jnp.append(halves, nodes[-1]), jnp.repeat(shares, 2, axis=0)
+    halves, doubled = subdivided(nodes, HALVES), jnp.repeat(shares, 2, axis=0)
     expansion = model.expand(halves, doubled)
     early, late = expansion.gradient[::2], expansion.gradient[1::2]
     fading = jnp.exp(-model.discount_rate * jnp.diff(nodes) / 2)[:, None]
@@ -49,8 +48,8 @@ def survey(model: Model, nodes: Nodes, shares: PerInterval) -> Survey:
     switching = switching_loss(drift, jumps[:-1] + jumps[1:] + 1e-4 * shares)
     rewards = expansion.rewards.reshape(-1, 2).sum(1)
     quadrature = jnp.abs(rewards - model.rewards(nodes, shares))
-    return Survey(
-        expansion.value, model.scale(expansion.value, expansion.stakes), switching + quadrature
+    return Errors(
+        expansion.value, model.scale(expansion.value, expansion.magnitudes), switching + quadrature
     )
 
 

@@ -23,14 +23,14 @@ class Expansion(NamedTuple):
     Attributes:
         rewards: the discounted reward of each interval.
         gradient: its derivative in each share.
-        stakes: how much value a change of shares can move in each interval.
-        newton: maps a force on the shares, and how freely each may move, to the step that the
-            objective's curvature allows. Each row of the step sums to 0.
+        magnitudes: how much value a change of shares can move in each interval.
+        newton: maps a residual, and the inverse of a diagonal that is added to the Hessian, to
+            Newton's step. Each row of the step sums to 0.
     """
 
     rewards: Float[Array, " intervals"]
     gradient: PerInterval
-    stakes: Float[Array, " intervals"]
+    magnitudes: Float[Array, " intervals"]
     newton: Callable[[PerInterval, PerInterval], PerInterval]
 
     @property
@@ -91,8 +91,17 @@ class Model(eqx.Module):
         """The discounted amount that is shared out in each interval."""
 
     @abc.abstractmethod
-    def scale(self, value: Array, stakes: ArrayLike = 0.0) -> Float[Array, ""]:
+    def scale(self, value: Array, magnitudes: ArrayLike = 0.0) -> Float[Array, ""]:
         """The amount of value that the tolerance is a fraction of."""
+
+    def first_order_gain(self, values: PerInterval, shares: PerInterval) -> tuple[Array, Array]:
+        """Each interval's marginal value if the best are filled first, and what that gains."""
+        order = jnp.argsort(-values, axis=1)
+        filled = self.floor.sum() + jnp.cumsum((self.cap - self.floor)[order], axis=1)
+        last = jnp.minimum((filled < 1 - 1e-12).sum(1, keepdims=True), values.shape[1] - 1)
+        price = jnp.take_along_axis(values, jnp.take_along_axis(order, last, 1), 1)
+        best = jnp.where(values > price, self.cap, self.floor)
+        return price[:, 0], ((values - price) * (best - shares)).sum(1)
 
     def feasible(self, shares: Float[Array, "*rows creators"]) -> Float[Array, "*rows creators"]:
         """Clip to the limits, and spread what is then missing from 1 over those with room."""

@@ -1,7 +1,6 @@
 """Find the best schedule of a model, and what the first-order conditions say of it."""
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -9,23 +8,25 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from jaxalloc._checks import is_traced
 from jaxalloc._flow import PerInterval
-from jaxalloc._problem_checks import is_traced
+from jaxalloc._memory import require_memory
 from jaxalloc._status import Status
+from jaxalloc.solvers._algorithm import Progress
 from jaxalloc.solvers._transcription.compiling import compiled
 from jaxalloc.solvers._transcription.model import Model, Nodes
-from jaxalloc.solvers._transcription.search import (
+from jaxalloc.solvers._transcription.rounds import (
     MAX_ROUNDS,
-    Search,
+    Iterate,
     advance,
-    final_heat,
+    final_barrier,
     from_even_split,
     from_schedule,
 )
-
-Progress = Callable[[float, str], None]
+from jaxalloc.solvers._transcription.settings import Settings
 
 _MOST_AT_FIRST, _MOST_INTERVALS = 256, 1024
+_ARRAYS = 200  # of one value an interval and creator, at the peak
 _HOLD = 16.0  # in units of 1/δ; later, the end of an endless mesh distorts the shares
 # A plan is accurate once a further step moves less than this part of the period's traffic.
 MISALLOCATED = 3e-3
@@ -46,7 +47,7 @@ class Optimum(NamedTuple):
         optimality_gap: the most that any other shares gain to first order, as a fraction.
         shortfall: the estimated loss to the mesh, as a fraction.
         steps: the optimiser's steps.
-        status: how the search ended.
+        status: how the rounds ended.
     """
 
     nodes: Nodes
@@ -64,85 +65,81 @@ class Optimum(NamedTuple):
 
 def optimise(
     model: Model,
-    tolerance: float,
+    settings: Settings,
     start: tuple[Nodes, PerInterval] | None,
     progress: Progress | None,
 ) -> Optimum:
-    """Search on ever larger meshes until the tolerance is met.
+    """Iterate on ever larger meshes until the tolerance is met.
 
     Under a trace the size cannot depend on the values, so one generous mesh is used.
     """
-    wanted = 20 * model.fineness * len(model.floor) ** 0.6 * (5e-6 / tolerance) ** (1 / 5)
+    traced, aim = is_traced(model, start), settings.tolerance
+    wanted = 20 * model.fineness * len(model.floor) ** 0.6 * (5e-6 / aim) ** (1 / 5)
     intervals = min(max(2 ** math.ceil(math.log2(wanted)), 32), _MOST_AT_FIRST)
-    traced, aim = is_traced(model, start), np.float64(tolerance)
+    require_memory(
+        8 * _ARRAYS * intervals * len(model.floor),
+        f"Training {len(model.floor):,} creators with this optimiser",
+        "Leave out the optimiser: the default needs far less.",
+    )
     if traced:
         intervals = min(4 * intervals, 512)
     if start is None:
-        search = from_even_split(model, intervals)
+        iterate = from_even_split(model, intervals)
     else:
-        search = from_schedule(model, *start, np.int64(0), intervals)
+        iterate = from_schedule(model, *start, np.int64(0), intervals)
     if traced:
-        return _conclude(model, advance(model, search, aim, np.int64(MAX_ROUNDS)), aim)
+        return _conclude(model, advance(model, iterate, settings, np.int64(MAX_ROUNDS)), aim)
     done = 0.0
     while True:
         if progress is not None:
             progress(done, f"training on {intervals} intervals")
             done += (0.85 - done) / 6
-        search = advance(model, search, aim, np.int64(1 if progress else MAX_ROUNDS))
-        if not search.finished:
+        iterate = advance(model, iterate, settings, np.int64(1 if progress else MAX_ROUNDS))
+        if not iterate.finished:
             continue
-        if search.converged or intervals >= _MOST_INTERVALS or np.isnan(search.shortfall):
-            return _conclude(model, search, aim)
+        is_spent = intervals >= _MOST_INTERVALS or iterate.steps >= settings.max_steps
+        if iterate.converged or is_spent or np.isnan(iterate.shortfall):
+            return _conclude(model, iterate, aim)
         # Doubling quarters the error, and every size on the way would have to be compiled.
-        intervals = min(intervals * (2 if search.shortfall < 4 * aim else 4), _MOST_INTERVALS)
-        search = from_schedule(model, search.nodes, search.shares, search.steps, intervals)
-
-
-def marginal_price(model: Model, values: PerInterval) -> Float[Array, " intervals"]:
-    """The value of the last creator served, if traffic above the floors goes to the best first."""
-    order = jnp.argsort(-values, axis=1)
-    filled = model.floor.sum() + jnp.cumsum((model.cap - model.floor)[order], axis=1)
-    last = jnp.minimum((filled < 1 - 1e-12).sum(1, keepdims=True), values.shape[1] - 1)
-    return jnp.take_along_axis(values, jnp.take_along_axis(order, last, 1), 1)[:, 0]
+        intervals = min(intervals * (2 if iterate.shortfall < 4 * aim else 4), _MOST_INTERVALS)
+        iterate = from_schedule(model, iterate.nodes, iterate.shares, iterate.steps, intervals)
 
 
 @compiled
-def _conclude(model: Model, search: Search, tolerance: ArrayLike) -> Optimum:
+def _conclude(model: Model, iterate: Iterate, tolerance: ArrayLike) -> Optimum:
     """Clear the barrier's residue from the shares, as far as that leaves them optimal.
 
     Under heavy traffic even a tiny share does real work, and must stay.
     """
-    # The barrier makes room times the gap in value equal heat/n; the smaller factor is the zero.
-    residue = jnp.sqrt(final_heat(tolerance) / len(model.floor))
-    trials = jax.lax.map(lambda part: _examine(model, search, part * residue), _CLEARED)
+    # The barrier makes room times the gap in value equal barrier/n; the smaller factor is the zero.
+    residue = jnp.sqrt(final_barrier(tolerance) / len(model.floor))
+    trials = jax.lax.map(lambda part: _examine(model, iterate, part * residue), _CLEARED)
     gaps = trials.optimality_gap
     first = jnp.argmax(gaps <= jnp.maximum(tolerance, 2 * gaps.min()))
     return jax.tree.map(lambda field: field[first], trials)
 
 
-def _examine(model: Model, search: Search, residue: Array) -> Optimum:
-    nodes, shares = search.nodes, _at_limits(model, search.shares, residue)
+def _examine(model: Model, iterate: Iterate, residue: Array) -> Optimum:
+    nodes, shares = iterate.nodes, _at_limits(model, iterate.shares, residue)
     held = (model.discount_rate * (nodes[1:] - model.start) < _HOLD).sum()
     shares = shares[jnp.minimum(jnp.arange(len(shares)), held)]
     found, volumes = model.sensitivities(nodes, shares), model.volumes(nodes)
     values = found.gradient / jnp.where(volumes > 0, volumes, 1.0)[:, None]
-    price = marginal_price(model, values)
-    excess = values - price[:, None]
-    best = jnp.where(excess > 0, model.cap, model.floor)
-    status = Status.where(search.trapped, Status.local_optimum, Status.not_converged)
-    status = Status.where(search.converged, Status.converged, status)
+    price, gains = model.first_order_gain(values, shares)
+    status = Status.where(iterate.is_reordered, Status.local_optimum, Status.not_converged)
+    status = Status.where(iterate.converged, Status.converged, status)
     return Optimum(
         nodes=nodes,
         shares=shares,
         states=found.states[:-1],
-        value=search.best,
+        value=iterate.best,
         costates=found.costates * jnp.exp(model.discount_rate * nodes[:-1, None]),
         switching_values=values,
         price=price,
-        optimality_gap=volumes @ (excess * (best - shares)).sum(1) / search.scale,
-        shortfall=search.shortfall,
-        steps=search.steps,
-        status=Status.where(jnp.isnan(search.shortfall), Status.integration_failed, status),
+        optimality_gap=volumes @ gains / iterate.scale,
+        shortfall=iterate.shortfall,
+        steps=iterate.steps,
+        status=Status.where(jnp.isnan(iterate.shortfall), Status.integration_failed, status),
     )
 
 
@@ -157,3 +154,9 @@ def _at_limits(model: Model, shares: PerInterval, residue: Array) -> PerInterval
     spread = snapped + missing * room / jnp.where(total > 0, total, 1.0)
     fits = jnp.abs(missing) <= total + 1e-14
     return jnp.clip(jnp.where(fits, spread, model.feasible(shares)), model.floor, model.cap)
+
+
+def final_status(is_valid: Array, integration: Status, optimisation: Status) -> Status:
+    """The first thing that went wrong, if any."""
+    status = Status.where(integration == Status.converged, optimisation, integration)
+    return Status.where(is_valid, status, Status.invalid_problem)

@@ -10,9 +10,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxalloc._flow import Interval, graded_times, interval_flow
-from jaxalloc._growth import bass, creators
+from jaxalloc._growth import bass
 from jaxalloc._problem import (
     Problem,
+    creators,
     each,
     effective_traffic,
     limits_per_member,

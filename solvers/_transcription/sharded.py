@@ -7,29 +7,36 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxalloc._flow import interval_flow
+from jaxalloc._plan import Plan
 from jaxalloc._problem import PER_CREATOR, Problem, anonymous, each, effective_traffic, unchecked
-from jaxalloc._status import Status
+from jaxalloc.solvers._algorithm import Progress
 from jaxalloc.solvers._processes import along_first_axis, require_same, whole
 from jaxalloc.solvers._transcription.many import optimise_many
-from jaxalloc.solvers._transcription.optimum import Progress
+from jaxalloc.solvers._transcription.settings import Choices, Settings
 from jaxalloc.solvers._transcription.solve import creator_model, default_tolerance, has_many
 
 
-def can_shard(problem: Problem) -> bool:
+def can_shard(problem: Problem, choices: Choices) -> bool:
     """Whether the solver for many creators takes the problem as it is."""
-    return has_many(problem) and (problem.count is None or problem.types == "even")
+    return (
+        has_many(problem)
+        and choices.optimiser is None
+        and (problem.count is None or problem.types == "even")
+    )
 
 
 def plan_in_shards(
-    problem: Problem, period: Float[Array, ""], tolerance: float | None, progress: Progress | None
-) -> tuple[np.ndarray, Array, Status, float]:
-    """The period's traffic, the followers after it, the status and the NPV, in every process.
+    problem: Problem, period: Float[Array, ""], choices: Choices, progress: Progress | None
+) -> Plan:
+    """The plan, in every process.
 
     Each holds the problem, but of the far larger schedule only its own creators' part.
     """
     local = jax.tree.map(np.asarray, unchecked(anonymous(problem), count=each(problem, "count")))
     sums = [zlib.crc32(leaf.tobytes()) for leaf in jax.tree.leaves(local)]
-    require_same([sums, float(period), tolerance], "the problem, the period or the tolerance")
+    require_same(
+        [sums, float(period), choices.tolerance], "the problem, the period or the tolerance"
+    )
 
     def shard(field: str) -> Array:
         # Shards are of one length. What fills them is an entry without members.
@@ -39,7 +46,7 @@ def plan_in_shards(
 
     columns = {field: shard(field) for field in PER_CREATOR if np.ndim(getattr(local, field))}
     model = creator_model(unchecked(local, **columns), np.asarray(period))
-    found = optimise_many(model, tolerance or default_tolerance(problem), None, progress)
+    found = optimise_many(model, Settings(choices, default_tolerance(problem)), None, progress)
     nodes = np.asarray(found.nodes)
     budgets = np.diff(problem.traffic_until(np.minimum(nodes, period)))
     row = max(int(np.searchsorted(nodes, period)) - 1, 0)
@@ -47,4 +54,7 @@ def plan_in_shards(
     traffic, followers, shares = (part[: problem.size] for part in parts)
     rates = effective_traffic(problem, problem.traffic_at(nodes[row]), shares)
     followers = interval_flow(problem, followers, period - nodes[row], rates)[-1]
-    return traffic, followers, jax.tree.map(np.asarray, found.status), float(found.value)
+    status = jax.tree.map(np.asarray, found.status)
+    return Plan(
+        problem, period, traffic, followers, status, "transcription", None, float(found.value)
+    )

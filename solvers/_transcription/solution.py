@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import jax
@@ -9,28 +10,24 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxalloc._control import ControlProblem
-from jaxalloc._control_simulate import simulate_control
-from jaxalloc._display import Tabular
+from jaxalloc._derivatives import held, no_derivative
 from jaxalloc._flow import interval_flow
 from jaxalloc._policies.schedule import Schedule
 from jaxalloc._problem import Numbers, Problem, anonymous, each, effective_traffic, last_time
-from jaxalloc._problem_checks import is_traced
 from jaxalloc._solution import Phase, Solution
-from jaxalloc._status import Status, status_name
 from jaxalloc.solvers._transcription.certificate import upper_bound
-from jaxalloc.solvers._transcription.envelope import without_derivative
+from jaxalloc.solvers._transcription.envelope import REFUSAL
 from jaxalloc.solvers._transcription.long_run import LongRun, find_long_run
 from jaxalloc.solvers._transcription.model import SPAN
 from jaxalloc.solvers._transcription.phases import entry_times, find_phases
 from jaxalloc.solvers._transcription.steady_state import steady_state
 
 if TYPE_CHECKING:
-    import polars as pl
+    pass
 
 
 class TranscriptionSolution(Solution):
-    """A numeric optimum. Tables have one row for each of `policy.times`.
+    """A numeric optimum. Arrays over time have one row for each of `policy.times`.
 
     Attributes:
         followers: S as each interval begins.
@@ -85,9 +82,7 @@ class TranscriptionSolution(Solution):
         problem = anonymous(self.problem)
         for _ in self.npv.shape:
             function = jax.vmap(function)
-        if not is_traced(problem):
-            return function(problem, *results)
-        return without_derivative(function(*jax.lax.stop_gradient((problem, *results))), problem)
+        return no_derivative(function(*held((problem, *results))), problem, REFUSAL, asked_for=True)
 
     @property
     def phases(self) -> list[Phase]:
@@ -104,70 +99,16 @@ class TranscriptionSolution(Solution):
         return find_long_run(self.problem, self.policy, self.followers)
 
     def exposure_at(self, times: Numbers) -> Float[Array, "*times creators"]:
-        return _exposure(anonymous(self.problem), self.policy, jnp.asarray(times, float))
+        return self._derived(partial(_exposure, times=jnp.asarray(times, float)), self.policy)
 
     def followers_at(self, times: Numbers) -> Float[Array, "*times creators"]:
         if self.members is not None:
             return mean_by_entry(self.members.followers_at(times), self.members, self)
-        times = jnp.asarray(times, float)
-        return followers_along(anonymous(self.problem), self.policy, self.followers, times)
+        along = partial(followers_along, times=jnp.asarray(times, float))
+        return self._derived(along, self.policy, self.followers)
 
     def shares_at(self, times: Numbers) -> Float[Array, "*times creators"]:
-        return self.policy.shares[_rows(self.policy, jnp.asarray(times, float))]
-
-
-class ControlSolution(Tabular):
-    """A local optimum of a `ControlProblem`. Tables have one row for each of `policy.times`.
-
-    Attributes:
-        problem: what was solved.
-        status: how the solver ended.
-        npv: the discounted reward of `policy`, with the terminal reward.
-        upper_bound: infinite, since no bound is known for general dynamics.
-        policy: the shares over time, ready for `simulate`.
-        states: the state as each interval begins.
-        costates: what one more unit of each state is worth then, in the money of that time.
-        switching_values: the Hamiltonian's derivative in each share, in each interval.
-        optimality_gap: the most that any other shares gain to first order, as a fraction of `npv`.
-        estimated_shortfall: the estimated loss to the mesh, as the same fraction.
-        steps: how many steps the optimiser took.
-    """
-
-    method: ClassVar[str] = "transcription"
-
-    problem: ControlProblem
-    status: Status
-    npv: Float[Array, ""]
-    upper_bound: Float[Array, ""]
-    policy: Schedule
-    states: Float[Array, "intervals states"]
-    costates: Float[Array, "intervals states"]
-    switching_values: Float[Array, "intervals controls"]
-    optimality_gap: Float[Array, ""]
-    estimated_shortfall: Float[Array, ""]
-    steps: Int[Array, ""]
-
-    def shares_at(self, times: Numbers) -> Float[Array, "*times controls"]:
-        """The shares at each time."""
-        return self.policy.shares[_rows(self.policy, jnp.asarray(times, float))]
-
-    def states_at(self, times: Numbers) -> Float[Array, "*times states"]:
-        """The state at each time."""
-        times = jnp.asarray(times, float)
-        states = simulate_control(self.problem, self.policy, times=times.ravel()).states
-        return states.reshape(*times.shape, -1)
-
-    def to_frame(self) -> "pl.DataFrame":
-        """One row an interval: time, then share_0, share_1, ... and state_0, state_1, ..."""
-        import polars as pl
-
-        columns = {"time": np.asarray(self.policy.times)}
-        for name, table in (("share", self.policy.shares), ("state", self.states)):
-            columns |= {f"{name}_{place}": cells for place, cells in enumerate(np.asarray(table).T)}
-        return pl.DataFrame(columns)
-
-    def _headline(self) -> str:
-        return f"Local optimum, {status_name(self.status)}: NPV {float(self.npv):,.8g}"
+        return self._derived(lambda _, schedule: schedule.shares[schedule._row(times)], self.policy)
 
 
 def _by_type(long_run: Any, members: Solution, whole: TranscriptionSolution) -> LongRun:
@@ -200,7 +141,7 @@ def followers_along(problem: Problem, schedule: Schedule, followers: Array, time
     """S at any times, given S at the schedule's own."""
 
     def at(time: Array) -> Array:
-        row = _rows(schedule, time)
+        row = schedule._row(time)
         length = jnp.maximum(time - schedule.times[row], 0.0)
         rates = effective_traffic(
             problem, problem.traffic_at(schedule.times[row]), schedule.shares[row]
@@ -215,7 +156,3 @@ def _exposure(problem: Problem, schedule: Schedule, times: Array) -> Array:
     spent = problem.traffic_until(schedule.times)
     since = problem.traffic_until(times)[..., None] - spent
     return jnp.clip(since, 0, jnp.diff(spent, append=jnp.inf)) @ schedule.shares
-
-
-def _rows(schedule: Schedule, times: Array) -> Int[Array, "*times"]:
-    return jnp.maximum(jnp.searchsorted(schedule.times, times, side="right") - 1, 0)

@@ -50,13 +50,13 @@ def steady_state(problem: Problem, schedule: Schedule, path: PerInterval) -> Ste
         worth = problem.fee * problem.capability * each(problem, "lift") / decay
         value = problem.capability + worth * rate
         change = worth * (slope * response + rate * (slope + rates * bend * response) / decay)
-        mobility = 1 / jnp.maximum(
+        inverse_diagonal = 1 / jnp.maximum(
             jnp.abs(traffic * marginal_traffic(problem) * change), 1e-3 * value
         )
 
         def at(price: Array) -> Array:
             # A share at most halves, lest its creator fall to a lower point of rest.
-            return jnp.clip(shares + (value - price) * mobility, (shares + floor) / 2, cap)
+            return jnp.clip(shares + (value - price) * inverse_diagonal, (shares + floor) / 2, cap)
 
         price = bisect(lambda price: at(price).sum() >= 1, jnp.zeros(()), value.max())[0]
         return (at(price), followers), (shares, followers)

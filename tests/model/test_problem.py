@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from oracles import growth
 
 from jaxalloc import InputError
-from jaxalloc._growth import growth_rate
+from jaxalloc._problem import growth_rate
 from jaxalloc._revenue import marginal_value, stock
 
 

@@ -113,8 +113,7 @@ def test_a_fault_in_the_table_is_named(load, old, new, message):
 
 
 def test_the_file_can_settle_its_tables_encoding(load):
-    with pytest.raises(InputError, match='encoding = "cp1252"'):
-        load(TOP + 'creators = "creators.csv"', TABLE, "cp1252")
+    assert load(TOP + 'creators = "creators.csv"', TABLE, "cp1252").names == ("star", "Zoë")
     line = 'creators = { file = "creators.csv", encoding = "cp1252" }'
     assert load(TOP + line, TABLE, "cp1252").names == ("star", "Zoë")
 

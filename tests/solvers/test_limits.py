@@ -134,14 +134,17 @@ def test_a_creator_without_usual_traffic_is_not_shut_out():
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"min_ratio": 1.2}, "min_ratio gives shares that sum to 1.2 .* Lower the floors"),
-        ({"max_ratio": 0.8}, "max_ratio gives shares that sum to 0.8 .* Raise the caps"),
+        ({"min_ratio": 1.2}, "min_ratio gives shares that sum to 1.2 .* lower the floors"),
+        ({"max_ratio": 0.8}, "max_ratio gives shares that sum to 0.8 .* raise the caps"),
         ({"max_ratio": 1.5, "max_share": 0.6}, "max_share with max_ratio .* sum to 0.975"),
-        ({"min_ratio": 1, "max_share": 0.6}, "creator 2: min_ratio .* 0.75, but max_share .* 0.6"),
+        (
+            {"min_ratio": 1, "max_share": 0.6},
+            "creator 2: min_ratio gives a floor above the cap of max_share",
+        ),
         ({"min_ratio": 0.9, "max_ratio": 0.5}, "min_ratio is 0.9; that is above max_ratio"),
         ({"max_ratio": np.nan}, "max_ratio is nan"),
         ({"usual_traffic": None, "max_ratio": 2}, "usual_traffic, which is missing"),
-        ({"usual_traffic": [0, 0]}, "zero for every creator"),
+        ({"usual_traffic": [0, 0]}, "gives no creator any traffic"),
     ],
 )
 def test_limits_that_cannot_be_met_are_refused(changes, message):

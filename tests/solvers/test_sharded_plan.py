@@ -3,7 +3,7 @@ import pytest
 from cases import case
 
 from jaxalloc.solvers import plan
-from jaxalloc.solvers._sharded_plan import plan_in_parts
+from jaxalloc.solvers._index.sharded import plan_in_parts
 
 
 @pytest.mark.parametrize("period", [0.1, 0.35, 3.0])

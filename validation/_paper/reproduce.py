@@ -1,10 +1,10 @@
 """Judge every claim of the paper, and write the table and the figures."""
 
-from collections.abc import Callable
 from pathlib import Path
 
 from jaxalloc._io.files.atomic import write_text
 from jaxalloc.plots._figures import save_figure
+from jaxalloc.solvers._algorithm import Progress
 from jaxalloc.validation._paper.claim import Claim
 from jaxalloc.validation._paper.figures import draw_figures
 from jaxalloc.validation._paper.heuristics import heuristic_claims
@@ -14,7 +14,7 @@ from jaxalloc.validation._paper.sweeps import run_experiments
 from jaxalloc.validation._paper.two_creators import two_creator_claims
 
 
-def reproduce_paper(folder: Path | None, report: Callable[[float, str], None]) -> list[Claim]:
+def reproduce_paper(folder: Path | None, report: Progress) -> list[Claim]:
     """The claims with their verdicts. `claims.md` and the figures go to the folder, if given."""
     report(0, "two creators")
     claims = [*two_creator_claims()]

@@ -6,9 +6,8 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from jaxalloc._growth import growth_rate
 from jaxalloc._policies.schedule import Schedule
-from jaxalloc._problem import Problem, unchecked
+from jaxalloc._problem import Problem, growth_rate, unchecked
 from jaxalloc._revenue import marginal_value
 from jaxalloc._simulate import simulate
 from jaxalloc.solvers._solve import solve

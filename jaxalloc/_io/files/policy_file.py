@@ -9,13 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxalloc._checks import require_float64
 from jaxalloc._errors import InputError
 from jaxalloc._io.files.atomic import write_text
 from jaxalloc._policies.base import Policy
 from jaxalloc._policies.neural import NeuralPolicy
 from jaxalloc._policies.schedule import Schedule
 from jaxalloc._policies.scores import FollowerBase, FollowerGrowth
-from jaxalloc._problem_checks import require_float64
 
 _FORMAT_VERSION = 1
 _PLAIN: dict[str, tuple[type[Policy], tuple[str, ...]]] = {

@@ -40,7 +40,7 @@ class Move(NamedTuple):
     whole: Bool[Array, "..."]
 
 
-def escape(
+def reorder(
     model: Model,
     nodes: Nodes,
     shares: PerInterval,

@@ -7,13 +7,13 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxalloc._growth import bass_gain, creators
-from jaxalloc._policies.sweep import allocate
-from jaxalloc._problem import Problem, each, select, unchecked
+from jaxalloc._exact.water_filling import allocate
+from jaxalloc._growth import bass_gain
+from jaxalloc._plan import Plan
+from jaxalloc._problem import Problem, creators, each, select, unchecked
 from jaxalloc._status import Status
 from jaxalloc.solvers._index.gittins import index_levels
 from jaxalloc.solvers._index.solve import moment_exactly
-from jaxalloc.solvers._plan import Plan
 from jaxalloc.solvers._processes import along_first_axis, from_each, require_same, whole
 
 

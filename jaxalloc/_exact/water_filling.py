@@ -1,4 +1,7 @@
-"""Spend a budget of traffic by lowering the level, and the policy that does so over time."""
+"""Spend a budget of traffic by lowering the level, and the policy that does so over time.
+
+This is water-filling: Boyd and Vandenberghe, *Convex Optimization* (2004), section 5.5.3.
+"""
 
 import equinox as eqx
 import jax
@@ -6,16 +9,22 @@ import jax.numpy as jnp
 from jax.lax import stop_gradient
 from jaxtyping import Array, Float
 
-from jaxalloc._numerics import bisect, tangent
+from jaxalloc._derivatives import first_order_only, tangent
+from jaxalloc._errors import InputError
+from jaxalloc._exact.levels import Levels
+from jaxalloc._numerics import bisect
 from jaxalloc._policies.base import Policy
-from jaxalloc._policies.levels import Levels
 from jaxalloc._problem import Problem
 
 _MARKED_ENTRIES = 256  # later ones are left to an integrator's step control
+_REFUSAL = (
+    "A plan, a path and a rule that ranks creators have no second derivative here. The exact "
+    "solver's npv, index, entry_time and ceiling do."
+)
 
 
 class Allocation(eqx.Module):
-    """Where a sweep stands once a budget is spent.
+    """Where the level stands once a budget is spent.
 
     Attributes:
         exposure: each slot's part of the budget.
@@ -28,8 +37,8 @@ class Allocation(eqx.Module):
     launch: Float[Array, " slots"]
 
 
-def lowest_gap(levels: Levels) -> Float[Array, ""]:
-    """A gap at which every score is spent to the last digit, yet nothing underflows."""
+def lowest_margin(levels: Levels) -> Float[Array, ""]:
+    """A margin at which every score is spent to the last digit, yet nothing underflows."""
     return stop_gradient(1e-120 * levels.entry.max())
 
 
@@ -43,21 +52,21 @@ def allocate(
     least, most = (jnp.zeros(()), jnp.array(jnp.inf)) if limits is None else limits
     fixed, spend, lower, upper = stop_gradient((levels, budget, least, most))
 
-    def taken(gap: Array) -> Array:
-        exposure = fixed.exposure(gap)
+    def taken(margin: Array) -> Array:
+        exposure = fixed.exposure(margin)
         return exposure if limits is None else jnp.clip(exposure, lower, upper)
 
-    bottom, top = lowest_gap(fixed), fixed.entry.max()
+    bottom, top = lowest_margin(fixed), fixed.entry.max()
     # More than the budget, not as much: at a switch, the shares are those that come next.
-    gap, above = bisect(lambda gap: taken(gap).sum() > spend, bottom, 2 * top)
-    before, after = taken(above), taken(gap)
+    margin, above = bisect(lambda margin: taken(margin).sum() > spend, bottom, 2 * top)
+    before, after = taken(above), taken(margin)
     at_floor = after.sum() <= spend
     spill = fixed.overflow if limits is None else upper - after
     step = jnp.where(at_floor, spill, jnp.maximum(after - before, 0))
     before = jnp.where(at_floor, after, before)
 
     # A step between adjacent floats is a launch, a flat score, or else mere rounding.
-    jumps = ((fixed.entry == gap) & fixed.launches) | (after >= upper)
+    jumps = ((fixed.entry == margin) & fixed.launches) | (after >= upper)
     jumps = jumps & (step > 0) & ~at_floor
     jumping = jumps.any()
     step = jnp.where(jumping & ~jumps, 0.0, step)
@@ -73,23 +82,25 @@ def allocate(
     exposure = before + part
 
     # From here on, values stay as they are and only derivatives are added.
-    free = (fixed.entry >= gap) & ~jumps & ~at_floor
+    free = (fixed.entry >= margin) & ~jumps & ~at_floor
     if limits is not None:
         free = free & (after > lower) & (after < upper)
 
     def smooth(level: Array) -> Array:
         held = jnp.where(after >= upper, most, least) if limits is not None else 0.0
-        floored = at_floor & (limits is None) & (fixed.entry > gap)
+        floored = at_floor & (limits is None) & (fixed.entry > margin)
         launched = jumps & (part == step) & (after < upper)
         return jnp.where(free | floored | launched, levels.curves.exposure(level), held)
 
     def slopes(level: Array) -> Array:
-        return jnp.where(free, -jax.jvp(levels.curves.exposure, (level,), (gap,))[1], 0.0)
+        return jnp.where(free, -jax.jvp(levels.curves.exposure, (level,), (margin,))[1], 0.0)
 
-    balancing = ~jumping & (stop_gradient(slopes(gap)).sum() > 0)
-    drift = tangent(smooth(gap).sum() - budget) * (gap / stop_gradient(_total(slopes(gap))))
+    balancing = ~jumping & (stop_gradient(slopes(margin)).sum() > 0)
+    drift = tangent(smooth(margin).sum() - budget) * (
+        margin / stop_gradient(_total(slopes(margin)))
+    )
     pinned = jnp.sum(jnp.where(jumps, tangent(levels.entry), 0.0)) / jnp.maximum(jumps.sum(), 1)
-    level = gap + jnp.where(balancing, drift, pinned)
+    level = margin + jnp.where(balancing, drift, pinned)
     if limits is None and not levels.in_turn:
         marginal = marginal + jnp.where(jumps, tangent(levels.curves.exposure(level)), 0.0)
     if limits is None:
@@ -99,7 +110,8 @@ def allocate(
     moved = tangent(smooth(level))
     moved = moved + stop_gradient(shares) * (tangent(budget) - moved.sum())
     exposure = exposure + moved + jnp.where(balancing, 0.0, left) * tangent(shares)
-    return Allocation(exposure, shares, jnp.where(jumps, levels.curves.exposure(level), 0.0))
+    launch = jnp.where(jumps, levels.curves.exposure(level), 0.0)
+    return first_order_only(Allocation(exposure, shares, launch), _REFUSAL)
 
 
 def _total(parts: Array) -> Array:
@@ -112,7 +124,7 @@ def by_creator(values: Float[Array, " slots"], problem: Problem) -> Float[Array,
     return values.reshape(problem.size, -1).sum(axis=1)
 
 
-class Sweep(Policy):
+class WaterFilling(Policy):
     """Serve the highest score, exactly: equal scores share the traffic that keeps them equal."""
 
     levels: Levels
@@ -120,10 +132,19 @@ class Sweep(Policy):
     def __call__(
         self, time: Float[Array, ""], followers: Float[Array, " creators"], problem: Problem
     ) -> Float[Array, " creators"]:
+        if len(self.levels.entry) % problem.size:
+            raise InputError("This policy was solved for other creators. Solve again for these.")
         return by_creator(allocate(self.levels, problem.traffic_until(time)).shares, problem)
 
     def switch_times(self, problem: Problem) -> Float[Array, " switches"]:
-        return switch_exposures(self.levels) / problem.traffic
+        spent = switch_exposures(self.levels)
+        if not problem.traffic.ndim:
+            return spent / problem.traffic
+        starts, rates = problem.traffic.T
+        before = problem.traffic_until(starts)
+        row = jnp.searchsorted(before, spent, side="right") - 1
+        # After traffic stops for good, no switch comes.
+        return starts[row] + (spent - before[row]) / jnp.where(rates[row] > 0, rates[row], jnp.inf)
 
 
 def switch_exposures(levels: Levels) -> Float[Array, " switches"]:
@@ -133,9 +154,9 @@ def switch_exposures(levels: Levels) -> Float[Array, " switches"]:
 
     def around(slot: Array) -> Array:
         admitted = levels.entry[slot] > 0
-        gap = jnp.where(admitted, levels.entry[slot], levels.entry.max())
-        exposure = levels.exposure(gap)
-        tied = levels.entry == gap
+        margin = jnp.where(admitted, levels.entry[slot], levels.entry.max())
+        exposure = levels.exposure(margin)
+        tied = levels.entry == margin
         ahead = ~tied | ((slots < slot) & levels.in_turn)
         done = ~tied | (slots <= slot) | (not levels.in_turn)
         return jnp.where(admitted, jnp.stack([ahead, done]) @ exposure, 0.0)

@@ -1,7 +1,7 @@
 """How much traffic brings each creator's score down to a common level.
 
 A rule that serves the highest score lowers one level c through the population. The level is
-written as its *gap* above the floor that it tends to, which keeps it precise as it gets there.
+written as its *margin* above the floor that it tends to, which keeps it precise as it gets there.
 """
 
 import abc
@@ -11,9 +11,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxalloc._growth import appeal, creators
-from jaxalloc._numerics import at_least, safe_sqrt, tangent
-from jaxalloc._problem import Problem, each, has_limits
+from jaxalloc._derivatives import at_least, tangent
+from jaxalloc._growth import appeal
+from jaxalloc._numerics import safe_sqrt
+from jaxalloc._problem import Problem, creators, each, has_limits
 
 # A full creator, or one who cannot grow, is given this much room. No float notices it, and it
 # spares every formula a special case.
@@ -24,16 +25,16 @@ class Curves(eqx.Module):
     """The falling side of each creator's score."""
 
     @abc.abstractmethod
-    def exposure(self, gap: Array) -> Array:
+    def exposure(self, margin: Array) -> Array:
         """x(c): the traffic after which the score has fallen to the level."""
 
 
 class Levels(eqx.Module):
-    """Everything that a sweep of the level needs to know. A slot is usually one creator.
+    """Everything that water-filling needs to know. A slot is usually one creator.
 
     Attributes:
-        floor: the level that gaps are measured from.
-        entry: the gap at which a slot is first served; not positive for never.
+        floor: the level that margins are measured from.
+        entry: the margin at which a slot is first served; not positive for never.
         launches: whether its score rises at first, so that it enters with a run of its own.
         overflow: how traffic is split once the level is at the floor.
         curves: its exposure at lower levels, with a type's members taken together.
@@ -47,10 +48,10 @@ class Levels(eqx.Module):
     curves: Curves
     in_turn: bool = eqx.field(static=True)
 
-    def exposure(self, gap: Array) -> Float[Array, " slots"]:
-        """Each slot's traffic once the level is down to `gap`, launches at that level included."""
-        served = (gap < self.entry) | ((gap == self.entry) & self.launches)
-        return jnp.where(served, self.curves.exposure(gap), 0.0)
+    def exposure(self, margin: Array) -> Float[Array, " slots"]:
+        """Each slot's traffic once the level is down to `margin`, with the launches there."""
+        served = (margin < self.entry) | ((margin == self.entry) & self.launches)
+        return jnp.where(served, self.curves.exposure(margin), 0.0)
 
 
 class Logistic(eqx.Module):
@@ -101,8 +102,8 @@ class GrowthCurves(Curves):
     offset: Array
     steepness: Array
 
-    def exposure(self, gap: Array) -> Array:
-        height = (gap + self.offset) * self.steepness
+    def exposure(self, margin: Array) -> Array:
+        height = (margin + self.offset) * self.steepness
         above = height > 0
         room = self._room_over_appeal(jnp.where(above, height, 1.0))
         return jnp.where(above, self.pace * at_least(self.head_start - jnp.log(room), 0), jnp.inf)

@@ -1,0 +1,86 @@
+"""Derivatives of what is found by iteration: right, or refused."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import equinox.internal as eqxi
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike
+
+from jaxalloc._checks import is_traced
+
+_Tree = TypeVar("_Tree")
+
+
+def held(tree: _Tree) -> _Tree:
+    """The same values without derivative."""
+    return jax.lax.stop_gradient(tree) if is_traced(tree) else tree
+
+
+def tangent(value: Array) -> Array:
+    """Zero, with the derivatives of `value`."""
+    return value - jax.lax.stop_gradient(value)
+
+
+def at_least(value: Array, least: ArrayLike) -> Array:
+    """The maximum of the two, with the derivative of `value` even where it is the smaller."""
+    return jax.lax.stop_gradient(jnp.maximum(value, least)) + tangent(value)
+
+
+def implicit_root(residual: Callable[[Array], Array], root: Array) -> Array:
+    """A root at hand of an elementwise function, with its implicit derivatives of every order.
+
+    Where the residual is flat, the root stands still.
+    """
+
+    def divide(linear: Callable[[Array], Array], change: Array) -> Array:
+        slope = linear(jnp.ones_like(root))
+        is_steep = (slope != 0) & jnp.isfinite(slope)
+        return change * jnp.where(is_steep, 1 / jnp.where(is_steep, slope, 1.0), 0.0)
+
+    # JAX hashes the function, which a module that holds arrays does not allow.
+    return jax.lax.custom_root(
+        lambda at: residual(at), jax.lax.stop_gradient(root), lambda _, at: at, divide
+    )
+
+
+def first_order_only(value: _Tree, message: str) -> _Tree:
+    """Values whose second derivative would be wrong, and raises `NotImplementedError` instead."""
+
+    def refuse(*_: Any) -> Any:
+        raise NotImplementedError(message)
+
+    ones, same = jax.custom_jvp(lambda leaf: jnp.ones_like(leaf)), jax.custom_jvp(lambda leaf: leaf)
+    ones.defjvp(refuse)
+    same.defjvp(lambda primals, tangents: (same(*primals), tangents[0] * ones(*primals)))
+    return jax.tree.map(same, value)
+
+
+def no_derivative(results: _Tree, inputs: Any, message: str, *, asked_for: bool = False) -> _Tree:
+    """Results whose derivative in the inputs is refused, where it would else be a silent zero.
+
+    Reverse mode raises if it needs one. Forward mode cannot tell what is needed: it raises for
+    results that were `asked_for`, and gives NaN for those that merely come with others.
+    """
+
+    def forward(_: Any, change: Array) -> Array:
+        return eqx.error_if(change, ~(change == 0), message) if asked_for else change
+
+    @jax.custom_jvp
+    def zero(value: Array) -> Array:
+        return jnp.zeros_like(value)
+
+    @zero.defjvp
+    def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+        # A linear solve is the one way to give a linear map a check that its transpose skips.
+        change = jax.lax.custom_linear_solve(
+            lambda x: x, tangents[0] * jnp.nan, forward, lambda _, x: x
+        )
+        return zero(*primals), eqxi.nondifferentiable_backward(change, msg=message)
+
+    if not is_traced(inputs):
+        return results
+    trap = zero(sum(leaf.sum() for leaf in jax.tree.leaves(inputs) if eqx.is_inexact_array(leaf)))
+    return jax.tree.map(lambda leaf: leaf + trap if eqx.is_inexact_array(leaf) else leaf, results)

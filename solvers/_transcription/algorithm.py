@@ -1,0 +1,73 @@
+"""The numeric solver as an object. Its work is imported on use, for a quick start."""
+
+from typing import Any
+
+import equinox as eqx
+from jaxtyping import Array, Float
+
+from jaxalloc._errors import InputError
+from jaxalloc._plan import Plan, plan_from
+from jaxalloc._problem import Problem
+from jaxalloc.solvers._algorithm import AbstractAlgorithm, Progress
+
+
+class Transcription(AbstractAlgorithm):
+    """Optimise controls that are constant between the nodes of a mesh, which adapts to the error.
+
+    Betts, *Practical Methods for Optimal Control Using Nonlinear Programming* (2010), chapter 4.
+
+    Args:
+        tolerance: the shortfall to aim for, as a fraction of what a policy can gain. By default it
+            is 5e-6 for up to 10 creators, and looser for more.
+        optimiser: any optax optimiser, to train the shares' logits. By default Newton's method does
+            the work, which is far faster.
+        integrator: any diffrax solver. It integrates a `ControlProblem`. For a `Problem` it scores
+            the schedule, in place of the closed flow that the training uses.
+        max_steps: the most steps that the optimiser may take in all.
+    """
+
+    tolerance: float | None = eqx.field(default=None, static=True)
+    optimiser: Any = eqx.field(default=None, static=True)
+    integrator: Any = eqx.field(default=None, static=True)
+    max_steps: int | None = eqx.field(default=None, static=True)
+
+    def __check_init__(self) -> None:
+        if self.tolerance is not None and not 0 < self.tolerance < 1:
+            raise InputError(
+                f"tolerance is {self.tolerance}; it must lie between 0 and 1, such as 1e-6."
+            )
+        if self.max_steps is not None and not self.max_steps >= 1:
+            raise InputError(f"max_steps is {self.max_steps}; give a whole number from 1.")
+        for field, method, example in (
+            ("optimiser", "update", "optax.adam(0.05)"),
+            ("integrator", "step", "diffrax.Kvaerno5()"),
+        ):
+            value = getattr(self, field)
+            if value is not None and (isinstance(value, type) or not hasattr(value, method)):
+                raise InputError(f"{field} is {value!r:.60}; give an object such as {example}.")
+
+    def solve(
+        self, problem: Any, *, warm_start: Any = None, progress: Progress | None = None
+    ) -> Any:
+        from jaxalloc.solvers._transcription.solve import transcribe
+
+        return transcribe(problem, self, warm_start, progress)
+
+    def plan(
+        self,
+        problem: Problem,
+        period: Float[Array, ""],
+        *,
+        warm_start: Any = None,
+        progress: Progress | None = None,
+    ) -> Plan:
+        from jaxalloc.solvers._transcription.solve import transcribe
+
+        return plan_from(transcribe(problem, self, warm_start, progress, period), period)
+
+    def _plan_jointly(self, problem: Problem, period: Array, progress: Progress | None) -> Plan:
+        from jaxalloc.solvers._transcription.sharded import can_shard, plan_in_shards
+
+        if can_shard(problem, self):
+            return plan_in_shards(problem, period, self, progress)
+        return self.plan(problem, period, progress=progress)
