@@ -23,7 +23,7 @@ from jaxalloc._io.tables.write import write_table
 from jaxalloc._problem import growth_rate
 from jaxalloc.solvers import calibrate, simulate_history, solve
 from jaxalloc.solvers._calibration.synthetic import realistic_problem, synthetic_problem
-from jaxalloc.solvers._evaluate import policy_npv
+from jaxalloc.solvers._score import policy_npv
 
 RATE = f"{float(np.expm1(0.005))!r}/day"
 # The name of a panel, how its truth differs from the stated one, and the options of its fit.

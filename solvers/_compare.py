@@ -15,8 +15,8 @@ from jaxalloc._problem import Problem, each, extensions, is_narrow, select, unch
 from jaxalloc._solution import Solution
 from jaxalloc._status import raise_unless_converged
 from jaxalloc.solvers._algorithm import Progress
-from jaxalloc.solvers._evaluate import evaluate
 from jaxalloc.solvers._index.rule import IndexRule
+from jaxalloc.solvers._score import score
 from jaxalloc.solvers._search import search
 from jaxalloc.solvers._solve import solve
 
@@ -133,7 +133,7 @@ def compare(
     for done, (name, rule) in enumerate(rules.items()):
         report(0.75 + done / len(rules) / 4, f"scoring {name}")
         # Among many creators the integrator's errors average out, and its steps cost the most.
-        outcome = evaluate(problem, rule, 1e-5 if problem.size > _MANY else 1e-9)
+        outcome = score(problem, rule, 1e-5 if problem.size > _MANY else 1e-9)
         raise_unless_converged(outcome, outcome.status)
         policies[name] = _standing(best, rule, outcome.npv, outcome.followers)
     return Comparison(best, policies)
@@ -147,7 +147,7 @@ def _tuned(problem: Problem, rule: Any, progress: Progress) -> Any:
     scan = np.concatenate([-scan, scan])
     if isinstance(rule, FollowerGrowth):
         scan = np.geomspace(1 / 8, 2, 9) * float(problem.fee / problem.discount_rate)
-    return max(map(type(rule), scan), key=lambda one: float(evaluate(problem, one).npv))
+    return max(map(type(rule), scan), key=lambda one: float(score(problem, one).npv))
 
 
 def _sample(problem: Problem) -> Problem:

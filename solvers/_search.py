@@ -15,7 +15,7 @@ from jaxalloc._policies.scores import FollowerBase, FollowerGrowth
 from jaxalloc._problem import Problem
 from jaxalloc._status import Status, raise_unless_converged
 from jaxalloc.solvers._algorithm import Progress
-from jaxalloc.solvers._evaluate import evaluate
+from jaxalloc.solvers._score import score
 
 _Policy = TypeVar("_Policy")
 
@@ -103,7 +103,7 @@ def _stacked(problems: Any) -> tuple[Any, int]:
 
 def _objective(policy: Any, batch: Any, tolerance: float) -> Float[Array, ""]:
     # One after another: under vmap, every problem would take the steps of the hardest.
-    return jax.lax.map(lambda problem: evaluate(problem, policy, tolerance).npv, batch).mean()
+    return jax.lax.map(lambda problem: score(problem, policy, tolerance).npv, batch).mean()
 
 
 @eqx.filter_jit

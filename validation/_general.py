@@ -23,8 +23,8 @@ from jaxalloc._problem import (
 from jaxalloc._simulate import simulate
 from jaxalloc._solution import Solution
 from jaxalloc._status import Status
-from jaxalloc.solvers._evaluate import evaluate
 from jaxalloc.solvers._index.rule import IndexRule
+from jaxalloc.solvers._score import score
 from jaxalloc.solvers._transcription.solve import default_tolerance, has_many
 from jaxalloc.validation._check import Check, at_most, close
 
@@ -60,7 +60,7 @@ def check_general(numeric: Solution, policy: Any = None) -> list[Check]:
         {"the index rule": IndexRule()} if problem.growth is None and not is_narrow(problem) else {}
     )
     for name, rule in rules.items():
-        found = evaluate(problem, rule, 1e-8).npv
+        found = score(problem, rule, 1e-8).npv
         checks.append(at_most(f"numeric: not beaten by {name}", numeric.npv, found, slack))
     return checks
 

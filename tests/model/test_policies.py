@@ -20,7 +20,7 @@ from jaxalloc import (
     simulate,
 )
 from jaxalloc.solvers import IndexRule
-from jaxalloc.solvers._evaluate import evaluate
+from jaxalloc.solvers._score import score
 
 BASE = CASES["bass_reversal"]["problem"]
 CAPABILITY = np.array(BASE["capability"])
@@ -38,7 +38,7 @@ def by_growth(given, kappa, most=1.0):
 )
 def test_myopic_matches_the_reference(name):
     expected = CASES[name]["expected"]["myopic_npv"]
-    assert_allclose(evaluate(case(name), Myopic()).npv, expected, rtol=1e-8)
+    assert_allclose(score(case(name), Myopic()).npv, expected, rtol=1e-8)
 
 
 @pytest.mark.parametrize(
@@ -47,7 +47,7 @@ def test_myopic_matches_the_reference(name):
 )
 def test_follower_growth(name, kappa):
     given = CASES[name]["problem"]
-    found = evaluate(case(name), FollowerGrowth(kappa)).npv
+    found = score(case(name), FollowerGrowth(kappa)).npv
     assert_allclose(found, time_stepped(given, by_growth(given, kappa)), rtol=STEPPING)
     assert_allclose(simulate(case(name), FollowerGrowth(kappa), times=[1]).npv, found, rtol=1e-8)
 
@@ -64,7 +64,7 @@ def test_follower_growth(name, kappa):
 def test_follower_base(name, weight, steps):
     rule = highest(lambda followers: CAPABILITY * (1 + weight * followers))
     expected = time_stepped(CASES[name]["problem"], rule, steps)
-    assert_allclose(evaluate(case(name), FollowerBase(weight)).npv, expected, rtol=STEPPING)
+    assert_allclose(score(case(name), FollowerBase(weight)).npv, expected, rtol=STEPPING)
 
 
 @pytest.mark.parametrize(
@@ -76,7 +76,7 @@ def test_follower_base(name, weight, steps):
 )
 def test_splits(policy, rule):
     expected = time_stepped(BASE | {"followers": [1, 2]}, rule)
-    assert_allclose(evaluate(case(followers=[1, 2]), policy).npv, expected, rtol=STEPPING)
+    assert_allclose(score(case(followers=[1, 2]), policy).npv, expected, rtol=STEPPING)
 
 
 def test_follower_growth_among_many():
@@ -88,12 +88,12 @@ def test_follower_growth_among_many():
 
     # The oracle serves one of many equals at a time; that error halves with the step.
     coarse, fine = (time_stepped(given, rule, steps) for steps in (30_000, 60_000))
-    assert_allclose(evaluate(problem, FollowerGrowth(2.0)).npv, 2 * fine - coarse, rtol=STEPPING)
+    assert_allclose(score(problem, FollowerGrowth(2.0)).npv, 2 * fine - coarse, rtol=STEPPING)
 
 
 def test_index_rule_is_the_optimum_in_the_base_model():
     expected = CASES["both_accelerating"]["expected"]["npv"]
-    assert_allclose(evaluate(case("both_accelerating"), IndexRule()).npv, expected, rtol=1e-8)
+    assert_allclose(score(case("both_accelerating"), IndexRule()).npv, expected, rtol=1e-8)
 
 
 def test_equal_scores_share_without_chatter():
@@ -115,7 +115,7 @@ def test_exact_ties_are_split_evenly():
 
 def test_follower_growth_with_churn_and_limits():
     given = BASE | LIMITED
-    outcome = evaluate(case(**LIMITED), FollowerGrowth(2.0))
+    outcome = score(case(**LIMITED), FollowerGrowth(2.0))
     assert outcome.status == Status.converged
     assert_allclose(outcome.npv, time_stepped(given, by_growth(given, 2, 0.7)), rtol=STEPPING)
 

@@ -20,7 +20,7 @@ from jaxalloc import (
     simulate,
 )
 from jaxalloc.solvers import search
-from jaxalloc.solvers._evaluate import evaluate
+from jaxalloc.solvers._score import score
 
 FINE = np.geomspace(1e-4, 1e3, 500)
 
@@ -31,10 +31,10 @@ FINE = np.geomspace(1e-4, 1e3, 500)
 )
 def test_tuning_from_a_flat_start_reaches_a_fine_grid(kind, grid, name):
     problem = case(name)
-    best = max(float(evaluate(problem, kind(value)).npv) for value in grid)
+    best = max(float(score(problem, kind(value)).npv) for value in grid)
     result = search(problem, kind(0.0))
     assert (1 - 1e-4) * best <= result.npv <= (1 + 1e-8) * CASES[name]["expected"]["npv"]
-    assert_allclose(evaluate(problem, result.policy).npv, result.npv, rtol=1e-12)
+    assert_allclose(score(problem, result.policy).npv, result.npv, rtol=1e-12)
 
 
 def test_trained_network_earns_more_and_runs_at_another_size(tmp_path):

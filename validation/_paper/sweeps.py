@@ -11,7 +11,7 @@ from jaxtyping import Array
 from jaxalloc._policies.scores import FollowerBase, FollowerGrowth
 from jaxalloc._policies.splits import Myopic
 from jaxalloc._problem import Problem
-from jaxalloc.solvers._evaluate import evaluate
+from jaxalloc.solvers._score import score
 from jaxalloc.solvers._solve import solve
 from jaxalloc.validation._problems import BASE
 
@@ -88,12 +88,12 @@ def run_experiments() -> Experiments:
     )
 
 
-def _swept(score: Callable[[Problem, Array], tuple[Array, Array]]) -> Callable[..., Result]:
+def _swept(measure: Callable[[Problem, Array], tuple[Array, Array]]) -> Callable[..., Result]:
     """Make a function of one problem into one of broadcast arrays, with a single compilation."""
 
     def one(values: Values) -> tuple[Array, Array]:
         fields = {name: value for name, value in values.items() if name != "parameter"}
-        return score(Problem(**fields, count=5, types="even"), values["parameter"])
+        return measure(Problem(**fields, count=5, types="even"), values["parameter"])
 
     batched = jax.jit(jax.vmap(jax.value_and_grad(one, has_aux=True)))
 
@@ -125,11 +125,11 @@ def _optimum(problem: Problem, _: Array) -> tuple[Array, Array]:
 
 
 def _rule(make: Callable[[Array], Any]) -> Callable[..., Result]:
-    def score(problem: Problem, parameter: Array) -> tuple[Array, Array]:
-        outcome = evaluate(problem, make(parameter))
+    def measure(problem: Problem, parameter: Array) -> tuple[Array, Array]:
+        outcome = score(problem, make(parameter))
         return outcome.npv, outcome.followers
 
-    return _swept(score)
+    return _swept(measure)
 
 
 optimal, myopic = _swept(_optimum), _rule(lambda _: Myopic())

@@ -42,12 +42,12 @@ class Outcome(eqx.Module):
 
 
 def policy_npv(problem: Problem, policy: Policy | PolicyFunction) -> Float[Array, ""]:
-    """The NPV of `evaluate`."""
-    return evaluate(problem, policy).npv
+    """The NPV of `score`."""
+    return score(problem, policy).npv
 
 
 @functools.singledispatch
-def evaluate(problem: AbstractProblem, policy: Any, tolerance: float = 1e-9) -> Outcome:
+def score(problem: AbstractProblem, policy: Any, tolerance: float = 1e-9) -> Outcome:
     """Score a policy, differentiably; `tolerance` is the integrator's, if one is needed."""
     from jaxalloc._simulate import simulate  # Loads diffrax.
 
@@ -56,8 +56,8 @@ def evaluate(problem: AbstractProblem, policy: Any, tolerance: float = 1e-9) -> 
     return Outcome(npv, getattr(path, "followers", jnp.zeros((1, 0)))[0], path.status)
 
 
-@evaluate.register
-def _evaluate_creators(problem: Problem, policy: Any, tolerance: float = 1e-9) -> Outcome:
+@score.register
+def _score_creators(problem: Problem, policy: Any, tolerance: float = 1e-9) -> Outcome:
     closed = problem.growth is None and not extensions(problem)
     if closed and isinstance(policy, ScorePolicy | Myopic | EvenSplit):
         return _by_quadrature(anonymous(problem), policy)
@@ -69,7 +69,7 @@ def _evaluate_creators(problem: Problem, policy: Any, tolerance: float = 1e-9) -
     in_steps = isinstance(policy, ScorePolicy) and extensions(problem) != ["a horizon"]
     if problem.growth is None and (in_steps or isinstance(policy, Myopic | EvenSplit)):
         return _by_closed_flow(anonymous(problem), policy)
-    found = evaluate.dispatch(AbstractProblem)(problem, policy, tolerance)
+    found = score.dispatch(AbstractProblem)(problem, policy, tolerance)
     if closed and isinstance(policy, Proportional):
         # Whoever has followers keeps a share, and fills up in the end, however slowly.
         exposure = _saturating(problem, found.followers / problem.capacity) / each(problem, "count")
