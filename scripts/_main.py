@@ -12,6 +12,7 @@ from jaxalloc._errors import InputError
 from jaxalloc.scripts._calibrate import calibrate
 from jaxalloc.scripts._compare import compare
 from jaxalloc.scripts._demo import demo
+from jaxalloc.scripts._evaluate import evaluate
 from jaxalloc.scripts._init import init
 from jaxalloc.scripts._output import BAD_INPUT, NOT_CONVERGED, fail, warn
 from jaxalloc.scripts._plan import plan
@@ -27,6 +28,7 @@ _COMMANDS: list[Callable[..., None]] = [
     read,
     calibrate,
     plan,
+    evaluate,
     solve,
     compare,
     report,
@@ -63,8 +65,8 @@ def _guarded(command: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(command)
     def run(**options: Any) -> None:
         unsolved: tuple[type[Exception], ...] = ()
-        # Reading needs no JAX, which takes longer to load than most files do.
-        if command is not read:
+        # These need no JAX, which takes longer to load than most files do.
+        if command not in (read, evaluate):
             configure_jax()
             from jaxalloc._status import SolverError
 

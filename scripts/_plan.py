@@ -13,13 +13,16 @@ from jaxalloc.scripts import _gain as gain
 from jaxalloc.scripts import _options as options
 from jaxalloc.scripts import _output as output
 from jaxalloc.scripts import _reading as reading
+from jaxalloc.scripts import _trial as trials
 from jaxalloc.scripts import _uncertainty as uncertainty
 
 if TYPE_CHECKING:
     import polars as pl
 
     from jaxalloc._io.files.record import CalibrationRecord, Outlook
+    from jaxalloc._io.files.trial_file import Trial
     from jaxalloc._plan import Plan
+    from jaxalloc._problem import Problem
 
 
 def plan(
@@ -40,6 +43,9 @@ def plan(
     top: options.Top = 15,
     as_json: options.Json = False,
     out: options.Out = None,
+    holdout: trials.Holdout = None,
+    seed: trials.Seed = None,
+    start: trials.Start = None,
     creator_column: reading.CreatorColumn = None,
     followers_column: reading.Column = None,
     date_column: reading.Column = None,
@@ -62,18 +68,19 @@ def plan(
 
     with cluster.joined(coordinator, processes, process_id):
         is_shared = coordinator is not None
-        is_as_stored = (state, min_ratio, max_ratio) == (None, None, None)
+        is_as_stored = (state, min_ratio, max_ratio, holdout) == (None,) * 4
         can_split = is_shared and is_as_stored and method != options.Method.transcription
         part = cluster.open_part(path, types) if can_split else None
         with jointly():
             opened = part or options.open_problem(path, types, min_ratio, max_ratio)
             if not process_id:
                 output.check_output(out, output.RESULT_SUFFIXES, *opened.sources, state)
+            trials.check(opened, holdout, seed, start, method.value)
             problem, record = opened.problem, opened.calibration
+            how, is_fitted = reading.history_options(given), record is not None
             if state is not None:
                 from jaxalloc._io.files.state import with_state
 
-                how, is_fitted = reading.history_options(given), record is not None
                 problem = with_state(
                     problem, state, how, warn=output.warn, raise_capacity=is_fitted
                 )
@@ -81,23 +88,32 @@ def plan(
                 choose(problem, method.value, tolerance),
                 checked_period(problem, period),
             )
-        ahead = None
+        ahead, trial = None, None
         with output.progress_bar("planning") as progress:
+
+            def solved(posed: "Problem") -> "Plan":
+                nonlocal choice
+                choice = choose(posed, method.value, tolerance)
+                if is_shared:
+                    return choice.algorithm._plan_jointly(posed, length, progress)
+                return choice.algorithm.plan(posed, length, progress=progress)
+
             if part is not None:
                 try:
                     found = plan_in_parts(problem, length)
                 except FieldError as error:
                     raise InputError(f"{opened.sources[-1]}, {error}") from None
-            elif is_shared:
-                found = choice.algorithm._plan_jointly(problem, length, progress)
             else:
-                found = choice.algorithm.plan(problem, length, progress=progress)
+                found = solved(problem)
+            if holdout is not None:
+                start = start or trials.known_start(opened, state, how)
+                found, trial = trials.with_holdout(found, solved, opened, holdout, seed, start)
             if record is not None and intervals:
                 from jaxalloc.solvers._calibration.decision import outlook
 
-                ahead = outlook(problem, record, period, found.solution, progress)
+                ahead = outlook(found.problem, record, period, found.solution, progress)
     if not process_id:
-        _deliver(found, choice.reason, record, ahead, top, as_json, out)
+        _deliver(found, choice.reason, record, ahead, trial, top, as_json, out)
     output.finish(found.status)
 
 
@@ -106,6 +122,7 @@ def _deliver(
     reason: str,
     record: "CalibrationRecord | None",
     ahead: "Outlook | None",
+    trial: "Trial | None",
     top: int,
     as_json: bool,
     out: Path | None,
@@ -136,7 +153,13 @@ def _deliver(
         result["decision_backtest"] = record.decision_backtest and asdict(record.decision_backtest)
     if ahead is not None:
         result["outlook"] = uncertainty.outlook_result(ahead)
-    output.deliver(result | {"creators": table}, table, out, as_json)
+    stored = table
+    if trial is not None:
+        from jaxalloc._io.files.trial_file import FORMAT_VERSION
+
+        result |= {"format_version": FORMAT_VERSION, "trial": asdict(trial.design)}
+        stored = table.with_columns(trial.to_frame())
+    output.deliver(result | {"creators": stored}, stored, out, as_json)
     if not as_json:
         output.say(f"Method: {found.method}, because {reason}.")
         show_plan(found, table, top)
@@ -144,8 +167,12 @@ def _deliver(
             gain.show_gain(added, period, record is not None)
         if record is not None:
             uncertainty.show_trust(record, ahead)
-    if warning := beyond_usual(found):
+        if trial is not None:
+            trials.show_trial(trial)
+    for warning in filter(None, [beyond_usual(found), *(trial.design.warnings if trial else ())]):
         output.warn(warning)
+    if trial is not None and not as_json and (out is None or out.suffix.lower() != ".json"):
+        output.warn("`evaluate` needs the whole plan. Run this again with --out plan.json.")
 
 
 def plan_table(

@@ -1,4 +1,4 @@
-"""Whatever optimises: the exact policy, transcription, policy search and calibration."""
+"""Whatever optimises: the exact policy, transcription, policy search, calibration and trials."""
 
 from typing import TYPE_CHECKING
 
@@ -33,5 +33,13 @@ if TYPE_CHECKING:
     from ._transcription.control_solution import ControlSolution as ControlSolution
     from ._transcription.long_run import LongRun as LongRun
     from ._transcription.solution import TranscriptionSolution as TranscriptionSolution
+    from ._trial.design import Design as Design
+    from ._trial.design import Trial as Trial
+    from ._trial.design import plan_trial as plan_trial
+    from ._trial.evaluate import Contrast as Contrast
+    from ._trial.evaluate import Evaluation as Evaluation
+    from ._trial.evaluate import Measurement as Measurement
+    from ._trial.evaluate import Period as Period
+    from ._trial.evaluate import evaluate as evaluate
 
 export(globals())

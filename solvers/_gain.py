@@ -47,10 +47,10 @@ def gain_over_usual(plan: Plan, npv: float) -> Gain:
 
 def beyond_usual(plan: Plan) -> str | None:
     """A warning where a plan without a cap goes far beyond what creators get today."""
-    if plan.ratio is None or plan.problem.max_ratio is not None:
+    if plan.ratio is None:
         return None
-    ratio = np.asarray(plan.ratio)
-    if (most := ratio[np.isfinite(ratio)].max()) <= _FAR:
+    ratio, is_free = np.asarray(plan.ratio), np.isinf(each(plan.problem, "max_ratio"))
+    if (most := ratio[np.isfinite(ratio) & is_free].max(initial=0)) <= _FAR:
         return None
     return (
         f"This is the unlimited optimum: it gives a creator up to {most:,.0f} times its usual "

@@ -9,5 +9,6 @@ if TYPE_CHECKING:
     from ._solution import plot_followers as plot_followers
     from ._solution import plot_marginal_values as plot_marginal_values
     from ._solution import plot_shares as plot_shares
+    from ._trial import plot_evaluation as plot_evaluation
 
 export(globals())

@@ -34,22 +34,27 @@ def report(
     types: options.TypesOption = None,
     min_ratio: options.MinRatio = None,
     max_ratio: options.MaxRatio = None,
+    evaluation: Annotated[
+        Path | None, typer.Option(help="What a trial measured, from evaluate --out (JSON).")
+    ] = None,
     top: options.Top = 15,
     as_json: options.Json = False,
 ) -> None:
     """Write the decision, its worth and how sure it is as one self-contained web page."""
     from jaxalloc._io.files.atomic import write_text
+    from jaxalloc._io.files.evaluation_file import read_evaluation
     from jaxalloc._status import status_name
     from jaxalloc.scripts._report.findings import gather
     from jaxalloc.scripts._report.page import render
     from jaxalloc.solvers._gain import beyond_usual
 
     opened = options.open_problem(path, types, min_ratio, max_ratio)
-    output.check_output(out, (".html", ".htm"), *opened.sources)
+    output.check_output(out, (".html", ".htm"), *opened.sources, evaluation)
+    measured = None if evaluation is None else read_evaluation(evaluation)
     with output.progress_bar("solving") as progress:
         found = gather(opened, period, baseline and baseline.value, tolerance, progress)
         progress(0.95, "drawing")
-        write_text(out, render(found, path.name, top))
+        write_text(out, render(found, path.name, top, measured))
     output.say(f"Wrote {out}", stderr=True)
     result = {
         "report": str(out),

@@ -13,17 +13,20 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from jaxalloc._io.files.evaluation_file import Evaluation
 from jaxalloc._problem import growth_rate, has_ratios
 from jaxalloc._words import number, printable
 from jaxalloc.plots._fit import draw_trace
 from jaxalloc.plots._limits import LOWERED, RAISED, draw_changes, draw_gain_by_width
 from jaxalloc.plots._solution import draw_followers, draw_shares, draw_values, sample_paths
 from jaxalloc.plots._style import COLOURS, GREY, prepared
+from jaxalloc.plots._trial import plot_evaluation
+from jaxalloc.scripts._measured import findings
 from jaxalloc.scripts._report import tables, wording
 from jaxalloc.scripts._report.findings import Findings
 
 
-def render(found: Findings, source: str, top: int) -> str:
+def render(found: Findings, source: str, top: int, measured: Evaluation | None = None) -> str:
     """The page. Names stand in the HTML, never in a picture, so the browser's fonts show them."""
     record, is_limited = found.opened.calibration, has_ratios(found.plan.problem)
     fits = []
@@ -55,6 +58,10 @@ def render(found: Findings, source: str, top: int) -> str:
         record=record,
         note=found.outlook.note if found.outlook else "",
         fits=fits,
+        trial=measured,
+        trial_lines=findings(measured) if measured else [],
+        trial_chart=measured and _image(plot_evaluation(measured, _figure().subplots())),
+        lift=None if found.plan.problem.lift is None else float(found.plan.problem.lift),
     )
 
 

@@ -10,7 +10,7 @@ from scipy.special import stdtrit
 from jaxalloc._io.files.record import CalibrationRecord, Draws, Estimate
 from jaxalloc._io.history.merge import Notes
 from jaxalloc._io.history.read import History
-from jaxalloc._io.history.usual import usual_traffic
+from jaxalloc._io.history.usual import last_date, usual_traffic
 from jaxalloc._problem import Problem
 from jaxalloc.solvers._calibration.backtest import judge_decisions, judge_forecasts
 from jaxalloc.solvers._calibration.growth import Growth
@@ -95,6 +95,7 @@ def assemble(
         growth.description,
         growth.errors,
         judge_decisions(panel, growth.trials),
+        last_date(history),
     )
     table = _estimates(history, best, drawn, findings, settings)
     return Calibration(problem, Estimate(fee, low, high, findings.fee_basis), table, record)

@@ -2,7 +2,11 @@
 
 import os
 import re
+import tomllib
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,6 +16,7 @@ from jaxalloc._errors import InputError
 from jaxalloc._io.files.atomic import write_text
 from jaxalloc._io.files.problem_file import FORMAT_VERSION, ProblemFile
 from jaxalloc._io.files.record import record_to_toml
+from jaxalloc._io.tables.text import as_utf8, read_bytes
 from jaxalloc._problem import PER_CREATOR, Problem
 
 _MARKS = {
@@ -61,6 +66,18 @@ def write_problem_file(
         # A list of numbers goes on one line.
         parts += [re.sub(r"\[\n( +[-\d].*,\n)+ *\]", lambda it: " ".join(it[0].split()), written)]
     write_text(path, "".join(parts))
+
+
+def write_with_lift(content: ProblemFile, lift: float, note: str, path: Path) -> None:
+    """Copy a problem file with another lift. Its comments and its table of creators stay."""
+    source = content.sources[0]
+    text = as_utf8(read_bytes(source), str(source), None, "Save it as UTF-8.").decode()
+    edited = f"lift = {lift!r}  # {note}\n" + re.sub(r"(?m)^[ \t]*lift[ \t]*=.*\n?", "", text)
+    finds_table = len(content.sources) == 1 or source.parent.samefile(path.parent)
+    with suppress(tomllib.TOMLDecodeError):
+        if finds_table and tomllib.loads(edited) == tomllib.loads(text) | {"lift": lift}:
+            return write_text(path, edited)
+    write_problem_file(replace(content, problem=content.problem.replace(lift=lift)), path)
 
 
 def _line(key: str, value: Any, basis: str | None) -> str:

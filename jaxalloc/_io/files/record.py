@@ -183,6 +183,7 @@ class CalibrationRecord:
         model: whether growth was fitted as a fixed curve or a drifting level, in words.
         forecast_errors: what gives a forecast its range.
         decision_backtest: what past plans would have won. A version 1 file has none of these three.
+        last_date: that of the history's last row, if it has dates: where a plan's period starts.
     """
 
     basis: dict[str, str]
@@ -197,6 +198,7 @@ class CalibrationRecord:
     model: str | None = None
     forecast_errors: ForecastErrors | None = None
     decision_backtest: DecisionBacktest | None = None
+    last_date: str | None = None
 
     @property
     def assumed(self) -> list[str]:
@@ -216,7 +218,7 @@ def record_to_toml(record: CalibrationRecord) -> dict[str, Any]:
 def record_from_toml(block: Any, source: str) -> CalibrationRecord:
     """The record in a file's `[calibration]` block."""
     try:
-        record = _built(CalibrationRecord, block, "calibration")
+        record = built(CalibrationRecord, block, "calibration")
         for field, values in record.draws.log_ratios().items():
             if values.shape[1] not in (1, len(record.draws.names)) or not np.isfinite(values).all():
                 raise ValueError(f"calibration.draws.packed.{field} is damaged")
@@ -245,18 +247,18 @@ def _check_errors(errors: ForecastErrors, size: int) -> None:
         raise ValueError("calibration.forecast_errors is damaged")
 
 
-def _built(kind: Any, value: Any, key: str) -> Any:
+def built(kind: Any, value: Any, key: str) -> Any:
     """A plain value as the annotated type."""
     origin, inner = typing.get_origin(kind), typing.get_args(kind)
     if origin is types.UnionType:
-        return None if value is None else _built(inner[0], value, key)
+        return None if value is None else built(inner[0], value, key)
     if dataclasses.is_dataclass(kind) and isinstance(kind, type) and isinstance(value, dict):
         fields = dataclasses.fields(kind)
-        return kind(*(_built(f.type, value.get(f.name), f"{key}.{f.name}") for f in fields))
+        return kind(*(built(f.type, value.get(f.name), f"{key}.{f.name}") for f in fields))
     if origin is tuple and isinstance(value, list):
-        return tuple(_built(inner[0], item, key) for item in value)
+        return tuple(built(inner[0], item, key) for item in value)
     if origin is dict and isinstance(value, dict):
-        return {name: _built(inner[1], item, f"{key}.{name}") for name, item in value.items()}
+        return {name: built(inner[1], item, f"{key}.{name}") for name, item in value.items()}
     if type(value) is kind or (kind is float and type(value) is int):
         return value
     raise ValueError(f"{key} is missing or of the wrong type")

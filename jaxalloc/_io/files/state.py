@@ -7,16 +7,16 @@ import numpy as np
 import polars as pl
 
 from jaxalloc._errors import InputError
+from jaxalloc._io.files.matching import matched
 from jaxalloc._io.history.columns import creator_columns, missing_column
 from jaxalloc._io.history.layout import is_dated
 from jaxalloc._io.history.meaning import KnownHeadings
-from jaxalloc._io.history.names import comparable
 from jaxalloc._io.history.notes import Notes
 from jaxalloc._io.history.options import HistoryOptions
 from jaxalloc._io.history.owners import LONE_NAME
 from jaxalloc._io.history.read import follower_rows, read_history
 from jaxalloc._io.history.stated import listed_totals
-from jaxalloc._io.history.usual import usual_traffic
+from jaxalloc._io.history.usual import last_date, usual_traffic
 from jaxalloc._io.tables.read import best_table, read_tables
 from jaxalloc._io.tables.table import Table
 from jaxalloc._problem import Problem, each
@@ -45,7 +45,7 @@ def with_state(
     labels = pl.Series("name", problem.labels)
     if state["name"].has_nulls() and problem.size > 1:
         raise missing_column(tables, "creator", options)
-    found, strangers = _matched(labels, state)
+    found, strangers = matched(labels, state)
     if found.is_null().all():
         raise InputError(
             f"{source}: has followers for none of the problem's creators, such as "
@@ -80,36 +80,21 @@ def with_state(
     recent = _named(history.names, usual_traffic(history))
     # One row alone says nothing of a creator's traffic.
     recent = recent.filter(history.total(history.elapsed, history.usable) > 0)
-    return _with_usual_traffic(problem, _matched(labels, recent)[0].to_numpy())
+    return _with_usual_traffic(problem, matched(labels, recent)[0].to_numpy())
+
+
+def state_date(path: str | os.PathLike[str], options: HistoryOptions) -> str | None:
+    """The last date of a state that is a whole history."""
+    try:
+        return last_date(read_history([path], options)[0])
+    except InputError:
+        return None
 
 
 def _named(names: tuple[str, ...], values: np.ndarray | pl.Series) -> pl.DataFrame:
     """A history's creators with a value each. That of a nameless history has a null name."""
     name = pl.Series([None] if names == (LONE_NAME,) else names, dtype=pl.String)
     return pl.DataFrame({"name": name, "value": values})
-
-
-def _matched(labels: pl.Series, given: pl.DataFrame) -> tuple[pl.Series, pl.Series]:
-    """The value for each label, and the names that match none. Exact matches come first."""
-    given = given.with_columns(pl.col("name").fill_null(labels[0])).with_row_index("row")
-    row = pl.repeat(None, len(labels), dtype=pl.UInt32, eager=True)
-    for form in (
-        pl.col("name"),
-        comparable(pl.col("name")),
-        comparable(pl.col("name")).str.to_lowercase(),
-    ):
-        if row.has_nulls():
-            left = given.filter(~pl.col("row").is_in(row.drop_nulls().implode()))
-            left = left.select(form, "row").unique("name", keep="none")
-            if len(left):
-                row = row.fill_null(
-                    labels.to_frame()
-                    .select(form)
-                    .join(left, on="name", how="left", maintain_order="left")["row"]
-                )
-    return given["value"].gather(row), given.filter(
-        ~pl.col("row").is_in(row.drop_nulls().implode())
-    )["name"]
 
 
 def _with_usual_traffic(problem: Problem, daily: np.ndarray) -> Problem:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxalloc._io.history.moments import moment_text
 from jaxalloc._io.history.read import History
 
 RECENT_DAYS = 28.0
@@ -25,3 +26,8 @@ def usual_traffic(history: History) -> np.ndarray:
     latest[history.creator[usable]] = rate[usable]
     is_present = history.time[history.last] > opens
     return np.where(days > 0, traffic / np.where(days > 0, days, 1.0), latest * is_present)
+
+
+def last_date(history: History) -> str | None:
+    """The date up to which that is known, if the rows have dates."""
+    return None if history.origin is None else moment_text(history.origin + history.time.max())

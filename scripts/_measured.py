@@ -1,0 +1,35 @@
+"""What a trial measured, in words for the terminal and the report."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+from jaxalloc._words import number
+
+if TYPE_CHECKING:
+    from jaxalloc._io.files.evaluation_file import Evaluation, Measurement
+
+
+def findings(found: "Evaluation") -> list[str]:
+    """A line for each figure, with its 95 % interval in brackets."""
+    delivered = _ranged(found.delivered, lambda part: f"{round(100 * part)} %")
+    lines = [
+        f"Delivered: {delivered} of the planned change in traffic.",
+        f"Gain: {_ranged(found.gain, _amount)} followers; {_amount(found.promised)} were promised.",
+    ]
+    if found.revenue_gain and found.promised_revenue is not None:
+        lines.append(
+            f"Revenue: {_ranged(found.revenue_gain, _amount)}, with those followers' future fees; "
+            f"{_amount(found.promised_revenue)} was promised."
+        )
+    if found.lift is None:
+        return [*lines, "Lift: unknown."]
+    lift = _ranged(found.lift, lambda value: f"{round(value, 2) + 0.0:.2f}")
+    return [*lines, f"Lift: {lift}. A moved view won that many times a usual view's followers."]
+
+
+def _amount(value: float) -> str:
+    return number(value, 3)
+
+
+def _ranged(found: "Measurement", words: Callable[[float], str]) -> str:
+    return f"{words(found.value)} ({words(found.low)} to {words(found.high)})"

@@ -1,0 +1,1 @@
+"""Run a plan as a randomised trial, and measure what it did."""

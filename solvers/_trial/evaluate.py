@@ -1,0 +1,147 @@
+"""Measure what a plan with a holdout really did."""
+
+import itertools
+import os
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jaxalloc._errors import InputError
+from jaxalloc._io.files.evaluation_file import Contrast as Contrast
+from jaxalloc._io.files.evaluation_file import Evaluation, Period
+from jaxalloc._io.files.evaluation_file import Measurement as Measurement
+from jaxalloc._io.files.trial_file import Trial, read_trial
+from jaxalloc._io.history.notes import Notes
+from jaxalloc._io.history.read import History
+from jaxalloc._io.history.reading import read_history
+from jaxalloc.solvers._trial.effect import estimate_effect
+from jaxalloc.solvers._trial.measure import measure
+from jaxalloc.solvers._trial.observe import Observed, observe
+from jaxalloc.solvers._trial.window import Window
+
+_Stored = Trial | str | os.PathLike[str]
+
+
+def evaluate(
+    trial: _Stored | Sequence[_Stored], *history: Any, start: Any = None, **reading: Any
+) -> Evaluation:
+    """How much of a plan was delivered, what it gained, and the lift, each with a 95 % interval.
+
+    Args:
+        trial: what `plan_trial` returned or a stored plan's path; or a list of them, to pool.
+        history: files or frames as for `calibrate`, which cover the period. The four weeks before
+            it narrow the intervals.
+        start: the date of the last row before the period, or its number of days from the history's
+            first, in place of the trial's own; for several trials, a list.
+        reading: the reading options of `calibrate`.
+    """
+    inputs = [one for item in history for one in (item if isinstance(item, list) else [item])]
+    trials = [one if isinstance(one, Trial) else read_trial(one) for one in _listed(trial)]
+    read = read_history(inputs, **reading)
+    starts = [] if start is None else _listed(start)
+    return evaluate_with(trials, read._history, read._notes, starts, "start")
+
+
+def evaluate_with(
+    trials: Sequence[Trial], history: History, notes: Notes, starts: Sequence[Any], option: str
+) -> Evaluation:
+    """`evaluate`, with everything read. `option` is how the user would give a start."""
+    if not trials:
+        raise InputError("There is no trial. Give at least one.")
+    if len(starts) not in (0, len(trials)):
+        raise InputError(
+            f"There are {len(trials)} trial(s) and {len(starts)} of {option}. Give one each."
+        )
+    # What the reader left out of a fit is said below, in the trial's own terms.
+    warnings = [words for words in notes.warnings if "left out of the fit" not in words]
+    seen, periods = [], []
+    for trial, start in itertools.zip_longest(trials, starts):
+        window = Window.of(trial, history)
+        one = _located(trial, window, start, option, warnings)
+        planned = int(one.traffic.planned.sum())
+        dates = (window.when(one.start), window.when(one.end))
+        periods.append(Period(trial._source, *dates, planned, len(one.rows) - planned))
+        seen.append(one)
+        warnings += _gaps(one)
+    _check_apart(seen, option)
+    found = measure(seen)
+    return replace(
+        found,
+        periods=tuple(periods),
+        readings=tuple(notes.readings),
+        warnings=(*warnings, *_doubts(found, option)),
+    )
+
+
+def _listed(given: Any) -> list[Any]:
+    return list(given) if isinstance(given, list | tuple) else [given]
+
+
+def _located(
+    trial: Trial, window: Window, start: Any, option: str, warnings: list[str]
+) -> Observed:
+    """The outcomes from the start that is given, or else recorded, or else likeliest."""
+    if start is None and window.history.origin is not None:
+        start = trial.design.start
+    if start is not None:
+        return observe(trial, window, *window.covered(trial, window.day_of(start, option), option))
+    candidates, refusals = [], []
+    for day in window.likely_starts(trial):
+        try:
+            candidates.append(observe(trial, window, *window.covered(trial, day, option)))
+        except InputError as error:
+            refusals.append(error)
+    # Of two starts, take that after which traffic follows the plan more. Followers play no part.
+    found = max(candidates, key=_delivered, default=None)
+    if found is None or (refusals and _delivered(found) < 0.1):
+        raise refusals[0]
+    if found.start > 0 or found.end < window.history.time.max():
+        warnings.append(
+            f"{trial._source}: there is no date to go by, so the period is taken to run from "
+            f"{window.when(found.start)} to {window.when(found.end)}. If not, give {option}."
+        )
+    return found
+
+
+def _delivered(one: Observed) -> float:
+    effect = estimate_effect(one.traffic)
+    return effect.value if effect else -np.inf
+
+
+def _gaps(one: Observed) -> list[str]:
+    found, source = [], one.trial._source
+    if one.part < 1 - 1e-6:
+        found.append(
+            f"{source}: the history has only {one.end - one.start:g} of the period's "
+            f"{one.trial.design.days:g} days. The gain and the promise are for those."
+        )
+    if len(one.missing):
+        found.append(
+            f"{source}: {len(one.missing):,} creator(s), such as {one.missing[0]!r}, have no data "
+            "for most of the period, and are left out. If the plan made them leave, that biases "
+            "the result."
+        )
+    return found
+
+
+def _check_apart(trials: Sequence[Observed], option: str) -> None:
+    for one, other in itertools.combinations(trials, 2):
+        overlap = min(one.end, other.end) - max(one.start, other.start)
+        if overlap > 1e-6 and np.isin(one.place, other.place).any():
+            raise InputError(
+                f"{one.trial._source} and {other.trial._source} share creators and days, which "
+                f"would count twice. Give each trial once, or its own {option}."
+            )
+
+
+def _doubts(found: Evaluation, option: str) -> list[str]:
+    if found.lift is None:
+        return [
+            "Traffic did not clearly follow the plan, so the lift cannot be told. Check that the "
+            f"plan was run, and that the period is right ({option})."
+        ]
+    if found.lift.low <= 0 and found.lift.high >= 1:
+        return ["The trial cannot tell a lift of 0 from one of 1. Run another, and pool them."]
+    return []
