@@ -26,22 +26,28 @@ from jaxalloc._trajectory import ControlTrajectory
 
 
 class ControlProblem(AbstractProblem):
-    """Maximise ∫ e^(−δt) reward dt + e^(−δT) terminal_reward, over shares that sum to 1.
+    """Maximise ∫ e^(−δt) reward dt + e^(−δT) terminal_reward, over shares or bounded controls.
 
     A pytree, like `Problem`. Put the numbers that you will vary or differentiate in `parameters`:
     new values then compile nothing, whereas a new function does.
 
     Args:
-        dynamics: `(time, state, shares, parameters) -> d state / dt`, in JAX.
+        dynamics: `(time, state, controls, parameters) -> d state / dt`, in JAX.
         initial_state: the state now, a vector of any length.
-        controls: how many shares there are. A control between 0 and 1 is the first of two.
-        reward: `(time, state, shares, parameters) ->` reward per unit of time, undiscounted.
+        controls: how many there are. Without `control_bounds` they are shares that sum to 1.
+        reward: `(time, state, controls, parameters) ->` reward per unit of time, undiscounted.
         terminal_reward: `(state, parameters) ->` reward at the horizon.
         horizon: T; without one, time is endless.
         discount_rate: δ; it must be above zero unless there is a horizon.
         min_share: the least share, one number for all controls or one each.
         max_share: the largest, likewise.
         parameters: any pytree of numbers, such as a dict or a `Problem`.
+        control_bounds: `(low, high)`, each one number or one a control; a side may be infinite.
+        path_inequality: `(time, state, controls, parameters) ->` values to keep at or below 0.
+        terminal_equality: `(state, parameters) ->` values that must be 0 at the horizon.
+        terminal_inequality: likewise, values that must be at or below 0 there.
+        horizon_bounds: `(low, high)`. The horizon is then free, and `horizon` is the first guess.
+        control_guess: the controls to start from, as numbers or a function of time.
     """
 
     dynamics: Callable[..., Array]
@@ -54,13 +60,19 @@ class ControlProblem(AbstractProblem):
     min_share: Float[Array, " controls"]
     max_share: Float[Array, " controls"]
     parameters: Any
+    control_bounds: tuple[Float[Array, " controls"], Float[Array, " controls"]] | None
+    path_inequality: Callable[..., Array] | None
+    terminal_equality: Callable[..., Array] | None
+    terminal_inequality: Callable[..., Array] | None
+    horizon_bounds: tuple[Float[Array, ""], Float[Array, ""]] | None
+    control_guess: Float[Array, " controls"] | Callable[..., Array] | None
 
     def __init__(
         self,
         *,
         dynamics: Callable[..., Array],
         initial_state: Numbers,
-        controls: int,
+        controls: int | None = None,
         reward: Callable[..., Array] | None = None,
         terminal_reward: Callable[..., Array] | None = None,
         horizon: ArrayLike | None = None,
@@ -68,20 +80,35 @@ class ControlProblem(AbstractProblem):
         min_share: Numbers = 0.0,
         max_share: Numbers = 1.0,
         parameters: Any = None,
+        control_bounds: tuple[Numbers, Numbers] | None = None,
+        path_inequality: Callable[..., Array] | None = None,
+        terminal_equality: Callable[..., Array] | None = None,
+        terminal_inequality: Callable[..., Array] | None = None,
+        horizon_bounds: tuple[ArrayLike, ArrayLike] | None = None,
+        control_guess: Numbers | Callable[..., Array] | None = None,
     ) -> None:
         require_float64()
+        if controls is None and control_bounds is not None:
+            controls = max(side.size for side in _pair("control_bounds", control_bounds))
         if not isinstance(controls, int | np.integer) or controls < 1:
-            raise FieldError("controls", f"is {controls!r}; give the number of shares, from 1.")
+            raise FieldError("controls", f"is {controls!r}; give the number of shares or controls.")
         if reward is None and terminal_reward is None:
             raise FieldError("reward", "is missing. Give a reward, a terminal_reward or both.")
         if horizon is not None and not is_traced(horizon) and np.all(horizon == np.inf):
             horizon = None
-        if horizon is None and terminal_reward is not None:
-            raise FieldError("terminal_reward", "needs a horizon. Give one, or leave it out.")
+        at_the_end = {
+            "terminal_reward": terminal_reward,
+            "terminal_equality": terminal_equality,
+            "terminal_inequality": terminal_inequality,
+        }
+        for field, given in (at_the_end | {"horizon_bounds": horizon_bounds}).items():
+            if horizon is None and given is not None:
+                raise FieldError(field, "needs a horizon. Give one, or leave it out.")
         self.controls = int(controls)
         self.dynamics = as_function("dynamics", dynamics)  # type: ignore[assignment]
-        self.reward = as_function("reward", reward)
-        self.terminal_reward = as_function("terminal_reward", terminal_reward)
+        functions = at_the_end | {"reward": reward, "path_inequality": path_inequality}
+        for field, function in functions.items():
+            setattr(self, field, as_function(field, function))
         state = as_numbers("initial_state", initial_state)
         if state.ndim > 1 or not state.size:
             raise FieldError("initial_state", f"has shape {state.shape}; give a flat list.")
@@ -91,7 +118,13 @@ class ControlProblem(AbstractProblem):
             "discount_rate": _shaped("discount_rate", discount_rate, ()),
             "min_share": _shaped("min_share", min_share, (self.controls,)),
             "max_share": _shaped("max_share", max_share, (self.controls,)),
+            "control_bounds": _bounds("control_bounds", control_bounds, (self.controls,)),
+            "horizon_bounds": _bounds("horizon_bounds", horizon_bounds, ()),
         }
+        if callable(control_guess) or control_guess is None:
+            self.control_guess = as_function("control_guess", control_guess)
+        else:
+            values["control_guess"] = _shaped("control_guess", control_guess, (self.controls,))
         require(_conditions(values), values)
         for field, value in values.items():
             setattr(self, field, jax.device_put(value))
@@ -105,7 +138,12 @@ class ControlProblem(AbstractProblem):
         return ["general dynamics"]
 
     def _limits(self) -> tuple[Array, Array]:
-        return self.min_share, self.max_share
+        return self.control_bounds or (self.min_share, self.max_share)
+
+    def _breach(self, controls: Array) -> Float[Array, ""]:
+        if self.control_bounds is None:
+            return super()._breach(controls)
+        return (jnp.abs(controls - jnp.clip(controls, *self._limits())) / (1 + abs(controls))).max()
 
     def _end(self, span: float = CUT_OFF) -> Array:
         return span / self.discount_rate if self.horizon is None else self.horizon
@@ -149,6 +187,36 @@ def closing_reward(problem: ControlProblem, end: Array, state: Array, shares: Ar
     return discount * problem.terminal_reward(state, problem.parameters)
 
 
+def path_values(problem: ControlProblem, time: Array, state: Array, controls: Array) -> Array:
+    """The path inequalities, as a vector."""
+    return _vector(problem.path_inequality, time, state, controls, problem.parameters)
+
+
+def terminal_values(problem: ControlProblem, state: Array) -> tuple[Array, Array]:
+    """The terminal equalities and inequalities, as vectors."""
+    equal = _vector(problem.terminal_equality, state, problem.parameters)
+    return equal, _vector(problem.terminal_inequality, state, problem.parameters)
+
+
+def is_constrained(problem: ControlProblem) -> bool:
+    """Whether there is a path or terminal constraint."""
+    functions = (problem.path_inequality, problem.terminal_equality, problem.terminal_inequality)
+    return any(function is not None for function in functions)
+
+
+def is_plain(problem: ControlProblem) -> bool:
+    """Whether the controls are shares, with no other constraint and a fixed horizon."""
+    bounds = problem.control_bounds or problem.horizon_bounds
+    return bounds is None and not is_constrained(problem)
+
+
+def _vector(function: Callable[..., Array] | None, *arguments: Any) -> Array:
+    if function is None:
+        return jnp.zeros(0)
+    # An infinite limit switches an inequality off.
+    return jnp.maximum(jnp.asarray(function(*arguments), float).reshape(-1), -1e100)
+
+
 def state_size(problem: ControlProblem) -> Float[Array, " states"]:
     """A typical magnitude of each state, for absolute tolerances."""
     size = jnp.abs(jax.lax.stop_gradient(problem.initial_state))
@@ -165,6 +233,18 @@ def _conditions(values: Mapping[str, Any]) -> Iterator[Condition]:
         yield "discount_rate", rate > 0, "raise it, or give a horizon"
     else:
         yield "horizon", horizon > 0, "it must be above zero"
+    if values["horizon_bounds"] is not None:
+        low, high = values["horizon_bounds"]
+        yield "horizon_bounds", (low >= 0) & (low < high), "gives no range; make 0 ≤ low < high"
+        yield "horizon", (low <= horizon) & (horizon <= high), "guess within horizon_bounds"
+    if (guess := values.get("control_guess")) is not None and not callable(guess):
+        yield "control_guess", abs(guess) < np.inf, "give finite numbers"
+    if values["control_bounds"] is not None:
+        low, high = values["control_bounds"]
+        ordered = (low <= high) & (low < np.inf) & (high > -np.inf)
+        yield "control_bounds", ordered, "gives a control no value; make each low ≤ its high"
+        yield "min_share", floor == 0, "it limits shares, so put it in control_bounds"
+        yield "max_share", cap == 1, "it limits shares, so put it in control_bounds"
     yield "min_share", floor >= 0, "it must be zero or more"
     yield "max_share", cap <= 1, "it must be 1 or less"
     yield "min_share", floor <= cap, "it must not be above max_share"
@@ -177,6 +257,20 @@ def _shaped(field: str, given: Any, shape: tuple[int, ...]) -> Any:
         wanted = f"one number, or {shape[0]}" if shape else "one number"
         raise FieldError(field, f"has shape {value.shape}; give {wanted}.")
     return value + np.zeros(shape)
+
+
+def _pair(field: str, given: Any) -> list[Any]:
+    if not np.iterable(given) or len(given) != 2:
+        raise FieldError(field, f"is {given!r:.60}; give a pair, (low, high).")
+    if any(side is None for side in given):
+        raise FieldError(field, "holds None; write an open side as -inf or inf.")
+    return [as_numbers(field, side) for side in given]
+
+
+def _bounds(field: str, given: Any, shape: tuple[int, ...]) -> Any:
+    if given is None:
+        return None
+    return tuple(_shaped(field, side, shape) for side in _pair(field, given))
 
 
 def _parameter(leaf: Any) -> Array:
@@ -197,5 +291,9 @@ def _check_shapes(problem: ControlProblem) -> None:
         raise FieldError("dynamics", cause)
     if reward.shape:
         raise FieldError("reward", f"returns shape {reward.shape}; return one number.")
+    if callable(guess := problem.control_guess):
+        shape = jax.eval_shape(lambda time: jnp.asarray(guess(time), float), arguments[1]).shape
+        if shape not in ((), (problem.controls,)):
+            raise FieldError("control_guess", f"returns shape {shape}; return one value a control.")
     if shape := jax.eval_shape(closing_reward, *arguments).shape:
         raise FieldError("terminal_reward", f"returns shape {shape}; return one number.")

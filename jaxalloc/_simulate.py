@@ -17,6 +17,7 @@ from jaxalloc._errors import InputError
 from jaxalloc._integrate import integrate
 from jaxalloc._interface import AbstractProblem
 from jaxalloc._policies.base import Policy, PolicyFunction
+from jaxalloc._policies.schedule import LinearSchedule
 from jaxalloc._problem import Numbers, Problem
 from jaxalloc._status import Status, raise_unless_converged
 from jaxalloc._trajectory import ControlTrajectory, Trajectory
@@ -71,6 +72,9 @@ def simulate(  # type: ignore[misc]
         throw: raise unless the status is `converged`. Turn it off in a batch.
     """
     problem = problem._for_jit()
+    if isinstance(policy, LinearSchedule) and getattr(problem, "horizon_bounds", None):
+        # A free horizon is part of the solution, and the problem holds only its first guess.
+        problem = eqx.tree_at(lambda it: it.horizon, problem, policy.horizon)
     if times is not None:
         times = as_numbers("times", times).reshape(-1)
         if not is_traced(times) and not ((times >= 0) & (times < np.inf)).all():  # type: ignore

@@ -8,6 +8,10 @@ import equinox as eqx
 from jaxalloc._checks import is_traced
 
 _Result = TypeVar("_Result")
+_UNMET = (
+    "No controls were found that meet `{}`. With `throw=False`, the solution's `violations` say "
+    "which entry fails and by how much. Ease it, or give a `control_guess` that nearly meets it."
+)
 
 
 class Status(eqx.Enumeration):
@@ -16,8 +20,8 @@ class Status(eqx.Enumeration):
     # Equinox turns each message into a member, which a type checker cannot see.
     converged: Any = "Converged."
     not_converged: Any = (
-        "The solver stopped before it met the tolerance. The result is a feasible schedule and "
-        "its true NPV; raise the tolerance to accept it."
+        "The solver stopped before it met the tolerance. The result is a schedule within its "
+        "limits, and its true NPV; raise the tolerance to accept it."
     )
     local_optimum: Any = (
         "The solver ended where an idle creator is worth more than a served one. The schedule is "
@@ -28,12 +32,20 @@ class Status(eqx.Enumeration):
         "exact solver cannot follow. Build and solve it outside `jit` to be told which."
     )
     infeasible_policy: Any = (
-        "The policy's shares do not sum to 1, or break a limit. Return one share a creator, "
-        "between its floor and its cap."
+        "The policy's shares do not sum to 1, or it breaks a limit. Return one share a creator "
+        "between its floor and its cap, or controls within their bounds."
     )
     integration_failed: Any = (
         "The integrator ran out of steps or met a value that is not finite. Smooth a policy that "
         "switches back and forth, or raise the tolerance."
+    )
+    infeasible_path_inequality: Any = _UNMET.format("path_inequality")
+    infeasible_terminal_equality: Any = _UNMET.format("terminal_equality")
+    infeasible_terminal_inequality: Any = _UNMET.format("terminal_inequality")
+    truncated: Any = (
+        "The reward grows nearly as fast as the discount, or faster, so it still counts where "
+        "endless time is cut off, and the NPV may be infinite. Give a horizon, or raise the "
+        "discount rate."
     )
 
 

@@ -1,5 +1,7 @@
 """Shares fixed in advance."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -41,3 +43,27 @@ class Schedule(Policy):
     def _row(self, times: Numbers) -> Array:
         after = jnp.searchsorted(self.times, jnp.asarray(times, float), side="right")
         return jnp.maximum(after - 1, 0)
+
+
+class LinearSchedule(Policy):
+    """Controls that run straight from row k of `shares` to row k of `ends` in interval k.
+
+    The intervals begin at `times`, and the last one ends at `horizon`; its end then holds.
+    """
+
+    times: Float[Array, " intervals"]
+    shares: Float[Array, "intervals controls"]
+    ends: Float[Array, "intervals controls"]
+    horizon: Float[Array, ""]
+
+    def __call__(self, time: Numbers, state: Any = None, problem: Any = None) -> Array:  # type: ignore[override]
+        time, nodes = jnp.asarray(time, float), jnp.append(self.times, self.horizon)
+        row = jnp.maximum(jnp.searchsorted(self.times, time, side="right") - 1, 0)
+        place = jnp.clip((time - nodes[row]) / (nodes[row + 1] - nodes[row]), 0, 1)[..., None]
+        first, last = self.shares[row], self.ends[row]
+        # Clipped, so that rounding cannot take a control past its bound.
+        between = first + place * (last - first)
+        return jnp.clip(between, jnp.minimum(first, last), jnp.maximum(first, last))
+
+    def switch_times(self, problem: Problem) -> Float[Array, " switches"]:
+        return self.times[1:]

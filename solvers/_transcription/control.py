@@ -1,4 +1,4 @@
-"""A `ControlProblem` on a mesh."""
+"""A `ControlProblem` as the mesh and the user's optax optimiser see it."""
 
 from collections.abc import Callable
 from typing import Any
@@ -14,7 +14,6 @@ from jaxalloc._flow import PerInterval
 from jaxalloc._integrate import integrate
 from jaxalloc._numerics import discounted_length
 from jaxalloc.solvers._transcription.model import (
-    SPAN,
     Expansion,
     Model,
     Nodes,
@@ -25,7 +24,7 @@ _ACCURACY = 1e-9
 
 
 class ControlModel(Model):
-    """Any dynamics: diffrax crosses each interval, and a Riccati pass gives Newton's step."""
+    """Any dynamics as a function of shares, to first order: diffrax crosses each interval."""
 
     problem: ControlProblem
     integrator: Any = eqx.field(static=True)
@@ -34,7 +33,7 @@ class ControlModel(Model):
         self.integrator = integrator
         self.problem, self.discount_rate = problem, problem.discount_rate
         self.floor, self.cap = problem.min_share, problem.max_share
-        self.start, self.end, self.breaks = jnp.zeros(()), problem._end(SPAN), jnp.zeros(0)
+        self.start, self.end, self.breaks = jnp.zeros(()), problem._end(), jnp.zeros(0)
         self.period = None
 
     def rewards(self, nodes: Nodes, shares: PerInterval) -> Float[Array, " intervals"]:
@@ -48,15 +47,11 @@ class ControlModel(Model):
         weights = jnp.concatenate([costates[1:], jnp.ones((len(shares), 1))], axis=1)
         gradient = jnp.einsum("ko,koi->ki", weights, slopes)[:, size:]
 
-        def newton(residual: PerInterval, inverse_diagonal: PerInterval) -> PerInterval:
-            bends = self._each_stage(jax.jacfwd(jax.jacfwd(_stage)), nodes, points)
-            curvature = -jnp.einsum("ko,koij->kij", weights, bends)
-            return _riccati_step(slopes[:, :size], curvature, residual, inverse_diagonal)
-
         spread = (gradient.max(1) - gradient.min(1)).sum()
         volumes = self.volumes(nodes)
         magnitudes = jnp.maximum(spread, 1e-3 * jnp.abs(rewards).sum()) * volumes / volumes.sum()
-        return Expansion(rewards, gradient, magnitudes, newton)
+        # No curvature is taken, so the step is the diagonal's alone.
+        return Expansion(rewards, gradient, magnitudes, jnp.multiply)
 
     def sensitivities(self, nodes: Nodes, shares: PerInterval) -> Sensitivities:
         states = _run(self, nodes, shares)[1]
@@ -142,36 +137,3 @@ def _stage(point: Array, ends: Array, last: Array, model: ControlModel) -> Array
         last, lambda: closing_reward(problem, ends[1], state, shares), lambda: jnp.zeros(())
     )
     return jnp.where(fine & sound, jnp.append(state, reward + closing), jnp.nan)
-
-
-def _riccati_step(
-    slopes: Array, curvature: Array, residual: PerInterval, inverse_diagonal: PerInterval
-) -> PerInterval:
-    """Newton's step, with the curvature turned over wherever it would lead downhill."""
-    size = slopes.shape[1]
-
-    def back(later: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[tuple, tuple]:
-        (ahead, pull), (slope, own, residual, inverse_diagonal) = later, row
-        whole, pull = own + slope.T @ ahead @ slope, pull @ slope
-        # The columns of `basis` span the changes that sum to 0, scaled by the diagonal.
-        root = jnp.sqrt(inverse_diagonal)
-        basis = jnp.diag(root) - jnp.outer(inverse_diagonal, root) / (
-            inverse_diagonal.sum() + 1e-300
-        )
-        values, vectors = jnp.linalg.eigh(basis.T @ whole[size:, size:] @ basis)
-        turned = basis @ vectors
-        inverse = turned / jnp.maximum(jnp.abs(1 + values), 0.5) @ turned.T
-        gain, free = inverse @ whole[size:, :size], inverse @ (residual + pull[size:])
-        coupling = whole[:size, size:]
-        ahead = whole[:size, :size] - coupling @ gain
-        return ((ahead + ahead.T) / 2, pull[:size] - coupling @ free), (gain, free)
-
-    def forth(change: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
-        slope, gain, free = row
-        step = free - gain @ change
-        return slope @ jnp.append(change, step), step
-
-    zero = jnp.zeros(size)
-    rows = (slopes, curvature, residual, inverse_diagonal)
-    _, (gains, free) = jax.lax.scan(back, (jnp.zeros((size, size)), zero), rows, reverse=True)
-    return jax.lax.scan(forth, zero, (slopes, gains, free))[1]

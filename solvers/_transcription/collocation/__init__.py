@@ -1,0 +1,1 @@
+"""The transcription of a `ControlProblem`: Radau collocation and an interior-point method."""

@@ -1,0 +1,332 @@
+"""A primal-dual interior-point method with a filter line search.
+
+It follows Wächter and Biegler (2006), *On the implementation of an interior-point filter
+line-search algorithm for large-scale nonlinear programming*, with their inertia correction. In
+place of a restoration phase, the path and terminal constraints are elastic (Gould, Orban and Toint
+2003, *An interior-point l1-penalty method for nonlinear optimization*):
+
+    row + slack − excess = 0,   slack > 0,   excess > 0,   at a cost of penalty · excess
+
+The slack of an equality costs as much. Bounds have no excess, so they hold at every iterate.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxalloc.solvers._transcription.collocation import newton, radau
+from jaxalloc.solvers._transcription.collocation.program import Program, Rows, Unknowns
+
+_FILTER = 16
+_HALVINGS = 14
+# The dual regularisation caps the stiffness of active rows, which the recursion would lose
+# digits to. The least shift makes a control without effect harmless.
+_DUAL_SHIFT, _LEAST_SHIFT = 1e-8, 1e-9
+# A larger shift at a stationary point shows negative curvature: it is a saddle.
+_SADDLE = 2e-6
+_FEASIBLE = 2e-9
+# The iterates are jammed after so many steps in a row that a bound cuts to this length.
+_JAMS, _SHORT = 3, 0.03
+_SIGNS = np.array([[1.0], [-1.0]])
+
+
+class Iterate(NamedTuple):
+    """Primal and dual variables. `gaps` and `prices` have a row of slacks and one of excesses."""
+
+    unknowns: Unknowns
+    costates: Float[Array, "intervals stages states"]
+    duals: Rows
+    gaps: Float[Array, "2 rows"]
+    prices: Float[Array, "2 rows"]
+
+
+class Outcome(NamedTuple):
+    """Where the method stands.
+
+    Attributes:
+        iterate: the variables.
+        values: the cost, the defects and the rows there.
+        slopes: the Lagrangian's gradient in the controls at each point, without their bounds.
+        bends: its second derivative in each of them.
+        barrier: μ.
+        shift: the last correction of the inertia that was needed.
+        damping: a shift that is kept on while the line search has to shorten the steps.
+        filter: pairs of infeasibility and cost that a step must improve on.
+        short: how many steps in a row a bound has cut short.
+        steps: how many were taken.
+        solved: whether this is a local minimum of the elastic problem.
+        at_saddle: whether it is stationary but no minimum.
+        stuck: whether no step can be found.
+    """
+
+    iterate: Iterate
+    values: tuple[Array, Array, Rows]
+    slopes: Float[Array, "intervals points controls"]
+    bends: Float[Array, "intervals points controls"]
+    barrier: Float[Array, ""]
+    shift: Float[Array, ""]
+    damping: Float[Array, ""]
+    filter: Float[Array, "entries 2"]
+    short: Int[Array, ""]
+    steps: Int[Array, ""]
+    solved: Bool[Array, ""]
+    at_saddle: Bool[Array, ""]
+    stuck: Bool[Array, ""]
+
+
+class Barrier(NamedTuple):
+    """The weight of each gap's logarithm, which is 0 if it has none, and its cost a unit."""
+
+    weights: Float[Array, "2 rows"]
+    costs: Float[Array, "2 rows"]
+
+
+def barrier_terms(program: Program, knots: int, steerable: Array, penalty: Array) -> Barrier:
+    """Weights that make the barrier an integral over discounted time, whatever the mesh.
+
+    `steerable` says which path constraints depend on the controls at time 0; the others are
+    constants there.
+    """
+    volumes, (low, high) = program.volumes[:, None, None], program.limits
+    path = volumes * jnp.ones((radau.STAGES + 1, len(steerable))) / (radau.STAGES + 1)
+    # Unequal weights keep the central path off the symmetries, on which saddles lie.
+    uneven = 1 + 0.02 * np.cos(np.arange(2 * len(low)) ** 2).reshape(2, -1)
+    limits = jnp.isfinite(program.limits) * (high > low) * uneven * jnp.ones((knots, 1, 1)) / knots
+    span = program.problem.horizon_bounds
+    weights = Rows(
+        path.at[0, 0].multiply(steerable),
+        jnp.ones(len(program.sizes.terminal)),
+        volumes[..., None] * limits,
+        jnp.zeros((2, 0)) if span is None else jnp.isfinite(jnp.stack(span))[:, None] * 1.0,
+    )
+    none = Rows(*(np.zeros(rows.shape) for rows in weights))
+    elastic = _flat(none._replace(path=none.path + 1, terminal=none.terminal + 1))
+    equal = _flat(none._replace(terminal=program.equalities * 1.0))
+    flat = _flat(weights)
+    return Barrier(jnp.stack([flat, flat * elastic]), penalty * jnp.stack([equal, elastic]))
+
+
+def minimise(
+    program: Program,
+    terms: Barrier,
+    start: tuple[Unknowns, Array, Rows],
+    barriers: tuple[Array, Array],
+    max_steps: Array,
+) -> Outcome:
+    """Lower the barrier from the first of `barriers` to the second.
+
+    `start` holds unknowns strictly within their bounds, costates, and any known multipliers.
+    """
+    unknowns, costates, known = start[0], start[1], _flat(start[2])
+    values = program.evaluate(unknowns)
+    rows, as_rows = ravel_pytree(values[2])
+    used, barrier = terms.weights > 0, barriers[0]
+    equal, target = terms.costs[0] > 0, barrier * terms.weights
+    # An elastic row that is violated or nearly so starts with a slack, and so off its equation.
+    least = 1 / (10 / jnp.sqrt(barrier) + jnp.abs(known) / (100 * target[0]))
+    slack = jnp.where(used[1], jnp.maximum(-rows, least), -rows)
+    duals = jnp.where(equal, known, jnp.maximum(target[0] / slack, known))
+    duals = jnp.where(used[1], jnp.clip(duals, -terms.costs[1] / 2, terms.costs[1] / 2), duals)
+    duals = jnp.where(used[0], duals, 0.0)
+    prices = jnp.where(used, terms.costs + _SIGNS * duals, 1.0)
+    gaps = jnp.stack([jnp.where(equal, target[0] / prices[0], slack), target[1] / prices[1]])
+    blank = jnp.zeros((len(costates), radau.STAGES + 1, program.problem.controls))
+    zero, no = jnp.zeros(()), jnp.zeros((), bool)
+    iterate = Iterate(unknowns, costates, as_rows(duals), jnp.where(used, gaps, 0.0), prices)
+    empty = jnp.full((_FILTER, 2), jnp.inf)
+    first = Outcome(
+        iterate,
+        values,
+        blank,
+        blank,
+        barrier,
+        zero,
+        zero,
+        empty,
+        jnp.zeros((), int),
+        jnp.zeros((), int),
+        no,
+        no,
+        no,
+    )
+    return jax.lax.while_loop(
+        lambda now: ~now.solved & ~now.stuck & (now.steps < max_steps),
+        lambda now: _advance(program, terms, now, barriers[1]),
+        first,
+    )
+
+
+def _flat(tree: Rows | Unknowns) -> Array:
+    return jnp.concatenate([jnp.ravel(leaf) for leaf in tree])
+
+
+def _advance(program: Program, terms: Barrier, now: Outcome, last_barrier: Array) -> Outcome:
+    """One step."""
+    (unknowns, costates, duals, gaps, prices), (_, defects, rows) = now.iterate, now.values
+    rows, as_rows = ravel_pytree(rows)
+    used, first = terms.weights > 0, program.problem.controls
+    found = newton.differentiate(program, unknowns, costates, duals)
+    slopes = newton.gradient(program, found, costates, duals)
+
+    growth = program.growth(unknowns)
+    infeasibility = _infeasibility(terms, now.values, gaps, growth)
+    dual_error = jnp.abs(_flat(newton.residual(program, slopes, costates, duals))).sum()
+    off_centre = jnp.abs(gaps * prices - now.barrier * terms.weights).sum()
+    error = jnp.maximum(dual_error, off_centre / jnp.maximum(terms.weights.sum(), 1.0))
+    stationary = (now.barrier <= last_barrier) & (error <= 100 * last_barrier + 1e-8)
+    stationary &= infeasibility <= 10 * _FEASIBLE
+    barrier = jnp.maximum(_next_barrier(terms, now, error, infeasibility), last_barrier)
+
+    # The gaps and multipliers are eliminated, which leaves each row a stiffness and a force.
+    centred = barrier * terms.weights / prices
+    compliance = (gaps / prices).sum(0) + _DUAL_SHIFT * used[1]
+    stiffness = jnp.where(used[0], 1 / compliance, 0.0)
+    force = stiffness * (rows + (_SIGNS * centred).sum(0))
+    pushed, stiff = as_rows(_flat(duals) + force), as_rows(stiffness)
+    pushed_slopes = newton.gradient(program, found, costates, pushed)
+    downhill = newton.residual(program, pushed_slopes, costates, pushed)
+    system = newton.condense(program, found, defects, downhill, stiff)
+    damping = jnp.where(stationary, 0.0, now.damping)
+    around = ((0, 0), (unknowns.controls[0].size, len(unknowns.horizon) + 1))
+    metric = program.volumes[:, None] * jnp.pad(growth[:, 0] ** -2, around, constant_values=1.0)
+    tables, shift = _convexify(system, metric, stiff.horizon.sum(0), now.shift, damping)
+    step, costate_step = newton.substitute(
+        program, system, tables, (downhill.horizon, stiff.horizon.sum(0))
+    )
+    solved = stationary & (shift <= _SADDLE)
+    saddle = stationary & ~solved
+    descent, moved = newton.changes(program, found, step)
+    dual_step = force + stiffness * _flat(moved)
+    price_step = used * _SIGNS * dual_step
+    gap_step = used * (centred - gaps - gaps / prices * price_step)
+    # The same for a bound, but without the rounding that would let an iterate slip past it.
+    gap_step = gap_step.at[0].set(jnp.where(used[1], gap_step[0], -_flat(moved) * used[0]))
+
+    keep = jnp.maximum(0.99, 1 - jnp.maximum(barrier, 1e-4))
+    longest, dual_length = (
+        _to_boundary(gaps, gap_step, keep),
+        _to_boundary(prices, price_step, keep),
+    )
+    pressure = terms.costs - barrier * terms.weights / jnp.where(used, gaps, 1.0)
+    entries = jnp.where(barrier != now.barrier, jnp.inf, now.filter)
+    length, values, entries = _line_search(
+        program, terms, now, barrier, entries,
+        (step, gap_step, descent + (pressure * gap_step).sum(), longest),
+    )  # fmt: skip
+    accepted = length > 0
+    trial = Iterate(
+        _along(unknowns, step, length),
+        costates + length * costate_step,
+        as_rows(_flat(duals) + dual_length * dual_step),
+        gaps + length * gap_step,
+        prices + dual_length * price_step,
+    )
+    moves = accepted & ~stationary
+    iterate, values = choose(moves, (trial, values), (now.iterate, now.values))
+    raised = jnp.maximum(shift, 1e-4) * jnp.where(accepted, 3.0, 30.0)
+    eased = jnp.where(damping > 1e-7, damping / 10, 0.0)
+    return Outcome(
+        iterate,
+        values,
+        slopes[..., :first],
+        jnp.diagonal(found.hessian, axis1=2, axis2=3)[..., :first],
+        barrier,
+        jnp.where(shift > _LEAST_SHIFT, shift, now.shift),
+        jnp.where(length < longest / 5, raised, jnp.where(length < longest, damping, eased)),
+        jnp.where(accepted, entries, jnp.inf),
+        jnp.where(longest < _SHORT, now.short % _JAMS + 1, 0),
+        now.steps + 1,
+        solved,
+        saddle,
+        saddle | ~(shift < 1e12),
+    )
+
+
+def _next_barrier(terms: Barrier, now: Outcome, error: Array, infeasibility: Array) -> Array:
+    """It falls once its problem is nearly solved, and rises where multipliers overwhelm it."""
+    barrier, (_, costates, duals, *_) = now.barrier, now.iterate
+    near = jnp.minimum(100 * barrier, jnp.maximum(barrier, 1.0)) + _FEASIBLE
+    pressure = jnp.abs(duals.terminal).max(initial=0.0) + jnp.abs(costates).max()
+    higher = jnp.clip(jnp.minimum(terms.costs.max(), pressure) / 100, barrier, 10 * barrier)
+    kept = jnp.where((now.short >= _JAMS) & (infeasibility > 1e-3), higher, barrier)
+    lower = jnp.minimum(barrier / 5, barrier**1.5)
+    return jnp.where(jnp.maximum(error, infeasibility) <= near, lower, kept)
+
+
+def choose(condition: Array, this: tuple, other: tuple) -> tuple:
+    """`jnp.where` for whole pytrees."""
+    return jax.tree.map(lambda one, two: jnp.where(condition, one, two), this, other)
+
+
+def _convexify(
+    system: newton.System, metric: Array, horizon: Array, last: Array, damping: Array
+) -> tuple[Array, Array]:
+    """The factors, with the first of a rising series of shifts that gives the right inertia."""
+
+    def attempt(held: tuple[Array, ...]) -> tuple[Array, ...]:
+        _, _, shift = held
+        again = jnp.maximum(8 * shift, jnp.where(last > 0, last / 3, 1e-6))
+        shift = jnp.where(shift > 0, again, jnp.maximum(damping, _LEAST_SHIFT))
+        return *newton.factorise(system, shift * metric, horizon), shift
+
+    blank = (jnp.zeros_like(system.transition.mT), jnp.zeros((), bool), jnp.zeros(()))
+    tables, _, shift = jax.lax.while_loop(lambda held: ~held[1] & (held[2] < 1e12), attempt, blank)
+    return tables, shift
+
+
+def _line_search(
+    program: Program, terms: Barrier, now: Outcome, barrier: Array, entries: Array, move: tuple
+) -> tuple[Array, tuple, Array]:
+    """The length that the filter accepts, or 0; the values there; and the new filter."""
+    step, gap_step, descent, longest = move
+    unknowns, gaps = now.iterate.unknowns, now.iterate.gaps
+
+    def judge(values: tuple, gaps: Array) -> Array:
+        logs = terms.weights * jnp.log(jnp.where(terms.weights > 0, gaps, 1.0))
+        cost = values[0] + (terms.costs * gaps - barrier * logs).sum()
+        return jnp.stack([_infeasibility(terms, values, gaps, program.growth(unknowns)), cost])
+
+    error, cost = judge(now.values, gaps)
+    noise = 1e-13 * (1 + jnp.abs(cost))
+    margin = jnp.stack([(1 - 1e-5) * error, cost - 1e-8 * error + noise])
+
+    def for_cost(length: Array) -> Array:
+        return (error < 1e-4) & (length * jnp.maximum(-descent, 0.0) ** 2.3 > error**1.1)
+
+    def attempt(held: tuple) -> tuple:
+        length = held[0] / 2
+        values = program.evaluate(_along(unknowns, step, length))
+        pair = judge(values, gaps + length * gap_step)
+        armijo = pair[1] <= cost + 1e-8 * length * descent + noise
+        better = jnp.where(for_cost(length), armijo, (pair <= margin).any())
+        allowed = (pair < entries).any(1).all() & (pair[0] < 10 * jnp.maximum(error, 1.0))
+        # So near a solution, rounding decides the tests.
+        trifling = (pair[0] < 10 * _FEASIBLE) & (jnp.abs(pair[1] - cost) < 1e-10)
+        return length, values, (better & allowed | trifling) & jnp.isfinite(pair).all()
+
+    length, values, accepted = jax.lax.while_loop(
+        lambda held: ~held[2] & (held[0] > longest / 2**_HALVINGS),
+        attempt,
+        (2 * longest, now.values, jnp.zeros((), bool)),
+    )
+    added = jnp.concatenate([margin[None], entries[:-1]])
+    return jnp.where(accepted, length, 0.0), values, jnp.where(for_cost(length), entries, added)
+
+
+def _infeasibility(terms: Barrier, values: tuple, gaps: Array, growth: Array) -> Array:
+    _, defects, rows = values
+    unmet = jnp.abs(_flat(rows) + (_SIGNS * gaps).sum(0))
+    return jnp.abs(defects / growth).sum() + jnp.where(terms.weights[1] > 0, unmet, 0.0).max()
+
+
+def _along(unknowns: Unknowns, step: Unknowns, length: Array) -> Unknowns:
+    return jax.tree.map(lambda value, change: value + length * change, unknowns, step)
+
+
+def _to_boundary(values: Array, step: Array, keep: Array) -> Array:
+    """The longest step, up to 1, that uses at most the fraction `keep` of any value."""
+    return jnp.where(step < 0, -keep * values / step, 1.0).min(initial=1.0)
