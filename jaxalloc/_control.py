@@ -260,7 +260,7 @@ def _shaped(field: str, given: Any, shape: tuple[int, ...]) -> Any:
 
 
 def _pair(field: str, given: Any) -> list[Any]:
-    if not np.iterable(given) or len(given) != 2:
+    if not np.iterable(given) or len(list(given)) != 2:
         raise FieldError(field, f"is {given!r:.60}; give a pair, (low, high).")
     if any(side is None for side in given):
         raise FieldError(field, "holds None; write an open side as -inf or inf.")

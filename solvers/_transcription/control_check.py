@@ -94,7 +94,7 @@ def check(
         return time, reward, path_values(problem, time, state, now)
 
     each = jax.vmap(jax.vmap(read, (0, None, 0)), (None, 0, 0))
-    times, rewards, paths = each(places, intervals, states)
+    times, rewards, paths = each(jnp.asarray(places), intervals, states)
     equal, below = terminal_values(problem, states[-1, -1])
     npv = joint[-1] + closing_reward(problem, nodes[-1], states[-1, -1], controls[-1, -1])
     violations = Violations(paths.max((0, 1), initial=0.0), jnp.abs(equal), jnp.maximum(below, 0.0))

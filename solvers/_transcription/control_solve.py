@@ -157,7 +157,7 @@ def _conclude(
     is_infeasible = is_broken & (search.excess > VIOLATION / 10) & ~is_spent
     for place, unmet in enumerate(_UNMET):
         status = Status.where(is_infeasible & (jnp.argmax(worst) == place), unmet, status)
-    solution = _solution(problem, results, seen, status, targets.tolerance * search.scale)
+    solution = _solution(problem, results, seen, status, search.scale * targets.tolerance)
     solution = dataclasses.replace(
         solution, estimated_shortfall=search.shortfall, steps=search.steps, violation=worst.max()
     )

@@ -10,7 +10,7 @@ place of a restoration phase, the path and terminal constraints are elastic (Gou
 The slack of an equality costs as much. Bounds have no excess, so they hold at every iterate.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -103,7 +103,7 @@ def barrier_terms(program: Program, knots: int, steerable: Array, penalty: Array
         volumes[..., None] * limits,
         jnp.zeros((2, 0)) if span is None else jnp.isfinite(jnp.stack(span))[:, None] * 1.0,
     )
-    none = Rows(*(np.zeros(rows.shape) for rows in weights))
+    none = Rows(*(jnp.zeros_like(rows) for rows in weights))
     elastic = _flat(none._replace(path=none.path + 1, terminal=none.terminal + 1))
     equal = _flat(none._replace(terminal=program.equalities * 1.0))
     flat = _flat(weights)
@@ -166,8 +166,8 @@ def _flat(tree: Rows | Unknowns) -> Array:
 
 def _advance(program: Program, terms: Barrier, now: Outcome, last_barrier: Array) -> Outcome:
     """One step."""
-    (unknowns, costates, duals, gaps, prices), (_, defects, rows) = now.iterate, now.values
-    rows, as_rows = ravel_pytree(rows)
+    (unknowns, costates, duals, gaps, prices), defects = now.iterate, now.values[1]
+    rows, as_rows = ravel_pytree(now.values[2])
     used, first = terms.weights > 0, program.problem.controls
     found = newton.differentiate(program, unknowns, costates, duals)
     slopes = newton.gradient(program, found, costates, duals)
@@ -257,7 +257,7 @@ def _next_barrier(terms: Barrier, now: Outcome, error: Array, infeasibility: Arr
     return jnp.where(jnp.maximum(error, infeasibility) <= near, lower, kept)
 
 
-def choose(condition: Array, this: tuple, other: tuple) -> tuple:
+def choose(condition: Array, this: Any, other: Any) -> Any:
     """`jnp.where` for whole pytrees."""
     return jax.tree.map(lambda one, two: jnp.where(condition, one, two), this, other)
 
@@ -267,7 +267,7 @@ def _convexify(
 ) -> tuple[Array, Array]:
     """The factors, with the first of a rising series of shifts that gives the right inertia."""
 
-    def attempt(held: tuple[Array, ...]) -> tuple[Array, ...]:
+    def attempt(held: tuple) -> tuple:
         _, _, shift = held
         again = jnp.maximum(8 * shift, jnp.where(last > 0, last / 3, 1e-6))
         shift = jnp.where(shift > 0, again, jnp.maximum(damping, _LEAST_SHIFT))

@@ -5,6 +5,7 @@ The states inside each interval are condensed out, and a Riccati recursion solve
 control*). Its pivots are all positive exactly when the KKT matrix has the inertia of a minimum.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -56,7 +57,7 @@ def differentiate(
 ) -> Derivatives:
     """The derivatives, given the multipliers of the defects and of the rows."""
 
-    def expand(function: jax.tree_util.Partial, point: Array, weights: Array) -> tuple[Array, ...]:
+    def expand(function: Callable[..., Array], point: Array, weights: Array) -> tuple[Array, ...]:
         def first_order(point: Array) -> tuple[Array, Array]:
             values, back = jax.vjp(function, point)
             return values, back(weights)[0]

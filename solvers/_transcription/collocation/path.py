@@ -40,7 +40,7 @@ def remesh(problem: ControlProblem, path: Path, pieces: Array, intervals: int) -
     row, place = locate(knot_places(knots))
     controls = (1 - place) * unknowns.controls[row, 0] + place * unknowns.controls[row, -1]
     row, place = locate(radau.POINTS[1:])
-    weights = sum(place**power * radau.LAGRANGE[power] for power in range(radau.STAGES + 1))
+    weights = jnp.polyval(radau.LAGRANGE[::-1], place)
     both = jnp.concatenate([unknowns.states, costates], axis=2)
     starts = jnp.concatenate(
         [jnp.append(problem.initial_state, costates[0, 0])[None], both[:-1, -1]]

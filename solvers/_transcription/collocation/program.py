@@ -59,14 +59,14 @@ def control_limits(problem: ControlProblem) -> tuple[Array, Array]:
     )
 
 
-def product(left: Array, right: Array) -> Array:
+def product(left: Array | np.ndarray, right: Array | np.ndarray) -> Array:
     """A batched matrix product that XLA fuses: `@` calls a library for each tiny matrix."""
-    return (left[..., :, :, None] * right[..., None, :, :]).sum(-2)
+    return jnp.sum(left[..., :, :, None] * right[..., None, :, :], axis=-2)
 
 
 def mix(weights: np.ndarray, values: Array) -> Array:
     """Combine the entries along the second axis, with fixed weights."""
-    return sum(weights[:, place, None] * values[:, place, None] for place in range(values.shape[1]))
+    return product(weights, values)
 
 
 def at_places(start: Array, unknowns: Unknowns, places: np.ndarray | None = None) -> Array:

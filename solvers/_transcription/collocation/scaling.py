@@ -1,5 +1,7 @@
 """Units in which the unknowns, the cost and the constraints are all about 1."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -29,7 +31,7 @@ def measure_sizes(
     size = len(problem.initial_state)
     points = at_places(problem.initial_state, unknowns)
 
-    def with_slopes(function: jax.tree_util.Partial, point: Array) -> tuple[Array, Array]:
+    def with_slopes(function: Callable[[Array], Array], point: Array) -> tuple[Array, Array]:
         pair = jax.jacfwd(lambda point: (function(point),) * 2, has_aux=True)(point)
         return _magnitude(pair[0]), _magnitude(pair[1])
 
@@ -40,7 +42,7 @@ def measure_sizes(
 
     # In endless time a state may grow for ever, and its late values matter little.
     fading = jnp.exp(-problem.discount_rate * problem._end() * mesh.fractions())[..., None]
-    fading = fading if problem.horizon is None else 1.0
+    fading = fading if problem.horizon is None else jnp.ones(())
     seen = jnp.maximum(jnp.abs(points * fading).max((0, 1)), 1e-3 * jnp.concatenate(earlier))
     controls, states, horizon = jnp.split(seen, [first, first + size])
     low, high = control_limits(problem)
