@@ -1,15 +1,14 @@
-"""Process-wide settings of the command line: precision, the compilation cache and Ctrl-C."""
+"""Process-wide settings of the command line: precision, compiling and Ctrl-C."""
 
 import os
 import signal
 import socket
 import threading
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 
 from jaxalloc._io.files.atomic import discard_drafts
+from jaxalloc.scripts._cache import use_cache
 
 _INTERRUPTED = 130
 
@@ -19,13 +18,7 @@ def configure_jax() -> None:
     import jax
 
     jax.config.update("jax_enable_x64", True)
-    folder = _cache_folder()
-    jax.config.update("jax_enable_compilation_cache", folder is not None)
-    if folder is not None:
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    # A damaged entry or a full disk only means compiling again.
-    warnings.filterwarnings("ignore", message="Error (reading|writing) persistent compilation")
+    use_cache()
 
 
 @contextmanager
@@ -39,17 +32,6 @@ def hasty_compiling() -> Iterator[None]:
         yield
     finally:
         jax.config.update("jax_disable_most_optimizations", before)
-
-
-def _cache_folder() -> Path | None:
-    from platformdirs import user_cache_path
-
-    try:
-        folder = Path(os.environ.get("JAX_COMPILATION_CACHE_DIR") or user_cache_path("jaxalloc"))
-        folder.mkdir(parents=True, exist_ok=True)
-    except (OSError, RuntimeError):
-        return None
-    return folder if os.access(folder, os.W_OK) else None
 
 
 def exit_on_interrupt() -> None:

@@ -9,6 +9,8 @@ from pathlib import Path
 
 import pytest
 
+from jaxalloc.scripts._cache import trim
+
 COMMAND = str(Path(sys.executable).with_name("jaxalloc"))
 EXAMPLE = str(Path(__file__).parents[2] / "examples" / "two_creators.toml")
 PLAN = ["plan", EXAMPLE, "--period", "0.1", "--json"]
@@ -51,7 +53,33 @@ def test_runs_beside_the_users_own_modules_and_caches_in_their_folder(tmp_path):
     variables = {"JAX_COMPILATION_CACHE_DIR": "", "XDG_CACHE_HOME": str(tmp_path / "cache")}
     done = run([COMMAND, *PLAN], tmp_path, PYTHONPATH=str(tmp_path), **variables)
     assert traffic(done) == pytest.approx([1, 0])
-    assert any((tmp_path / "cache" / "jaxalloc").iterdir())
+    entries = {path: path.read_bytes()[:40] for path in (tmp_path / "cache" / "jaxalloc").iterdir()}
+    assert entries
+
+    for path, stump in entries.items():
+        path.write_bytes(stump)
+    done = run([COMMAND, *PLAN], tmp_path, **variables)
+    assert traffic(done) == pytest.approx([1, 0]) and done.stderr == ""
+    assert all(path.stat().st_size > 40 for path in entries)
+
+
+@pytest.mark.parametrize(
+    "setting", [{"JAX_ENABLE_COMPILATION_CACHE": "false"}, {"JAX_COMPILATION_CACHE_MAX_SIZE": "1"}]
+)
+def test_the_cache_obeys_the_settings_of_jax(tmp_path, setting):
+    code = (
+        "from jaxalloc.scripts._cache import use_cache; use_cache(); import jax; jax.numpy.ones(3)"
+    )
+    run([sys.executable, "-c", code], tmp_path, JAX_COMPILATION_CACHE_DIR=str(tmp_path), **setting)
+    assert not any(tmp_path.iterdir())
+
+
+def test_trimming_keeps_the_latest_entries_and_other_files(tmp_path):
+    for age, name in enumerate(["new-cache", "middle-cache", "old-cache", "notes.txt"]):
+        (tmp_path / name).write_bytes(b"x" * 10)
+        os.utime(tmp_path / name, (1e9 - age, 1e9 - age))
+    trim(tmp_path, 25)
+    assert {path.name for path in tmp_path.iterdir()} == {"new-cache", "middle-cache", "notes.txt"}
 
 
 # The command, held at the worst moment: its draft is written, and not yet moved into place.

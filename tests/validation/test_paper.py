@@ -1,12 +1,18 @@
 import json
 from pathlib import Path
+from types import SimpleNamespace
 
+import numpy as np
 import pytest
+from cases import case
 from matplotlib.image import imread
 from typer.testing import CliRunner
 
 from jaxalloc.scripts._main import app
+from jaxalloc.solvers import solve
+from jaxalloc.validation._paper import heuristics, many_creators, sweeps, two_creators
 from jaxalloc.validation._paper.claim import judged
+from jaxalloc.validation._problems import example_one
 
 
 @pytest.fixture(scope="module")
@@ -55,3 +61,36 @@ def test_every_figure_is_drawn(paper):
 def test_a_claim_that_fails_is_corrected_only_if_the_correction_holds():
     found = [judged("", "", "", *facts).verdict for facts in [(1, 0), (0, 1), (0, 0)]]
     assert found == ["confirmed", "corrected", "not reproducible"]
+
+
+def verdict(claims, place):
+    return next(claim.verdict for claim in claims if claim.place == place)
+
+
+def test_the_claim_on_sufficiency_fails_if_the_index_is_not_optimal(monkeypatch):
+    monkeypatch.setattr(two_creators, "solve_lattice", lambda _: SimpleNamespace(npv=90.0))
+    states = np.random.default_rng(0).uniform(0, 10, (2, 200))
+    claims = two_creators._maximum_principle(case(followers=[0, 1.5]), *states)
+    assert verdict(claims, "Appendix, sufficiency") == "not reproducible"
+
+
+def test_the_claim_on_types_fails_if_an_even_split_loses_past_the_peak(monkeypatch):
+    def favouring(problem):
+        return SimpleNamespace(npv=solve(problem).npv + (problem.types != "even"))
+
+    monkeypatch.setattr(many_creators, "solve", favouring)
+    assert verdict(many_creators._types(), "Section 5.2") == "not reproducible"
+
+
+def test_the_order_of_example_one_fails_if_dynamic_programming_has_another(monkeypatch):
+    other = SimpleNamespace(serves_first=np.zeros((1, 1), bool))
+    monkeypatch.setattr(many_creators, "solve_lattice", lambda _: other)
+    assert verdict(many_creators._example(example_one()), "Example 1") == "not reproducible"
+
+
+def test_the_claim_on_tuning_fails_for_a_weight_that_loses():
+    values = {"capability": np.array([[10.0, 1.5]]), "fee": 0.01}
+    lossy = SimpleNamespace(parameter=np.array([-30.0]))
+    contest = sweeps.Contest(values, None, sweeps.myopic(**values), lossy)
+    claims = heuristics._tuned_against_myopic([contest])
+    assert verdict(claims, "Figures 5 and 6") == "not reproducible"

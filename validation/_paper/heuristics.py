@@ -134,11 +134,25 @@ def _comparative_statics(found: Experiments) -> Iterator[Claim]:
         np.ptp(lost) < 0.01 * lost.mean(),
         _widens(contest, contest.myopic, {"discount_rate": -1, "fee": 1}).all(),
     )
+    yield from _tuned_against_myopic([*found.patience, found.growth])
+
+
+def _tuned_against_myopic(contests: list[Contest]) -> Iterator[Claim]:
+    # At r̂ ≥ 0 the rule is the myopic one here, so only a weight below zero puts this to the test.
+    tuned = (
+        sweeps.follower_base(parameter=one.tuned.parameter.clip(max=-3e-3), **one.values)
+        for one in contests
+    )
     better = np.array(
-        [one.tuned.npv >= one.myopic.npv * (1 - 1e-9) for one in (*found.patience, found.growth)]
+        [rule.npv >= one.myopic.npv * (1 - 1e-9) for rule, one in zip(tuned, contests, strict=True)]
     )
     statement = "Tuned follower-base loses no more than myopic."
-    yield judged("Figures 5 and 6", statement, f"True at {tally(better, 'points')}.", better.all())
+    yield judged(
+        "Figures 5 and 6",
+        statement,
+        f"With r̂ below zero, true at {tally(better, 'points')}.",
+        better.all(),
+    )
 
 
 def _follower_growth(found: Experiments) -> Iterator[Claim]:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxalloc._problem import Problem
+from jaxalloc._problem import Problem, select
 from jaxalloc._revenue import marginal_value
 from jaxalloc._simulate import simulate
 from jaxalloc.solvers._solve import solve
@@ -17,7 +17,15 @@ def many_creator_claims() -> Iterator[Claim]:
     """The claims of the paper's section 5, bar the long run."""
     yield from _theorem()
     yield from _example(example_one())
-    even, apart = (solve(two_creators(count=5, types=types)) for types in ("even", "one_by_one"))
+    yield from _types()
+
+
+def _types() -> Iterator[Claim]:
+    even, apart, late_even, late_apart = (
+        solve(two_creators(count=5, types=types, followers=followers))
+        for followers in ([1, 0], [5, 8])
+        for types in ("even", "one_by_one")
+    )
     pooled = solve(two_creators(capacity=[50, 75], followers=[5, 0])).npv
     yield judged(
         "Section 5.2",
@@ -25,7 +33,7 @@ def many_creator_claims() -> Iterator[Claim]:
         f"Only past the peak. Two types of five earn {even.npv:.4f} when split evenly, as does one "
         f"pooled creator a type ({pooled:.4f}), but {apart.npv:.4f} when launched one by one.",
         apart.npv <= even.npv * (1 + 1e-9),
-        apart.npv > even.npv,
+        np.allclose([late_even.npv, even.npv], [late_apart.npv, pooled], rtol=1e-9, atol=0),
     )
 
 
@@ -86,12 +94,14 @@ def _theorem() -> Iterator[Claim]:
 def _example(problem: Problem) -> Iterator[Claim]:
     solution, values = solve(problem), np.asarray(marginal_value(problem, problem.followers))
     order = np.argsort(solution.entry_time) + 1
+    # Dynamic programming, which knows no index, must put each creator before the next.
+    neighbours = np.stack([order[:-1], order[1:]], axis=1) - 1
     yield judged(
         "Example 1",
         "φ = (5.25, 7.80, 7.482), and the creators enter in the order 2, 3, 1.",
         f"Its parameters give φ = {listed(values)}, and the order {listed(order)}.",
         np.allclose(values, [5.25, 7.8, 7.482], atol=5e-3) and list(order) == [2, 3, 1],
-        list(order) == list(np.argsort(-np.asarray(solution.index)) + 1),
+        all(solve_lattice(select(problem, pair)).serves_first[0, 0] for pair in neighbours),
     )
     launches = [phase for phase in solution.phases if phase.kind == "conditional_reversal"]
     peaks, launched = _peaks(problem), np.array([phase.creator for phase in launches])

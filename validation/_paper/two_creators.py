@@ -169,13 +169,15 @@ def _maximum_principle(problem: Problem, first: np.ndarray, second: np.ndarray) 
 
     ends, rate = states[np.stack(np.triu_indices(len(states), 1))], jax.vmap(best_rate)
     sag = (rate(ends[0]) + rate(ends[1])) / 2 - rate((ends[0] + ends[1]) / 2)
+    off = abs(solve_lattice(problem).npv / float(solve(problem).npv) - 1)
     yield judged(
         "Appendix, sufficiency",
         "The Hamiltonian is concave in S, so any solution of the maximum principle is optimal.",
         "That takes the maximised Hamiltonian to be concave, and it lies below its chord on "
-        f"{tally(sag > 1e-9, 'segments')}. Optimality follows from the index theorem instead.",
+        f"{tally(sag > 1e-9, 'segments')}. The index theorem gives the optimum instead, and "
+        f"dynamic programming agrees with it to {off:.0e}.",
         sag.max() <= 1e-9,
-        sag.max() > 1e-9,
+        off < 1e-4,
     )
 
 
