@@ -46,15 +46,22 @@ def implicit_root(residual: Callable[[Array], Array], root: Array) -> Array:
     )
 
 
-def first_order_only(value: _Tree, message: str) -> _Tree:
-    """Values whose second derivative would be wrong, and raises `NotImplementedError` instead."""
+def last_derivative(change: _Tree, inputs: Any, message: str) -> _Tree:
+    """A derivative that raises `NotImplementedError` if it is differentiated in the inputs."""
 
     def refuse(*_: Any) -> Any:
         raise NotImplementedError(message)
 
-    ones, same = jax.custom_jvp(lambda leaf: jnp.ones_like(leaf)), jax.custom_jvp(lambda leaf: leaf)
-    ones.defjvp(refuse)
-    same.defjvp(lambda primals, tangents: (same(*primals), tangents[0] * ones(*primals)))
+    one = jax.custom_jvp(lambda value: jnp.ones_like(value))
+    one.defjvp(refuse)
+    factor = one(_total(inputs))
+    return jax.tree.map(lambda leaf: leaf * factor, change)
+
+
+def first_order_only(value: _Tree, message: str) -> _Tree:
+    """Values whose second derivative would be wrong, and is refused instead."""
+    same = jax.custom_jvp(lambda leaf: leaf)
+    same.defjvp(lambda given, change: (same(*given), last_derivative(change[0], given, message)))
     return jax.tree.map(same, value)
 
 
@@ -82,5 +89,12 @@ def no_derivative(results: _Tree, inputs: Any, message: str, *, asked_for: bool 
 
     if not is_traced(inputs):
         return results
-    trap = zero(sum(leaf.sum() for leaf in jax.tree.leaves(inputs) if eqx.is_inexact_array(leaf)))
+    trap = zero(_total(inputs))
     return jax.tree.map(lambda leaf: leaf + trap if eqx.is_inexact_array(leaf) else leaf, results)
+
+
+def _total(tree: Any) -> Array:
+    """One number that depends on every float."""
+    return sum(
+        (leaf.sum() for leaf in jax.tree.leaves(tree) if eqx.is_inexact_array(leaf)), jnp.zeros(())
+    )

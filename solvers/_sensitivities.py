@@ -29,7 +29,7 @@ def sensitivities(solution: Solution) -> list[Sensitivity]:
         problem = anonymous(solution.problem)
         gradient = jax.jit(jax.grad(lambda problem: solve(problem, throw=False).npv))(problem)
     else:
-        from jaxalloc.solvers._transcription.solve import lagrangian
+        from jaxalloc.solvers._transcription.npv_derivatives import lagrangian
 
         found: Any = getattr(solution, "members", None) or solution
         problem, held = (

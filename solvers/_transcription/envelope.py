@@ -21,7 +21,7 @@ _Tree = TypeVar("_Tree")
 
 _TOUCHING = 1e-4  # a share this near to a limit is held by it
 _FIRST_ORDER = (
-    "A transcription's npv has no second derivative here. Take differences of its gradient, at a "
+    "This npv has no second derivative here. Take differences of its gradient, at a "
     "tight tolerance."
 )
 REFUSAL = (
@@ -47,11 +47,14 @@ def limits_term(model: Model, schedule: Schedule, values: Array, price: Array) -
     return volumes @ on_floor @ model.floor + volumes @ on_cap @ model.cap
 
 
-def with_gradient(solution: _Tree, problem: Any, lagrangian: Callable[[], Array]) -> _Tree:
+def with_gradient(
+    solution: _Tree, problem: Any, lagrangian: Callable[[], Array], *, first_only: bool = True
+) -> _Tree:
     """A solution whose NPV has the gradient of the Lagrangian, and which refuses any other."""
     if not is_traced(problem):
         return dataclasses.replace(solution, problem=problem)  # type: ignore[type-var]
     found: Any = solution
-    npv = first_order_only(found.npv + tangent(lagrangian()), _FIRST_ORDER)
+    npv = found.npv + tangent(lagrangian())
+    npv = first_order_only(npv, _FIRST_ORDER) if first_only else npv
     refused = no_derivative(dataclasses.replace(found, problem=None), problem, REFUSAL)
     return dataclasses.replace(refused, problem=problem, npv=npv)

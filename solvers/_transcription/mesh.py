@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from jaxalloc._flow import HALVES, PerInterval, subdivided
 from jaxalloc._numerics import discounted_length
-from jaxalloc.solvers._transcription.model import Model, Nodes
+from jaxalloc.solvers._transcription.model import Expansion, Model, Nodes
 
 _STEADY = 0.2
 _STAY = 0.3
@@ -35,17 +35,22 @@ def first_nodes(model: Model, intervals: int) -> Nodes:
     return with_breaks(model, nodes)
 
 
-def estimate_errors(model: Model, nodes: Nodes, shares: PerInterval) -> Errors:
-    """Halve every interval, and see how much the halves disagree on who is worth most."""
-    halves, doubled = subdivided(nodes, HALVES), jnp.repeat(shares, 2, axis=0)
-    expansion = model.expand(halves, doubled)
+def changes(model: Model, nodes: Nodes, shares: PerInterval) -> tuple[Expansion, Array, Array]:
+    """The objective on halved intervals; half of how much each share's gradient falls between an
+    interval's halves; and how much the share jumps at its two ends together."""
+    expansion = model.expand(subdivided(nodes, HALVES), jnp.repeat(shares, 2, axis=0))
     early, late = expansion.gradient[::2], expansion.gradient[1::2]
     fading = jnp.exp(-model.discount_rate * jnp.diff(nodes) / 2)[:, None]
-    drift = (early * fading - late) / (1 + fading)
     jumps = jnp.pad(jnp.abs(jnp.diff(shares, axis=0)), ((1, 1), (0, 0)))
     # At a break the shares may jump at no loss.
     jumps = jumps * ~(nodes[:, None] == model.breaks).any(1, keepdims=True)
-    switching = switching_loss(drift, jumps[:-1] + jumps[1:] + 1e-4 * shares)
+    return expansion, (early * fading - late) / (1 + fading), jumps[:-1] + jumps[1:]
+
+
+def estimate_errors(model: Model, nodes: Nodes, shares: PerInterval) -> Errors:
+    """Halve every interval, and see how much the halves disagree on who is worth most."""
+    expansion, drift, jumps = changes(model, nodes, shares)
+    switching = switching_loss(drift, jumps + 1e-4 * shares)
     rewards = expansion.rewards.reshape(-1, 2).sum(1)
     quadrature = jnp.abs(rewards - model.rewards(nodes, shares))
     return Errors(
@@ -53,14 +58,14 @@ def estimate_errors(model: Model, nodes: Nodes, shares: PerInterval) -> Errors:
     )
 
 
-def switching_loss(drift: Array, moving: Array) -> Array:
-    """What constant shares lose in an interval, along the last axis.
+def relative_drift(drift: Array, jumps: Array) -> Array:
+    """The drift less that of the price, which is its mean over the shares that jump."""
+    return drift - (jumps * drift).sum(-1, keepdims=True) / jumps.sum(-1, keepdims=True)
 
-    `drift` is half of how much a share's gradient falls between the interval's halves, and
-    `moving` how much that share changes at its two ends.
-    """
-    common = (moving * drift).sum(-1, keepdims=True) / moving.sum(-1, keepdims=True)
-    return (moving * jnp.abs(drift - common)).sum(-1) / 4
+
+def switching_loss(drift: Array, jumps: Array) -> Array:
+    """What constant shares lose in an interval, given its `changes`."""
+    return (jumps * jnp.abs(relative_drift(drift, jumps))).sum(-1) / 4
 
 
 def adapt(model: Model, nodes: Nodes, errors: Array, intervals: int) -> Nodes:

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxalloc._derivatives import held
-from jaxalloc._flow import FINE, HALVES
+from jaxalloc._flow import FINE
 from jaxalloc._interface import AbstractProblem
 from jaxalloc._policies.schedule import Schedule
 from jaxalloc._problem import Problem, anonymous, has_ratios, is_narrow
@@ -19,8 +19,9 @@ from jaxalloc.solvers._algorithm import Progress
 from jaxalloc.solvers._transcription.cohorts import split_types
 from jaxalloc.solvers._transcription.compiling import compiled
 from jaxalloc.solvers._transcription.creators import CreatorModel
-from jaxalloc.solvers._transcription.envelope import limits_term, moving_nodes, with_gradient
+from jaxalloc.solvers._transcription.envelope import with_gradient
 from jaxalloc.solvers._transcription.many import optimise_many
+from jaxalloc.solvers._transcription.npv_derivatives import npv_change
 from jaxalloc.solvers._transcription.optimum import Optimum, final_status, optimise
 from jaxalloc.solvers._transcription.settings import Choices, Settings
 from jaxalloc.solvers._transcription.solution import TranscriptionSolution, mean_by_entry
@@ -123,8 +124,10 @@ def _transcribe_evenly(
         estimated_shortfall=optimum.shortfall,
         steps=optimum.steps,
     )
-    held_values = (schedule, optimum.switching_values, optimum.price)
-    return with_gradient(solution, problem, lambda: lagrangian(anonymous(problem), *held_values))
+    results = (schedule, optimum.switching_values, optimum.price)
+    return with_gradient(
+        solution, problem, lambda: npv_change(anonymous(problem), results), first_only=False
+    )
 
 
 @compiled
@@ -136,16 +139,6 @@ def _closed_npv(model: CreatorModel, optimum: Optimum) -> Array:
 @jax.jit
 def _status(problem: Problem, integration: Status, optimisation: Status) -> Status:
     return final_status(problem._is_valid(), integration, optimisation)
-
-
-@jax.jit
-def lagrangian(problem: Problem, schedule: Schedule, values: Array, price: Array) -> Array:
-    """What has the optimal NPV's gradient in the problem, given a solution's switching values."""
-    model = CreatorModel(problem)
-    earned, afterwards = model.integrated(
-        moving_nodes(model, schedule.times), schedule.shares, HALVES
-    )
-    return earned.sum() + afterwards + limits_term(model, schedule, values, price)
 
 
 def _by_entry(
