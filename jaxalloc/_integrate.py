@@ -4,13 +4,14 @@ from collections.abc import Callable
 from typing import Any
 
 import diffrax
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optimistix
 from jaxtyping import Array, Bool, Float
 
 _INSET = 1e-11  # of an interval: its ends are read from inside, clear of the jumps
-_SHORTEST_STEP = 3e-3  # of the solution's own time scale
+_LEAST_BY_ORDER = {1: 1e-7, 2: 1e-9, 3: 1e-10}  # tighter tolerances would use up every step
 
 
 def integrate(
@@ -40,9 +41,13 @@ def integrate(
         return (end - begin) * field(time, state)
 
     term, solver = diffrax.ODETerm(scaled), integrator or diffrax.Tsit5()
+    if isinstance(solver, diffrax.AbstractImplicitSolver):
+        # At rest, a stiff field is rounding noise, on which a tight root finder never converges.
+        chord = diffrax.VeryChord(rtol=1e-6, atol=1e-6, norm=optimistix.max_norm)
+        solver = eqx.tree_at(lambda solver: solver.root_finder, solver, chord)
     if not isinstance(solver, diffrax.AbstractAdaptiveSolver):
         solver = diffrax.HalfSolver(solver)
-    loosening = jnp.maximum(_SHORTEST_STEP ** max(solver.order(term) or 1, 2) / rtol, 1.0)
+    loosening = jnp.maximum(_LEAST_BY_ORDER.get(solver.order(term) or 1, 0.0) / rtol, 1.0)
     controller = diffrax.PIDController(rtol * loosening, atol * loosening, norm=optimistix.max_norm)
 
     def advance(carry: tuple[Array, Array], interval: tuple[Array, Array]) -> tuple[tuple, Array]:

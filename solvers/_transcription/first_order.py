@@ -36,7 +36,7 @@ def train_with_optax(
             return model.floor + width * jax.nn.sigmoid(logits - shift[:, None])
 
         low, high = logits.min(1) - 40, logits.max(1) + 40
-        above, _ = bisect(lambda up: shifted(low + up).sum(1) > 1, 0 * low, high - low)
+        above, _ = bisect(lambda up: shifted(low + up).sum(1) > 1, jnp.zeros(()), high - low)
         return shifted(implicit_root(lambda shift: shifted(shift).sum(1) - 1, low + above))
 
     # A line search differentiates the loss itself, so it is given the model's own gradient.

@@ -24,6 +24,7 @@ from jaxalloc.solvers._transcription.envelope import limits_term, moving_nodes
 from jaxalloc.solvers._transcription.mesh import changes, relative_drift
 
 _AT_LIMIT = 1e-3  # of a share's range, or of an even share if that is less
+_LONG = 0.01  # in units of 1/δ
 _MAX_STEPS = 300
 _NO_MAXIMUM = (
     "The NPV has no second derivative at this schedule, which is no strict maximum: creators may "
@@ -88,7 +89,11 @@ def _quadratic_value(problem: Problem, schedule: Schedule) -> Float[Array, ""]:
     # A share's inverse cost is the jump that it can shift, over how fast its lead is changing. On
     # a balanced arc no lead changes, so it is free.
     is_inside = ~on_floor & ~on_cap
-    weights = jumps * (jumps > near) + 1e-4 * is_inside * shares
+    # Near a switch too a few intervals are inside, but they are short.
+    lasting = jnp.pad(is_inside, ((1, 1), (0, 0)), mode="edge")
+    is_long = jnp.diff(held(nodes)) * jnp.maximum(fixed.discount_rate, 1 / fixed.end) > _LONG
+    is_balanced = is_inside & lasting[2:] & lasting[:-2] & is_long[:, None]
+    weights = jumps * (jumps > near) + jnp.where(is_balanced, 100.0, 1e-4) * is_inside * shares
     expansion = fixed.expand(held(nodes), shares)
     rate = jnp.abs(relative_drift(drift, weights + 1e-300)) + 1e-9 * jnp.abs(expansion.gradient)
     inverse_diagonal = weights / (16 * rate + 1e-300)

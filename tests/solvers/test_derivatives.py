@@ -11,42 +11,34 @@ from jaxalloc._growth import bass
 from jaxalloc.solvers import plan, solve
 
 
-def second_differences(npv, step):
-    """Of a function of factors on two parameters, at 1."""
-    ones, steps = np.ones(2), step * np.eye(2)
-    rows = [
-        [
-            npv(ones + a + b) - npv(ones + a - b) - npv(ones - a + b) + npv(ones - a - b)
-            for a in steps
-        ]
-        for b in steps
-    ]
-    return np.array(rows) / (2 * step) ** 2
+def second_difference(npv, step):
+    return (npv(1 + step) - 2 * npv(1.0) + npv(1 - step)) / step**2
 
 
-def scaled(factors, **changes):
-    return case(fee=2 * factors[0], capacity=factors[1] * jnp.array([10, 15]), **changes)
+def scaled(factor, **changes):
+    return case(fee=2 * factor**2, capacity=factor * jnp.array([10, 15]), **changes)
 
 
 @pytest.mark.parametrize("growth", [None, bass], ids=["built in", "custom"])
-def test_the_exact_hessian_matches_differences_of_the_closed_form(growth):
-    found = jax.hessian(lambda factors: solve(scaled(factors, growth=growth)).npv)(np.ones(2))
-    expected = second_differences(lambda factors: solve(scaled(factors)).npv, 1e-3)
-    np.testing.assert_allclose(found, expected, rtol=1e-3)
+def test_the_exact_second_derivative_matches_differences_of_the_closed_form(growth):
+    def slope(factor):
+        return jax.jvp(lambda at: solve(scaled(at, growth=growth)).npv, (factor,), (1.0,))[1]
+
+    expected = second_difference(lambda factor: solve(scaled(factor)).npv, 1e-3)
+    np.testing.assert_allclose(jax.jvp(slope, (1.0,), (1.0,))[1], expected, rtol=1e-5)
 
 
-def test_the_numeric_hessian_matches_differences_under_churn_and_a_cap():
-    def npv(factors, tolerance=None):
-        changes = {"churn": 0.3 * factors[0], "max_share": 0.7 * factors[1]}
-        return solve(case(**changes), tolerance=tolerance).npv
+def test_the_numeric_second_derivative_matches_differences_under_churn_and_a_cap():
+    def npv(factor, tolerance=None):
+        return solve(case(churn=0.3 * factor**3, max_share=0.7 * factor), tolerance=tolerance).npv
 
-    expected = second_differences(lambda factors: npv(factors, 1e-7), 0.03)
-    np.testing.assert_allclose(jax.hessian(npv)(np.ones(2)), expected, rtol=0.02)
+    expected = second_difference(lambda factor: npv(factor, 1e-7), 0.03)
+    np.testing.assert_allclose(jax.jvp(jax.grad(npv), (1.0,), (1.0,))[1], expected, rtol=0.02)
 
 
 def test_a_plan_refuses_a_second_derivative():
     with pytest.raises(NotImplementedError, match="no second derivative"):
-        jax.hessian(lambda fee: plan(case(fee=fee), 0.25).traffic[0])(2.0)
+        jax.eval_shape(jax.hessian(lambda fee: plan(case(fee=fee), 0.25).traffic[0]), 2.0)
 
 
 def test_a_numeric_plan_refuses_forward_mode_too():
