@@ -61,8 +61,8 @@ def evaluate(
     """Measure what a plan with a holdout really won, and how much a moved view is worth."""
     settings, plans = reading.history_options(locals()), [plan, *(pool or ())]
     from jaxalloc._io.files.trial_file import read_trial
-    from jaxalloc._io.history.read import read_history
     from jaxalloc.solvers._trial.evaluate import evaluate_with
+    from jaxalloc.solvers._trial.reading import read_for
 
     opened = _opened(problem, out)
     suffixes, sources = ((".toml",), opened.sources) if opened else ((".json",), ())
@@ -70,7 +70,8 @@ def evaluate(
     output.check_output(plot, (".png", ".svg", ".pdf"), *plans, *history)
     trials = [read_trial(path) for path in plans]
     with output.progress_bar("measuring"):
-        found = evaluate_with(trials, *read_history(history, settings), start or (), "--start")
+        rows, notes = read_for(trials[0], history, settings)
+        found = evaluate_with(trials, rows, notes, start or (), "--start")
     if not as_json:
         for period in found.periods:
             output.say(

@@ -78,7 +78,8 @@ def simulate_history(
         problem: the truth.
         days: how many days to run.
         traffic: each creator's traffic, one row a day. By default the platform's is split at
-            random: about its usual traffic if it has that, and unevenly from day to day.
+            random: about its usual traffic if it has that, and unevenly from day to day. A
+            problem's `lift` applies to what you give here, where it departs from usual shares.
         noise: draw whole followers from a Poisson law, and vary each day's revenue by 10 %.
         seed: the same seed gives the same history.
         drift: the standard deviation of the log of a factor on each creator's followers per view,
@@ -95,8 +96,11 @@ def simulate_history(
         raise InputError(f"traffic must be {days} rows of {problem.size} values, zero or more.")
     values, day = parameter_rows(problem), np.ones(problem.size)
     followers = [np.rint(problem.followers) if noise else np.asarray(problem.followers)]
-    paying = []
-    for today in views * _wandering(drift, views.shape, seed):
+    paying, winning = [], views
+    if problem.lift is not None and traffic is not None:
+        usual = views.sum(axis=1, keepdims=True) * np.asarray(usual_shares(problem))
+        winning = (usual + float(problem.lift) * (views - usual)).clip(0)
+    for today in winning * _wandering(drift, views.shape, seed):
         now = followers[-1]
         change = np.asarray(gain(values, now, today, day))
         if noise:

@@ -146,14 +146,15 @@ def _rows(final: Plan, held: np.ndarray, proposed: np.ndarray) -> pl.DataFrame:
     now = np.asarray(problem.followers)
     lost = np.asarray(each(problem, "churn")) * now * period
     won, twice = ((followers - now + lost).clip(0) for followers in (after, at_twice))
-    bent = np.divide(twice, 2 * won, out=np.ones(len(won)), where=won > 0).clip(1 / 1.5, 1.5)
+    bent = np.divide(twice, 2 * won, out=np.ones(len(won)), where=won > 0).clip(1 / 1.9, 1.9)
     return final.to_frame().with_columns(
+        traffic=pl.col("traffic").clip(0),
         group=pl.Series(np.where(held, "holdout", "plan")),
-        proposed_traffic=pl.Series(proposed, nan_to_null=True),
+        proposed_traffic=pl.Series(proposed.clip(0), nan_to_null=True),
         promised=np.where(held, 0, np.asarray(final.followers_after) - after),
         usual_won=won,
         usual_lost=lost,
-        curvature=np.log(bent) / np.log(1.5),
+        curvature=np.where(bent >= 1, bent - 1, 1 - 1 / bent),
         capability=np.asarray(problem.capability),
         follower_value=np.asarray(problem.capability * follower_worth(problem)),
     )
@@ -164,7 +165,9 @@ def _detectable_lift(rows: pl.DataFrame, holdout: float) -> float | None:
     lever = leverage((rows["proposed_traffic"] / rows["usual_traffic"]).to_numpy())
     won = rows["usual_won"].to_numpy()
     precision = won / (won * _NOISE**2 + 1)  # Counting noise adds 1/won to the variance.
-    information = holdout * (1 - holdout) * lever**2 @ precision
+    # Holding out a very large creator can turn round the change for some others.
+    kept = (lever * leverage(rows["ratio"].to_numpy())) @ precision / (1 - holdout)
+    information = holdout * (1 - holdout) * max(kept, 0) ** 2 / (lever**2 @ precision + 1e-300)
     return float((ndtri(0.975) + ndtri(0.8)) / information**0.5) if information > 1e-9 else None
 
 

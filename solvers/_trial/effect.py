@@ -35,7 +35,8 @@ class Sample:
         outcome: what it got in the period.
         expected: a guess at that under usual traffic. A poor one costs precision only.
         step: the unit in which the outcome is counted; 0 if it is not rounded.
-        curvature: how the outcome per view changes with traffic, as an elasticity.
+        curvature: at twice the traffic, the outcome per view is multiplied by 1 + this; if it is
+            negative, divided by 1 − this.
         weight: how much it counts, from 0 to 1.
         covariates: columns known before the draw, the most useful first.
     """
@@ -56,7 +57,7 @@ class Sample:
     def factor(self, effect: float, ratio: np.ndarray) -> np.ndarray:
         """The multiple of its usual outcome that each creator gets."""
         moved = 1 + effect * (ratio - 1)
-        return moved * ((1 + moved.clip(0)) / 2) ** self.curvature
+        return moved * (1 + np.abs(self.curvature) * (moved.clip(0) - 1)) ** np.sign(self.curvature)
 
     @cached_property
     def typical(self) -> np.ndarray:

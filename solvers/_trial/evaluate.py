@@ -15,10 +15,11 @@ from jaxalloc._io.files.evaluation_file import Measurement as Measurement
 from jaxalloc._io.files.trial_file import Trial, read_trial
 from jaxalloc._io.history.notes import Notes
 from jaxalloc._io.history.read import History
-from jaxalloc._io.history.reading import read_history
+from jaxalloc.solvers._calibration.settings import reading_options
 from jaxalloc.solvers._trial.effect import estimate_effect
 from jaxalloc.solvers._trial.measure import measure
 from jaxalloc.solvers._trial.observe import Observed, observe
+from jaxalloc.solvers._trial.reading import read_for
 from jaxalloc.solvers._trial.window import Window
 
 _Stored = Trial | str | os.PathLike[str]
@@ -39,17 +40,17 @@ def evaluate(
     """
     inputs = [one for item in history for one in (item if isinstance(item, list) else [item])]
     trials = [one if isinstance(one, Trial) else read_trial(one) for one in _listed(trial)]
-    read = read_history(inputs, **reading)
+    if not trials:
+        raise InputError("There is no trial. Give at least one.")
+    history_read = read_for(trials[0], inputs, reading_options(reading))
     starts = [] if start is None else _listed(start)
-    return evaluate_with(trials, read._history, read._notes, starts, "start")
+    return evaluate_with(trials, *history_read, starts, "start")
 
 
 def evaluate_with(
     trials: Sequence[Trial], history: History, notes: Notes, starts: Sequence[Any], option: str
 ) -> Evaluation:
     """`evaluate`, with everything read. `option` is how the user would give a start."""
-    if not trials:
-        raise InputError("There is no trial. Give at least one.")
     if len(starts) not in (0, len(trials)):
         raise InputError(
             f"There are {len(trials)} trial(s) and {len(starts)} of {option}. Give one each."

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxalloc._errors import InputError
 from jaxalloc._io.files.evaluation_file import Contrast, Evaluation, Measurement
+from jaxalloc.solvers._trial.delivery import own_ratios
 from jaxalloc.solvers._trial.effect import Effect, Sample, estimate_effect
 from jaxalloc.solvers._trial.observe import Observed, can_compare
 from jaxalloc.solvers._trial.pooling import Clusters, Estimated, gained, pooled
@@ -36,9 +37,10 @@ def measure(trials: Sequence[Observed]) -> Evaluation:
     ]
     if lift and (other := clusters.ratio(pooled(straight, weights), delivered)):
         lift = Measurement(lift.value, min(lift.low, other.low), max(lift.high, other.high))
-    gains = [gained(one.followers, e, 1.0) for one, e in zip(trials, on_followers, strict=True)]
+    ratios = [own_ratios(t.traffic, e.value) for t, e in zip(trials, on_traffic, strict=True)]
+    gains = list(map(gained, (one.followers for one in trials), on_followers, ratios))
     has_revenue = all(one.trial.design.has_revenue for one in trials)
-    revenue = list(map(_revenue, trials, on_traffic, on_followers)) if has_revenue else None
+    revenue = list(map(_revenue, trials, on_traffic, on_followers, ratios)) if has_revenue else None
     return Evaluation(
         clusters.interval(delivered),
         lift,
@@ -70,13 +72,13 @@ def _summed(gains: Sequence[_Gain], clusters: Clusters) -> Measurement:
     return clusters.interval(total, float(np.linalg.norm(doubts)))
 
 
-def _revenue(trial: Observed, on_traffic: Effect, on_followers: Effect) -> _Gain:
+def _revenue(trial: Observed, on_traffic: Effect, on_followers: Effect, ratio: np.ndarray) -> _Gain:
     """Advertising revenue is measured if the history has it, and else priced by the problem."""
-    fees = gained(trial.followers, on_followers, trial.rows["follower_value"].to_numpy())
+    fees = gained(trial.followers, on_followers, ratio, trial.rows["follower_value"].to_numpy())
     if trial.advertising and (effect := estimate_effect(trial.advertising)):
-        views = gained(trial.advertising, effect, 1.0)
+        views = gained(trial.advertising, effect, ratio)
     else:
-        views = gained(trial.traffic, on_traffic, trial.rows["capability"].to_numpy())
+        views = gained(trial.traffic, on_traffic, ratio, trial.rows["capability"].to_numpy())
     total = Estimated(fees[0].value + views[0].value, fees[0].errors + views[0].errors)
     return total, fees[1] + views[1]
 

@@ -56,7 +56,9 @@ class Clusters:
         return Measurement(above.value / below.value, float(centre - reach), float(centre + reach))
 
 
-def gained(sample: Sample, effect: Effect, price: np.ndarray | float) -> tuple[Estimated, float]:
+def gained(
+    sample: Sample, effect: Effect, ratio: np.ndarray, price: np.ndarray | float = 1.0
+) -> tuple[Estimated, float]:
     """What the plan's group got over its usual outcome, at a price a unit, and the doubt on that.
 
     The effect is an average, which need not hold for the surprise in one creator's outcome. So each
@@ -64,7 +66,7 @@ def gained(sample: Sample, effect: Effect, price: np.ndarray | float) -> tuple[E
     """
 
     def parts(value: float) -> tuple[float, np.ndarray]:
-        factor = sample.factor(value, sample.ratio)
+        factor = sample.factor(value, ratio)
         is_seen = factor >= LEAST_FACTOR
         seen = sample.outcome / factor.clip(LEAST_FACTOR)
         usual = seen.clip(-_BURST * sample.scale, _BURST * sample.scale)

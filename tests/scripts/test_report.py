@@ -4,6 +4,7 @@ import os
 import re
 import shutil
 import subprocess
+from pathlib import Path
 
 import pytest
 from cases import CASES, case, population
@@ -90,9 +91,13 @@ def test_it_prints_on_a_few_pages(two):
     assert 1 <= len(re.findall(rb"/Type\s*/Page\b", printed.read_bytes())) <= 5
 
 
-def test_creators_beyond_the_top_are_shown_as_one(tmp_path):
-    page, _ = report(case("never_admitted", names=["star", "outsider"]), tmp_path, "--top", 1)
+def test_creators_beyond_the_top_are_shown_as_one_and_a_trial_has_its_section(tmp_path):
+    kept = json.loads((Path(__file__).parents[1] / "samples" / "evaluation_v1.json").read_text())
+    (tmp_path / "e.json").write_text(json.dumps(kept | {"warnings": ["<b>name"]}))
+    options = ("--top", 1, "--evaluation", tmp_path / "e.json")
+    page, _ = report(case("never_admitted", names=["star", "outsider"]), tmp_path, *options)
     text = page.read_text("utf-8")
+    assert f"Lift: {kept['lift']['value']:.2f} (" in text and "&lt;b&gt;name" in text
     assert "1 more" in text
     assert "outsider" in text.partition("Who is not admitted")[2].partition("Other policies")[0]
 

@@ -116,5 +116,6 @@ def _is_sound(key: str, row: dict[str, Any]) -> bool:
         return isinstance(value, str) if key == "name" else value in GROUPS
     if key == "proposed_traffic" and (value is None or not row["usual_traffic"]):
         return value is None and row["group"] == "plan"
-    least = 0 if key in (*_AMOUNTS, "proposed_traffic") else -1e100
-    return type(value) in (int, float) and least <= value < 1e100
+    most = 0.99 if key == "curvature" else 1e100
+    least = 0 if key in (*_AMOUNTS, "proposed_traffic") else -most
+    return type(value) in (int, float) and least <= value <= most
