@@ -15,7 +15,6 @@ from jaxalloc._io.files.evaluation_file import Measurement as Measurement
 from jaxalloc._io.files.trial_file import Trial, read_trial
 from jaxalloc._io.history.notes import Notes
 from jaxalloc._io.history.read import History
-from jaxalloc.solvers._calibration.settings import reading_options
 from jaxalloc.solvers._trial.effect import estimate_effect
 from jaxalloc.solvers._trial.measure import measure
 from jaxalloc.solvers._trial.observe import Observed, observe
@@ -38,6 +37,8 @@ def evaluate(
             first, in place of the trial's own; for several trials, a list.
         reading: the reading options of `calibrate`.
     """
+    from jaxalloc.solvers._calibration.settings import reading_options  # Loads JAX.
+
     inputs = [one for item in history for one in (item if isinstance(item, list) else [item])]
     trials = [one if isinstance(one, Trial) else read_trial(one) for one in _listed(trial)]
     if not trials:
