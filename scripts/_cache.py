@@ -40,6 +40,16 @@ def use_cache() -> None:
     warnings.showwarning = functools.partial(_repair, folder, warnings.showwarning)
 
 
+def keep_traced_programs() -> None:
+    """Keep those in the cache too. Only a process that runs nothing but a command may."""
+    import jax
+
+    from jaxalloc.solvers._transcription import programs
+
+    if jax.config.values["jax_enable_compilation_cache"]:
+        programs.folder = Path(jax.config.values["jax_compilation_cache_dir"])
+
+
 def trim(folder: Path, limit: int) -> None:
     """Delete the entries that were used longest ago, until the rest fit."""
     with contextlib.suppress(OSError):

@@ -8,9 +8,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from jaxalloc._io.files.atomic import discard_drafts
-from jaxalloc.scripts._cache import use_cache
+from jaxalloc.scripts._cache import keep_traced_programs, use_cache
 
 _INTERRUPTED = 130
+_is_alone = threading.Event()
 
 
 def configure_jax() -> None:
@@ -19,6 +20,8 @@ def configure_jax() -> None:
 
     jax.config.update("jax_enable_x64", True)
     use_cache()
+    if _is_alone.is_set():
+        keep_traced_programs()
 
 
 @contextmanager
@@ -40,6 +43,7 @@ def exit_on_interrupt() -> None:
     Python runs a signal's handler only when compiled code returns, which can take minutes. The
     wake-up socket is written straight away, so a thread that waits on it need not wait for that.
     """
+    _is_alone.set()
     reader, writer = socket.socketpair()
     writer.setblocking(False)
 

@@ -5,8 +5,10 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import jax
+import numpy as np
 
 from jaxalloc._checks import is_traced
+from jaxalloc.solvers._transcription import programs
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -16,16 +18,25 @@ _WISHES: dict[str, str | bool] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_experimental_ynn_fusion_type": "",
 }
+_HASTY = (("xla_backend_optimization_level", 0),)
+_SMALL = 1024
 
 
 def compiled(function: _Function) -> _Function:
     """Compile with those settings, except inside a trace, where they are the caller's to choose."""
     plain = jax.jit(function)
-    tuned = functools.cache(lambda: jax.jit(function, compiler_options=_options()))
+    tuned = functools.cache(
+        lambda program, more: jax.jit(program, compiler_options=_options() | dict(more))
+    )
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        return (plain if is_traced(arguments) else tuned())(*arguments)
+        if is_traced(arguments):
+            return plain(*arguments)
+        program = programs.stored(function, arguments)
+        # A command runs a program once, and a small one compiles for far longer than it runs.
+        is_brief = program and max(map(np.size, jax.tree.leaves(arguments))) <= _SMALL
+        return tuned(program or function, _HASTY if is_brief else ())(*arguments)
 
     return cast(_Function, call)
 

@@ -9,7 +9,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import optax
 from jaxtyping import Array
 
 from jaxalloc._derivatives import implicit_root
@@ -27,6 +26,8 @@ def train_with_optax(
     model: Model, nodes: Nodes, shares: PerInterval, settings: Settings, budget: Array
 ) -> Trained:
     """Take up to `budget` steps, and keep the best shares seen."""
+    import optax
+
     optimiser, width = optax.with_extra_args_support(settings.optimiser), model.cap - model.floor
     first = model.expand(nodes, shares)
     scale = model.scale(first.value, first.magnitudes)

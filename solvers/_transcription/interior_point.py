@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxalloc._flow import PerInterval
@@ -51,14 +50,14 @@ def bounds_of(model: Model) -> Bounds:
     return Bounds(model.floor, jnp.where(implied, 4.0, model.cap), free)
 
 
-def scale_by_curvature(
-    bounds: Bounds, expansion: Expansion, weights: PerInterval
-) -> optax.GradientTransformation:
+def scale_by_curvature(bounds: Bounds, expansion: Expansion, weights: PerInterval) -> Any:
     """Turn the gradient of the loss into a Newton step along the simplex.
 
     Plain or Adam steps need thousands of rounds here and leave chatter on a balanced arc, where
     the curvature falls with the square of the frequency.
     """
+
+    import optax
 
     def update(updates: Any, params: Any) -> PerInterval:
         below, above = bounds.room(params)
@@ -95,6 +94,8 @@ def train(
 
     That parameter is, near enough, the fraction of the value that it costs.
     """
+    import optax  # Only tracing needs it, and a stored program is not traced.
+
     bounds = bounds_of(model)
     line_search = optax.scale_by_backtracking_linesearch(8, decrease_factor=0.4, rtol=1e-14)
     # Without the tilt, twins would stay on the saddle where they share evenly.

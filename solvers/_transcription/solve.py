@@ -31,7 +31,12 @@ _SCORING = 1e-12  # so that no error of integration lifts a schedule above the o
 # Beyond so many creators, differential dynamic programming takes over from the interior-point
 # method. That one reorders launches, which narrow limits leave little need for.
 _FEW = 1000
-creator_model = jax.jit(lambda problem, period: CreatorModel(problem, period))
+
+
+@compiled
+def creator_model(problem: Problem, period: Array | None) -> CreatorModel:
+    """The problem on a mesh."""
+    return CreatorModel(problem, period)
 
 
 def has_many(problem: Problem) -> bool:
