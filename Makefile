@@ -16,9 +16,10 @@ lint: .venv/.with-lint
 
 bench: .venv/.with-bench
 	$(BIN)/python benchmarks/exact.py
-	$(BIN)/python benchmarks/start_up.py
+	$(BIN)/python benchmarks/start_up.py report
 	$(BIN)/python benchmarks/transcription.py
 	$(BIN)/python benchmarks/limits.py
+	$(BIN)/python benchmarks/optimisers.py
 	$(BIN)/python benchmarks/cost_plot.py
 	$(BIN)/python benchmarks/accuracy.py
 	$(BIN)/python benchmarks/policy_search.py

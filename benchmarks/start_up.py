@@ -1,37 +1,53 @@
-"""How long the command line takes on a small problem, against importing JAX and equinox."""
+"""The CPU time of commands from a cold start, against that of importing JAX and equinox.
+
+Run `python benchmarks/start_up.py [report]`; with `report`, also a report of 1,000 creators.
+"""
 
 import os
+import resource
 import statistics
 import subprocess
 import sys
 import tempfile
 from pathlib import Path
 
-from measuring import seconds
+from measuring import ROOT, population
 
-SOLVE = [
-    Path(sys.executable).with_name("jaxalloc"),
-    "solve",
-    Path(__file__).parents[1] / "examples/two_creators.toml",
-]
+COMMAND, EXAMPLE = Path(sys.executable).with_name("jaxalloc"), ROOT / "examples/two_creators.toml"
+IMPORTS = [sys.executable, "-c", "import jax, equinox"]
+TRANSCRIPTION = [COMMAND, "plan", EXAMPLE, "--period", "0.25", "--method", "transcription"]
+
+
+def cpu_seconds(command: list, cache: str) -> float:
+    before = resource.getrusage(resource.RUSAGE_CHILDREN)
+    environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": cache}
+    subprocess.run(command, env=environment, check=True, capture_output=True)
+    return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - sum(before[:2])
 
 
 def main() -> None:
-    with tempfile.TemporaryDirectory() as cache:
-        environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": cache}
+    for name, command in {
+        "--help": [COMMAND, "--help"],
+        "solve": [COMMAND, "solve", EXAMPLE],
+        "plan by transcription": TRANSCRIPTION,
+    }.items():
+        with tempfile.TemporaryDirectory() as cache:
+            first = cpu_seconds(command, cache)
+            rounds = [[cpu_seconds(one, cache) for one in (command, IMPORTS)] for _ in range(3)]
+        again, unit = map(statistics.median, zip(*rounds, strict=True))
+        print(f"{name}: first {first / unit:.2f}, again {again / unit:.2f} times {unit:.2f} s")
+    if "report" in sys.argv:
+        import jax
 
-        def timed(command: list) -> float:
-            return seconds(lambda: subprocess.check_output(command, env=environment))
+        from jaxalloc import save_problem
 
-        first = timed(SOLVE)
-        commands = (SOLVE, [sys.executable, "-c", "import jax, equinox"], [SOLVE[0], "--help"])
-        rounds = [[timed(command) for command in commands] for _ in range(7)]
-    again, imports, usage = map(statistics.median, zip(*rounds, strict=True))
-    print(
-        f"jaxalloc solve: {first:.1f} s the first time and {again:.2f} s after, which is "
-        f"{again / (2 * imports + 1):.2f} of twice the imports ({imports:.2f} s) plus a second. "
-        f"jaxalloc --help: {usage:.2f} s."
-    )
+        jax.config.update("jax_enable_x64", True)
+        with tempfile.TemporaryDirectory() as folder:
+            save_problem(population(1000), path := Path(folder, "p.toml"))
+            taken = cpu_seconds(
+                [COMMAND, "report", path, "--out", path.with_suffix(".html")], folder
+            )
+        print(f"report of 1,000 creators: first {taken / unit:.1f}, or {taken:.0f} s")
 
 
 if __name__ == "__main__":

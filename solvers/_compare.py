@@ -23,7 +23,7 @@ from jaxalloc.solvers._solve import solve
 if TYPE_CHECKING:
     import polars as pl
 
-_MANY, _TUNING_SIZE = 4096, 1024
+_SMOOTH, _MANY, _TUNING_SIZE = 256, 4096, 1024
 
 
 class Standing(eqx.Module):
@@ -140,14 +140,32 @@ def compare(
 
 
 def _tuned(problem: Problem, rule: Any, progress: Progress) -> Any:
-    if not is_narrow(problem):
+    if problem.size <= _SMOOTH and not is_narrow(problem):
         return search(problem, rule, progress=progress).policy
-    # Among many capped creators the NPV is smooth in the parameter, and a short scan finds its top.
-    scan = np.logspace(-3, 1, 5) / np.median(problem.capacity)
-    scan = np.concatenate([-scan, scan])
+    from scipy.optimize import minimize_scalar
+
+    # Among many creators no one switch shows in the NPV, so a short scan brackets its top.
+    scan = np.concatenate([-np.logspace(3, -3, 7), [0, 0.1, 10]]) / np.median(problem.capacity)
     if isinstance(rule, FollowerGrowth):
-        scan = np.geomspace(1 / 8, 2, 9) * float(problem.fee / problem.discount_rate)
-    return max(map(type(rule), scan), key=lambda one: float(score(problem, one).npv))
+        scan = np.append(0, np.logspace(-2, 2, 5)) * float(problem.fee / problem.discount_rate)
+    tried: dict[float, float] = {}
+
+    def loss(place: float) -> float:
+        """At a place in the scan, which is geometric between values of one sign."""
+        low, high = scan[int(place)], scan[int(np.ceil(place))]
+        value = (
+            low * (high / low) ** (place % 1)
+            if low * high > 0
+            else low + (high - low) * (place % 1)
+        )
+        tried[value] = float(score(problem, type(rule)(value)).npv)
+        progress(min(len(tried) / 20, 1), "tuning")
+        return -tried[value]
+
+    peak = int(np.argmin([loss(place) for place in range(len(scan))]))
+    bounds = (max(peak - 1, 0), min(peak + 1, len(scan) - 1))
+    minimize_scalar(loss, bounds=bounds, options={"xatol": 0.01, "maxiter": 10})
+    return type(rule)(max(tried, key=tried.__getitem__))
 
 
 def _sample(problem: Problem) -> Problem:
