@@ -145,9 +145,9 @@ def _tuned(problem: Problem, rule: Any, progress: Progress) -> Any:
     from scipy.optimize import minimize_scalar
 
     # Among many creators no one switch shows in the NPV, so a short scan brackets its top.
-    scan = np.concatenate([-np.logspace(3, -3, 7), [0, 0.1, 10]]) / np.median(problem.capacity)
+    scan = np.concatenate([-np.logspace(3, -3, 25), [0, 0.1, 10]]) / np.median(problem.capacity)
     if isinstance(rule, FollowerGrowth):
-        scan = np.append(0, np.logspace(-2, 2, 5)) * float(problem.fee / problem.discount_rate)
+        scan = np.append(0, np.logspace(-2, 2, 9)) * float(problem.fee / problem.discount_rate)
     tried: dict[float, float] = {}
 
     def loss(place: float) -> float:
@@ -159,7 +159,7 @@ def _tuned(problem: Problem, rule: Any, progress: Progress) -> Any:
             else low + (high - low) * (place % 1)
         )
         tried[value] = float(score(problem, type(rule)(value)).npv)
-        progress(min(len(tried) / 20, 1), "tuning")
+        progress(min(len(tried) / (len(scan) + 10), 1), "tuning")
         return -tried[value]
 
     peak = int(np.argmin([loss(place) for place in range(len(scan))]))

@@ -43,7 +43,9 @@ def _program(function: Callable[..., Any], structure: Any, shapes: tuple) -> Cal
     exported = jax.export.deserialize(data)
 
     def program(*arguments: Any) -> Any:
-        return jax.tree.structure(results).unflatten(exported.call(*jax.tree.leaves(arguments)))
+        return jax.tree.unflatten(
+            jax.tree.structure(results), exported.call(*jax.tree.leaves(arguments))
+        )
 
     program.__name__ = function.__name__
     return program

@@ -34,7 +34,7 @@ _FEW = 1000
 
 
 @compiled
-def creator_model(problem: Problem, period: Array | None) -> CreatorModel:
+def creator_model(problem: Problem, period: Any) -> CreatorModel:
     """The problem on a mesh."""
     return CreatorModel(problem, period)
 
