@@ -61,7 +61,7 @@ def build(problem: dict[str, Any], intervals: int) -> Callable[[], dict[str, Any
         "f": -npv,
         "g": casadi.vertcat(equal, casadi.vec(paths)),
     }
-    ipopt = {"print_level": 0, "sb": "yes", "max_iter": 500, "max_wall_time": 10}
+    ipopt = {"print_level": 0, "sb": "yes", "max_iter": 500, "max_wall_time": 5}
     options = {"expand": True, "print_time": False, "show_eval_warnings": False, "ipopt": ipopt}
     solver = casadi.nlpsol("peer", "ipopt", program, options)
 
@@ -79,6 +79,15 @@ def build(problem: dict[str, Any], intervals: int) -> Callable[[], dict[str, Any
         "lbg": np.append(np.zeros(equal.numel()), np.full(paths.numel(), -np.inf)),
         "ubg": 0,
     }
+
+    if "terminal_equality" in problem:
+        # As in COPS, the states start on a straight line to their targets, which are linear here.
+        state = casadi.SX.sym("state", size)
+        missed = call("terminal_equality", state)
+        reach = casadi.Function("reach", [state], [casadi.jtimes(missed, state, missed, True)])
+        times = (np.arange(intervals)[:, None] + points)[..., None] / intervals
+        columns = arguments["x0"][: table.numel()].reshape(intervals, -1)
+        columns[:, 2 * width :] -= (times * reach(start).full().ravel()).reshape(intervals, -1)
 
     def solve() -> dict[str, Any]:
         found = solver(**arguments)

@@ -53,3 +53,20 @@ def test_fairness(tmp_path):
     assert ((penalties[:-1] < rates) & (rates < penalties[1:])).all()
     module.main(tmp_path / "frontier.png")
     assert (tmp_path / "frontier.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_guarantee(capsys):
+    promised, best, price = printed(example("guarantee"), capsys)
+    # Between two promises, the NPV falls at a rate between their prices.
+    rates = -np.diff(best) / np.diff(promised)
+    assert (rates > 0).all()
+    assert (np.minimum(price[:-1], price[1:]) < rates).all()
+    assert (rates < np.maximum(price[:-1], price[1:])).all()
+
+
+def test_fee_over_time(capsys):
+    example("fee_over_time").main()
+    *table, last = capsys.readouterr().out.splitlines()
+    fees = np.loadtxt(table[1:])[:, 2]
+    free, fixed = (float(last.replace(",", "").split()[place]) for place in (1, 3))
+    assert fees[0] < fees[-1] / 2 and free > fixed

@@ -110,3 +110,26 @@ def test_bad_input_names_its_remedy(changes, words):
 def test_the_index_method_is_refused():
     with pytest.raises(InputError, match="general dynamics"):
         solve(catalyst(), "index")
+
+
+def growing(growth):
+    return ControlProblem(
+        dynamics=compound, reward=wealth, initial_state=[1], controls=2, discount_rate=1, parameters=growth
+    )
+
+
+def compound(time, state, shares, growth):
+    return growth * shares[0] * state
+
+
+def wealth(time, state, shares, growth):
+    return state[0]
+
+
+def test_endless_growth_is_solved_or_owned_up_to():
+    for growth in (0.2, 0.55):
+        found = solve(growing(growth))
+        assert found.npv == pytest.approx(1 / (1 - growth), rel=5e-6)
+        assert found.horizon == np.inf
+    for growth in (0.8, 1.0, 1.1):
+        assert solve(growing(growth), throw=False).status == Status.truncated

@@ -253,7 +253,9 @@ def _next_barrier(terms: Barrier, now: Outcome, error: Array, infeasibility: Arr
     pressure = jnp.abs(duals.terminal).max(initial=0.0) + jnp.abs(costates).max()
     higher = jnp.clip(jnp.minimum(terms.costs.max(), pressure) / 100, barrier, 10 * barrier)
     kept = jnp.where((now.short >= _JAMS) & (infeasibility > 1e-3), higher, barrier)
-    lower = jnp.minimum(barrier / 5, barrier**1.5)
+    # With equalities alone there is no central path to follow.
+    has_sides = ((terms.weights[0] > 0) & (terms.costs[0] == 0)).any()
+    lower = jnp.minimum(barrier / 5, barrier**1.5) * (has_sides | (barrier > 0.01))
     return jnp.where(jnp.maximum(error, infeasibility) <= near, lower, kept)
 
 

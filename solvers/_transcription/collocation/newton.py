@@ -11,7 +11,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array, Bool, Float
 
 from jaxalloc.solvers._transcription.collocation import radau
@@ -42,14 +41,14 @@ class System(NamedTuple):
         model: the quadratic model in them.
         pull: the model's gradient in the states at the collocation points.
         transition: the next interval's first state, horizon and 1.
-        factors: the LU factors of the defects' Jacobian in the states.
+        inverse: that of the defects' Jacobian in the states.
     """
 
     spread: Float[Array, "intervals points inputs variables"]
     model: Float[Array, "intervals variables variables"]
     pull: Float[Array, "intervals stages states variables"]
     transition: Float[Array, "intervals carried variables"]
-    factors: tuple[Array, Array]
+    inverse: Float[Array, "intervals inner inner"]
 
 
 def differentiate(
@@ -124,8 +123,8 @@ def condense(
     )
     forcing = product(motion, direct[1:]) - defects[..., None] * unit[-1]
     forcing = forcing - radau.DIFFERENCES[:, :1, None] * unit[steered : steered + size]
-    factors = lu_factor(jacobian)
-    inner = lu_solve(factors, forcing.reshape(intervals, stages * size, -1))
+    inverse = _invert(jacobian)
+    inner = product(inverse, forcing.reshape(intervals, stages * size, -1))
     moved = inner.reshape(forcing.shape)
     spread = direct + jnp.pad(moved, ((0, 0), (1, 0), (first, free), (0, 0)))
 
@@ -147,7 +146,7 @@ def condense(
         model + linear[:, :, None] * unit[-1] + linear[:, None, :] * unit[-1][:, None],
         bent[:, 1:, states] + slopes.states[..., None] * unit[-1],
         jnp.concatenate([moved[:, -1], kept], axis=1),
-        factors,
+        inverse,
     )
 
 
@@ -200,7 +199,7 @@ def substitute(
     later = (tables[1:, steered : steered + size] * own[1:, None, steered:]).sum(2)
     pull = (system.pull * own[:, None, None]).sum(3)
     pull += jnp.pad(later[:, None], ((0, 1), (radau.STAGES - 1, 0), (0, 0)))
-    costates = -lu_solve(system.factors, pull.reshape(intervals, -1, 1), trans=1)
+    costates = -(system.inverse * pull.reshape(intervals, -1, 1)).sum(1)
     return Unknowns(controls, states, longer), costates.reshape(states.shape)
 
 
@@ -213,6 +212,22 @@ def changes(program: Program, found: Derivatives, step: Unknowns) -> tuple[Array
     limits = SIDES * step.controls[:, :, None]
     rows = Rows(along[..., 1 + size :], last[1:], limits, SIDES * step.horizon)
     return (program.quadrature * along[..., 0]).sum() + last[0], rows
+
+
+def _invert(matrices: Float[Array, "batch size size"]) -> Float[Array, "batch size size"]:
+    """Gauss–Jordan elimination, all matrices at once: LAPACK's calls cost more than its work.
+
+    It needs no pivoting here, where the collocation's own matrix or a decay fills the diagonal.
+    """
+    size = matrices.shape[1]
+
+    def eliminate(place: int, table: Array) -> Array:
+        here = (jnp.arange(size) == place)[:, None]
+        row = jnp.where(here, 1.0, table[place]) / table[place, place]
+        rest = jnp.where(here, 0.0, table) - table[:, place, None] * row
+        return jnp.where(here[:, None], row, rest)
+
+    return jax.lax.fori_loop(0, size, eliminate, matrices.transpose(1, 2, 0)).transpose(2, 0, 1)
 
 
 def _weights(program: Program, costates: Array, path: Array) -> Array:

@@ -22,6 +22,7 @@ from jaxalloc.solvers._transcription.collocation.program import (
     Rows,
     Sizes,
     Unknowns,
+    product,
 )
 from jaxalloc.solvers._transcription.collocation.scaling import measure_sizes
 from jaxalloc.solvers._transcription.compiling import compiled
@@ -107,7 +108,9 @@ def _round(problem: ControlProblem, search: Search, targets: Targets) -> Search:
         jnp.full_like(unknowns.horizon, problem._end()),
     )
     unknowns = choose(afresh, still, unknowns)
-    barrier = jnp.where(afresh, COLD * 10.0 ** (failures % 3 - 1), search.barrier)
+    barrier = jnp.where(
+        afresh & (search.barrier > WARM), COLD * 10.0 ** (failures % 3 - 1), search.barrier
+    )
 
     earlier = jax.tree.map(lambda unit: unit * (search.rounds > 0), search.sizes.unknowns)
     sizes, steerable = measure_sizes(problem, nodes, unknowns, earlier)
@@ -147,7 +150,13 @@ def _assess(program: Program, outcome: Outcome, search: Search, targets: Targets
     intervals, knots, _ = unknowns.controls.shape
     terminal = jnp.where(program.equalities, jnp.abs(rows.terminal), rows.terminal)
     excess = jnp.append(rows.path, terminal).max(initial=0.0)
-    good = outcome.solved & (excess < VIOLATION / 10)
+    feasible = excess < VIOLATION / 10
+    # Where no control has slope or curvature, the inertia cannot tell a minimum from a saddle of
+    # higher order. The search is then repeated from either side.
+    effect = jnp.abs(product(outcome.slopes, program.directions()[0])) + jnp.abs(outcome.bends)
+    is_flat = (effect.sum() < 1e-6) & (search.rounds == 0) & (search.failures < 2)
+    is_flat &= outcome.solved & feasible
+    good = outcome.solved & feasible & ~is_flat
     rounds, failures = jnp.where(good, search.rounds + 1, 0), search.failures + ~good
 
     # Units that a poor guess made far too large hide errors, until a round leaves them alone.
@@ -182,12 +191,12 @@ def _assess(program: Program, outcome: Outcome, search: Search, targets: Targets
         error=jnp.where(good, error, jnp.inf),
         pieces=jnp.where(outcome.solved, wanted, 0.0),
         excess=excess,
-        penalty=jnp.where(outcome.solved & ~good, raised, search.penalty),
-        barrier=jnp.where(good, WARM, GUESSED),
+        penalty=jnp.where(outcome.solved & ~feasible, raised, search.penalty),
+        barrier=jnp.where(good | is_flat, WARM, GUESSED),
         failures=failures,
         rounds=rounds,
         steps=search.steps + outcome.steps,
-        solved=outcome.solved,
+        solved=outcome.solved & ~is_flat,
         at_saddle=outcome.at_saddle,
         finished=jnp.where(good, (is_met | stalled) & ~unsure, failures >= _FAILURES),
     )
@@ -198,9 +207,9 @@ def _inside(program: Program, unknowns: Unknowns, barrier: Array, failures: Arra
     problem, (low, high) = program.problem, program.limits
     margin, controls = jnp.sqrt(jnp.minimum(barrier, 0.1)) / 10, unknowns.controls
     nudged = failures > 0
-    turn = np.arange(1, problem.controls + 1) * (1.0 + failures)
+    turn = np.arange(1, problem.controls + 1) * (1.0 + (failures + 1) // 2)
     waves = jnp.cos(turn**2) + jnp.cos(turn + 7 * program.nodes[:-1, None, None])
-    nudge = 0.05 * nudged * waves
+    nudge = 0.05 * nudged * (-1) ** failures * waves
     if problem.control_bounds is None:
         middle = plain_controls(problem) / program.sizes.unknowns.controls
         margin = jnp.where(nudged, 0.3, 2 * margin)

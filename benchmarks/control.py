@@ -1,0 +1,110 @@
+"""Standard optimal-control problems, beside CasADi with IPOPT.
+
+    python benchmarks/control.py [--all | NAME...]
+
+By default these are the problems with a published value. Each solver has a process of its own for
+each problem, with no compilation cache. Cold is the CPU time of that process up to its first
+result, imports included; warm is the least CPU time of a repeated solve.
+
+Both are held to the same accuracy. The reference is CasADi on a fine mesh. jaxalloc runs with its
+default settings, and CasADi on the coarsest mesh that comes within jaxalloc's default tolerance of
+the reference, or as near as jaxalloc does if that is further.
+"""
+
+import json
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from typing import Any
+
+from control_problems import REGISTRY
+
+TOLERANCE = 5e-6
+MESHES, FINE = (16, 32, 64, 128, 256), (400, 200, 100)
+
+
+def timed(solve: Callable[[], dict[str, Any]]) -> dict[str, Any]:
+    found = solve() | {"cold": time.process_time()}
+    calls: list[float] = []
+    while sum(calls) < 0.5 and len(calls) < 20:
+        start = time.process_time()
+        solve()
+        calls.append(time.process_time() - start)
+    return found | {"warm": min(calls)}
+
+
+def ours(name: str) -> dict[str, Any]:
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_enable_compilation_cache", False)
+    from jaxalloc import ControlProblem, Status
+    from jaxalloc.solvers import solve
+
+    problem = ControlProblem(**REGISTRY[name].state(jax.numpy))
+    solutions = []
+
+    def run() -> dict[str, Any]:
+        solutions.append(solve(problem, throw=False))
+        return {"npv": float(solutions[-1].npv)}
+
+    found, last = timed(run), solutions[-1]
+    solved = bool(last.status == Status.converged)
+    return found | {"solved": solved, "violation": float(last.violation), "mesh": len(last.states)}
+
+
+def peer(name: str, intervals: str, repeat: str = "") -> dict[str, Any]:
+    import casadi
+    from control_peer import build
+
+    solve = build(REGISTRY[name].state(casadi), int(intervals))
+    return timed(solve) if repeat else solve()
+
+
+def apart(*arguments: Any) -> dict[str, Any]:
+    command = [sys.executable, __file__, "--run", *map(str, arguments)]
+    # Idle BLAS threads spin, which would count as CPU time.
+    environment = os.environ | {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
+    return json.loads(subprocess.check_output(command, env=environment))
+
+
+def compare(name: str) -> list[str]:
+    mine, published = apart("ours", name), REGISTRY[name].published
+    row = [name, "" if published is None else f"{published:.8g}", f"{mine['npv']:.8g}"]
+    row[-1] += "" if mine["solved"] else " (not converged)"
+    row += [f"{mine['violation']:.0e}"]
+    fine = next((one for size in FINE if (one := apart("peer", name, size))["solved"]), None)
+    warm, cold = f"{1e3 * mine['warm']:.1f}", f"{mine['cold']:.1f}"
+    if fine is None:
+        return [*row, "failed", "", warm, "", "", cold, ""]
+
+    def error(found: dict[str, Any]) -> float:
+        return abs(found["npv"] / fine["npv"] - 1) if found["solved"] else float("inf")
+
+    wanted = max(TOLERANCE, min(error(mine), 1e-4))
+    size = next((size for size in MESHES if error(apart("peer", name, size)) <= wanted), MESHES[-1])
+    theirs = apart("peer", name, size, "repeat")
+    row += [f"{fine['npv']:.8g}", f"{error(mine):.0e}", warm]
+    row += [f"{1e3 * theirs['warm']:.1f} ({size})", f"{theirs['warm'] / mine['warm']:.1f}"]
+    return [*row, cold, f"{theirs['cold']:.1f}"]
+
+
+def main(*names: str) -> None:
+    if names[:1] == ("--run",):
+        run: Any = ours if names[1] == "ours" else peer
+        print(json.dumps(run(*names[2:])))
+        return
+    if not names or names == ("--all",):
+        names = tuple(name for name, entry in REGISTRY.items() if names or entry.published)
+    print(
+        "| Problem | Published | NPV | Violation | CasADi, fine | Difference | Warm, ms "
+        "| CasADi (intervals) | Ratio | Cold, s | CasADi |\n" + "|---" * 11 + "|"
+    )
+    for name in names:
+        print("|", " | ".join(compare(name)), "|", flush=True)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
