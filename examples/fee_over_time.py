@@ -13,7 +13,7 @@ from jaxalloc.solvers import solve
 
 jax.config.update("jax_enable_x64", True)
 
-CAPABILITY, CAPACITY = jnp.array([2.0, 1.5]), jnp.array([10.0, 15.0])
+CAPABILITY, CAPACITY = jnp.array([2.0, 1.8]), jnp.array([10.0, 15.0])
 TRAFFIC, CONVERSION, WORD_OF_MOUTH = 10.0, 1.0, 4.0
 DETERRENCE, CHURN = 0.3, 0.05  # of each unit of fee, and of its square
 

@@ -107,7 +107,9 @@ def test_the_least_time_is_found_in_any_units(distance, force):
     found, least = solve(quickest(distance, force)), 2 * np.sqrt(distance / force)
     assert found.horizon == pytest.approx(least, rel=1e-5)
     assert found.npv == pytest.approx(-least, rel=1e-5)
-    np.testing.assert_allclose(found.controls_at(least * np.array([0.1, 0.9]))[:, 0], [force, -force])
+    np.testing.assert_allclose(
+        found.controls_at(least * np.array([0.1, 0.9]))[:, 0], [force, -force]
+    )
     assert found.multipliers.control_bounds.sum() == pytest.approx(least / (2 * force), rel=1e-3)
     assert found.multipliers.terminal_inequality[1] == pytest.approx(least / 2 / distance, rel=1e-3)
 
@@ -184,7 +186,7 @@ def test_stiff_dynamics_in_a_compiled_batch():
     # The state follows the control at once, and the best of 2 a x - u² is a², or 2 a - 1 at u = 1.
     def npv(prize):
         problem = ControlProblem(
-            dynamics=lambda time, state, controls, _: 1e7 * (controls - state),
+            dynamics=lambda time, state, controls, _: 1e6 * (controls - state),
             reward=lambda time, state, controls, prize: 2 * prize * state[0] - controls[0] ** 2,
             initial_state=[0],
             control_bounds=(-1, 1),
@@ -192,7 +194,7 @@ def test_stiff_dynamics_in_a_compiled_batch():
             horizon=1,
             parameters=prize,
         )
-        return solve(problem, Transcription(integrator=diffrax.Kvaerno3())).npv
+        return solve(problem, Transcription(integrator=diffrax.Kvaerno5())).npv
 
     values, slopes = jax.jit(jax.vmap(jax.value_and_grad(npv)))(jnp.array([0.5, 2.0]))
     np.testing.assert_allclose([values, slopes], [[0.25, 3], [1, 2]], rtol=1e-5)

@@ -114,7 +114,12 @@ def test_the_index_method_is_refused():
 
 def growing(growth):
     return ControlProblem(
-        dynamics=compound, reward=wealth, initial_state=[1], controls=2, discount_rate=1, parameters=growth
+        dynamics=compound,
+        reward=wealth,
+        initial_state=[1],
+        controls=2,
+        discount_rate=1,
+        parameters=growth,
     )
 
 

@@ -39,6 +39,8 @@ def estimate(program: Program, outcome: Outcome) -> Errors:
     states = points[:, :: radau.BETWEEN, first : first + size]
     missed = mix(radau.slopes_at(radau.SAMPLES[midway]), states) - gained[:, midway, 1:]
     missed = jnp.abs(missed).max(1) / jnp.maximum(jnp.abs(states).max(1), 1.0)
+    # What a stiff state misses has faded by the end of the interval.
+    missed /= 1 + (program.lengths[:, None] * jnp.maximum(outcome.decay, 0.0) / 10) ** 2
     costs = mix(radau.values_at(radau.SAMPLES[midway]), gained[:, :: radau.BETWEEN, :1])
     rough = jnp.abs(costs - gained[:, midway, :1]).max((1, 2))
     integration = jnp.maximum(missed.max(1), rough) ** 1.5

@@ -52,6 +52,7 @@ class Outcome(NamedTuple):
         values: the cost, the defects and the rows there.
         slopes: the Lagrangian's gradient in the controls at each point, without their bounds.
         bends: its second derivative in each of them.
+        decay: how fast each state's own disturbances fade, at the end of each interval.
         barrier: μ.
         shift: the last correction of the inertia that was needed.
         damping: a shift that is kept on while the line search has to shorten the steps.
@@ -67,6 +68,7 @@ class Outcome(NamedTuple):
     values: tuple[Array, Array, Rows]
     slopes: Float[Array, "intervals points controls"]
     bends: Float[Array, "intervals points controls"]
+    decay: Float[Array, "intervals states"]
     barrier: Float[Array, ""]
     shift: Float[Array, ""]
     damping: Float[Array, ""]
@@ -135,23 +137,17 @@ def minimise(
     prices = jnp.where(used, terms.costs + _SIGNS * duals, 1.0)
     gaps = jnp.stack([jnp.where(equal, target[0] / prices[0], slack), target[1] / prices[1]])
     blank = jnp.zeros((len(costates), radau.STAGES + 1, program.problem.controls))
-    zero, no = jnp.zeros(()), jnp.zeros((), bool)
     iterate = Iterate(unknowns, costates, as_rows(duals), jnp.where(used, gaps, 0.0), prices)
-    empty = jnp.full((_FILTER, 2), jnp.inf)
     first = Outcome(
-        iterate,
-        values,
-        blank,
-        blank,
-        barrier,
-        zero,
-        zero,
-        empty,
-        jnp.zeros((), int),
-        jnp.zeros((), int),
-        no,
-        no,
-        no,
+        iterate=iterate,
+        values=values,
+        decay=jnp.zeros_like(costates[:, 0]),
+        barrier=barrier,
+        filter=jnp.full((_FILTER, 2), jnp.inf),
+        **dict.fromkeys(("slopes", "bends"), blank),
+        **dict.fromkeys(("shift", "damping"), jnp.zeros(())),
+        **dict.fromkeys(("short", "steps"), jnp.zeros((), int)),
+        **dict.fromkeys(("solved", "at_saddle", "stuck"), jnp.zeros((), bool)),
     )
     return jax.lax.while_loop(
         lambda now: ~now.solved & ~now.stuck & (now.steps < max_steps),
@@ -234,6 +230,7 @@ def _advance(program: Program, terms: Barrier, now: Outcome, last_barrier: Array
         values,
         slopes[..., :first],
         jnp.diagonal(found.hessian, axis1=2, axis2=3)[..., :first],
+        -jnp.diagonal(found.running[:, -1, 1:, first:], axis1=1, axis2=2)[:, : defects.shape[2]],
         barrier,
         jnp.where(shift > _LEAST_SHIFT, shift, now.shift),
         jnp.where(length < longest / 5, raised, jnp.where(length < longest, damping, eased)),

@@ -61,6 +61,7 @@ def measure_sizes(
 
     def drive(_: int, states: Array) -> Array:
         driven = (coupling * jnp.concatenate([controls, states, horizon])).sum(1)
+        driven /= 1 + jnp.diagonal(coupling, first)  # A quick state stays near its balance.
         return jnp.where((states > 1e-9 * driven) | is_known, states, driven)
 
     states = _or_one(jax.lax.fori_loop(0, size, drive, states))
