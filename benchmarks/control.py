@@ -59,7 +59,10 @@ def peer(name: str, intervals: str, repeat: str = "") -> dict[str, Any]:
     import casadi
     from control_peer import build
 
-    solve = build(REGISTRY[name].state(casadi), int(intervals))
+    # At IPOPT's default tolerance, the barrier moves the value on a fine mesh by 1e-5.
+    solve = build(
+        REGISTRY[name].state(casadi), int(intervals), 1e-11 if int(intervals) in FINE else 1e-8
+    )
     return timed(solve) if repeat else solve()
 
 

@@ -13,7 +13,9 @@ import numpy as np
 DEGREE = 3
 
 
-def build(problem: dict[str, Any], intervals: int) -> Callable[[], dict[str, Any]]:
+def build(
+    problem: dict[str, Any], intervals: int, tolerance: float
+) -> Callable[[], dict[str, Any]]:
     """A function that solves the problem, given as `ControlProblem`'s arguments."""
     start, (low, high) = np.array(problem["initial_state"], float), problem["control_bounds"]
     size, width, horizon = len(start), len(low), problem["horizon"]
@@ -61,7 +63,7 @@ def build(problem: dict[str, Any], intervals: int) -> Callable[[], dict[str, Any
         "f": -npv,
         "g": casadi.vertcat(equal, casadi.vec(paths)),
     }
-    ipopt = {"print_level": 0, "sb": "yes", "max_iter": 500, "max_wall_time": 5}
+    ipopt = {"print_level": 0, "sb": "yes", "tol": tolerance, "max_iter": 500, "max_wall_time": 5}
     options = {"expand": True, "print_time": False, "show_eval_warnings": False, "ipopt": ipopt}
     solver = casadi.nlpsol("peer", "ipopt", program, options)
 

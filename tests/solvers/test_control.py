@@ -3,11 +3,12 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from scipy.linalg import expm
 
 from jaxalloc import ControlProblem, InputError, Schedule, SolverError, Status, simulate
-from jaxalloc.solvers import solve
+from jaxalloc.solvers import Transcription, solve
 
 
 def reactions(time, state, shares, speed):
@@ -138,3 +139,17 @@ def test_endless_growth_is_solved_or_owned_up_to():
         assert found.horizon == np.inf
     for growth in (0.8, 1.0, 1.1):
         assert solve(growing(growth), throw=False).status == Status.truncated
+
+
+def test_an_optax_optimiser_leaves_a_saddle_at_the_even_split():
+    # x(1)² ≤ ∫ u² by Cauchy and Schwarz, so the best of x(1)² − ∫ u² / 2 is 1/2.
+    problem = ControlProblem(
+        dynamics=lambda time, state, shares, _: shares[:1] - shares[1:],
+        reward=lambda time, state, shares, _: -((shares[0] - shares[1]) ** 2) / 2,
+        terminal_reward=lambda state, _: state[0] ** 2,
+        initial_state=[0],
+        controls=2,
+        horizon=1,
+    )
+    trained = solve(problem, Transcription(optimiser=optax.adam(0.3)))
+    assert trained.npv == pytest.approx(0.5, rel=2e-3)

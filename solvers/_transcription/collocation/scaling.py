@@ -76,7 +76,7 @@ def measure_sizes(
     nearby = (mesh.quadrature * _magnitude(nearby[..., 0])).sum()
     nearby += _magnitude(closing(problem, aside[-1, -1])[0])
     cost = (mesh.quadrature * along[..., 0]).sum() + at_end[0]
-    cost = jnp.where(cost < nearby / 100, 100 * nearby, cost)
+    cost = jnp.where(cost < nearby / 100, 1e4 * nearby, cost)
     sizes = Sizes(
         Unknowns(controls, states, horizon),
         _or_one(cost),
