@@ -21,6 +21,7 @@ bench: .venv/.with-bench
 	$(BIN)/python benchmarks/limits.py
 	$(BIN)/python benchmarks/optimisers.py
 	$(BIN)/python benchmarks/cost_plot.py
+	$(BIN)/python benchmarks/control.py
 	$(BIN)/python benchmarks/accuracy.py
 	$(BIN)/python benchmarks/policy_search.py
 	$(BIN)/python benchmarks/calibration.py

@@ -37,7 +37,8 @@ class Status(eqx.Enumeration):
     )
     integration_failed: Any = (
         "The integrator ran out of steps or met a value that is not finite. Smooth a policy that "
-        "switches back and forth, or raise the tolerance."
+        "switches back and forth, raise the tolerance, or give stiff dynamics an implicit "
+        "`integrator`."
     )
     infeasible_path_inequality: Any = _UNMET.format("path_inequality")
     infeasible_terminal_equality: Any = _UNMET.format("terminal_equality")

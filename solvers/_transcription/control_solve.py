@@ -92,7 +92,7 @@ def _on_growing_meshes(
     integrator: _Integrator,
     progress: Progress | None,
 ) -> tuple[Search, _Verdict]:
-    search = begin(problem, start, sizes[0])
+    search, coarser = begin(problem, start, sizes[0]), None
     for place, intervals in enumerate(sizes):
         if progress is not None:
             progress(place / len(sizes), f"training on {intervals} intervals")
@@ -104,11 +104,15 @@ def _on_growing_meshes(
             if integrator.solver is None and np.isnan(verdict.solution.npv):
                 integrator = _Integrator(diffrax.Kvaerno5())
                 verdict = _conclude(problem, search, targets, integrator)
+            # A search that is lost on a finer mesh has not shown the problem to be infeasible.
+            if coarser is not None and not search.solved:
+                return coarser
             if not verdict.can_improve:
                 return search, verdict
             if not verdict.is_inexact or float(search.error) > 1:
                 break
             targets = targets._replace(accuracy=targets.accuracy / 30)
+        coarser = search, verdict
     return search, verdict
 
 

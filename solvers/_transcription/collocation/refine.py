@@ -180,6 +180,7 @@ def _assess(program: Program, outcome: Outcome, search: Search, targets: Targets
     is_met = error <= (1.0 if knots > 1 else jnp.where(rounds < 4, 0.05, 1.0))
     stalled = (rounds >= _ROUNDS) | (rounds >= 3) & (error > jnp.maximum(search.error / 2, 3))
     stalled |= (rounds >= 2) & (wanted.sum() > 2 * intervals) & (error > search.error / 100)
+    is_near = good & (errors.control.sum() < 2e-3 * scale)
     raised = jnp.minimum(search.penalty * 100, _MOST_PENALTY)
     return Search(
         path=search.path,
@@ -192,7 +193,7 @@ def _assess(program: Program, outcome: Outcome, search: Search, targets: Targets
         pieces=jnp.where(outcome.solved, wanted, 0.0),
         excess=excess,
         penalty=jnp.where(outcome.solved & ~feasible, raised, search.penalty),
-        barrier=jnp.where(good | is_flat, WARM, GUESSED),
+        barrier=jnp.where(is_near | is_flat, WARM, GUESSED),
         failures=failures,
         rounds=rounds,
         steps=search.steps + outcome.steps,
