@@ -118,7 +118,7 @@ def condense(
 
     motion = program.quadrature[:, 1:, None, None] * found.running[:, 1:, 1 : 1 + size]
     own = np.eye(stages)[:, None, :, None] * motion[:, :, :, None, states]
-    jacobian = np.kron(radau.DIFFERENCES[:, 1:], np.eye(size)) - own.reshape(
+    jacobian = jnp.kron(radau.DIFFERENCES[:, 1:], np.eye(size)) - own.reshape(
         intervals, stages * size, -1
     )
     forcing = product(motion, direct[1:]) - defects[..., None] * unit[-1]
