@@ -35,6 +35,8 @@ _COMMANDS: list[Callable[..., None]] = [
     validate,
 ]
 
+# False where a test or another program calls the commands.
+_PROCESS = {"is_alone": False}
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 
 
@@ -67,7 +69,7 @@ def _guarded(command: Callable[..., None]) -> Callable[..., None]:
         unsolved: tuple[type[Exception], ...] = ()
         # These need no JAX, which takes longer to load than most files do.
         if command not in (read, evaluate):
-            configure_jax()
+            configure_jax(is_alone=_PROCESS["is_alone"])
             from jaxalloc._status import SolverError
 
             unsolved = (SolverError,)
@@ -75,6 +77,8 @@ def _guarded(command: Callable[..., None]) -> Callable[..., None]:
             command(**options)
         except InputError as error:
             fail(str(error), BAD_INPUT)
+        except MemoryError:
+            fail("This machine has too little memory for that. Use fewer creators.", BAD_INPUT)
         except unsolved as error:
             fail(str(error), NOT_CONVERGED)
 
@@ -99,4 +103,5 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         # A terminal that lacks a character in a name should not end the run.
         stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    _PROCESS["is_alone"] = True
     app(prog_name="jaxalloc")

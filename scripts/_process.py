@@ -11,16 +11,18 @@ from jaxalloc._io.files.atomic import discard_drafts
 from jaxalloc.scripts._cache import keep_traced_programs, use_cache
 
 _INTERRUPTED = 130
-_is_alone = threading.Event()
 
 
-def configure_jax() -> None:
-    """Use 64-bit floats, and keep compiled programs in the user's cache folder if possible."""
+def configure_jax(is_alone: bool = False) -> None:
+    """Use 64-bit floats, and keep compiled programs in the user's cache folder if possible.
+
+    A process that `is_alone`, running nothing but a command, keeps traced programs too.
+    """
     import jax
 
     jax.config.update("jax_enable_x64", True)
     use_cache()
-    if _is_alone.is_set():
+    if is_alone:
         keep_traced_programs()
 
 
@@ -43,7 +45,6 @@ def exit_on_interrupt() -> None:
     Python runs a signal's handler only when compiled code returns, which can take minutes. The
     wake-up socket is written straight away, so a thread that waits on it need not wait for that.
     """
-    _is_alone.set()
     reader, writer = socket.socketpair()
     writer.setblocking(False)
 

@@ -12,7 +12,7 @@ from jaxalloc.solvers._algorithm import AbstractAlgorithm, Progress
 
 
 class Transcription(AbstractAlgorithm):
-    """Optimise controls that are constant between the nodes of a mesh, which adapts to the error.
+    """Optimise the controls on a mesh in time, which adapts to the error.
 
     Betts, *Practical Methods for Optimal Control Using Nonlinear Programming* (2010), chapter 4.
 
@@ -21,8 +21,8 @@ class Transcription(AbstractAlgorithm):
             is 5e-6 for up to 10 creators, and looser for more.
         optimiser: any optax optimiser, to train the shares' logits. By default Newton's method does
             the work, which is far faster.
-        integrator: any diffrax solver. It integrates a `ControlProblem`. For a `Problem` it scores
-            the schedule, in place of the closed flow that the training uses.
+        integrator: any diffrax solver. It integrates the schedule found, and so gives the NPV.
+            With an `optimiser`, it also integrates a `ControlProblem` during training.
         max_steps: the most steps that the optimiser may take in all.
     """
 

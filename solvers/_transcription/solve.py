@@ -59,7 +59,7 @@ def transcribe(
     progress: Progress | None,
     period: Array | None = None,
 ) -> Any:
-    """The best piecewise constant controls, accurate also for the `period` of a plan."""
+    """The best controls on a mesh, accurate also for the `period` of a plan."""
     from jaxalloc.solvers._transcription.control_solve import solve_control  # Loads diffrax.
 
     return solve_control(problem, choices, warm_start, progress)  # type: ignore[arg-type]
