@@ -66,10 +66,10 @@ def _effect(trial: Observed, sample: Sample, words: str) -> Effect:
 
 
 def _summed(gains: Sequence[_Gain], clusters: Clusters) -> Measurement:
-    totals, doubts = zip(*gains, strict=True)
+    totals, extra_errors = zip(*gains, strict=True)
     errors = np.concatenate([one.errors for one in totals])
     total = Estimated(sum(one.value for one in totals), errors)
-    return clusters.interval(total, float(np.linalg.norm(doubts)))
+    return clusters.interval(total, float(np.linalg.norm(extra_errors)))
 
 
 def _revenue(trial: Observed, on_traffic: Effect, on_followers: Effect, ratio: np.ndarray) -> _Gain:

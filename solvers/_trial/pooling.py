@@ -40,9 +40,11 @@ class Clusters:
         """A vector whose length is half the interval's width."""
         return self.quantile * np.bincount(self.creator, errors)
 
-    def interval(self, found: Estimated, doubt: float = 0.0) -> Measurement:
-        """The 95 % interval, with a further independent standard error of `doubt`."""
-        reach = float(np.hypot(np.linalg.norm(self.margins(found.errors)), self.quantile * doubt))
+    def interval(self, found: Estimated, extra_error: float = 0.0) -> Measurement:
+        """The 95 % interval, with a further, independent standard error."""
+        reach = float(
+            np.hypot(np.linalg.norm(self.margins(found.errors)), self.quantile * extra_error)
+        )
         return Measurement(found.value, found.value - reach, found.value + reach)
 
     def ratio(self, above: Estimated, below: Estimated) -> Measurement | None:
@@ -59,10 +61,10 @@ class Clusters:
 def gained(
     sample: Sample, effect: Effect, ratio: np.ndarray, price: np.ndarray | float = 1.0
 ) -> tuple[Estimated, float]:
-    """What the plan's group got over its usual outcome, at a price a unit, and the doubt on that.
+    """What the plan's group got over its usual outcome, at a price a unit, and its standard error.
 
     The effect is an average, which need not hold for the surprise in one creator's outcome. So each
-    surprise adds to the doubt, and bursts are cut back.
+    surprise adds to that error, and bursts are cut back.
     """
 
     def parts(value: float) -> tuple[float, np.ndarray]:

@@ -55,23 +55,23 @@ def estimate(program: Program, outcome: Outcome) -> Errors:
 def _control_error(program: Program, outcome: Outcome) -> Array:
     """The Hamiltonian's slope at each point, times how far the control there might move.
 
-    That is no further than its bound, than Newton's step, or than its polynomial is in doubt,
+    That is no further than its bound, than Newton's step, or than its polynomial is uncertain,
     which its jumps and bends at the nodes show.
     """
     knots, (low, high) = outcome.iterate.unknowns.controls, program.limits
     jumps = jnp.abs(knots[1:, 0] - knots[:-1, -1])
     slopes = (knots[:, -1] - knots[:, 0]) / program.lengths[:, None]
     shorter = jnp.minimum(program.lengths[1:], program.lengths[:-1])[:, None]
-    doubt = jnp.pad(
+    uncertainty = jnp.pad(
         jumps + jnp.abs(jnp.diff(slopes, axis=0)) * shorter / 4, ((1, 1), (0, 0)), "edge"
     )
-    doubt = (doubt[:-1] + doubt[1:] + 1e-4)[:, None] / 2
+    uncertainty = (uncertainty[:-1] + uncertainty[1:] + 1e-4)[:, None] / 2
     pull, bends = -outcome.slopes[:, 1:], outcome.bends[:, 1:]
     controls = mix(radau.blend(radau.POINTS[1:], knots.shape[1]), knots)
     if program.problem.control_bounds is None:
         # Shares move against one another, so the price of those that are free to is taken off.
         ranges = program.sizes.unknowns.controls
-        weight = (doubt * (high > low)) ** 2 + 1e-300
+        weight = (uncertainty * (high > low)) ** 2 + 1e-300
         price = (weight * pull).sum(2, keepdims=True) / (weight * ranges).sum(2, keepdims=True)
         pull = pull - price * ranges
     room = jnp.where(pull > 0, high - controls, controls - low)
@@ -82,7 +82,7 @@ def _control_error(program: Program, outcome: Outcome) -> Array:
         )
         room = jnp.minimum(room, jnp.minimum(rising, falling) / ranges)
     newton = jnp.abs(pull) / jnp.maximum(bends, 1e-300)
-    return (jnp.abs(pull) * jnp.clip(room, 0, jnp.minimum(doubt, newton))).sum((1, 2)) / 2
+    return (jnp.abs(pull) * jnp.clip(room, 0, jnp.minimum(uncertainty, newton))).sum((1, 2)) / 2
 
 
 def pieces(errors: Errors, knots: int) -> Float[Array, " intervals"]:

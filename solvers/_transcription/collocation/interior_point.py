@@ -23,7 +23,7 @@ from jaxalloc.solvers._transcription.collocation.program import Program, Rows, U
 
 _FILTER = 16
 _HALVINGS = 14
-# The dual regularisation caps the stiffness of active rows, which the recursion would lose
+# The dual regularisation caps the diagonal of active rows, which the recursion would lose
 # digits to. The least shift makes a control without effect harmless.
 _DUAL_SHIFT, _LEAST_SHIFT = 1e-8, 1e-9
 # A larger shift at a stationary point shows negative curvature: it is a saddle.
@@ -35,12 +35,12 @@ _SIGNS = np.array([[1.0], [-1.0]])
 
 
 class Iterate(NamedTuple):
-    """Primal and dual variables. `gaps` and `prices` have a row of slacks and one of excesses."""
+    """Primal and dual variables. `slacks` and `prices` have a second row for the excesses."""
 
     unknowns: Unknowns
     costates: Float[Array, "intervals stages states"]
     duals: Rows
-    gaps: Float[Array, "2 rows"]
+    slacks: Float[Array, "2 rows"]
     prices: Float[Array, "2 rows"]
 
 
@@ -81,7 +81,7 @@ class Outcome(NamedTuple):
 
 
 class Barrier(NamedTuple):
-    """The weight of each gap's logarithm, which is 0 if it has none, and its cost a unit."""
+    """The weight of each slack's logarithm, which is 0 if it has none, and its cost a unit."""
 
     weights: Float[Array, "2 rows"]
     costs: Float[Array, "2 rows"]
@@ -135,9 +135,9 @@ def minimise(
     duals = jnp.where(used[1], jnp.clip(duals, -terms.costs[1] / 2, terms.costs[1] / 2), duals)
     duals = jnp.where(used[0], duals, 0.0)
     prices = jnp.where(used, terms.costs + _SIGNS * duals, 1.0)
-    gaps = jnp.stack([jnp.where(equal, target[0] / prices[0], slack), target[1] / prices[1]])
+    slacks = jnp.stack([jnp.where(equal, target[0] / prices[0], slack), target[1] / prices[1]])
     blank = jnp.zeros((len(costates), radau.STAGES + 1, program.problem.controls))
-    iterate = Iterate(unknowns, costates, as_rows(duals), jnp.where(used, gaps, 0.0), prices)
+    iterate = Iterate(unknowns, costates, as_rows(duals), jnp.where(used, slacks, 0.0), prices)
     first = Outcome(
         iterate=iterate,
         values=values,
@@ -162,63 +162,63 @@ def _flat(tree: Rows | Unknowns) -> Array:
 
 def _advance(program: Program, terms: Barrier, now: Outcome, last_barrier: Array) -> Outcome:
     """One step."""
-    (unknowns, costates, duals, gaps, prices), defects = now.iterate, now.values[1]
+    (unknowns, costates, duals, slacks, prices), defects = now.iterate, now.values[1]
     rows, as_rows = ravel_pytree(now.values[2])
     used, first = terms.weights > 0, program.problem.controls
     found = newton.differentiate(program, unknowns, costates, duals)
     slopes = newton.gradient(program, found, costates, duals)
 
     growth = program.growth(unknowns)
-    infeasibility = _infeasibility(terms, now.values, gaps, growth)
+    infeasibility = _infeasibility(terms, now.values, slacks, growth)
     dual_error = jnp.abs(_flat(newton.residual(program, slopes, costates, duals))).sum()
-    off_centre = jnp.abs(gaps * prices - now.barrier * terms.weights).sum()
+    off_centre = jnp.abs(slacks * prices - now.barrier * terms.weights).sum()
     error = jnp.maximum(dual_error, off_centre / jnp.maximum(terms.weights.sum(), 1.0))
     stationary = (now.barrier <= last_barrier) & (error <= 100 * last_barrier + 1e-8)
     stationary &= infeasibility <= 10 * _FEASIBLE
     barrier = jnp.maximum(_next_barrier(terms, now, error, infeasibility), last_barrier)
 
-    # The gaps and multipliers are eliminated, which leaves each row a stiffness and a force.
+    # Eliminating the slacks and multipliers leaves each row a diagonal term and a residual.
     centred = barrier * terms.weights / prices
-    compliance = (gaps / prices).sum(0) + _DUAL_SHIFT * used[1]
-    stiffness = jnp.where(used[0], 1 / compliance, 0.0)
-    force = stiffness * (rows + (_SIGNS * centred).sum(0))
-    pushed, stiff = as_rows(_flat(duals) + force), as_rows(stiffness)
+    inverse_diagonal = (slacks / prices).sum(0) + _DUAL_SHIFT * used[1]
+    diagonal = jnp.where(used[0], 1 / inverse_diagonal, 0.0)
+    dual_offset = diagonal * (rows + (_SIGNS * centred).sum(0))
+    pushed, diagonals = as_rows(_flat(duals) + dual_offset), as_rows(diagonal)
     pushed_slopes = newton.gradient(program, found, costates, pushed)
     downhill = newton.residual(program, pushed_slopes, costates, pushed)
-    system = newton.condense(program, found, defects, downhill, stiff)
+    system = newton.condense(program, found, defects, downhill, diagonals)
     damping = jnp.where(stationary, 0.0, now.damping)
     around = ((0, 0), (unknowns.controls[0].size, len(unknowns.horizon) + 1))
     metric = program.volumes[:, None] * jnp.pad(growth[:, 0] ** -2, around, constant_values=1.0)
-    tables, shift = _convexify(system, metric, stiff.horizon.sum(0), now.shift, damping)
+    tables, shift = _convexify(system, metric, diagonals.horizon.sum(0), now.shift, damping)
     step, costate_step = newton.substitute(
-        program, system, tables, (downhill.horizon, stiff.horizon.sum(0))
+        program, system, tables, (downhill.horizon, diagonals.horizon.sum(0))
     )
     solved = stationary & (shift <= _SADDLE)
     saddle = stationary & ~solved
     descent, moved = newton.changes(program, found, step)
-    dual_step = force + stiffness * _flat(moved)
+    dual_step = dual_offset + diagonal * _flat(moved)
     price_step = used * _SIGNS * dual_step
-    gap_step = used * (centred - gaps - gaps / prices * price_step)
+    slack_step = used * (centred - slacks - slacks / prices * price_step)
     # The same for a bound, but without the rounding that would let an iterate slip past it.
-    gap_step = gap_step.at[0].set(jnp.where(used[1], gap_step[0], -_flat(moved) * used[0]))
+    slack_step = slack_step.at[0].set(jnp.where(used[1], slack_step[0], -_flat(moved) * used[0]))
 
     keep = jnp.maximum(0.99, 1 - jnp.maximum(barrier, 1e-4))
     longest, dual_length = (
-        _to_boundary(gaps, gap_step, keep),
+        _to_boundary(slacks, slack_step, keep),
         _to_boundary(prices, price_step, keep),
     )
-    pressure = terms.costs - barrier * terms.weights / jnp.where(used, gaps, 1.0)
+    pressure = terms.costs - barrier * terms.weights / jnp.where(used, slacks, 1.0)
     entries = jnp.where(barrier != now.barrier, jnp.inf, now.filter)
     length, values, entries = _line_search(
         program, terms, now, barrier, entries,
-        (step, gap_step, descent + (pressure * gap_step).sum(), longest),
+        (step, slack_step, descent + (pressure * slack_step).sum(), longest),
     )  # fmt: skip
     accepted = length > 0
     trial = Iterate(
         _along(unknowns, step, length),
         costates + length * costate_step,
         as_rows(_flat(duals) + dual_length * dual_step),
-        gaps + length * gap_step,
+        slacks + length * slack_step,
         prices + dual_length * price_step,
     )
     moves = accepted & ~stationary
@@ -281,15 +281,15 @@ def _line_search(
     program: Program, terms: Barrier, now: Outcome, barrier: Array, entries: Array, move: tuple
 ) -> tuple[Array, tuple, Array]:
     """The length that the filter accepts, or 0; the values there; and the new filter."""
-    step, gap_step, descent, longest = move
-    unknowns, gaps = now.iterate.unknowns, now.iterate.gaps
+    step, slack_step, descent, longest = move
+    unknowns, slacks = now.iterate.unknowns, now.iterate.slacks
 
-    def judge(values: tuple, gaps: Array) -> Array:
-        logs = terms.weights * jnp.log(jnp.where(terms.weights > 0, gaps, 1.0))
-        cost = values[0] + (terms.costs * gaps - barrier * logs).sum()
-        return jnp.stack([_infeasibility(terms, values, gaps, program.growth(unknowns)), cost])
+    def judge(values: tuple, slacks: Array) -> Array:
+        logs = terms.weights * jnp.log(jnp.where(terms.weights > 0, slacks, 1.0))
+        cost = values[0] + (terms.costs * slacks - barrier * logs).sum()
+        return jnp.stack([_infeasibility(terms, values, slacks, program.growth(unknowns)), cost])
 
-    error, cost = judge(now.values, gaps)
+    error, cost = judge(now.values, slacks)
     noise = 1e-13 * (1 + jnp.abs(cost))
     margin = jnp.stack([(1 - 1e-5) * error, cost - 1e-8 * error + noise])
 
@@ -299,7 +299,7 @@ def _line_search(
     def attempt(held: tuple) -> tuple:
         length = held[0] / 2
         values = program.evaluate(_along(unknowns, step, length))
-        pair = judge(values, gaps + length * gap_step)
+        pair = judge(values, slacks + length * slack_step)
         armijo = pair[1] <= cost + 1e-8 * length * descent + noise
         better = jnp.where(for_cost(length), armijo, (pair <= margin).any())
         allowed = (pair < entries).any(1).all() & (pair[0] < 10 * jnp.maximum(error, 1.0))
@@ -316,9 +316,9 @@ def _line_search(
     return jnp.where(accepted, length, 0.0), values, jnp.where(for_cost(length), entries, added)
 
 
-def _infeasibility(terms: Barrier, values: tuple, gaps: Array, growth: Array) -> Array:
+def _infeasibility(terms: Barrier, values: tuple, slacks: Array, growth: Array) -> Array:
     _, defects, rows = values
-    unmet = jnp.abs(_flat(rows) + (_SIGNS * gaps).sum(0))
+    unmet = jnp.abs(_flat(rows) + (_SIGNS * slacks).sum(0))
     return jnp.abs(defects / growth).sum() + jnp.where(terms.weights[1] > 0, unmet, 0.0).max()
 
 

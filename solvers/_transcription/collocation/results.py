@@ -39,9 +39,9 @@ def read(problem: ControlProblem, search: Search) -> Results:
     pull = -mix(radau.blend(radau.POINTS, knots).T, search.slopes)
 
     # The barrier keeps a control off its bound. It is on it if the gap is less than the multiplier.
-    gaps = -SIDES * (controls[:, :, None] - bounds) / unit
+    slacks = -SIDES * (controls[:, :, None] - bounds) / unit
     holding = duals.limits * unit / (search.sizes.cost * program.volumes[:, None, None, None])
-    on = gaps < jnp.minimum(holding, 1e-7 if is_constrained(problem) else 1e-4)
+    on = slacks < jnp.minimum(holding, 1e-7 if is_constrained(problem) else 1e-4)
     controls = jnp.where(on[:, :, 0], bounds[0], jnp.where(on[:, :, 1], bounds[1], controls))
     controls = feasible_controls(problem, controls)
 
