@@ -1,18 +1,22 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test lint bench
+.PHONY: demo test test-all lint bench
 
 demo: .venv/.with-nothing
 	$(BIN)/jaxalloc demo
 
 test: .venv/.with-test
-	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+	$(PYTEST) -m "not slow"
+
+test-all: .venv/.with-test
+	$(PYTEST)
 
 lint: .venv/.with-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	.ci/typecheck
+	$(BIN)/mypy -p jaxalloc
 
 bench: .venv/.with-bench
 	$(BIN)/python benchmarks/exact.py

@@ -12,9 +12,10 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # `console` blocks are for what needs other machines or files, or would start this suite again.
 BLOCK = re.compile(r"^```(python|bash)\n(.*?)^```", re.M | re.S)
+SLOW = ("export-to-plan", "your-own-model", "choosing-a-solver", "differentiating")
 # The one script in several-machines.md joins a cluster.
 TUTORIALS = [
-    page
+    pytest.param(page, marks=[pytest.mark.slow] * (page.stem in SLOW))
     for page in PAGES
     if BLOCK.search(page.read_text("utf-8")) and page.stem != "several-machines"
 ]

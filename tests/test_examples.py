@@ -25,6 +25,7 @@ def printed(module, capsys):
     return np.loadtxt(capsys.readouterr().out.splitlines()[1:], unpack=True)
 
 
+@pytest.mark.slow
 def test_competition(capsys):
     module = example("competition")
     assert solve(module.platform(0.0)).npv == pytest.approx(BEST, rel=1e-5)
@@ -33,6 +34,7 @@ def test_competition(capsys):
     assert (best[1:] > blind[1:]).all()
 
 
+@pytest.mark.slow
 def test_growing_capability(capsys):
     module = example("growing_capability")
     assert solve(module.platform(0.0)).npv == pytest.approx(BEST, rel=1e-5)
@@ -42,6 +44,7 @@ def test_growing_capability(capsys):
     assert share[-1] > 0.99 and capability[-1] > 2.9
 
 
+@pytest.mark.slow
 def test_fairness(tmp_path):
     module = example("fairness")
     concentration, revenue = np.array(module.frontier()).T

@@ -323,7 +323,7 @@ def test_kinds_of_revenue_find_their_place():
 
 def test_near_misses_among_headings():
     rows = plain(ANA, views="Video Views").insert_column(1, ANA["lost"].alias("Profile Views"))
-    paid = {"Revenus des abonnements": 1, "Community extra revenue": 2, "Revenue per sub": 4}
+    paid = {"Revenus des abonnements": 1, "Community gift revenue": 2, "Revenue per sub": 4}
     assert_reads(read_history(rows.with_columns(**paid)), follower_revenue=pl.repeat(3, LENGTH))
 
 

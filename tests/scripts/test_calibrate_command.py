@@ -127,6 +127,7 @@ def test_bad_input_exits_2(folder, options, message):
     "name, creators, reading",
     [("youtube_227", 227, "totals"), ("youtube_6", 6, "totals"), ("facebook_page", 1, "each day")],
 )
+@pytest.mark.slow
 def test_a_raw_export_becomes_a_plan(public_data, tmp_path, name, creators, reading):
     files = sorted((public_data / name).glob("*.csv"))
     fitted = as_json("calibrate", *files, "--out", tmp_path / "p.toml", "--draws", 40)

@@ -119,6 +119,7 @@ def test_compare():
     assert "49.81 %" in run("compare", EXAMPLE, "--weight", 0, "--kappa", 2).stdout
 
 
+@pytest.mark.slow
 def test_validate_passes_on_the_papers_problems():
     checks = as_json("validate")["checks"]
     assert len(checks) > 40

@@ -97,6 +97,7 @@ def test_a_fault_in_one_part_ends_both_and_names_its_row(start, table, tmp_path)
         assert "creators.csv, row 182: followers is -1" in error and not printed
 
 
+@pytest.mark.slow
 def test_the_draws_of_a_calibration_are_shared_out(start):
     command = ("plan", SAMPLES / "calibrated_v1.toml", "--period", 7, "--json")
     (printed, _), _ = ended([start(number, *command) for number in range(2)])
@@ -170,6 +171,7 @@ def test_a_bad_launch_is_refused(options, message):
     assert result.exit_code == 2 and message in result.stderr
 
 
+@pytest.mark.slow
 def test_a_limited_plan_is_sharded_and_is_that_of_one_process(start, tmp_path):
     save_problem(Problem(**realistic(201, churn=3e-4)), tmp_path / "p.toml")
     command = ("plan", tmp_path / "p.toml", "--period", 7, "--json")

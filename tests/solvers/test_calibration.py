@@ -128,6 +128,7 @@ def test_the_simulator_follows_the_equation(truth):
         ("clothes_dryers", (0.01359624, 0.326702, 16497.00)),
     ],
 )
+@pytest.mark.slow
 def test_the_published_bass_fits(public_data, product, expected):
     table = calibrate(
         public_data / "bass_series" / "bass_durables.csv",
@@ -143,6 +144,7 @@ def test_the_published_bass_fits(public_data, product, expected):
     np.testing.assert_allclose((p / m, q / m, m), expected, rtol=2e-6)
 
 
+@pytest.mark.slow
 def test_nists_certified_logistic_fit(public_data):
     y, x = np.loadtxt(public_data / "bass_series" / "Rat42.dat", skiprows=60).T
     columns = {"date": x, "traffic": x, "followers": y}
@@ -155,6 +157,7 @@ def test_nists_certified_logistic_fit(public_data):
     assert row["capacity_high"] - row["capacity_low"] == pytest.approx(2 * 2.447 * 1.734, rel=0.2)
 
 
+@pytest.mark.slow
 def test_intervals_cover_at_their_stated_rate():
     hits, fees = [], []
     for seed in range(80):

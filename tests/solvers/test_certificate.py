@@ -19,6 +19,7 @@ def test_lies_just_above_each_reference_optimum(name):
     assert best <= solve(case(name), "transcription").upper_bound <= 1.003 * best
 
 
+@pytest.mark.slow
 @given(st.integers(0, 10**6))
 def test_is_never_below_the_exact_optimum(seed):
     problem = random_problem(seed, 2)

@@ -182,6 +182,7 @@ def test_a_warm_start_keeps_the_free_horizon():
     assert warm.steps < cold.steps
 
 
+@pytest.mark.slow
 def test_stiff_dynamics_in_a_compiled_batch():
     # The state follows the control at once, and the best of 2 a x - u² is a², or 2 a - 1 at u = 1.
     def npv(prize):

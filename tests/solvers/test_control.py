@@ -141,6 +141,7 @@ def test_endless_growth_is_solved_or_owned_up_to():
         assert solve(growing(growth), throw=False).status == Status.truncated
 
 
+@pytest.mark.slow
 def test_an_optax_optimiser_leaves_a_saddle_at_the_even_split():
     # x(1)² ≤ ∫ u² by Cauchy and Schwarz, so the best of x(1)² − ∫ u² / 2 is 1/2.
     problem = ControlProblem(

@@ -19,7 +19,9 @@ def scaled(factor, **changes):
     return case(fee=2 * factor**2, capacity=factor * jnp.array([10, 15]), **changes)
 
 
-@pytest.mark.parametrize("growth", [None, bass], ids=["built in", "custom"])
+@pytest.mark.parametrize(
+    "growth", [None, pytest.param(bass, marks=pytest.mark.slow)], ids=["built in", "custom"]
+)
 def test_the_exact_second_derivative_matches_differences_of_the_closed_form(growth):
     def slope(factor):
         return jax.jvp(lambda at: solve(scaled(at, growth=growth)).npv, (factor,), (1.0,))[1]
@@ -28,6 +30,7 @@ def test_the_exact_second_derivative_matches_differences_of_the_closed_form(grow
     np.testing.assert_allclose(jax.jvp(slope, (1.0,), (1.0,))[1], expected, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_numeric_second_derivative_matches_differences_under_churn_and_a_cap():
     def npv(factor, tolerance=None):
         return solve(case(churn=0.3 * factor**3, max_share=0.7 * factor), tolerance=tolerance).npv

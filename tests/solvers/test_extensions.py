@@ -138,6 +138,7 @@ def humps(followers, creator):
 
 
 @pytest.mark.parametrize("word_of_mouth", [0, 20])
+@pytest.mark.slow
 def test_a_custom_growth_law_agrees_with_the_exact_solver(word_of_mouth):
     problem = case(growth=humps, word_of_mouth=word_of_mouth)
     exact, found = solve(problem), solve(problem, "transcription")

@@ -25,6 +25,7 @@ def test_the_solver_its_bound_and_its_gradient_honour_the_lift():
     assert slope == pytest.approx((up - down) / (2 * step), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_without_any_lift_the_best_earner_gets_all_and_growth_is_usual(tmp_path):
     save_problem(case(usual_traffic=[3, 7], lift=0, churn=0.3), tmp_path / "p.toml")
     problem = load_problem(tmp_path / "p.toml")

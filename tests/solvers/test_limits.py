@@ -43,9 +43,9 @@ def test_a_plan_spends_the_traffic_within_its_limits(seed, low, high):
     np.testing.assert_allclose(found.ratio, found.traffic / (7 * drawn["usual_traffic"]))
     assert found.traffic.sum() == pytest.approx(7 * drawn["traffic"], rel=1e-11)
     assert low - 1e-9 <= found.ratio.min() and found.ratio.max() <= high + 1e-9
-    # The oracle spreads each creator's traffic evenly over the week, which the plan need not.
-    after = stepped(drawn, [0], [found.share], until=7)[1]
-    np.testing.assert_allclose(found.followers_after, after, rtol=1e-4)
+    schedule = found.solution.policy
+    after = stepped(drawn, schedule.times, schedule.shares, until=7)[1]
+    np.testing.assert_allclose(found.followers_after, after, rtol=1e-7)
 
 
 def test_the_week_is_that_of_a_far_tighter_solve():

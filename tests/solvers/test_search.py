@@ -37,6 +37,7 @@ def test_tuning_from_a_flat_start_reaches_a_fine_grid(kind, grid, name):
     assert_allclose(score(problem, result.policy).npv, result.npv, rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_trained_network_earns_more_and_runs_at_another_size(tmp_path):
     names, fractions = ("bass_reversal", "both_accelerating"), []
     blank = NeuralPolicy(jax.random.key(0), width=8, depth=1)

@@ -131,6 +131,7 @@ def test_new_values_and_names_never_trace_again():
         jax.monitoring.unregister_event_duration_listener(listen)
 
 
+@pytest.mark.slow
 def test_gradient_of_the_fast_sum_matches_the_direct_one():
     # Finite differences cannot judge this: they magnify the sum's own 1e-11 to over 1e-6.
     def direct(problem):

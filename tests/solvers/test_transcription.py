@@ -83,7 +83,7 @@ def test_imports_nothing_of_the_index_solver():
     modules = {node.module for node in nodes if isinstance(node, ast.ImportFrom)}
     solvers = {module for module in modules if module.startswith("jaxalloc.solvers")}
     solvers -= {"jaxalloc.solvers._algorithm", "jaxalloc.solvers._processes"}
-    assert solvers and all("._transcription." in module for module in solvers)
+    assert solvers and all(module.split(".")[2] == "_transcription" for module in solvers)
 
 
 def test_the_npv_is_that_of_the_schedule():
@@ -241,6 +241,7 @@ def test_other_results_refuse_a_derivative():
         jax.grad(lambda fee: numeric(case(fee=fee)).ceiling.sum())(2.0)
 
 
+@pytest.mark.slow
 def test_a_batch_reports_a_bad_member_and_solves_the_rest():
     def outcome(fee):
         found = numeric(case(fee=fee), throw=False)

@@ -34,6 +34,7 @@ def paper(tmp_path_factory):
         ("Figure 8", ["14.6598"], "corrected"),
     ],
 )
+@pytest.mark.slow
 def test_the_figures_computed_independently_come_out(paper, place, figures, verdict):
     found = [
         claim["verdict"]
@@ -43,6 +44,7 @@ def test_the_figures_computed_independently_come_out(paper, place, figures, verd
     assert found == [verdict]
 
 
+@pytest.mark.slow
 def test_the_manual_has_the_verdicts_that_are_computed(paper):
     def verdicts(path):
         rows = [line.split(" | ") for line in path.read_text("utf-8").splitlines()]
@@ -53,6 +55,7 @@ def test_the_manual_has_the_verdicts_that_are_computed(paper):
     assert verdicts(Path(__file__).parents[2] / "docs" / "paper.md") == computed
 
 
+@pytest.mark.slow
 def test_every_figure_is_drawn(paper):
     for name in ["example_1", *(f"figure_{number}" for number in range(1, 9))]:
         assert imread(paper[0] / f"{name}.png")[..., :3].std() > 0.05
@@ -88,6 +91,7 @@ def test_the_order_of_example_one_fails_if_dynamic_programming_has_another(monke
     assert verdict(many_creators._example(example_one()), "Example 1") == "not reproducible"
 
 
+@pytest.mark.slow
 def test_the_claim_on_tuning_fails_for_a_weight_that_loses():
     values = {"capability": np.array([[10.0, 1.5]]), "fee": 0.01}
     lossy = SimpleNamespace(parameter=np.array([-30.0]))
