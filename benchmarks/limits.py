@@ -40,7 +40,9 @@ def accuracy() -> None:
         given = realistic(size, churn=churn)
         found = solve(Problem(**given))
         usual, feasible = REFERENCE.get((size, churn), (found.usual_npv, np.nan))
-        gain = stepped(given, found.policy.times, found.policy.shares)[0] - usual
+        # The fastest of many creators needs short steps to stay stable.
+        longest = 40 if size <= 200 else 4 if size <= 10_000 else 1.5
+        gain = stepped(given, found.policy.times, found.policy.shares, None, longest)[0] - usual
         room = (found.upper_bound - found.npv) / gain
         print(f"{size:,}, churn {churn}: {gain / (feasible - usual):.3%} earned, bound {room:.1%}")
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 
-def stepped(given, times, shares, until=None):
+def stepped(given, times, shares, until=None, longest=40):
     """The NPV and the last followers by Runge–Kutta steps, from the model's equations alone."""
     rate, capability, capacity = (given[key] for key in ("discount_rate", "capability", "capacity"))
 
@@ -17,7 +17,7 @@ def stepped(given, times, shares, until=None):
 
     state, nodes = np.append(given["followers"], 0.0), np.append(times, 25 / rate).clip(0, until)
     for start, end, row in zip(nodes, nodes[1:], np.asarray(shares), strict=False):
-        marks, step = np.linspace(start, end, int((end - start) / 40) + 4, retstep=True)
+        marks, step = np.linspace(start, end, int((end - start) / longest) + 4, retstep=True)
         for time in marks[:-1]:
             slopes = [0 * state]
             for part in (0, 0.5, 0.5, 1):

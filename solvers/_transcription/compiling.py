@@ -18,7 +18,11 @@ _WISHES: dict[str, str | bool] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_experimental_ynn_fusion_type": "",
 }
-_HASTY = (("xla_backend_optimization_level", 0),)
+_HASTY = (
+    ("xla_backend_optimization_level", 0),
+    ("xla_llvm_disable_expensive_passes", True),
+    ("xla_cpu_parallel_codegen_split_count", 1),
+)
 _SMALL = 1024
 
 
