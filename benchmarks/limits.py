@@ -35,11 +35,11 @@ REFERENCE = {
 
 
 def accuracy() -> None:
-    """The part of the reference's gain that is earned, by NumPy's steps, and the bound's room."""
+    """The part of the reference's gain, or else our own, that NumPy finds, and the bound's room."""
     for size, churn in (*REFERENCE, (1000, CHURN)):
         given = realistic(size, churn=churn)
         found = solve(Problem(**given))
-        usual, feasible = REFERENCE.get((size, churn), (found.usual_npv, np.nan))
+        usual, feasible = REFERENCE.get((size, churn), (found.usual_npv, found.npv))
         # The fastest of many creators needs short steps to stay stable.
         longest = 40 if size <= 200 else 4 if size <= 10_000 else 1.5
         gain = stepped(given, found.policy.times, found.policy.shares, None, longest)[0] - usual
