@@ -29,9 +29,7 @@ _SMALL = 1024
 def compiled(function: _Function) -> _Function:
     """Compile with those settings, except inside a trace, where they are the caller's to choose."""
     plain = jax.jit(function)
-    tuned = functools.cache(
-        lambda program, more: jax.jit(program, compiler_options=_options() | dict(more))
-    )
+    tuned = functools.cache(lambda program, more: jax.jit(program, compiler_options=_options(more)))
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
@@ -46,10 +44,10 @@ def compiled(function: _Function) -> _Function:
 
 
 @functools.cache
-def _options() -> dict[str, Any]:
+def _options(more: tuple[tuple[str, Any], ...]) -> dict[str, Any]:
     """The settings that this version of XLA knows."""
     probe, known = jax.jit(lambda: None).lower(), {}
-    for name, value in _WISHES.items():
+    for name, value in (*_WISHES.items(), *more):
         try:
             probe.compile({name: value})
         except jax.errors.JaxRuntimeError:
