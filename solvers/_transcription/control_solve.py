@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool
 
 from jaxalloc._checks import is_traced
 from jaxalloc._control import ControlProblem, is_constrained, is_plain, state_size
-from jaxalloc._derivatives import held
+from jaxalloc._derivatives import first_order_only, held
 from jaxalloc._errors import InputError
 from jaxalloc._policies.schedule import LinearSchedule, Schedule
 from jaxalloc._simulate import simulate
@@ -37,6 +37,10 @@ from jaxalloc.solvers._transcription.optimum import final_status, optimise
 from jaxalloc.solvers._transcription.settings import Choices, Settings
 from jaxalloc.solvers._transcription.warm_start import resumed
 
+_FIRST_ORDER = (
+    "This npv has no second derivative here. Take differences of its gradient, at a "
+    "tight tolerance."
+)
 # The sizes of mesh, for constant and for linear controls. Each size has to be compiled.
 _INTERVALS = {1: (64, 256, 1024), 2: (32, 128, 512)}
 _TIGHTENINGS = 3
@@ -209,7 +213,7 @@ def _differentiable(
         finite = jnp.where(jnp.isfinite(bounds), bounds, 0.0)
         return rest() + (SIDES * solution.multipliers.control_bounds * finite).sum()
 
-    return with_gradient(solution, problem, whole)
+    return with_gradient(solution, problem, lambda: first_order_only(whole(), _FIRST_ORDER))
 
 
 def _solve_by_optax(

@@ -13,17 +13,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxalloc._checks import is_traced
-from jaxalloc._derivatives import first_order_only, no_derivative, tangent
+from jaxalloc._derivatives import no_derivative, tangent
 from jaxalloc._policies.schedule import Schedule
 from jaxalloc.solvers._transcription.model import Model
 
 _Tree = TypeVar("_Tree")
 
 _TOUCHING = 1e-4  # a share this near to a limit is held by it
-_FIRST_ORDER = (
-    "This npv has no second derivative here. Take differences of its gradient, at a "
-    "tight tolerance."
-)
 REFUSAL = (
     "Of a transcription's results only `npv` has a derivative. Wrap this one in "
     "`jax.lax.stop_gradient`, or differentiate `simulate` of the solution's policy."
@@ -47,14 +43,11 @@ def limits_term(model: Model, schedule: Schedule, values: Array, price: Array) -
     return volumes @ on_floor @ model.floor + volumes @ on_cap @ model.cap
 
 
-def with_gradient(
-    solution: _Tree, problem: Any, lagrangian: Callable[[], Array], *, first_only: bool = True
-) -> _Tree:
-    """A solution whose NPV has the gradient of the Lagrangian, and which refuses any other."""
+def with_gradient(solution: _Tree, problem: Any, lagrangian: Callable[[], Array]) -> _Tree:
+    """A solution whose NPV has the derivatives of `lagrangian`, and which refuses any other."""
     if not is_traced(problem):
         return dataclasses.replace(solution, problem=problem)  # type: ignore[type-var]
     found: Any = solution
     npv = found.npv + tangent(lagrangian())
-    npv = first_order_only(npv, _FIRST_ORDER) if first_only else npv
     refused = no_derivative(dataclasses.replace(found, problem=None), problem, REFUSAL)
     return dataclasses.replace(refused, problem=problem, npv=npv)

@@ -130,9 +130,7 @@ def _transcribe_evenly(
         steps=optimum.steps,
     )
     results = (schedule, optimum.switching_values, optimum.price)
-    return with_gradient(
-        solution, problem, lambda: npv_change(anonymous(problem), results), first_only=False
-    )
+    return with_gradient(solution, problem, lambda: npv_change(anonymous(problem), results))
 
 
 @compiled
