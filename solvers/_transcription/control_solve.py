@@ -1,7 +1,6 @@
 """Solve a `ControlProblem` by direct transcription."""
 
 import dataclasses
-from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -24,22 +23,27 @@ from jaxalloc.solvers._transcription.collocation import refine
 from jaxalloc.solvers._transcription.collocation.guess import guessed_controls
 from jaxalloc.solvers._transcription.collocation.program import SIDES
 from jaxalloc.solvers._transcription.collocation.refine import VIOLATION, Search, Targets
-from jaxalloc.solvers._transcription.collocation.results import Results, lagrangian, read
+from jaxalloc.solvers._transcription.collocation.results import Results, read
 from jaxalloc.solvers._transcription.collocation.scaling import measure_sizes
+from jaxalloc.solvers._transcription.collocation.sensitivity import (
+    bounds_term,
+    lagrangian,
+    quadratic_value,
+)
 from jaxalloc.solvers._transcription.collocation.start import Earlier, begin, grow
 from jaxalloc.solvers._transcription.compiling import compiled
 from jaxalloc.solvers._transcription.control import ControlModel
 from jaxalloc.solvers._transcription.control_check import Check, check
 from jaxalloc.solvers._transcription.control_solution import ControlSolution, Multipliers
-from jaxalloc.solvers._transcription.envelope import with_gradient
+from jaxalloc.solvers._transcription.envelope import npv_change, with_gradient
 from jaxalloc.solvers._transcription.mesh import first_nodes
 from jaxalloc.solvers._transcription.optimum import final_status, optimise
 from jaxalloc.solvers._transcription.settings import Choices, Settings
 from jaxalloc.solvers._transcription.warm_start import resumed
 
 _FIRST_ORDER = (
-    "This npv has no second derivative here. Take differences of its gradient, at a "
-    "tight tolerance."
+    "With an optax optimiser, the npv of a ControlProblem has no second derivative. Leave out the "
+    "optimiser: the default method gives one."
 )
 # The sizes of mesh, for constant and for linear controls. Each size has to be compiled.
 _INTERVALS = {1: (64, 256, 1024), 2: (32, 128, 512)}
@@ -85,7 +89,9 @@ def solve_control(
         search, verdict = _on_one_mesh(fixed, begin(fixed, start, sizes[1]), targets, integrator)
     else:
         search, verdict = _on_growing_meshes(fixed, start, sizes, targets, integrator, progress)
-    return _differentiable(verdict.solution, problem, lambda: lagrangian(problem, search))
+    results = (search, verdict.solution.multipliers.control_bounds)
+    orders = (lagrangian, quadratic_value)
+    return with_gradient(verdict.solution, problem, lambda: npv_change(problem, results, orders))
 
 
 def _on_growing_meshes(
@@ -203,19 +209,6 @@ def _solution(
     )
 
 
-def _differentiable(
-    solution: ControlSolution, problem: ControlProblem, rest: Callable[[], Array]
-) -> ControlSolution:
-    """With the gradient of the Lagrangian, given its terms other than the controls' bounds."""
-
-    def whole() -> Array:
-        bounds = jnp.stack(problem._limits())
-        finite = jnp.where(jnp.isfinite(bounds), bounds, 0.0)
-        return rest() + (SIDES * solution.multipliers.control_bounds * finite).sum()
-
-    return with_gradient(solution, problem, lambda: first_order_only(whole(), _FIRST_ORDER))
-
-
 def _solve_by_optax(
     problem: ControlProblem, settings: Settings, integrator: Any, start: Any, progress: Any
 ) -> ControlSolution:
@@ -230,9 +223,11 @@ def _solve_by_optax(
     solution = _score(model, optimum, settings.tolerance)
 
     def value() -> Array:
-        return simulate(problem, solution.policy, times=[], integrator=integrator, throw=False).npv
+        npv = simulate(problem, solution.policy, times=[], integrator=integrator, throw=False).npv
+        npv += bounds_term(problem, solution.multipliers.control_bounds)
+        return first_order_only(npv, _FIRST_ORDER)
 
-    return _differentiable(solution, problem, value)
+    return with_gradient(solution, problem, value)
 
 
 @eqx.filter_jit

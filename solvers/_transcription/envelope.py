@@ -8,12 +8,13 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxalloc._checks import is_traced
-from jaxalloc._derivatives import no_derivative, tangent
+from jaxalloc._derivatives import last_derivative, no_derivative, tangent
 from jaxalloc._policies.schedule import Schedule
 from jaxalloc.solvers._transcription.model import Model
 
@@ -24,6 +25,11 @@ REFUSAL = (
     "Of a transcription's results only `npv` has a derivative. Wrap this one in "
     "`jax.lax.stop_gradient`, or differentiate `simulate` of the solution's policy."
 )
+NO_MAXIMUM = (
+    "The NPV has no second derivative at this solution, which is no strict maximum: two choices "
+    "may tie. Tighten the tolerance, or take differences of the gradient."
+)
+_NO_THIRD = "A transcription's npv has a first and a second derivative, but none higher."
 
 
 def moving_nodes(model: Model, starts: Array) -> Float[Array, " nodes"]:
@@ -51,3 +57,39 @@ def with_gradient(solution: _Tree, problem: Any, lagrangian: Callable[[], Array]
     npv = found.npv + tangent(lagrangian())
     refused = no_derivative(dataclasses.replace(found, problem=None), problem, REFUSAL)
     return dataclasses.replace(refused, problem=problem, npv=npv)
+
+
+@eqx.filter_custom_jvp
+def npv_change(problem: Any, results: tuple, orders: tuple[Callable, Callable]) -> Float[Array, ""]:
+    """Zero, with the optimal NPV's derivatives.
+
+    `orders` are two functions of the problem and the `results`, of which one has its first
+    derivatives and one its second. A gradient alone thus never pays for the second.
+    """
+    return jnp.zeros(())
+
+
+@npv_change.def_jvp
+def _npv_change_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+    problem, change = primals[0], tangents[0]
+    is_varied = jax.tree.map(lambda _, one: one is not None, problem, change)
+    gradient = _gradient(*eqx.partition(problem, is_varied), *primals[1:])
+    slopes = map(jnp.vdot, jax.tree.leaves(gradient), jax.tree.leaves(change))
+    return npv_change(*primals), sum(slopes, jnp.zeros(()))
+
+
+@eqx.filter_custom_jvp
+def _gradient(varied: Any, rest: Any, results: tuple, orders: tuple[Callable, ...]) -> Any:
+    return jax.grad(lambda varied: orders[0](eqx.combine(varied, rest), *results))(varied)
+
+
+@_gradient.def_jvp
+def _gradient_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+    results, (_, second) = primals[2:]
+
+    def gradient(varied: Any, rest: Any) -> Any:
+        return jax.grad(lambda varied: second(eqx.combine(varied, rest), *results))(varied)
+
+    change = eqx.filter_jvp(gradient, primals[:2], tangents[:2])[1]
+    change = jax.tree.map(lambda leaf, one: 0 * leaf if one is None else one, primals[0], change)
+    return _gradient(*primals), last_derivative(change, primals[:2], _NO_THIRD)

@@ -7,30 +7,24 @@ beside each jump stand in for it, at the cost of moving that switch.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxalloc._derivatives import held, last_derivative, tangent
+from jaxalloc._derivatives import held, tangent
 from jaxalloc._flow import HALVES, PerInterval
 from jaxalloc._memory import require_memory
 from jaxalloc._policies.schedule import Schedule
 from jaxalloc._problem import Problem
 from jaxalloc.solvers._transcription.creators import CreatorModel
-from jaxalloc.solvers._transcription.envelope import limits_term, moving_nodes
+from jaxalloc.solvers._transcription.envelope import NO_MAXIMUM, limits_term, moving_nodes
 from jaxalloc.solvers._transcription.mesh import changes, relative_drift
 
 _AT_LIMIT = 1e-3  # of a share's range, or of an even share if that is less
 _LONG = 0.01  # in units of 1/δ
 _MAX_STEPS = 300
-_NO_MAXIMUM = (
-    "The NPV has no second derivative at this schedule, which is no strict maximum: creators may "
-    "tie. Tighten the tolerance, or take differences of the gradient."
-)
-_NO_THIRD = "A transcription's npv has a first and a second derivative, but none higher."
 
 
 @jax.jit
@@ -43,44 +37,10 @@ def lagrangian(problem: Problem, schedule: Schedule, values: Array, price: Array
     return earned.sum() + afterwards + limits_term(model, schedule, values, price)
 
 
-@eqx.filter_custom_jvp
-def npv_change(problem: Problem, results: tuple[Schedule, Array, Array]) -> Float[Array, ""]:
-    """Zero, with the optimal NPV's derivatives. `results` are the arguments of `lagrangian`."""
-    return jnp.zeros(())
-
-
-@npv_change.def_jvp
-def _npv_change_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
-    (problem, results), change = primals, tangents[0]
-    is_varied = jax.tree.map(lambda _, one: one is not None, problem, change)
-    gradient = _gradient(*eqx.partition(problem, is_varied), results)
-    slopes = map(jnp.vdot, jax.tree.leaves(gradient), jax.tree.leaves(change))
-    return npv_change(*primals), sum(slopes, jnp.zeros(()))
-
-
-@eqx.filter_custom_jvp
-def _gradient(varied: Problem, rest: Problem, results: tuple[Schedule, Array, Array]) -> Problem:
-    return jax.grad(lambda varied: lagrangian(eqx.combine(varied, rest), *results))(varied)
-
-
-@_gradient.def_jvp
-def _gradient_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Problem, Problem]:
-    schedule = primals[2][0]
-    require_memory(8 * 400 * schedule.shares.size, "The second derivative", "Use fewer creators.")
-
-    def gradient(varied: Problem, rest: Problem) -> Problem:
-        return jax.grad(lambda varied: _quadratic_value(eqx.combine(varied, rest), schedule))(
-            varied
-        )
-
-    change = eqx.filter_jvp(gradient, primals[:2], tangents[:2])[1]
-    change = jax.tree.map(lambda leaf, one: 0 * leaf if one is None else one, primals[0], change)
-    return _gradient(*primals), last_derivative(change, primals[:2], _NO_THIRD)
-
-
 @jax.jit
-def _quadratic_value(problem: Problem, schedule: Schedule) -> Float[Array, ""]:
+def quadratic_value(problem: Problem, schedule: Schedule, *_: Array) -> Float[Array, ""]:
     """A function of the problem whose second derivatives are those of the optimal NPV."""
+    require_memory(8 * 400 * schedule.shares.size, "The second derivative", "Use fewer creators.")
     model, shares = CreatorModel(problem), schedule.shares
     fixed, nodes = held(model), moving_nodes(model, schedule.times)
     drift, jumps = changes(fixed, held(nodes), shares)[1:]
@@ -145,4 +105,4 @@ def _conjugate_gradients(
         advance,
         (0 * residual, residual, guess, first, 0),
     )
-    return eqx.error_if(step, ~(size <= 1e-7 * first), _NO_MAXIMUM)
+    return eqx.error_if(step, ~(size <= 1e-7 * first), NO_MAXIMUM)

@@ -19,9 +19,9 @@ from jaxalloc.solvers._algorithm import Progress
 from jaxalloc.solvers._transcription.cohorts import split_types
 from jaxalloc.solvers._transcription.compiling import compiled
 from jaxalloc.solvers._transcription.creators import CreatorModel
-from jaxalloc.solvers._transcription.envelope import with_gradient
+from jaxalloc.solvers._transcription.envelope import npv_change, with_gradient
 from jaxalloc.solvers._transcription.many import optimise_many
-from jaxalloc.solvers._transcription.npv_derivatives import npv_change
+from jaxalloc.solvers._transcription.npv_derivatives import lagrangian, quadratic_value
 from jaxalloc.solvers._transcription.optimum import Optimum, final_status, optimise
 from jaxalloc.solvers._transcription.settings import Choices, Settings
 from jaxalloc.solvers._transcription.solution import TranscriptionSolution, mean_by_entry
@@ -130,7 +130,8 @@ def _transcribe_evenly(
         steps=optimum.steps,
     )
     results = (schedule, optimum.switching_values, optimum.price)
-    return with_gradient(solution, problem, lambda: npv_change(anonymous(problem), results))
+    orders = (lagrangian, quadratic_value)
+    return with_gradient(solution, problem, lambda: npv_change(anonymous(problem), results, orders))
 
 
 @compiled

@@ -133,9 +133,17 @@ def test_the_gradient_passes_through_the_constraints():
     np.testing.assert_allclose(slopes, [-1, 1], rtol=1e-3)
 
 
-def test_other_derivatives_are_refused():
-    with pytest.raises(NotImplementedError, match="second derivative"):
+@pytest.mark.slow
+def test_the_second_derivative_is_the_closed_forms_or_refused():
+    given = jnp.ones(2)
+    found = jax.hessian(lambda given: solve(quickest(*given)).npv)(given)
+    closed_form = jax.hessian(lambda given: -2 * jnp.sqrt(given[0] / given[1]))(given)
+    np.testing.assert_allclose(found, closed_form, rtol=1e-2)
+    with pytest.raises(RuntimeError, match="path_inequality binds.*no second derivative"):
         jax.hessian(lambda limit: solve(bryson_denham(limit)).npv)(0.1)
+
+
+def test_other_derivatives_are_refused():
     with pytest.raises(Exception, match="only `npv` has a derivative"):
         jax.grad(lambda distance: solve(quickest(distance)).horizon)(1.0)
 

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import case
+from cases import case, population
 
 from jaxalloc._derivatives import implicit_root
 from jaxalloc._growth import bass
@@ -31,12 +31,28 @@ def test_the_exact_second_derivative_matches_differences_of_the_closed_form(grow
 
 
 @pytest.mark.slow
+def test_so_does_that_of_the_fast_sums_for_many_creators():
+    def npv(factor):
+        return solve(population(1100, fee=2 * factor**2, word_of_mouth=20 * factor)).npv
+
+    found = jax.jvp(jax.grad(npv), (1.0,), (1.0,))[1]
+    np.testing.assert_allclose(found, second_difference(npv, 1e-2), rtol=1e-3)
+
+
+@pytest.mark.slow
 def test_the_numeric_second_derivative_matches_differences_under_churn_and_a_cap():
     def npv(factor, tolerance=None):
         return solve(case(churn=0.3 * factor**3, max_share=0.7 * factor), tolerance=tolerance).npv
 
     expected = second_difference(lambda factor: npv(factor, 1e-7), 0.03)
     np.testing.assert_allclose(jax.jvp(jax.grad(npv), (1.0,), (1.0,))[1], expected, rtol=0.02)
+
+
+@pytest.mark.slow
+def test_a_transcription_refuses_a_third_derivative():
+    curvature = jax.jacfwd(jax.grad(lambda fee: solve(case(fee=fee), "transcription").npv))
+    with pytest.raises(NotImplementedError, match="none higher"):
+        jax.eval_shape(jax.jacfwd(curvature), 2.0)
 
 
 def test_a_plan_refuses_a_second_derivative():

@@ -25,9 +25,9 @@ _FILTER = 16
 _HALVINGS = 14
 # The dual regularisation caps the diagonal of active rows, which the recursion would lose
 # digits to. The least shift makes a control without effect harmless.
-_DUAL_SHIFT, _LEAST_SHIFT = 1e-8, 1e-9
+DUAL_SHIFT, _LEAST_SHIFT = 1e-8, 1e-9
 # A larger shift at a stationary point shows negative curvature: it is a saddle.
-_SADDLE = 2e-6
+SADDLE = 2e-6
 _FEASIBLE = 2e-9
 # The iterates are jammed after so many steps in a row that a bound cuts to this length.
 _JAMS, _SHORT = 3, 0.03
@@ -168,8 +168,7 @@ def _advance(program: Program, terms: Barrier, now: Outcome, last_barrier: Array
     found = newton.differentiate(program, unknowns, costates, duals)
     slopes = newton.gradient(program, found, costates, duals)
 
-    growth = program.growth(unknowns)
-    infeasibility = _infeasibility(terms, now.values, slacks, growth)
+    infeasibility = _infeasibility(terms, now.values, slacks, program.growth(unknowns))
     dual_error = jnp.abs(_flat(newton.residual(program, slopes, costates, duals))).sum()
     off_centre = jnp.abs(slacks * prices - now.barrier * terms.weights).sum()
     error = jnp.maximum(dual_error, off_centre / jnp.maximum(terms.weights.sum(), 1.0))
@@ -179,7 +178,7 @@ def _advance(program: Program, terms: Barrier, now: Outcome, last_barrier: Array
 
     # Eliminating the slacks and multipliers leaves each row a diagonal term and a residual.
     centred = barrier * terms.weights / prices
-    inverse_diagonal = (slacks / prices).sum(0) + _DUAL_SHIFT * used[1]
+    inverse_diagonal = (slacks / prices).sum(0) + DUAL_SHIFT * used[1]
     diagonal = jnp.where(used[0], 1 / inverse_diagonal, 0.0)
     dual_offset = diagonal * (rows + (_SIGNS * centred).sum(0))
     pushed, diagonals = as_rows(_flat(duals) + dual_offset), as_rows(diagonal)
@@ -187,13 +186,10 @@ def _advance(program: Program, terms: Barrier, now: Outcome, last_barrier: Array
     downhill = newton.residual(program, pushed_slopes, costates, pushed)
     system = newton.condense(program, found, defects, downhill, diagonals)
     damping = jnp.where(stationary, 0.0, now.damping)
-    around = ((0, 0), (unknowns.controls[0].size, len(unknowns.horizon) + 1))
-    metric = program.volumes[:, None] * jnp.pad(growth[:, 0] ** -2, around, constant_values=1.0)
-    tables, shift = _convexify(system, metric, diagonals.horizon.sum(0), now.shift, damping)
-    step, costate_step = newton.substitute(
-        program, system, tables, (downhill.horizon, diagonals.horizon.sum(0))
-    )
-    solved = stationary & (shift <= _SADDLE)
+    horizon = diagonals.horizon.sum(0)
+    tables, shift = convexify(program, unknowns, system, horizon, (now.shift, damping))
+    step, costate_step = newton.substitute(program, system, tables, (downhill.horizon, horizon))
+    solved = stationary & (shift <= SADDLE)
     saddle = stationary & ~solved
     descent, moved = newton.changes(program, found, step)
     dual_step = dual_offset + diagonal * _flat(moved)
@@ -261,10 +257,16 @@ def choose(condition: Array, this: Any, other: Any) -> Any:
     return jax.tree.map(lambda one, two: jnp.where(condition, one, two), this, other)
 
 
-def _convexify(
-    system: newton.System, metric: Array, horizon: Array, last: Array, damping: Array
+def convexify(
+    program: Program, at: Unknowns, system: newton.System, horizon: Array, shifts: tuple
 ) -> tuple[Array, Array]:
-    """The factors, with the first of a rising series of shifts that gives the right inertia."""
+    """The factors, with the first of a rising series of shifts that gives the right inertia.
+
+    `shifts` are the last one that was needed, and the least to try.
+    """
+    (last, damping), around = shifts, ((0, 0), (at.controls[0].size, len(at.horizon) + 1))
+    metric = jnp.pad(program.growth(at)[:, 0] ** -2, around, constant_values=1.0)
+    metric *= program.volumes[:, None]
 
     def attempt(held: tuple) -> tuple:
         _, _, shift = held

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -9,7 +10,7 @@ from jaxtyping import Array, Float
 from jaxalloc._control import ControlProblem
 from jaxalloc.solvers._transcription.collocation import radau
 from jaxalloc.solvers._transcription.collocation.guess import knot_places
-from jaxalloc.solvers._transcription.collocation.program import Rows, Unknowns
+from jaxalloc.solvers._transcription.collocation.program import Rows, Sizes, Unknowns
 from jaxalloc.solvers._transcription.control import ControlModel
 from jaxalloc.solvers._transcription.mesh import adapt
 
@@ -21,6 +22,29 @@ class Path(NamedTuple):
     unknowns: Unknowns
     costates: Float[Array, "intervals stages states"]
     duals: Rows
+
+
+def scaled(path: Path, sizes: Sizes) -> tuple[Unknowns, Array, Rows]:
+    """The unknowns, costates and multipliers in the programme's units."""
+    return (
+        jax.tree.map(jnp.divide, path.unknowns, sizes.unknowns),
+        path.costates * sizes.unknowns.states / sizes.cost,
+        jax.tree.map(lambda dual, unit: dual * unit / sizes.cost, path.duals, _of_rows(sizes)),
+    )
+
+
+def unscaled(nodes: Array, found: tuple[Unknowns, Array, Rows], sizes: Sizes) -> Path:
+    """The inverse of `scaled`."""
+    return Path(
+        nodes,
+        jax.tree.map(jnp.multiply, found[0], sizes.unknowns),
+        found[1] * sizes.cost / sizes.unknowns.states,
+        jax.tree.map(lambda dual, unit: dual * sizes.cost / unit, found[2], _of_rows(sizes)),
+    )
+
+
+def _of_rows(sizes: Sizes) -> Rows:
+    return Rows(sizes.path, sizes.terminal, sizes.unknowns.controls, sizes.unknowns.horizon)
 
 
 def remesh(problem: ControlProblem, path: Path, pieces: Array, intervals: int) -> Path:

@@ -16,10 +16,9 @@ from jaxalloc.solvers._transcription.collocation.interior_point import (
     choose,
     minimise,
 )
-from jaxalloc.solvers._transcription.collocation.path import Path, remesh
+from jaxalloc.solvers._transcription.collocation.path import Path, remesh, scaled, unscaled
 from jaxalloc.solvers._transcription.collocation.program import (
     Program,
-    Rows,
     Sizes,
     Unknowns,
     product,
@@ -114,13 +113,10 @@ def _round(problem: ControlProblem, search: Search, targets: Targets) -> Search:
 
     earlier = jax.tree.map(lambda unit: unit * (search.rounds > 0), search.sizes.unknowns)
     sizes, steerable = measure_sizes(problem, nodes, unknowns, earlier)
-    program, trusted = Program(problem, nodes, sizes), (search.solved & ~afresh) / sizes.cost
-    units = Rows(sizes.path, sizes.terminal, sizes.unknowns.controls, sizes.unknowns.horizon)
-    start = (
-        _inside(program, jax.tree.map(jnp.divide, unknowns, sizes.unknowns), barrier, failures),
-        trusted * costates * sizes.unknowns.states,
-        jax.tree.map(lambda dual, unit: trusted * dual * unit, duals, units),
-    )
+    program = Program(problem, nodes, sizes)
+    unknowns, *multipliers = scaled(Path(nodes, unknowns, costates, duals), sizes)
+    costates, duals = jax.tree.map(lambda one: (search.solved & ~afresh) * one, multipliers)
+    start = (_inside(program, unknowns, barrier, failures), costates, duals)
     part = jnp.clip(jnp.where(search.scale > 0, search.scale / sizes.cost, 1.0), 1e-2, 1.0)
     outcome = minimise(
         program,
@@ -129,13 +125,7 @@ def _round(problem: ControlProblem, search: Search, targets: Targets) -> Search:
         (barrier, jnp.clip(1e-3 * targets.tolerance * part, 1e-12, 1e-8)),
         jnp.minimum(_STEPS_A_ROUND, targets.max_steps - search.steps),
     )
-    found = outcome.iterate
-    path = Path(
-        nodes,
-        jax.tree.map(jnp.multiply, found.unknowns, sizes.unknowns),
-        found.costates * sizes.cost / sizes.unknowns.states,
-        jax.tree.map(lambda dual, unit: dual * sizes.cost / unit, found.duals, units),
-    )
+    path = unscaled(nodes, outcome.iterate[:3], sizes)
     after = _assess(program, outcome, search._replace(path=path), targets)
     # Nothing can mend a constraint that the initial state breaks.
     is_hopeless = outcome.values[2].path[0, 0].max(initial=0.0, where=~steerable) > VIOLATION

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -71,19 +70,4 @@ def read(problem: ControlProblem, search: Search) -> Results:
     values = pull.sum(1) * growth / discounted_length(rate, jnp.diff(nodes))[:, None]
     return Results(
         nodes, controls, costates * growth, values, gains.sum() / search.scale, multipliers
-    )
-
-
-@jax.jit
-def lagrangian(problem: ControlProblem, search: Search) -> Float[Array, ""]:
-    """What has the optimal NPV's gradient in the problem, but for the bounds on the controls."""
-    (nodes, unknowns, costates, duals), sizes = search.path, search.sizes
-    scaled = jax.tree.map(jnp.divide, unknowns, sizes.unknowns)
-    cost, defects, rows = Program(problem, nodes, sizes).evaluate(scaled)
-    return -(
-        cost * sizes.cost
-        + (costates * defects * sizes.unknowns.states).sum()
-        + (duals.path * rows.path * sizes.path).sum()
-        + (duals.terminal * rows.terminal * sizes.terminal).sum()
-        + (duals.horizon * rows.horizon * sizes.unknowns.horizon).sum()
     )
