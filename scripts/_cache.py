@@ -44,10 +44,10 @@ def keep_traced_programs() -> None:
     """Keep those in the cache too. Only a process that runs nothing but a command may."""
     import jax
 
-    from jaxalloc.solvers._transcription import programs
+    from jaxalloc.solvers import _programs
 
     if jax.config.values["jax_enable_compilation_cache"]:
-        programs.folder = Path(jax.config.values["jax_compilation_cache_dir"])
+        _programs.folder = Path(jax.config.values["jax_compilation_cache_dir"])
 
 
 def trim(folder: Path, limit: int) -> None:

@@ -8,8 +8,8 @@ import numpy as np
 
 from jaxalloc._problem import anonymous
 from jaxalloc._solution import Solution
+from jaxalloc.solvers._compiling import compiled
 from jaxalloc.solvers._solve import solve
-from jaxalloc.solvers._transcription.compiling import compiled
 
 _PARAMETERS = ("traffic", "fee", "conversion", "word_of_mouth", "discount_rate", "churn")
 

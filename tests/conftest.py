@@ -1,4 +1,5 @@
 import os
+from contextlib import contextmanager
 from pathlib import Path
 
 import jax
@@ -24,6 +25,28 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture
+def never_traced():
+    """A context in which JAX must trace nothing, `but` functions of some names."""
+    traces = []
+
+    def listen(event, duration, **details):
+        traces.extend([details] * event.endswith("jaxpr_trace_duration"))
+
+    @contextmanager
+    def watch(but=()):
+        traces.clear()
+        yield
+        assert [one for one in traces if one["fun_name"] not in but] == []
+        traces.clear()
+        jax.jit(lambda value: value)(1.0)
+        assert traces, "the listener must hear a trace when there is one"
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield watch
+    jax.monitoring.unregister_event_duration_listener(listen)
 
 
 @pytest.fixture(scope="session")

@@ -87,14 +87,14 @@ def assemble(
         Estimate(fee / rate, low / rate, high / rate, findings.fee_basis),
         tuple(notes.readings),
         tuple(notes.warnings),
-        judge_forecasts(panel, growth.trials),
+        judge_forecasts(panel, growth.folds),
         None,
-        traces(panel, history.names, growth.values_at, growth.trials),
+        traces(panel, history.names, growth.values_at, growth.folds),
         Draws.of(history.names, logs or {"fee": np.zeros((count, 1))}),
         tuple(float(f"{seen:.4g}") for seen in history.total(history.traffic, history.usable)),
         growth.description,
         growth.errors,
-        judge_decisions(panel, growth.trials),
+        judge_decisions(panel, growth.folds),
         last_date(history),
     )
     table = _estimates(history, best, drawn, findings, settings)

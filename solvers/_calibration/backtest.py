@@ -26,7 +26,7 @@ _MIN_RATIO, _MAX_RATIO = 0.5, 2.0
 
 
 @dataclass(frozen=True)
-class Trial:
+class Fold:
     """A forecast of the periods after a cut. Amounts run from the cut, over known traffic."""
 
     cut: int
@@ -56,7 +56,7 @@ def cuts_of(panel: Panel) -> list[int]:
     return [cut for cut in reversed(cuts) if panel.traffic[: cut + 1].any()]
 
 
-def run_trial(panel: Panel, cut: int, predictor: Predictor) -> Trial:
+def run_fold(panel: Panel, cut: int, predictor: Predictor) -> Fold:
     """Forecast from a fit made at the cut, given the traffic that really came."""
     ahead = slice(cut + 1, cut + 1 + panel.horizon)
     views, days, actual = (
@@ -65,13 +65,13 @@ def run_trial(panel: Panel, cut: int, predictor: Predictor) -> Trial:
     start = panel.followers[cut]
     expected = [gain(predictor.values, start, *step) for step in zip(views, days, strict=True)]
     is_scored = (panel.elapsed[ahead] > 0) & panel.traffic[: cut + 1].any(axis=0)
-    return Trial(cut, predictor, views, days, actual, np.stack(expected), is_scored)
+    return Fold(cut, predictor, views, days, actual, np.stack(expected), is_scored)
 
 
-def judge_forecasts(panel: Panel, trials: list[Trial]) -> Backtest:
+def judge_forecasts(panel: Panel, folds: list[Fold]) -> Backtest:
     """The model's errors beside those of three simple rules, and how often its ranges held."""
-    rows = sum(int(trial.is_scored.sum()) for trial in trials)
-    if rows < _FEWEST_ROWS or len(trials) < _FEWEST_CUTS:
+    rows = sum(int(fold.is_scored.sum()) for fold in folds)
+    if rows < _FEWEST_ROWS or len(folds) < _FEWEST_CUTS:
         verdict = (
             f"The history is too short for a backtest, which needs {_FEWEST_ROWS} rows in its "
             "later half, so the model is untested."
@@ -80,13 +80,11 @@ def judge_forecasts(panel: Panel, trials: list[Trial]) -> Backtest:
     lifetime = ratio(panel.gain.cumsum(axis=0), panel.traffic.cumsum(axis=0))
     recent, totals, held = _recent_rate(panel), np.zeros(4), []
     days = panel.horizon * panel.step
-    for trial in trials:
-        rules = (0, lifetime[trial.cut] * trial.views, recent[trial.cut] * trial.views)
-        totals += [
-            np.abs(trial.actual - x)[trial.is_scored].sum() for x in (trial.expected, *rules)
-        ]
-        low, high = quantiles_at(days, trial.predictor.days, trial.predictor.quantiles)
-        held.append((low <= trial.standard_errors) & (trial.standard_errors <= high))
+    for fold in folds:
+        rules = (0, lifetime[fold.cut] * fold.views, recent[fold.cut] * fold.views)
+        totals += [np.abs(fold.actual - x)[fold.is_scored].sum() for x in (fold.expected, *rules)]
+        low, high = quantiles_at(days, fold.predictor.days, fold.predictor.quantiles)
+        held.append((low <= fold.standard_errors) & (fold.standard_errors <= high))
     model, no_change, constant, rule = (totals / rows).tolist()
     coverage = float(np.concatenate(held).mean())
     baselines = {
@@ -101,11 +99,11 @@ def judge_forecasts(panel: Panel, trials: list[Trial]) -> Backtest:
         outcome, advice = f"The model does not beat {what}", " Treat the plan as a rough guide."
     others = [f"{number(error, 3)} for {name}" for name, error in baselines.items()]
     verdict = (
-        f"{outcome}: forecasting up to {number(days, 3)} days ahead from {len(trials)} past dates, "
+        f"{outcome}: forecasting up to {number(days, 3)} days ahead from {len(folds)} past dates, "
         f"it is off by {number(model, 3)} followers on average, against {others[0]}, {others[1]} "
         f"and {others[2]}. Its 95 % ranges held {100 * coverage:.0f} % of the outcomes.{advice}"
     )
-    figures = (model, no_change, constant, rule, coverage, len(trials), days)
+    figures = (model, no_change, constant, rule, coverage, len(folds), days)
     return Backtest(verdict, not unbeaten, rows, *figures)
 
 
@@ -129,9 +127,9 @@ def threshold_plan(value: Each, floor: Each, cap: Each, budget: float) -> Each:
     return traffic
 
 
-def judge_decisions(panel: Panel, trials: list[Trial]) -> DecisionBacktest | None:
+def judge_decisions(panel: Panel, folds: list[Fold]) -> DecisionBacktest | None:
     """The extra followers that a limited plan promised, and those at the rates that followed."""
-    outcomes = [found for trial in trials if (found := _decide(panel, trial)) is not None]
+    outcomes = [found for fold in folds if (found := _decide(panel, fold)) is not None]
     if len(outcomes) <= _FEWEST_CUTS:
         return None
     promised, delivered = np.transpose(outcomes)
@@ -154,21 +152,21 @@ def judge_decisions(panel: Panel, trials: list[Trial]) -> DecisionBacktest | Non
     return DecisionBacktest(verdict, cuts, *means, fraction, low, high)
 
 
-def _decide(panel: Panel, trial: Trial) -> tuple[float, float] | None:
+def _decide(panel: Panel, fold: Fold) -> tuple[float, float] | None:
     """The plan ranks by followers per view alone, so it leans wholly on what was fitted."""
-    usual = panel.recent_views(trial.cut)
+    usual = panel.recent_views(fold.cut)
     days = np.full(len(usual), panel.horizon * panel.step)
-    known = (usual > 0) & (trial.views[-1] > 0)
+    known = (usual > 0) & (fold.views[-1] > 0)
     if known.sum() < _FEWEST_CREATORS:
         return None
-    values, start = trial.predictor.values, panel.followers[trial.cut]
+    values, start = fold.predictor.values, panel.followers[fold.cut]
 
     def per_view(change: np.ndarray, views: np.ndarray, elapsed: np.ndarray) -> np.ndarray:
         lost = values[CHURN] * (start + change / 2) * elapsed
         return (change + lost)[known] / views[known]
 
     fitted = per_view(np.asarray(gain(values, start, usual, days)), usual, days)
-    real = per_view(trial.actual[-1], trial.views[-1], trial.days[-1])
+    real = per_view(fold.actual[-1], fold.views[-1], fold.days[-1])
     usual = usual[known]
     moved = threshold_plan(fitted, _MIN_RATIO * usual, _MAX_RATIO * usual, usual.sum()) - usual
     promised = float(moved @ fitted)

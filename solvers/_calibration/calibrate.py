@@ -64,7 +64,7 @@ def calibrate(
         drift: "on" lets followers per view drift over time, "off" fits one fixed curve a creator,
             and "auto" keeps the curve unless the history speaks against it.
         reading: how to read the history, such as `traffic_column="plays"`, `traffic_as="totals"`
-            or `date_order="dmy"`; docs/file-formats.md lists them all.
+            or `date_order="dmy"`; docs/reading-exports.md lists them all.
     """
     settings = Settings(
         discount_rate=discount_rate,

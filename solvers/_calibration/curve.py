@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxalloc._io.history.read import History
-from jaxalloc.solvers._calibration.backtest import Trial
+from jaxalloc.solvers._calibration.backtest import Fold
 from jaxalloc.solvers._calibration.blocks import Blocks, make_blocks
 from jaxalloc.solvers._calibration.fit import Fit, fit_growth, stable_inverse
 from jaxalloc.solvers._calibration.forecast import Each, Predictor, Variance, error_quantiles
@@ -48,7 +48,7 @@ def fit_curve(history: History, capability: Each, settings: Settings) -> Curve:
     return Curve(blocks, steps, *fit_whole_curves(history, steps, settings.method == "levels"))
 
 
-def curve_predictor(curve: Curve, panel: Panel, cut: int, earlier: list[Trial]) -> Predictor:
+def curve_predictor(curve: Curve, panel: Panel, cut: int, earlier: list[Fold]) -> Predictor:
     """The error of the curve by the delta method, since draws at every cut would cost too much."""
     fit, start, days = curve.fit, panel.followers[cut], panel.horizon * panel.step
     views = panel.horizon_views(cut)
@@ -68,7 +68,7 @@ def curve_predictor(curve: Curve, panel: Panel, cut: int, earlier: list[Trial]) 
     variance = Variance(
         rate, dispersion, turnover, curve.blocks.is_counted * curve.blocks.unit**2 / 6
     )
-    errors = np.concatenate([[], *(trial.standard_errors for trial in earlier)])
+    errors = np.concatenate([[], *(fold.standard_errors for fold in earlier)])
     # The posterior widens enough with the horizon, unless the rate wanders about the curve.
     holds_for = days if curve.has_runs else _FOR_EVER
     return Predictor(fit.values, variance, np.array([holds_for]), error_quantiles(errors)[None])

@@ -55,7 +55,7 @@ def fit_growth(blocks: Blocks, capability: np.ndarray, modes: Sequence[Sharing])
         evidence, noise = gather_evidence(blocks, values, spent, isinstance(modes[CHURN], str))
         before = point
         for _ in range(_PANEL_STEPS):
-            point = jax.device_get(find_mode(evidence, panel.held(), point, _STEPS))
+            point = find_mode(evidence, panel.held(), point, _STEPS)
             found = jax.device_get(curvature_at(evidence, panel.prior, point))
             if is_steady := panel.learn(found):
                 break
@@ -154,7 +154,7 @@ def draw_values(
         if shape[1] >= _FEW:
             perturbed = _holding(perturbed, mean)
         refit = find_mode(replace(fit.evidence, target=target), perturbed, fit.point, _DRAW_STEPS)
-        points.append(jax.device_get(refit))
+        points.append(refit)
         tick(len(points) / count)
     logs, common = map(np.stack, zip(*points, strict=True))
     centres = np.asarray(prior.offset) + np.einsum("ian,da->din", prior.design, common)

@@ -1,26 +1,28 @@
 """Fit growth as one fixed curve a creator or as a drifting level, whichever the history favours."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from jaxalloc._io.files.record import ForecastErrors
 from jaxalloc._io.history.read import History
-from jaxalloc.solvers._calibration.backtest import Trial, cuts_of, run_trial
+from jaxalloc.solvers._calibration.backtest import Fold, cuts_of, run_fold
 from jaxalloc.solvers._calibration.blocks import make_blocks
 from jaxalloc.solvers._calibration.curve import Curve, curve_predictor, fit_curve
 from jaxalloc.solvers._calibration.drift import Levels, draw_levels, rate_range
 from jaxalloc.solvers._calibration.fit import draw_values
 from jaxalloc.solvers._calibration.forecast import Each
 from jaxalloc.solvers._calibration.intervals import bases
-from jaxalloc.solvers._calibration.panel import Panel, ratio
+from jaxalloc.solvers._calibration.panel import Panel, make_panel, ratio
 from jaxalloc.solvers._calibration.revenue import Ratio
 from jaxalloc.solvers._calibration.settings import Settings
 from jaxalloc.solvers._calibration.step import CHURN
 
 # Each cut costs the fixed curve a whole fit.
 _CURVE_CUTS = 3
+# In a panel above the first size, a sample of the second may show the drift at far less cost.
+_LARGE, _SAMPLE = 10_000, 2_500
 # In standard errors.
 _SIGNIFICANT = 2.0
 # A curve whose errors are below this part of the drifting level's is kept, whatever its residuals.
@@ -54,7 +56,7 @@ class Growth:
     values_at: Callable[[int], np.ndarray]
     basis: dict[str, np.ndarray]
     errors: ForecastErrors
-    trials: list[Trial]
+    folds: list[Fold]
     description: str
     start: Ratio | None = None
     rate_range: tuple[Each, Each] | None = None
@@ -72,22 +74,18 @@ def fit_panel(
 ) -> Growth:
     """Fit the fixed curve, test it against a drifting level, and draw from the one that stands."""
     count = settings.draws or int(np.clip(200_000 // len(history.names), 40, 200))
-    cuts, churn = cuts_of(panel), settings.modes[CHURN]
-    if settings.drift == "on" and not isinstance(churn, str):
-        blocks = make_blocks(history, churn != 0)
-        levels = Levels(panel, blocks, np.full(len(capability), churn))
+    churn = settings.modes[CHURN]
+    if not isinstance(churn, str) and (
+        settings.drift == "on" or _sample_drifts(history, capability, settings)
+    ):
+        levels = Levels(panel, make_blocks(history, churn != 0), np.full(len(capability), churn))
         return _drifting(levels, None, [], settings, count, random)
     curve = fit_curve(history, capability, settings)
     report(0.2, "backtesting")
-    trials: list[Trial] = []
-    for cut in cuts[-_CURVE_CUTS:] if settings.drift != "on" else ():
-        known = history.keep((panel.period_of <= cut) | history.first)
-        predictor = curve_predictor(fit_curve(known, capability, settings), panel, cut, trials)
-        trials.append(run_trial(panel, cut, predictor))
+    folds = _curve_folds(history, panel, capability, settings) if settings.drift != "on" else []
     if settings.may_drift:
-        levels = Levels(panel, curve.blocks, curve.fit.values[CHURN])
-        rivals = [run_trial(panel, trial.cut, levels.fit(trial.cut)) for trial in trials]
-        if settings.drift == "on" or _drifts(trials, rivals, curve):
+        levels, rivals = _level_folds(panel, curve, folds)
+        if settings.drift == "on" or _drifts(folds, rivals, curve):
             return _drifting(levels, curve, rivals, settings, count, random)
     fit = curve.fit
     drawn = draw_values(fit, count, random, lambda done: report(0.3 + 0.7 * done, "drawing"))
@@ -103,8 +101,8 @@ def fit_panel(
         drawn,
         lambda _: fit.values,
         basis,
-        curve_predictor(curve, panel, panel.last, trials).stored(rate_from_draws=True),
-        trials,
+        curve_predictor(curve, panel, panel.last, folds).stored(rate_from_draws=True),
+        folds,
         "one fixed curve a creator",
         curve.start,
         warnings=warnings,
@@ -112,7 +110,37 @@ def fit_panel(
     )
 
 
-def _drifts(curves: list[Trial], levels: list[Trial], curve: Curve) -> bool:
+def _curve_folds(
+    history: History, panel: Panel, capability: Each, settings: Settings
+) -> list[Fold]:
+    folds: list[Fold] = []
+    for cut in cuts_of(panel)[-_CURVE_CUTS:]:
+        known = history.keep((panel.period_of <= cut) | history.first)
+        predictor = curve_predictor(fit_curve(known, capability, settings), panel, cut, folds)
+        folds.append(run_fold(panel, cut, predictor))
+    return folds
+
+
+def _level_folds(panel: Panel, curve: Curve, folds: list[Fold]) -> tuple[Levels, list[Fold]]:
+    levels = Levels(panel, curve.blocks, curve.fit.values[CHURN])
+    return levels, [run_fold(panel, fold.cut, levels.fit(fold.cut)) for fold in folds]
+
+
+def _sample_drifts(history: History, capability: Each, settings: Settings) -> bool:
+    """Whether evenly spaced creators of a large panel already speak against the curve."""
+    active = np.flatnonzero(history.total(history.traffic, history.usable) > 0)
+    if len(active) <= _LARGE or not settings.may_drift:
+        return False
+    chosen = active[np.linspace(0, len(active) - 1, _SAMPLE).astype(int)]
+    sample = history.keep(np.isin(history.creator, chosen))
+    names = tuple(history.names[one] for one in chosen)
+    sample = replace(sample, names=names, creator=np.searchsorted(chosen, sample.creator))
+    panel, curve = make_panel(sample), fit_curve(sample, capability[chosen], settings)
+    folds = _curve_folds(sample, panel, capability[chosen], settings)
+    return _drifts(folds, _level_folds(panel, curve, folds)[1], curve)
+
+
+def _drifts(curves: list[Fold], levels: list[Fold], curve: Curve) -> bool:
     """Whether the level forecast significantly better, or the curve's residuals come in runs.
 
     The first is the test of Diebold and Mariano (1995), on errors scaled to tame the largest.
@@ -130,15 +158,15 @@ def _drifts(curves: list[Trial], levels: list[Trial], curve: Curve) -> bool:
 def _drifting(
     levels: Levels,
     curve: Curve | None,
-    latest: list[Trial],
+    latest: list[Fold],
     settings: Settings,
     count: int,
     random: np.random.Generator,
 ) -> Growth:
-    """`latest` are the backtest's last trials, if they are run; `curve` gives a fitted churn."""
+    """`latest` are the backtest's last folds, if they are run; `curve` gives a fitted churn."""
     panel, cuts = levels.panel, cuts_of(levels.panel)
     earlier = cuts[: len(cuts) - len(latest)]
-    trials = [run_trial(panel, cut, levels.fit(cut)) for cut in earlier] + latest
+    folds = [run_fold(panel, cut, levels.fit(cut)) for cut in earlier] + latest
     fit, followers = levels.fit(panel.last), panel.followers[-1]
     rates = rate_range(fit, followers, panel.horizon_views(panel.last), panel.horizon * panel.step)
     drawn = draw_levels(fit, followers, rates, count, random)
@@ -167,7 +195,7 @@ def _drifting(
         lambda period: levels.values(fit.weights, period),
         basis,
         fit.stored(rate_from_draws=False),
-        trials,
+        folds,
         "followers per view that drift over time",
         rate_range=rates[1:],
         warnings=[warning],

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 from jaxalloc.solvers._calibration.evidence import Evidence
 from jaxalloc.solvers._calibration.posterior import residuals_at
 from jaxalloc.solvers._calibration.prior import Prior, redraw_panel
+from jaxalloc.solvers._compiling import compiled
 
 _STEPS, _STEPS_A_PANEL = 150, 5
 
@@ -39,40 +40,33 @@ def mix(
     ter Braak (2006), "A Markov chain Monte Carlo version of differential evolution".
     """
     given = jax.device_put((evidence, prior, logs))
-    moved = given[-1]
-    misfit = jnp.full(setting.noise.shape, jnp.inf)
-    for number in range(_STEPS):
-        if number % _STEPS_A_PANEL == 0:
-            centre, spread = redraw_panel(prior, np.asarray(moved), *setting[:2], random)
-            setting = Setting(centre, spread, setting.noise)
-        # The first step has no length, and finds the misfit of the start.
-        stride = np.exp(random.uniform(-2, 0)) * (number > 0)
+    for _ in range(_STEPS // _STEPS_A_PANEL):
+        setting = Setting(*redraw_panel(prior, logs, *setting[:2], random), setting.noise)
+        order = np.stack([random.permutation(len(logs)) for _ in range(_STEPS_A_PANEL)], axis=1)
         randomness = (
-            random.permutation(len(logs)),
-            stride,
-            random.standard_exponential(misfit.shape),
+            np.stack([order, np.roll(order, 1, axis=0)], axis=-1),
+            np.broadcast_to(np.exp(random.uniform(-2, 0, _STEPS_A_PANEL)), order.shape),
+            random.standard_exponential((*order.shape, logs.shape[-1]), np.float32),
         )
-        moved, misfit = _step(*given, setting, moved, misfit, *randomness)
-    return np.asarray(moved)
+        logs = np.asarray(_steps(*given, (setting, logs, randomness)))
+    return logs
 
 
-@jax.jit
-def _step(
-    evidence: Evidence,
-    prior: Prior,
-    refits: Array,
-    setting: Setting,
-    logs: Array,
-    misfit: Array,
-    order: Array,
-    stride: Array,
-    slack: Array,
-) -> tuple[Array, Array]:
-    def prior_cost(logs: Array) -> Array:
-        return ((prior.is_own * (logs - setting.centre) / setting.spread) ** 2).sum(axis=1)
+@compiled
+def _steps(evidence: Evidence, prior: Prior, refits: Array, draws: tuple) -> Array:
+    def walk(setting: Setting, start: Array, randomness: tuple) -> Array:
+        def cost(logs: Array) -> Array:
+            misfit = (residuals_at(evidence, prior, logs) / setting.noise) ** 2
+            return sum(misfit + (prior.is_own * (logs - setting.centre) / setting.spread) ** 2)
 
-    trial = logs + stride * prior.is_own * (refits[order] - refits[jnp.roll(order, 1)])
-    residuals = jax.vmap(residuals_at, (None, None, 0))(evidence, prior, trial)
-    tried = (residuals**2).sum(axis=1) / setting.noise**2
-    is_taken = tried + prior_cost(trial) < misfit + prior_cost(logs) + 2 * slack
-    return jnp.where(is_taken[:, None], trial, logs), jnp.where(is_taken, tried, misfit)
+        def step(now: tuple[Array, Array], drawn: tuple) -> tuple[tuple[Array, Array], None]:
+            (logs, before), (pair, stride, slack) = now, drawn
+            trial = logs + stride * prior.is_own * (refits[pair[0]] - refits[pair[1]])
+            after = cost(trial)
+            is_taken = after < before + 2 * slack
+            return (jnp.where(is_taken, trial, logs), jnp.where(is_taken, after, before)), None
+
+        return jax.lax.scan(step, (start, cost(start)), randomness)[0][0]
+
+    # One draw at a time stays in the processor's cache.
+    return jax.lax.map(lambda draw: walk(*draw), draws)

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from jaxalloc._io.files.record import Trace
-from jaxalloc.solvers._calibration.backtest import Trial
+from jaxalloc.solvers._calibration.backtest import Fold
 from jaxalloc.solvers._calibration.panel import Grid, Panel
 from jaxalloc.solvers._calibration.step import gain
 
@@ -13,13 +13,13 @@ _TRACES, _POINTS = 6, 48
 
 
 def traces(
-    panel: Panel, names: Sequence[str], values_at: Callable[[int], np.ndarray], trials: list[Trial]
+    panel: Panel, names: Sequence[str], values_at: Callable[[int], np.ndarray], folds: list[Fold]
 ) -> tuple[Trace, ...]:
     """Of the whole panel, and of the creators with most traffic.
 
     Outside its own dates, and between them, a creator counts as it was last (or first) seen.
     """
-    paths = (panel.followers, _fitted(panel, values_at), _forecast(panel, trials))
+    paths = (panel.followers, _fitted(panel, values_at), _forecast(panel, folds))
     busiest = np.argsort(-panel.traffic.sum(axis=0), kind="stable")
 
     def trace(name: str, is_shown: np.ndarray, series: Sequence[np.ndarray]) -> Trace:
@@ -53,11 +53,11 @@ def _fitted(panel: Panel, values_at: Callable[[int], np.ndarray]) -> Grid:
     return path
 
 
-def _forecast(panel: Panel, trials: list[Trial]) -> Grid:
+def _forecast(panel: Panel, folds: list[Fold]) -> Grid:
     """Each of the backtest's forecasts starts again from the followers at its cut."""
     path = np.full_like(panel.followers, np.nan)
-    for trial in trials:
-        ahead = slice(trial.cut + 1, trial.cut + 1 + panel.horizon)
-        error = np.where(trial.is_scored.any(axis=0), trial.expected - trial.actual, 0)
+    for fold in folds:
+        ahead = slice(fold.cut + 1, fold.cut + 1 + panel.horizon)
+        error = np.where(fold.is_scored.any(axis=0), fold.expected - fold.actual, 0)
         path[ahead] = panel.followers[ahead] + error
     return path

@@ -21,7 +21,7 @@ from jaxalloc._problem import (
     peak_traffic,
     usual_shares,
 )
-from jaxalloc.solvers._transcription.compiling import compiled
+from jaxalloc.solvers._compiling import compiled
 from jaxalloc.solvers._transcription.creators import CreatorModel
 from jaxalloc.solvers._transcription.mesh import with_breaks
 from jaxalloc.solvers._transcription.model import Nodes

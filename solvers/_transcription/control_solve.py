@@ -19,6 +19,7 @@ from jaxalloc._policies.schedule import LinearSchedule, Schedule
 from jaxalloc._simulate import simulate
 from jaxalloc._status import Status
 from jaxalloc.solvers._algorithm import Progress
+from jaxalloc.solvers._compiling import compiled
 from jaxalloc.solvers._transcription.collocation import refine
 from jaxalloc.solvers._transcription.collocation.guess import guessed_controls
 from jaxalloc.solvers._transcription.collocation.program import SIDES
@@ -31,7 +32,6 @@ from jaxalloc.solvers._transcription.collocation.sensitivity import (
     quadratic_value,
 )
 from jaxalloc.solvers._transcription.collocation.start import Earlier, begin, grow
-from jaxalloc.solvers._transcription.compiling import compiled
 from jaxalloc.solvers._transcription.control import ControlModel
 from jaxalloc.solvers._transcription.control_check import Check, check
 from jaxalloc.solvers._transcription.control_solution import ControlSolution, Multipliers

@@ -13,7 +13,7 @@ from jaxalloc._flow import PerInterval
 from jaxalloc._memory import require_memory
 from jaxalloc._status import Status
 from jaxalloc.solvers._algorithm import Progress
-from jaxalloc.solvers._transcription.compiling import compiled
+from jaxalloc.solvers._compiling import compiled
 from jaxalloc.solvers._transcription.model import Model, Nodes
 from jaxalloc.solvers._transcription.rounds import (
     MAX_ROUNDS,

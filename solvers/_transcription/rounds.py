@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxalloc._flow import PerInterval
-from jaxalloc.solvers._transcription.compiling import compiled
+from jaxalloc.solvers._compiling import compiled
 from jaxalloc.solvers._transcription.first_order import train_with_optax
 from jaxalloc.solvers._transcription.interior_point import train
 from jaxalloc.solvers._transcription.mesh import adapt, estimate_errors, first_nodes, resample

@@ -16,8 +16,8 @@ from jaxalloc._policies.schedule import Schedule
 from jaxalloc._problem import Problem, anonymous, has_ratios, is_narrow
 from jaxalloc._status import Status
 from jaxalloc.solvers._algorithm import Progress
+from jaxalloc.solvers._compiling import compiled
 from jaxalloc.solvers._transcription.cohorts import split_types
-from jaxalloc.solvers._transcription.compiling import compiled
 from jaxalloc.solvers._transcription.creators import CreatorModel
 from jaxalloc.solvers._transcription.envelope import npv_change, with_gradient
 from jaxalloc.solvers._transcription.many import optimise_many

@@ -12,7 +12,7 @@ from scipy.integrate import solve_ivp
 from jaxalloc import InputError, Myopic, simulate
 from jaxalloc.plots import plot_fit
 from jaxalloc.solvers import calibrate, plan, simulate_history, solve
-from jaxalloc.solvers._calibration import posterior, step
+from jaxalloc.solvers._calibration import step
 from jaxalloc.solvers._calibration.decision import drawn_problems
 from jaxalloc.solvers._calibration.evidence import Evidence
 from jaxalloc.solvers._calibration.mixing import Setting, mix
@@ -338,10 +338,10 @@ def test_the_closed_loop_nearly_attains_the_optimum(truth, history, monkeypatch)
     assert 0 < shortfall(now, loop.closed_loop(now, history, rounds=3)) < 0.02 < myopic
 
 
-def test_new_data_of_one_size_compile_nothing(found):
-    before = posterior.find_mode._cache_size()
-    calibrate(simulate_history(synthetic_problem(SIZE, 5), 33), capacity="shared", draws=40)
-    assert posterior.find_mode._cache_size() == before
+def test_new_data_of_one_size_compile_no_new_fit(found, never_traced):
+    history = simulate_history(synthetic_problem(SIZE, 5), 33)
+    with never_traced(but=["gain"]):  # the past paths have as many rows as the history
+        calibrate(history, capacity="shared", draws=40)
 
 
 def test_names_stay_text_in_html_and_plots(history):

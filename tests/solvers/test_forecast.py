@@ -14,7 +14,9 @@ from scipy.stats import spearmanr
 from jaxalloc import InputError
 from jaxalloc._io.files.problem_file import read_problem_file
 from jaxalloc.solvers import calibrate, plan, simulate_history
+from jaxalloc.solvers._calibration import growth, posterior
 from jaxalloc.solvers._calibration.backtest import threshold_plan
+from jaxalloc.solvers._calibration.curve import fit_curve
 from jaxalloc.solvers._calibration.decision import outlook
 from jaxalloc.solvers._calibration.forecast import forecast
 from jaxalloc.solvers._calibration.synthetic import realistic_problem, synthetic_problem
@@ -88,6 +90,30 @@ def test_drift_is_found_and_claims_no_curve(few):
     assert "fixed curve" in fixed.model and fixed.basis["capacity"] == "undetermined"
     steady = calibrate(simulate_history(synthetic_problem(FEW), 60), draws=40)
     assert "fixed curve" in steady.model and "fitted" in steady.basis["capacity"]
+
+
+@pytest.mark.parametrize("drift", [0, 0.5])
+def test_a_sample_can_show_that_a_large_panel_drifts(monkeypatch, drift):
+    monkeypatch.setattr(growth, "_LARGE", FEW)
+    monkeypatch.setattr(growth, "_SAMPLE", FEW)
+    sizes = []
+
+    def counted(history, *rest):
+        sizes.append(len(history.names))
+        return fit_curve(history, *rest)
+
+    monkeypatch.setattr(growth, "fit_curve", counted)
+    history = simulate_history(realistic_problem(2 * FEW), DAYS, drift=drift)
+    fit = calibrate(history, draws=40)
+    assert ("drift" in fit.model) == bool(drift) and len(fit.to_frame()) == 2 * FEW
+    assert set(sizes) == ({FEW} if drift else {FEW, 2 * FEW})
+
+
+def test_groups_of_creators_are_fitted_as_well_as_all_at_once(monkeypatch):
+    history = simulate_history(synthetic_problem(FEW), 60)
+    whole = calibrate(history, draws=40)
+    monkeypatch.setattr(posterior, "_GROUP", FEW - 3)
+    np.testing.assert_allclose(rates(calibrate(history, draws=40)), rates(whole), rtol=2e-3)
 
 
 def test_the_pace_of_smoothing_is_learnt(past):

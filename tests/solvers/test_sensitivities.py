@@ -108,27 +108,15 @@ def test_degenerate_members_leave_a_batch_sound():
     assert_allclose(gradient.fee[0], TABLE["fee"], rtol=1e-6)
 
 
-def test_new_values_and_names_never_trace_again():
-    traces = []
-
-    def listen(event, duration, **details):
-        if event.endswith("jaxpr_trace_duration"):
-            traces.append(details)
-
+def test_new_values_and_names_never_trace_again(never_traced):
     def use(problem, period):
         solution = solve(problem)
         return solution.entry_time, solution.shares_at(period), plan(problem, period)
 
     use(case(), 0.25)
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
+    with never_traced():
         use(case(fee=3.5, traffic=7, followers=np.array([2, 3]), names=["a", "b"]), 2)
         use(case("linear"), 0.5)
-        assert traces == []
-        jax.jit(lambda value: value)(1.0)
-        assert traces, "the listener must hear a trace when there is one"
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
 
 
 @pytest.mark.slow

@@ -204,22 +204,11 @@ def test_order_changes_nothing():
     np.testing.assert_allclose(found.policy.shares, plain.policy.shares[:, order], atol=1e-5)
 
 
-def test_new_values_and_names_are_not_traced_again():
-    traces = []
-
-    def listen(event, duration, **_):
-        traces.extend([event] * event.endswith("jaxpr_trace_duration"))
-
+def test_new_values_and_names_are_not_traced_again(never_traced):
     float(numeric(case()).upper_bound)
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
+    with never_traced():
         other = case(fee=3, capability=[1.1, 2.5], traffic=7, names=["a", "b"])
         float(numeric(other, tolerance=1e-5).upper_bound)
-        assert not traces
-        jax.jit(lambda value: value + 1)(1.0)
-        assert traces
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
 
 
 def test_progress_rises_and_changes_nothing():

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxalloc._control import ControlProblem
+from jaxalloc.solvers._compiling import compiled
 from jaxalloc.solvers._transcription.collocation.errors import Errors, estimate, pieces
 from jaxalloc.solvers._transcription.collocation.guess import plain_controls
 from jaxalloc.solvers._transcription.collocation.interior_point import (
@@ -24,7 +25,6 @@ from jaxalloc.solvers._transcription.collocation.program import (
     product,
 )
 from jaxalloc.solvers._transcription.collocation.scaling import measure_sizes
-from jaxalloc.solvers._transcription.compiling import compiled
 
 VIOLATION = 1e-6  # the most that a solution may break a scaled constraint by
 # The first barrier: from nothing, from the user's guess, and from a solution nearby.

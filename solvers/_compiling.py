@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxalloc._checks import is_traced
-from jaxalloc.solvers._transcription import programs
+from jaxalloc.solvers import _programs
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -35,7 +35,7 @@ def compiled(function: _Function) -> _Function:
     def call(*arguments: Any) -> Any:
         if is_traced(arguments):
             return plain(*arguments)
-        program = programs.stored(function, arguments)
+        program = _programs.stored(function, arguments)
         # A command runs a program once, and a small one compiles for far longer than it runs.
         is_brief = program and max(map(np.size, jax.tree.leaves(arguments))) <= _SMALL
         return tuned(program or function, _HASTY if is_brief else ())(*arguments)
