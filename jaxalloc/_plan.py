@@ -1,8 +1,10 @@
 """The first period of a solution."""
 
+import dataclasses
 from typing import TYPE_CHECKING
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
@@ -67,11 +69,12 @@ class Plan(Tabular):
 
         With usual traffic, also usual_traffic and ratio (null for a newcomer).
         """
-        usual = {"usual_traffic": self.usual_traffic, "ratio": self.ratio}
+        plan = dataclasses.replace(self, traffic=jax.device_get(self.traffic))  # Compiles nothing.
+        usual = {"usual_traffic": plan.usual_traffic, "ratio": plan.ratio}
         return creator_frame(
             self.problem,
             traffic=self.traffic,
-            share=self.share,
+            share=plan.share,
             followers=self.problem.followers,
             followers_after=self.followers_after,
             **{name: column for name, column in usual.items() if column is not None},

@@ -1,6 +1,7 @@
 """The `jaxalloc` command. Nothing heavy is imported until a command runs."""
 
 import functools
+import gc
 import logging
 import sys
 from collections.abc import Callable
@@ -104,4 +105,9 @@ def main() -> None:
         # A terminal that lacks a character in a name should not end the run.
         stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     _PROCESS["is_alone"] = True
-    app(prog_name="jaxalloc")
+    # Importing and tracing make many objects and little garbage, and the end frees everything.
+    gc.set_threshold(100_000)
+    try:
+        app(prog_name="jaxalloc")
+    finally:
+        gc.freeze()

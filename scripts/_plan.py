@@ -210,8 +210,9 @@ def show_plan(found: "Plan", table: "pl.DataFrame", top: int) -> None:
     if has_ratios(found.problem):
         return gain.show_changes(table.drop("served_probability", strict=False), top)
     served = table.filter(table["traffic"] > 0).sort("traffic", descending=True)
+    total = float(table["traffic"].sum())
     title = (
-        f"{number(float(found.traffic.sum()))} of traffic in a period of {float(found.period):g}, "
+        f"{number(total)} of traffic in a period of {float(found.period):g}, "
         f"to {len(served):,} of {len(table):,} creators"
     )
     output.show_table(served.drop("usual_traffic", strict=False), title, top=top)

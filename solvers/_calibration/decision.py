@@ -69,7 +69,8 @@ def outlook(
     found = None
     if solution is not None:
         times = replay_times(problem)
-        schedule = (times, solution.exposure_at(times), length, solution.exposure_at(length))
+        exposure = np.asarray(solution.exposure_at(np.append(times, length)))
+        schedule = (times, exposure[:-1], length, exposure[-1])
         found = map_problems(Partial(_assess, schedule=jax.device_put(schedule)), batch, progress)
     if solution is None or found is None or not np.isfinite([*found.values()]).all():
         notes.append("The problem is too large or too stiff for an interval on the NPV.")

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 from jaxalloc.solvers._calibration.evidence import Evidence
 from jaxalloc.solvers._calibration.posterior import residuals_at
 from jaxalloc.solvers._calibration.prior import Prior, redraw_panel
+from jaxalloc.solvers._calibration.stacked import in_groups
 from jaxalloc.solvers._compiling import compiled
 
 _STEPS, _STEPS_A_PANEL = 150, 5
@@ -39,7 +40,7 @@ def mix(
     A step is along the difference of two refits, which has the posterior's own scale and slant:
     ter Braak (2006), "A Markov chain Monte Carlo version of differential evolution".
     """
-    given = jax.device_put((evidence, prior, logs))
+    given = (evidence, prior, logs)
     for _ in range(_STEPS // _STEPS_A_PANEL):
         setting = Setting(*redraw_panel(prior, logs, *setting[:2], random), setting.noise)
         order = np.stack([random.permutation(len(logs)) for _ in range(_STEPS_A_PANEL)], axis=1)
@@ -48,7 +49,7 @@ def mix(
             np.broadcast_to(np.exp(random.uniform(-2, 0, _STEPS_A_PANEL)), order.shape),
             random.standard_exponential((*order.shape, logs.shape[-1]), np.float32),
         )
-        logs = np.asarray(_steps(*given, (setting, logs, randomness)))
+        logs = in_groups(_steps, logs, *given, (setting, logs, randomness))
     return logs
 
 
@@ -57,7 +58,7 @@ def _steps(evidence: Evidence, prior: Prior, refits: Array, draws: tuple) -> Arr
     def walk(setting: Setting, start: Array, randomness: tuple) -> Array:
         def cost(logs: Array) -> Array:
             misfit = (residuals_at(evidence, prior, logs) / setting.noise) ** 2
-            return sum(misfit + (prior.is_own * (logs - setting.centre) / setting.spread) ** 2)
+            return (misfit + (prior.is_own * (logs - setting.centre) / setting.spread) ** 2).sum(0)
 
         def step(now: tuple[Array, Array], drawn: tuple) -> tuple[tuple[Array, Array], None]:
             (logs, before), (pair, stride, slack) = now, drawn

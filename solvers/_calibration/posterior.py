@@ -6,7 +6,6 @@ linear in creators and each has its own damping. A cost is twice a negative log 
 See Nocedal and Wright (2006), "Numerical Optimization", section 10.3.
 """
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -16,12 +15,11 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxalloc.solvers._calibration.evidence import Evidence
 from jaxalloc.solvers._calibration.prior import Prior
-from jaxalloc.solvers._calibration.stacked import apply, invert, product, transpose
+from jaxalloc.solvers._calibration.stacked import apply, in_groups, invert, product, transpose
 from jaxalloc.solvers._calibration.step import CAPACITY, AnyArray, coefficients
 from jaxalloc.solvers._compiling import compiled
 
 _LONGEST_STEP = 1.5
-_GROUP = 2500  # a power of two takes twice as long, as its rows compete for cache lines
 
 
 class Point(NamedTuple):
@@ -63,19 +61,14 @@ def find_mode(evidence: Evidence, prior: Prior, start: Point, steps: int) -> Poi
 
     A common number whose `common_spread` is zero is held at the prior's value.
     """
-    size = len(evidence.centre)
-    if size <= _GROUP or np.any(prior.design, (0, 2)) @ prior.common_spread > 0:
+    if np.any(prior.design, (0, 2)) @ prior.common_spread > 0:
         return jax.device_get(_descend(evidence, prior, start, steps))
-    # Nothing joins these creators, and a group of them stays in the processor's cache.
-    given, logs = jax.device_get((evidence, prior, start)), np.empty((4, size))
 
-    def part(group: slice, leaf: np.ndarray) -> np.ndarray:
-        return leaf[..., group] if leaf.shape[-1] == size else leaf
+    def logs(evidence: Evidence, prior: Prior, start: Point) -> AnyArray:
+        return _descend(evidence, prior, start, steps).logs
 
-    for first in (*range(0, size - _GROUP, _GROUP), size - _GROUP):
-        group = slice(first, first + _GROUP)
-        logs[:, group], common = _descend(*jax.tree.map(partial(part, group), given), steps)
-    return Point(logs, np.asarray(common))
+    # No free number joins the creators.
+    return Point(in_groups(logs, start.logs, evidence, prior, start), np.asarray(prior.common))
 
 
 @compiled

@@ -95,13 +95,14 @@ def optimise(
             progress(done, f"training on {intervals} intervals")
             done += (0.85 - done) / 6
         iterate = advance(model, iterate, settings, np.int64(1 if progress else MAX_ROUNDS))
-        if not iterate.finished:
+        now = jax.device_get(iterate)  # Each comparison would otherwise be compiled.
+        if not now.finished:
             continue
-        is_spent = intervals >= _MOST_INTERVALS or iterate.steps >= settings.max_steps
-        if iterate.converged or is_spent or np.isnan(iterate.shortfall):
+        is_spent = intervals >= _MOST_INTERVALS or now.steps >= settings.max_steps
+        if now.converged or is_spent or np.isnan(now.shortfall):
             return _conclude(model, iterate, aim)
         # Doubling quarters the error, and every size on the way would have to be compiled.
-        intervals = min(intervals * (2 if iterate.shortfall < 4 * aim else 4), _MOST_INTERVALS)
+        intervals = min(intervals * (2 if now.shortfall < 4 * aim else 4), _MOST_INTERVALS)
         iterate = from_schedule(model, iterate.nodes, iterate.shares, iterate.steps, intervals)
 
 

@@ -14,7 +14,7 @@ from scipy.stats import spearmanr
 from jaxalloc import InputError
 from jaxalloc._io.files.problem_file import read_problem_file
 from jaxalloc.solvers import calibrate, plan, simulate_history
-from jaxalloc.solvers._calibration import growth, posterior
+from jaxalloc.solvers._calibration import growth, stacked
 from jaxalloc.solvers._calibration.backtest import threshold_plan
 from jaxalloc.solvers._calibration.curve import fit_curve
 from jaxalloc.solvers._calibration.decision import outlook
@@ -112,7 +112,7 @@ def test_a_sample_can_show_that_a_large_panel_drifts(monkeypatch, drift):
 def test_groups_of_creators_are_fitted_as_well_as_all_at_once(monkeypatch):
     history = simulate_history(synthetic_problem(FEW), 60)
     whole = calibrate(history, draws=40)
-    monkeypatch.setattr(posterior, "_GROUP", FEW - 3)
+    monkeypatch.setattr(stacked, "_GROUP", FEW - 3)
     np.testing.assert_allclose(rates(calibrate(history, draws=40)), rates(whole), rtol=2e-3)
 
 
