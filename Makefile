@@ -30,6 +30,7 @@ bench: .venv/.with-bench
 	$(BIN)/python benchmarks/policy_search.py
 	$(BIN)/python benchmarks/calibration.py
 	$(BIN)/python benchmarks/reading.py
+	$(BIN)/python benchmarks/trial_loop.py
 
 # One stamp for each extra, so that a target installs only what it needs, and only once.
 .venv/.with-%: pyproject.toml

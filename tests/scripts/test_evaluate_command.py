@@ -10,7 +10,8 @@ from cases import realistic
 from trials import START, history, rates
 from typer.testing import CliRunner
 
-from jaxalloc import Problem, load_problem, save_problem
+from jaxalloc import InputError, Problem, load_problem, save_problem
+from jaxalloc._io.files.evaluation_file import read_evaluation
 from jaxalloc.scripts._main import app
 
 SAMPLES = Path(__file__).parents[1] / "samples"
@@ -105,6 +106,15 @@ def test_a_history_that_misses_the_trial_is_refused(folder, tmp_path, change, wo
 def test_a_damaged_plan_is_refused(folder, tmp_path, old, new, words):
     (tmp_path / "plan.json").write_text((folder / "plan.json").read_text().replace(old, new, 1))
     assert words in run("evaluate", tmp_path / "plan.json", folder / "h.csv", status=2).stderr
+
+
+@pytest.mark.parametrize("number", ["NaN", "Infinity", "1e999"])
+def test_an_evaluation_that_is_not_finite_is_refused(tmp_path, number):
+    stored = json.loads((SAMPLES / "evaluation_v1.json").read_text())
+    stored["contrasts"][0]["followers"]["low"] = "damaged"
+    (tmp_path / "e.json").write_text(json.dumps(stored).replace('"damaged"', number))
+    with pytest.raises(InputError, match=r"e\.json: evaluation\.contrasts\.followers\.low is out"):
+        read_evaluation(tmp_path / "e.json")
 
 
 def test_flags_and_plans_that_make_no_trial_are_refused(folder):

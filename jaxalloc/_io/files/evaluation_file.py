@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from jaxalloc._errors import InputError
 from jaxalloc._io.files.record import built
-from jaxalloc._io.files.stored_json import read_object
+from jaxalloc._io.files.stored_json import read_object, require_finite
 
 _REMEDY = "Give the file that `jaxalloc evaluate --out evaluation.json` wrote."
 
@@ -83,6 +83,7 @@ def read_evaluation(path: str | os.PathLike[str]) -> Evaluation:
     if isinstance(lift := document.get("lift"), dict) and lift.get("value") is None:
         del document["lift"]
     try:
+        require_finite(document, "evaluation")
         return built(Evaluation, document, "evaluation")
     except ValueError as error:
         raise InputError(f"{path}: {error}. {_REMEDY}") from None

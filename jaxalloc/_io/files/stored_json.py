@@ -1,6 +1,7 @@
 """Read the JSON objects that the commands store."""
 
 import json
+import math
 import os
 from typing import Any
 
@@ -24,3 +25,15 @@ def read_object(path: str | os.PathLike[str], newest: int, remedy: str) -> dict[
             f"{remedy} Or upgrade jaxalloc."
         )
     return document
+
+
+def require_finite(value: Any, key: str) -> None:
+    """Refuse the NaN and infinities that Python's JSON reader lets through."""
+    if isinstance(value, dict):
+        for name, item in value.items():
+            require_finite(item, f"{key}.{name}")
+    elif isinstance(value, list):
+        for item in value:
+            require_finite(item, key)
+    elif isinstance(value, float) and not math.isfinite(value):
+        raise ValueError(f"{key} is out of range: {value}")

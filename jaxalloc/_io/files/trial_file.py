@@ -1,7 +1,6 @@
 """A plan with a holdout, as it is stored until its period has run."""
 
 import json
-import math
 import os
 from dataclasses import asdict, dataclass, field
 from typing import Any
@@ -11,7 +10,7 @@ import polars as pl
 from jaxalloc._errors import InputError
 from jaxalloc._io.files.atomic import write_text
 from jaxalloc._io.files.record import built
-from jaxalloc._io.files.stored_json import read_object
+from jaxalloc._io.files.stored_json import read_object, require_finite
 from jaxalloc._io.history.moments import parse_moment
 
 FORMAT_VERSION = 2
@@ -84,8 +83,9 @@ def read_trial(path: str | os.PathLike[str]) -> Trial:
             "Make the next plan with --holdout 0.3."
         )
     try:
+        require_finite(document["trial"], "trial")
         design = built(Design, document["trial"], "trial")
-        if not (0 < design.holdout < 1 and 0 < design.days < math.inf):
+        if not (0 < design.holdout < 1 and design.days > 0):
             raise ValueError("trial.holdout or trial.days is out of range")
         if design.start is not None:
             parse_moment(design.start, "trial.start")
