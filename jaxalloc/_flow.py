@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxalloc._growth import bass, bass_discriminant, bass_gain, riccati_gain, riccati_terms
+from jaxalloc._growth import BassFlow, bass, riccati_gain, riccati_terms
 from jaxalloc._numerics import discounted_length
 from jaxalloc._problem import Problem, creators, each, effective_traffic, last_time, usual_shares
 
@@ -47,9 +47,9 @@ def flow(
 def interval_flow(problem: Problem, followers: Array, length: Array, rates: Array) -> list[Array]:
     """`flow` for one interval. With many creators, four arrays run far faster than one stack."""
     if problem.growth is None:
-        amounts = _amounts(problem, length, rates)
-        terms = (_terms(problem, amounts, point) for point in POINTS[1:])
-        return [followers, *(_moved(problem, followers, amounts, one) for one in terms)]
+        filled = followers / problem.capacity
+        maps = (_maps(problem, length, rates, point) for point in POINTS[1:])
+        return [followers, *(problem.capacity * _moved(filled, one) for one in maps)]
 
     def substep(now: Array, fraction: Array) -> tuple[Array, Array]:
         return _parabola_step(problem, now, rates, fraction * length), now
@@ -159,38 +159,27 @@ def _bass_flow(
     problem: Problem, lengths: Array, rates: PerInterval, added: PerInterval | None
 ) -> Array:
     """The roots and exponentials of all intervals come first, so little is left in the loop."""
-    amounts = _amounts(problem, lengths[:, None], rates)
-    terms = _terms(problem, amounts, POINTS[1:, None, None])
+    maps = _maps(problem, lengths[:, None], rates, POINTS[1:, None, None])
 
-    def advance(followers: Array, interval: tuple[Any, ...]) -> tuple[Array, Array]:
-        amounts, terms, extra = interval
-        followers = followers if extra is None else followers + extra
-        return _moved(problem, followers, amounts, terms), followers
+    def advance(filled: Array, interval: tuple[Any, ...]) -> tuple[Array, Array]:
+        whole, extra = interval
+        filled = filled if extra is None else filled + extra / problem.capacity
+        return _moved(filled, whole), filled
 
-    whole = tuple(term[-1] for term in jnp.broadcast_arrays(*terms))
-    _, starts = jax.lax.scan(advance, problem.followers, (amounts, whole, added))
-    return jnp.concatenate([starts[None], _moved(problem, starts, amounts, terms)])
-
-
-def _amounts(problem: Problem, length: Array, rates: Array) -> tuple[Array, Array | None]:
-    """An interval's exposure, and what churn takes in it."""
-    return length * rates, None if problem.churn is None else length * problem.churn
+    first, whole = problem.followers / problem.capacity, maps._replace(rest=maps.rest[-1])
+    _, starts = jax.lax.scan(advance, first, (whole, added))
+    return jnp.concatenate([starts[None], _moved(starts, maps)]) * problem.capacity
 
 
-def _terms(problem: Problem, amounts: tuple[Any, Any], fraction: Any) -> tuple[Array, ...]:
-    exposure, lost = amounts
-    discriminant = bass_discriminant(exposure, creators(problem), 0.0 if lost is None else lost)
+def _maps(problem: Problem, length: Array, rates: Array, fraction: Any) -> BassFlow:
+    lost = length * (0.0 if problem.churn is None else problem.churn)
     # A short cap keeps the costate of a creator who cannot start from overflowing.
-    return riccati_terms(discriminant, fraction, longest=32.0)
+    return BassFlow.of(length * rates, creators(problem), lost, fraction, longest=32.0)
 
 
-def _moved(problem: Problem, followers: Array, amounts: tuple[Any, Any], terms: tuple) -> Array:
-    exposure, lost = amounts
-    after = followers + bass_gain(
-        followers, exposure, creators(problem), 0.0 if lost is None else lost, terms
-    )
-    # Only rounding leads outside.
-    return jnp.where(after < 0, 0.0, jnp.where(after > problem.capacity, problem.capacity, after))
+def _moved(filled: Array, maps: BassFlow) -> Array:
+    filled, room = maps.apply(filled, 1 - filled)
+    return filled / (filled + room)
 
 
 def _parabola_step(problem: Problem, followers: Array, rates: Array, length: Array) -> Array:

@@ -1,5 +1,7 @@
 """Growth laws: how traffic turns into followers."""
 
+from typing import NamedTuple
+
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
@@ -28,19 +30,19 @@ def appeal(followers: Float[Array, "..."], creator: Creator) -> Float[Array, "..
 
 def riccati_terms(
     discriminant: Array, fraction: ArrayLike = 1.0, longest: float = 200.0
-) -> tuple[Array, Array, Array]:
-    """What `riccati_gain` needs for a fraction of the interval, apart from the state.
+) -> tuple[Array, Array]:
+    """What `riccati_gain` needs for a fraction θ of the interval, apart from the state.
 
-    With ω² the discriminant they are (1 − e^(−ω))/ω, e^(−ω) and ω. Near ω = 0 they are rescaled to
-    a series in ω², which is smooth. `longest` caps ω, and keeps one who cannot start from 0/0.
+    With ω² the discriminant they are ω/(e^(ωθ) − 1) and ω. Near ω = 0, half the second goes to the
+    first, which is then a smooth series in ω². `longest` caps ωθ, and keeps one who cannot start
+    from 0/0.
     """
     small = discriminant < 1e-3
     root = jnp.sqrt(jnp.where(small, 1.0, discriminant))
-    decay = jnp.exp(-jnp.minimum(root * fraction, longest))
-    near = jnp.maximum(discriminant, -2.0) * fraction**2 / 4
-    series = fraction * (1 - near * (1 / 3 - near * (2 / 15 - near * 17 / 315)))
-    length = jnp.where(small, series, (1 - decay) / root)
-    return length, jnp.where(small, 1.0, decay), jnp.where(small, 0.0, root)
+    growth = jnp.exp(jnp.minimum(root * fraction, longest))
+    near = jnp.maximum(discriminant, -2.0) * (fraction**2 / 4)
+    series = (1 + near * (1 / 3 - near * (1 / 45 - near * (2 / 945)))) * (1 / fraction)
+    return jnp.where(small, series, root / (growth - 1)), jnp.where(small, 0.0, root)
 
 
 def riccati_gain(constant: Array, linear: Array, square: Array, terms: tuple[Array, ...]) -> Array:
@@ -49,40 +51,51 @@ def riccati_gain(constant: Array, linear: Array, square: Array, terms: tuple[Arr
     The discriminant is linear² − 4·constant·square. No step subtracts nearly equal numbers, so this
     is accurate for a tiny gain, a slow start and near capacity.
     """
-    length, decay, root = terms
+    rest, root = terms
     is_rising = (linear > 0) & (root > 0)
     bent = -2 * constant * square / jnp.where(is_rising, root + linear, 1.0)
-    damping = decay + length * jnp.where(is_rising, bent, (root - linear) / 2)
+    damping = rest + jnp.where(is_rising, bent, (root - linear) / 2)
     # A convex parabola runs off to infinity; the floor only tames a step that is far too long.
-    return constant * length / jnp.where(damping > 0, damping, 0.1)
+    return constant / jnp.where(damping > 0, damping, 0.1 * (rest + root))
 
 
-def bass_discriminant(exposure: Array, creator: Creator, lost: ArrayLike) -> Array:
-    """That of Bass's law over an interval in which churn alone would keep e^(−lost)."""
-    direct = exposure * (creator.conversion * creator.capability / creator.capacity)
-    return (
-        direct + exposure * (creator.word_of_mouth / creator.capacity) - lost
-    ) ** 2 + 4 * direct * lost
+class BassFlow(NamedTuple):
+    """An interval of steady traffic under Bass's law, with or without churn.
 
-
-def bass_gain(
-    followers: Array,
-    exposure: Array,
-    creator: Creator,
-    lost: ArrayLike = 0.0,
-    terms: tuple[Array, ...] | None = None,
-) -> Array:
-    """The followers won under Bass's law, net of churn, by `exposure` at a steady rate.
-
-    `terms` may be given where they serve many states.
+    A Riccati equation moves the shares of followers and of others in the audience by a linear map,
+    up to a common factor. Its matrix is [[rest + rise, direct], [lost, rest + fall]].
     """
-    terms = terms or riccati_terms(bass_discriminant(exposure, creator, lost))
-    per_follower = 1 / creator.capacity
-    room, spread = (
-        (creator.capacity - followers) * per_follower,
-        creator.word_of_mouth * per_follower,
-    )
-    now = creator.conversion * creator.capability + spread * followers
-    linear = exposure * (spread * room - now * per_follower) - lost
-    square = -exposure * spread * per_follower
-    return riccati_gain(exposure * now * room - lost * followers, linear, square, terms)
+
+    rest: Array
+    rise: Array
+    fall: Array
+    direct: Array
+    lost: ArrayLike
+
+    @staticmethod
+    def of(
+        exposure: Array,
+        creator: Creator,
+        lost: ArrayLike = 0.0,
+        fraction: ArrayLike = 1.0,
+        longest: float = 200.0,
+    ) -> "BassFlow":
+        """For a fraction of an interval in which churn alone would keep e^(−lost)."""
+        direct = exposure * (creator.conversion * creator.capability / creator.capacity)
+        net = direct + exposure * (creator.word_of_mouth / creator.capacity) - lost
+        rest, root = riccati_terms(net**2 + 4 * direct * lost, fraction, longest)
+        return BassFlow(rest, (root + net) / 2, (root - net) / 2, direct, lost)
+
+    def apply(self, filled: Array, room: Array) -> tuple[Array, Array]:
+        """S/m and 1 − S/m at the end, up to that factor."""
+        return (
+            (self.rest + self.rise) * filled + self.direct * room,
+            (self.rest + self.fall) * room + self.lost * filled,
+        )
+
+
+def bass_gain(followers: Array, exposure: Array, creator: Creator, lost: ArrayLike = 0.0) -> Array:
+    """The followers won, net of churn. It is no difference, so a tiny gain keeps its digits."""
+    room = (creator.capacity - followers) / creator.capacity
+    filled, left = BassFlow.of(exposure, creator, lost).apply(followers / creator.capacity, room)
+    return (exposure * bass(followers, creator) - lost * followers) / (filled + left)
