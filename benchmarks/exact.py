@@ -82,11 +82,11 @@ def accuracy(size: int = 20_000) -> None:
     }
     print("| Population | NPV less stock, off by | Entry times up to 40/δ, off by |\n|---|---|---|")
     for name, problem in problems.items():
-        levels, impatience = jax.jit(index_levels)(problem), 1 / problem.traffic
-        fast, direct = (jax.jit(sums)(levels, impatience) for sums in (fast_sums, direct_sums))
+        levels, discount = jax.jit(index_levels)(problem), 1 / problem.traffic
+        fast, direct = (jax.jit(sums)(levels, discount) for sums in (fast_sums, direct_sums))
         value = abs(fast.integral - direct.integral) / (levels.floor + direct.integral)
-        seen = (levels.entry > 0) & (direct.spent_before * impatience < 40)
-        delay = (abs(fast.spent_before - direct.spent_before) * impatience)[seen].max()
+        seen = (levels.entry > 0) & (direct.spent_before * discount < 40)
+        delay = (abs(fast.spent_before - direct.spent_before) * discount)[seen].max()
         print(f"| {name} | {value:.0e} | {delay:.0e}/δ |", flush=True)
     print()
 

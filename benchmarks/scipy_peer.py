@@ -19,18 +19,18 @@ def optimal_npv(
     discount_rate: float,
 ) -> float:
     """For creators who are short of capacity, with conversion and word of mouth above zero."""
-    kappa, impatience = fee / discount_rate, discount_rate / traffic
+    kappa, discount = fee / discount_rate, discount_rate / traffic
     rows = [tuple(map(float, row)) for row in zip(capability, capacity, followers, strict=True)]
-    creators = [_creator(*row, conversion, word_of_mouth, kappa, impatience) for row in rows]
+    creators = [_creator(*row, conversion, word_of_mouth, kappa, discount) for row in rows]
 
     def reached(level: float) -> float:
         spent = sum(exposure(level) for index, exposure in creators if index > level)
-        return -math.expm1(-impatience * spent)
+        return -math.expm1(-discount * spent)
 
     floor = max(row[0] for row in rows)
     marks = sorted({floor, *(index for index, _ in creators if index > floor)})
     area = sum(quad(reached, *span, **_QUAD)[0] for span in zip(marks, marks[1:], strict=False))
-    return kappa * sum(row[0] * row[2] for row in rows) + (floor + area) / impatience
+    return kappa * sum(row[0] * row[2] for row in rows) + (floor + area) / discount
 
 
 def _creator(
@@ -40,7 +40,7 @@ def _creator(
     conversion: float,
     spread: float,
     kappa: float,
-    impatience: float,
+    discount: float,
 ) -> tuple[float, Callable[[float], float]]:
     """The index, and the exposure at which the marginal value has fallen to a level."""
     direct, fill = conversion * capability, followers / capacity
@@ -59,6 +59,6 @@ def _creator(
     index, before = value(0), 0.0
     while 2 * spread * fill < spread - direct and index - before > 1e-12 * index:
         end = exposure(index)
-        earned = quad(lambda x: math.exp(-impatience * x) * value(x), 0, end, **_QUAD)[0]
-        index, before = impatience * earned / -math.expm1(-impatience * end), index
+        earned = quad(lambda x: math.exp(-discount * x) * value(x), 0, end, **_QUAD)[0]
+        index, before = discount * earned / -math.expm1(-discount * end), index
     return index, exposure

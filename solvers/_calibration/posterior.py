@@ -170,9 +170,9 @@ def _eliminate(prior: Prior, information: Array, damping: Array) -> tuple[Array,
     inverse = invert(block + identity * (damping + ~own[:, None]))
     link = own[:, None] * information * shared[None] - precision
     response = product(inverse, link)
-    stiffness = shared[:, None] * information * shared[None] * (1 + 1e-14 * identity) + precision
-    stiffness -= product(transpose(link), response)
-    system = jnp.einsum("ian,ibn->ab", prior.design, product(stiffness, prior.design))
+    reduced = shared[:, None] * information * shared[None] * (1 + 1e-14 * identity) + precision
+    reduced -= product(transpose(link), response)
+    system = jnp.einsum("ian,ibn->ab", prior.design, product(reduced, prior.design))
     return (
         inverse,
         response,

@@ -46,13 +46,13 @@ def transpose(matrix: Array) -> Array:
 
 
 def invert(matrix: Array) -> Array:
-    """Of positive definite matrices, by Gauss–Jordan sweeps."""
+    """Of positive definite matrices, by Gauss–Jordan elimination."""
     size = len(matrix)
 
-    def sweep(pivot: Array, matrix: Array) -> Array:
+    def eliminate(pivot: Array, matrix: Array) -> Array:
         is_pivot = (jnp.arange(size) == pivot).reshape((size,) + (1,) * (matrix.ndim - 2))
         row = jnp.where(is_pivot, 1, matrix[pivot]) / matrix[pivot, pivot]
         rest = jnp.where(is_pivot[None], 0, matrix) - matrix[:, pivot, None] * row[None]
         return jnp.where(is_pivot[:, None], row[None], rest)
 
-    return jax.lax.fori_loop(0, size, sweep, matrix)
+    return jax.lax.fori_loop(0, size, eliminate, matrix)

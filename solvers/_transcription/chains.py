@@ -60,7 +60,7 @@ def _couplings(
 ) -> Float[Array, "intervals intervals"]:
     """Σ over creators of felt[l]·passed[l−1]⋯passed[k+1]·sent[k] at row l and column k < l.
 
-    Between blocks of intervals this is a matrix product, which is far faster than a sweep.
+    Between blocks of intervals this is a matrix product, which is far faster than a scan.
     """
     size = len(sent)
     blocks = -(-size // _BLOCK)

@@ -99,9 +99,9 @@ def residual(program: Program, slopes: Array, costates: Array, duals: Rows) -> U
 
 
 def condense(
-    program: Program, found: Derivatives, defects: Array, slopes: Unknowns, stiffness: Rows
+    program: Program, found: Derivatives, defects: Array, slopes: Unknowns, diagonals: Rows
 ) -> System:
-    """The system with this gradient, and with each row's `stiffness` along its own gradient."""
+    """The system with this gradient, and with each row's diagonal term along its own gradient."""
     intervals, stages, size = defects.shape
     _, knots, first = slopes.controls.shape
     inputs, free = found.closing.shape[1], len(slopes.horizon)
@@ -129,14 +129,14 @@ def condense(
     spread = direct + jnp.pad(moved, ((0, 0), (1, 0), (first, free), (0, 0)))
 
     paths, ends = found.running[:, :, 1 + size :], found.closing[1:]
-    hessian = found.hessian + product(paths.mT, stiffness.path[..., None] * paths)
-    last = product(ends.T, stiffness.terminal[:, None] * ends)
+    hessian = found.hessian + product(paths.mT, diagonals.path[..., None] * paths)
+    last = product(ends.T, diagonals.terminal[:, None] * ends)
     hessian = hessian + jnp.where(_only(hessian[..., 0], -1, -1)[..., None], last, 0.0)
     bent = product(hessian, spread)
     flat = (intervals, (stages + 1) * inputs, -1)
     model = spread.reshape(flat).mT @ bent.reshape(flat)
     bounded = at_knots.reshape(steered, -1)
-    model += product(bounded.T, stiffness.limits.sum(2).reshape(intervals, -1, 1) * bounded)
+    model += product(bounded.T, diagonals.limits.sum(2).reshape(intervals, -1, 1) * bounded)
     model += jnp.pad(jnp.kron(np.eye(knots), kernel), (0, size + free + 1))
     linear = (slopes.states.reshape(intervals, -1, 1) * inner).sum(1)
     linear += jnp.pad(slopes.controls.reshape(intervals, -1), ((0, 0), (0, size + free + 1)))

@@ -63,8 +63,8 @@ def quadratic_value(problem: ControlProblem, search: Search, _: Array) -> Float[
     def augmented(step: Unknowns, costate_step: Array) -> Array:
         at = jax.tree.map(jnp.add, unknowns, step._replace(controls=step.controls + moved))
         values = program.evaluate(at)
-        strain = ravel_pytree(values[2])[0] - ravel_pytree(rows)[0]
-        penalty = ravel_pytree(diagonals)[0] @ strain**2 / 2
+        moved_rows = ravel_pytree(values[2])[0] - ravel_pytree(rows)[0]
+        penalty = ravel_pytree(diagonals)[0] @ moved_rows**2 / 2
         return _weighted(values, costates + costate_step, duals) + penalty
 
     def solve(_: Callable, slopes: tuple[Unknowns, Array]) -> tuple[Unknowns, Array]:
