@@ -26,6 +26,7 @@ def _model(words: str, metavar: str | None = None) -> Any:
 _Sharing = Annotated[str, _model("pooled, shared, separate, or a fixed value.", "HOW")]
 
 
+@reading.with_options()
 def calibrate(
     history: reading.Histories,
     out: Annotated[Path | None, typer.Option(help="Write the problem file (.toml).")] = None,
@@ -50,22 +51,8 @@ def calibrate(
     drift: Annotated[
         str, _model("Whether followers per view may drift over time.", "auto|on|off")
     ] = "auto",
-    date_column: reading.Column = None,
-    creator_column: reading.CreatorColumn = None,
-    traffic_column: reading.Column = None,
-    followers_column: reading.Column = None,
-    ad_revenue_column: reading.Column = None,
-    follower_revenue_column: reading.Column = None,
-    traffic_as: reading.TrafficAs = None,
-    followers_as: reading.TotalsOrCounts = None,
-    revenue_as: reading.TotalsOrCounts = None,
-    repeats: reading.Repeats = None,
-    start_followers: reading.StartFollowers = None,
-    constant_traffic: reading.ConstantTraffic = None,
-    encoding: reading.Encoding = None,
-    decimal: reading.Decimal = None,
-    date_order: reading.DateOrder = None,
-    sheet: reading.Sheet = None,
+    *,
+    how: reading.HistoryOptions,
 ) -> None:
     """Fit a problem to a history of traffic and followers, and say how sure the fit is."""
     given = locals()
@@ -82,7 +69,7 @@ def calibrate(
     output.check_output(plot, (".png", ".svg", ".pdf"), *history)
     check_amount("period", period)
     choices = {field.name: given[field.name] for field in fields(Settings) if field.name in given}
-    settings = Settings(**choices, reading=reading.history_options(given))
+    settings = Settings(**choices, reading=how)
     with output.progress_bar("reading") as progress:
         found = calibrate_with(history, settings, progress)
         ahead = outlook(found.problem, found._record, period, progress=progress)

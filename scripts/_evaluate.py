@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from jaxalloc._io.files.problem_file import ProblemFile
 
 
+@reading.with_options(without=["constant_traffic"])
 def evaluate(
     plan: Annotated[Path, typer.Argument(metavar="PLAN", help="From plan --holdout (JSON).")],
     history: reading.Histories,
@@ -42,35 +43,21 @@ def evaluate(
         Path | None, typer.Option(help="Draw the comparison (.png, .svg, .pdf).")
     ] = None,
     as_json: options.Json = False,
-    date_column: reading.Column = None,
-    creator_column: reading.CreatorColumn = None,
-    traffic_column: reading.Column = None,
-    followers_column: reading.Column = None,
-    ad_revenue_column: reading.Column = None,
-    follower_revenue_column: reading.Column = None,
-    traffic_as: reading.TrafficAs = None,
-    followers_as: reading.TotalsOrCounts = None,
-    revenue_as: reading.TotalsOrCounts = None,
-    repeats: reading.Repeats = None,
-    start_followers: reading.StartFollowers = None,
-    encoding: reading.Encoding = None,
-    decimal: reading.Decimal = None,
-    date_order: reading.DateOrder = None,
-    sheet: reading.Sheet = None,
+    *,
+    how: reading.HistoryOptions,
 ) -> None:
     """Measure what a plan with a holdout really won, and how much a moved view is worth."""
-    settings, plans = reading.history_options(locals()), [plan, *(pool or ())]
     from jaxalloc._io.files.trial_file import read_trial
     from jaxalloc.solvers._trial.evaluate import evaluate_with
     from jaxalloc.solvers._trial.reading import read_for
 
-    opened = _opened(problem, out)
+    plans, opened = [plan, *(pool or ())], _opened(problem, out)
     suffixes, sources = ((".toml",), opened.sources) if opened else ((".json",), ())
     output.check_output(out, suffixes, *plans, *history, *sources)
     output.check_output(plot, (".png", ".svg", ".pdf"), *plans, *history)
     trials = [read_trial(path) for path in plans]
     with output.progress_bar("measuring"):
-        rows, notes = read_for(trials[0], history, settings)
+        rows, notes = read_for(trials[0], history, how)
         found = evaluate_with(trials, rows, notes, start or (), "--start")
     if not as_json:
         for period in found.periods:

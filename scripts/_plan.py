@@ -24,7 +24,13 @@ if TYPE_CHECKING:
     from jaxalloc._plan import Plan
     from jaxalloc._problem import Problem
 
+_NOT_IN_A_STATE = (
+    *("traffic_column", "traffic_as", "constant_traffic", "start_followers"),
+    *("ad_revenue_column", "follower_revenue_column", "revenue_as"),
+)
 
+
+@reading.with_options(without=_NOT_IN_A_STATE)
 def plan(
     path: options.ProblemPath,
     period: Annotated[float, typer.Option(help="Its length, in the problem's unit of time.")],
@@ -46,21 +52,13 @@ def plan(
     holdout: trials.Holdout = None,
     seed: trials.Seed = None,
     start: trials.Start = None,
-    creator_column: reading.CreatorColumn = None,
-    followers_column: reading.Column = None,
-    date_column: reading.Column = None,
-    followers_as: reading.TotalsOrCounts = None,
-    repeats: reading.Repeats = None,
-    encoding: reading.Encoding = None,
-    decimal: reading.Decimal = None,
-    date_order: reading.DateOrder = None,
-    sheet: reading.Sheet = None,
     coordinator: cluster.Coordinator = None,
     processes: cluster.Processes = None,
     process_id: cluster.ProcessId = None,
+    *,
+    how: reading.HistoryOptions,
 ) -> None:
     """Say how much traffic each creator should get in the coming period."""
-    given = locals()
     from jaxalloc._plan import checked_period
     from jaxalloc.solvers._index.sharded import plan_in_parts
     from jaxalloc.solvers._method import choose
@@ -77,12 +75,11 @@ def plan(
                 output.check_output(out, output.RESULT_SUFFIXES, *opened.sources, state)
             trials.check(opened, holdout, seed, start, method.value)
             problem, record = opened.problem, opened.calibration
-            how, is_fitted = reading.history_options(given), record is not None
             if state is not None:
                 from jaxalloc._io.files.state import with_state
 
                 problem = with_state(
-                    problem, state, how, warn=output.warn, raise_capacity=is_fitted
+                    problem, state, how, warn=output.warn, raise_capacity=record is not None
                 )
             choice, length = (
                 choose(problem, method.value, tolerance),

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from jaxalloc._io.history.notes import TableUse
 
 
+@reading.with_options()
 def read(
     history: reading.Histories,
     out: Annotated[
@@ -21,31 +22,16 @@ def read(
     ] = None,
     top: options.Top = 15,
     as_json: options.Json = False,
-    date_column: reading.Column = None,
-    creator_column: reading.CreatorColumn = None,
-    traffic_column: reading.Column = None,
-    followers_column: reading.Column = None,
-    ad_revenue_column: reading.Column = None,
-    follower_revenue_column: reading.Column = None,
-    traffic_as: reading.TrafficAs = None,
-    followers_as: reading.TotalsOrCounts = None,
-    revenue_as: reading.TotalsOrCounts = None,
-    repeats: reading.Repeats = None,
-    start_followers: reading.StartFollowers = None,
-    constant_traffic: reading.ConstantTraffic = None,
-    encoding: reading.Encoding = None,
-    decimal: reading.Decimal = None,
-    date_order: reading.DateOrder = None,
-    sheet: reading.Sheet = None,
+    *,
+    how: reading.HistoryOptions,
 ) -> None:
     """Show how analytics exports are read, with totals to check, and write them as one table."""
-    settings = reading.history_options(locals())
     from jaxalloc._io.history.read import read_history
     from jaxalloc._io.history.reading import Reading
 
     output.check_output(out, (".csv", ".tsv", ".parquet"), *history)
     with output.progress_bar("reading"):
-        rows, notes = read_history(history, settings)
+        rows, notes = read_history(history, how)
     found = Reading(rows, notes)
     totals = found.totals()
     if not as_json:

@@ -1,7 +1,8 @@
 """The options that say how to read a history or a state."""
 
-from collections.abc import Mapping
-from dataclasses import fields
+import functools
+import inspect
+from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -9,43 +10,59 @@ import typer
 
 from jaxalloc._io.history.options import HistoryOptions
 
+_Command = Callable[..., None]
 
-def _option(words: str, metavar: str) -> Any:
-    return typer.Option(help=words, metavar=metavar, rich_help_panel="Reading the files")
+
+def _option(words: str, metavar: str, kind: type = str) -> Any:
+    option = typer.Option(help=words, metavar=metavar, rich_help_panel="Reading the files")
+    return Annotated[kind | None, option]
 
 
 Histories = Annotated[
     list[Path],
     typer.Argument(metavar="HISTORY...", help="CSV, TSV, xlsx, Parquet or JSON, packed or not."),
 ]
-Encoding = Annotated[
-    str | None, _option("The code page, in place of the detected one.", "cp1252|...")
-]
-Decimal = Annotated[str | None, _option("The decimal mark, where 1.234 is unclear.", "point|comma")]
-DateOrder = Annotated[str | None, _option("The order in dates such as 01/02/25.", "dmy|mdy|ymd")]
-Sheet = Annotated[str | None, _option("The one sheet of a workbook to read.", "NAME")]
-Column = Annotated[str | None, _option("Its heading, if it is not recognised.", "NAME")]
-CreatorColumn = Annotated[
-    str | None,
-    _option("Its heading; file if each file is a creator, none for one account.", "NAME|file|none"),
-]
-TrafficAs = Annotated[
-    str | None,
-    _option("Running totals, counts since the row before, or each day's.", "totals|counts|daily"),
-]
-TotalsOrCounts = Annotated[
-    str | None, _option("Running totals, or counts since the row before.", "totals|counts")
-]
-Repeats = Annotated[str | None, _option("What to do with rows of one date.", "sum|last")]
-StartFollowers = Annotated[
-    float | None, _option("Followers at the start, where the history has only new ones.", "N")
-]
-ConstantTraffic = Annotated[
-    float | None, _option("Each row's traffic, where there is no such column.", "N")
-]
+_COLUMN = _option("Its heading, if it is not recognised.", "NAME")
+_TOTALS = _option("Running totals, or counts since the row before.", "totals|counts")
+_OPTIONS = {
+    "date_column": _COLUMN,
+    "creator_column": _option(
+        "Its heading; file if each file is a creator, none for one account.", "NAME|file|none"
+    ),
+    "traffic_column": _COLUMN,
+    "followers_column": _COLUMN,
+    "ad_revenue_column": _COLUMN,
+    "follower_revenue_column": _COLUMN,
+    "traffic_as": _option(
+        "Running totals, counts since the row before, or each day's.", "totals|counts|daily"
+    ),
+    "followers_as": _TOTALS,
+    "revenue_as": _TOTALS,
+    "repeats": _option("What to do with rows of one date.", "sum|last"),
+    "start_followers": _option(
+        "Followers at the start, where the history has only new ones.", "N", float
+    ),
+    "constant_traffic": _option("Each row's traffic, where there is no such column.", "N", float),
+    "encoding": _option("The code page, in place of the detected one.", "cp1252|..."),
+    "decimal": _option("The decimal mark, where 1.234 is unclear.", "point|comma"),
+    "date_order": _option("The order in dates such as 01/02/25.", "dmy|mdy|ymd"),
+    "sheet": _option("The one sheet of a workbook to read.", "NAME"),
+}
 
 
-def history_options(given: Mapping[str, Any]) -> HistoryOptions:
-    """The reader's options among a command's arguments."""
-    names = [field.name for field in fields(HistoryOptions)]
-    return HistoryOptions(**{name: given[name] for name in names if name in given})
+def with_options(without: Collection[str] = ()) -> Callable[[_Command], _Command]:
+    """Show a command's last parameter, `how`, to typer as these options, and gather them in it."""
+    names = [name for name in _OPTIONS if name not in without]
+
+    def decorate(command: _Command) -> _Command:
+        @functools.wraps(command)
+        def run(**given: Any) -> None:
+            how = HistoryOptions(**{name: given.pop(name) for name in names})
+            command(**given, how=how)
+
+        *own, last = inspect.signature(command).parameters.values()
+        added = [last.replace(name=name, annotation=_OPTIONS[name], default=None) for name in names]
+        run.__signature__ = inspect.Signature([*own, *added])  # type: ignore[attr-defined]
+        return run
+
+    return decorate
