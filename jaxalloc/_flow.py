@@ -93,24 +93,39 @@ class Interval(NamedTuple):
         return revenue(problem, self.weights, self.traffic * shares, points), points[-1]
 
 
+def cross_intervals(
+    problem: Problem,
+    intervals: Interval,
+    decide: Callable[[Array, Interval, Any], Array],
+    rows: Any = None,
+) -> tuple[Array, tuple[PerInterval, PerInterval, Array]]:
+    """The last followers; and each interval's shares, first followers and discounted revenue.
+
+    `decide(followers, interval, its row of rows)` gives the shares. Under `jit`, results that are
+    not used take no memory.
+    """
+
+    def advance(followers: Array, step: tuple[Interval, Any]) -> tuple[Array, tuple]:
+        shares = decide(followers, *step)
+        earned, after = step[0].run(problem, followers, shares)
+        return after, (shares, followers, earned.sum())
+
+    return jax.lax.scan(jax.checkpoint(advance), problem.followers, (intervals, rows))
+
+
 def run_in_intervals(
     problem: Problem,
     nodes: Float[Array, " intervals+1"],
     decide: Callable[[Array, Array], Array],
 ) -> tuple[Float[Array, ""], Float[Array, " creators"]]:
-    """Discounted revenue up to the last node, and the followers there, in memory for one interval.
+    """Discounted revenue up to the last node, and the followers there.
 
     `decide(time, followers)` gives the shares that hold from each node to the next.
     """
-
-    def advance(followers: Array, interval: Interval) -> tuple[Array, Array]:
-        earned, after = interval.run(problem, followers, decide(interval.start, followers))
-        return after, earned.sum()
-
     traffic = problem.traffic_at((nodes[:-1] + nodes[1:]) / 2)
     intervals = Interval.between(nodes, traffic, problem.discount_rate)
-    followers, earned = jax.lax.scan(jax.checkpoint(advance), problem.followers, intervals)
-    return earned.sum(), followers
+    last, (*_, earned) = cross_intervals(problem, intervals, lambda now, i, _: decide(i.start, now))
+    return earned.sum(), last
 
 
 def subdivided(nodes: Float[Array, " nodes"], fractions: np.ndarray) -> Float[Array, " finer"]:

@@ -12,6 +12,7 @@ from jaxalloc._flow import (
     WEIGHTS,
     Interval,
     PerInterval,
+    cross_intervals,
     flow,
     growth_terms,
     revenue,
@@ -147,13 +148,13 @@ class CreatorModel(Model):
         self, nodes: Nodes, shares: PerInterval, cuts: np.ndarray
     ) -> tuple[Array, Array]:
         """Each interval's revenue, crossed in parts, and what is earned after the last."""
-
-        def advance(followers: Array, step: tuple[Interval, Array]) -> tuple[Array, Array]:
-            earned, after = step[0].run(self.problem, followers, shares[step[1] // len(cuts)])
-            return after, earned.sum()
-
-        steps = (self.intervals(subdivided(nodes, cuts)), jnp.arange(len(shares) * len(cuts)))
-        last, earned = jax.lax.scan(jax.checkpoint(advance), self.problem.followers, steps)
+        parts, rows = (
+            self.intervals(subdivided(nodes, cuts)),
+            np.arange(len(shares)).repeat(len(cuts)),
+        )
+        last, (*_, earned) = cross_intervals(
+            self.problem, parts, lambda _, __, row: shares[row], rows
+        )
         return earned.reshape(len(shares), -1).sum(1), (self.fees * self.tail * last).sum()
 
     def later_advertising(self, shares: Array) -> Float[Array, ""]:

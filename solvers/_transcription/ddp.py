@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxalloc._flow import POINTS, Interval, PerInterval, growth_terms
+from jaxalloc._flow import POINTS, Interval, PerInterval, cross_intervals, growth_terms
 from jaxalloc._problem import growth_rate, marginal_traffic
 from jaxalloc.solvers._transcription.creators import CreatorModel
 from jaxalloc.solvers._transcription.model import Nodes
@@ -42,20 +42,11 @@ def roll_out(
     model: CreatorModel, nodes: Nodes, decide: Callable[[Array, Interval, Any], Array], rows: Any
 ) -> Path:
     """The path under `decide(followers, interval, its row of rows) -> shares`."""
-
-    def advance(
-        followers: Array, step: tuple[Interval, Any]
-    ) -> tuple[Array, tuple[Array, Array, Array]]:
-        shares = decide(followers, *step)
-        earned, after = step[0].run(model.problem, followers, shares)
-        return after, (shares, followers, earned.sum())
-
-    steps = (model.intervals(nodes), rows)
-    last, columns = jax.lax.scan(advance, model.problem.followers, steps)
-    shares, followers, earned = columns
-    return Path(
-        shares, followers, last, earned, earned.sum() + (model.fees * model.tail * last).sum()
+    last, (shares, followers, earned) = cross_intervals(
+        model.problem, model.intervals(nodes), decide, rows
     )
+    value = earned.sum() + (model.fees * model.tail * last).sum()
+    return Path(shares, followers, last, earned, value)
 
 
 def adjoint(

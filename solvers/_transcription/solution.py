@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -21,9 +21,6 @@ from jaxalloc.solvers._transcription.long_run import LongRun, find_long_run
 from jaxalloc.solvers._transcription.model import SPAN
 from jaxalloc.solvers._transcription.phases import entry_times, find_phases
 from jaxalloc.solvers._transcription.steady_state import steady_state
-
-if TYPE_CHECKING:
-    pass
 
 
 class TranscriptionSolution(Solution):
