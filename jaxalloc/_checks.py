@@ -34,6 +34,11 @@ def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def is_staged(*trees: Any) -> bool:
+    """Whether results from these would be abstract: inside `jit` they are, even from constants."""
+    return is_traced(*trees) or is_traced(jax.device_put(0.0))
+
+
 def as_numbers(field: str, value: Any) -> Any:
     """A float64 NumPy array, or a JAX one if the value is traced."""
     try:

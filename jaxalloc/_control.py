@@ -94,7 +94,8 @@ class ControlProblem(AbstractProblem):
             raise FieldError("controls", f"is {controls!r}; give the number of shares or controls.")
         if reward is None and terminal_reward is None:
             raise FieldError("reward", "is missing. Give a reward, a terminal_reward or both.")
-        if horizon is not None and not is_traced(horizon) and np.all(horizon == np.inf):
+        horizon = None if horizon is None else as_numbers("horizon", horizon)
+        if not is_traced(horizon) and np.all(horizon == np.inf):
             horizon = None
         at_the_end = {
             "terminal_reward": terminal_reward,

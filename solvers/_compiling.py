@@ -7,7 +7,7 @@ from typing import Any, TypeVar, cast
 import jax
 import numpy as np
 
-from jaxalloc._checks import is_traced
+from jaxalloc._checks import is_staged
 from jaxalloc.solvers import _programs
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
@@ -33,7 +33,7 @@ def compiled(function: _Function) -> _Function:
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        if is_traced(arguments):
+        if is_staged(arguments):
             return plain(*arguments)
         program = _programs.stored(function, arguments)
         # A command runs a program once, and a small one compiles for far longer than it runs.
