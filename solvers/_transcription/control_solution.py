@@ -7,11 +7,13 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxalloc._control import ControlProblem
+from jaxalloc._derivatives import held, no_derivative
 from jaxalloc._display import Tabular
 from jaxalloc._policies.schedule import LinearSchedule, Schedule
 from jaxalloc._problem import Numbers
 from jaxalloc._simulate import simulate
 from jaxalloc._status import Status, status_name
+from jaxalloc.solvers._transcription.envelope import REFUSAL
 
 if TYPE_CHECKING:
     import polars as pl
@@ -81,7 +83,9 @@ class ControlSolution(Tabular):
 
     def controls_at(self, times: Numbers) -> Float[Array, "*times controls"]:
         """The controls at each time."""
-        return self.policy(jnp.asarray(times, float), self.states[0], self.problem)  # type: ignore[arg-type]
+        fixed = held(self)
+        controls = fixed.policy(jnp.asarray(times, float), fixed.states[0], fixed.problem)  # type: ignore[arg-type]
+        return no_derivative(controls, self.problem, REFUSAL, asked_for=True)
 
     def shares_at(self, times: Numbers) -> Float[Array, "*times controls"]:
         """The same, for controls that are shares."""
@@ -90,8 +94,10 @@ class ControlSolution(Tabular):
     def states_at(self, times: Numbers) -> Float[Array, "*times states"]:
         """The state at each time."""
         times = jnp.asarray(times, float)
-        states = simulate(self.problem, self.policy, times=times.ravel()).states
-        return states.reshape(*times.shape, -1)
+        states = simulate(*held((self.problem, self.policy)), times=times.ravel()).states
+        return no_derivative(
+            states.reshape(*times.shape, -1), self.problem, REFUSAL, asked_for=True
+        )
 
     def to_frame(self) -> "pl.DataFrame":
         """One row an interval: time, then share_0, share_1, ... and state_0, state_1, ...

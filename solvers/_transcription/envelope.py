@@ -22,8 +22,8 @@ _Tree = TypeVar("_Tree")
 
 _TOUCHING = 1e-4  # a share this near to a limit is held by it
 REFUSAL = (
-    "Of a transcription's results only `npv` has a derivative. Wrap this one in "
-    "`jax.lax.stop_gradient`, or differentiate `simulate` of the solution's policy."
+    "Of a transcription's results only `npv` has a derivative. Read the others from "
+    "`jax.lax.stop_gradient(solution)`, or differentiate `simulate` of that one's policy."
 )
 NO_MAXIMUM = (
     "The NPV has no second derivative at this solution, which is no strict maximum: two choices "
