@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from jaxalloc._checks import is_traced
+from jaxalloc._checks import is_staged
 from jaxalloc._control import ControlProblem, is_constrained, is_plain, state_size
 from jaxalloc._derivatives import first_order_only, held
 from jaxalloc._errors import InputError
@@ -22,6 +22,7 @@ from jaxalloc.solvers._algorithm import Progress
 from jaxalloc.solvers._compiling import compiled
 from jaxalloc.solvers._transcription.collocation import refine
 from jaxalloc.solvers._transcription.collocation.guess import guessed_controls
+from jaxalloc.solvers._transcription.collocation.interior_point import choose
 from jaxalloc.solvers._transcription.collocation.program import SIDES
 from jaxalloc.solvers._transcription.collocation.refine import VIOLATION, Search, Targets
 from jaxalloc.solvers._transcription.collocation.results import Results, read
@@ -31,7 +32,7 @@ from jaxalloc.solvers._transcription.collocation.sensitivity import (
     lagrangian,
     quadratic_value,
 )
-from jaxalloc.solvers._transcription.collocation.start import Earlier, begin, grow
+from jaxalloc.solvers._transcription.collocation.start import Earlier, begin, grow, restore
 from jaxalloc.solvers._transcription.control import ControlModel
 from jaxalloc.solvers._transcription.control_check import Check, check
 from jaxalloc.solvers._transcription.control_solution import ControlSolution, Multipliers
@@ -47,7 +48,7 @@ _FIRST_ORDER = (
 )
 # The sizes of mesh, for constant and for linear controls. Each size has to be compiled.
 _INTERVALS = {1: (64, 256, 1024), 2: (32, 128, 512)}
-_TIGHTENINGS = 3
+_TRIES = 3
 _UNMET = (
     Status.infeasible_path_inequality,
     Status.infeasible_terminal_equality,
@@ -85,7 +86,7 @@ def solve_control(
     accuracy = VIOLATION if is_constrained(problem) else settings.tolerance
     targets = Targets(settings.tolerance, np.float64(accuracy), settings.max_steps)
     integrator = _Integrator(choices.integrator)
-    if is_traced(fixed, start):
+    if is_staged(fixed, start):
         search, verdict = _on_one_mesh(fixed, begin(fixed, start, sizes[1]), targets, integrator)
     else:
         search, verdict = _on_growing_meshes(fixed, start, sizes, targets, integrator, progress)
@@ -102,28 +103,32 @@ def _on_growing_meshes(
     integrator: _Integrator,
     progress: Progress | None,
 ) -> tuple[Search, _Verdict]:
-    search, coarser = begin(problem, start, sizes[0]), None
+    search, solved = begin(problem, start, sizes[0]), None
     for place, intervals in enumerate(sizes):
         if progress is not None:
             progress(place / len(sizes), f"training on {intervals} intervals")
         if place:
             search = grow(problem, search, intervals)
-        for _ in range(_TIGHTENINGS):
+        for _ in range(_TRIES):
             search = refine.refine(problem, search, targets)
             verdict = _conclude(problem, search, targets, integrator)
             if integrator.solver is None and np.isnan(verdict.solution.npv):
                 integrator = _Integrator(diffrax.Kvaerno5())
                 verdict = _conclude(problem, search, targets, integrator)
-            # A search that is lost on a finer mesh has not shown the problem to be infeasible.
-            if coarser is not None and not search.solved:
-                return coarser
+            # A search that is lost later has not shown the problem to be infeasible.
+            solved = (search, verdict) if search.solved else solved
+            result = solved or (search, verdict)
             if not verdict.can_improve:
-                return search, verdict
-            if not verdict.is_inexact or float(search.error) > 1:
+                return result
+            if not search.solved:
+                search = restore(problem, search, verdict.solution.states)
+            elif verdict.is_inexact and float(search.error) <= 1:
+                targets = targets._replace(accuracy=targets.accuracy / 30)
+            else:
                 break
-            targets = targets._replace(accuracy=targets.accuracy / 30)
-        coarser = search, verdict
-    return search, verdict
+        if place and not search.solved:
+            break
+    return result
 
 
 @jax.jit
@@ -133,14 +138,16 @@ def _on_one_mesh(
     """Under a trace the size cannot depend on the values, so one generous mesh is used."""
 
     def again(carry: tuple[Search, _Verdict, Array]) -> tuple[Search, _Verdict, Array]:
-        search, _, tries = carry
+        search, verdict, tries = carry
+        restored = restore(problem, search, verdict.solution.states)
+        search = choose((tries > 0) & ~search.solved, restored, search)
         tighter = targets._replace(accuracy=targets.accuracy / 30.0**tries)
         search = refine.refine(problem, search, tighter)
         return search, _conclude(problem, search, targets, integrator), tries + 1
 
     def goes_on(carry: tuple[Search, _Verdict, Array]) -> Array:
         _, verdict, tries = carry
-        return (tries == 0) | verdict.can_improve & (tries < _TIGHTENINGS)
+        return (tries == 0) | verdict.can_improve & (tries < _TRIES)
 
     shapes = jax.eval_shape(_conclude, problem, search, targets, integrator)
     blank = jax.tree.map(jnp.zeros_like, shapes)
@@ -177,6 +184,7 @@ def _conclude(
     )
     is_marginal = is_infeasible & (search.excess < 1e-3)
     can_improve = ((solution.status == Status.not_converged) | is_marginal) & search.solved
+    can_improve |= ~search.solved & seen.fine & problem._is_valid()
     return _Verdict(solution, is_inexact, can_improve & ~is_spent)
 
 

@@ -16,13 +16,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxalloc.solvers._transcription.collocation import newton, radau
 from jaxalloc.solvers._transcription.collocation.program import Program, Rows, Unknowns
 
 _FILTER = 16
 _HALVINGS = 14
+# A search is given up after so many steps, or four times as many if it has come this far.
+_STEPS, _SMALL_BARRIER = 250, 1e-4
 # The dual regularisation caps the diagonal of active rows, which the recursion would lose
 # digits to. The least shift makes a control without effect harmless.
 DUAL_SHIFT, _LEAST_SHIFT = 1e-8, 1e-9
@@ -117,7 +119,7 @@ def minimise(
     terms: Barrier,
     start: tuple[Unknowns, Array, Rows],
     barriers: tuple[Array, Array],
-    max_steps: Array,
+    max_steps: ArrayLike,
 ) -> Outcome:
     """Lower the barrier from the first of `barriers` to the second.
 
@@ -149,10 +151,13 @@ def minimise(
         **dict.fromkeys(("short", "steps"), jnp.zeros((), int)),
         **dict.fromkeys(("solved", "at_saddle", "stuck"), jnp.zeros((), bool)),
     )
+
+    def goes_on(now: Outcome) -> Array:
+        allowed = jnp.where(now.barrier < _SMALL_BARRIER, 4 * _STEPS, _STEPS)
+        return ~now.solved & ~now.stuck & (now.steps < jnp.minimum(allowed, max_steps))
+
     return jax.lax.while_loop(
-        lambda now: ~now.solved & ~now.stuck & (now.steps < max_steps),
-        lambda now: _advance(program, terms, now, barriers[1]),
-        first,
+        goes_on, lambda now: _advance(program, terms, now, barriers[1]), first
     )
 
 
@@ -168,7 +173,7 @@ def _advance(program: Program, terms: Barrier, now: Outcome, last_barrier: Array
     found = newton.differentiate(program, unknowns, costates, duals)
     slopes = newton.gradient(program, found, costates, duals)
 
-    infeasibility = _infeasibility(terms, now.values, slacks, program.growth(unknowns))
+    infeasibility = _infeasibility(terms, now.values, slacks, program.defect_units(unknowns))
     dual_error = jnp.abs(_flat(newton.residual(program, slopes, costates, duals))).sum()
     off_centre = jnp.abs(slacks * prices - now.barrier * terms.weights).sum()
     error = jnp.maximum(dual_error, off_centre / jnp.maximum(terms.weights.sum(), 1.0))
@@ -289,7 +294,8 @@ def _line_search(
     def judge(values: tuple, slacks: Array) -> Array:
         logs = terms.weights * jnp.log(jnp.where(terms.weights > 0, slacks, 1.0))
         cost = values[0] + (terms.costs * slacks - barrier * logs).sum()
-        return jnp.stack([_infeasibility(terms, values, slacks, program.growth(unknowns)), cost])
+        error = _infeasibility(terms, values, slacks, program.defect_units(unknowns))
+        return jnp.stack([error, cost])
 
     error, cost = judge(now.values, slacks)
     noise = 1e-13 * (1 + jnp.abs(cost))
@@ -318,10 +324,10 @@ def _line_search(
     return jnp.where(accepted, length, 0.0), values, jnp.where(for_cost(length), entries, added)
 
 
-def _infeasibility(terms: Barrier, values: tuple, slacks: Array, growth: Array) -> Array:
+def _infeasibility(terms: Barrier, values: tuple, slacks: Array, units: Array) -> Array:
     _, defects, rows = values
     unmet = jnp.abs(_flat(rows) + (_SIGNS * slacks).sum(0))
-    return jnp.abs(defects / growth).sum() + jnp.where(terms.weights[1] > 0, unmet, 0.0).max()
+    return jnp.abs(defects / units).sum() + jnp.where(terms.weights[1] > 0, unmet, 0.0).max()
 
 
 def _along(unknowns: Unknowns, step: Unknowns, length: Array) -> Unknowns:

@@ -137,7 +137,10 @@ def condense(
     model = spread.reshape(flat).mT @ bent.reshape(flat)
     bounded = at_knots.reshape(steered, -1)
     model += product(bounded.T, diagonals.limits.sum(2).reshape(intervals, -1, 1) * bounded)
-    model += jnp.pad(jnp.kron(np.eye(knots), kernel), (0, size + free + 1))
+    # The kernel is filled at each interval's own scale, or its rounding would pass for curvature
+    # where discounting is heavy. Terminal constraints are not discounted.
+    scale = 1.0 if len(ends) else program.volumes[:, None, None]
+    model += scale * jnp.pad(jnp.kron(np.eye(knots), kernel), (0, size + free + 1))
     linear = (slopes.states.reshape(intervals, -1, 1) * inner).sum(1)
     linear += jnp.pad(slopes.controls.reshape(intervals, -1), ((0, 0), (0, size + free + 1)))
     kept = np.tile(unit[steered + size :], (intervals, 1, 1))

@@ -16,6 +16,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxalloc._control import ControlProblem, closing_reward, path_values, rates, terminal_values
+from jaxalloc._interface import CUT_OFF
 from jaxalloc._numerics import discounted_length
 from jaxalloc.solvers._transcription.collocation import radau
 
@@ -149,6 +150,16 @@ class Program(eqx.Module):
             self.problem.discount_rate * self.problem._end() * self.nodes[1:, None, None]
         )
         return jnp.clip(jnp.abs(unknowns.states), 1.0, most)
+
+    def defect_units(self, unknowns: Unknowns) -> Float[Array, "intervals stages states"]:
+        """What defects are measured in. Without constraints they harm only the discounted cost.
+
+        Late ones must count for less, since the line search cannot see the cost there.
+        """
+        if len(self.sizes.path) or len(self.sizes.terminal):
+            return self.growth(unknowns)
+        decay = self.problem.discount_rate * self.problem._end() * self.nodes[:-1, None, None]
+        return jnp.maximum(self.growth(unknowns), jnp.exp(jnp.minimum(decay, CUT_OFF) / 2))
 
     def running(self, point: Array, fraction: Array) -> Array:
         sizes = self.sizes

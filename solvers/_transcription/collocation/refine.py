@@ -30,7 +30,7 @@ VIOLATION = 1e-6  # the most that a solution may break a scaled constraint by
 # The first barrier: from nothing, from the user's guess, and from a solution nearby.
 COLD, GUESSED, WARM = 1.0, 1e-3, 1e-5
 PENALTY, _MOST_PENALTY = 1e3, 1e7
-_STEPS_A_ROUND, _ROUNDS, _FAILURES = 250, 8, 6
+_ROUNDS, _FAILURES = 8, 6
 
 
 class Targets(NamedTuple):
@@ -123,7 +123,7 @@ def _round(problem: ControlProblem, search: Search, targets: Targets) -> Search:
         barrier_terms(program, knots, steerable, search.penalty),
         start,
         (barrier, jnp.clip(1e-3 * targets.tolerance * part, 1e-12, 1e-8)),
-        jnp.minimum(_STEPS_A_ROUND, targets.max_steps - search.steps),
+        targets.max_steps - search.steps,
     )
     path = unscaled(nodes, outcome.iterate[:3], sizes)
     after = _assess(program, outcome, search._replace(path=path), targets)

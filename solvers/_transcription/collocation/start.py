@@ -1,4 +1,4 @@
-"""Where a search starts: from a guess, from an earlier solution, or from a coarser mesh."""
+"""Where a search starts: from a guess, an earlier solution, a coarser mesh or a failed search."""
 
 from functools import partial
 from typing import NamedTuple
@@ -67,6 +67,19 @@ def grow(problem: ControlProblem, search: Search, intervals: int) -> Search:
         pieces=jnp.zeros(intervals),
         error=jnp.full((), jnp.inf, float),
     )
+
+
+@jax.jit
+def restore(problem: ControlProblem, search: Search, states: Array) -> Search:
+    """Begin again from a failed search's controls, with the states that they lead to at its nodes.
+
+    Newton's method can lose stiff dynamics from a path that is far from obeying them.
+    """
+    nodes, unknowns, *_ = search.path
+    changes = jnp.diff(states, axis=0, append=states[-1:])
+    between = states[:, None] + changes[:, None] * radau.POINTS[1:, None]
+    afresh = _unsolved(problem, nodes, unknowns._replace(states=between), GUESSED)
+    return afresh._replace(steps=search.steps)
 
 
 def _unsolved(problem: ControlProblem, nodes: Array, unknowns: Unknowns, barrier: float) -> Search:

@@ -1,0 +1,109 @@
+"""Shares in endless time, where late intervals weigh almost nothing and growth may be stiff."""
+
+import jax
+import numpy as np
+import pytest
+from scipy.integrate import solve_ivp
+
+from jaxalloc import ControlProblem, Problem
+from jaxalloc.solvers import solve
+
+
+def growth(time, state, shares, k):
+    room = 1 - state - k["rivalry"] * (state.mean() - state)
+    return k["speed"] * shares * (k["seed"] + k["spread"] * state) * room - k["churn"] * state
+
+
+def revenue(time, state, shares, k):
+    return k["worth"] @ state - k["cost"] * (shares**2).sum()
+
+
+def endless(start, rate, **changes):
+    each = {"speed": [1, 1, 1], "churn": [0, 0, 0], "worth": [1, 1, 1]}
+    given = each | {"seed": 1, "spread": 0, "rivalry": 0, "cost": 0} | changes
+    parameters = {name: np.array(value, float) for name, value in given.items()}
+    return ControlProblem(
+        dynamics=growth,
+        reward=revenue,
+        initial_state=start,
+        controls=3,
+        discount_rate=rate,
+        parameters=parameters,
+    )
+
+
+def by_scipy(problem, times, shares):
+    k, rate = jax.device_get(problem.parameters), float(problem.discount_rate)
+
+    def field(time, joint, now):
+        earned = np.exp(-rate * time) * revenue(time, joint[:3], now, k)
+        return np.append(growth(time, joint[:3], now, k), earned)
+
+    joint, ends = np.append(problem.initial_state, 0), np.append(times[1:], 40 / rate)
+    for begin, end, now in zip(np.asarray(times), ends, np.asarray(shares), strict=True):
+        run = solve_ivp(field, (begin, end), joint, "LSODA", args=(now,), rtol=1e-10, atol=1e-12)
+        joint = run.y[:, -1]
+    return joint[-1]
+
+
+def test_a_balanced_arc_that_lasts_for_ever_is_no_saddle():
+    # The first is served alone until its room is the others' 0.7, and then all are alike.
+    left = 7 / 9  # the discount at that time
+    unfilled = 0.9 * (1 - left**2) / 2 + 1.4 * (1 - left) + left * 2.1 / (1 + 1 / 3)
+    assert solve(endless([0.1, 0.3, 0.3], 1)).npv == pytest.approx(3 - unfilled, rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("start", "rate", "changes"),
+    [
+        (
+            [0.45, 0, 0.22],
+            0.2,
+            {"speed": [8.3, 1.9, 9.1], "worth": [1.6, 0.8, 1.8], "rivalry": 0.5, "cost": 0.1},
+        ),
+        (
+            [0.28, 0.37, 0.1],
+            0.23,
+            {"speed": [290, 970, 44], "churn": [1.2, 1, 0.65], "seed": 0.01},
+        ),
+    ],
+    ids=["rivals", "stiff"],
+)
+def test_hard_growth_converges_and_beats_every_nearby_schedule(start, rate, changes):
+    problem = endless(start, rate, **{"seed": 0.1, "spread": 1} | changes)
+    found = solve(problem)
+    times, shares = found.policy.times, np.asarray(found.policy.shares)
+    assert found.npv == pytest.approx(by_scipy(problem, times, shares), rel=1e-7)
+    for favoured in np.eye(3):
+        assert by_scipy(problem, times, 0.95 * shares + 0.05 * favoured) < found.npv
+
+
+def test_a_problem_from_outside_a_trace_is_solved_or_changed_inside_it():
+    control = endless([0.1, 0.3, 0.3], 1).replace(horizon=2)
+    creators = Problem(
+        capability=[2, 1.5],
+        capacity=[10, 15],
+        followers=[1, 0],
+        traffic=10,
+        conversion=1,
+        fee=2,
+        discount_rate=1,
+        churn=0.3,
+    )
+    types = creators.replace(count=[2, 1])
+
+    def results(rate):
+        changed = [problem.replace(discount_rate=rate) for problem in (control, types)]
+        return [solve(problem).shares_at(0.5) for problem in (control, creators, *changed)]
+
+    assert [one.shape for one in jax.eval_shape(results, 1.0)] == [(3,), (2,), (3,), (2,)]
+
+
+@pytest.mark.parametrize("derivative", [jax.jacfwd, jax.jacrev])
+def test_the_controls_refuse_a_derivative_until_the_solution_is_held(derivative):
+    def first(rate, hold=lambda solution: solution):
+        return rate * hold(solve(endless([0.1, 0.3, 0.3], rate))).controls_at(0.1)[0]
+
+    with pytest.raises(RuntimeError, match="only `npv` has a derivative"):
+        derivative(first)(1.0)
+    assert derivative(first)(1.0, jax.lax.stop_gradient) == 1
