@@ -165,6 +165,23 @@ def test_what_cannot_be_met_is_named(problem, name):
         solve(problem())
 
 
+def test_a_budget_on_the_controls_may_be_a_path_constraint():
+    problem = ControlProblem(
+        dynamics=lambda time, state, spent, _: spent * (1 - state),
+        reward=lambda time, state, spent, _: state.sum(),
+        path_inequality=lambda time, state, spent, _: spent.sum() - 1,
+        initial_state=[0.1, 0.6],
+        control_bounds=([0, 0], INF),
+        horizon=2,
+    )
+    # The first gets all until its room is the second's 0.4, and then they get half each.
+    level = np.log(0.9 / 0.4)
+    unfilled = 0.5 + 0.4 * level + 1.6 * (1 - np.exp(-(2 - level) / 2))
+    found = solve(problem)
+    assert found.npv == pytest.approx(4 - unfilled, rel=5e-6)
+    assert len(found.states) == 32
+
+
 def test_a_saddle_at_the_first_guess_is_left():
     # Going out and stopping at a distance x costs 6 x², so with a prize of 12 x² the limit binds.
     given = {"wall": INF, "speed": 0, "spread": 12, "most": 1, "least": -1}

@@ -10,6 +10,8 @@ from jaxalloc.solvers._transcription.collocation import radau
 from jaxalloc.solvers._transcription.collocation.interior_point import Outcome
 from jaxalloc.solvers._transcription.collocation.program import Program, mix
 
+_BINDING = 1e-5  # a scaled constraint this near to zero binds
+
 
 class Errors(NamedTuple):
     """Estimates in the programme's units.
@@ -74,6 +76,8 @@ def _control_error(program: Program, outcome: Outcome) -> Array:
         weight = (uncertainty * (high > low)) ** 2 + 1e-300
         price = (weight * pull).sum(2, keepdims=True) / (weight * ranges).sum(2, keepdims=True)
         pull = pull - price * ranges
+    inside = jnp.minimum(controls - low, high - controls)
+    pull = _repriced(pull, outcome, jnp.minimum(uncertainty, inside))
     room = jnp.where(pull > 0, high - controls, controls - low)
     if program.problem.control_bounds is None:
         rising, falling = (
@@ -83,6 +87,24 @@ def _control_error(program: Program, outcome: Outcome) -> Array:
         room = jnp.minimum(room, jnp.minimum(rising, falling) / ranges)
     newton = jnp.abs(pull) / jnp.maximum(bends, 1e-300)
     return (jnp.abs(pull) * jnp.clip(room, 0, jnp.minimum(uncertainty, newton))).sum((1, 2)) / 2
+
+
+def _repriced(pull: Array, outcome: Outcome, freedom: Array) -> Array:
+    """The slopes, with the multiplier of each binding path constraint fitted at each point.
+
+    A constraint on the controls binds at more points than they have knots, so the programme may
+    spread its multiplier among those points in any way.
+    """
+
+    def refit(pull: Array, constraint: tuple[Array, ...]) -> tuple[Array, None]:
+        normal, dual, value = constraint
+        weight = freedom**2 * normal
+        change = (weight * pull).sum(2) / ((weight * normal).sum(2) + 1e-300)
+        change = jnp.where(value > -_BINDING, jnp.maximum(change, -dual), 0.0)
+        return pull - change[..., None] * normal, None
+
+    rows = (outcome.normals, outcome.iterate.duals.path, outcome.values[2].path)
+    return jax.lax.scan(refit, pull, tuple(jnp.moveaxis(row[:, 1:], 2, 0) for row in rows))[0]
 
 
 def pieces(errors: Errors, knots: int) -> Float[Array, " intervals"]:

@@ -54,6 +54,7 @@ class Outcome(NamedTuple):
         values: the cost, the defects and the rows there.
         slopes: the Lagrangian's gradient in the controls at each point, without their bounds.
         bends: its second derivative in each of them.
+        normals: each path constraint's gradient in them.
         decay: how fast each state's own disturbances fade, at the end of each interval.
         barrier: μ.
         shift: the last correction of the inertia that was needed.
@@ -70,6 +71,7 @@ class Outcome(NamedTuple):
     values: tuple[Array, Array, Rows]
     slopes: Float[Array, "intervals points controls"]
     bends: Float[Array, "intervals points controls"]
+    normals: Float[Array, "intervals points paths controls"]
     decay: Float[Array, "intervals states"]
     barrier: Float[Array, ""]
     shift: Float[Array, ""]
@@ -143,6 +145,7 @@ def minimise(
     first = Outcome(
         iterate=iterate,
         values=values,
+        normals=jnp.zeros((*values[2].path.shape, program.problem.controls)),
         decay=jnp.zeros_like(costates[:, 0]),
         barrier=barrier,
         filter=jnp.full((_FILTER, 2), jnp.inf),
@@ -231,6 +234,7 @@ def _advance(program: Program, terms: Barrier, now: Outcome, last_barrier: Array
         values,
         slopes[..., :first],
         jnp.diagonal(found.hessian, axis1=2, axis2=3)[..., :first],
+        found.running[:, :, 1 + defects.shape[2] :, :first],
         -jnp.diagonal(found.running[:, -1, 1:, first:], axis1=1, axis2=2)[:, : defects.shape[2]],
         barrier,
         jnp.where(shift > _LEAST_SHIFT, shift, now.shift),
