@@ -126,7 +126,8 @@ def _on_growing_meshes(
                 targets = targets._replace(accuracy=targets.accuracy / 30)
             else:
                 break
-        if place and not search.solved:
+        # A finer mesh may save a lost search, unless it is the constraints that cannot be met.
+        if not search.solved and (place or is_constrained(problem)):
             break
     return result
 

@@ -139,8 +139,8 @@ def condense(
     model += product(bounded.T, diagonals.limits.sum(2).reshape(intervals, -1, 1) * bounded)
     # The kernel is filled at each interval's own scale, or its rounding would pass for curvature
     # where discounting is heavy. Terminal constraints are not discounted.
-    scale = 1.0 if len(ends) else program.volumes[:, None, None]
-    model += scale * jnp.pad(jnp.kron(np.eye(knots), kernel), (0, size + free + 1))
+    scale = jnp.abs(model[:, :steered, :steered]).max((1, 2)) + program.volumes + bool(len(ends))
+    model += scale[:, None, None] * jnp.pad(jnp.kron(np.eye(knots), kernel), (0, size + free + 1))
     linear = (slopes.states.reshape(intervals, -1, 1) * inner).sum(1)
     linear += jnp.pad(slopes.controls.reshape(intervals, -1), ((0, 0), (0, size + free + 1)))
     kept = np.tile(unit[steered + size :], (intervals, 1, 1))
