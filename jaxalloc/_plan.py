@@ -98,6 +98,6 @@ def checked_period(problem: Problem, given: ArrayLike) -> Float[Array, ""]:
     if period.ndim or not (is_traced(period) or 0 < period < np.inf):
         raise InputError(f"period is {given}; give one number above zero, in the problem's units.")
     horizon = problem.horizon
-    if horizon is not None and not is_traced(period, horizon) and period > horizon:
+    if horizon is not None and not is_traced(period, horizon) and period > float(horizon):
         raise InputError(f"period is {given}, past the horizon {horizon:g}. Shorten the period.")
     return period

@@ -6,7 +6,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 from jaxalloc import ControlProblem, Problem
-from jaxalloc.solvers import solve
+from jaxalloc.solvers import plan, solve
 
 
 def growth(time, state, shares, k):
@@ -90,13 +90,14 @@ def test_a_problem_from_outside_a_trace_is_solved_or_changed_inside_it():
         discount_rate=1,
         churn=0.3,
     )
-    types = creators.replace(count=[2, 1])
+    types, finite = creators.replace(count=[2, 1]), creators.replace(horizon=2)
 
     def results(rate):
         changed = [problem.replace(discount_rate=rate) for problem in (control, types)]
-        return [solve(problem).shares_at(0.5) for problem in (control, creators, *changed)]
+        shares = [solve(problem).shares_at(0.5) for problem in (control, creators, *changed)]
+        return [*shares, plan(finite, 0.5).traffic]
 
-    assert [one.shape for one in jax.eval_shape(results, 1.0)] == [(3,), (2,), (3,), (2,)]
+    assert [one.shape for one in jax.eval_shape(results, 1.0)] == [(3,), (2,), (3,), (2,), (2,)]
 
 
 @pytest.mark.parametrize("derivative", [jax.jacfwd, jax.jacrev])
