@@ -137,10 +137,12 @@ def condense(
     model = spread.reshape(flat).mT @ bent.reshape(flat)
     bounded = at_knots.reshape(steered, -1)
     model += product(bounded.T, diagonals.limits.sum(2).reshape(intervals, -1, 1) * bounded)
-    # The kernel is filled at each interval's own scale, or its rounding would pass for curvature
-    # where discounting is heavy. Terminal constraints are not discounted.
-    scale = jnp.abs(model[:, :steered, :steered]).max((1, 2)) + program.volumes + bool(len(ends))
-    model += scale[:, None, None] * jnp.pad(jnp.kron(np.eye(knots), kernel), (0, size + free + 1))
+    filling = jnp.pad(jnp.kron(np.eye(knots), kernel), (0, size + free + 1))
+    if program.problem.control_bounds is None and not len(ends):
+        # At any scale but the interval's own, its rounding would pass for curvature late in time.
+        scale = jnp.abs(model[:, :steered, :steered]).max((1, 2)) + program.volumes
+        filling = scale[:, None, None] * filling
+    model += filling
     linear = (slopes.states.reshape(intervals, -1, 1) * inner).sum(1)
     linear += jnp.pad(slopes.controls.reshape(intervals, -1), ((0, 0), (0, size + free + 1)))
     kept = np.tile(unit[steered + size :], (intervals, 1, 1))
