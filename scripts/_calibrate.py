@@ -52,13 +52,13 @@ def calibrate(
         str, _model("Whether followers per view may drift over time.", "auto|on|off")
     ] = "auto",
     *,
-    how: reading.HistoryOptions,
+    flags: reading.Flags,
 ) -> None:
     """Fit a problem to a history of traffic and followers, and say how sure the fit is."""
     given = locals()
     import polars as pl
 
-    from jaxalloc._io.history.options import check_amount
+    from jaxalloc._io.history.options import HistoryOptions, check_amount
     from jaxalloc._io.tables.write import write_table
     from jaxalloc.solvers._calibration.calibrate import calibrate_with
     from jaxalloc.solvers._calibration.decision import outlook
@@ -69,7 +69,7 @@ def calibrate(
     output.check_output(plot, (".png", ".svg", ".pdf"), *history)
     check_amount("period", period)
     choices = {field.name: given[field.name] for field in fields(Settings) if field.name in given}
-    settings = Settings(**choices, reading=how)
+    settings = Settings(**choices, reading=HistoryOptions(**flags))
     with output.progress_bar("reading") as progress:
         found = calibrate_with(history, settings, progress)
         ahead = outlook(found.problem, found._record, period, progress=progress)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from jaxalloc._errors import InputError
+from jaxalloc._io.history.options import HistoryOptions
 from jaxalloc.scripts import _options as options
 from jaxalloc.scripts import _output as output
 from jaxalloc.scripts import _reading as reading
@@ -44,20 +45,21 @@ def evaluate(
     ] = None,
     as_json: options.Json = False,
     *,
-    how: reading.HistoryOptions,
+    flags: reading.Flags,
 ) -> None:
     """Measure what a plan with a holdout really won, and how much a moved view is worth."""
+    settings, plans = HistoryOptions(**flags), [plan, *(pool or ())]
     from jaxalloc._io.files.trial_file import read_trial
     from jaxalloc.solvers._trial.evaluate import evaluate_with
     from jaxalloc.solvers._trial.reading import read_for
 
-    plans, opened = [plan, *(pool or ())], _opened(problem, out)
+    opened = _opened(problem, out)
     suffixes, sources = ((".toml",), opened.sources) if opened else ((".json",), ())
     output.check_output(out, suffixes, *plans, *history, *sources)
     output.check_output(plot, (".png", ".svg", ".pdf"), *plans, *history)
     trials = [read_trial(path) for path in plans]
     with output.progress_bar("measuring"):
-        rows, notes = read_for(trials[0], history, how)
+        rows, notes = read_for(trials[0], history, settings)
         found = evaluate_with(trials, rows, notes, start or (), "--start")
     if not as_json:
         for period in found.periods:

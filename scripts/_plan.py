@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from jaxalloc._errors import FieldError, InputError
+from jaxalloc._io.history.options import HistoryOptions
 from jaxalloc._words import number, whole
 from jaxalloc.scripts import _cluster as cluster
 from jaxalloc.scripts import _gain as gain
@@ -56,7 +57,7 @@ def plan(
     processes: cluster.Processes = None,
     process_id: cluster.ProcessId = None,
     *,
-    how: reading.HistoryOptions,
+    flags: reading.Flags,
 ) -> None:
     """Say how much traffic each creator should get in the coming period."""
     from jaxalloc._plan import checked_period
@@ -75,11 +76,12 @@ def plan(
                 output.check_output(out, output.RESULT_SUFFIXES, *opened.sources, state)
             trials.check(opened, holdout, seed, start, method.value)
             problem, record = opened.problem, opened.calibration
+            how, is_fitted = HistoryOptions(**flags), record is not None
             if state is not None:
                 from jaxalloc._io.files.state import with_state
 
                 problem = with_state(
-                    problem, state, how, warn=output.warn, raise_capacity=record is not None
+                    problem, state, how, warn=output.warn, raise_capacity=is_fitted
                 )
             choice, length = (
                 choose(problem, method.value, tolerance),

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from jaxalloc._io.history.options import HistoryOptions
 from jaxalloc.scripts import _options as options
 from jaxalloc.scripts import _output as output
 from jaxalloc.scripts import _reading as reading
@@ -23,15 +24,16 @@ def read(
     top: options.Top = 15,
     as_json: options.Json = False,
     *,
-    how: reading.HistoryOptions,
+    flags: reading.Flags,
 ) -> None:
     """Show how analytics exports are read, with totals to check, and write them as one table."""
+    settings = HistoryOptions(**flags)
     from jaxalloc._io.history.read import read_history
     from jaxalloc._io.history.reading import Reading
 
     output.check_output(out, (".csv", ".tsv", ".parquet"), *history)
     with output.progress_bar("reading"):
-        rows, notes = read_history(history, how)
+        rows, notes = read_history(history, settings)
     found = Reading(rows, notes)
     totals = found.totals()
     if not as_json:

@@ -8,9 +8,8 @@ from typing import Annotated, Any
 
 import typer
 
-from jaxalloc._io.history.options import HistoryOptions
-
 _Command = Callable[..., None]
+Flags = dict[str, Any]  # the arguments of `HistoryOptions`
 
 
 def _option(words: str, metavar: str, kind: type = str) -> Any:
@@ -51,14 +50,17 @@ _OPTIONS = {
 
 
 def with_options(without: Collection[str] = ()) -> Callable[[_Command], _Command]:
-    """Show a command's last parameter, `how`, to typer as these options, and gather them in it."""
+    """Show a command's last parameter, `flags`, to typer as these options, and gather them in it.
+
+    The command checks them itself, since `plan` must first join the other processes.
+    """
     names = [name for name in _OPTIONS if name not in without]
 
     def decorate(command: _Command) -> _Command:
         @functools.wraps(command)
         def run(**given: Any) -> None:
-            how = HistoryOptions(**{name: given.pop(name) for name in names})
-            command(**given, how=how)
+            flags = {name: given.pop(name) for name in names}
+            command(**given, flags=flags)
 
         *own, last = inspect.signature(command).parameters.values()
         added = [last.replace(name=name, annotation=_OPTIONS[name], default=None) for name in names]
