@@ -76,7 +76,7 @@ def checked_fields(given: Mapping[str, Any], per_creator: Sequence[str]) -> dict
     if given["types"] not in ("one_by_one", "even"):
         hint = suggestion(str(given["types"]), ["one_by_one", "even"])
         raise FieldError("types", f"is {given['types']!r}. {hint}")
-    stored = {field: jax.device_put(values.get(field)) for field in _RULES}
+    stored = {field: jax.device_put(values.get(field)) for field in _RULES if field != "count"}
     with jax.ensure_compile_time_eval():  # Transcription needs it as a size, under `jit` too.
         stored["count"] = jax.device_put(values.get("count"))
     return stored | {

@@ -3,9 +3,10 @@
 import jax
 import numpy as np
 import pytest
+from cases import case
 from scipy.integrate import solve_ivp
 
-from jaxalloc import ControlProblem, Problem
+from jaxalloc import ControlProblem
 from jaxalloc.solvers import plan, solve
 
 
@@ -80,16 +81,7 @@ def test_hard_growth_converges_and_beats_every_nearby_schedule(start, rate, chan
 
 def test_a_problem_from_outside_a_trace_is_solved_or_changed_inside_it():
     control = endless([0.1, 0.3, 0.3], 1).replace(horizon=2)
-    creators = Problem(
-        capability=[2, 1.5],
-        capacity=[10, 15],
-        followers=[1, 0],
-        traffic=10,
-        conversion=1,
-        fee=2,
-        discount_rate=1,
-        churn=0.3,
-    )
+    creators = case(churn=0.3)
     types, finite = creators.replace(count=[2, 1]), creators.replace(horizon=2)
 
     def results(rate):

@@ -15,7 +15,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxalloc._control import ControlProblem, closing_reward, path_values, rates, terminal_values
+from jaxalloc._control import (
+    ControlProblem,
+    closing_reward,
+    is_constrained,
+    path_values,
+    rates,
+    terminal_values,
+)
 from jaxalloc._interface import CUT_OFF
 from jaxalloc._numerics import discounted_length
 from jaxalloc.solvers._transcription.collocation import radau
@@ -156,7 +163,7 @@ class Program(eqx.Module):
 
         Late ones must count for less, since the line search cannot see the cost there.
         """
-        if len(self.sizes.path) or len(self.sizes.terminal):
+        if is_constrained(self.problem):
             return self.growth(unknowns)
         decay = self.problem.discount_rate * self.problem._end() * self.nodes[:-1, None, None]
         return jnp.maximum(self.growth(unknowns), jnp.exp(jnp.minimum(decay, CUT_OFF) / 2))
