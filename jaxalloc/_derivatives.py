@@ -1,5 +1,6 @@
 """Derivatives of what is found by iteration: right, or refused."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -7,6 +8,7 @@ import equinox as eqx
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from jaxalloc._checks import is_traced
@@ -65,32 +67,40 @@ def first_order_only(value: _Tree, message: str) -> _Tree:
     return jax.tree.map(same, value)
 
 
-def no_derivative(results: _Tree, inputs: Any, message: str, *, asked_for: bool = False) -> _Tree:
+def no_derivative(results: _Tree, inputs: Any, message: str) -> _Tree:
     """Results whose derivative in the inputs is refused, where it would else be a silent zero.
 
-    Reverse mode raises if it needs one. Forward mode cannot tell what is needed: it raises for
-    results that were `asked_for`, and gives NaN for those that merely come with others.
+    Reverse mode raises if it needs one. Forward mode gives NaN, since it runs ahead of their use
+    and cannot see that they go into `stop_gradient` or `has_aux`. `warning_of_nan` says why.
     """
-
-    def forward(_: Any, change: Array) -> Array:
-        return eqx.error_if(change, ~(change == 0), message) if asked_for else change
-
-    @jax.custom_jvp
-    def zero(value: Array) -> Array:
-        return jnp.zeros_like(value)
-
-    @zero.defjvp
-    def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-        # A linear solve is the one way to give a linear map a check that its transpose skips.
-        change = jax.lax.custom_linear_solve(
-            lambda x: x, tangents[0] * jnp.nan, forward, lambda _, x: x
-        )
-        return zero(*primals), eqxi.nondifferentiable_backward(change, msg=message)
-
     if not is_traced(inputs):
         return results
+    zero = jax.custom_jvp(lambda value: jnp.zeros_like(value))
+    zero.defjvps(lambda change, *_: eqxi.nondifferentiable_backward(change * jnp.nan, msg=message))
     trap = zero(_total(inputs))
     return jax.tree.map(lambda leaf: leaf + trap if eqx.is_inexact_array(leaf) else leaf, results)
+
+
+def warning_of_nan(results: _Tree, message: str) -> _Tree:
+    """The same results, with a `RuntimeWarning` when forward mode finds their derivative NaN."""
+
+    def warn(change: Array) -> Array:
+        if np.isnan(change).any():
+            warnings.warn(f"Forward mode gives NaN here. {message}", RuntimeWarning, stacklevel=1)
+        return change
+
+    def forward(_: Any, change: Array) -> Array:
+        shape = jax.ShapeDtypeStruct(change.shape, change.dtype)
+        return jax.pure_callback(warn, shape, change, vmap_method="expand_dims")
+
+    if not is_traced(results):
+        return results
+    same = jax.custom_jvp(lambda leaf: leaf)
+    # A linear solve is the one way to give a linear map a check that its transpose skips.
+    same.defjvps(
+        lambda change, *_: jax.lax.custom_linear_solve(lambda x: x, change, forward, lambda _, x: x)
+    )
+    return jax.tree.map(lambda leaf: same(leaf) if eqx.is_inexact_array(leaf) else leaf, results)
 
 
 def _total(tree: Any) -> Array:

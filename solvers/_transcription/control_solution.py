@@ -7,13 +7,13 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxalloc._control import ControlProblem
-from jaxalloc._derivatives import held, no_derivative
+from jaxalloc._derivatives import held
 from jaxalloc._display import Tabular
 from jaxalloc._policies.schedule import LinearSchedule, Schedule
 from jaxalloc._problem import Numbers
 from jaxalloc._simulate import simulate
 from jaxalloc._status import Status, status_name
-from jaxalloc.solvers._transcription.envelope import REFUSAL
+from jaxalloc.solvers._transcription.envelope import NumericResult, refused
 
 if TYPE_CHECKING:
     import polars as pl
@@ -42,7 +42,7 @@ class Violations(NamedTuple):
     terminal_inequality: Float[Array, " inequalities"]
 
 
-class ControlSolution(Tabular):
+class ControlSolution(Tabular, NumericResult):
     """A local optimum of a `ControlProblem`. Arrays have a row for each of `policy.times`.
 
     Attributes:
@@ -85,7 +85,7 @@ class ControlSolution(Tabular):
         """The controls at each time."""
         fixed = held(self)
         controls = fixed.policy(jnp.asarray(times, float), fixed.states[0], fixed.problem)  # type: ignore[arg-type]
-        return no_derivative(controls, self.problem, REFUSAL, asked_for=True)
+        return refused(controls, self.problem)
 
     def shares_at(self, times: Numbers) -> Float[Array, "*times controls"]:
         """The same, for controls that are shares."""
@@ -95,9 +95,7 @@ class ControlSolution(Tabular):
         """The state at each time."""
         times = jnp.asarray(times, float)
         states = simulate(*held((self.problem, self.policy)), times=times.ravel()).states
-        return no_derivative(
-            states.reshape(*times.shape, -1), self.problem, REFUSAL, asked_for=True
-        )
+        return refused(states.reshape(*times.shape, -1), self.problem)
 
     def to_frame(self) -> "pl.DataFrame":
         """One row an interval: time, then share_0, share_1, ... and state_0, state_1, ...

@@ -6,7 +6,7 @@ shares and their multipliers are held. Nothing is differentiated through the sea
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -14,14 +14,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxalloc._checks import is_traced
-from jaxalloc._derivatives import last_derivative, no_derivative, tangent
+from jaxalloc._derivatives import last_derivative, no_derivative, tangent, warning_of_nan
 from jaxalloc._policies.schedule import Schedule
 from jaxalloc.solvers._transcription.model import Model
 
-_Tree = TypeVar("_Tree")
-
 _TOUCHING = 1e-4  # a share this near to a limit is held by it
-REFUSAL = (
+_REFUSAL = (
     "Of a transcription's results only `npv` has a derivative. Read the others from "
     "`jax.lax.stop_gradient(solution)`, or differentiate `simulate` of that one's policy."
 )
@@ -49,14 +47,32 @@ def limits_term(model: Model, schedule: Schedule, values: Array, price: Array) -
     return volumes @ on_floor @ model.floor + volumes @ on_cap @ model.cap
 
 
-def with_gradient(solution: _Tree, problem: Any, lagrangian: Callable[[], Array]) -> _Tree:
-    """A solution whose NPV has the derivatives of `lagrangian`, and which refuses any other."""
+class NumericResult(eqx.Module):
+    """A result whose fields say, as forward mode reads them, that they have no derivative."""
+
+    def __getattribute__(self, name: str) -> Any:
+        value = super().__getattribute__(name)
+        if name in type(self).__dataclass_fields__ and name not in ("npv", "problem", "members"):
+            return warning_of_nan(value, _REFUSAL)
+        return value
+
+
+def refused(result: Array, problem: Any) -> Array:
+    """A result that was computed from held values, and so must refuse a derivative."""
+    return warning_of_nan(no_derivative(result, problem, _REFUSAL), _REFUSAL)
+
+
+def with_gradient(solution: Any, problem: Any, lagrangian: Callable[[], Array], **kept: Any) -> Any:
+    """A solution whose NPV has the derivatives of `lagrangian`, and which refuses any other.
+
+    The problem and the fields in `kept` are put in as they are.
+    """
     if not is_traced(problem):
-        return dataclasses.replace(solution, problem=problem)  # type: ignore[type-var]
-    found: Any = solution
-    npv = found.npv + tangent(lagrangian())
-    refused = no_derivative(dataclasses.replace(found, problem=None), problem, REFUSAL)
-    return dataclasses.replace(refused, problem=problem, npv=npv)
+        return dataclasses.replace(solution, problem=problem, **kept)
+    kept |= {"problem": problem, "npv": solution.npv + tangent(lagrangian())}
+    rest = no_derivative(dataclasses.replace(solution, problem=()), problem, _REFUSAL)
+    # Unlike the constructor, this reads no other field.
+    return eqx.tree_at(lambda one: [getattr(one, name) for name in kept], rest, kept.values())
 
 
 @eqx.filter_custom_jvp

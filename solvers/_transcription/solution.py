@@ -10,20 +10,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxalloc._derivatives import held, no_derivative
+from jaxalloc._derivatives import held
 from jaxalloc._flow import interval_flow
 from jaxalloc._policies.schedule import Schedule
 from jaxalloc._problem import Numbers, Problem, anonymous, each, effective_traffic, last_time
 from jaxalloc._solution import Phase, Solution
 from jaxalloc.solvers._transcription.certificate import upper_bound
-from jaxalloc.solvers._transcription.envelope import REFUSAL
+from jaxalloc.solvers._transcription.envelope import NumericResult, refused
 from jaxalloc.solvers._transcription.long_run import LongRun, find_long_run
 from jaxalloc.solvers._transcription.model import SPAN
 from jaxalloc.solvers._transcription.phases import entry_times, find_phases
 from jaxalloc.solvers._transcription.steady_state import steady_state
 
 
-class TranscriptionSolution(Solution):
+class TranscriptionSolution(Solution, NumericResult):
     """A numeric optimum. Arrays over time have one row for each of `policy.times`.
 
     Attributes:
@@ -79,7 +79,7 @@ class TranscriptionSolution(Solution):
         problem = anonymous(self.problem)
         for _ in self.npv.shape:
             function = jax.vmap(function)
-        return no_derivative(function(*held((problem, *results))), problem, REFUSAL, asked_for=True)
+        return refused(function(*held((problem, *results))), problem)
 
     @property
     def phases(self) -> list[Phase]:

@@ -78,7 +78,8 @@ def _transcribe_creators(
         apart, entry = split_types(anonymous(problem), held(problem.count))
         earlier = getattr(warm_start, "members", None) or warm_start
         members = _transcribe_evenly(apart, choices, earlier, progress, period)
-        return _by_entry(problem, members, entry)
+        whole = _by_entry(*held((problem, members)), entry)
+        return with_gradient(whole, problem, lambda: members.npv, members=members)
     return _transcribe_evenly(problem, choices, warm_start, progress, period)
 
 

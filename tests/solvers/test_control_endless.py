@@ -92,11 +92,15 @@ def test_a_problem_from_outside_a_trace_is_solved_or_changed_inside_it():
     assert [one.shape for one in jax.eval_shape(results, 1.0)] == [(3,), (2,), (3,), (2,), (2,)]
 
 
-@pytest.mark.parametrize("derivative", [jax.jacfwd, jax.jacrev])
-def test_the_controls_refuse_a_derivative_until_the_solution_is_held(derivative):
+@pytest.mark.parametrize(
+    ("derivative", "refusal", "kind"),
+    [(jax.jacfwd, pytest.warns, RuntimeWarning), (jax.jacrev, pytest.raises, RuntimeError)],
+    ids=["forward", "reverse"],
+)
+def test_the_controls_refuse_a_derivative_until_the_solution_is_held(derivative, refusal, kind):
     def first(rate, hold=lambda solution: solution):
         return rate * hold(solve(endless([0.1, 0.3, 0.3], rate))).controls_at(0.1)[0]
 
-    with pytest.raises(RuntimeError, match="only `npv` has a derivative"):
-        derivative(first)(1.0)
+    with refusal(kind, match="only `npv` has a derivative"):
+        assert np.isnan(derivative(first)(1.0))
     assert derivative(first)(1.0, jax.lax.stop_gradient) == 1

@@ -60,9 +60,46 @@ def test_a_plan_refuses_a_second_derivative():
         jax.eval_shape(jax.hessian(lambda fee: plan(case(fee=fee), 0.25).traffic[0]), 2.0)
 
 
-def test_a_numeric_plan_refuses_forward_mode_too():
-    with pytest.raises(RuntimeError, match="only `npv` has a derivative"):
-        jax.jvp(lambda fee: plan(case(fee=fee), 0.25, "transcription").traffic, (2.0,), (1.0,))
+def numeric(fee, **changes):
+    return solve(case(fee=fee, **changes), "transcription")
+
+
+@pytest.mark.parametrize(
+    "result",
+    [
+        lambda fee: plan(case(fee=fee), 0.25, "transcription").traffic,
+        lambda fee: numeric(fee).entry_time,
+        lambda fee: numeric(fee).costates,
+        lambda fee: numeric(fee).policy.shares,
+    ],
+    ids=["plan", "computed", "stored", "policy"],
+)
+def test_forward_mode_says_why_a_numeric_result_has_no_derivative(result):
+    with pytest.warns(RuntimeWarning, match="only `npv` has a derivative"):
+        assert np.isnan(jax.jacfwd(result)(2.0)).all()
+
+
+@pytest.mark.filterwarnings("ignore:Forward mode gives NaN")
+def test_forward_mode_may_hold_a_numeric_result_or_return_it_aside():
+    def weighted(fee):
+        solution = numeric(fee)
+        return fee * jax.lax.stop_gradient(solution.exposure_at(0.25)), solution.entry_time
+
+    slope, entry_time = jax.jacfwd(weighted, has_aux=True)(2.0)
+    np.testing.assert_allclose(slope, plan(case(), 0.25).traffic, rtol=0.01)
+    np.testing.assert_allclose(entry_time, solve(case()).entry_time, rtol=0.01)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("changes", [{}, {"count": [1, 1]}], ids=["creators", "types"])
+def test_forward_mode_is_quiet_about_the_npv_and_a_held_solution(changes):
+    def results(fee):
+        solution = numeric(fee, **changes)
+        return solution.npv, jax.lax.stop_gradient(solution).costates
+
+    slope, none = jax.jacfwd(results)(2.0)
+    np.testing.assert_allclose(slope, jax.grad(lambda fee: solve(case(fee=fee)).npv)(2.0), 1e-4)
+    assert not none.any()
 
 
 def test_an_implicit_root_has_derivatives_of_every_order():

@@ -225,10 +225,9 @@ def test_the_gradient_matches_the_reference():
     np.testing.assert_allclose(found, expected, rtol=1e-4)
 
 
-@pytest.mark.parametrize("derivative", [jax.grad, jax.jacfwd])
-def test_other_results_refuse_a_derivative(derivative):
+def test_other_results_refuse_a_derivative():
     with pytest.raises(RuntimeError, match="only `npv` has a derivative"):
-        derivative(lambda fee: numeric(case(fee=fee)).ceiling.sum())(2.0)
+        jax.grad(lambda fee: numeric(case(fee=fee)).ceiling.sum())(2.0)
 
 
 @pytest.mark.slow
