@@ -22,8 +22,11 @@ from jaxalloc import FollowerGrowth, Myopic
 from jaxalloc._io.tables.write import write_table
 from jaxalloc._problem import growth_rate
 from jaxalloc.solvers import calibrate, simulate_history, solve
-from jaxalloc.solvers._calibration.synthetic import realistic_problem, synthetic_problem
-from jaxalloc.solvers._score import policy_npv
+from jaxalloc.solvers._calibration.synthetic import realistic_problem
+from jaxalloc.solvers._score import score
+
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+from cases import synthetic_problem
 
 RATE = f"{float(np.expm1(0.005))!r}/day"
 # The name of a panel, how its truth differs from the stated one, and the options of its fit.
@@ -71,7 +74,7 @@ def coverage(panels: int = 200) -> None:
             hits["fee"].append(found.fee.low <= truth.fee <= found.fee.high)
             if name == "pooled":
                 ahead, npv = found.outlook(), path_npv(truth, solve(found.problem).exposure_at)
-                gain = npv - policy_npv(truth, Myopic())
+                gain = npv - score(truth, Myopic()).npv
                 for key, value, told in (
                     ("npv", npv, ahead.npv),
                     ("gain", gain, ahead.gain_over_myopic),
@@ -91,7 +94,7 @@ def closed_loop_shortfall(panels: int = 20) -> None:
             losses[name].append(shortfall(truth, closed_loop(truth, history, rounds, seed=seed)))
         best, informed = solve(truth), FollowerGrowth(truth.fee / truth.discount_rate)
         for name, policy in (("myopic", Myopic()), ("follower-growth, knowing F", informed)):
-            losses[name].append((best.npv - policy_npv(truth, policy)) / (best.npv - best.stock))
+            losses[name].append((best.npv - score(truth, policy).npv) / (best.npv - best.stock))
     print(f"Shortfall under the true model, {panels} panels of 50 creators by 90 days")
     for name, values in losses.items():
         print(f"  {name}: median {np.median(values):.2%}, worst {np.max(values):.2%}")

@@ -16,7 +16,7 @@ from jaxalloc._flow import graded_times, run_in_intervals, under_usual_traffic
 from jaxalloc._growth import bass_gain
 from jaxalloc._interface import AbstractProblem
 from jaxalloc._numerics import gauss
-from jaxalloc._policies.base import Policy, PolicyFunction
+from jaxalloc._policies.base import Policy
 from jaxalloc._policies.scores import ScorePolicy
 from jaxalloc._policies.splits import EvenSplit, Myopic, Proportional, UsualTraffic
 from jaxalloc._problem import Problem, anonymous, creators, each, extensions, is_narrow, last_time
@@ -39,11 +39,6 @@ class Outcome(eqx.Module):
     npv: Float[Array, ""]
     followers: Float[Array, " creators"]
     status: Status
-
-
-def policy_npv(problem: Problem, policy: Policy | PolicyFunction) -> Float[Array, ""]:
-    """The NPV of `score`."""
-    return score(problem, policy).npv
 
 
 @functools.singledispatch

@@ -51,3 +51,21 @@ def realistic(size, seed=0, **changes):
         "min_ratio": 0.5,
         "max_ratio": 2,
     } | changes
+
+
+def synthetic_problem(size, seed=0):
+    """A made-up platform, in days, views and money; docs/calibration.md states its distribution."""
+    random = np.random.default_rng([seed, 1])
+    capability = random.lognormal(np.log(0.004), 0.25, size)
+    capacity = np.rint(random.lognormal(np.log(20_000), 0.6, size))
+    return Problem(
+        capability=capability,
+        capacity=capacity,
+        followers=np.rint(capacity * 0.6 * random.uniform(0, 1, size) ** 2),
+        conversion=random.lognormal(np.log(1.0), 0.4, size),
+        word_of_mouth=random.lognormal(np.log(0.04), 0.4, size),
+        traffic=8_000.0 * size,
+        fee=2.0,
+        discount_rate=0.005,
+        names=[f"creator-{number + 1:0{len(str(size))}}" for number in range(size)],
+    )

@@ -16,24 +16,6 @@ _FIRST_DAY = datetime.date(2025, 1, 1)
 _DRIFT_HALF_LIFE = 60
 
 
-def synthetic_problem(size: int, seed: int = 0) -> Problem:
-    """A made-up platform, in days, views and money; docs/calibration.md states its distribution."""
-    random = np.random.default_rng([seed, 1])
-    capability = random.lognormal(np.log(0.004), 0.25, size)
-    capacity = np.rint(random.lognormal(np.log(20_000), 0.6, size))
-    return Problem(
-        capability=capability,
-        capacity=capacity,
-        followers=np.rint(capacity * 0.6 * random.uniform(0, 1, size) ** 2),
-        conversion=random.lognormal(np.log(1.0), 0.4, size),
-        word_of_mouth=random.lognormal(np.log(0.04), 0.4, size),
-        traffic=8_000.0 * size,
-        fee=2.0,
-        discount_rate=0.005,
-        names=_names(size),
-    )
-
-
 def realistic_problem(size: int, seed: int = 0) -> Problem:
     """A made-up platform with heavy-tailed daily views, at 10 % a year, and its usual traffic."""
     random = np.random.default_rng([seed, 3])
@@ -52,12 +34,8 @@ def realistic_problem(size: int, seed: int = 0) -> Problem:
         usual_traffic=usual,
         fee=0.1,
         discount_rate=np.log(1.1) / 365.25,
-        names=_names(size),
+        names=[f"creator-{number + 1:0{len(str(size))}}" for number in range(size)],
     )
-
-
-def _names(size: int) -> list[str]:
-    return [f"creator-{number + 1:0{len(str(size))}}" for number in range(size)]
 
 
 def simulate_history(

@@ -4,13 +4,13 @@ from pathlib import Path
 
 import polars as pl
 import pytest
+from cases import synthetic_problem
 from polars.testing import assert_frame_equal
 from typer.testing import CliRunner
 
 from jaxalloc import load_problem
 from jaxalloc.scripts._main import app
 from jaxalloc.solvers import calibrate, simulate_history
-from jaxalloc.solvers._calibration.synthetic import synthetic_problem
 
 SAMPLES = Path(__file__).parents[1] / "samples"
 

@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+from cases import synthetic_problem
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
@@ -18,7 +19,6 @@ from jaxalloc.solvers._calibration.evidence import Evidence
 from jaxalloc.solvers._calibration.mixing import Setting, mix
 from jaxalloc.solvers._calibration.prior import Prior
 from jaxalloc.solvers._calibration.settings import daily_rate
-from jaxalloc.solvers._calibration.synthetic import synthetic_problem
 
 # Nearly every panel here has this many creators, or one, so that little is compiled.
 SIZE = 10

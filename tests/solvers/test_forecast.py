@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from cases import synthetic_problem
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
@@ -19,7 +20,7 @@ from jaxalloc.solvers._calibration.backtest import threshold_plan
 from jaxalloc.solvers._calibration.curve import fit_curve
 from jaxalloc.solvers._calibration.decision import outlook
 from jaxalloc.solvers._calibration.forecast import forecast
-from jaxalloc.solvers._calibration.synthetic import realistic_problem, synthetic_problem
+from jaxalloc.solvers._calibration.synthetic import realistic_problem
 
 SAMPLES = Path(__file__).parents[1] / "samples"
 # Ten creators share the compiled programs of test_calibration.py; "on" compiles next to nothing.
