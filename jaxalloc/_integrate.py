@@ -40,13 +40,7 @@ def integrate(
         time = time - jax.lax.stop_gradient(jnp.maximum(time - last, 0))
         return (end - begin) * field(time, state)
 
-    term, solver = diffrax.ODETerm(scaled), integrator or diffrax.Tsit5()
-    if isinstance(solver, diffrax.AbstractImplicitSolver):
-        # At rest, a stiff field is rounding noise, on which a tight root finder never converges.
-        chord = diffrax.VeryChord(rtol=1e-6, atol=1e-6, norm=optimistix.max_norm)
-        solver = eqx.tree_at(lambda solver: solver.root_finder, solver, chord)
-    if not isinstance(solver, diffrax.AbstractAdaptiveSolver):
-        solver = diffrax.HalfSolver(solver)
+    term, solver = diffrax.ODETerm(scaled), adaptive(integrator)
     loosening = jnp.maximum(_LEAST_BY_ORDER.get(solver.order(term) or 1, 0.0) / rtol, 1.0)
     controller = diffrax.PIDController(rtol * loosening, atol * loosening, norm=optimistix.max_norm)
 
@@ -71,3 +65,14 @@ def integrate(
 
     (_, fine), states = jax.lax.scan(advance, (start, jnp.array(True)), (nodes[:-1], nodes[1:]))
     return jnp.concatenate([start[None], states]), fine
+
+
+def adaptive(integrator: Any) -> Any:
+    """Any diffrax solver, or Tsit5 for `None`, made fit for step-size control."""
+    solver = integrator or diffrax.Tsit5()
+    if isinstance(solver, diffrax.AbstractImplicitSolver):
+        # At rest, a stiff field is rounding noise, on which a tight root finder never converges.
+        chord = diffrax.VeryChord(rtol=1e-6, atol=1e-6, norm=optimistix.max_norm)
+        solver = eqx.tree_at(lambda solver: solver.root_finder, solver, chord)
+    is_adaptive = isinstance(solver, diffrax.AbstractAdaptiveSolver)
+    return solver if is_adaptive else diffrax.HalfSolver(solver)

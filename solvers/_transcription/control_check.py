@@ -10,6 +10,7 @@ import optimistix
 from jaxtyping import Array, Bool, Float
 
 from jaxalloc._control import ControlProblem, closing_reward, path_values, rates, terminal_values
+from jaxalloc._integrate import adaptive
 from jaxalloc.solvers._transcription.control_solution import Violations
 
 _PLACES = np.linspace(0, 1, 17)  # of each interval, where path constraints are read
@@ -56,10 +57,7 @@ def check(
         motion, reward = rates(problem, time, joint[:-1], now)
         return interval[1] * jnp.append(motion, reward * jnp.exp(-problem.discount_rate * time))
 
-    term = diffrax.ODETerm(field)
-    solver = integrator or diffrax.Tsit5()
-    if not isinstance(solver, diffrax.AbstractAdaptiveSolver):
-        solver = diffrax.HalfSolver(solver)
+    term, solver = diffrax.ODETerm(field), adaptive(integrator)
     # A method of low order is held to no more than it can reach.
     accuracy = max(_ACCURACY, 1e-3 ** max(solver.order(term) or 1, 2) / 10)
     controller = diffrax.PIDController(accuracy, accuracy * units / 100, norm=optimistix.max_norm)

@@ -79,6 +79,18 @@ def test_hard_growth_converges_and_beats_every_nearby_schedule(start, rate, chan
         assert by_scipy(problem, times, 0.95 * shares + 0.05 * favoured) < found.npv
 
 
+def test_very_stiff_dynamics_may_rest_for_ever():
+    # The state follows the control at once, and the best of 1.3 x - u² is 0.65².
+    problem = ControlProblem(
+        dynamics=lambda time, state, controls, _: 1e5 * (controls - state) * (1 + state**2),
+        reward=lambda time, state, controls, _: 1.3 * state[0] - controls[0] ** 2,
+        initial_state=[0.3],
+        control_bounds=(0, 1),
+        discount_rate=0.2,
+    )
+    assert solve(problem).npv == pytest.approx(0.65**2 / 0.2, rel=1e-5)
+
+
 def test_a_problem_from_outside_a_trace_is_solved_or_changed_inside_it():
     control = endless([0.1, 0.3, 0.3], 1).replace(horizon=2)
     creators = case(churn=0.3)
