@@ -22,7 +22,9 @@ SLIVER = 1e-40
 
 
 class Curves(eqx.Module):
-    """The falling side of each creator's score."""
+    """The falling side of each creator's score, which ends `offset` below the common floor."""
+
+    offset: eqx.AbstractVar[Array]
 
     @abc.abstractmethod
     def exposure(self, margin: Array) -> Array:

@@ -99,7 +99,11 @@ def allocate(
     drift = tangent(smooth(margin).sum() - budget) * (
         margin / stop_gradient(_total(slopes(margin)))
     )
-    pinned = jnp.sum(jnp.where(jumps, tangent(levels.entry), 0.0)) / jnp.maximum(jumps.sum(), 1)
+    # A jump holds the level: a launch at its entry, and a spent score at its asymptote.
+    place = levels.entry
+    if limits is not None:
+        place = jnp.where(fixed.entry == margin, place, -levels.curves.offset)
+    pinned = jnp.sum(jnp.where(jumps, tangent(place), 0.0)) / jnp.maximum(jumps.sum(), 1)
     level = margin + jnp.where(balancing, drift, pinned)
     if limits is None and not levels.in_turn:
         marginal = marginal + jnp.where(jumps, tangent(levels.curves.exposure(level)), 0.0)

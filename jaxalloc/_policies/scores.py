@@ -1,6 +1,7 @@
 """Rules that serve the highest score: the paper's follower-base and follower-growth heuristics."""
 
 import abc
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -66,28 +67,35 @@ class ScorePolicy(Policy):
     def _round(self, now: Problem, budget: Array, memory: None) -> tuple[Array, None]:
         budget = jnp.where(budget > 0, budget, 1e-6 * now.traffic / now.discount_rate)
         floor, cap = share_limits(now)
-        levels = self._levels(now) if now.growth is None else self._tangent_levels(now)
+        levels = self._levels(now) if now.growth is None else self._local_levels(now)
         limited = has_limits(now) or now.growth is not None
         limits = (budget * floor, budget * cap) if limited else None
         return in_proportion(now, allocate(levels, budget, limits).exposure.clip(0)), None
 
-    def _tangent_levels(self, now: Problem) -> Levels:
-        """For any growth law: over one round, each score moves along its tangent."""
-        heading = growth_rate(now, now.followers) / each(now, "count")
-        score, slope = jax.jvp(lambda state: self.score(now, state), (now.followers,), (heading,))
+    def _local_levels(self, now: Problem) -> Levels:
+        """For any growth law: over one round, each score moves as if the law were its tangent."""
+        followers, count, far = now.followers, each(now, "count"), endless(now)
+        rate, bend = jax.jvp(partial(growth_rate, now), (followers,), (1 / count,))
+        score, slope = jax.jvp(partial(self.score, now), (followers,), (rate / count,))
         size = jax.lax.stop_gradient(jnp.abs(score).max()) + 1e-100
-        fall = jnp.maximum(-slope, size / endless(now))
+        pace = 1 / jnp.maximum(jnp.where(slope < 0, -bend, 0.0), 1 / far)
         floor = jax.lax.stop_gradient(score.min() - size)
-        line = _Lines(score - floor, fall)
-        return Levels(floor, line.entry, jnp.zeros(now.size, bool), jnp.ones(now.size), line, False)
+        entry, fall = score - floor, pace * jnp.maximum(-slope, size / far)
+        curves = _Exponentials(fall - entry, entry, pace)
+        launches = jnp.zeros(now.size, bool)
+        return Levels(floor, entry, launches, jnp.ones(now.size), curves, False)
 
 
-class _Lines(Curves):
+class _Exponentials(Curves):
+    """Scores that fall from `entry`; what is left of the fall shrinks e-fold in `pace`."""
+
+    offset: Array
     entry: Array
-    fall: Array
+    pace: Array
 
     def exposure(self, margin: Array) -> Array:
-        return (self.entry - margin) / self.fall
+        part = (self.entry - margin) / (self.entry + self.offset)
+        return jnp.where(part < 1, -self.pace * jnp.log1p(-jnp.where(part < 1, part, 0.0)), jnp.inf)
 
 
 class FollowerBase(ScorePolicy):

@@ -57,9 +57,9 @@ class AnyCurves(Curves):
         before: the exposure at which this one took over.
     """
 
+    offset: Float[Array, " creators"]
     branches: Branches
     weight: Float[Array, " creators"]
-    offset: Float[Array, " creators"]
     count: Float[Array, " creators"]
     until: Float[Array, "creators humps"]
     before: Float[Array, "creators humps"]
@@ -139,7 +139,7 @@ def any_law_levels(problem: Problem, humps: int) -> Levels:
         entry=(weight[:, None] * entry - offset[:, None]).ravel(),
         launches=launches.ravel(),
         overflow=(overflow[:, None] * last).ravel(),
-        curves=AnyCurves(branches, weight, offset, count, until, before),
+        curves=AnyCurves(offset, branches, weight, count, until, before),
         in_turn=True,
     )
 

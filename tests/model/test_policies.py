@@ -120,6 +120,22 @@ def test_follower_growth_with_churn_and_limits():
     assert_allclose(outcome.npv, time_stepped(given, by_growth(given, 2, 0.7)), rtol=STEPPING)
 
 
+def test_a_rule_stops_serving_a_creator_whom_an_own_law_has_filled():
+    def law(followers, creator):
+        return (2 + 20 * followers / creator.capacity) * (1 - followers / creator.capacity)
+
+    npv = score(case(**LIMITED, traffic=5000.0, growth=law), FollowerGrowth(2.0)).npv
+    # Both stay nearly full, so the more capable one gets its cap.
+    traffic, fees = 5000 * np.array([0.7, 0.3]), BASE["fee"] * np.array(BASE["capacity"])
+    assert_allclose(npv, CAPABILITY @ (traffic + fees), rtol=1e-3)
+
+
+def test_a_rule_has_its_gradient_where_a_full_creator_takes_the_rest():
+    problem = population(3, traffic=5000.0, churn=0.3, max_share=0.7)
+    npv = jax.jit(jax.value_and_grad(lambda kappa: score(problem, FollowerGrowth(kappa)).npv))
+    assert_allclose(npv(2.0)[1], (npv(2.001)[0] - npv(1.999)[0]) / 0.002, rtol=1e-3)
+
+
 @pytest.mark.parametrize(
     ("floor", "cap", "expected"),
     [([0.1, 0.1], [0.7, 0.7], 0.7), ([0.2, 0.8], [0.9, 0.9], 0.2), ([0.4, 0.1], [0.4, 0.9], 0.4)],
