@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxalloc._growth import BassFlow, bass, riccati_gain, riccati_terms
+from jaxalloc._growth import BassFlow, bass, bass_gain, riccati_gain, riccati_terms
 from jaxalloc._numerics import discounted_length
 from jaxalloc._problem import Problem, creators, each, effective_traffic, last_time, usual_shares
 
@@ -52,10 +52,20 @@ def interval_flow(problem: Problem, followers: Array, length: Array, rates: Arra
         return [followers, *(problem.capacity * _moved(filled, one) for one in maps)]
 
     def substep(now: Array, fraction: Array) -> tuple[Array, Array]:
-        return _parabola_step(problem, now, rates, fraction * length), now
+        span = fraction * length
+        won = _parabola_gain(problem, now, span * rates, span * each(problem, "churn"))
+        return jnp.maximum(now + won, 0.0), now
 
     end, starts = jax.lax.scan(substep, followers, jnp.repeat(np.diff(POINTS) / 2, 2))
     return [*starts[::2], end]
+
+
+def gain(problem: Problem, exposure: Float[Array, " creators"]) -> Float[Array, " creators"]:
+    """The followers that each member wins from a little traffic of its own, before churn."""
+    if problem.growth is None:
+        return bass_gain(problem.followers, exposure, creators(problem))
+    won = _parabola_gain(problem, problem.followers, exposure, 0.0)
+    return jnp.minimum(won, problem.capacity - problem.followers)
 
 
 def weights(rate: Array, nodes: Float[Array, " intervals+1"]) -> Float[Array, "4 intervals"]:
@@ -82,9 +92,11 @@ class Interval(NamedTuple):
     weights: Float[Array, "... 4"]
 
     @staticmethod
-    def between(nodes: Array, traffic: Array, rate: Array) -> "Interval":
+    def between(problem: Problem, nodes: Array) -> "Interval":
         """The intervals of a mesh."""
-        return Interval(nodes[:-1], jnp.diff(nodes), traffic, weights(rate, nodes).T)
+        traffic = problem.traffic_at((nodes[:-1] + nodes[1:]) / 2)
+        weight = weights(problem.discount_rate, nodes).T
+        return Interval(nodes[:-1], jnp.diff(nodes), traffic, weight)
 
     def run(self, problem: Problem, followers: Array, shares: Array) -> tuple[Array, Array]:
         """Each entry's discounted revenue under some shares, and its followers at the end."""
@@ -122,8 +134,7 @@ def run_in_intervals(
 
     `decide(time, followers)` gives the shares that hold from each node to the next.
     """
-    traffic = problem.traffic_at((nodes[:-1] + nodes[1:]) / 2)
-    intervals = Interval.between(nodes, traffic, problem.discount_rate)
+    intervals = Interval.between(problem, nodes)
     last, (*_, earned) = cross_intervals(problem, intervals, lambda now, i, _: decide(i.start, now))
     return earned.sum(), last
 
@@ -197,11 +208,9 @@ def _moved(filled: Array, maps: BassFlow) -> Array:
     return filled / (filled + room)
 
 
-def _parabola_step(problem: Problem, followers: Array, rates: Array, length: Array) -> Array:
+def _parabola_gain(problem: Problem, followers: Array, exposure: Array, lost: Any) -> Array:
     """Follow the law's local parabola exactly: of third order, and stable at any length."""
-    rate, slope, bend = (length * rates * term for term in growth_terms(problem, followers))
-    lost = length * each(problem, "churn")
+    rate, slope, bend = (exposure * term for term in growth_terms(problem, followers))
     rate, slope = rate - lost * followers, slope - lost
     terms = riccati_terms(slope**2 - 2 * rate * bend, longest=32.0)
-    gain = jnp.minimum(riccati_gain(rate, slope, bend / 2, terms), problem.capacity / 4)
-    return jnp.maximum(followers + gain, 0.0)
+    return jnp.minimum(riccati_gain(rate, slope, bend / 2, terms), problem.capacity / 4)

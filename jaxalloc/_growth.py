@@ -28,6 +28,13 @@ def appeal(followers: Float[Array, "..."], creator: Creator) -> Float[Array, "..
     return direct + creator.word_of_mouth * followers / creator.capacity
 
 
+def peak(creator: Creator) -> Float[Array, "..."]:
+    """S̃, the followers at which Bass's F is highest; 0 for a creator who never accelerates."""
+    excess = creator.word_of_mouth - creator.conversion * creator.capability
+    spread = jnp.where(excess > 0, creator.word_of_mouth, 1.0)
+    return creator.capacity * jnp.maximum(excess, 0) / (2 * spread)
+
+
 def riccati_terms(
     discriminant: Array, fraction: ArrayLike = 1.0, longest: float = 200.0
 ) -> tuple[Array, Array]:

@@ -50,9 +50,14 @@ def tanh_sinh(nodes: int) -> tuple[np.ndarray, np.ndarray]:
     return points, weights / weights.sum()
 
 
+def mean_decay(span: Array) -> Array:
+    """(1 − e^−x)/x, accurate in value and slope through x = 0."""
+    small = jnp.abs(span) < 1e-3
+    near, far = jnp.where(small, span, 0.0), jnp.where(small, 1.0, span)
+    series = 1 - near / 2 * (1 - near / 3 * (1 - near / 4 * (1 - near / 5)))
+    return jnp.where(small, series, -jnp.expm1(-far) / far)
+
+
 def discounted_length(rate: Array, length: Array) -> Array:
     """∫ e^(−rate·t) dt from 0 to `length`, for a rate that may be zero."""
-    exponent = rate * length
-    small = jnp.abs(exponent) < 1e-8
-    safe = jnp.where(small, 1.0, exponent)
-    return length * jnp.where(small, 1 - exponent / 2, -jnp.expm1(-safe) / safe)
+    return length * mean_decay(rate * length)

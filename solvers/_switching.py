@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 from jaxalloc._checks import as_numbers, is_traced
 from jaxalloc._derivatives import implicit_root
 from jaxalloc._errors import InputError
+from jaxalloc._growth import peak
 from jaxalloc._numerics import bisect
 from jaxalloc._problem import Numbers, Problem, anonymous, creators, each, growth_rate, unchecked
 from jaxalloc._revenue import marginal_value
@@ -37,7 +38,7 @@ class SwitchingCurves(eqx.Module):
     @property
     def peaks(self) -> Float[Array, " 2"]:
         """S̃, the followers at which each creator stops accelerating; 0 for one who never does."""
-        return _peaks(self.problem)
+        return peak(creators(self.problem))
 
     def lower(self, second: Numbers) -> Float[Array, "..."]:
         """g2(S2): the S1 below which the first creator is not yet worth its launch."""
@@ -77,13 +78,6 @@ class SwitchingCurves(eqx.Module):
         return capacity[1] * (1 - needed / weight[1]), problem.traffic * share
 
 
-def _peaks(problem: Problem) -> Float[Array, " 2"]:
-    creator = creators(problem)
-    excess = creator.word_of_mouth - creator.conversion * creator.capability
-    spread = jnp.where(excess > 0, creator.word_of_mouth, 1.0)
-    return creator.capacity * jnp.maximum(excess, 0) / (2 * spread)
-
-
 @jax.jit
 def _curves(problem: Problem, second: Array) -> tuple[Array, Array, Array]:
     return jnp.vectorize(lambda followers: _at(problem, followers))(second)
@@ -101,7 +95,7 @@ def _at(problem: Problem, second: Float[Array, ""]) -> tuple[Array, Array, Array
         root = jnp.where(sign * lead(end) <= 0, end, root)
         return jnp.where(sign * lead(start) >= 0, start, root)
 
-    peaks = _peaks(problem)
+    peaks = peak(creators(problem))
     lower, upper = crossing(jnp.zeros(()), peaks[0], 1), crossing(peaks[0], problem.capacity[0], -1)
     # Traffic goes in inverse proportion to how fast it lowers each marginal value.
     state = jnp.stack([upper, second])

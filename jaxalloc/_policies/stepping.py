@@ -7,11 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxalloc._growth import bass_gain
+from jaxalloc._flow import gain
 from jaxalloc._policies.schedule import Schedule
 from jaxalloc._problem import (
     Problem,
-    creators,
     each,
     effective_traffic,
     growth_rate,
@@ -45,29 +44,11 @@ def unroll_in_rounds(
             problem, followers=carry[0] * kept, traffic=jnp.where(rate > 0, rate, busiest)
         )
         shares, memory = decide(now, budget, carry[1])
-        return (
-            (now.followers + gain(now, effective_traffic(now, budget, shares))) * kept,
-            memory,
-        ), shares
+        grown = now.followers + gain(now, effective_traffic(now, budget, shares))
+        return (grown * kept, memory), shares
 
     _, shares = jax.lax.scan(play, (problem.followers, memory), (times[:-1], times[1:]))
     return Schedule(times[:-1], shares)
-
-
-def gain(problem: Problem, exposure: Float[Array, " creators"]) -> Float[Array, " creators"]:
-    """The followers that each member wins from a little traffic of its own."""
-    if problem.growth is None:
-        return bass_gain(problem.followers, exposure, creators(problem))
-    # Exponential Euler: exact for a linear law, and stable however long the round.
-    rate, slope = jax.jvp(
-        lambda followers: growth_rate(problem, followers),
-        (problem.followers,),
-        (jnp.ones(problem.size),),
-    )
-    bend = jnp.minimum(slope * exposure, 2.0)
-    bend = jnp.where(jnp.abs(bend) < 1e-9, 1e-9, bend)
-    won = rate * exposure * jnp.expm1(bend) / bend
-    return jnp.minimum(won, problem.capacity - problem.followers)
 
 
 def round_times(problem: Problem, rounds: int) -> Float[Array, " nodes"]:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxalloc._numerics import mean_decay
 from jaxalloc._problem import Problem, each, effective_traffic, last_time
 from jaxalloc.solvers._calibration.step import CONVERSION, PARAMETERS, gain
 
@@ -54,7 +55,7 @@ def replay(
         won = followers_won(problem, followers, traffic, days)
         # The discount's mean over the interval, and its mean when weighted by the elapsed part.
         span = rate * days
-        mean = -jnp.expm1(-span) / span
+        mean = mean_decay(span)
         late = jnp.where(span < 1e-4, 1 / 2 - span / 3, (mean - jnp.exp(-span)) / span)
         paid = problem.fee * days * (payers @ (mean * followers + late * won))
         discount = jnp.exp(-rate * start)

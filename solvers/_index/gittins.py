@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from jaxalloc._derivatives import at_least, tangent
 from jaxalloc._exact.levels import SLIVER, GrowthCurves, Levels, Logistic, bass_levels
-from jaxalloc._numerics import safe_sqrt
+from jaxalloc._numerics import discounted_length, mean_decay, safe_sqrt
 from jaxalloc._problem import Problem, each, growth_rate
 
 _SERIES = (
@@ -119,15 +119,7 @@ def _fallen_to(height: Array) -> Array:
 def _average(start: Array, discount: Array, rising: Array, end: Array) -> Array:
     falling = jnp.exp(discount * start) * _falling_integral(end, discount)
     length = end - start
-    return (rising + falling) / (length * _mean_decay(discount * length))
-
-
-def _mean_decay(span: Array) -> Array:
-    """(1 − e^−x)/x, accurate in value and slope through x = 0."""
-    small = jnp.abs(span) < 1e-3
-    safe = jnp.where(small, 1.0, span)
-    series = 1 - span / 2 * (1 - span / 3 * (1 - span / 4 * (1 - span / 5)))
-    return jnp.where(small, series, -jnp.expm1(-safe) / safe)
+    return (rising + falling) / discounted_length(discount, length)
 
 
 def _falling_integral(end: Array, discount: Array) -> Array:
@@ -151,7 +143,7 @@ def _rising_integral(start: Array, discount: Array) -> Array:
     # The power nearest to λ divides by almost zero, and is taken apart.
     nearest = jnp.clip(jnp.round(discount), 0, len(_SERIES) + 1)
     detuning = jnp.clip(discount - nearest, -0.5, 0.5)
-    resonant = -start * jnp.exp(nearest * start) * _mean_decay(-detuning * start)
+    resonant = -start * jnp.exp(nearest * start) * mean_decay(-detuning * start)
     total = jnp.zeros_like(start)
     for power, coefficient in enumerate(_SERIES, 1):
         term = term * odds + shift

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxalloc._numerics import discounted_length
+from jaxalloc._numerics import discounted_length, mean_decay
 from jaxalloc._problem import (
     Problem,
     each,
@@ -81,7 +81,7 @@ def _prices(rate: Array, nodes: Nodes, price: Array, times: Array) -> Float[Arra
     row = jax.lax.cummin(
         jnp.where(lengths > 0, jnp.arange(len(price)), len(price) - 1), reverse=True
     )
-    mean = jnp.exp(-rate * nodes[:-1]) * discounted_length(rate * lengths, jnp.ones(()))
+    mean = jnp.exp(-rate * nodes[:-1]) * mean_decay(rate * lengths)
     factor, value = mean[row][::-1], (mean * price)[row][::-1]
     run = factor[None] - factor[:, None]
     chords = jnp.where(run > 0, (value[None] - value[:, None]) / run, jnp.inf)

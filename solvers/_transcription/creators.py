@@ -21,7 +21,7 @@ from jaxalloc._flow import (
     weights,
 )
 from jaxalloc._limits import LIMITS
-from jaxalloc._numerics import discounted_length
+from jaxalloc._numerics import discounted_length, mean_decay
 from jaxalloc._problem import (
     PER_CREATOR,
     Problem,
@@ -142,7 +142,7 @@ class CreatorModel(Model):
 
     def intervals(self, nodes: Nodes) -> Interval:
         """A mesh's intervals, to be crossed one at a time."""
-        return Interval.between(nodes, self.traffic(nodes), self.discount_rate)
+        return Interval.between(self.problem, nodes)._replace(traffic=self.traffic(nodes))
 
     def integrated(
         self, nodes: Nodes, shares: PerInterval, cuts: np.ndarray
@@ -211,7 +211,7 @@ class CreatorModel(Model):
         progress = jnp.asarray(POINTS[:, None, None])
         if self.problem.churn is not None:
             fading = jnp.clip(lengths * (WEIGHTS[:, None, None] * decay).sum(0), -3.0, 1e6)
-            kept = discounted_length(fading, jnp.ones(()))
+            kept = mean_decay(fading)
             carry, push = jnp.exp(-fading), push * kept
             progress = discounted_length(fading, progress) / kept
         curvature = weight[..., None] * concavity

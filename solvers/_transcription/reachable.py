@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxalloc._flow import Interval, graded_times, interval_flow
-from jaxalloc._growth import bass
+from jaxalloc._growth import bass, peak
 from jaxalloc._problem import (
     Problem,
     creators,
@@ -32,8 +32,6 @@ def reachable_bound(problem: Problem, end: Array) -> Float[Array, ""]:
     # What grows on views that the lift leaves where they were.
     anyway = 0.0 if problem.lift is None else (1 - lift) * usual_shares(problem)
     decay = problem.discount_rate + each(problem, "churn")
-    spread = creator.word_of_mouth + 1e-300
-    peak = creator.capacity * (spread - creator.conversion * creator.capability) / (2 * spread)
 
     def advance(state: tuple, interval: Interval) -> tuple[tuple, Array]:
         *now, guess = state
@@ -46,7 +44,7 @@ def reachable_bound(problem: Problem, end: Array) -> Float[Array, ""]:
             )[-1]
             for followers, share in zip(now, own_limits, strict=True)
         ]
-        best = jnp.clip(peak, jnp.minimum(now[0], later[0]), jnp.maximum(now[1], later[1]))
+        best = jnp.clip(peak(creator), jnp.minimum(now[0], later[0]), jnp.maximum(now[1], later[1]))
         lifetime = (1 - jnp.exp(-decay * (end - interval.start))) / decay
         worth = creator.capability * problem.fee * lifetime * bass(best, creator)
         value = creator.capability + lift * worth
@@ -57,8 +55,6 @@ def reachable_bound(problem: Problem, end: Array) -> Float[Array, ""]:
         )
         return (*later, price), most * interval.traffic * interval.weights.sum()
 
-    nodes = graded_times(problem, end, 128)
-    traffic = problem.traffic_at((nodes[:-1] + nodes[1:]) / 2)
-    intervals = Interval.between(nodes, traffic, problem.discount_rate)
+    intervals = Interval.between(problem, graded_times(problem, end, 128))
     start = (problem.followers, problem.followers, creator.capability.max())
     return stock(problem) + jax.lax.scan(advance, start, intervals)[1].sum()

@@ -24,7 +24,7 @@ from jaxalloc._control import (
     terminal_values,
 )
 from jaxalloc._interface import CUT_OFF
-from jaxalloc._numerics import discounted_length
+from jaxalloc._numerics import discounted_length, mean_decay
 from jaxalloc.solvers._transcription.collocation import radau
 
 # Inequalities are eased by this much, which gives an interior to those that leave none.
@@ -136,7 +136,7 @@ class Program(eqx.Module):
         """Each interval's part of discounted time."""
         rate = self.problem.discount_rate * self.problem._end()
         volumes = jnp.exp(-rate * self.nodes[:-1]) * discounted_length(rate, self.lengths)
-        return jnp.maximum(volumes / discounted_length(rate, jnp.ones(())), 1e-30)
+        return jnp.maximum(volumes / mean_decay(rate), 1e-30)
 
     @property
     def limits(self) -> Float[Array, "2 controls"]:
