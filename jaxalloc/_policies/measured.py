@@ -35,8 +35,9 @@ class MeasuredGrowth(Policy):
         self, kappa: ArrayLike, *, noise: float = 0.0, seed: int = 0, rounds: int = 2048
     ) -> None:
         self.kappa = one_number("kappa", kappa, least=0)
-        self.noise = float(one_number("noise", noise, least=0))
-        self.seed, self.rounds = seed, int(one_number("rounds", rounds, least=1))
+        with jax.ensure_compile_time_eval():  # These are static, under `jit` too.
+            self.noise = float(one_number("noise", noise, least=0))
+            self.seed, self.rounds = seed, int(one_number("rounds", rounds, least=1))
 
     def __call__(
         self, time: Float[Array, ""], followers: Float[Array, " creators"], problem: Problem

@@ -56,11 +56,10 @@ def round_times(problem: Problem, rounds: int) -> Float[Array, " nodes"]:
     end = last_time(problem)
     halfway = growth_rate(problem, problem.capacity / 2)
     fastest = jnp.maximum(halfway, growth_rate(problem, problem.followers))
-    busiest = peak_traffic(problem)
-    filling = each(problem, "count") * problem.capacity / (fastest * busiest)
-    quick = jnp.clip(jnp.where(fastest > 0, filling, 0.0).sum() / 4, 1e-6 * end, end / 128)
+    views = each(problem, "count") * problem.capacity / jnp.where(fastest > 0, fastest, 1.0)
+    filling = jnp.where(fastest > 0, views, 0.0).sum() / peak_traffic(problem)
+    quick = jnp.clip(filling / 4, 1e-6 * end, end / 128)
     times = quick * jnp.expm1(jnp.linspace(0, 1, rounds + 1) * jnp.log1p(end / quick))
-    times = jax.lax.stop_gradient(times)
     if problem.traffic.ndim:
         times = jnp.sort(jnp.concatenate([times, jnp.minimum(problem.traffic[1:, 0], end)]))
     return times

@@ -164,6 +164,16 @@ def test_measured_growth_tries_everyone_and_then_follows_the_growth():
     assert_allclose(found, time_stepped(BASE, by_growth(BASE, 2)), rtol=1e-3)
 
 
+def test_the_gradient_of_a_rule_in_rounds_moves_the_rounds_too():
+    def npv(traffic):
+        # The second creator cannot grow.
+        problem = case(traffic=traffic, conversion=[1, 0], word_of_mouth=[20, 0])
+        return score(problem, MeasuredGrowth(2.0, rounds=16)).npv
+
+    npv = jax.jit(jax.value_and_grad(npv))
+    assert_allclose(npv(50.0)[1], (npv(50.001)[0] - npv(49.999)[0]) / 0.002, rtol=1e-5)
+
+
 def test_noisy_measurements_are_seeded_and_never_beat_the_optimum():
     first, again, other = (
         MeasuredGrowth(2.0, noise=0.5, seed=seed).unroll(case()) for seed in (0, 0, 1)
