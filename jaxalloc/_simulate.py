@@ -80,8 +80,7 @@ def simulate(  # type: ignore[misc]
         if not is_traced(times) and not ((times >= 0) & (times < np.inf)).all():  # type: ignore
             raise InputError("times must be finite and zero or more.")
     run = partial(_simulate, problem, policy, times, jnp.asarray(tolerance, float), adjoint)
-    may_switch = integrator is None and _state_size(problem) <= _MOST_IMPLICIT
-    is_stiff = may_switch and _is_stiff(held(problem))
+    may_switch, is_stiff = _stiffness(held(problem)) if integrator is None else (False, False)
     if is_traced(is_stiff):
         path = run(None, is_stiff)
     else:
@@ -93,14 +92,10 @@ def simulate(  # type: ignore[misc]
 
 
 @eqx.filter_jit
-def _state_size(problem: AbstractProblem) -> int:
-    return len(problem._start()[0])
-
-
-@eqx.filter_jit
-def _is_stiff(problem: AbstractProblem) -> Array | bool:
-    stiffness = problem._stiffness()
-    return stiffness is not None and stiffness * problem._end() > _STIFF
+def _stiffness(problem: AbstractProblem) -> tuple[bool, Array | bool]:
+    """Whether implicit steps are affordable, and whether they are needed as well."""
+    is_small, rate = len(problem._start()[0]) <= _MOST_IMPLICIT, problem._stiffness()
+    return is_small, is_small and rate is not None and rate * problem._end() > _STIFF
 
 
 @eqx.filter_jit
