@@ -92,9 +92,10 @@ class Interval(NamedTuple):
     weights: Float[Array, "... 4"]
 
     @staticmethod
-    def between(problem: Problem, nodes: Array) -> "Interval":
-        """The intervals of a mesh."""
-        traffic = problem.traffic_at((nodes[:-1] + nodes[1:]) / 2)
+    def between(problem: Problem, nodes: Array, traffic: Array | None = None) -> "Interval":
+        """The intervals of a mesh, by default with the problem's traffic."""
+        if traffic is None:
+            traffic = problem.traffic_at((nodes[:-1] + nodes[1:]) / 2)
         weight = weights(problem.discount_rate, nodes).T
         return Interval(nodes[:-1], jnp.diff(nodes), traffic, weight)
 

@@ -80,7 +80,7 @@ def simulate(  # type: ignore[misc]
         if not is_traced(times) and not ((times >= 0) & (times < np.inf)).all():  # type: ignore
             raise InputError("times must be finite and zero or more.")
     run = partial(_simulate, problem, policy, times, jnp.asarray(tolerance, float), adjoint)
-    may_switch, is_stiff = _stiffness(held(problem)) if integrator is None else (False, False)
+    may_switch, is_stiff = _implicit_steps(held(problem)) if integrator is None else (False, False)
     if is_traced(is_stiff):
         path = run(None, is_stiff)
     else:
@@ -92,7 +92,7 @@ def simulate(  # type: ignore[misc]
 
 
 @eqx.filter_jit
-def _stiffness(problem: AbstractProblem) -> tuple[bool, Array | bool]:
+def _implicit_steps(problem: AbstractProblem) -> tuple[bool, Array | bool]:
     """Whether implicit steps are affordable, and whether they are needed as well."""
     is_small, rate = len(problem._start()[0]) <= _MOST_IMPLICIT, problem._stiffness()
     return is_small, is_small and rate is not None and rate * problem._end() > _STIFF

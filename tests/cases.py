@@ -55,6 +55,9 @@ def realistic(size, seed=0, **changes):
 
 def synthetic_problem(size, seed=0):
     """A made-up platform, in days, views and money; docs/calibration.md states its distribution."""
+    # Imported here, so that the benchmarks' cold times include no table library.
+    from jaxalloc.solvers._calibration.synthetic import numbered_names
+
     random = np.random.default_rng([seed, 1])
     capability = random.lognormal(np.log(0.004), 0.25, size)
     capacity = np.rint(random.lognormal(np.log(20_000), 0.6, size))
@@ -67,5 +70,5 @@ def synthetic_problem(size, seed=0):
         traffic=8_000.0 * size,
         fee=2.0,
         discount_rate=0.005,
-        names=[f"creator-{number + 1:0{len(str(size))}}" for number in range(size)],
+        names=numbered_names(size),
     )

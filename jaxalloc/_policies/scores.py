@@ -20,6 +20,7 @@ from jaxalloc._exact.levels import (
     endless,
 )
 from jaxalloc._exact.water_filling import WaterFilling, allocate
+from jaxalloc._flow import growth_terms
 from jaxalloc._growth import bass_gain
 from jaxalloc._policies.base import Policy
 from jaxalloc._policies.limits import in_proportion, to_the_best
@@ -75,10 +76,10 @@ class ScorePolicy(Policy):
     def _local_levels(self, now: Problem) -> Levels:
         """For any growth law: over one round, each score moves as if the law were its tangent."""
         followers, count, far = now.followers, each(now, "count"), endless(now)
-        rate, bend = jax.jvp(partial(growth_rate, now), (followers,), (1 / count,))
+        rate, rate_slope, _ = growth_terms(now, followers)
         score, slope = jax.jvp(partial(self.score, now), (followers,), (rate / count,))
         size = jax.lax.stop_gradient(jnp.abs(score).max()) + 1e-100
-        pace = 1 / jnp.maximum(jnp.where(slope < 0, -bend, 0.0), 1 / far)
+        pace = 1 / jnp.maximum(jnp.where(slope < 0, -rate_slope / count, 0.0), 1 / far)
         floor = jax.lax.stop_gradient(score.min() - size)
         entry, fall = score - floor, pace * jnp.maximum(-slope, size / far)
         curves = _Exponentials(fall - entry, entry, pace)

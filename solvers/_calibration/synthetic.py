@@ -34,8 +34,13 @@ def realistic_problem(size: int, seed: int = 0) -> Problem:
         usual_traffic=usual,
         fee=0.1,
         discount_rate=np.log(1.1) / 365.25,
-        names=[f"creator-{number + 1:0{len(str(size))}}" for number in range(size)],
+        names=numbered_names(size),
     )
+
+
+def numbered_names(size: int) -> list[str]:
+    """Names for made-up creators, which sort in their order."""
+    return [f"creator-{number + 1:0{len(str(size))}}" for number in range(size)]
 
 
 def simulate_history(

@@ -142,7 +142,7 @@ class CreatorModel(Model):
 
     def intervals(self, nodes: Nodes) -> Interval:
         """A mesh's intervals, to be crossed one at a time."""
-        return Interval.between(self.problem, nodes)._replace(traffic=self.traffic(nodes))
+        return Interval.between(self.problem, nodes, self.traffic(nodes))
 
     def integrated(
         self, nodes: Nodes, shares: PerInterval, cuts: np.ndarray

@@ -32,6 +32,7 @@ def reachable_bound(problem: Problem, end: Array) -> Float[Array, ""]:
     # What grows on views that the lift leaves where they were.
     anyway = 0.0 if problem.lift is None else (1 - lift) * usual_shares(problem)
     decay = problem.discount_rate + each(problem, "churn")
+    fastest = peak(creator)
 
     def advance(state: tuple, interval: Interval) -> tuple[tuple, Array]:
         *now, guess = state
@@ -44,7 +45,7 @@ def reachable_bound(problem: Problem, end: Array) -> Float[Array, ""]:
             )[-1]
             for followers, share in zip(now, own_limits, strict=True)
         ]
-        best = jnp.clip(peak(creator), jnp.minimum(now[0], later[0]), jnp.maximum(now[1], later[1]))
+        best = jnp.clip(fastest, jnp.minimum(now[0], later[0]), jnp.maximum(now[1], later[1]))
         lifetime = (1 - jnp.exp(-decay * (end - interval.start))) / decay
         worth = creator.capability * problem.fee * lifetime * bass(best, creator)
         value = creator.capability + lift * worth

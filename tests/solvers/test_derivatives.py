@@ -69,10 +69,11 @@ def numeric(fee, **changes):
     [
         lambda fee: plan(case(fee=fee), 0.25, "transcription").traffic,
         lambda fee: numeric(fee).entry_time,
+        lambda fee: numeric(fee).ceiling,
         lambda fee: numeric(fee).costates,
         lambda fee: numeric(fee).policy.shares,
     ],
-    ids=["plan", "computed", "stored", "policy"],
+    ids=["plan", "entry time", "ceiling", "stored", "policy"],
 )
 def test_forward_mode_says_why_a_numeric_result_has_no_derivative(result):
     with pytest.warns(RuntimeWarning, match="only `npv` has a derivative"):
