@@ -16,8 +16,8 @@ if TYPE_CHECKING:
     from ._io.files.policy_file import save_policy as save_policy
     from ._io.files.problem_file import load_problem as load_problem
     from ._io.files.problem_writer import save_problem as save_problem
-    from ._io.history.reading import Reading as Reading
-    from ._io.history.reading import read_history as read_history
+    from ._io.history.overview import Reading as Reading
+    from ._io.history.overview import read_history as read_history
     from ._policies.base import Policy as Policy
     from ._policies.measured import MeasuredGrowth as MeasuredGrowth
     from ._policies.neural import NeuralPolicy as NeuralPolicy

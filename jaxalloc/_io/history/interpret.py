@@ -10,7 +10,7 @@ from functools import partial
 import polars as pl
 
 from jaxalloc._errors import InputError
-from jaxalloc._io.history import readings
+from jaxalloc._io.history import totals_or_counts
 from jaxalloc._io.history.meaning import INCOMES, REVENUES
 from jaxalloc._io.history.notes import KINDS, Notes
 from jaxalloc._io.history.options import HistoryOptions
@@ -28,9 +28,9 @@ def interpret(
     sources = _without_rivals(sources, "traffic", options, notes)
     level = options.start_followers or None
     judges = {
-        "traffic": partial(readings.traffic_reading, options=options),
+        "traffic": partial(totals_or_counts.traffic_reading, options=options),
         "followers": partial(
-            readings.followers_reading, options=options, start=level, stated=stated
+            totals_or_counts.followers_reading, options=options, start=level, stated=stated
         ),
     }
     for metric, judge in judges.items():
@@ -80,7 +80,7 @@ def _kinds(
     kinds = {}
     for numbers in groups.values():
         for n in numbers if len(numbers) > 1 else ():
-            if readings.moves(rows := series([n]), metric) >= _ENOUGH_STEPS:
+            if totals_or_counts.moves(rows := series([n]), metric) >= _ENOUGH_STEPS:
                 try:
                     kinds[n] = judge(rows, sources[n])
                 except InputError:

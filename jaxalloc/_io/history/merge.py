@@ -7,8 +7,8 @@ import polars as pl
 from jaxalloc._errors import InputError
 from jaxalloc._io.history.notes import Notes as Notes
 from jaxalloc._io.history.options import BY_FILE, HistoryOptions
-from jaxalloc._io.history.readings import failed_zeros
 from jaxalloc._io.history.source import Source
+from jaxalloc._io.history.totals_or_counts import failed_zeros
 
 _TOTALS = ("followers", "traffic_total")
 _WHEN = ["creator", "time"]

@@ -17,8 +17,8 @@ from jaxalloc._io.history.names import numbered
 from jaxalloc._io.history.notes import Notes
 from jaxalloc._io.history.options import HistoryOptions
 from jaxalloc._io.history.owners import with_owners
-from jaxalloc._io.history.readings import failed_zeros, revenue_reading
 from jaxalloc._io.history.source import Source
+from jaxalloc._io.history.totals_or_counts import failed_zeros, revenue_reading
 from jaxalloc._io.tables.read import read_tables
 from jaxalloc._io.tables.table import Table
 
