@@ -76,13 +76,9 @@ def plan(
                 output.check_output(out, output.RESULT_SUFFIXES, *opened.sources, state)
             trials.check(opened, holdout, seed, start, method.value)
             problem, record = opened.problem, opened.calibration
-            how, is_fitted = HistoryOptions(**flags), record is not None
+            how = HistoryOptions(**flags)
             if state is not None:
-                from jaxalloc._io.files.state import with_state
-
-                problem = with_state(
-                    problem, state, how, warn=output.warn, raise_capacity=is_fitted
-                )
+                problem = reading.renewed(opened, state, how)
             choice, length = (
                 choose(problem, method.value, tolerance),
                 checked_period(problem, period),

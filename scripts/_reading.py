@@ -4,9 +4,16 @@ import functools
 import inspect
 from collections.abc import Callable, Collection
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
+
+from jaxalloc._io.history.options import HistoryOptions
+from jaxalloc.scripts import _output as output
+
+if TYPE_CHECKING:
+    from jaxalloc._io.files.problem_file import ProblemFile
+    from jaxalloc._problem import Problem
 
 _Command = Callable[..., None]
 Flags = dict[str, Any]  # the arguments of `HistoryOptions`
@@ -68,3 +75,20 @@ def with_options(without: Collection[str] = ()) -> Callable[[_Command], _Command
         return run
 
     return decorate
+
+
+def renewed(opened: "ProblemFile", state: Path, how: HistoryOptions) -> "Problem":
+    """The problem brought up to date by `--state`. Says on standard error how that was read."""
+    from jaxalloc._io.files.state import with_state
+
+    record = opened.calibration
+    return with_state(
+        opened.problem,
+        state,
+        how,
+        warn=output.warn,
+        tell=lambda reading: output.say(f"State, {reading}", "dim", stderr=True),
+        raise_capacity=record is not None,
+        time_unit=opened.time_unit,
+        fitted_until=None if record is None else record.last_date,
+    )

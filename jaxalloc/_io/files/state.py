@@ -11,15 +11,19 @@ from jaxalloc._io.files.matching import matched
 from jaxalloc._io.history.columns import creator_columns, missing_column
 from jaxalloc._io.history.layout import is_dated
 from jaxalloc._io.history.meaning import KnownHeadings
+from jaxalloc._io.history.moments import DAYS_IN_UNIT, days_in, moment_text, parse_moment
 from jaxalloc._io.history.notes import Notes
 from jaxalloc._io.history.options import HistoryOptions
 from jaxalloc._io.history.owners import LONE_NAME
-from jaxalloc._io.history.read import follower_rows, read_history
+from jaxalloc._io.history.read import follower_rows, has_calendar_dates, read_history
 from jaxalloc._io.history.stated import listed_totals
 from jaxalloc._io.history.usual import last_date, usual_traffic
 from jaxalloc._io.tables.read import best_table, read_tables
 from jaxalloc._io.tables.table import Table
 from jaxalloc._problem import Problem, each
+
+# In days. The date of a fit is stored to the second.
+_SECOND = 1 / 86_400
 
 
 def with_state(
@@ -28,23 +32,58 @@ def with_state(
     options: HistoryOptions | None = None,
     *,
     warn: Callable[[str], None],
+    tell: Callable[[str], None] | None = None,
     raise_capacity: bool = False,
+    time_unit: str | None = None,
+    fitted_until: str | None = None,
 ) -> Problem:
     """The problem with the followers in a table of names and followers, or in a history.
 
     A history with traffic also renews usual traffic, where the problem has that.
-    With `raise_capacity`, for a capacity that is only an estimate, followers above it lift it.
+
+    Args:
+        problem: what to bring up to date.
+        path: the table or history.
+        options: how to read it.
+        warn: takes each warning.
+        tell: takes each line that says how a history was read.
+        raise_capacity: let followers above the capacity lift it, if that is only an estimate.
+        time_unit: the problem's.
+        fitted_until: the last date of the history that the problem was fitted to.
     """
     options = options or HistoryOptions()
-    known = KnownHeadings(options)
+    known, notes = KnownHeadings(options), Notes()
     tables, source = read_tables(path, known, options), os.fspath(path)
-    for note in dict.fromkeys(note for table in tables for note in table.code_page_note):
-        warn(f"{note}.")
     is_history = any(is_dated(table, options) for table in tables)
-    state = _latest(tables, options) if is_history else _listed(best_table(tables, known), options)
-    labels = pl.Series("name", problem.labels)
+    if is_history:
+        state = _latest(tables, options, notes, fitted_until)
+    else:
+        state = _listed(best_table(tables, known), options)
+        for table in tables:
+            for note in table.code_page_note:
+                notes.warn(f"{note}.")
     if state["name"].has_nulls() and problem.size > 1:
         raise missing_column(tables, "creator", options)
+    problem = _with_followers(problem, state, source, options, notes, raise_capacity)
+    if is_history and problem.usual_traffic is not None:
+        problem = _with_recent_traffic(problem, source, options, notes, time_unit)
+    if tell is not None:
+        for reading in notes.readings:
+            tell(reading)
+    for warning in notes.warnings:
+        warn(warning)
+    return problem
+
+
+def _with_followers(
+    problem: Problem,
+    state: pl.DataFrame,
+    source: str,
+    options: HistoryOptions,
+    notes: Notes,
+    raise_capacity: bool,
+) -> Problem:
+    labels = pl.Series("name", problem.labels)
     found, strangers = matched(labels, state)
     if found.is_null().all():
         raise InputError(
@@ -57,7 +96,7 @@ def with_state(
         (strangers, "are not in the problem, and are ignored"),
     ):
         if len(names):
-            warn(f"{source}: {len(names):,} creator(s), such as {names[0]!r}, {words}.")
+            notes.warn(f"{source}: {len(names):,} creator(s), such as {names[0]!r}, {words}.")
     followers = np.where(found.is_null(), problem.followers, found.to_numpy())
     capacity = np.asarray(problem.capacity)
     if len(above := np.flatnonzero(followers > capacity)):
@@ -68,19 +107,41 @@ def with_state(
         )
         if not raise_capacity:
             raise InputError(f"{cause} Raise the capacity in the problem file.")
-        warn(f"{cause} {len(above):,} such creator(s) are taken to be full; calibrate again.")
-    problem = problem.replace(followers=followers, capacity=np.maximum(capacity, followers))
-    if problem.usual_traffic is None or not is_history:
-        return problem
+        notes.warn(f"{cause} {len(above):,} such creator(s) are taken to be full; calibrate again.")
+    return problem.replace(followers=followers, capacity=np.maximum(capacity, followers))
+
+
+def _with_recent_traffic(
+    problem: Problem, source: str, options: HistoryOptions, notes: Notes, time_unit: str | None
+) -> Problem:
+    """Renew usual traffic where it is known. Traffic that was its sum stays so."""
     try:
-        history, _ = read_history([path], options)
+        history, found = read_history([source], options)
     except InputError as error:
-        warn(f"Usual traffic stays as it was. {error}")
+        notes.warn(f"Usual traffic stays as it was. {error}")
         return problem
+    notes.include(found)
     recent = _named(history.names, usual_traffic(history))
     # One row alone says nothing of a creator's traffic.
     recent = recent.filter(history.total(history.elapsed, history.usable) > 0)
-    return _with_usual_traffic(problem, matched(labels, recent)[0].to_numpy())
+    daily = matched(pl.Series("name", problem.labels), recent)[0].to_numpy()
+    known = ~np.isnan(daily)
+
+    before = np.asarray(each(problem, "usual_traffic"))
+    count = np.asarray(each(problem, "count"))
+    is_sum = problem.traffic.ndim == 0 and np.isclose(problem.traffic, count @ before, rtol=1e-9)
+    days = days_in(time_unit)
+    if days is None and is_sum:
+        notes.warn(
+            f"{source}: the time unit {time_unit!r:.40} has no known length, so the history renews "
+            f"the creators' shares of traffic but not its total. Use {', '.join(DAYS_IN_UNIT)}."
+        )
+    usual = np.where(known, daily * (days or 1.0), before)
+    keeps_its_scale = days is None or not is_sum
+    if keeps_its_scale and usual[known].any() and before[known].any():
+        usual[known] *= (count * before)[known].sum() / (count * usual)[known].sum()
+    traffic = count @ usual if is_sum else problem.traffic
+    return problem.replace(usual_traffic=usual, traffic=traffic)
 
 
 def state_date(path: str | os.PathLike[str], options: HistoryOptions) -> str | None:
@@ -97,18 +158,6 @@ def _named(names: tuple[str, ...], values: np.ndarray | pl.Series) -> pl.DataFra
     return pl.DataFrame({"name": name, "value": values})
 
 
-def _with_usual_traffic(problem: Problem, daily: np.ndarray) -> Problem:
-    """Take the values that are known. Traffic that was the sum of usual traffic stays so."""
-    before, count = (np.asarray(each(problem, field)) for field in ("usual_traffic", "count"))
-    usual = np.where(np.isnan(daily), before, daily)
-    is_sum = problem.traffic.ndim == 0 and np.isclose(problem.traffic, count @ before, rtol=1e-9)
-    if not is_sum and daily[known := ~np.isnan(daily)].any() and before[known].any():
-        # The problem's unit of time may not be a day, and only the proportions count.
-        usual[known] *= before[known].sum() / daily[known].sum()
-    traffic = count @ usual if is_sum else problem.traffic
-    return problem.replace(usual_traffic=usual, traffic=traffic)
-
-
 def _listed(table: Table, options: HistoryOptions) -> pl.DataFrame:
     for role in ("creator", "followers"):
         if (chosen := options.column(role)) and table.find(chosen) is None:
@@ -119,14 +168,25 @@ def _listed(table: Table, options: HistoryOptions) -> pl.DataFrame:
     return listed.rows.select(name="label", value="followers")
 
 
-def _latest(tables: list[Table], options: HistoryOptions) -> pl.DataFrame:
-    notes = Notes()
+def _latest(
+    tables: list[Table], options: HistoryOptions, notes: Notes, fitted_until: str | None
+) -> pl.DataFrame:
+    """Each creator's last count of followers in a history."""
     rows, names, sources = follower_rows([tables], ["followers"], options, notes)
     if notes.kinds["followers"] != "totals" and options.start_followers is None:
         raise InputError(
             f"{sources[0].name}: {notes.headings['followers']} holds new followers, not totals. "
             "Give a table with each creator's name and followers."
         )
+    if fitted_until is not None and has_calendar_dates(sources):
+        ends = rows.select(pl.col("time").max()).item()
+        is_older = ends < parse_moment(fitted_until, "calibration.last_date") - _SECOND
+        if is_older:
+            notes.warn(
+                f"{sources[0].name}: ends on {moment_text(ends)}, but the problem was fitted to a "
+                f"history that ends on {fitted_until}. The plan starts from the older followers; "
+                "give a newer export, or leave out --state."
+            )
     latest = rows.group_by("creator", maintain_order=True).agg(
         pl.col("followers").drop_nulls().last()
     )

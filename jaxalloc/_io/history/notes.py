@@ -44,3 +44,10 @@ class Notes:
     def warn(self, warning: str) -> None:
         if warning not in self.warnings:
             self.warnings.append(warning)
+
+    def include(self, other: "Notes") -> None:
+        """Add the readings and warnings of a second look at the same files."""
+        for reading in other.readings:
+            self.tell(reading)
+        for warning in other.warnings:
+            self.warn(warning)

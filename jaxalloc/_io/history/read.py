@@ -89,7 +89,7 @@ def read_history(inputs: Sequence[Any], options: HistoryOptions) -> tuple[Histor
     rows = _with_traffic_counts(rows, notes)
     for metric in REVENUES:
         rows = _with_revenue_counts(rows, metric, sources, options, notes)
-    is_dated = not any("numbered" in s.rows or "yearless" in s.rows for s in sources)
+    is_dated = has_calendar_dates(sources)
     history = _as_history(_between_follower_counts(rows, notes), names, is_dated, notes)
     if not history.total(history.traffic, history.usable).any():
         raise InputError(
@@ -123,6 +123,11 @@ def follower_rows(
         notes.kinds["traffic"] = "counts"
         notes.tell(f"traffic: {options.constant_traffic:g} a row, as given")
     return with_follower_totals(rows, stated, names, options, notes), names, sources
+
+
+def has_calendar_dates(sources: list[Source]) -> bool:
+    """Whether all rows' times are days since 1970: none is a plain number or lacks its year."""
+    return not any("numbered" in s.rows or "yearless" in s.rows for s in sources)
 
 
 def _own(expression: pl.Expr) -> pl.Expr:
