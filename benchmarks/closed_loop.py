@@ -7,7 +7,7 @@ import polars as pl
 
 from jaxalloc._problem import Problem, anonymous
 from jaxalloc.solvers._calibration.calibrate import calibrate
-from jaxalloc.solvers._calibration.replay import replay, replay_times
+from jaxalloc.solvers._calibration.outlook.replay import replay, replay_times
 from jaxalloc.solvers._calibration.synthetic import simulate_history
 from jaxalloc.solvers._plan import plan
 from jaxalloc.solvers._solve import solve

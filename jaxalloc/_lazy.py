@@ -12,7 +12,7 @@ def export(scope: dict[str, Any]) -> None:
     """Give a package's globals the names that its `__init__.py` imports for type checkers."""
     package = scope["__name__"]
     homes = {
-        alias.name: node.module
+        alias.name: node.module and "." * (node.level - 1) + node.module
         for node in ast.walk(ast.parse(scope["__loader__"].get_source(package)))
         if isinstance(node, ast.ImportFrom) and node.level
         for alias in node.names

@@ -15,7 +15,7 @@ from jaxalloc.scripts import _uncertainty as uncertainty
 if TYPE_CHECKING:
     import polars as pl
 
-    from jaxalloc._io.files.record import Outlook
+    from jaxalloc._results.calibration import Outlook
     from jaxalloc.solvers._calibration.result import Calibration
 
 
@@ -61,15 +61,17 @@ def calibrate(
     from jaxalloc._io.history.options import HistoryOptions, check_amount
     from jaxalloc._io.tables.write import write_table
     from jaxalloc.solvers._calibration.calibrate import calibrate_with
-    from jaxalloc.solvers._calibration.decision import outlook
-    from jaxalloc.solvers._calibration.settings import Settings
+    from jaxalloc.solvers._calibration.outlook.decision import outlook
+    from jaxalloc.solvers._calibration.settings import FitSettings
 
     output.check_output(out, (".toml",), *history)
     output.check_output(estimates, (".csv", ".tsv", ".parquet"), *history)
     output.check_output(plot, (".png", ".svg", ".pdf"), *history)
     check_amount("period", period)
-    choices = {field.name: given[field.name] for field in fields(Settings) if field.name in given}
-    settings = Settings(**choices, reading=HistoryOptions(**flags))
+    choices = {
+        field.name: given[field.name] for field in fields(FitSettings) if field.name in given
+    }
+    settings = FitSettings(**choices, reading=HistoryOptions(**flags))
     with output.progress_bar("reading") as progress:
         found = calibrate_with(history, settings, progress)
         ahead = outlook(found.problem, found._record, period, progress=progress)

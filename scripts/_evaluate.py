@@ -15,8 +15,8 @@ from jaxalloc.scripts._measured import findings
 from jaxalloc.scripts._process import configure_jax
 
 if TYPE_CHECKING:
-    from jaxalloc._io.files.evaluation_file import Evaluation
     from jaxalloc._io.files.problem_file import ProblemFile
+    from jaxalloc._results.trial import Evaluation
 
 
 @reading.with_options(without=["constant_traffic"])
@@ -49,9 +49,9 @@ def evaluate(
 ) -> None:
     """Measure what a plan with a holdout really won, and how much a moved view is worth."""
     settings, plans = HistoryOptions(**flags), [plan, *(pool or ())]
-    from jaxalloc._io.files.trial_file import read_trial
     from jaxalloc.solvers._trial.evaluate import evaluate_with
     from jaxalloc.solvers._trial.reading import read_for
+    from jaxalloc.solvers._trial.trial import read_trial
 
     opened = _opened(problem, out)
     suffixes, sources = ((".toml",), opened.sources) if opened else ((".json",), ())

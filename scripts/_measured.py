@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 from jaxalloc._words import number
 
 if TYPE_CHECKING:
-    from jaxalloc._io.files.evaluation_file import Evaluation, Measurement
+    from jaxalloc._results.trial import Evaluation, Measurement
 
 
 def findings(found: "Evaluation") -> list[str]:

@@ -20,10 +20,10 @@ from jaxalloc.scripts import _uncertainty as uncertainty
 if TYPE_CHECKING:
     import polars as pl
 
-    from jaxalloc._io.files.record import CalibrationRecord, Outlook
-    from jaxalloc._io.files.trial_file import Trial
     from jaxalloc._plan import Plan
     from jaxalloc._problem import Problem
+    from jaxalloc._results.calibration import CalibrationRecord, Outlook
+    from jaxalloc.solvers._trial.trial import Trial
 
 _NOT_IN_A_STATE = (
     *("traffic_column", "traffic_as", "constant_traffic", "start_followers"),
@@ -104,7 +104,7 @@ def plan(
                 start = start or trials.known_start(opened, state, how)
                 found, trial = trials.with_holdout(found, solved, opened, holdout, seed, start)
             if record is not None and intervals:
-                from jaxalloc.solvers._calibration.decision import outlook
+                from jaxalloc.solvers._calibration.outlook.decision import outlook
 
                 ahead = outlook(found.problem, record, period, found.solution, progress)
     if not process_id:
@@ -178,7 +178,7 @@ def plan_table(
 
     if record is None or ahead is None:
         return found.to_frame()
-    from jaxalloc.solvers._calibration.forecast import forecast
+    from jaxalloc.solvers._calibration.outlook.forecast import forecast
 
     # The forecast spreads traffic evenly over the period, which the plan need not.
     even = forecast(found.problem, record, found.traffic, float(found.period))

@@ -12,9 +12,9 @@ from jaxalloc.scripts import _output as output
 
 if TYPE_CHECKING:
     from jaxalloc._io.files.problem_file import ProblemFile
-    from jaxalloc._io.files.trial_file import Trial
     from jaxalloc._io.history.options import HistoryOptions
     from jaxalloc._plan import Plan
+    from jaxalloc.solvers._trial.trial import Trial
 
 
 def _option(words: str, metavar: str) -> Any:

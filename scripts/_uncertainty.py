@@ -7,7 +7,7 @@ from jaxalloc._words import number
 from jaxalloc.scripts import _output as output
 
 if TYPE_CHECKING:
-    from jaxalloc._io.files.record import CalibrationRecord, Estimate, Outlook
+    from jaxalloc._results.calibration import CalibrationRecord, Estimate, Outlook
 
 
 def with_interval(value: float, low: float, high: float | None, digits: int = 3) -> str:

@@ -5,16 +5,21 @@ from typing import TYPE_CHECKING
 from jaxalloc._lazy import export
 
 if TYPE_CHECKING:
+    from .._results.calibration import Backtest as Backtest
+    from .._results.calibration import DecisionBacktest as DecisionBacktest
+    from .._results.calibration import Estimate as Estimate
+    from .._results.calibration import Outlook as Outlook
+    from .._results.trial import Contrast as Contrast
+    from .._results.trial import Design as Design
+    from .._results.trial import Evaluation as Evaluation
+    from .._results.trial import Measurement as Measurement
+    from .._results.trial import Period as Period
     from ._admission import Admission as Admission
     from ._admission import admission as admission
     from ._algorithm import AbstractAlgorithm as AbstractAlgorithm
     from ._calibration.calibrate import calibrate as calibrate
-    from ._calibration.result import Backtest as Backtest
+    from ._calibration.outlook.forecast import Forecast as Forecast
     from ._calibration.result import Calibration as Calibration
-    from ._calibration.result import DecisionBacktest as DecisionBacktest
-    from ._calibration.result import Estimate as Estimate
-    from ._calibration.result import Forecast as Forecast
-    from ._calibration.result import Outlook as Outlook
     from ._calibration.synthetic import simulate_history as simulate_history
     from ._compare import Comparison as Comparison
     from ._compare import Standing as Standing
@@ -33,13 +38,8 @@ if TYPE_CHECKING:
     from ._transcription.control_solution import ControlSolution as ControlSolution
     from ._transcription.long_run import LongRun as LongRun
     from ._transcription.solution import TranscriptionSolution as TranscriptionSolution
-    from ._trial.design import Design as Design
-    from ._trial.design import Trial as Trial
     from ._trial.design import plan_trial as plan_trial
-    from ._trial.evaluate import Contrast as Contrast
-    from ._trial.evaluate import Evaluation as Evaluation
-    from ._trial.evaluate import Measurement as Measurement
-    from ._trial.evaluate import Period as Period
     from ._trial.evaluate import evaluate as evaluate
+    from ._trial.trial import Trial as Trial
 
 export(globals())

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxalloc._errors import InputError, suggestion
-from jaxalloc._io.files.record import Trace
+from jaxalloc._results.calibration import Trace
 from jaxalloc._words import printable
 from jaxalloc.plots._style import COLOURS, prepared
 

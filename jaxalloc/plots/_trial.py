@@ -5,7 +5,7 @@ import os
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxalloc._io.files.evaluation_file import Evaluation
+from jaxalloc._results.trial import Evaluation
 from jaxalloc.plots._figures import save_figure
 from jaxalloc.plots._style import COLOURS, GREY, prepared
 

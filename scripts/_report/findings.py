@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 from jaxalloc._errors import InputError
 from jaxalloc._io.files.problem_file import ProblemFile
-from jaxalloc._io.files.record import Outlook
 from jaxalloc._plan import Plan, checked_period
+from jaxalloc._results.calibration import Outlook
 from jaxalloc._solution import Solution
 from jaxalloc.scripts._gain import usual_period
 from jaxalloc.solvers._admission import Admission, admission
 from jaxalloc.solvers._algorithm import Progress
-from jaxalloc.solvers._calibration.decision import outlook
+from jaxalloc.solvers._calibration.outlook.decision import outlook
 from jaxalloc.solvers._compare import Comparison, compare
 from jaxalloc.solvers._gain import Gain, gain_by_width, gain_over_usual
 from jaxalloc.solvers._plan import plan as make_plan

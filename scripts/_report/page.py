@@ -13,8 +13,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxalloc._io.files.evaluation_file import Evaluation
 from jaxalloc._problem import growth_rate, has_ratios
+from jaxalloc._results.trial import Evaluation
 from jaxalloc._words import number, printable
 from jaxalloc.plots._fit import draw_trace
 from jaxalloc.plots._limits import LOWERED, RAISED, draw_changes, draw_gain_by_width

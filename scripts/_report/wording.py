@@ -6,8 +6,8 @@ from itertools import zip_longest
 
 import numpy as np
 
-from jaxalloc._io.files.record import Estimate
 from jaxalloc._problem import each, has_ratios
+from jaxalloc._results.calibration import Estimate
 from jaxalloc._status import Status, status_message
 from jaxalloc._words import WHOLE_FROM, number, whole
 from jaxalloc.scripts._report.findings import Findings

@@ -7,26 +7,26 @@ import numpy as np
 import polars as pl
 from scipy.special import stdtrit
 
-from jaxalloc._io.files.record import CalibrationRecord, Draws, Estimate
 from jaxalloc._io.history.merge import Notes
 from jaxalloc._io.history.read import History
 from jaxalloc._io.history.usual import last_date, usual_traffic
 from jaxalloc._problem import Problem
-from jaxalloc.solvers._calibration.backtest import judge_decisions, judge_forecasts
+from jaxalloc._results.calibration import CalibrationRecord, Draws, Estimate
 from jaxalloc.solvers._calibration.growth import Growth
 from jaxalloc.solvers._calibration.intervals import interval, tally
+from jaxalloc.solvers._calibration.outlook.backtest import judge_decisions, judge_forecasts
+from jaxalloc.solvers._calibration.outlook.traces import traces
 from jaxalloc.solvers._calibration.panel import Panel, ratio
 from jaxalloc.solvers._calibration.result import Calibration
 from jaxalloc.solvers._calibration.revenue import Ratio
-from jaxalloc.solvers._calibration.settings import Settings, daily_rate
+from jaxalloc.solvers._calibration.settings import FitSettings, daily_rate
 from jaxalloc.solvers._calibration.step import PARAMETERS
-from jaxalloc.solvers._calibration.traces import traces
 
 _Fields = dict[str, np.ndarray]
 
 
 @dataclass(frozen=True)
-class Findings:
+class FittedParts:
     """The fitted growth, the other estimates, and each one's basis."""
 
     growth: Growth
@@ -39,8 +39,8 @@ class Findings:
 
 def assemble(
     history: History,
-    settings: Settings,
-    findings: Findings,
+    settings: FitSettings,
+    findings: FittedParts,
     notes: Notes,
     random: np.random.Generator,
 ) -> Calibration:
@@ -131,7 +131,11 @@ def _bounds(found: Ratio) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _estimates(
-    history: History, best: _Fields, drawn: _Fields, findings: Findings, settings: Settings
+    history: History,
+    best: _Fields,
+    drawn: _Fields,
+    findings: FittedParts,
+    settings: FitSettings,
 ) -> pl.DataFrame:
     columns = {"name": pl.Series(history.names), "followers": history.followers[history.last]}
     is_open = {name: basis == "undetermined" for name, basis in findings.basis.items()}

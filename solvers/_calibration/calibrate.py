@@ -9,13 +9,13 @@ from jaxalloc._checks import require_float64
 from jaxalloc._errors import InputError
 from jaxalloc._io.history.merge import Notes
 from jaxalloc._io.history.read import History, read_history
-from jaxalloc.solvers._calibration.assemble import Findings, assemble
+from jaxalloc.solvers._calibration.assemble import FittedParts, assemble
 from jaxalloc.solvers._calibration.growth import fit_panel
 from jaxalloc.solvers._calibration.intervals import caveats, some
 from jaxalloc.solvers._calibration.panel import make_panel
 from jaxalloc.solvers._calibration.result import Calibration
 from jaxalloc.solvers._calibration.revenue import Ratio, fit_capability, fit_fee
-from jaxalloc.solvers._calibration.settings import Settings, reading_options
+from jaxalloc.solvers._calibration.settings import FitSettings, reading_options
 from jaxalloc.solvers._calibration.step import CAPACITY, CHURN
 
 # Without revenue: a view earns 1, and a follower is worth a hundredth of a view a day.
@@ -66,7 +66,7 @@ def calibrate(
         reading: how to read the history, such as `traffic_column="plays"`, `traffic_as="totals"`
             or `date_order="dmy"`; docs/reading-exports.md lists them all.
     """
-    settings = Settings(
+    settings = FitSettings(
         discount_rate=discount_rate,
         conversion=conversion,
         word_of_mouth=word_of_mouth,
@@ -86,7 +86,9 @@ def calibrate(
 
 
 def calibrate_with(
-    inputs: Sequence[Any], settings: Settings, progress: Callable[[float, str], None] | None
+    inputs: Sequence[Any],
+    settings: FitSettings,
+    progress: Callable[[float, str], None] | None,
 ) -> Calibration:
     """`calibrate`, with its choices already gathered."""
     require_float64()
@@ -112,7 +114,7 @@ def calibrate_with(
     _warn(history, settings, notes)
     notes.warnings += growth.warnings
     fee, fee_basis = _fee(whole, capability, growth.values, settings, notes)
-    findings = Findings(growth, panel, capability, fee, fee_basis, basis)
+    findings = FittedParts(growth, panel, capability, fee, fee_basis, basis)
     return assemble(whole, settings, findings, notes, random)
 
 
@@ -120,7 +122,7 @@ def _exactly(value: float, size: int) -> Ratio:
     return Ratio(np.full(size, float(value)), np.zeros(size), np.ones(size))
 
 
-def _capability(history: History, settings: Settings, notes: Notes) -> tuple[Ratio, np.ndarray]:
+def _capability(history: History, settings: FitSettings, notes: Notes) -> tuple[Ratio, np.ndarray]:
     size = len(history.names)
     found = None if settings.capability else fit_capability(history)
     if found is None:
@@ -140,7 +142,11 @@ def _capability(history: History, settings: Settings, notes: Notes) -> tuple[Rat
 
 
 def _fee(
-    history: History, capability: Ratio, values: np.ndarray, settings: Settings, notes: Notes
+    history: History,
+    capability: Ratio,
+    values: np.ndarray,
+    settings: FitSettings,
+    notes: Notes,
 ) -> tuple[Ratio, str]:
     if settings.fee is not None:
         return _exactly(settings.fee, 1), "assumed"
@@ -153,7 +159,7 @@ def _fee(
     return _exactly(_ASSUMED_FEE, 1), "assumed"
 
 
-def _check_capacity(history: History, settings: Settings) -> None:
+def _check_capacity(history: History, settings: FitSettings) -> None:
     capacity, most = settings.modes[CAPACITY], history.followers[history.last].max()
     if not isinstance(capacity, str) and capacity < most:
         raise InputError(
@@ -179,7 +185,7 @@ def _without_idle_start(history: History, notes: Notes) -> History:
     return history.keep(~(is_leading & np.roll(is_leading, -1) & is_late[history.creator]))
 
 
-def _warn(history: History, settings: Settings, notes: Notes) -> None:
+def _warn(history: History, settings: FitSettings, notes: Notes) -> None:
     names, grew = history.names, history.total(history.gain, history.usable) > 0
     is_blank = history.total(history.traffic, history.usable) == 0
     if is_blank.any():

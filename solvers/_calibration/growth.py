@@ -5,18 +5,18 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from jaxalloc._io.files.record import ForecastErrors
 from jaxalloc._io.history.read import History
-from jaxalloc.solvers._calibration.backtest import Fold, cuts_of, run_fold
-from jaxalloc.solvers._calibration.blocks import make_blocks
-from jaxalloc.solvers._calibration.curve import Curve, curve_predictor, fit_curve
-from jaxalloc.solvers._calibration.drift import Levels, draw_levels, rate_range
-from jaxalloc.solvers._calibration.fit import draw_values
-from jaxalloc.solvers._calibration.forecast import Each
+from jaxalloc._results.calibration import ForecastErrors
+from jaxalloc.solvers._calibration.curve.blocks import make_blocks
+from jaxalloc.solvers._calibration.curve.fit import draw_values
+from jaxalloc.solvers._calibration.curve.predictor import CurveFit, curve_predictor, fit_curve
+from jaxalloc.solvers._calibration.drift.level import SmoothedRates, draw_levels, rate_range
 from jaxalloc.solvers._calibration.intervals import bases
+from jaxalloc.solvers._calibration.outlook.backtest import Fold, cuts_of, run_fold
+from jaxalloc.solvers._calibration.outlook.forecast import Each
 from jaxalloc.solvers._calibration.panel import Panel, make_panel, ratio
 from jaxalloc.solvers._calibration.revenue import Ratio
-from jaxalloc.solvers._calibration.settings import Settings
+from jaxalloc.solvers._calibration.settings import FitSettings
 from jaxalloc.solvers._calibration.step import CHURN
 
 # Each cut costs the fixed curve a whole fit.
@@ -68,7 +68,7 @@ def fit_panel(
     history: History,
     panel: Panel,
     capability: Each,
-    settings: Settings,
+    settings: FitSettings,
     random: np.random.Generator,
     report: Callable[[float, str], None],
 ) -> Growth:
@@ -78,7 +78,9 @@ def fit_panel(
     if not isinstance(churn, str) and (
         settings.drift == "on" or _sample_drifts(history, capability, settings)
     ):
-        levels = Levels(panel, make_blocks(history, churn != 0), np.full(len(capability), churn))
+        levels = SmoothedRates(
+            panel, make_blocks(history, churn != 0), np.full(len(capability), churn)
+        )
         return _drifting(levels, None, [], settings, count, random)
     curve = fit_curve(history, capability, settings)
     report(0.2, "backtesting")
@@ -111,7 +113,7 @@ def fit_panel(
 
 
 def _curve_folds(
-    history: History, panel: Panel, capability: Each, settings: Settings
+    history: History, panel: Panel, capability: Each, settings: FitSettings
 ) -> list[Fold]:
     folds: list[Fold] = []
     for cut in cuts_of(panel)[-_CURVE_CUTS:]:
@@ -121,12 +123,14 @@ def _curve_folds(
     return folds
 
 
-def _level_folds(panel: Panel, curve: Curve, folds: list[Fold]) -> tuple[Levels, list[Fold]]:
-    levels = Levels(panel, curve.blocks, curve.fit.values[CHURN])
+def _level_folds(
+    panel: Panel, curve: CurveFit, folds: list[Fold]
+) -> tuple[SmoothedRates, list[Fold]]:
+    levels = SmoothedRates(panel, curve.blocks, curve.fit.values[CHURN])
     return levels, [run_fold(panel, fold.cut, levels.fit(fold.cut)) for fold in folds]
 
 
-def _sample_drifts(history: History, capability: Each, settings: Settings) -> bool:
+def _sample_drifts(history: History, capability: Each, settings: FitSettings) -> bool:
     """Whether evenly spaced creators of a large panel already speak against the curve."""
     active = np.flatnonzero(history.total(history.traffic, history.usable) > 0)
     if len(active) <= _LARGE or not settings.may_drift:
@@ -140,7 +144,7 @@ def _sample_drifts(history: History, capability: Each, settings: Settings) -> bo
     return _drifts(folds, _level_folds(panel, curve, folds)[1], curve)
 
 
-def _drifts(curves: list[Fold], levels: list[Fold], curve: Curve) -> bool:
+def _drifts(curves: list[Fold], levels: list[Fold], curve: CurveFit) -> bool:
     """Whether the level forecast significantly better, or the curve's residuals come in runs.
 
     The first is the test of Diebold and Mariano (1995), on errors scaled to tame the largest.
@@ -156,10 +160,10 @@ def _drifts(curves: list[Fold], levels: list[Fold], curve: Curve) -> bool:
 
 
 def _drifting(
-    levels: Levels,
-    curve: Curve | None,
+    levels: SmoothedRates,
+    curve: CurveFit | None,
     latest: list[Fold],
-    settings: Settings,
+    settings: FitSettings,
     count: int,
     random: np.random.Generator,
 ) -> Growth:

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxalloc._io.files.record import Estimate
-from jaxalloc.solvers._calibration.fit import Fit, stable_inverse
-from jaxalloc.solvers._calibration.prior import Sharing
+from jaxalloc._results.calibration import Estimate
+from jaxalloc.solvers._calibration.curve.fit import Fit, stable_inverse
+from jaxalloc.solvers._calibration.curve.prior import Sharing
 from jaxalloc.solvers._calibration.step import CAPACITY, PARAMETERS
 
 # A creator's own rows settle a parameter if they give its log this standard error or less.

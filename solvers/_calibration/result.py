@@ -9,17 +9,17 @@ from numpy.typing import ArrayLike
 from jaxalloc._display import Tabular
 from jaxalloc._io.files.problem_file import ProblemFile
 from jaxalloc._io.files.problem_writer import write_problem_file
-from jaxalloc._io.files.record import (
+from jaxalloc._problem import Problem
+from jaxalloc._results.calibration import (
     Backtest,
     CalibrationRecord,
     DecisionBacktest,
     Estimate,
     Outlook,
 )
-from jaxalloc._problem import Problem
 from jaxalloc._words import printable
-from jaxalloc.solvers._calibration.decision import outlook
-from jaxalloc.solvers._calibration.forecast import Forecast, forecast
+from jaxalloc.solvers._calibration.outlook.decision import outlook
+from jaxalloc.solvers._calibration.outlook.forecast import Forecast, forecast
 
 
 class Calibration(Tabular):

@@ -9,7 +9,7 @@ from typing import Any
 from jaxalloc._errors import InputError, suggestion
 from jaxalloc._io.history.options import HistoryOptions, check_amount
 from jaxalloc._io.tables.options import KEYWORD, check_choice
-from jaxalloc.solvers._calibration.prior import MODES, Sharing
+from jaxalloc.solvers._calibration.curve.prior import MODES, Sharing
 from jaxalloc.solvers._calibration.step import PARAMETERS
 
 _DAYS = {"y": 365.25, "a": 365.25, "q": 365.25 / 4, "m": 365.25 / 12, "w": 7.0, "d": 1.0}
@@ -20,7 +20,7 @@ _RATE = re.compile(
 
 
 @dataclass(frozen=True)
-class Settings:
+class FitSettings:
     """The arguments of `calibrate`, which documents them."""
 
     discount_rate: str | float
@@ -106,6 +106,6 @@ def reading_options(given: dict[str, Any]) -> HistoryOptions:
     """The options for the reader among Python keywords."""
     known = [field.name for field in dataclasses.fields(HistoryOptions) if field.name != "style"]
     for key in given.keys() - known:
-        others = [field.name for field in dataclasses.fields(Settings)][:-1]
+        others = [field.name for field in dataclasses.fields(FitSettings)][:-1]
         raise InputError(f"The option {key!r} is unknown. {suggestion(key, known + others)}")
     return HistoryOptions(**given, style=KEYWORD)

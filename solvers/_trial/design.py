@@ -12,15 +12,16 @@ from scipy.special import ndtri
 
 from jaxalloc._errors import InputError
 from jaxalloc._flow import under_usual_traffic
-from jaxalloc._io.files.trial_file import Design, Trial
 from jaxalloc._io.history.moments import moment_text, parse_moment
 from jaxalloc._plan import Plan
 from jaxalloc._problem import Problem, anonymous, each, share_limits, unchecked, usual_shares
+from jaxalloc._results.trial import Design
 from jaxalloc._revenue import follower_worth
 from jaxalloc.solvers._algorithm import AbstractAlgorithm
 from jaxalloc.solvers._plan import plan
 from jaxalloc.solvers._trial.assignment import draw_holdout
 from jaxalloc.solvers._trial.effect import leverage
+from jaxalloc.solvers._trial.trial import Trial
 
 _DAYS = {"hour": 1 / 24, "day": 1.0, "week": 7.0, "month": 365.25 / 12, "year": 365.25}
 # The followers that a creator wins are assumed to stray from the forecast by a factor of two.

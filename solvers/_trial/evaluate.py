@@ -9,16 +9,14 @@ from typing import Any
 import numpy as np
 
 from jaxalloc._errors import InputError
-from jaxalloc._io.files.evaluation_file import Contrast as Contrast
-from jaxalloc._io.files.evaluation_file import Evaluation, Period
-from jaxalloc._io.files.evaluation_file import Measurement as Measurement
-from jaxalloc._io.files.trial_file import Trial, read_trial
 from jaxalloc._io.history.notes import Notes
 from jaxalloc._io.history.read import History
+from jaxalloc._results.trial import Evaluation, Period
 from jaxalloc.solvers._trial.effect import estimate_effect
 from jaxalloc.solvers._trial.measure import measure
 from jaxalloc.solvers._trial.observe import Observed, observe
 from jaxalloc.solvers._trial.reading import read_for
+from jaxalloc.solvers._trial.trial import Trial, read_trial
 from jaxalloc.solvers._trial.window import Window
 
 _Stored = Trial | str | os.PathLike[str]

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from jaxalloc._errors import InputError
-from jaxalloc._io.files.evaluation_file import Contrast, Evaluation, Measurement
+from jaxalloc._results.trial import Contrast, Evaluation, Measurement
 from jaxalloc.solvers._trial.delivery import own_ratios
 from jaxalloc.solvers._trial.effect import Effect, Sample, estimate_effect
 from jaxalloc.solvers._trial.observe import Observed, can_compare

@@ -6,9 +6,9 @@ import numpy as np
 import polars as pl
 
 from jaxalloc._errors import InputError
-from jaxalloc._io.files.trial_file import Trial
 from jaxalloc._io.history.usual import RECENT_DAYS
 from jaxalloc.solvers._trial.effect import Sample, leverage
+from jaxalloc.solvers._trial.trial import Trial
 from jaxalloc.solvers._trial.window import LEAST_CREATORS, Window
 
 FEWEST = 3

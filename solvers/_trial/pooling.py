@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
-from jaxalloc._io.files.evaluation_file import Measurement
+from jaxalloc._results.trial import Measurement
 from jaxalloc.solvers._trial.effect import LEAST_FACTOR, Effect, Sample
 
 # An outcome counts towards the gain up to so many times its scale.

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from jaxalloc._errors import InputError
-from jaxalloc._io.files.trial_file import Trial
 from jaxalloc._io.history.notes import Notes
 from jaxalloc._io.history.options import HistoryOptions
 from jaxalloc._io.history.read import History, read_history
+from jaxalloc.solvers._trial.trial import Trial
 from jaxalloc.solvers._trial.window import Window
 
 _NEAR, _FAR = np.log(1.25), np.log(2)

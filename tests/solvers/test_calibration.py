@@ -14,10 +14,10 @@ from jaxalloc import InputError, Myopic, simulate
 from jaxalloc.plots import plot_fit
 from jaxalloc.solvers import calibrate, plan, simulate_history, solve
 from jaxalloc.solvers._calibration import step
-from jaxalloc.solvers._calibration.decision import drawn_problems
-from jaxalloc.solvers._calibration.evidence import Evidence
-from jaxalloc.solvers._calibration.mixing import Setting, mix
-from jaxalloc.solvers._calibration.prior import Prior
+from jaxalloc.solvers._calibration.curve.evidence import Evidence
+from jaxalloc.solvers._calibration.curve.mixing import Setting, mix
+from jaxalloc.solvers._calibration.curve.prior import Prior
+from jaxalloc.solvers._calibration.outlook.decision import drawn_problems
 from jaxalloc.solvers._calibration.settings import daily_rate
 
 # Nearly every panel here has this many creators, or one, so that little is compiled.

@@ -15,11 +15,12 @@ from scipy.stats import spearmanr
 from jaxalloc import InputError
 from jaxalloc._io.files.problem_file import read_problem_file
 from jaxalloc.solvers import calibrate, plan, simulate_history
-from jaxalloc.solvers._calibration import growth, stacked
-from jaxalloc.solvers._calibration.backtest import threshold_plan
-from jaxalloc.solvers._calibration.curve import fit_curve
-from jaxalloc.solvers._calibration.decision import outlook
-from jaxalloc.solvers._calibration.forecast import forecast
+from jaxalloc.solvers._calibration import growth
+from jaxalloc.solvers._calibration.curve import stacked
+from jaxalloc.solvers._calibration.curve.predictor import fit_curve
+from jaxalloc.solvers._calibration.outlook.backtest import threshold_plan
+from jaxalloc.solvers._calibration.outlook.decision import outlook
+from jaxalloc.solvers._calibration.outlook.forecast import forecast
 from jaxalloc.solvers._calibration.synthetic import realistic_problem
 
 SAMPLES = Path(__file__).parents[1] / "samples"

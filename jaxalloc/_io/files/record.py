@@ -1,211 +1,13 @@
-"""What a calibration leaves in a problem file beside the problem."""
+"""The `[calibration]` block of a problem file."""
 
-import base64
 import dataclasses
-import types
-import typing
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from jaxalloc._errors import InputError
-
-
-@dataclass(frozen=True)
-class Estimate:
-    """A value, its 95 % interval, and its basis: "fitted" or "assumed"."""
-
-    value: float
-    low: float
-    high: float
-    basis: str
-
-
-@dataclass(frozen=True)
-class Backtest:
-    """How fits on earlier days forecast the days that followed, given their traffic.
-
-    Attributes:
-        verdict: the outcome in a sentence.
-        beats_baselines: whether the model's error is clearly below each baseline's.
-        rows: how many later rows were forecast; 0 if the history is too short.
-        model: the mean absolute error in followers.
-        no_change: the same if followers stood still.
-        constant_rate: the same if each creator kept its followers per view.
-        recent_rate: the same by a moving average of followers per view.
-        coverage: the fraction of outcomes within the 95 % ranges.
-        cuts: from how many dates the forecasts were made.
-        days: how far ahead each went.
-    """
-
-    verdict: str
-    beats_baselines: bool
-    rows: int
-    model: float | None = None
-    no_change: float | None = None
-    constant_rate: float | None = None
-    recent_rate: float | None = None
-    coverage: float | None = None
-    cuts: int | None = None
-    days: float | None = None
-
-
-@dataclass(frozen=True)
-class DecisionBacktest:
-    """What limited plans, made at the backtest's cuts, would have won.
-
-    Attributes:
-        verdict: the outcome in plain words.
-        cuts: how many plans there were.
-        promised: the extra followers over usual traffic that one promised, on average.
-        delivered: those at the followers per view that really followed.
-        fraction: delivered over promised, with a 95 % interval from `low` to `high`.
-    """
-
-    verdict: str
-    cuts: int
-    promised: float
-    delivered: float
-    fraction: float
-    low: float
-    high: float
-
-
-@dataclass(frozen=True)
-class ForecastErrors:
-    """What gives a forecast its range.
-
-    Attributes:
-        variance: the terms of its variance, each with a value a creator in the order of
-            `draws.names`. Without "rate", the draws give that one.
-        days: horizons, rising.
-        low, high: the ends of the 95 % range at each, in standard deviations.
-    """
-
-    variance: dict[str, tuple[float, ...]]
-    days: tuple[float, ...]
-    low: tuple[float, ...]
-    high: tuple[float, ...]
-
-
-@dataclass(frozen=True)
-class Trace:
-    """Followers, of one creator or of all, at a sample of days from the history's first.
-
-    `fitted` adds up the fit's gains from the first day. `forecast` is the backtest's: it covers the
-    last days only, and starts again from the observed followers at each cut.
-    """
-
-    name: str
-    days: tuple[float, ...]
-    observed: tuple[float, ...]
-    fitted: tuple[float, ...]
-    forecast: tuple[float, ...]
-
-
-@dataclass(frozen=True)
-class Outlook:
-    """The decision under the uncertainty of the fit.
-
-    Attributes:
-        period: the coming period, in days.
-        served_probability: each creator's chance that the optimum gives it traffic in that period;
-            with limits relative to usual traffic, more than its usual share.
-        npv: what following the fitted schedule earns, with its interval.
-        gain_over_myopic: how much of it a myopic allocation would lose.
-        note: how the figures were had, where that is not exact.
-        gain_over_usual: what the schedule earns over usual traffic in the long run.
-        gain_in_period: the part that the coming period secures: its extra advertising revenue,
-            and all the future fees of its extra followers.
-        extra_followers: those followers. These three need usual traffic, and count followers at
-            the fraction that the decision's backtest delivered.
-    """
-
-    period: float
-    served_probability: tuple[float, ...]
-    npv: Estimate | None
-    gain_over_myopic: Estimate | None
-    note: str = ""
-    gain_over_usual: Estimate | None = None
-    gain_in_period: Estimate | None = None
-    extra_followers: Estimate | None = None
-
-
-@dataclass(frozen=True)
-class Draws:
-    """Parameter sets that the data allow, as log ratios to the estimates.
-
-    Ratios stay meaningful when a value in the file is edited. Each array is draws × creators, or
-    draws × 1 for the platform's own values, as half-precision floats in base 64.
-    """
-
-    count: int
-    names: tuple[str, ...]
-    packed: dict[str, str]
-
-    @classmethod
-    def of(cls, names: tuple[str, ...], log_ratios: dict[str, np.ndarray]) -> "Draws":
-        packed = {
-            field: base64.b64encode(values.astype("<f2").tobytes()).decode()
-            for field, values in log_ratios.items()
-        }
-        return cls(len(next(iter(log_ratios.values()))), names, packed)
-
-    def columns(self, names: tuple[str, ...]) -> np.ndarray:
-        """Where each of some creators is among the draws; -1 for one added since."""
-        place = {name: number for number, name in enumerate(self.names)}
-        return np.array([place.get(name, -1) for name in names])
-
-    def log_ratios(self) -> dict[str, np.ndarray]:
-        return {
-            field: np.frombuffer(base64.b64decode(text), "<f2")
-            .reshape(self.count, -1)
-            .astype(float)
-            for field, text in self.packed.items()
-        }
-
-
-@dataclass(frozen=True)
-class CalibrationRecord:
-    """How a problem was fitted and how far it can be trusted.
-
-    Attributes:
-        basis: for each of the problem's fields, where its values came from, in words.
-        kappa: r/δ, a follower's worth in units of traffic.
-        readings: how the history's columns were understood.
-        warnings: what the data could not tell.
-        backtest: the forecast of held-out days.
-        outlook: the decision's uncertainty when the file was written.
-        traces: fit against data, for all creators together and for the five with most traffic.
-        draws: the uncertainty itself.
-        seen_traffic: all the traffic in each creator's history, in the order of `draws.names`.
-        model: whether growth was fitted as a fixed curve or a drifting level, in words.
-        forecast_errors: what gives a forecast its range.
-        decision_backtest: what past plans would have won. A version 1 file has none of these three.
-        last_date: that of the history's last row, if it has dates: where a plan's period starts.
-    """
-
-    basis: dict[str, str]
-    kappa: Estimate
-    readings: tuple[str, ...]
-    warnings: tuple[str, ...]
-    backtest: Backtest
-    outlook: Outlook | None
-    traces: tuple[Trace, ...]
-    draws: Draws
-    seen_traffic: tuple[float, ...]
-    model: str | None = None
-    forecast_errors: ForecastErrors | None = None
-    decision_backtest: DecisionBacktest | None = None
-    last_date: str | None = None
-
-    @property
-    def assumed(self) -> list[str]:
-        """The fields that the history did not give, in words."""
-        return [
-            key.replace("_", " ") for key, how in self.basis.items() if how.startswith("assumed")
-        ]
+from jaxalloc._io.files.decode import decode
+from jaxalloc._results.calibration import CalibrationRecord, ForecastErrors
 
 
 def record_to_toml(record: CalibrationRecord) -> dict[str, Any]:
@@ -218,7 +20,7 @@ def record_to_toml(record: CalibrationRecord) -> dict[str, Any]:
 def record_from_toml(block: Any, source: str) -> CalibrationRecord:
     """The record in a file's `[calibration]` block."""
     try:
-        record = built(CalibrationRecord, block, "calibration")
+        record = decode(CalibrationRecord, block, "calibration")
         for field, values in record.draws.log_ratios().items():
             if values.shape[1] not in (1, len(record.draws.names)) or not np.isfinite(values).all():
                 raise ValueError(f"calibration.draws.packed.{field} is damaged")
@@ -245,20 +47,3 @@ def _check_errors(errors: ForecastErrors, size: int) -> None:
     )
     if not is_sound:
         raise ValueError("calibration.forecast_errors is damaged")
-
-
-def built(kind: Any, value: Any, key: str) -> Any:
-    """A plain value as the annotated type."""
-    origin, inner = typing.get_origin(kind), typing.get_args(kind)
-    if origin is types.UnionType:
-        return None if value is None else built(inner[0], value, key)
-    if dataclasses.is_dataclass(kind) and isinstance(kind, type) and isinstance(value, dict):
-        fields = dataclasses.fields(kind)
-        return kind(*(built(f.type, value.get(f.name), f"{key}.{f.name}") for f in fields))
-    if origin is tuple and isinstance(value, list):
-        return tuple(built(inner[0], item, key) for item in value)
-    if origin is dict and isinstance(value, dict):
-        return {name: built(inner[1], item, f"{key}.{name}") for name, item in value.items()}
-    if type(value) is kind or (kind is float and type(value) is int):
-        return value
-    raise ValueError(f"{key} is missing or of the wrong type")

@@ -2,16 +2,17 @@
 
 import json
 import os
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict
 from typing import Any
 
 import polars as pl
 
 from jaxalloc._errors import InputError
 from jaxalloc._io.files.atomic import write_text
-from jaxalloc._io.files.record import built
+from jaxalloc._io.files.decode import decode
 from jaxalloc._io.files.stored_json import read_object, require_finite
 from jaxalloc._io.history.moments import parse_moment
+from jaxalloc._results.trial import Design
 
 FORMAT_VERSION = 2
 GROUPS = ("plan", "holdout")
@@ -20,62 +21,18 @@ _NUMBERS = (*_AMOUNTS, "proposed_traffic", "promised", "curvature", "follower_va
 _REMEDY = "Give the file that `jaxalloc plan --holdout 0.3 --out plan.json` wrote."
 
 
-@dataclass(frozen=True)
-class Design:
-    """How a trial was drawn, and what to expect of it.
-
-    Attributes:
-        holdout: the chance that a creator had of keeping its usual traffic.
-        seed: of that draw.
-        start: the date from which the period runs, if it is known.
-        days: the period's length.
-        detectable_lift: the least lift that four such trials in five would tell from zero;
-            `None` if the plan changes nothing.
-        cost: the revenue that the period gives up for the holdout, future fees included.
-        cost_in_followers: the followers that it gives up.
-        has_revenue: whether revenue per view is known, and not just assumed.
-        warnings: what limits the trial.
-    """
-
-    holdout: float
-    seed: int
-    start: str | None
-    days: float
-    detectable_lift: float | None
-    cost: float
-    cost_in_followers: float
-    has_revenue: bool
-    warnings: tuple[str, ...]
+def write_trial_file(design: Design, rows: pl.DataFrame, path: str | os.PathLike[str]) -> None:
+    """Write a trial's design and its row for each creator."""
+    document = {
+        "format_version": FORMAT_VERSION,
+        "trial": asdict(design),
+        "creators": rows.to_dicts(),
+    }
+    write_text(path, json.dumps(document, allow_nan=False) + "\n")
 
 
-@dataclass(frozen=True, eq=False)
-class Trial:
-    """A plan in which a random group of creators keeps its usual traffic.
-
-    Attributes:
-        design: how it was drawn, what it can detect and what it costs.
-    """
-
-    design: Design
-    _rows: pl.DataFrame = field(repr=False)
-    _source: str = field(default="the trial", repr=False)
-
-    def to_frame(self) -> pl.DataFrame:
-        """One row a creator, with its `group` and `traffic`; docs/file-formats.md has the rest."""
-        return self._rows
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the JSON file that `evaluate` reads."""
-        document = {
-            "format_version": FORMAT_VERSION,
-            "trial": asdict(self.design),
-            "creators": self._rows.to_dicts(),
-        }
-        write_text(path, json.dumps(document, allow_nan=False) + "\n")
-
-
-def read_trial(path: str | os.PathLike[str]) -> Trial:
-    """The trial in a stored plan."""
+def read_trial_file(path: str | os.PathLike[str]) -> tuple[Design, pl.DataFrame]:
+    """The design and the rows of a stored plan with a holdout."""
     document, source = read_object(path, FORMAT_VERSION, _REMEDY), os.fspath(path)
     if "trial" not in document:
         raise InputError(
@@ -84,7 +41,7 @@ def read_trial(path: str | os.PathLike[str]) -> Trial:
         )
     try:
         require_finite(document["trial"], "trial")
-        design = built(Design, document["trial"], "trial")
+        design = decode(Design, document["trial"], "trial")
         if not (0 < design.holdout < 1 and design.days > 0):
             raise ValueError("trial.holdout or trial.days is out of range")
         if design.start is not None:
@@ -92,7 +49,7 @@ def read_trial(path: str | os.PathLike[str]) -> Trial:
         rows = _checked_rows(document.get("creators"))
     except (ValueError, OverflowError, InputError) as error:
         raise InputError(f"{source}: {str(error).rstrip('.')}. {_REMEDY}") from None
-    return Trial(design, rows, source)
+    return design, rows
 
 
 def _checked_rows(rows: Any) -> pl.DataFrame:

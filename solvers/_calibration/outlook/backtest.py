@@ -10,10 +10,10 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy.special import stdtrit
 
-from jaxalloc._io.files.record import Backtest, DecisionBacktest
 from jaxalloc._io.history.usual import RECENT_DAYS
+from jaxalloc._results.calibration import Backtest, DecisionBacktest
 from jaxalloc._words import number
-from jaxalloc.solvers._calibration.forecast import Each, Predictor, quantiles_at
+from jaxalloc.solvers._calibration.outlook.forecast import Each, Predictor, quantiles_at
 from jaxalloc.solvers._calibration.panel import Panel, ratio, smoothed
 from jaxalloc.solvers._calibration.step import CHURN, gain
 

@@ -5,13 +5,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxalloc._io.history.read import History
-from jaxalloc.solvers._calibration.backtest import Fold
-from jaxalloc.solvers._calibration.blocks import Blocks, make_blocks
-from jaxalloc.solvers._calibration.fit import Fit, fit_growth, stable_inverse
-from jaxalloc.solvers._calibration.forecast import Each, Predictor, Variance, error_quantiles
+from jaxalloc.solvers._calibration.curve.blocks import Blocks, make_blocks
+from jaxalloc.solvers._calibration.curve.fit import Fit, fit_growth, stable_inverse
+from jaxalloc.solvers._calibration.outlook.backtest import Fold
+from jaxalloc.solvers._calibration.outlook.forecast import (
+    Each,
+    Predictor,
+    Variance,
+    error_quantiles,
+)
 from jaxalloc.solvers._calibration.panel import Panel
 from jaxalloc.solvers._calibration.revenue import Ratio
-from jaxalloc.solvers._calibration.settings import Settings
+from jaxalloc.solvers._calibration.settings import FitSettings
 from jaxalloc.solvers._calibration.step import CHURN, gain
 
 # An autocorrelation of this many standard errors is not chance.
@@ -20,7 +25,7 @@ _FOR_EVER = 1e9
 
 
 @dataclass(frozen=True)
-class Curve:
+class CurveFit:
     """`fit` is by the chosen method; `steps`, by the default one, gives the noise."""
 
     blocks: Blocks
@@ -36,19 +41,19 @@ class Curve:
         return bool(is_noisy and noise.autocorrelation > _CERTAIN)
 
 
-def fit_curve(history: History, capability: Each, settings: Settings) -> Curve:
+def fit_curve(history: History, capability: Each, settings: FitSettings) -> CurveFit:
     """The textbook methods start from the default one's fit."""
     blocks = make_blocks(history, settings.modes[CHURN] != 0)
     steps = fit_growth(blocks, capability, settings.modes)
     if settings.method == "steps":
-        return Curve(blocks, steps, steps, None)
+        return CurveFit(blocks, steps, steps, None)
     # Imported here: the usual method need not wait for optimistix to load.
-    from jaxalloc.solvers._calibration.whole_curve import fit_whole_curves
+    from jaxalloc.solvers._calibration.curve.whole_curve import fit_whole_curves
 
-    return Curve(blocks, steps, *fit_whole_curves(history, steps, settings.method == "levels"))
+    return CurveFit(blocks, steps, *fit_whole_curves(history, steps, settings.method == "levels"))
 
 
-def curve_predictor(curve: Curve, panel: Panel, cut: int, earlier: list[Fold]) -> Predictor:
+def curve_predictor(curve: CurveFit, panel: Panel, cut: int, earlier: list[Fold]) -> Predictor:
     """The error of the curve by the delta method, since draws at every cut would cost too much."""
     fit, start, days = curve.fit, panel.followers[cut], panel.horizon * panel.step
     views = panel.horizon_views(cut)

@@ -12,9 +12,9 @@ from scipy.special import ndtri
 
 from jaxalloc._display import Tabular
 from jaxalloc._errors import InputError
-from jaxalloc._io.files.record import CalibrationRecord, Draws, ForecastErrors
 from jaxalloc._io.history.options import check_amount
 from jaxalloc._problem import Problem, effective_traffic
+from jaxalloc._results.calibration import CalibrationRecord, Draws, ForecastErrors
 from jaxalloc.solvers._calibration.step import PARAMETERS, gain, parameter_rows
 
 Each = Float[np.ndarray, " creators"]

@@ -15,8 +15,8 @@ from jaxtyping import Float
 from scipy.optimize import nnls
 
 from jaxalloc._io.history.usual import RECENT_DAYS
-from jaxalloc.solvers._calibration.blocks import Blocks
-from jaxalloc.solvers._calibration.forecast import (
+from jaxalloc.solvers._calibration.curve.blocks import Blocks
+from jaxalloc.solvers._calibration.outlook.forecast import (
     NORMAL,
     Each,
     Predictor,
@@ -69,7 +69,7 @@ class DriftFit(Predictor):
     common_error: float
 
 
-class Levels:
+class SmoothedRates:
     """The smoothed rates after each period. Each uses only the rows up to then."""
 
     def __init__(self, panel: Panel, blocks: Blocks, churn: Each) -> None:

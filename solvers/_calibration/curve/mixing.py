@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxalloc.solvers._calibration.evidence import Evidence
-from jaxalloc.solvers._calibration.posterior import residuals_at
-from jaxalloc.solvers._calibration.prior import Prior, redraw_panel
-from jaxalloc.solvers._calibration.stacked import in_groups
+from jaxalloc.solvers._calibration.curve.evidence import Evidence
+from jaxalloc.solvers._calibration.curve.posterior import residuals_at
+from jaxalloc.solvers._calibration.curve.prior import Prior, redraw_panel
+from jaxalloc.solvers._calibration.curve.stacked import in_groups
 from jaxalloc.solvers._compiling import compiled
 
 _STEPS, _STEPS_A_PANEL = 150, 5

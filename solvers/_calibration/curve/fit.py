@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 import jax
 import numpy as np
 
-from jaxalloc.solvers._calibration.blocks import Blocks
-from jaxalloc.solvers._calibration.evidence import Evidence, Noise, gather_evidence
-from jaxalloc.solvers._calibration.mixing import Setting, mix
-from jaxalloc.solvers._calibration.posterior import Curvature, Point, curvature_at, find_mode
-from jaxalloc.solvers._calibration.prior import Prior, Sharing, learn_spread, make_prior
+from jaxalloc.solvers._calibration.curve.blocks import Blocks
+from jaxalloc.solvers._calibration.curve.evidence import Evidence, Noise, gather_evidence
+from jaxalloc.solvers._calibration.curve.mixing import Setting, mix
+from jaxalloc.solvers._calibration.curve.posterior import Curvature, Point, curvature_at, find_mode
+from jaxalloc.solvers._calibration.curve.prior import Prior, Sharing, learn_spread, make_prior
 from jaxalloc.solvers._calibration.step import CHURN
 
 _ROUNDS, _PANEL_STEPS, _STEPS, _DRAW_STEPS = 30, 4, 20, 15

@@ -14,9 +14,9 @@ import optimistix as optx
 from jaxtyping import Array, Float
 
 from jaxalloc._io.history.read import History
-from jaxalloc.solvers._calibration.evidence import Noise, compress
-from jaxalloc.solvers._calibration.fit import Fit, logs_of, stable_inverse
-from jaxalloc.solvers._calibration.posterior import Point, curvature_at
+from jaxalloc.solvers._calibration.curve.evidence import Noise, compress
+from jaxalloc.solvers._calibration.curve.fit import Fit, logs_of, stable_inverse
+from jaxalloc.solvers._calibration.curve.posterior import Point, curvature_at
 from jaxalloc.solvers._calibration.revenue import Ratio
 from jaxalloc.solvers._calibration.step import coefficients, gain, gain_from
 

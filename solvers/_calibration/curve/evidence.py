@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxalloc.solvers._calibration.blocks import Blocks
+from jaxalloc.solvers._calibration.curve.blocks import Blocks
 from jaxalloc.solvers._calibration.step import CHURN, AnyArray, coefficients, gain_from
 
 # The weight, in blocks, that the panel's noise has in each creator's.

@@ -4,8 +4,8 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from jaxalloc._io.files.record import Trace
-from jaxalloc.solvers._calibration.backtest import Fold
+from jaxalloc._results.calibration import Trace
+from jaxalloc.solvers._calibration.outlook.backtest import Fold
 from jaxalloc.solvers._calibration.panel import Grid, Panel
 from jaxalloc.solvers._calibration.step import gain
 

@@ -11,7 +11,6 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float
 from scipy.special import stdtrit
 
-from jaxalloc._io.files.record import CalibrationRecord, DecisionBacktest, Draws, Estimate, Outlook
 from jaxalloc._plan import checked_period
 from jaxalloc._policies.splits import Myopic
 from jaxalloc._problem import (
@@ -25,13 +24,20 @@ from jaxalloc._problem import (
     unchecked,
     usual_shares,
 )
+from jaxalloc._results.calibration import (
+    CalibrationRecord,
+    DecisionBacktest,
+    Draws,
+    Estimate,
+    Outlook,
+)
 from jaxalloc._revenue import follower_worth
 from jaxalloc._solution import Solution
 from jaxalloc._words import number
 from jaxalloc.solvers._algorithm import Progress
-from jaxalloc.solvers._calibration.backtest import threshold_plan
 from jaxalloc.solvers._calibration.intervals import estimate, some
-from jaxalloc.solvers._calibration.replay import followers_won, replay, replay_times
+from jaxalloc.solvers._calibration.outlook.backtest import threshold_plan
+from jaxalloc.solvers._calibration.outlook.replay import followers_won, replay, replay_times
 from jaxalloc.solvers._plan import plan
 from jaxalloc.solvers._solve import solve
 from jaxalloc.solvers._sweep import sweep

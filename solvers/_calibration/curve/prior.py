@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxalloc.solvers._calibration.blocks import Blocks
+from jaxalloc.solvers._calibration.curve.blocks import Blocks
 from jaxalloc.solvers._calibration.step import CAPACITY, CONVERSION, AnyArray
 
 MODES = ("pooled", "shared", "separate")

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxalloc.solvers._calibration.evidence import Evidence
-from jaxalloc.solvers._calibration.prior import Prior
-from jaxalloc.solvers._calibration.stacked import apply, in_groups, invert, product, transpose
+from jaxalloc.solvers._calibration.curve.evidence import Evidence
+from jaxalloc.solvers._calibration.curve.prior import Prior
+from jaxalloc.solvers._calibration.curve.stacked import apply, in_groups, invert, product, transpose
 from jaxalloc.solvers._calibration.step import CAPACITY, AnyArray, coefficients
 from jaxalloc.solvers._compiling import compiled
 

@@ -1,0 +1,1 @@
+"""One fixed Bass curve a creator, fitted as a hierarchical model."""

@@ -1,0 +1,1 @@
+"""Followers per view as a level that drifts over time."""
