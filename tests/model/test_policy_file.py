@@ -5,6 +5,7 @@ from pathlib import Path
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from cases import case
@@ -20,12 +21,19 @@ from jaxalloc import (
     load_policy,
     save_policy,
 )
+from jaxalloc._policies.schedule import LinearSchedule
 
 SAMPLES = Path(__file__).parents[1] / "samples"
 PLAIN = {
     "follower_base": FollowerBase(-0.1 / 3),
     "follower_growth": FollowerGrowth(2 / 3),
     "schedule": Schedule([0, 0.15], [[1, 0], [1 / 3, 2 / 3]]),
+    "linear_schedule": LinearSchedule(
+        times=jnp.array([0, 0.5]),
+        shares=jnp.array([[-0.5], [0.1]]),
+        ends=jnp.array([[0.1], [0.25]]),
+        horizon=jnp.asarray(2.0, float),
+    ),
 }
 
 
@@ -61,6 +69,14 @@ def test_stored_network_still_decides_the_same(tmp_path):
 def test_damaged_file_is_refused_by_name(text, message, tmp_path):
     (tmp_path / "policy.json").write_text(text)
     with pytest.raises(InputError, match=f"policy.json: .*{message}"):
+        load_policy(tmp_path / "policy.json")
+
+
+@pytest.mark.parametrize("change", [{"ends": [[0.1]]}, {"horizon": 0.5}, {"times": [0.5, 0]}])
+def test_linear_schedule_whose_parts_do_not_fit_is_refused(change, tmp_path):
+    record = json.loads((SAMPLES / "policy_linear_schedule_v1.json").read_text())
+    (tmp_path / "policy.json").write_text(json.dumps(record | change))
+    with pytest.raises(InputError, match=f"policy.json: .*{next(iter(change))}"):
         load_policy(tmp_path / "policy.json")
 
 

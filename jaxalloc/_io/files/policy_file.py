@@ -14,7 +14,7 @@ from jaxalloc._errors import InputError
 from jaxalloc._io.files.atomic import write_text
 from jaxalloc._policies.base import Policy
 from jaxalloc._policies.neural import NeuralPolicy
-from jaxalloc._policies.schedule import Schedule
+from jaxalloc._policies.schedule import LinearSchedule, Schedule
 from jaxalloc._policies.scores import FollowerBase, FollowerGrowth
 
 _FORMAT_VERSION = 1
@@ -22,11 +22,15 @@ _PLAIN: dict[str, tuple[type[Policy], tuple[str, ...]]] = {
     "follower_base": (FollowerBase, ("weight",)),
     "follower_growth": (FollowerGrowth, ("kappa",)),
     "schedule": (Schedule, ("times", "shares")),
+    "linear_schedule": (LinearSchedule, ("times", "shares", "ends", "horizon")),
 }
 
 
 def save_policy(policy: Policy, path: str | os.PathLike[str]) -> None:
-    """Write a `NeuralPolicy`, `FollowerBase`, `FollowerGrowth` or `Schedule`, to the last digit."""
+    """Write a policy to the last digit.
+
+    It may be a `NeuralPolicy`, `FollowerBase`, `FollowerGrowth`, `Schedule` or `LinearSchedule`.
+    """
     record = {"format_version": _FORMAT_VERSION} | _describe(policy)
     try:
         text = json.dumps(record, allow_nan=False)
@@ -49,7 +53,7 @@ def load_policy(path: str | os.PathLike[str]) -> Policy:
         raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path.") from None
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    except (ValueError, TypeError, LookupError) as error:
+    except (ValueError, TypeError, LookupError, OverflowError, RecursionError) as error:
         raise InputError(
             f"{path}: is not a whole policy file ({type(error).__name__}: {error}). "
             "Write it again with save_policy."
@@ -66,7 +70,8 @@ def _describe(policy: Policy) -> dict[str, Any]:
         return {"policy": "neural", "sharpness": policy.sharpness, "layers": layers}
     for kind, (known, fields) in _PLAIN.items():
         if type(policy) is known:
-            return {"policy": kind} | {field: getattr(policy, field).tolist() for field in fields}
+            values = {field: np.asarray(getattr(policy, field)).tolist() for field in fields}
+            return {"policy": kind} | values
     raise InputError(
         f"A {type(policy).__name__} has no file format. For a policy of your own, use "
         "equinox.tree_serialise_leaves."
@@ -74,6 +79,8 @@ def _describe(policy: Policy) -> dict[str, Any]:
 
 
 def _build(record: dict[str, Any]) -> Policy:
+    if record["policy"] == "linear_schedule":
+        return _linear_schedule(record)
     if record["policy"] != "neural":
         known, fields = _PLAIN[record["policy"]]
         return known(**{field: record[field] for field in fields})
@@ -89,3 +96,15 @@ def _build(record: dict[str, Any]) -> Policy:
     if [leaf.shape for leaf in stored] != [slot.shape for slot in slots]:
         raise ValueError("the layers do not fit together")
     return jax.tree.unflatten(structure, stored)
+
+
+def _linear_schedule(record: dict[str, Any]) -> LinearSchedule:
+    """The class checks nothing, since only solvers build it; a file may have been edited."""
+    starts = Schedule(record["times"], record["shares"])
+    ends = jnp.asarray(record["ends"], float)
+    horizon = jnp.asarray(record["horizon"], float)
+    if ends.shape != starts.shares.shape:
+        raise ValueError("ends and shares differ in shape")
+    if horizon.ndim or not horizon > starts.times[-1]:
+        raise ValueError("horizon is not one number after the last time")
+    return LinearSchedule(times=starts.times, shares=starts.shares, ends=ends, horizon=horizon)
