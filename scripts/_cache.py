@@ -5,11 +5,15 @@ import contextlib
 import functools
 import os
 import re
+import time
 import warnings
 from pathlib import Path
 from typing import Any
 
 _MOST_BYTES = 2**29
+# JAX reports the first event before it writes an entry, and the second afterwards.
+_WILL_WRITE = "/jax/compilation_cache/cache_misses"
+_HAS_COMPILED = "/jax/core/compile/backend_compile_duration"
 _FAULT = "Error (reading|writing) persistent compilation cache entry for '([\\w.-]*)"
 
 
@@ -31,6 +35,8 @@ def use_cache() -> None:
     # A folder that the user named may serve other programs, so only their own limit trims it.
     if limit > 0 or not settings["jax_compilation_cache_dir"]:
         atexit.register(trim, folder, limit if limit > 0 else _MOST_BYTES)
+    if settings["jax_compilation_cache_dir"]:
+        _stamp_after_each_write(folder)
     # JAX's own trimming needs a lock package, and fails on entries that were written without it.
     jax.config.update("jax_compilation_cache_max_size", -1)
     jax.config.update("jax_compilation_cache_dir", str(folder))
@@ -54,16 +60,70 @@ def trim(folder: Path, limit: int) -> None:
     """Delete the entries that were used longest ago, until the rest fit."""
     with contextlib.suppress(OSError):
         entries = {path: path.stat() for path in folder.glob("*-cache")}
-        for path in sorted(
-            entries, key=lambda path: -max(entries[path].st_atime, entries[path].st_mtime)
-        ):
-            if (limit := limit - entries[path].st_size) < 0:
-                path.unlink(missing_ok=True)
+        last_use = {path: max(stat.st_atime, stat.st_mtime) for path, stat in entries.items()}
+        kept_bytes = 0
+        for path in sorted(entries, key=last_use.__getitem__, reverse=True):
+            kept_bytes += entries[path].st_size
+            if kept_bytes > limit:
+                _delete(path)
+
+
+def stamp(folder: Path) -> None:
+    """Give each entry the file with its time of last use, where that is missing.
+
+    JAX writes those only under a size limit. Another program that has a limit then cannot write
+    to the folder while any entry lacks one.
+    """
+    now = time.time_ns().to_bytes(8, "little")
+    with contextlib.suppress(OSError):
+        names = set(os.listdir(folder))
+        for name in names:
+            if name.endswith("-cache") and _stamp_name(name) not in names:
+                (folder / _stamp_name(name)).write_bytes(now)
+
+
+def _stamp_after_each_write(folder: Path) -> None:
+    """Stamp entries as they come, since the other program may be running too."""
+    import jax
+
+    is_written = False
+
+    def before_writing(event: str, **details: Any) -> None:
+        nonlocal is_written
+        is_written |= event == _WILL_WRITE
+
+    def after_compiling(event: str, duration_secs: float, **details: Any) -> None:
+        nonlocal is_written
+        if is_written and event == _HAS_COMPILED:
+            is_written = False
+            stamp(folder)
+
+    jax.monitoring.register_event_listener(before_writing)
+    jax.monitoring.register_event_duration_secs_listener(after_compiling)
+    atexit.register(stamp, folder)
+
+
+def _stamp_name(entry: str) -> str:
+    return entry.removesuffix("-cache") + "-atime"
+
+
+def _delete(entry: Path) -> None:
+    entry.unlink(missing_ok=True)
+    entry.with_name(_stamp_name(entry.name)).unlink(missing_ok=True)
 
 
 def _folder(given: str | None) -> Path | None:
+    """The folder to use; `None` if it cannot be written or is not on this machine."""
     from platformdirs import user_cache_path
 
+    if given and "://" in given:
+        from urllib.parse import urlsplit
+        from urllib.request import url2pathname
+
+        url = urlsplit(given)
+        if url.scheme != "file" or url.netloc not in ("", "localhost"):
+            return None
+        given = url2pathname(url.path)
     try:
         folder = Path(given or user_cache_path("jaxalloc"))
         folder.mkdir(parents=True, exist_ok=True)
@@ -80,4 +140,4 @@ def _repair(folder: Path, show: Any, message: Any, *details: Any, **more: Any) -
     # The warning names only the function, so its other shapes go too.
     with contextlib.suppress(OSError):
         for path in folder.glob(f"{fault[2]}-*cache") if fault[1] == "reading" else ():
-            path.unlink(missing_ok=True)
+            _delete(path)

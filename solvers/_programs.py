@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import hashlib
-import os
 import pickle
 import sys
 import zlib
@@ -13,6 +12,9 @@ from pathlib import Path
 from typing import Any
 
 import jax
+
+from jaxalloc._errors import InputError
+from jaxalloc._io.files.atomic import atomic_path
 
 _LIBRARIES = ("jax", "jaxlib", "equinox", "optax", "diffrax", "optimistix", "numpy")
 # Set by the command line, whose functions depend on nothing but their arguments and this source.
@@ -36,10 +38,8 @@ def _program(function: Callable[..., Any], structure: Any, shapes: tuple) -> Cal
         data, results = pickle.loads(zlib.decompress(path.read_bytes()))
     except (OSError, zlib.error):
         data, results = _export(function, structure, shapes)
-        with contextlib.suppress(OSError):
-            draft = path.with_name(f"{os.getpid()}-{path.name}")
+        with contextlib.suppress(InputError), atomic_path(path) as draft:
             draft.write_bytes(zlib.compress(pickle.dumps((data, results))))
-            draft.replace(path)
     exported = jax.export.deserialize(data)
 
     def program(*arguments: Any) -> Any:
