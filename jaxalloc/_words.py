@@ -1,9 +1,12 @@
 """Numbers and names as people read them."""
 
 import math
+import re
 
 # Views or followers that reach this many are counted one by one.
 WHOLE_FROM = 100
+# Controls, line separators, what overrides the direction of writing, and halves of a pair.
+UNPRINTABLE = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 
 
 def number(value: float | None, digits: int = 6) -> str:
@@ -21,10 +24,5 @@ def whole(value: float | None) -> str:
 
 
 def printable(text: str) -> str:
-    """Users' text with control characters spelt out, so that it cannot steer a terminal."""
-    return "".join(
-        character.encode("unicode_escape").decode()
-        if ord(character) < 32 or 127 <= ord(character) < 160
-        else character
-        for character in text
-    )
+    """Users' text with control characters spelt out, so that it cannot steer a display."""
+    return UNPRINTABLE.sub(lambda found: found[0].encode("unicode_escape").decode(), text)

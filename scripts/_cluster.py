@@ -1,8 +1,10 @@
 """Run a command as one of several processes, on JAX's distributed runtime."""
 
 import dataclasses
+import errno
 import os
 import re
+import socket
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -43,6 +45,9 @@ def joined(coordinator: str | None, processes: int | None, number: int | None) -
         raise InputError(f"--coordinator is {coordinator!r}; give HOST:PORT, such as node0:7311.")
     if not 0 <= number < processes:
         raise InputError(f"--process-id is {number}; number the {processes} processes from 0.")
+    is_local = address["host"] in ("localhost", "127.0.0.1", "[::1]")
+    if number == 0:
+        _check_port(address["host"] if is_local else "", int(address["port"]))
     from importlib.metadata import version
 
     import jax
@@ -51,7 +56,6 @@ def joined(coordinator: str | None, processes: int | None, number: int | None) -
 
     # That service would swallow SIGTERM, to let a long job save its state.
     jax.config.update("jax_enable_preemption_service", False)
-    is_local = address["host"] in ("localhost", "127.0.0.1", "[::1]")
     try:
         with _stdout_on_stderr():
             jax.distributed.initialize(
@@ -74,6 +78,23 @@ def joined(coordinator: str | None, processes: int | None, number: int | None) -
         output.say(words, "red", stderr=True)
         # An orderly exit would wait for the lost process.
         os._exit(output.NOT_CONVERGED)
+
+
+def _check_port(host: str, port: int) -> None:
+    """Refuse a port that process 0 cannot listen on. An empty host stands for every address."""
+    family = socket.AF_INET6 if host.startswith("[") else socket.AF_INET
+    try:
+        with socket.socket(family) as probe:
+            if os.name == "posix":
+                # A port that an earlier run has only just closed is free.
+                probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+            probe.bind((host.strip("[]"), port))
+    except OSError as error:
+        if error.errno in (errno.EADDRINUSE, errno.EACCES):
+            raise InputError(
+                f"--coordinator: process 0 cannot listen on port {port} ({error.strerror}). Give "
+                "every process another port, or end the program that holds this one."
+            ) from None
 
 
 @contextmanager

@@ -17,7 +17,7 @@ from jaxalloc.scripts._evaluate import evaluate
 from jaxalloc.scripts._init import init
 from jaxalloc.scripts._output import BAD_INPUT, NOT_CONVERGED, fail, warn
 from jaxalloc.scripts._plan import plan
-from jaxalloc.scripts._process import configure_jax, exit_on_interrupt
+from jaxalloc.scripts._process import configure_jax, exit_on_signals
 from jaxalloc.scripts._read import read
 from jaxalloc.scripts._report.command import report
 from jaxalloc.scripts._solve import solve
@@ -99,7 +99,7 @@ class _Warnings(logging.Handler):
 
 def main() -> None:
     """Run the command line as a process of its own."""
-    exit_on_interrupt()
+    exit_on_signals()
     logging.getLogger("jaxalloc").addHandler(_Warnings())
     for stream in (sys.stdout, sys.stderr):
         # A terminal that lacks a character in a name should not end the run.

@@ -14,7 +14,7 @@ from rich.text import Text
 
 from jaxalloc._errors import InputError
 from jaxalloc._io.files.atomic import check_writable, write_text
-from jaxalloc._words import WHOLE_FROM, number, printable, whole
+from jaxalloc._words import UNPRINTABLE, WHOLE_FROM, number, printable, whole
 
 if TYPE_CHECKING:
     import polars as pl
@@ -37,7 +37,7 @@ def say(text: str = "", style: str = "", *, stderr: bool = False) -> None:
 
 def warn(text: str) -> None:
     """Print a warning on standard error."""
-    say(f"Warning: {text}", "yellow", stderr=True)
+    say(f"Warning: {printable(text)}", "yellow", stderr=True)
 
 
 def fail(text: str, status: int) -> NoReturn:
@@ -161,7 +161,8 @@ def to_json(value: Any) -> str:
     if isinstance(value, list | tuple):
         return "[" + ", ".join(map(to_json, value)) + "]"
     if hasattr(value, "write_json"):
-        return value.write_json()
+        # Polars leaves some characters as they are that would steer a terminal.
+        return UNPRINTABLE.sub(lambda found: f"\\u{ord(found[0]):04x}", value.write_json())
     if hasattr(value, "tolist"):
         return to_json(value.tolist())
     return "null" if isinstance(value, float) and not math.isfinite(value) else json.dumps(value)

@@ -1,16 +1,20 @@
-"""Process-wide settings of the command line: precision, compiling and Ctrl-C."""
+"""Process-wide settings of the command line: precision, compiling and signals."""
 
 import os
 import signal
 import socket
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 from jaxalloc._io.files.atomic import discard_drafts
 from jaxalloc.scripts._cache import keep_traced_programs, use_cache
 
-_INTERRUPTED = 130
+# What is printed for each signal that ends a command. Windows has no SIGHUP.
+_LAST_WORDS = {"SIGINT": b"Interrupted.\n", "SIGTERM": b"Terminated.\n", "SIGHUP": b""}
+# Shells report an end by a signal as this plus its number.
+_SIGNAL_STATUS = 128
+_SHOW_CURSOR = b"\x1b[?25h\n"
 
 
 def configure_jax(is_alone: bool = False) -> None:
@@ -39,23 +43,30 @@ def hasty_compiling() -> Iterator[None]:
         jax.config.update("jax_disable_most_optimizations", before)
 
 
-def exit_on_interrupt() -> None:
-    """End the process at once on Ctrl-C.
+def exit_on_signals() -> None:
+    """End the process at once on Ctrl-C, SIGTERM or SIGHUP, and leave no half-written file.
 
     Python runs a signal's handler only when compiled code returns, which can take minutes. The
     wake-up socket is written straight away, so a thread that waits on it need not wait for that.
     """
     reader, writer = socket.socketpair()
     writer.setblocking(False)
+    last_words = {
+        getattr(signal, name): words for name, words in _LAST_WORDS.items() if hasattr(signal, name)
+    }
 
     def watch(kept_open: socket.socket) -> None:
-        while reader.recv(1)[0] != signal.SIGINT:
+        while (number := reader.recv(1)[0]) not in last_words:
             pass
         discard_drafts()
-        # A progress bar hides the cursor.
-        os.write(2, (b"\x1b[?25h\n" if os.isatty(2) else b"") + b"Interrupted.\n")
-        os._exit(_INTERRUPTED)
+        # A progress bar hides the cursor. After SIGHUP there is no terminal to write to.
+        with suppress(OSError):
+            os.write(2, (_SHOW_CURSOR if os.isatty(2) else b"") + last_words[number])
+        os._exit(_SIGNAL_STATUS + number)
 
     signal.set_wakeup_fd(writer.fileno())
-    signal.signal(signal.SIGINT, lambda number, frame: None)
+    for number in last_words:
+        is_under_nohup = number.name == "SIGHUP" and signal.getsignal(number) == signal.SIG_IGN
+        if not is_under_nohup:
+            signal.signal(number, lambda number, frame: None)
     threading.Thread(target=watch, args=(writer,), daemon=True).start()

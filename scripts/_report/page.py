@@ -36,7 +36,11 @@ def render(found: Findings, source: str, top: int, measured: Evaluation | None =
         axes.set(xlabel="days", ylabel="followers")
         fits.append((trace.name, _image(axes)))
     environment = jinja2.Environment(
-        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+        autoescape=True,
+        finalize=_shown,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
     )
     environment.filters["number"] = number
     template = files("jaxalloc.scripts._report").joinpath("page.html").read_text("utf-8")
@@ -63,6 +67,12 @@ def render(found: Findings, source: str, top: int, measured: Evaluation | None =
         trial_chart=measured and _image(plot_evaluation(measured, _figure().subplots())),
         lift=None if found.plan.problem.lift is None else float(found.plan.problem.lift),
     )
+
+
+def _shown(value: Any) -> Any:
+    """Plain text without control characters. The markup that a macro returns stays as it is."""
+    is_text = isinstance(value, str) and not hasattr(value, "__html__")
+    return printable(value) if is_text else value
 
 
 def _changes(found: Findings, top: int) -> dict[str, Any]:

@@ -402,6 +402,13 @@ def test_formulas_are_inert_and_other_formats_refused(tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["out.csv"]
 
 
+@pytest.mark.parametrize("suffix", [".csv", ".tsv"])
+def test_text_stays_one_cell_under_any_separator(tmp_path, suffix):
+    names = ["x;=1+1", "x\t=1+1", "x,=1+1", 'a "b"', None, "plain"]
+    write_table(pl.DataFrame({"name": names}), path := tmp_path / f"out{suffix}")
+    assert path.read_text() == 'name\n"x;=1+1"\n"x\t=1+1"\n"x,=1+1"\n"a ""b"""\n\nplain\n'
+
+
 def in_parts(path, count):
     tables = [read_part(path, KNOWN, TableOptions(), Part(n, count)) for n in range(count)]
     return [name for table in tables for name in table.names(0)]

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from jaxalloc.scripts._cache import trim
+from jaxalloc.scripts._cache import _folder, trim
 
 COMMAND = str(Path(sys.executable).with_name("jaxalloc"))
 EXAMPLE = str(Path(__file__).parents[2] / "examples" / "two_creators.toml")
@@ -74,6 +74,41 @@ def test_the_cache_obeys_the_settings_of_jax(tmp_path, setting):
     assert not any(tmp_path.iterdir())
 
 
+def test_entries_are_stamped_as_jax_needs_under_a_size_limit(tmp_path):
+    # The process ends as a killed one would, so the stamps cannot wait for its exit.
+    code = (
+        "from jaxalloc.scripts._cache import use_cache; use_cache(); import jax, os; "
+        "jax.numpy.ones(3); os._exit(0)"
+    )
+    folder = tmp_path / "shared cache"
+    run([sys.executable, "-c", code], tmp_path, JAX_COMPILATION_CACHE_DIR=folder.as_uri())
+    assert list(tmp_path.iterdir()) == [folder]
+    entries = {path.name.removesuffix("-cache") for path in folder.glob("*-cache")}
+    assert entries and entries == {p.name.removesuffix("-atime") for p in folder.glob("*-atime")}
+    trim(folder, 0)
+    assert not any(folder.iterdir())
+
+
+def test_a_cache_on_another_machine_is_done_without(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert _folder("gs://bucket/cache") is None
+    assert not any(tmp_path.iterdir())
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX limits")
+@pytest.mark.parametrize("name", ["tidy.csv", "tidy.parquet"])
+def test_a_full_disk_is_bad_input_and_leaves_nothing(tmp_path, name):
+    code = (
+        "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (200, 200)); "
+        "from jaxalloc.scripts._main import main; main()"
+    )
+    history = Path(__file__).parents[1] / "samples" / "history_v1.csv"
+    arguments = [sys.executable, "-B", "-c", code, "read", history, "--out", name]
+    done = subprocess.run(arguments, cwd=tmp_path, capture_output=True, text=True, timeout=300)
+    assert done.returncode == 2 and f"{name}: cannot be written" in done.stderr
+    assert not any(tmp_path.iterdir())
+
+
 def test_trimming_keeps_the_latest_entries_and_other_files(tmp_path):
     for age, name in enumerate(["new-cache", "middle-cache", "old-cache", "notes.txt"]):
         (tmp_path / name).write_bytes(b"x" * 10)
@@ -97,16 +132,19 @@ main()
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
-def test_ctrl_c_exits_130_and_leaves_the_earlier_output_whole(tmp_path):
+@pytest.mark.parametrize(
+    "name, status, words", [("SIGINT", 130, "Interrupted.\n"), ("SIGTERM", 143, "Terminated.\n")]
+)
+def test_a_signal_leaves_no_draft_and_the_earlier_output_whole(tmp_path, name, status, words):
     (tmp_path / "plan.csv").write_text("earlier\n")
     arguments = [sys.executable, "-c", HELD, *PLAN, "--out", "plan.csv"]
     with subprocess.Popen(arguments, cwd=tmp_path, stderr=subprocess.PIPE, text=True) as process:
         try:
             assert "held\n" in iter(process.stderr.readline, "")
             assert len(list(tmp_path.iterdir())) == 2
-            process.send_signal(signal.SIGINT)
-            assert process.wait(120) == 130
-            assert process.stderr.read() == "Interrupted.\n"
+            process.send_signal(getattr(signal, name))
+            assert process.wait(120) == status
+            assert process.stderr.read() == words
         finally:
             process.kill()
     assert [path.name for path in tmp_path.iterdir()] == ["plan.csv"]

@@ -190,3 +190,11 @@ def test_a_limited_plan_is_sharded_and_is_that_of_one_process(start, tmp_path):
     for key in ("traffic", "followers_after"):
         ours, theirs = ([row[key] for row in one["creators"]] for one in (found, expected))
         np.testing.assert_allclose(ours, theirs, rtol=1e-5)
+
+
+def test_a_busy_port_is_named():
+    with socket.create_server(("127.0.0.1", 0)) as holder:
+        port = holder.getsockname()[1]
+        run = f"--coordinator 127.0.0.1:{port} --processes 2 --process-id 0 --period 1"
+        result = CliRunner().invoke(app, ["plan", str(SAMPLES / "problem_v1.toml"), *run.split()])
+    assert result.exit_code == 2 and f"cannot listen on port {port}" in result.stderr

@@ -1,5 +1,6 @@
 """Write a table."""
 
+import io
 import os
 from pathlib import Path
 
@@ -24,8 +25,18 @@ def write_table(frame: pl.DataFrame, path: str | os.PathLike[str]) -> None:
     separator = _SEPARATORS.get(Path(path).suffix.lower())
     with atomic_path(path) as draft, draft.open("wb") as file:
         if separator is None:
-            frame.write_parquet(file)
+            # Polars would turn a full disk into an error of its own, without the cause.
+            content = io.BytesIO()
+            frame.write_parquet(content)
+            file.write(content.getbuffer())
         else:
-            # An apostrophe keeps a spreadsheet from running text; the reader takes it off again.
-            inert = pl.col(pl.String).str.replace(r"^('*[=+\-@\t\r])", "'$1")
-            frame.with_columns(inert).write_csv(file, separator=separator)
+            cells = frame.with_columns(_as_cell(pl.col(pl.String)))
+            cells.write_csv(file, separator=separator, quote_style="never")
+
+
+def _as_cell(text: pl.Expr) -> pl.Expr:
+    """Text that a spreadsheet takes for one cell and does not run, whatever its separator."""
+    # The reader takes the apostrophe off again.
+    inert = text.str.replace(r"^('*[=+\-@\t\r])", "'$1")
+    quoted = inert.str.replace_all('"', '""', literal=True).str.replace(r"(?s)^(.*)$", '"$1"')
+    return pl.when(text.str.contains(r'[,;\t"\r\n]|^$')).then(quoted).otherwise(inert)
