@@ -8,10 +8,9 @@ import numpy as np
 from jaxalloc._io.history.read import History
 from jaxalloc._results.calibration import ForecastErrors
 from jaxalloc.solvers._calibration.curve.blocks import make_blocks
-from jaxalloc.solvers._calibration.curve.fit import draw_values
+from jaxalloc.solvers._calibration.curve.draws import bases, draw_values
 from jaxalloc.solvers._calibration.curve.predictor import CurveFit, curve_predictor, fit_curve
 from jaxalloc.solvers._calibration.drift.level import SmoothedRates, draw_levels, rate_range
-from jaxalloc.solvers._calibration.intervals import bases
 from jaxalloc.solvers._calibration.outlook.backtest import Fold, cuts_of, run_fold
 from jaxalloc.solvers._calibration.outlook.forecast import Each
 from jaxalloc.solvers._calibration.panel import Panel, make_panel, ratio
@@ -94,7 +93,7 @@ def fit_panel(
     grew = history.total(history.gain, history.usable) > 0
     basis = bases(fit, settings.modes, drawn, grew)
     warnings = [] if fit.is_settled else [_UNSETTLED]
-    if curve.has_runs and settings.method == "steps":
+    if curve.is_autocorrelated and settings.method == "steps":
         warnings.append(_RUNS)
         for name in _SHAPE:
             basis[name] = np.where(basis[name] == "assumed", "assumed", "undetermined")
@@ -156,7 +155,7 @@ def _drifts(curves: list[Fold], levels: list[Fold], curve: CurveFit) -> bool:
     lead = weight * (fixed - drifting)
     if lead.sum() > _SIGNIFICANT * np.linalg.norm(lead):
         return True
-    return bool(curve.has_runs and weight @ fixed > _CLEAR_LEAD * weight @ drifting)
+    return bool(curve.is_autocorrelated and weight @ fixed > _CLEAR_LEAD * weight @ drifting)
 
 
 def _drifting(

@@ -5,12 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxalloc._results.calibration import Estimate
-from jaxalloc.solvers._calibration.curve.fit import Fit, stable_inverse
-from jaxalloc.solvers._calibration.curve.prior import Sharing
-from jaxalloc.solvers._calibration.step import CAPACITY, PARAMETERS
 
-# A creator's own rows settle a parameter if they give its log this standard error or less.
-_SETTLED = 0.5
 _CAUSES = {
     "conversion": "too little growth is seen from near zero followers",
     "word_of_mouth": "followers per view are not seen to rise with followers",
@@ -30,27 +25,6 @@ def estimate(value: float, draws: np.ndarray, basis: str = "fitted") -> Estimate
     """One number with its interval."""
     low, high = interval(np.asarray(value), np.ravel(draws))
     return Estimate(float(value), float(low), float(high), basis)
-
-
-def bases(
-    fit: Fit, modes: Sequence[Sharing], drawn: np.ndarray, grew: np.ndarray
-) -> dict[str, np.ndarray]:
-    """Each value's ground: "fitted", "borrowed" from the others, "undetermined" or "assumed"."""
-    own = np.asarray(fit.prior.is_own)
-    information = np.moveaxis(np.asarray(fit.curvature.information), -1, 0) * (own & own.T)
-    errors = np.sqrt(np.einsum("nii->in", stable_inverse(information)).clip(0))
-    found = {}
-    for row, (name, mode) in enumerate(zip(PARAMETERS, modes, strict=True)):
-        if not isinstance(mode, str):
-            found[name] = np.full(len(grew), "assumed")
-            continue
-        above_base = (drawn[:, row] - np.asarray(fit.prior.base)[row]).clip(1e-300)
-        is_settled = np.log(above_base).std(axis=0) < _SETTLED
-        if mode != "shared":
-            is_settled &= (errors[row] < _SETTLED) & (grew | (row != CAPACITY))
-        can_lend = mode == "pooled" and is_settled.sum() >= max(2, 0.1 * len(grew))
-        found[name] = np.where(is_settled, "fitted", "borrowed" if can_lend else "undetermined")
-    return found
 
 
 def caveats(basis: dict[str, np.ndarray], names: Sequence[str]) -> list[str]:

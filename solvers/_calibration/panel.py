@@ -42,6 +42,11 @@ class Panel:
         return float(self.days[1] - self.days[0])
 
     @property
+    def horizon_days(self) -> float:
+        """The days in a horizon."""
+        return self.horizon * self.step
+
+    @property
     def last(self) -> int:
         return len(self.days) - 1
 

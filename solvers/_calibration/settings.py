@@ -9,9 +9,16 @@ from typing import Any
 from jaxalloc._errors import InputError, suggestion
 from jaxalloc._io.history.options import HistoryOptions, check_amount
 from jaxalloc._io.tables.options import KEYWORD, check_choice
-from jaxalloc.solvers._calibration.curve.prior import MODES, Sharing
-from jaxalloc.solvers._calibration.step import PARAMETERS
+from jaxalloc.solvers._calibration.step import CHURN, CONVERSION, PARAMETERS, WORD_OF_MOUTH
 
+MODES = ("pooled", "shared", "separate")
+# One of the modes, or a parameter's fixed value.
+Sharing = str | float
+
+# A 95 % interval needs a draw in each tail of 2.5 %.
+FEWEST_DRAWS = 40
+_MOST_DRAWS = 10_000
+# By the first letter of a rate's unit.
 _DAYS = {"y": 365.25, "a": 365.25, "q": 365.25 / 4, "m": 365.25 / 12, "w": 7.0, "d": 1.0}
 _RATE = re.compile(
     r"(?P<size>\d*[.,]?\d+(e-?\d+)?) *(?P<percent>%?) *((/|a |per )? *"
@@ -45,15 +52,15 @@ class FitSettings:
         check_amount("traffic", self.traffic)
         check_amount("seed", self.seed, zero_allowed=True)
         daily_rate(self.discount_rate)
-        if self.draws is not None and not 40 <= self.draws <= 10_000:
+        if self.draws is not None and not FEWEST_DRAWS <= self.draws <= _MOST_DRAWS:
             raise InputError(
-                f"draws is {self.draws}; give at least 40, which a 95 % interval needs, and at "
-                "most 10,000."
+                f"draws is {self.draws}; give at least {FEWEST_DRAWS}, which a 95 % interval "
+                f"needs, and at most {_MOST_DRAWS:,}."
             )
         modes = self.modes
-        if modes[0] == modes[1] == 0:
+        if modes[CONVERSION] == modes[WORD_OF_MOUTH] == 0:
             raise InputError("With conversion and word_of_mouth both 0, nobody can grow. Fit one.")
-        if self.method != "steps" and ("shared" in modes or modes[-1] != 0):
+        if self.method != "steps" and ("shared" in modes or modes[CHURN] != 0):
             raise InputError(
                 f"The method {self.method!r} fits each creator alone, without churn. Drop the "
                 f"shared parameters and churn, or use {self.reading.spell('method', 'steps')}."
@@ -75,10 +82,13 @@ class FitSettings:
     def modes(self) -> list[Sharing]:
         """How each growth parameter is shared, or its fixed value."""
         modes = [_sharing(name, getattr(self, name)) for name in PARAMETERS]
-        return ["separate" if m == "pooled" and self.method != "steps" else m for m in modes]
+        if self.method == "steps":
+            return modes
+        return ["separate" if mode == "pooled" else mode for mode in modes]
 
 
 def _sharing(name: str, given: Sharing) -> Sharing:
+    """A mode as it is, and anything else as a number."""
     if given in MODES:
         return given
     try:
@@ -94,7 +104,8 @@ def daily_rate(given: str | float) -> float:
     """δ from words such as "10 % a year" or "0.5%/week". A bare fraction is by the year."""
     found = _RATE.fullmatch(str(given).strip().lower())
     size = float(found["size"].replace(",", ".")) if found else 0.0
-    if not found or size == 0 or (size >= 1 and not found["percent"]):
+    lacks_its_percent_sign = found and size >= 1 and not found["percent"]
+    if not found or size == 0 or lacks_its_percent_sign:
         raise InputError(
             f"discount_rate is {given!r}; give a rate above zero, such as 10%/year or 1%/month."
         )

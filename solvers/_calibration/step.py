@@ -1,4 +1,8 @@
-"""Bass growth with churn over one interval, in the coefficients in which it is nearly linear."""
+"""Bass growth with churn over one interval, in the coefficients in which it is nearly linear.
+
+Followers per view, F(S) = (pρ + qS/m)(1 − S/m), is a parabola in S. The data fix a parabola's
+coefficients far better than they fix p, q and m, so the fit measures its evidence in those.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -14,38 +18,47 @@ CONVERSION, WORD_OF_MOUTH, CAPACITY, CHURN = range(4)
 
 # What is set up in NumPy and then passed through `jit`.
 AnyArray = Array | np.ndarray
+Each = Float[np.ndarray, " creators"]
+Parameters = Float[np.ndarray, "4 creators"]
 
 
 def coefficients(values: Float[ArrayLike, "4 ..."], centre: ArrayLike, width: ArrayLike) -> Array:
-    """F = b0 + b1·u + b2·u² in u = (S − centre)/width, followed by the churn."""
+    """b0, b1 and b2 of F = b0 + b1·u + b2·u² in u = (S − centre)/width, followed by the churn."""
     direct, word_of_mouth, capacity, churn = jnp.asarray(values)
     appeal = direct + word_of_mouth * centre / capacity
-    room, stride = (capacity - centre) / capacity, width / capacity
-    slope = (word_of_mouth * room - appeal) * stride
-    return jnp.stack([appeal * room, slope, -word_of_mouth * stride**2, churn])
+    room = (capacity - centre) / capacity
+    relative_width = width / capacity
+    b0 = appeal * room
+    b1 = (word_of_mouth * room - appeal) * relative_width
+    b2 = -word_of_mouth * relative_width**2
+    return jnp.stack([b0, b1, b2, churn])
 
 
 def gain_from(
-    terms: Array, offset: Array, width: ArrayLike, followers: Array, traffic: Array, elapsed: Array
+    terms: Array, u: Array, width: ArrayLike, followers: Array, traffic: Array, elapsed: Array
 ) -> Array:
-    """The exact change in followers while `traffic` arrives at a steady rate; `offset` is u."""
-    level, slope, bend, churn = terms
-    # Over the interval, d(gain) = constant + linear·gain + square·gain²: a Riccati equation.
-    constant = traffic * (level + offset * (slope + offset * bend)) - churn * followers * elapsed
-    linear = traffic * (slope + 2 * offset * bend) / width - churn * elapsed
-    square = traffic * bend / width**2
-    return riccati_gain(constant, linear, square, riccati_terms(linear**2 - 4 * constant * square))
+    """The exact change in followers while `traffic` arrives at a steady rate.
+
+    `terms` are the `coefficients`, and `u` is where the interval starts on their scale.
+    """
+    b0, b1, b2, churn = terms
+    # With time from 0 to 1, the gain g follows g' = constant + linear·g + square·g².
+    constant = traffic * (b0 + u * (b1 + u * b2)) - churn * followers * elapsed
+    linear = traffic * (b1 + 2 * u * b2) / width - churn * elapsed
+    square = traffic * b2 / width**2
+    discriminant = linear**2 - 4 * constant * square
+    return riccati_gain(constant, linear, square, riccati_terms(discriminant))
 
 
 @jax.jit
 def gain(values: Float[Array, "4 ..."], followers: Array, traffic: Array, elapsed: Array) -> Array:
-    """The same from the parameters themselves."""
+    """The same change, from the parameters themselves."""
     width = values[CAPACITY]
     terms = coefficients(values, followers, width)
     return gain_from(terms, jnp.zeros(()), width, followers, traffic, elapsed)
 
 
-def parameter_rows(problem: Problem) -> Float[np.ndarray, "4 creators"]:
+def parameter_rows(problem: Problem) -> Parameters:
     """A problem's growth parameters as the fit holds them."""
     values = np.stack([each(problem, field) for field in PARAMETERS])
     values[CONVERSION] *= np.asarray(problem.capability)

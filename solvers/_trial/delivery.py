@@ -1,31 +1,45 @@
-"""Whether a platform carried out a plan as ratios, or as fixed numbers of views."""
+"""Whether a platform carried out a plan as ratios, or as fixed numbers of views.
+
+A ratio leaves a creator's relative swings in traffic as they are. Fixed views damp them where they
+are added, and magnify them where they are taken away. So the groups' absolute deviations from their
+medians are compared, as in Brown and Forsythe (1974), "Robust tests for the equality of variances",
+Journal of the American Statistical Association 69.
+"""
 
 import numpy as np
 
 from jaxalloc.solvers._trial.effect import LEAST_FACTOR, Sample, leverage
 
-_CLEAR = 2.5  # standard errors
+# In standard errors. Ratios are what a plan asks for, so the evidence against them must be clear.
+_CLEAR = 2.5
+# Traffic is taken to swing by at most this factor, which keeps a zero out of the logarithm.
+_WIDEST_SWING = 100
 
 
 def own_ratios(traffic: Sample, delivered: float) -> np.ndarray:
-    """Each creator's planned traffic as a ratio to what it would have had.
+    """Each creator's planned traffic as a ratio to what it would have had without the plan.
 
-    A ratio leaves a creator's relative swings in traffic as they are. Fixed views damp them where
-    they are added, and magnify them where they are taken away. If the groups clearly differ so, by
-    the test of Brown and Forsythe (1974), the ratio is worked back from each one's traffic.
+    `delivered` is the plan's effect on traffic.
     """
-    lever = leverage(traffic.proposed)
-    undone = traffic.outcome / traffic.factor(delivered, traffic.ratio).clip(LEAST_FACTOR)
-    swings = np.log((undone / traffic.expected).clip(0.01, 100))
-    for side in np.unique(np.sign(lever)):
-        rows = np.sign(lever) == side
-        swings[rows] = np.abs(swings[rows] - np.median(swings[rows]))
-        swings[rows] -= swings[rows].mean()
-    parts = (traffic.planned - traffic.planned.mean()) * lever * swings
-    # Other faults of delivery widen the swings, but none damps them.
-    is_fixed = parts.sum() < -_CLEAR * np.linalg.norm(parts) and parts[lever > 0].sum() < 0
-    if not is_fixed:
+    if not _is_fixed_views(traffic, delivered):
         return traffic.ratio
     change = traffic.ratio - 1
-    natural = traffic.outcome / traffic.expected - delivered * change
-    return 1 + change / natural.clip(LEAST_FACTOR)
+    without_plan = traffic.outcome / traffic.expected - delivered * change
+    return 1 + change / without_plan.clip(LEAST_FACTOR)
+
+
+def _is_fixed_views(traffic: Sample, delivered: float) -> bool:
+    lever = leverage(traffic.proposed)
+    without_plan = traffic.outcome / traffic.factor(delivered, traffic.ratio).clip(LEAST_FACTOR)
+    swings = np.log((without_plan / traffic.expected).clip(1 / _WIDEST_SWING, _WIDEST_SWING))
+    deviations = np.empty_like(swings)
+    for direction in np.unique(np.sign(lever)):
+        rows = np.sign(lever) == direction
+        absolute = np.abs(swings[rows] - np.median(swings[rows]))
+        deviations[rows] = absolute - absolute.mean()
+
+    scores = (traffic.planned - traffic.planned.mean()) * lever * deviations
+    groups_differ = scores.sum() < -_CLEAR * np.linalg.norm(scores)
+    # Other faults of delivery widen the swings, but none damps them.
+    raised_are_damped = scores[lever > 0].sum() < 0
+    return bool(groups_differ and raised_are_damped)

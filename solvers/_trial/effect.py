@@ -1,12 +1,20 @@
 """The effect of a plan on one outcome, from the random assignment alone.
 
-A creator planned at `ratio` times its usual traffic is taken to get 1 + θ (ratio − 1) times the
-outcome that it would have had. Undoing the right θ leaves the two groups alike, whatever else moves
-outcomes. This is a Hodges–Lehmann estimate with covariance adjustment: Rosenbaum (2002),
-"Covariance adjustment in randomized experiments and observational studies", Statistical Science 17.
+A creator planned at k times its usual traffic is taken to get 1 + θ (k − 1) times the outcome that
+it would have had. Dividing that factor out, at the true θ, leaves outcomes that are independent of
+the assignment, whatever else moves them. So:
+
+1. For a trial value of θ, divide the factor out, and take a scale that is nearly logarithmic.
+2. Regress the result on covariates from before the draw, and winsorise the residuals.
+3. Find the θ at which the residuals are uncorrelated with the assignment.
+4. Take the standard error from each creator's term in that equation, over its slope in θ.
+
+This is a Hodges–Lehmann estimate with covariance adjustment: Rosenbaum (2002), "Covariance
+adjustment in randomized experiments and observational studies", Statistical Science 17.
 """
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -16,12 +24,28 @@ from scipy.optimize import brentq
 
 # Outcomes under so many steps of their rounding are compared as they are, and larger ones by their
 # logarithm. The logarithm of a small count would be biased.
-LINEAR_STEPS = 20
-# No outcome is divided by less than this.
+_LINEAR_STEPS = 20
+# No outcome is divided by less than this, which would magnify its noise without bound.
 LEAST_FACTOR = 0.25
-_UNCLIPPED = 0.95
+# Residuals are winsorised at this quantile of their size, so that no burst decides alone.
+_WINSORISED_ABOVE = 0.95
+# With fewer creators for each, covariates would fit the noise.
 _ROWS_A_COVARIATE = 20
-_WIDEST = 8.0
+# Relative singular values below this mark covariates that repeat others.
+_RANK_TOLERANCE = 1e-8
+# A planned ratio this near to the proposed one is taken to be the same.
+_SAME_RATIO = 0.01
+# The search for θ starts a little beyond 0 to 1, and doubles its radius up to a limit.
+_MIDDLE_EFFECT = 0.5
+_RADII = (0.75, 1.5, 3.0, 6.0)
+_TOLERANCE = 1e-10
+# A residual is corrected for a hat value of at most 1 less this.
+_LEAST_UNFITTED = 0.05
+# Winsorising makes the equation's slope uneven, so it is taken over about one standard error. That
+# is found from a first step, in two passes, within a range.
+_FIRST_STEP = 0.05
+_SLOPE_PASSES = 2
+_STEP_RANGE = (1e-6, 0.5)
 
 
 @dataclass(frozen=True)
@@ -52,29 +76,38 @@ class Sample:
     covariates: np.ndarray
 
     def keep(self, rows: np.ndarray) -> "Sample":
-        return replace(self, **{key: getattr(self, key)[rows] for key in self.__dataclass_fields__})
+        """The sample of some of the creators."""
+        return replace(self, **{one.name: getattr(self, one.name)[rows] for one in fields(self)})
 
     def factor(self, effect: float, ratio: np.ndarray) -> np.ndarray:
-        """The multiple of its usual outcome that each creator gets."""
-        moved = 1 + effect * (ratio - 1)
-        return moved * (1 + np.abs(self.curvature) * (moved.clip(0) - 1)) ** np.sign(self.curvature)
+        """The multiple of its usual outcome that each creator gets at some θ and k."""
+        linear = 1 + effect * (ratio - 1)
+        bend = 1 + np.abs(self.curvature) * (linear.clip(0) - 1)
+        return linear * bend ** np.sign(self.curvature)
 
     @cached_property
     def typical(self) -> np.ndarray:
         """The expected outcomes, scaled to what the larger half of the creators really got."""
-        large = (self.expected >= np.median(self.expected)) & (self.expected > 0)
-        level = np.median(np.abs(self.outcome[large]) / self.expected[large]) if large.any() else 0
+        is_large = (self.expected >= np.median(self.expected)) & (self.expected > 0)
+        if not is_large.any():
+            return self.expected
+        level = np.median(np.abs(self.outcome[is_large]) / self.expected[is_large])
         return (level or 1.0) * self.expected
 
     @cached_property
     def scale(self) -> np.ndarray:
         """The outcome at which the comparison turns from differences to ratios."""
-        scale = self.typical + LINEAR_STEPS * self.step
+        scale = self.typical + _LINEAR_STEPS * self.step
         return np.where(scale > 0, scale, scale.mean() or 1.0)
 
 
 class Effect(NamedTuple):
-    """θ, each creator's part of its error, and how much the design could tell of it."""
+    """An estimate of θ.
+
+    Attributes:
+        errors: each creator's term of its error. Their norm is the standard error.
+        information: how much the design could tell of it, which is known before the outcomes.
+    """
 
     value: float
     errors: np.ndarray
@@ -82,57 +115,69 @@ class Effect(NamedTuple):
 
 
 def leverage(proposed: np.ndarray) -> np.ndarray:
-    """How fast the logarithm of an outcome moves with θ, halfway between no effect and all."""
+    """The slope of log(1 + θ (k − 1)) in θ at θ = ½, for proposed ratios k."""
     return 2 * (proposed - 1) / (proposed + 1)
 
 
 def estimate_effect(sample: Sample) -> Effect | None:
-    """The θ that leaves the groups alike; `None` if there is none."""
+    """The θ at which the groups do not differ; `None` if there is none."""
     lever = leverage(sample.proposed)
-    basis = _basis(sample, lever)
+    basis = _covariate_basis(sample, lever)
 
     def adjusted(values: np.ndarray) -> np.ndarray:
         return values - basis @ (basis.T @ values)
 
-    contrast = adjusted((sample.planned - sample.planned.mean()) * lever * sample.weight)
+    instrument = adjusted((sample.planned - sample.planned.mean()) * lever * sample.weight)
+    information = instrument @ instrument
 
     def residuals(effect: float) -> np.ndarray:
-        left = adjusted(np.arcsinh(_undone(sample, effect) / sample.scale))
-        most = np.quantile(np.abs(left), _UNCLIPPED)
-        return adjusted(left.clip(-most, most))
+        unexplained = adjusted(np.arcsinh(_without_effect(sample, effect) / sample.scale))
+        limit = np.quantile(np.abs(unexplained), _WINSORISED_ABOVE)
+        return adjusted(unexplained.clip(-limit, limit))
 
     def imbalance(effect: float) -> float:
-        return float(contrast @ residuals(effect))
+        return float(instrument @ residuals(effect))
 
-    reach = 0.75
-    while not imbalance(0.5 - reach) > 0 > imbalance(0.5 + reach):
-        if (reach := 2 * reach) > _WIDEST:
-            return None
-    value = brentq(imbalance, 0.5 - reach, 0.5 + reach, xtol=1e-10)
+    value = _falling_root(imbalance)
+    if value is None:
+        return None
     # A residual is smaller than its error where the covariates, or θ itself, were fitted to it.
-    fitted = (basis**2).sum(axis=1) + contrast**2 / (contrast @ contrast)
-    parts = contrast * residuals(value) / np.sqrt((1 - fitted).clip(0.05))
-    # The slope is taken over about a standard error, since clipping makes it uneven.
-    step = 0.05
-    for _ in range(2):
+    hat_values = (basis**2).sum(axis=1) + instrument**2 / information
+    terms = instrument * residuals(value) / np.sqrt((1 - hat_values).clip(_LEAST_UNFITTED))
+    step = _FIRST_STEP
+    for _ in range(_SLOPE_PASSES):
         slope = (imbalance(value - step) - imbalance(value + step)) / (2 * step)
         if not slope > 0:
             return None
-        step = float(np.clip(np.linalg.norm(parts) / slope, 1e-6, 0.5))
-    return Effect(value, parts / slope, float(contrast @ contrast))
+        step = float(np.clip(np.linalg.norm(terms) / slope, *_STEP_RANGE))
+    return Effect(value=value, errors=terms / slope, information=float(information))
 
 
-def _undone(sample: Sample, effect: float) -> np.ndarray:
-    """Outcomes without the effect. Where that leaves next to nothing, the holdout is cut too."""
-    got, proposed = (sample.factor(effect, ratio) for ratio in (sample.ratio, sample.proposed))
-    is_as_proposed = np.abs(sample.ratio - sample.proposed) < 0.01
-    cut = (proposed / LEAST_FACTOR).clip(None, 1)
-    return sample.outcome * np.where(is_as_proposed, 1, cut) / got.clip(LEAST_FACTOR)
+def _falling_root(imbalance: Callable[[float], float]) -> float | None:
+    """Where a function falls through zero, in the narrowest bracket that shows it."""
+    for radius in _RADII:
+        low, high = _MIDDLE_EFFECT - radius, _MIDDLE_EFFECT + radius
+        if imbalance(low) > 0 > imbalance(high):
+            return brentq(imbalance, low, high, xtol=_TOLERANCE)
+    return None
 
 
-def _basis(sample: Sample, lever: np.ndarray) -> np.ndarray:
-    """Orthonormal columns for the covariates, as many as the sample can bear."""
-    ones = np.ones((len(lever), 1))
+def _without_effect(sample: Sample, effect: float) -> np.ndarray:
+    """The outcomes with the plan's factor divided out.
+
+    A factor below the least is not wholly divided out. To keep the groups comparable, creators who
+    were spared such a cut have their outcomes scaled down by what remains of it.
+    """
+    factor = sample.factor(effect, sample.ratio)
+    remaining_cut = (sample.factor(effect, sample.proposed) / LEAST_FACTOR).clip(None, 1)
+    is_as_proposed = np.abs(sample.ratio - sample.proposed) < _SAME_RATIO
+    return sample.outcome * np.where(is_as_proposed, 1, remaining_cut) / factor.clip(LEAST_FACTOR)
+
+
+def _covariate_basis(sample: Sample, lever: np.ndarray) -> np.ndarray:
+    """Orthonormal columns for a constant, the leverage, and as many covariates as rows allow."""
+    always = np.column_stack([np.ones(len(lever)), lever])
     covariates = np.column_stack([sample.typical / sample.scale, sample.covariates])
-    columns = np.column_stack([ones, lever, covariates, lever[:, None] * covariates])
-    return orth(columns[:, : 2 + len(lever) // _ROWS_A_COVARIATE], rcond=1e-8)
+    optional = np.column_stack([covariates, lever[:, None] * covariates])
+    affordable = len(lever) // _ROWS_A_COVARIATE
+    return orth(np.column_stack([always, optional[:, :affordable]]), rcond=_RANK_TOLERANCE)

@@ -17,9 +17,12 @@ from jaxalloc.solvers._trial.measure import measure
 from jaxalloc.solvers._trial.observe import Observed, observe
 from jaxalloc.solvers._trial.reading import read_for
 from jaxalloc.solvers._trial.trial import Trial, read_trial
-from jaxalloc.solvers._trial.window import Window
+from jaxalloc.solvers._trial.window import SAME_TIME, Window
 
 _Stored = Trial | str | os.PathLike[str]
+
+# A guessed start is believed over one that was refused only if this much of the plan arrived.
+_LEAST_DELIVERED = 0.1
 
 
 def evaluate(
@@ -41,9 +44,9 @@ def evaluate(
     trials = [one if isinstance(one, Trial) else read_trial(one) for one in _listed(trial)]
     if not trials:
         raise InputError("There is no trial. Give at least one.")
-    history_read = read_for(trials[0], inputs, reading_options(reading))
+    rows, notes = read_for(trials[0], inputs, reading_options(reading))
     starts = [] if start is None else _listed(start)
-    return evaluate_with(trials, *history_read, starts, "start")
+    return evaluate_with(trials, rows, notes, starts, "start")
 
 
 def evaluate_with(
@@ -61,8 +64,14 @@ def evaluate_with(
         window = Window.of(trial, history)
         one = _located(trial, window, start, option, warnings)
         planned = int(one.traffic.planned.sum())
-        dates = (window.when(one.start), window.when(one.end))
-        periods.append(Period(trial._source, *dates, planned, len(one.rows) - planned))
+        period = Period(
+            plan=trial._source,
+            start=window.when(one.start),
+            end=window.when(one.end),
+            planned=planned,
+            held_out=len(one.rows) - planned,
+        )
+        periods.append(period)
         seen.append(one)
         warnings += _gaps(one)
     _check_apart(seen, option)
@@ -95,7 +104,7 @@ def _located(
             refusals.append(error)
     # Of two starts, take that after which traffic follows the plan more. Followers play no part.
     found = max(candidates, key=_delivered, default=None)
-    if found is None or (refusals and _delivered(found) < 0.1):
+    if found is None or (refusals and _delivered(found) < _LEAST_DELIVERED):
         raise refusals[0]
     if found.start > 0 or found.end < window.history.time.max():
         warnings.append(
@@ -106,30 +115,33 @@ def _located(
 
 
 def _delivered(one: Observed) -> float:
+    """The part of the planned change in traffic that took place; −∞ if it cannot be told."""
     effect = estimate_effect(one.traffic)
     return effect.value if effect else -np.inf
 
 
 def _gaps(one: Observed) -> list[str]:
-    found, source = [], one.trial._source
-    if one.part < 1 - 1e-6:
+    """Warnings of the days and creators that the history lacks."""
+    found = []
+    source = one.trial._source
+    if one.end - one.start < one.trial.design.days - SAME_TIME:
         found.append(
             f"{source}: the history has only {one.end - one.start:g} of the period's "
             f"{one.trial.design.days:g} days. The gain and the promise are for those."
         )
     if len(one.missing):
         found.append(
-            f"{source}: {len(one.missing):,} creator(s), such as {one.missing[0]!r}, have no data "
-            "for most of the period, and are left out. If the plan made them leave, that biases "
-            "the result."
+            f"{source}: {one.trial._by_group(one.missing)}, have no data for most of the period, "
+            "and are left out. If the plan made them leave, that biases the result."
         )
     return found
 
 
 def _check_apart(trials: Sequence[Observed], option: str) -> None:
+    """Refuse trials that measure the same creators on the same days."""
     for one, other in itertools.combinations(trials, 2):
         overlap = min(one.end, other.end) - max(one.start, other.start)
-        if overlap > 1e-6 and np.isin(one.place, other.place).any():
+        if overlap > SAME_TIME and np.isin(one.place, other.place).any():
             raise InputError(
                 f"{one.trial._source} and {other.trial._source} share creators and days, which "
                 f"would count twice. Give each trial once, or its own {option}."
@@ -137,6 +149,7 @@ def _check_apart(trials: Sequence[Observed], option: str) -> None:
 
 
 def _doubts(found: Evaluation, option: str) -> list[str]:
+    """A warning where the lift is unknown, or its interval says nothing."""
     if found.lift is None:
         return [
             "Traffic did not clearly follow the plan, so the lift cannot be told. Check that the "

@@ -11,7 +11,14 @@ from jaxalloc.solvers._trial.effect import Sample, leverage
 from jaxalloc.solvers._trial.trial import Trial
 from jaxalloc.solvers._trial.window import LEAST_CREATORS, Window
 
-FEWEST = 3
+# With fewer creators in a group, its variance cannot be estimated beside the effect.
+_FEWEST_IN_A_GROUP = 3
+# A ratio nearer than this to 1 is the solver's error, and no change.
+LEAST_CHANGE = 1e-3
+# Keeps a creator who is expected to win nobody out of a logarithm.
+_LEAST_RATE = 1e-12
+# Covariates are winsorised at this part of either tail.
+_COVARIATE_TAIL = 0.01
 
 
 @dataclass(frozen=True)
@@ -24,7 +31,7 @@ class Observed:
         start, end: the days measured.
         part: those days as a fraction of the period.
         traffic, followers, advertising: the outcomes. The last needs `ad_revenue` for them all.
-        missing: the names of those in the draw without data.
+        missing: the plan's rows of those in the draw without data.
     """
 
     trial: Trial
@@ -36,79 +43,111 @@ class Observed:
     traffic: Sample
     followers: Sample
     advertising: Sample | None
-    missing: pl.Series
+    missing: pl.DataFrame
 
 
 def observe(trial: Trial, window: Window, start: float, end: float) -> Observed:
     """What happened between two days of the history."""
     history, table = window.history, trial.to_frame()
-    views, won = (window.total(amounts, start, end) for amounts in (history.traffic, history.gain))
-    drawn = table["proposed_traffic"].is_not_null().to_numpy()
-    kept = drawn & np.isfinite(views + won)
-    rows, part = table.filter(kept), (end - start) / trial.design.days
-    usual, expected, lost = (
-        part * rows[name].to_numpy() for name in ("usual_traffic", "usual_won", "usual_lost")
-    )
-    planned = (rows["group"] == "plan").to_numpy()
-    ratio, proposed = (
-        (rows[name] / rows["usual_traffic"]).to_numpy() for name in ("traffic", "proposed_traffic")
-    )
-    span = f"from {window.when(start)} to {window.when(end)}"
-    if kept.sum() < LEAST_CREATORS * drawn.sum():
-        raise InputError(
-            f"{trial._source}: the history has traffic and followers {span} for only "
-            f"{kept.sum():,} of its {drawn.sum():,} creators. Export the period for them all."
-        )
-    if not can_compare(planned, proposed):
-        raise InputError(
-            f"{trial._source}: too few creators to compare {span}. Each group needs {FEWEST} whose "
-            "traffic the plan would have changed. Run a larger trial."
-        )
-    nothing, step = np.zeros(len(rows)), window.steps()[kept]
+    views = window.total(history.traffic, start, end)
+    won = window.total(history.gain, start, end)
+    is_drawn = table["proposed_traffic"].is_not_null().to_numpy()
+    is_kept = is_drawn & np.isfinite(views + won)
+    _check_enough(trial, is_drawn, is_kept, f"from {window.when(start)} to {window.when(end)}")
+
+    rows = table.filter(is_kept)
+    part = (end - start) / trial.design.days
+    usual = part * rows["usual_traffic"].to_numpy()
+    lost = part * rows["usual_lost"].to_numpy()
+    planned, proposed = _assignment(rows)
+    zeros = np.zeros(len(rows))
     followers = Sample(
-        *(planned, ratio, proposed, won[kept] + lost, expected, step),
-        *(rows["curvature"].to_numpy(), nothing + 1, nothing),
+        planned=planned,
+        ratio=(rows["traffic"] / rows["usual_traffic"]).to_numpy(),
+        proposed=proposed,
+        outcome=won[is_kept] + lost,
+        expected=part * rows["usual_won"].to_numpy(),
+        step=window.steps()[is_kept],
+        curvature=rows["curvature"].to_numpy(),
+        weight=np.ones(len(rows)),
+        covariates=zeros,
     )
+
     # The weeks before the draw show which forecasts were too high or too low.
-    opens = max(start - max(RECENT_DAYS, end - start), 0.0)
-    stretch = (end - start) / (start - opens) if start > opens else np.nan
-    views_before, won_before = (
-        stretch * window.total(amounts, opens, start)[kept]
-        for amounts in (history.traffic, history.gain)
+    views_before = window.total_before(history.traffic, start, end, RECENT_DAYS)[is_kept]
+    won_before = window.total_before(history.gain, start, end, RECENT_DAYS)[is_kept]
+    covariates = (
+        np.arcsinh((won_before + lost) / followers.scale),
+        np.arcsinh(views_before / usual),
+        np.log(usual),
+        np.log((followers.expected / usual).clip(_LEAST_RATE)),
     )
-    rate = np.log((expected / usual).clip(1e-12))
-    columns = (np.arcsinh((won_before + lost) / followers.scale), np.arcsinh(views_before / usual))
-    covariates = [_tamed(one) for one in (*columns, np.log(usual), rate) if np.isfinite(one).any()]
-    followers = replace(followers, covariates=np.column_stack(covariates))
+    known = [_standardised(column) for column in covariates if np.isfinite(column).any()]
+    followers = replace(followers, covariates=np.column_stack(known))
+
     # Traffic is weighed as followers are, so that both effects are of the same creators.
+    weight = followers.typical / followers.scale if followers.expected.any() else followers.weight
     traffic = replace(
         followers,
-        outcome=views[kept],
+        outcome=views[is_kept],
         expected=usual,
-        step=nothing,
-        curvature=nothing,
-        weight=followers.typical / followers.scale if expected.any() else followers.weight,
+        step=zeros,
+        curvature=zeros,
+        weight=weight,
     )
     advertising = None
     if "ad_revenue" in history.revenue:
-        earned = window.total(history.revenue["ad_revenue"], start, end)[kept]
+        earned = window.total(history.revenue["ad_revenue"], start, end)[is_kept]
         if np.isfinite(earned).all() and earned.any():
-            advertising = replace(
-                traffic, outcome=earned, expected=usual * rows["capability"].to_numpy()
-            )
-    missing = table["name"].filter(drawn & ~kept)
+            expected = usual * rows["capability"].to_numpy()
+            advertising = replace(traffic, outcome=earned, expected=expected)
     return Observed(
-        trial, rows, window.place[kept], start, end, part, traffic, followers, advertising, missing
+        trial=trial,
+        rows=rows,
+        place=window.place[is_kept],
+        start=start,
+        end=end,
+        part=part,
+        traffic=traffic,
+        followers=followers,
+        advertising=advertising,
+        missing=table.filter(is_drawn & ~is_kept),
     )
 
 
 def can_compare(planned: np.ndarray, proposed: np.ndarray) -> bool:
     """Whether both groups have enough creators whose traffic the plan would have changed."""
-    changed = np.abs(leverage(proposed)) > 1e-3
-    return min((changed & planned).sum(), (changed & ~planned).sum()) >= FEWEST
+    is_changed = np.abs(leverage(proposed)) > LEAST_CHANGE
+    smaller_group = min((is_changed & planned).sum(), (is_changed & ~planned).sum())
+    return smaller_group >= _FEWEST_IN_A_GROUP
 
 
-def _tamed(column: np.ndarray) -> np.ndarray:
-    """Centred, without outliers, and typical where it is unknown."""
-    low, middle, high = np.nanquantile(column, [0.01, 0.5, 0.99])
-    return np.nan_to_num(column.clip(low, high) - middle)
+def _assignment(rows: pl.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+    """Whether each creator is in the plan's group, and its proposed ratio."""
+    proposed = rows["proposed_traffic"] / rows["usual_traffic"]
+    return (rows["group"] == "plan").to_numpy(), proposed.to_numpy()
+
+
+def _check_enough(trial: Trial, is_drawn: np.ndarray, is_kept: np.ndarray, span: str) -> None:
+    """Refuse a comparison of too few, and say whether the trial or the export is at fault."""
+    table = trial.to_frame()
+    if not can_compare(*_assignment(table.filter(is_drawn))):
+        raise InputError(
+            f"{trial._source}: too few creators to compare {span}. Each group needs "
+            f"{_FEWEST_IN_A_GROUP} whose traffic the plan would have changed. Run a larger trial."
+        )
+    has_enough = is_kept.sum() >= LEAST_CREATORS * is_drawn.sum()
+    if has_enough and can_compare(*_assignment(table.filter(is_kept))):
+        return
+    raise InputError(
+        f"{trial._source}: the history has traffic and followers {span} for only "
+        f"{is_kept.sum():,} of its {is_drawn.sum():,} creators. Rows are missing for "
+        f"{trial._by_group(table.filter(is_drawn & ~is_kept))}. Export the period for them all, "
+        "the holdout too."
+    )
+
+
+def _standardised(column: np.ndarray) -> np.ndarray:
+    """The column winsorised and centred on its median, which also stands for unknown values."""
+    low, median, high = np.nanquantile(column, [_COVARIATE_TAIL, 0.5, 1 - _COVARIATE_TAIL])
+    return np.nan_to_num(column.clip(low, high) - median)

@@ -9,80 +9,114 @@ from scipy.special import stdtrit
 from jaxalloc._results.trial import Measurement
 from jaxalloc.solvers._trial.effect import LEAST_FACTOR, Effect, Sample
 
-# An outcome counts towards the gain up to so many times its scale.
+# An outcome counts towards the gain up to so many times its scale, so that no burst decides alone.
 _BURST = 10
+# An effect, or a standard error, below this is round-off.
+_ROUND_OFF = 1e-6
 
 
 class Estimated(NamedTuple):
-    """A value, and the part of its error that is due to each creator of each trial."""
+    """A value with its error.
+
+    Attributes:
+        errors: the term of each creator of each trial. Their norm is the standard error.
+        further_error: a standard error that is independent of those.
+    """
 
     value: float
     errors: np.ndarray
+    further_error: float = 0.0
 
 
 def pooled(effects: Sequence[Effect], weights: Sequence[float]) -> Estimated:
     """The weighted mean of some trials' effects."""
-    pairs = list(zip(np.divide(weights, sum(weights)), effects, strict=True))
+    weighted = list(zip(np.divide(weights, sum(weights)), effects, strict=True))
     return Estimated(
-        float(sum(weight * one.value for weight, one in pairs)),
-        np.concatenate([weight * one.errors for weight, one in pairs]),
+        value=float(sum(weight * effect.value for weight, effect in weighted)),
+        errors=np.concatenate([weight * effect.errors for weight, effect in weighted]),
+    )
+
+
+def summed(gains: Sequence[Estimated]) -> Estimated:
+    """The sum of some trials' gains."""
+    return Estimated(
+        value=sum(gain.value for gain in gains),
+        errors=np.concatenate([gain.errors for gain in gains]),
+        further_error=float(np.linalg.norm([gain.further_error for gain in gains])),
     )
 
 
 class Clusters:
-    """Intervals that allow for one creator being in several trials."""
+    """95 % intervals with errors clustered by creator, since one may be in several trials."""
 
     def __init__(self, creator: np.ndarray, planned: np.ndarray) -> None:
-        self.creator = creator
-        self.quantile = float(stdtrit(min(planned.sum(), (~planned).sum()) - 1, 0.975))
+        smaller_group = min(planned.sum(), (~planned).sum())
+        self._creator = creator
+        self._quantile = float(stdtrit(smaller_group - 1, 0.975))
 
-    def margins(self, errors: np.ndarray) -> np.ndarray:
-        """A vector whose length is half the interval's width."""
-        return self.quantile * np.bincount(self.creator, errors)
+    def interval(self, estimate: Estimated) -> Measurement:
+        """The interval of one estimate, by Student's t."""
+        clustered = np.linalg.norm(self._margins(estimate))
+        margin = float(np.hypot(clustered, self._quantile * estimate.further_error))
+        value = estimate.value
+        return Measurement(value=value, low=value - margin, high=value + margin)
 
-    def interval(self, found: Estimated, extra_error: float = 0.0) -> Measurement:
-        """The 95 % interval, with a further, independent standard error."""
-        reach = float(
-            np.hypot(np.linalg.norm(self.margins(found.errors)), self.quantile * extra_error)
-        )
-        return Measurement(found.value, found.value - reach, found.value + reach)
+    def ratio(self, numerator: Estimated, denominator: Estimated) -> Measurement | None:
+        """The interval of a ratio; `None` where the denominator may be zero.
 
-    def ratio(self, above: Estimated, below: Estimated) -> Measurement | None:
-        """The interval of Fieller (1954); `None` where the divisor may be zero."""
-        top, bottom = self.margins(above.errors), self.margins(below.errors)
-        square = below.value**2 - bottom @ bottom
-        if square <= 0 or below.value < 1e-6:
+        It holds each λ for which numerator − λ · denominator is within its own margin of zero:
+        aλ² − 2bλ + c ≤ 0. See Fieller (1954), "Some problems in interval estimation", Journal of
+        the Royal Statistical Society B 16.
+        """
+        above, below = self._margins(numerator), self._margins(denominator)
+        a = denominator.value**2 - below @ below
+        b = numerator.value * denominator.value - above @ below
+        c = numerator.value**2 - above @ above
+        if a <= 0 or denominator.value < _ROUND_OFF:
             return None
-        centre = (above.value * below.value - top @ bottom) / square
-        reach = np.sqrt(max(centre**2 - (above.value**2 - top @ top) / square, 0))
-        return Measurement(above.value / below.value, float(centre - reach), float(centre + reach))
+        centre = b / a
+        margin = np.sqrt(max(centre**2 - c / a, 0))
+        return Measurement(
+            value=numerator.value / denominator.value,
+            low=float(centre - margin),
+            high=float(centre + margin),
+        )
+
+    def _margins(self, estimate: Estimated) -> np.ndarray:
+        """One term a creator, whose norm is half the interval's width."""
+        return self._quantile * np.bincount(self._creator, estimate.errors)
 
 
 def gained(
     sample: Sample, effect: Effect, ratio: np.ndarray, price: np.ndarray | float = 1.0
-) -> tuple[Estimated, float]:
-    """What the plan's group got over its usual outcome, at a price a unit, and its standard error.
+) -> Estimated:
+    """What the plan's group got over its usual outcome, at a price a unit.
 
-    The effect is an average, which need not hold for the surprise in one creator's outcome. So each
-    surprise adds to that error, and bursts are cut back.
+    The error of θ carries over by the delta method. θ is also only an average, which need not hold
+    for the surprise in one creator's outcome, so the surprises give a further error.
     """
 
-    def parts(value: float) -> tuple[float, np.ndarray]:
-        factor = sample.factor(value, ratio)
+    def gain_and_surprises(theta: float) -> tuple[float, np.ndarray]:
+        factor = sample.factor(theta, ratio)
         is_seen = factor >= LEAST_FACTOR
-        seen = sample.outcome / factor.clip(LEAST_FACTOR)
-        usual = seen.clip(-_BURST * sample.scale, _BURST * sample.scale)
-        level = usual[is_seen].sum() / (sample.expected[is_seen].sum() or 1.0)
-        surprise = seen - level * sample.expected
+        without_plan = sample.outcome / factor.clip(LEAST_FACTOR)
+        winsorised = without_plan.clip(-_BURST * sample.scale, _BURST * sample.scale)
+        level = winsorised[is_seen].sum() / (sample.expected[is_seen].sum() or 1.0)
+        predicted = level * sample.expected
+        surprise = without_plan - predicted
+        typical_surprise = np.std((surprise / sample.scale)[is_seen]) * sample.scale
         # Where next to nothing is left of an outcome, the others show what it would have been.
-        unseen = np.std((surprise / sample.scale)[is_seen]) * sample.scale
+        usual = np.where(is_seen, winsorised, predicted)
+        surprise = np.where(is_seen, surprise, typical_surprise)
         extra = price * (factor - 1)
-        return (
-            float(extra @ np.where(is_seen, usual, level * sample.expected)),
-            extra * np.where(is_seen, surprise, unseen),
-        )
+        return float(extra @ usual), extra * surprise
 
-    total, surprises = parts(effect.value)
-    step = max(float(np.linalg.norm(effect.errors)), 1e-6)
-    slope = (parts(effect.value + step)[0] - parts(effect.value - step)[0]) / (2 * step)
-    return Estimated(total, slope * effect.errors), float(np.linalg.norm(surprises))
+    gain, surprises = gain_and_surprises(effect.value)
+    step = max(float(np.linalg.norm(effect.errors)), _ROUND_OFF)
+    above, _ = gain_and_surprises(effect.value + step)
+    below, _ = gain_and_surprises(effect.value - step)
+    return Estimated(
+        value=gain,
+        errors=(above - below) / (2 * step) * effect.errors,
+        further_error=float(np.linalg.norm(surprises)),
+    )

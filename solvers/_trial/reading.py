@@ -14,20 +14,28 @@ from jaxalloc._io.history.read import History, read_history
 from jaxalloc.solvers._trial.trial import Trial
 from jaxalloc.solvers._trial.window import Window
 
-_NEAR, _FAR = np.log(1.25), np.log(2)
+# In logarithms. Another reading must come this much nearer to usual traffic than the reader's own,
+# and within a factor of two of it.
+_CLEARLY_NEARER = np.log(1.25)
+_FARTHEST = np.log(2)
+_LEAST_RATIO = 1e-9
 
 
 def read_for(trial: Trial, inputs: Sequence[Any], options: HistoryOptions) -> tuple[History, Notes]:
-    """A few rows cannot tell totals of traffic from counts, but the holdout's usual traffic can."""
+    """Read a history, taking its traffic in the way that agrees with the holdout's usual traffic.
+
+    A few rows alone cannot tell running totals from counts.
+    """
     if options.traffic_as is not None:
         return read_history(inputs, options)
-    first: tuple[History, Notes] | InputError
+    best: tuple[History, Notes] | InputError
     try:
-        first = read_history(inputs, options)
+        best = read_history(inputs, options)
     except InputError as error:
-        first, to_beat = error, _FAR
+        best = error
+        to_beat = _FARTHEST
     else:
-        to_beat = min(_distance(trial, first[0]) - _NEAR, _FAR)
+        to_beat = min(_distance(trial, best[0]) - _CLEARLY_NEARER, _FARTHEST)
     for kind in ("counts", "totals") if to_beat > 0 else ():
         with suppress(InputError):
             history, notes = read_history(inputs, replace(options, traffic_as=kind))
@@ -35,16 +43,25 @@ def read_for(trial: Trial, inputs: Sequence[Any], options: HistoryOptions) -> tu
                 notes.readings.append(
                     f"traffic: as {kind}, it agrees with the plan's usual traffic"
                 )
-                first, to_beat = (history, notes), distance
-    if isinstance(first, InputError):
-        raise first
-    return first
+                best = (history, notes)
+                to_beat = distance
+    if isinstance(best, InputError):
+        raise best
+    return best
 
 
 def _distance(trial: Trial, history: History) -> float:
-    """How far the typical held-out creator's daily traffic is from usual, as a logarithm."""
-    rows, span = trial.to_frame(), float(history.time.max())
+    """How far the typical held-out creator's daily traffic is from the plan's, as a logarithm.
+
+    If the history lacks the whole holdout, the planned creators stand in for it.
+    """
+    rows = trial.to_frame()
+    span = float(history.time.max())
     daily = Window.of(trial, history).total(history.traffic, 0, span) / span
-    held = (rows["group"] == "holdout").to_numpy() & np.isfinite(daily)
-    ratios = daily[held] * trial.design.days / rows["usual_traffic"].to_numpy()[held]
-    return abs(np.log(max(np.median(ratios), 1e-9))) if held.any() else np.inf
+    planned = rows["traffic"].to_numpy() / trial.design.days
+    is_known = np.isfinite(daily) & (planned > 0)
+    is_held = (rows["group"] == "holdout").to_numpy() & is_known
+    compared = is_held if is_held.any() else is_known
+    if not compared.any():
+        return np.inf
+    return abs(np.log(max(np.median(daily[compared] / planned[compared]), _LEAST_RATIO)))

@@ -29,6 +29,17 @@ class Trial:
         """Write the JSON file that `evaluate` reads."""
         write_trial_file(self.design, self._rows, path)
 
+    def _by_group(self, rows: pl.DataFrame) -> str:
+        """Some of the rows in words, such as "3 of the 60 held-out creators, such as 'ann'"."""
+        parts = []
+        for group, kind in (("holdout", "held-out"), ("plan", "planned")):
+            names = rows.filter(group=group)["name"]
+            size = len(self._rows.filter(group=group))
+            if len(names):
+                how_many = "all" if len(names) == size else f"{len(names):,} of the"
+                parts.append(f"{how_many} {size:,} {kind} creators, such as {names[0]!r}")
+        return ", and ".join(parts)
+
 
 def read_trial(path: str | os.PathLike[str]) -> Trial:
     """The trial in a stored plan."""

@@ -15,7 +15,7 @@ from jaxalloc.plots import plot_fit
 from jaxalloc.solvers import calibrate, plan, simulate_history, solve
 from jaxalloc.solvers._calibration import step
 from jaxalloc.solvers._calibration.curve.evidence import Evidence
-from jaxalloc.solvers._calibration.curve.mixing import Setting, mix
+from jaxalloc.solvers._calibration.curve.mixing import Hyperparameters, mix
 from jaxalloc.solvers._calibration.curve.prior import Prior
 from jaxalloc.solvers._calibration.outlook.decision import drawn_problems
 from jaxalloc.solvers._calibration.settings import daily_rate
@@ -184,7 +184,7 @@ def test_mixing_finds_a_skewed_posterior():
     own, unused = first > 0, (np.ones((4, 1)), np.zeros(5), np.ones(5))
     prior = Prior(fixed, first * ones, zeros, np.zeros((4, 5, size)), own, own & False, *unused)
     random = np.random.default_rng(0)
-    setting = Setting(np.zeros((40, 4, size)), np.ones((40, 4, 1)), np.ones((40, size)))
+    setting = Hyperparameters(np.zeros((40, 4, size)), np.ones((40, 4, 1)), np.ones((40, size)))
     logs = mix(evidence, prior, random.normal(-1, 1, (40, 4, size)), setting, random)[:, 0]
     grid = np.linspace(-8, 4, 4001)
     density = np.exp(-(grid**2 + (np.exp(grid) - 1.5) ** 2) / 2)

@@ -281,3 +281,19 @@ def test_a_real_panel_with_an_added_lift(public_data):
         found.append(evaluate_with(trials, changed, read._notes, [cut], "start").lift)
     assert np.mean([one.value for one in found]) == pytest.approx(0.4, abs=0.06)
     assert sum(holds(one, 0.4) for one in found) >= 26
+
+
+@pytest.mark.parametrize(("group", "words"), [("holdout", "held-out"), ("plan", "planned")])
+def test_a_group_that_is_missing_from_the_export_is_named(group, words):
+    trial = drawn(300, 0)
+    absent = trial.to_frame().filter(group=group)["name"].to_list()
+    frame = run(trial, 1, before=3 * (group == "plan"))[0].filter(~pl.col("creator").is_in(absent))
+    with pytest.raises(InputError, match=f"all {len(absent)} {words} creators") as refusal:
+        evaluate(trial, frame)
+    assert "Export" in str(refusal.value) and "larger trial" not in str(refusal.value)
+
+
+def test_a_trial_that_is_too_small_is_called_so():
+    trial = drawn(6, 0)
+    with pytest.raises(InputError, match="Run a larger trial"):
+        evaluate(trial, run(trial, 1)[0])

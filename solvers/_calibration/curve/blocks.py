@@ -1,13 +1,27 @@
-"""Join a history's rows into intervals long enough to show growth."""
+"""Join a history's rows into blocks: intervals that are long enough to show growth.
+
+Without churn only the sum of traffic matters, so joining rows is exact. It lets rounded counts, and
+follows on a day without traffic, be ordinary data. With churn it is approximate, so only rows with
+few followers won or lost are joined.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from jaxalloc._io.history.read import History
+from jaxalloc._numerics import TINY
+from jaxalloc.solvers._calibration.rounding import Counting, counting_of
 
-_FEWEST, _MOST = 5, 60
-_STEPS_A_BLOCK = 3
+# A block should hold this many visible changes, so that its gain is roughly normal.
+_CHANGES_A_BLOCK = 3
+# The fewest blocks leave a degree of freedom beside the parameters, and the most bound the cost.
+_FEWEST_BLOCKS = 5
+_FEWEST_BLOCKS_WITH_CHURN = 10
+_MOST_BLOCKS = 60
+_EVERY_ROW = 1e12
+# Keeps round-off from moving a row that starts exactly on a boundary into the block before.
+_ROUND_OFF = 1e-6
 
 
 @dataclass(frozen=True)
@@ -16,11 +30,8 @@ class Blocks:
 
     Attributes:
         creator, start, gain, traffic, elapsed: one value a block; `start` is followers.
-        lowest, highest: each creator's extremes of followers.
-        rate: its mean followers won per unit of traffic, above zero even if it won none.
-        unit: the least change in its followers that could have been seen.
-        rounding: the step to which its followers are rounded; 0 if they are not.
-        is_counted: whether followers are whole numbers, and so carry count noise.
+        rate: each creator's mean followers won per unit of traffic, above zero even if it won none.
+        counting: the range and resolution of its followers.
     """
 
     creator: np.ndarray
@@ -28,95 +39,112 @@ class Blocks:
     gain: np.ndarray
     traffic: np.ndarray
     elapsed: np.ndarray
-    lowest: np.ndarray
-    highest: np.ndarray
     rate: np.ndarray
-    unit: np.ndarray
-    rounding: np.ndarray
-    is_counted: bool
+    counting: Counting
 
     def total(self, values: np.ndarray) -> np.ndarray:
         """Each creator's sum over its blocks."""
         return np.bincount(self.creator, values, len(self.rate)).astype(float)
 
+    @property
+    def count(self) -> np.ndarray:
+        """Each creator's number of blocks."""
+        return self.total(np.ones_like(self.gain))
+
+    @property
+    def centre(self) -> np.ndarray:
+        """The middle of each creator's range of followers."""
+        return (self.counting.lowest + self.counting.highest) / 2
+
+    @property
+    def width(self) -> np.ndarray:
+        """Half that range, kept above zero."""
+        return (self.counting.highest - self.counting.lowest) / 2 + self.counting.unit
+
 
 def make_blocks(history: History, has_churn: bool) -> Blocks:
-    """Without churn only the sum of traffic matters, so joining rows is exact.
+    """Cut each creator's rows into blocks of about equal traffic."""
+    usable = history.usable
+    counting = counting_of(history)
+    creator = history.creator[usable]
 
-    It lets rounded counts and follows on a day without traffic be ordinary data. With churn it is
-    approximate, and only rows with few followers won or lost are joined.
-    """
-    followers, usable, gain = history.followers, history.usable, history.gain
-    opening = np.flatnonzero(history.first)
-    lowest, highest = (f.reduceat(followers, opening) for f in (np.minimum, np.maximum))
-    is_counted = bool(np.all(followers == np.rint(followers)) and followers.max() < 2.0**53)
-    rounding = _rounding(followers, highest) if is_counted else np.zeros_like(highest)
-    least = 1.0 if is_counted else 1e-4 * ((highest - lowest).mean() or highest.mean())
-    unit = np.maximum(rounding, least)
-    creator, traffic = history.creator[usable], history.traffic[usable]
-    # A block ends with its creator, and at a row that cannot be used.
-    opens = ~np.roll(usable, 1)[usable]
-    moved = history.total(np.abs(gain), usable) if has_churn else highest - lowest
-    limits = (2 * _FEWEST, None) if has_churn else (_FEWEST, _MOST)
-    allowed = np.clip(moved / (_STEPS_A_BLOCK * unit), *limits) if is_counted else 1e12 + 0 * moved
-    measure = _fractions(creator, traffic)
+    progress = _fractions(creator, history.traffic[usable])
     if has_churn:
-        measure = (measure + _fractions(creator, history.elapsed[usable])) / 2
-    opens |= _crosses_mark(creator, measure, allowed)
-    edges = np.flatnonzero(opens)
-    gains, views, days = (
-        np.add.reduceat(values, edges)
-        for values in (gain[usable], traffic, history.elapsed[usable])
+        progress = (progress + _fractions(creator, history.elapsed[usable])) / 2
+    follows_a_gap = ~np.roll(usable, 1)[usable]
+    starts_a_part = _starts_a_part(creator, progress, _block_counts(history, counting, has_churn))
+    first_rows = np.flatnonzero(follows_a_gap | starts_a_part)
+
+    def summed(values: np.ndarray) -> np.ndarray:
+        return np.add.reduceat(values[usable], first_rows)
+
+    traffic = summed(history.traffic)
+    followers_before = np.roll(_unrounded(history, counting.rounding), 1)
+    kept = (traffic > 0) | has_churn
+    return Blocks(
+        creator=creator[first_rows][kept],
+        start=followers_before[usable][first_rows][kept],
+        gain=summed(history.gain)[kept],
+        traffic=traffic[kept],
+        elapsed=summed(history.elapsed)[kept],
+        rate=_mean_rates(history, counting, has_churn),
+        counting=counting,
     )
-    kept = (views > 0) | has_churn
-    all_traffic = history.total(history.traffic, usable)
-    won = history.total(np.maximum(gain, 0) if has_churn else gain, usable).clip(0) + unit / 2
-    typical = np.exp(np.log((won / all_traffic.clip(1e-300))[all_traffic > 0]).mean())
-    rate = np.where(all_traffic > 0, won / all_traffic.clip(1e-300), typical)
-    start = np.roll(_unrounded(history, rounding), 1)[usable][edges]
-    columns = (creator[edges][kept], start[kept], gains[kept], views[kept], days[kept])
-    return Blocks(*columns, lowest, highest, rate, unit, rounding, is_counted)
+
+
+def _block_counts(history: History, counting: Counting, has_churn: bool) -> np.ndarray:
+    """Into how many blocks each creator's history is cut."""
+    if not counting.is_counted:
+        return np.full(len(history.names), _EVERY_ROW)
+    size = _CHANGES_A_BLOCK * counting.unit
+    if has_churn:
+        turnover = history.total(np.abs(history.gain), history.usable)
+        return np.maximum(turnover / size, _FEWEST_BLOCKS_WITH_CHURN)
+    return np.clip((counting.highest - counting.lowest) / size, _FEWEST_BLOCKS, _MOST_BLOCKS)
+
+
+def _mean_rates(history: History, counting: Counting, has_churn: bool) -> np.ndarray:
+    """Followers per view with half a change added; the panel's for a creator without traffic."""
+    gains = np.maximum(history.gain, 0) if has_churn else history.gain
+    won = history.total(gains, history.usable).clip(0) + counting.unit / 2
+    traffic = history.total(history.traffic, history.usable)
+    rates = won / traffic.clip(TINY)
+    geometric_mean = np.exp(np.log(rates[traffic > 0]).mean())
+    return np.where(traffic > 0, rates, geometric_mean)
 
 
 def _fractions(creator: np.ndarray, amounts: np.ndarray) -> np.ndarray:
-    return amounts / np.bincount(creator, amounts).clip(1e-300)[creator]
+    """Each row's part of its creator's total."""
+    return amounts / np.bincount(creator, amounts).clip(TINY)[creator]
 
 
-def _crosses_mark(creator: np.ndarray, fraction: np.ndarray, blocks: np.ndarray) -> np.ndarray:
-    """Whether each row opens a block, if a creator's history is cut into so many equal parts."""
+def _starts_a_part(creator: np.ndarray, fraction: np.ndarray, parts: np.ndarray) -> np.ndarray:
+    """Whether each row starts a new part, if a creator's history is cut into so many equal ones."""
     before = np.cumsum(fraction) - fraction
     before -= before[np.searchsorted(creator, creator)]
     # Rows without traffic stay with the block before them.
     served = np.flatnonzero(fraction > 0)
-    part = np.floor(before[served] * np.floor(blocks[creator[served]]) + 1e-6)
-    crosses = np.zeros(len(creator), bool)
-    crosses[served[1:]] = (np.diff(part) > 0) & (np.diff(creator[served]) == 0)
-    return crosses
+    part = np.floor(before[served] * np.floor(parts[creator[served]]) + _ROUND_OFF)
+    is_same_creator = np.diff(creator[served]) == 0
+    starts = np.zeros(len(creator), bool)
+    starts[served[1:]] = (np.diff(part) > 0) & is_same_creator
+    return starts
 
 
 def _unrounded(history: History, rounding: np.ndarray) -> np.ndarray:
-    """Followers moved, within their rounding, towards a straight line in traffic.
+    """Followers moved, within their rounding, towards their regression line on total traffic.
 
     A count that was rounded up is followed by a small gain, which would pass for saturation.
     """
-    owner, everywhere = history.creator, np.ones(len(history.creator), bool)
+    creator = history.creator
 
     def centred(values: np.ndarray) -> np.ndarray:
-        return values - (history.total(values, everywhere) / np.bincount(owner))[owner]
+        return values - (np.bincount(creator, values) / np.bincount(creator))[creator]
 
     exposure = centred(np.cumsum(np.where(history.usable, history.traffic, 0)))
-    level = centred(history.followers)
-    cross, square = (history.total(exposure * other, everywhere) for other in (level, exposure))
-    off_line = (cross / square.clip(1e-300))[owner] * exposure - level
-    return history.followers + off_line.clip(-rounding[owner] / 2, rounding[owner] / 2)
-
-
-def _rounding(followers: np.ndarray, highest: np.ndarray) -> np.ndarray:
-    """Platforms round to a fixed step, or to a few significant figures."""
-    seen = np.unique(followers[followers > 0]).astype(np.int64)
-    if len(seen) < 2:
-        return np.zeros_like(highest)
-    zeros = np.sum([seen % 10**power == 0 for power in range(1, 16)], axis=0)
-    figures = max(2, (np.floor(np.log10(seen)) + 1 - zeros).max())
-    power = np.maximum(np.floor(np.log10(highest.clip(1))) + 1 - figures, zeros.min())
-    return np.where(power > 0, 10.0**power, 0.0)
+    followers = centred(history.followers)
+    covariance = np.bincount(creator, exposure * followers)
+    slope = covariance / np.bincount(creator, exposure**2).clip(TINY)
+    to_the_line = slope[creator] * exposure - followers
+    half_step = rounding[creator] / 2
+    return history.followers + to_the_line.clip(-half_step, half_step)

@@ -1,4 +1,11 @@
-"""Reduce each creator's rows to four numbers and their precision, so that fitting needs no rows."""
+"""Reduce each creator's blocks to four numbers and their precision, so that fitting needs no rows.
+
+A block's gain is nearly linear in the `coefficients` b of the growth parabola. So:
+
+1. Linearise each block's expected gain about the present fit.
+2. Weight it by its standard error: count noise times a dispersion, plus rounding.
+3. Compress each creator's weighted least-squares problem to four rows with the same cost.
+"""
 
 from dataclasses import dataclass
 
@@ -8,15 +15,41 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxalloc._numerics import TINY
 from jaxalloc.solvers._calibration.curve.blocks import Blocks
+from jaxalloc.solvers._calibration.rounding import ROUNDING_VARIANCE
 from jaxalloc.solvers._calibration.step import CHURN, AnyArray, coefficients, gain_from
 
-# The weight, in blocks, that the panel's noise has in each creator's.
+# The weight, in blocks, that the panel's dispersion has in each creator's.
 _BORROWED_BLOCKS = 6
+# The most degrees of freedom that a creator gains by that, however large the panel.
+_MOST_BORROWED_FREEDOM = 30
+# Before there is a fit, and where it leaves no residuals, the dispersion is taken as these parts
+# of a block's expected gain. That is a relative error of about 10 % and 30 %.
+_FIRST_DISPERSION = 0.01
+_UNKNOWN_DISPERSION = 0.1
+# This part of a creator's mean rate is added to its expected gain, so that a block in which the
+# curve predicts nothing does not get all the weight.
+_LEAST_EVENTS = 0.02
+# Exact data are given this dispersion, relative to their size: about that of round-off.
+_ROUND_OFF_DISPERSION = 1e-23
+# Where the curve could absorb all but this part of exact data's residuals, only it counts as noise.
+_UNABSORBED = 1e-3
+# In standard errors: the autocorrelation above which the dispersion allows for it.
+_SIGNIFICANT = 2
+# The factor (1 + r)/(1 − r) explodes near r = 1, where the estimate of r is least reliable.
+_MOST_AUTOCORRELATION = 0.8
+# Eigenvalues of a correlation matrix below this are round-off.
+_LEAST_EIGENVALUE = 1e-13
+# Blocks are linearised in chunks of one size, so that it compiles once.
+_CHUNK = 4096
 
 
 class Evidence(eqx.Module):
-    """The data's cost of coefficients b is |root·(b − anchor) − target|², in standard errors."""
+    """The data's cost of coefficients b is |root·(b − anchor) − target|², in standard errors.
+
+    `centre` and `width` set the scale of followers on which b is defined.
+    """
 
     root: Float[AnyArray, "4 4 creators"]
     target: Float[AnyArray, "4 creators"]
@@ -27,19 +60,17 @@ class Evidence(eqx.Module):
 
 @dataclass(frozen=True)
 class Noise:
-    """Each creator's variance as a multiple of count noise, and its degrees of freedom.
+    """How the residuals scatter.
 
-    `autocorrelation` is that of the panel's residuals at lag one, in standard errors.
+    Attributes:
+        dispersion: each creator's variance, as a multiple of count noise.
+        freedom: the degrees of freedom of that estimate.
+        autocorrelation: that of the panel's residuals at lag one, in standard errors.
     """
 
     dispersion: np.ndarray
     freedom: np.ndarray
     autocorrelation: float = 0.0
-
-
-def frame_of(blocks: Blocks) -> tuple[np.ndarray, np.ndarray]:
-    """The centre and width of each creator's range of followers."""
-    return (blocks.lowest + blocks.highest) / 2, (blocks.highest - blocks.lowest) / 2 + blocks.unit
 
 
 def gather_evidence(
@@ -49,49 +80,67 @@ def gather_evidence(
 
     `spent` is how many degrees of freedom the fit so far has taken from each creator's blocks.
     """
-    centre, width = frame_of(blocks)
-    owner = blocks.creator
-    if values is None:
-        anchor, start = np.zeros((4, len(centre))), blocks.start + blocks.gain / 2
+    creator, counting = blocks.creator, blocks.counting
+    centre, width = blocks.centre, blocks.width
+    midpoint = blocks.start + blocks.gain / 2
+    is_first_pass = values is None
+    if is_first_pass:
+        anchor = np.zeros((4, len(centre)))
+        start = midpoint
     else:
-        anchor, start = np.asarray(_coefficients(values, centre, width)), blocks.start
-    rows = [(start - centre[owner]) / width[owner], width[owner], start]
+        anchor = np.asarray(_coefficients(values, centre, width))
+        start = blocks.start
+    u = (start - centre[creator]) / width[creator]
     expected, slopes = _linearised(
-        np.vstack([anchor[:, owner], *rows, blocks.traffic, blocks.elapsed])
+        np.vstack([anchor[:, creator], u, width[creator], start, blocks.traffic, blocks.elapsed])
     )
-    slopes[CHURN] *= fits_churn or values is None
+    slopes[CHURN] *= fits_churn or is_first_pass
     residuals = blocks.gain - expected
-    usual = blocks.rate[owner] * blocks.traffic
-    lost = anchor[CHURN, owner] * (blocks.start + blocks.gain / 2) * blocks.elapsed
-    events = usual if values is None else np.abs(expected + lost) + lost + 0.02 * usual
-    size = blocks.total(np.ones_like(residuals))
+
+    # Count noise has the variance of the expected number of events: follows and unfollows.
+    events = blocks.rate[creator] * blocks.traffic
+    if not is_first_pass:
+        lost = anchor[CHURN, creator] * midpoint * blocks.elapsed
+        events = np.abs(expected + lost) + lost + _LEAST_EVENTS * events
     # Half a follower more than was seen keeps "none in a thousand views" from meaning "never".
-    events = events + ((0.5 if blocks.is_counted else blocks.unit) / size.clip(1))[owner]
-    if values is None:
-        noise = Noise(0.01 * blocks.total(events) / size.clip(1) + blocks.unit, size)
+    unseen = 0.5 if counting.is_counted else counting.unit
+    events = events + (unseen / blocks.count.clip(1))[creator]
+
+    if is_first_pass:
+        dispersion = _FIRST_DISPERSION * blocks.total(events) / blocks.count.clip(1) + counting.unit
+        noise = Noise(dispersion=dispersion, freedom=blocks.count)
     else:
-        noise = _noise(blocks, residuals, slopes, events, (size - spent).clip(0))
-    errors = np.sqrt(noise.dispersion[owner] * events + blocks.rounding[owner] ** 2 / 6)
-    root, target = compress(blocks.creator, slopes / errors, residuals / errors, len(centre))
-    return Evidence(root, target, anchor, centre, width), noise
+        noise = _noise(blocks, residuals, slopes, events, (blocks.count - spent).clip(0))
+    rounding = ROUNDING_VARIANCE * counting.rounding[creator] ** 2
+    errors = np.sqrt(noise.dispersion[creator] * events + rounding)
+    root, target = compress(creator, slopes / errors, residuals / errors, len(centre))
+    return Evidence(root=root, target=target, anchor=anchor, centre=centre, width=width), noise
 
 
 def compress(
     creator: np.ndarray, slopes: np.ndarray, residuals: np.ndarray, size: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The four-row least-squares problem of each creator that is equivalent to all its rows."""
+    """The four-row least-squares problem of each creator that is equivalent to all its rows.
+
+    With slopes J and residuals r, it returns R and t such that RᵀR = JᵀJ and Rᵀt = Jᵀr. They come
+    from an eigendecomposition, since JᵀJ may be singular.
+    """
     normal = np.empty((size, 4, 4))
     for row, column in zip(*np.triu_indices(4), strict=True):
         products = np.bincount(creator, slopes[row] * slopes[column], size)
         normal[:, row, column] = normal[:, column, row] = products
-    pull = np.stack([np.bincount(creator, slope * residuals, size) for slope in slopes], axis=1)
+    gradient = np.stack([np.bincount(creator, row * residuals, size) for row in slopes], axis=1)
+
     scale = np.sqrt(np.einsum("nii->ni", normal))
     scale[scale == 0] = 1
-    strength, axes = np.linalg.eigh(normal / scale[:, :, None] / scale[:, None, :])
-    seen = strength > 1e-13
-    length = np.sqrt(np.where(seen, strength, 1))
-    root = np.einsum("nk,nik,ni->kin", length * seen, axes, scale)
-    return root, np.einsum("nk,nik,ni->kn", seen / length, axes, pull / scale)
+    eigenvalues, eigenvectors = np.linalg.eigh(normal / scale[:, :, None] / scale[:, None, :])
+    is_informed = eigenvalues > _LEAST_EIGENVALUE
+    singular_values = np.sqrt(np.where(is_informed, eigenvalues, 1))
+    root = np.einsum("nk,nik,ni->kin", singular_values * is_informed, eigenvectors, scale)
+    target = np.einsum(
+        "nk,nik,ni->kn", is_informed / singular_values, eigenvectors, gradient / scale
+    )
+    return root, target
 
 
 def _noise(
@@ -101,61 +150,75 @@ def _noise(
     events: np.ndarray,
     freedom: np.ndarray,
 ) -> Noise:
-    owner, errors = blocks.creator, np.sqrt(events)
-    scaled = residuals / errors
-    squares = blocks.total(scaled**2 - blocks.rounding[owner] ** 2 / (6 * events)).clip(0)
-    if not blocks.is_counted:
-        # Residuals that the curve could absorb are the prior's pull, not noise: let the data win.
-        root, target = compress(owner, slopes / errors, scaled, len(freedom))
-        has_spare = blocks.total(np.ones_like(scaled)) > root.any(axis=1).sum(axis=0)
-        squares[has_spare & ((target**2).sum(axis=0) > 0.999 * squares)] *= 1e-3
-    floor = 1.0 if blocks.is_counted else 1e-23 * (blocks.highest + blocks.unit)
-    told = freedom >= 1
-    if told.any():
-        # Wilson and Hilferty's median of χ², so that the median estimates the mean.
-        middle = freedom[told] * (1 - 2 / (9 * freedom[told])) ** 3
-        typical = (
-            np.median(squares[told] / middle) if told.sum() > 2 else squares.sum() / freedom.sum()
-        )
-    elif freedom.sum() >= 1:
-        typical = squares.sum() / freedom.sum()
+    """Pearson's estimate of each creator's dispersion, pooled with the panel's."""
+    counting = blocks.counting
+    count_errors = np.sqrt(events)
+    pearson = residuals / count_errors
+    from_rounding = ROUNDING_VARIANCE * counting.rounding[blocks.creator] ** 2 / events
+    squares = blocks.total(pearson**2 - from_rounding).clip(0)
+    if counting.is_counted:
+        least_dispersion: np.ndarray | float = 1.0
     else:
-        typical = 0.1 * events.mean()
-    dispersion = (squares + _BORROWED_BLOCKS * typical) / (freedom + _BORROWED_BLOCKS)
-    correlation, significance = _autocorrelation(blocks, scaled, squares)
-    if significance >= 2:
-        # The variance of a mean grows when good and bad days come in runs.
-        dispersion *= (1 + min(correlation, 0.8)) / (1 - min(correlation, 0.8))
-    borrowed = np.minimum(freedom.sum() - freedom, 5 * _BORROWED_BLOCKS)
-    return Noise(np.maximum(dispersion, floor), freedom + borrowed, significance)
+        least_dispersion = _ROUND_OFF_DISPERSION * (counting.highest + counting.unit)
+        # Residuals that the curve could absorb are the prior's pull, not noise: let the data win.
+        root, target = compress(blocks.creator, slopes / count_errors, pearson, len(freedom))
+        has_spare_blocks = blocks.count > root.any(axis=1).sum(axis=0)
+        is_absorbable = (target**2).sum(axis=0) > (1 - _UNABSORBED) * squares
+        squares[has_spare_blocks & is_absorbable] *= _UNABSORBED
+
+    of_panel = _panel_dispersion(squares, freedom, events)
+    dispersion = (squares + _BORROWED_BLOCKS * of_panel) / (freedom + _BORROWED_BLOCKS)
+    correlation, significance = _autocorrelation(blocks, pearson, squares)
+    if significance >= _SIGNIFICANT:
+        # The variance of the mean of a first-order autoregression, over that of independent terms.
+        correlation = min(correlation, _MOST_AUTOCORRELATION)
+        dispersion *= (1 + correlation) / (1 - correlation)
+    borrowed = np.minimum(freedom.sum() - freedom, _MOST_BORROWED_FREEDOM)
+    return Noise(
+        dispersion=np.maximum(dispersion, least_dispersion),
+        freedom=freedom + borrowed,
+        autocorrelation=significance,
+    )
+
+
+def _panel_dispersion(squares: np.ndarray, freedom: np.ndarray, events: np.ndarray) -> float:
+    """The median creator's dispersion, or the pooled one where too few have residuals."""
+    has_residuals = freedom >= 1
+    if has_residuals.sum() > 2:
+        degrees = freedom[has_residuals]
+        # The Wilson–Hilferty approximation, by which the median estimates the mean.
+        chi_squared_median = degrees * (1 - 2 / (9 * degrees)) ** 3
+        return float(np.median(squares[has_residuals] / chi_squared_median))
+    if freedom.sum() >= 1:
+        return squares.sum() / freedom.sum()
+    return _UNKNOWN_DISPERSION * events.mean()
 
 
 def _autocorrelation(
-    blocks: Blocks, scaled: np.ndarray, squares: np.ndarray
+    blocks: Blocks, residuals: np.ndarray, squares: np.ndarray
 ) -> tuple[float, float]:
-    """Of the residuals at lag one, and the same in standard errors."""
-    owner = blocks.creator
-    weight = blocks.total(np.ones_like(scaled)) / blocks.total(scaled**2).clip(1e-300)
-    standard = scaled * np.sqrt(weight * (squares > 0))[owner]
-    products = (standard[1:] * standard[:-1])[owner[1:] == owner[:-1]]
-    count = max(len(products), 1)
-    return float(products.sum() / count), float(products.sum() / np.sqrt(count))
+    """The residuals' autocorrelation at lag one, and the same in standard errors."""
+    creator = blocks.creator
+    precision = blocks.count / blocks.total(residuals**2).clip(TINY)
+    standardised = residuals * np.sqrt(precision * (squares > 0))[creator]
+    products = (standardised[1:] * standardised[:-1])[creator[1:] == creator[:-1]]
+    pairs = max(len(products), 1)
+    return float(products.sum() / pairs), float(products.sum() / np.sqrt(pairs))
 
 
 _coefficients = jax.jit(coefficients)
-_CHUNK = 4096
 
 
-def _linearised(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each block's expected gain and its slopes, in chunks of one size so that it compiles once."""
-    count = rows.shape[1]
-    padded = np.pad(rows, ((0, 0), (0, -count % _CHUNK)), mode="edge")
-    chunks = [_chunk(padded[:, at : at + _CHUNK]) for at in range(0, count, _CHUNK)]
-    found = np.concatenate(chunks, axis=1)[:, :count]
-    return found[0], found[1:]
+def _linearised(arguments: Float[np.ndarray, "9 blocks"]) -> tuple[np.ndarray, np.ndarray]:
+    """Each block's expected gain and its slopes in b, from the arguments of `gain_from`."""
+    count = arguments.shape[1]
+    padded = np.pad(arguments, ((0, 0), (0, -count % _CHUNK)), mode="edge")
+    chunks = [_linearised_chunk(padded[:, at : at + _CHUNK]) for at in range(0, count, _CHUNK)]
+    results = np.concatenate(chunks, axis=1)[:, :count]
+    return results[0], results[1:]
 
 
 @jax.jit
-def _chunk(rows: Float[Array, "9 chunk"]) -> Float[Array, "5 chunk"]:
-    expected, pull_back = jax.vjp(lambda terms: gain_from(terms, *rows[4:]), rows[:4])
+def _linearised_chunk(arguments: Float[Array, "9 chunk"]) -> Float[Array, "5 chunk"]:
+    expected, pull_back = jax.vjp(lambda terms: gain_from(terms, *arguments[4:]), arguments[:4])
     return jnp.vstack([expected, *pull_back(jnp.ones_like(expected))])

@@ -1,22 +1,48 @@
-"""Fit the growth parameters, and draw others that the data allow as well."""
+"""Fit the growth parameters of a panel by empirical Bayes.
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+Each round has three steps:
+
+1. Weigh the blocks at the present fit (`gather_evidence`).
+2. Find each creator's most probable parameters, with the panel's means held (`find_mode`).
+3. Move the panel's means and spreads towards the maximum of their marginal likelihood.
+
+The last two repeat a few times in a round. The rounds end when the creators stop moving.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import jax
 import numpy as np
 
 from jaxalloc.solvers._calibration.curve.blocks import Blocks
 from jaxalloc.solvers._calibration.curve.evidence import Evidence, Noise, gather_evidence
-from jaxalloc.solvers._calibration.curve.mixing import Setting, mix
 from jaxalloc.solvers._calibration.curve.posterior import Curvature, Point, curvature_at, find_mode
-from jaxalloc.solvers._calibration.curve.prior import Prior, Sharing, learn_spread, make_prior
-from jaxalloc.solvers._calibration.step import CHURN
+from jaxalloc.solvers._calibration.curve.prior import Prior, learn_spread, make_prior
+from jaxalloc.solvers._calibration.curve.stacked import covariance_from
+from jaxalloc.solvers._calibration.settings import Sharing
+from jaxalloc.solvers._calibration.step import CHURN, AnyArray
 
-_ROUNDS, _PANEL_STEPS, _STEPS, _DRAW_STEPS = 30, 4, 20, 15
-# Below this many creators the panel's means are refitted in each draw, which follows their
-# skew; above, that would repeat the drift that Laplace's method removes.
-_FEW = 8
+# These bound the cost on data that follow no curve. A fit that is cut short says so.
+_MOST_ROUNDS = 30
+_PANEL_STEPS_A_ROUND = 4
+_STEPS_TO_A_MODE = 20
+# Squared moves in a round, in standard errors: the mean at which the rounds end, and the median
+# below which a fit counts as settled.
+_CONVERGED_MOVE = 2e-3
+_SETTLED_MOVE = 0.1
+# Exact data have no standard error to speak of, so a change this small in a log counts as none.
+_ROUND_OFF = 1e-9
+
+# The marginal cost is far from quadratic, so Newton's step in the panel's means is bounded, in
+# logarithms. It is halved when it turns back, and lengthens again slowly.
+_LONGEST_PANEL_STEP = 0.5
+_LENGTH_RISE = 1.3
+# A panel's step is negligible below this square in standard errors, or this size in logarithms,
+# if no spread changes by more than this fraction.
+_SMALL_SQUARED_STEP = 0.01
+_SMALL_STEP = 0.005
+_SMALL_CHANGE_OF_SPREAD = 0.02
 
 
 @dataclass(frozen=True)
@@ -36,127 +62,90 @@ class Fit:
 
     @property
     def values(self) -> np.ndarray:
+        """The most probable parameters."""
         return np.asarray(self.curvature.values)
+
+    @property
+    def own_information(self) -> np.ndarray:
+        """The precision that each creator's data give its own logs: creators × 4 × 4."""
+        is_own = np.asarray(self.prior.is_own)
+        return np.moveaxis(np.asarray(self.curvature.information), -1, 0) * (is_own & is_own.T)
 
 
 def fit_growth(blocks: Blocks, capability: np.ndarray, modes: Sequence[Sharing]) -> Fit:
-    """Alternate between weighing the rows at the present fit, and fitting creators and panel."""
+    """The most probable parameters, each shared among the creators as its mode says."""
     prior = make_prior(blocks, capability, modes)
-    logs = np.asarray(prior.offset) + np.einsum("ian,a->in", prior.design, prior.common)
-    values, common, spent = None, np.asarray(prior.common), np.zeros(len(capability))
     if "shared" in modes:
         # Pooling first finds which side of its peak each creator is on.
         looser = ["pooled" if mode == "shared" else mode for mode in modes]
         values = fit_growth(blocks, capability, looser).values
-        logs = logs_of(prior, values)
+        logs = prior.logs(values)
         common = np.append(np.median(logs, axis=1), 1.0)
-    point, panel = Point(logs, common), _Panel(prior, common)
-    for _ in range(_ROUNDS):
-        evidence, noise = gather_evidence(blocks, values, spent, isinstance(modes[CHURN], str))
+    else:
+        values = None
+        common = np.asarray(prior.common)
+        logs = np.asarray(prior.offset) + np.einsum("ian,a->in", prior.design, common)
+
+    point = Point(logs=logs, common=common)
+    panel = _PanelSearch(prior, common)
+    fits_churn = isinstance(modes[CHURN], str)
+    spent_freedom: np.ndarray = np.zeros(len(capability))
+    for _ in range(_MOST_ROUNDS):
+        evidence, noise = gather_evidence(blocks, values, spent_freedom, fits_churn)
         before = point
-        for _ in range(_PANEL_STEPS):
-            point = find_mode(evidence, panel.held(), point, _STEPS)
-            found = jax.device_get(curvature_at(evidence, panel.prior, point))
-            if is_steady := panel.learn(found):
+        for _ in range(_PANEL_STEPS_A_ROUND):
+            point = find_mode(evidence, panel.prior.holding(panel.common), point, _STEPS_TO_A_MODE)
+            curvature = jax.device_get(curvature_at(evidence, panel.prior, point))
+            panel_is_steady = panel.step(curvature)
+            if panel_is_steady:
                 break
-        values, spread = found.values, np.asarray(panel.prior.spread)
-        spent = (prior.is_own * (1 - found.variance / spread**2).clip(0, 1)).sum(axis=0)
-        spent += np.sum(prior.is_shared) / len(spent)
-        moved = point.logs - before.logs
-        distance = np.einsum("in,ijn,jn->n", moved, found.information, moved) + (moved**2).sum(0)
-        distance[np.abs(moved).max(axis=0) < 1e-9] = 0
-        if is_steady and distance.mean() < 2e-3:
+        values = curvature.values
+        spent_freedom = np.sum(prior.is_own * panel.prior.learnt_part(curvature.variance), axis=0)
+        spent_freedom += np.sum(prior.is_shared) / len(capability)
+        moves = _squared_moves(point.logs - before.logs, curvature)
+        if panel_is_steady and moves.mean() < _CONVERGED_MOVE:
             break
-    return Fit(point, found, evidence, noise, panel.prior, bool(np.median(distance) < 0.1))
+    return Fit(
+        point=point,
+        curvature=curvature,
+        evidence=evidence,
+        noise=noise,
+        prior=panel.prior,
+        is_settled=bool(np.median(moves) < _SETTLED_MOVE),
+    )
 
 
-class _Panel:
-    """Newton's method on the pooled creators' means and spreads."""
+def _squared_moves(change: AnyArray, curvature: Curvature) -> np.ndarray:
+    """Each creator's change of logs in standard errors, squared, under a prior of unit spread."""
+    squares = np.einsum("in,ijn,jn->n", change, curvature.information, change)
+    squares += (change**2).sum(axis=0)
+    return np.where(np.abs(change).max(axis=0) < _ROUND_OFF, 0, squares)
+
+
+class _PanelSearch:
+    """Newton's method on the pooled parameters' means, with a fixed-point update of the spreads."""
 
     def __init__(self, prior: Prior, common: np.ndarray) -> None:
-        self.prior, self.common = prior, common
-        self.reach, self.last_move = 1.0, np.zeros(5)
+        self.prior = prior
+        self.common = common
+        self._length = 1.0
+        self._last_step = np.zeros(prior.is_pooled_common.sum())
 
-    def held(self) -> Prior:
-        return _holding(self.prior, self.common)
-
-    def learn(self, found: Curvature) -> bool:
+    def step(self, curvature: Curvature) -> bool:
         """Take one step, and say whether it was negligible."""
-        pooled = np.asarray(self.prior.is_pooled_common)
-        system, move = np.asarray(found.system)[pooled][:, pooled], np.zeros(5)
-        move[pooled] = np.nan_to_num(-stable_inverse(system) @ found.slope[pooled])
-        turned = move[pooled] @ system @ self.last_move[pooled] < 0
-        self.reach = self.reach / 2 if turned else min(1.0, 1.3 * self.reach)
-        move *= self.reach / max(1.0, 2 * np.abs(move).max())
-        before = self.prior.spread
-        self.prior = learn_spread(self.prior, found.deviation, found.variance)
-        self.common, self.last_move = self.common + move, move
-        is_small = move[pooled] @ system @ move[pooled] < 0.01 or np.abs(move).max() < 0.005
-        return bool(is_small and np.allclose(self.prior.spread, before, rtol=0.02))
+        is_pooled = self.prior.is_pooled_common
+        hessian = np.asarray(curvature.system)[is_pooled][:, is_pooled]
+        step = np.nan_to_num(-covariance_from(hessian) @ curvature.slope[is_pooled])
+        turns_back = step @ hessian @ self._last_step < 0
+        self._length = self._length / 2 if turns_back else min(1.0, _LENGTH_RISE * self._length)
+        step *= self._length / max(1.0, np.abs(step).max(initial=0) / _LONGEST_PANEL_STEP)
+        self._last_step = step
+        self.common = self.common.copy()
+        self.common[is_pooled] += step
 
-
-def _holding(prior: Prior, common: np.ndarray) -> Prior:
-    """The prior with the pooled creators' means held at given values."""
-    pooled = prior.is_pooled_common
-    return replace(
-        prior,
-        common=np.where(pooled, common, prior.common),
-        common_spread=prior.common_spread * ~pooled,
-    )
-
-
-def logs_of(prior: Prior, values: np.ndarray) -> np.ndarray:
-    """The inverse of `Prior.values`; zero for a fixed parameter."""
-    is_free = np.asarray(prior.scale) > 0
-    ratios = (values - np.asarray(prior.base)) / np.where(is_free, prior.scale, 1)
-    return np.log(np.where(is_free, ratios.clip(1e-100), 1))
-
-
-def stable_inverse(matrices: np.ndarray) -> np.ndarray:
-    """Of positive semi-definite matrices; a direction without information gets a huge variance."""
-    scale = np.sqrt(np.abs(np.einsum("...ii->...i", matrices))).clip(1e-100)
-    outer = scale[..., :, None] * scale[..., None, :]
-    return np.linalg.inv(matrices / outer + 1e-14 * np.eye(matrices.shape[-1])) / outer
-
-
-def draw_values(
-    fit: Fit, count: int, random: np.random.Generator, tick: Callable[[float], None]
-) -> np.ndarray:
-    """Refit with the data and the prior each perturbed by its own uncertainty, and then mix.
-
-    For a linear model the refits are exact posterior draws. Unlike a normal approximation, they
-    follow the curved valley along which capacity and word of mouth trade off. This is the
-    randomised maximum likelihood of Oliver, He and Reynolds (1996), ECMOR V.
-    """
-    prior, shape = fit.prior, fit.values.shape
-
-    def scale_draws(freedom: np.ndarray) -> np.ndarray:
-        """Factors on standard deviations that are themselves estimates."""
-        freedom = freedom.clip(2)
-        return np.sqrt(freedom / random.chisquare(freedom, (count, *freedom.shape)))
-
-    learnt = (1 - np.asarray(fit.curvature.variance) / np.asarray(prior.spread) ** 2).clip(0, 1)
-    spread_freedom = np.where(prior.is_pooled, (learnt**2).sum(axis=1, keepdims=True) + 4, 1e6)
-    spreads, noises = (
-        np.asarray(prior.spread) * scale_draws(spread_freedom),
-        scale_draws(fit.noise.freedom),
-    )
-    covariance = stable_inverse(np.asarray(fit.curvature.system))
-    means = random.multivariate_normal(fit.point.common, covariance, count, check_valid="ignore")
-    points = []
-    for mean, spread, noise in zip(means, spreads, noises, strict=True):
-        target = fit.evidence.target + noise * random.standard_normal(shape)
-        perturbed = replace(
-            prior,
-            offset=prior.offset + prior.is_own * spread * random.standard_normal(shape),
-            common=prior.common + prior.common_spread * random.standard_normal(5),
-        )
-        if shape[1] >= _FEW:
-            perturbed = _holding(perturbed, mean)
-        refit = find_mode(replace(fit.evidence, target=target), perturbed, fit.point, _DRAW_STEPS)
-        points.append(refit)
-        tick(len(points) / count)
-    logs, common = map(np.stack, zip(*points, strict=True))
-    centres = np.asarray(prior.offset) + np.einsum("ian,da->din", prior.design, common)
-    logs = mix(fit.evidence, prior, logs, Setting(centres, spreads, noises), random)
-    return np.asarray(prior.base) + np.asarray(prior.scale) * np.exp(logs)
+        old_spread = self.prior.spread
+        self.prior = learn_spread(self.prior, curvature.deviation, curvature.variance)
+        is_within_error = step @ hessian @ step < _SMALL_SQUARED_STEP
+        is_short = np.abs(step).max(initial=0) < _SMALL_STEP
+        spread_is_steady = np.allclose(self.prior.spread, old_spread, rtol=_SMALL_CHANGE_OF_SPREAD)
+        return bool((is_within_error or is_short) and spread_is_steady)

@@ -2,25 +2,40 @@
 
 Refits to perturbed data reach too little into the long tail of capacity. One creator's interval
 hardly shows it, but the error has one sign, so it does not average out of a large panel's NPV.
+
+Each draw is a Markov chain, whose sweeps have two parts:
+
+1. Draw the panel's centre and spread given the creators (Gibbs).
+2. Move each creator along the difference of two refits, which has the posterior's own scale and
+   correlations, and accept by Metropolis's rule.
+
+The proposal is from ter Braak (2006), "A Markov Chain Monte Carlo version of the genetic algorithm
+Differential Evolution: easy Bayesian computing for real parameter spaces", Statistics and
+Computing 16.
 """
 
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
+from jaxalloc._numerics import tree_where
 from jaxalloc.solvers._calibration.curve.evidence import Evidence
 from jaxalloc.solvers._calibration.curve.posterior import residuals_at
 from jaxalloc.solvers._calibration.curve.prior import Prior, redraw_panel
 from jaxalloc.solvers._calibration.curve.stacked import in_groups
+from jaxalloc.solvers._calibration.step import AnyArray
 from jaxalloc.solvers._compiling import compiled
 
-_STEPS, _STEPS_A_PANEL = 150, 5
+# The chains start near the posterior, so 150 steps suffice to fill its tails.
+_SWEEPS = 30
+_STEPS_A_SWEEP = 5
+# A step is from e⁻² to 1 times the difference. Short ones are accepted in a curved valley.
+_LOG_LENGTHS = (-2, 0)
 
 
-class Setting(NamedTuple):
+class Hyperparameters(NamedTuple):
     """What each draw takes as given: the prior's centre and spread, and a factor on the noise."""
 
     centre: Float[np.ndarray, "draws 4 creators"]
@@ -28,46 +43,68 @@ class Setting(NamedTuple):
     noise: Float[np.ndarray, "draws creators"]
 
 
+class _Proposals(NamedTuple):
+    """The random numbers of one sweep.
+
+    Attributes:
+        pair: the two refits whose difference is a step's direction.
+        length: the multiple of it that is taken.
+        slack: −log of a uniform number: the fall in log probability that is still accepted.
+    """
+
+    pair: Int[AnyArray, "draws steps 2"]
+    length: Float[AnyArray, "draws steps"]
+    slack: Float[AnyArray, "draws steps creators"]
+
+
 def mix(
     evidence: Evidence,
     prior: Prior,
-    logs: Float[np.ndarray, "draws 4 creators"],
-    setting: Setting,
+    refits: Float[np.ndarray, "draws 4 creators"],
+    given: Hyperparameters,
     random: np.random.Generator,
 ) -> Float[np.ndarray, "draws 4 creators"]:
-    """Move every draw towards the exact posterior, creators and panel in turn.
-
-    A step is along the difference of two refits, which has the posterior's own scale and slant:
-    ter Braak (2006), "A Markov chain Monte Carlo version of differential evolution".
-    """
-    given = (evidence, prior, logs)
-    for _ in range(_STEPS // _STEPS_A_PANEL):
-        setting = Setting(*redraw_panel(prior, logs, *setting[:2], random), setting.noise)
-        order = np.stack([random.permutation(len(logs)) for _ in range(_STEPS_A_PANEL)], axis=1)
-        randomness = (
-            np.stack([order, np.roll(order, 1, axis=0)], axis=-1),
-            np.broadcast_to(np.exp(random.uniform(-2, 0, _STEPS_A_PANEL)), order.shape),
-            random.standard_exponential((*order.shape, logs.shape[-1]), np.float32),
+    """Move the logs of every refit towards the exact posterior."""
+    count, _, size = refits.shape
+    logs = refits
+    for _ in range(_SWEEPS):
+        centre, spread = redraw_panel(prior, logs, given.centre, given.spread, random)
+        given = given._replace(centre=centre, spread=spread)
+        order = np.stack([random.permutation(count) for _ in range(_STEPS_A_SWEEP)], axis=1)
+        lengths = np.exp(random.uniform(*_LOG_LENGTHS, _STEPS_A_SWEEP))
+        proposals = _Proposals(
+            pair=np.stack([order, np.roll(order, 1, axis=0)], axis=-1),
+            length=np.broadcast_to(lengths, order.shape),
+            slack=random.standard_exponential((*order.shape, size), np.float32),
         )
-        logs = in_groups(_steps, logs, *given, (setting, logs, randomness))
+        logs = in_groups(_sweep, logs, evidence, prior, refits, (logs, given, proposals))
     return logs
 
 
 @compiled
-def _steps(evidence: Evidence, prior: Prior, refits: Array, draws: tuple) -> Array:
-    def walk(setting: Setting, start: Array, randomness: tuple) -> Array:
+def _sweep(
+    evidence: Evidence,
+    prior: Prior,
+    refits: Array,
+    chains: tuple[Array, Hyperparameters, _Proposals],
+) -> Array:
+    def run_chain(start: Array, given: Hyperparameters, proposals: _Proposals) -> Array:
         def cost(logs: Array) -> Array:
-            misfit = (residuals_at(evidence, prior, logs) / setting.noise) ** 2
-            return (misfit + (prior.is_own * (logs - setting.centre) / setting.spread) ** 2).sum(0)
+            """Twice each creator's negative log posterior."""
+            misfit = (residuals_at(evidence, prior, logs) / given.noise) ** 2
+            penalty = (prior.is_own * (logs - given.centre) / given.spread) ** 2
+            return (misfit + penalty).sum(axis=0)
 
-        def step(now: tuple[Array, Array], drawn: tuple) -> tuple[tuple[Array, Array], None]:
-            (logs, before), (pair, stride, slack) = now, drawn
-            trial = logs + stride * prior.is_own * (refits[pair[0]] - refits[pair[1]])
-            after = cost(trial)
-            is_taken = after < before + 2 * slack
-            return (jnp.where(is_taken, trial, logs), jnp.where(is_taken, after, before)), None
+        def step(state: tuple[Array, Array], proposal: _Proposals) -> tuple[tuple, None]:
+            logs, old_cost = state
+            direction = refits[proposal.pair[0]] - refits[proposal.pair[1]]
+            proposed = logs + proposal.length * prior.is_own * direction
+            new_cost = cost(proposed)
+            is_accepted = new_cost < old_cost + 2 * proposal.slack
+            return tree_where(is_accepted, (proposed, new_cost), state), None
 
-        return jax.lax.scan(step, (start, cost(start)), randomness)[0][0]
+        (logs, _), _ = jax.lax.scan(step, (start, cost(start)), proposals)
+        return logs
 
-    # One draw at a time stays in the processor's cache.
-    return jax.lax.map(lambda draw: walk(*draw), draws)
+    # One chain at a time stays in the processor's cache.
+    return jax.lax.map(lambda chain: run_chain(*chain), chains)

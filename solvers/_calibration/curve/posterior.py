@@ -1,9 +1,19 @@
 """The most probable parameters given the evidence and the prior.
 
-Levenberg–Marquardt on an arrow-shaped system: a 4×4 block for each creator, joined by five common
-numbers. General solvers would treat it as dense, or damp all creators alike; here the cost is
-linear in creators and each has its own damping. A cost is twice a negative log probability.
-See Nocedal and Wright (2006), "Numerical Optimization", section 10.3.
+With x a creator's log parameters, z the five common numbers and μ(z) the prior's centre, it solves
+
+    minimise  Σ over creators of  |r(x)|² + |(x − μ(z))/spread|²   +   |(z − z₀)/common_spread|²
+
+where r is the evidence's residuals. That cost is twice the negative log posterior.
+
+The method is Levenberg–Marquardt. Its normal equations are arrow-shaped: a 4×4 block for each
+creator, joined only through z. General solvers would treat them as dense, or damp all creators
+alike. Here each step is linear in the creators:
+
+1. Eliminate each creator's block, and solve the Schur complement for the step in z.
+2. Substitute back for each creator's step, and add a second-order correction.
+3. Let each creator keep its step only if it helps, and adapt its own damping.
+4. Accept the whole if the total cost fell, and else shorten the step in z.
 """
 
 from typing import NamedTuple
@@ -13,17 +23,33 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxalloc._numerics import invert_small, positive_or_one, tree_where
 from jaxalloc.solvers._calibration.curve.evidence import Evidence
 from jaxalloc.solvers._calibration.curve.prior import Prior
-from jaxalloc.solvers._calibration.curve.stacked import apply, in_groups, invert, product, transpose
+from jaxalloc.solvers._calibration.curve.stacked import JITTER, apply, in_groups, product, transpose
 from jaxalloc.solvers._calibration.step import CAPACITY, AnyArray, coefficients
 from jaxalloc.solvers._compiling import compiled
 
+# In logarithms. The linear model of an exponential fails beyond a factor of about four.
 _LONGEST_STEP = 1.5
+_LONGEST_CORRECTION = 1
+# A creator's damping, in the units of a log's precision. It falls after a step that helps and
+# rises faster after one that does not, at once to a level that the prior's precision does not hide.
+_FIRST_DAMPING = 0.1
+_DAMPING_FALL = 5
+_DAMPING_RISE = 8
+_DAMPING_AFTER_FAILURE = 0.3
+# The step in the common numbers has a length in place of a damping.
+_LENGTH_RISE = 2
+_LENGTH_FALL = 4
+# A creator's mean fall in cost, real and predicted, that ends the search. A move of one standard
+# error changes the cost by 1.
+_SMALL_FALL = 1e-4
+_SMALL_PREDICTED_FALL = 1e-3
 
 
 class Point(NamedTuple):
-    """Each creator's log parameters, and the numbers common to the panel."""
+    """Each creator's log parameters x, and the numbers z that are common to the panel."""
 
     logs: Float[AnyArray, "4 creators"]
     common: Float[AnyArray, " 5"]
@@ -49,10 +75,26 @@ class Curvature(NamedTuple):
     slope: Float[Array, " 5"]
 
 
-class _State(NamedTuple):
+class _Elimination(NamedTuple):
+    """The normal equations with each creator's own logs eliminated.
+
+    Attributes:
+        inverse: H⁻¹, where H is a creator's block.
+        response: H⁻¹B, where B couples its logs to its centre. They move by −H⁻¹B times its move.
+        schur: the Schur complement, which is the Hessian in z that remains.
+    """
+
+    inverse: Float[Array, "4 4 creators"]
+    response: Float[Array, "4 4 creators"]
+    schur: Float[Array, "5 5"]
+
+
+class _Descent(NamedTuple):
+    """The state of the search. `length` scales the step in the common numbers."""
+
     point: Point
     damping: Float[Array, " creators"]
-    reach: Float[Array, ""]
+    length: Float[Array, ""]
     steps_left: Array
 
 
@@ -61,137 +103,187 @@ def find_mode(evidence: Evidence, prior: Prior, start: Point, steps: int) -> Poi
 
     A common number whose `common_spread` is zero is held at the prior's value.
     """
-    if np.any(prior.design, (0, 2)) @ prior.common_spread > 0:
+    is_used = np.any(prior.design, (0, 2))
+    creators_are_joined = is_used @ prior.common_spread > 0
+    if creators_are_joined:
         return jax.device_get(_descend(evidence, prior, start, steps))
 
-    def logs(evidence: Evidence, prior: Prior, start: Point) -> AnyArray:
+    def best_logs(evidence: Evidence, prior: Prior, start: Point) -> AnyArray:
         return _descend(evidence, prior, start, steps).logs
 
-    # No free number joins the creators.
-    return Point(in_groups(logs, start.logs, evidence, prior, start), np.asarray(prior.common))
+    logs = in_groups(best_logs, start.logs, evidence, prior, start)
+    return Point(logs=logs, common=np.asarray(prior.common))
 
 
 @compiled
 def _descend(evidence: Evidence, prior: Prior, start: Point, steps: ArrayLike) -> Point:
     common = jnp.where(prior.common_spread > 0, start.common, prior.common)
-    start = Point(jnp.where(prior.is_own, start.logs, prior.centre(common)), common)
-    state = _State(start, jnp.full_like(evidence.centre, 0.1), jnp.ones(()), jnp.asarray(steps))
-    return jax.lax.while_loop(
-        lambda state: state.steps_left > 0, lambda state: _step(evidence, prior, state), state
-    ).point
+    logs = jnp.where(prior.is_own, start.logs, prior.centre(common))
+    first = _Descent(
+        point=Point(logs=logs, common=common),
+        damping=jnp.full_like(evidence.centre, _FIRST_DAMPING),
+        length=jnp.ones(()),
+        steps_left=jnp.asarray(steps),
+    )
+    last = jax.lax.while_loop(
+        lambda state: state.steps_left > 0, lambda state: _step(evidence, prior, state), first
+    )
+    return last.point
 
 
 @compiled
 def curvature_at(evidence: Evidence, prior: Prior, point: Point) -> Curvature:
-    """Describe a mode."""
+    """The Gauss–Newton curvature at a mode, and the marginal cost's slope in the common numbers."""
 
     def information_at(logs: AnyArray) -> Array:
-        slopes = _slopes(evidence, prior, logs)
-        return product(transpose(slopes), slopes)
+        jacobian = _jacobian(evidence, prior, logs)
+        return product(transpose(jacobian), jacobian)
 
     information, pull_back = jax.vjp(information_at, point.logs)
-    inverse, response, system = _eliminate(prior, information, jnp.zeros(()))
-    own, deviation = prior.is_own, point.logs - prior.centre(point.common)
-    # Without the log determinant, a large panel of weak creators would drift to wherever its
-    # parameters can bend most to the noise.
-    (volume,) = pull_back(own[:, None] * inverse * own[None] / 2)
-    gradient = -deviation * own / prior.spread**2 - apply(transpose(response), volume)
-    slope = _gathered(prior, gradient) + (point.common - prior.common) / prior.common_spread**2
-    variance = jnp.diagonal(inverse).T
-    return Curvature(prior.values(point.logs), deviation, information, variance, system, slope)
+    inverse, response, schur = _eliminate(prior, information, damping=jnp.zeros(()))
+    is_own = prior.is_own
+    deviation = point.logs - prior.centre(point.common)
+    # Laplace's method adds ½ log det H, whose gradient is ½ tr(H⁻¹ dH). Without it, a large panel
+    # of weak creators would drift to wherever its parameters can bend most to the noise.
+    (log_det_gradient,) = pull_back(is_own[:, None] * inverse * is_own[None] / 2)
+    by_centre = -deviation * is_own / prior.spread**2 - apply(transpose(response), log_det_gradient)
+    from_prior = (point.common - prior.common) / prior.common_spread**2
+    return Curvature(
+        values=prior.values(point.logs),
+        deviation=deviation,
+        information=information,
+        variance=jnp.diagonal(inverse).T,
+        system=schur,
+        slope=_by_common(prior, by_centre) + from_prior,
+    )
 
 
-def _step(evidence: Evidence, prior: Prior, state: _State) -> _State:
-    own, (logs, common) = prior.is_own, state.point
-    precision, is_free = own / prior.spread**2, prior.common_spread > 0
-    common_precision = is_free / jnp.where(is_free, prior.common_spread, 1) ** 2
+def _step(evidence: Evidence, prior: Prior, state: _Descent) -> _Descent:
+    """One step. Gradients and Hessians are those of half the cost."""
+    logs, common = state.point
+    is_own = prior.is_own
+    is_free = prior.common_spread > 0
+    precision = is_own / prior.spread**2
+    common_precision = is_free / positive_or_one(jnp.asarray(prior.common_spread)) ** 2
 
     def costs(logs: AnyArray, centre: Array) -> Array:
-        found = (residuals_at(evidence, prior, logs) ** 2 + precision * (logs - centre) ** 2).sum(
-            axis=0
-        )
-        return jnp.where(jnp.isnan(found), jnp.inf, found)
+        misfit = residuals_at(evidence, prior, logs) ** 2
+        cost = (misfit + precision * (logs - centre) ** 2).sum(axis=0)
+        return jnp.where(jnp.isnan(cost), jnp.inf, cost)
 
-    slopes, residuals = _slopes(evidence, prior, logs), residuals_at(evidence, prior, logs)
-    centre, pull = prior.centre(common), apply(transpose(slopes), residuals)
-    inverse, response, system = _eliminate(prior, product(transpose(slopes), slopes), state.damping)
-    own_pull = own * pull + precision * (logs - centre)
-    gradient = (
-        prior.is_shared * pull - precision * (logs - centre) - apply(transpose(response), own_pull)
-    )
-    load = is_free * _gathered(prior, gradient) + common_precision * (common - prior.common)
-    move = -invert(jnp.where(is_free & is_free[:, None], system, jnp.eye(5))) @ load
-    move = jnp.nan_to_num(state.reach * _shortened(move))
-    moved = prior.centre(common + move)
+    # 1. The step in the common numbers.
+    centre = prior.centre(common)
+    residuals = residuals_at(evidence, prior, logs)
+    jacobian = _jacobian(evidence, prior, logs)
+    information = product(transpose(jacobian), jacobian)
+    inverse, response, schur = _eliminate(prior, information, state.damping)
+    data_gradient = apply(transpose(jacobian), residuals)
+    prior_gradient = precision * (logs - centre)
+    own_gradient = is_own * data_gradient + prior_gradient
+    by_centre = prior.is_shared * data_gradient - prior_gradient
+    by_centre -= apply(transpose(response), own_gradient)
+    common_gradient = is_free * _by_common(prior, by_centre)
+    common_gradient += common_precision * (common - prior.common)
+    free_schur = jnp.where(is_free & is_free[:, None], schur, jnp.eye(5))
+    newton_step = -invert_small(free_schur) @ common_gradient
+    common_step = jnp.nan_to_num(state.length * _shortened(newton_step))
+    new_centre = prior.centre(common + common_step)
 
-    stride = _shortened(-apply(inverse, own_pull) - apply(response, moved - centre))
-    trial = jnp.where(own, logs + stride, moved)
-    # Before the peak the data fix a curved valley; a second solve bends the step along it.
-    nonlinearity = residuals_at(evidence, prior, trial) - residuals - apply(slopes, trial - logs)
-    trial -= apply(inverse, own * apply(transpose(slopes), nonlinearity)).clip(-1, 1)
-    stay = jnp.where(own, logs, moved)
-    tried, stayed = costs(trial, moved), costs(stay, moved)
-    helps = tried <= stayed
-    trial, tried = jnp.where(helps, trial, stay), jnp.minimum(tried, stayed)
-    mirror = _across_the_peak(prior, trial, evidence.centre)
-    mirrored = costs(mirror, moved)
-    proposal = Point(jnp.where(mirrored < tried, mirror, trial), common + move)
+    # 2. Each creator's step. Before the peak the data fix a curved valley, and solving again for
+    # the residuals' departure from their linear model bends the step along it.
+    own_step = _shortened(-apply(inverse, own_gradient) - apply(response, new_centre - centre))
+    moved = jnp.where(is_own, logs + own_step, new_centre)
+    departure = residuals_at(evidence, prior, moved) - residuals - apply(jacobian, moved - logs)
+    correction = apply(inverse, is_own * apply(transpose(jacobian), departure))
+    moved -= correction.clip(-_LONGEST_CORRECTION, _LONGEST_CORRECTION)
 
-    fall = (costs(logs, centre) - jnp.minimum(tried, mirrored)).sum()
-    fall -= common_precision @ (move * (move + 2 * (common - prior.common)))
-    promised = (own_pull * apply(inverse, own_pull)).mean() - load @ move
-    is_settled = (jnp.abs(fall) < 1e-4 * len(helps)) & (promised < 1e-3)
-    return _State(
-        jax.tree.map(lambda new, old: jnp.where(fall >= 0, new, old), proposal, state.point),
-        jnp.where(helps, state.damping / 5, jnp.maximum(state.damping * 8, 0.3)),
-        jnp.where(fall >= 0, jnp.minimum(2 * state.reach, 1), state.reach / 4),
-        jnp.where(is_settled, 0, state.steps_left - 1),
+    # 3. Each creator takes the best of moving, staying, and the mirror image of the better one.
+    unmoved = jnp.where(is_own, logs, new_centre)
+    moved_cost = costs(moved, new_centre)
+    unmoved_cost = costs(unmoved, new_centre)
+    step_helps = moved_cost <= unmoved_cost
+    better = jnp.where(step_helps, moved, unmoved)
+    better_cost = jnp.minimum(moved_cost, unmoved_cost)
+    mirrored = _across_the_peak(prior, better, evidence.centre)
+    mirrored_cost = costs(mirrored, new_centre)
+    best = jnp.where(mirrored_cost < better_cost, mirrored, better)
+    best_cost = jnp.minimum(better_cost, mirrored_cost)
+    more_damping = jnp.maximum(state.damping * _DAMPING_RISE, _DAMPING_AFTER_FAILURE)
+
+    # 4. The whole step stands or falls by the total cost.
+    common_rise = common_precision @ (common_step * (common_step + 2 * (common - prior.common)))
+    fall = (costs(logs, centre) - best_cost).sum() - common_rise
+    is_accepted = fall >= 0
+    predicted_fall = (own_gradient * apply(inverse, own_gradient)).mean()
+    predicted_fall -= common_gradient @ common_step
+    hardly_fell = jnp.abs(fall) < _SMALL_FALL * len(step_helps)
+    has_converged = hardly_fell & (predicted_fall < _SMALL_PREDICTED_FALL)
+    longer = jnp.minimum(_LENGTH_RISE * state.length, 1)
+    return _Descent(
+        point=tree_where(is_accepted, Point(logs=best, common=common + common_step), state.point),
+        damping=jnp.where(step_helps, state.damping / _DAMPING_FALL, more_damping),
+        length=jnp.where(is_accepted, longer, state.length / _LENGTH_FALL),
+        steps_left=jnp.where(has_converged, 0, state.steps_left - 1),
     )
 
 
 def residuals_at(evidence: Evidence, prior: Prior, logs: AnyArray) -> Array:
-    """How far each creator's parameters are from its evidence, in standard errors."""
+    """r(x): how far each creator's parameters are from its evidence, in standard errors."""
     terms = coefficients(prior.values(logs), evidence.centre, evidence.width)
     return apply(evidence.root, terms - evidence.anchor) - evidence.target
 
 
-def _slopes(evidence: Evidence, prior: Prior, logs: AnyArray) -> Array:
-    def along(axis: Array) -> Array:
-        return jax.jvp(lambda logs: residuals_at(evidence, prior, logs), (logs,), (axis,))[1]
+def _jacobian(evidence: Evidence, prior: Prior, logs: AnyArray) -> Float[Array, "4 4 creators"]:
+    """∂r/∂x. Creators are independent, so four directional derivatives serve them all."""
 
-    return jax.vmap(along, out_axes=1)(jnp.broadcast_to(jnp.eye(4)[..., None], evidence.root.shape))
+    def along(direction: Array) -> Array:
+        _, slope = jax.jvp(lambda at: residuals_at(evidence, prior, at), (logs,), (direction,))
+        return slope
 
-
-def _eliminate(prior: Prior, information: Array, damping: Array) -> tuple[Array, Array, Array]:
-    """Each block's inverse, its response to a move of the centre, and the common system."""
-    own, shared, identity = prior.is_own, prior.is_shared, jnp.eye(4)[..., None]
-    precision = identity * (own / prior.spread**2)[:, None]
-    block = own[:, None] * information * own[None] * (1 + 1e-14 * identity) + precision
-    inverse = invert(block + identity * (damping + ~own[:, None]))
-    link = own[:, None] * information * shared[None] - precision
-    response = product(inverse, link)
-    reduced = shared[:, None] * information * shared[None] * (1 + 1e-14 * identity) + precision
-    reduced -= product(transpose(link), response)
-    system = jnp.einsum("ian,ibn->ab", prior.design, product(reduced, prior.design))
-    return (
-        inverse,
-        response,
-        system + jnp.diag(jnp.where(prior.common_spread > 0, prior.common_spread, 1) ** -2),
-    )
+    directions = jnp.broadcast_to(jnp.eye(4)[..., None], evidence.root.shape)
+    return jax.vmap(along, out_axes=1)(directions)
 
 
-def _gathered(prior: Prior, gradient: Array) -> Array:
-    return (prior.design * gradient[:, None]).sum(axis=(0, 2))
+def _eliminate(prior: Prior, information: Array, damping: Array) -> _Elimination:
+    """Eliminate the own logs from each creator's Hessian [[H, B], [Bᵀ, C]] in them and its centre.
+
+    A shared parameter's log is its centre, so its information goes to B and C.
+    """
+    is_own, is_shared = prior.is_own, prior.is_shared
+    identity = jnp.eye(4)[..., None]
+    precision = identity * (is_own / prior.spread**2)[:, None]
+    jitter = 1 + JITTER * identity
+    own_block = is_own[:, None] * information * is_own[None] * jitter + precision
+    coupling = is_own[:, None] * information * is_shared[None] - precision
+    centre_block = is_shared[:, None] * information * is_shared[None] * jitter + precision
+
+    # A 1 on the diagonal of each parameter that is not a creator's own keeps H invertible.
+    inverse = invert_small(own_block + identity * (damping + ~is_own[:, None]))
+    response = product(inverse, coupling)
+    remaining = centre_block - product(transpose(coupling), response)
+    schur = jnp.einsum("ian,ibn->ab", prior.design, product(remaining, prior.design))
+    schur += jnp.diag(positive_or_one(jnp.asarray(prior.common_spread)) ** -2)
+    return _Elimination(inverse=inverse, response=response, schur=schur)
+
+
+def _by_common(prior: Prior, by_centre: Float[Array, "4 creators"]) -> Float[Array, " 5"]:
+    """The chain rule, from a gradient in the centres to one in the common numbers."""
+    return (prior.design * by_centre[:, None]).sum(axis=(0, 2))
 
 
 def _shortened(step: Array) -> Array:
+    """The step, scaled down if any of its entries is too long."""
     return step / jnp.maximum(1, jnp.abs(step).max(axis=0) / _LONGEST_STEP)
 
 
 def _across_the_peak(prior: Prior, logs: AnyArray, followers: AnyArray) -> Array:
-    """The other capacity that gives the same growth: a second minimum that no step would reach."""
+    """The logs with the other capacity that gives the same growth at some followers.
+
+    F is a parabola in S/m, whose two solutions sum to 1 − pρ/q. The other is a second minimum of
+    the cost, which no step would reach.
+    """
     direct, word_of_mouth, capacity, _ = prior.values(logs)
-    other = followers / (1 - direct / word_of_mouth - followers / capacity)
-    room = jnp.log(other - prior.base[CAPACITY])
-    usable = prior.is_own[CAPACITY] & jnp.isfinite(room)
-    return jnp.asarray(logs).at[CAPACITY].set(jnp.where(usable, room, logs[CAPACITY]))
+    other_capacity = followers / (1 - direct / word_of_mouth - followers / capacity)
+    other_log = jnp.log(other_capacity - prior.base[CAPACITY])
+    exists = prior.is_own[CAPACITY] & jnp.isfinite(other_log)
+    return jnp.asarray(logs).at[CAPACITY].set(jnp.where(exists, other_log, logs[CAPACITY]))

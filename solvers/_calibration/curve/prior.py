@@ -1,4 +1,8 @@
-"""What the creators have in common, and the weak assumptions that stand in for missing data."""
+"""What the creators have in common, and the weak assumptions that stand in for missing data.
+
+The logarithm of each parameter is normal about a centre. The centres are linear in five common
+numbers: the panel's four means, and the slope of log capacity on a creator's log size.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -8,16 +12,30 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxalloc._numerics import NEGLIGIBLE
 from jaxalloc.solvers._calibration.curve.blocks import Blocks
+from jaxalloc.solvers._calibration.settings import Sharing
 from jaxalloc.solvers._calibration.step import CAPACITY, CONVERSION, AnyArray
 
-MODES = ("pooled", "shared", "separate")
-Sharing = str | float
+_SIZE_SLOPE = 4  # its place among the common numbers
 
-# Standard deviations of logarithms: of the panel's four means, and of capacity's slope on size.
+# First guesses, good to an order of magnitude. pρ and q are multiples of a creator's mean
+# followers per view, capacity of its most followers, and churn of the panel's turnover.
+_DIRECT_GUESS = 0.7
+_WORD_OF_MOUTH_GUESS = 2
+_CAPACITY_GUESS = 3
+_CHURN_GUESS = 0.1
+# A creator's size is its least followers plus this part of its most, so that none is zero.
+_SIZE_OFFSET = 0.05
+
+# Standard deviations of logarithms, wide enough for a few blocks to overrule: of the common
+# numbers, and of the parameters of a creator who is fitted separately.
 _COMMON_SPREAD = np.array([2.5, 2.5, 1.5, 2.5, 0.5])
 _SEPARATE_SPREAD = np.array([3.0, 3.0, 1.7, 3.0])
+# Pooled creators are first taken to differ by a factor of two. The learnt spread is kept in a
+# range, since at zero it could never grow again.
 _USUAL_SPREAD = 0.7
+_SPREAD_RANGE = (0.02, 3)
 
 
 class Prior(eqx.Module):
@@ -44,7 +62,8 @@ class Prior(eqx.Module):
     @property
     def is_pooled(self) -> np.ndarray:
         """Which parameters are each creator's own, about a mean that the panel shares."""
-        return np.asarray(self.is_own) & np.diagonal(self.design[..., 0])[:, None].astype(bool)
+        has_panel_mean = np.diagonal(self.design[..., 0])[:, None].astype(bool)
+        return np.asarray(self.is_own) & has_panel_mean
 
     @property
     def is_pooled_common(self) -> np.ndarray:
@@ -52,65 +71,97 @@ class Prior(eqx.Module):
         return np.append(self.is_pooled, self.is_pooled[CAPACITY])
 
     def values(self, logs: Float[AnyArray, "4 creators"]) -> Float[Array, "4 creators"]:
+        """The parameters that some logs stand for."""
         return jnp.exp(logs) * self.scale + self.base
 
+    def logs(self, values: np.ndarray) -> np.ndarray:
+        """The inverse of `values`; zero for a fixed parameter."""
+        is_free = np.asarray(self.scale) > 0
+        ratios = (values - np.asarray(self.base)) / np.where(is_free, self.scale, 1)
+        return np.log(np.where(is_free, ratios.clip(NEGLIGIBLE), 1))
+
     def centre(self, common: Float[AnyArray, " 5"]) -> Float[Array, "4 creators"]:
+        """The expected logs, given the common numbers."""
         return jnp.sum(self.design * common[None, :, None], axis=1) + self.offset
+
+    def holding(self, common: np.ndarray) -> "Prior":
+        """The prior with the pooled parameters' means held at given values."""
+        is_held = self.is_pooled_common
+        return replace(
+            self,
+            common=np.where(is_held, common, self.common),
+            common_spread=self.common_spread * ~is_held,
+        )
+
+    def learnt_part(self, variance: AnyArray) -> np.ndarray:
+        """How far the data have narrowed each log to a posterior `variance`, from 0 to 1."""
+        return (1 - np.asarray(variance) / np.asarray(self.spread) ** 2).clip(0, 1)
 
 
 def make_prior(blocks: Blocks, capability: np.ndarray, modes: Sequence[Sharing]) -> Prior:
-    """Every scale comes from the data, so that the fit does not depend on units."""
-    size, extent = len(capability), blocks.highest + blocks.unit
-    follower_days = blocks.total(blocks.elapsed) * extent
-    turnover = (blocks.total(np.abs(blocks.gain)) + blocks.unit).sum() / follower_days.sum()
-    usual = np.log(
-        [0.7 * blocks.rate / capability, 2 * blocks.rate, 3 * extent, np.full(size, 0.1 * turnover)]
+    """The prior for some modes of sharing. Its scales come from the data, so units do not count."""
+    size, counting = len(capability), blocks.counting
+    lowest, highest = counting.lowest, counting.highest + counting.unit
+    follower_days = blocks.total(blocks.elapsed) * highest
+    turnover = (blocks.total(np.abs(blocks.gain)) + counting.unit).sum() / follower_days.sum()
+    guesses = np.log(
+        [
+            _DIRECT_GUESS * blocks.rate / capability,
+            _WORD_OF_MOUTH_GUESS * blocks.rate,
+            _CAPACITY_GUESS * highest,
+            np.full(size, _CHURN_GUESS * turnover),
+        ]
     )
-    base, offset, design = np.zeros((4, size)), np.zeros((4, size)), np.zeros((4, 5, size))
-    scale, spread = np.ones((4, size)), np.full(4, _USUAL_SPREAD)
-    common = np.append(usual.mean(axis=1), 1.0)
+
+    base = np.zeros((4, size))
+    scale = np.ones((4, size))
     scale[CONVERSION] = capability
+    offset = np.zeros((4, size))
+    design = np.zeros((4, 5, size))
+    spread = np.full(4, _USUAL_SPREAD)
+    common = np.append(guesses.mean(axis=1), 1.0)
     for row, mode in enumerate(modes):
         if mode == "separate":
-            offset[row], spread[row] = usual[row], _SEPARATE_SPREAD[row]
-        elif isinstance(mode, str):
+            offset[row] = guesses[row]
+            spread[row] = _SEPARATE_SPREAD[row]
+        elif mode in ("pooled", "shared"):
             design[row, row] = 1
         else:
-            base[row], scale[row] = mode * scale[row], 0
+            base[row] = mode * scale[row]
+            scale[row] = 0
+
     if modes[CAPACITY] in ("pooled", "separate"):
-        # The room left to grow in, rather than capacity itself, keeps capacity above followers.
-        base[CAPACITY] = blocks.lowest
+        # Fitting the room left to grow in keeps capacity above followers.
+        base[CAPACITY] = counting.lowest
     if modes[CAPACITY] == "pooled":
-        log_size = np.log(blocks.lowest + 0.05 * extent)
-        design[CAPACITY, 4] = log_size - log_size.mean()
+        log_size = np.log(lowest + _SIZE_OFFSET * highest)
+        design[CAPACITY, _SIZE_SLOPE] = log_size - log_size.mean()
     if modes[CAPACITY] == "shared":
-        common[CAPACITY] = usual[CAPACITY].max()
-    is_own = np.array([[mode in ("pooled", "separate")] for mode in modes])
-    is_shared = np.array([[mode == "shared"] for mode in modes])
-    fields = (
-        base,
-        scale,
-        offset,
-        design,
-        is_own,
-        is_shared,
-        spread[:, None],
-        common,
-        _COMMON_SPREAD,
+        common[CAPACITY] = guesses[CAPACITY].max()
+    return Prior(
+        base=base,
+        scale=scale,
+        offset=offset,
+        design=design,
+        is_own=np.array([[mode in ("pooled", "separate")] for mode in modes]),
+        is_shared=np.array([[mode == "shared"] for mode in modes]),
+        spread=spread[:, None],
+        common=common,
+        common_spread=_COMMON_SPREAD,
     )
-    return Prior(*fields)
 
 
 def learn_spread(prior: Prior, deviation: AnyArray, variance: AnyArray) -> Prior:
-    """How much pooled creators differ, by the update of MacKay (1992), "Bayesian interpolation".
+    """Update how much pooled creators differ: spread² = Σ deviation² / Σ learnt part.
 
-    One imaginary creator at the usual spread keeps a small or uninformative panel from concluding
-    that all are alike.
+    This is the update of MacKay (1992), "Bayesian interpolation", Neural Computation 4. One degree
+    of freedom goes to the mean. One imaginary creator at the usual spread keeps a small or
+    uninformative panel from concluding that all are alike.
     """
-    learnt = (1 - variance / prior.spread**2).clip(0, 1)
-    weight = (learnt.sum(axis=1, keepdims=True) - 1).clip(0) + 1
-    update = np.sqrt(((deviation**2).sum(axis=1, keepdims=True) + _USUAL_SPREAD**2) / weight)
-    return replace(prior, spread=np.where(prior.is_pooled, update.clip(0.02, 3), prior.spread))
+    freedom = (prior.learnt_part(variance).sum(axis=1, keepdims=True) - 1).clip(0) + 1
+    squares = (deviation**2).sum(axis=1, keepdims=True) + _USUAL_SPREAD**2
+    spread = np.sqrt(squares / freedom).clip(*_SPREAD_RANGE)
+    return replace(prior, spread=np.where(prior.is_pooled, spread, prior.spread))
 
 
 def redraw_panel(
@@ -121,14 +172,20 @@ def redraw_panel(
     random: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Gibbs's update of the pooled parameters' centre and spread, given each draw's creators."""
-    centre, spread, (count, _, size) = centre.copy(), spread.copy(), logs.shape
-    common_precision, expected = np.asarray(prior.common_spread) ** -2, np.asarray(prior.common)
+    count, _, size = logs.shape
+    centre, spread = centre.copy(), spread.copy()
+    prior_precision = np.asarray(prior.common_spread) ** -2
     for row in np.flatnonzero(prior.is_pooled):
-        # The design's rows are orthogonal, so the common numbers are drawn one by one.
-        design, weight = np.asarray(prior.design[row]), spread[:, row] ** -2
-        precision = weight * (design**2).sum(axis=1) + common_precision
-        pull = weight * (logs[:, row] @ design.T) + common_precision * expected
-        centre[:, row] = random.normal(pull / precision, precision**-0.5) @ design
+        # The design's rows are orthogonal, so the common numbers are independent normals.
+        design = np.asarray(prior.design[row])
+        log_precision = spread[:, row] ** -2
+        precision = log_precision * (design**2).sum(axis=1) + prior_precision
+        from_creators = log_precision * (logs[:, row] @ design.T)
+        mean = (from_creators + prior_precision * np.asarray(prior.common)) / precision
+        centre[:, row] = random.normal(mean, precision**-0.5) @ design
+
+        # The variance is inverse chi-squared, with the same imaginary creator as above.
         squares = ((logs[:, row] - centre[:, row]) ** 2).sum(axis=1) + _USUAL_SPREAD**2
-        spread[:, row, 0] = np.sqrt(squares / random.chisquare(size + 1, count)).clip(0.02, 3)
+        variance = squares / random.chisquare(size + 1, count)
+        spread[:, row, 0] = np.sqrt(variance).clip(*_SPREAD_RANGE)
     return centre, spread

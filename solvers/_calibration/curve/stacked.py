@@ -1,4 +1,7 @@
-"""Linear algebra on small matrices stacked along the last axis, where LAPACK is far slower."""
+"""Linear algebra on small matrices, one for each creator along the last axis.
+
+Written out as sums, these products fuse into one loop, where LAPACK is far slower.
+"""
 
 import functools
 from collections.abc import Callable
@@ -9,17 +12,26 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxalloc._numerics import NEGLIGIBLE
 from jaxalloc.solvers._calibration.step import AnyArray
 
-_GROUP = 2500  # a power of two takes twice as long, as its rows compete for cache lines
+# As many creators as stay in the processor's cache. A power of two takes twice as long, since its
+# rows compete for cache lines.
+_GROUP = 2500
+# Added to a diagonal, relative to its size, so that a singular matrix can be inverted.
+JITTER = 1e-14
 
 
 def in_groups(function: Callable[..., AnyArray], like: AnyArray, *arguments: Any) -> np.ndarray:
-    """A function that treats creators apart, run on as many as stay in the processor's cache."""
+    """Run a function that treats creators apart on one group at a time.
+
+    Its result has the shape of `like`, whose last axis is the creators.
+    """
     size = like.shape[-1]
     if size <= _GROUP:
         return np.asarray(function(*arguments))
-    given, result = jax.device_get(arguments), np.empty(like.shape)
+    arguments = jax.device_get(arguments)
+    result = np.empty(like.shape)
 
     def part(group: slice, leaf: np.ndarray) -> np.ndarray:
         return leaf[..., group] if leaf.shape[-1] == size else leaf
@@ -27,32 +39,31 @@ def in_groups(function: Callable[..., AnyArray], like: AnyArray, *arguments: Any
     # The last group overlaps, so that one size is compiled.
     for first in (*range(0, size - _GROUP, _GROUP), size - _GROUP):
         group = slice(first, first + _GROUP)
-        result[..., group] = function(*jax.tree.map(functools.partial(part, group), given))
+        result[..., group] = function(*jax.tree.map(functools.partial(part, group), arguments))
     return result
 
 
 def apply(matrix: AnyArray, vector: AnyArray) -> Array:
-    return functools.reduce(
-        jnp.add, (jnp.multiply(matrix[:, k], vector[k]) for k in range(len(vector)))
-    )
+    """Each matrix times its vector."""
+    terms = (jnp.multiply(matrix[:, column], vector[column]) for column in range(len(vector)))
+    return functools.reduce(jnp.add, terms)
 
 
 def product(left: AnyArray, right: AnyArray) -> Array:
+    """Each matrix on the left times its matrix on the right."""
     return apply(left[:, :, None], right)
 
 
 def transpose(matrix: Array) -> Array:
+    """Each matrix's transpose."""
     return matrix.swapaxes(0, 1)
 
 
-def invert(matrix: Array) -> Array:
-    """Of positive definite matrices, by Gauss–Jordan elimination."""
-    size = len(matrix)
+def covariance_from(precision: np.ndarray) -> np.ndarray:
+    """Invert positive semi-definite matrices, stacked along the first axes, in NumPy.
 
-    def eliminate(pivot: Array, matrix: Array) -> Array:
-        is_pivot = (jnp.arange(size) == pivot).reshape((size,) + (1,) * (matrix.ndim - 2))
-        row = jnp.where(is_pivot, 1, matrix[pivot]) / matrix[pivot, pivot]
-        rest = jnp.where(is_pivot[None], 0, matrix) - matrix[:, pivot, None] * row[None]
-        return jnp.where(is_pivot[:, None], row[None], rest)
-
-    return jax.lax.fori_loop(0, size, eliminate, matrix)
+    A direction without information gets a huge variance.
+    """
+    scale = np.sqrt(np.abs(np.einsum("...ii->...i", precision))).clip(NEGLIGIBLE)
+    outer = scale[..., :, None] * scale[..., None, :]
+    return np.linalg.inv(precision / outer + JITTER * np.eye(precision.shape[-1])) / outer

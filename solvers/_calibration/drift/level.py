@@ -73,12 +73,12 @@ class SmoothedRates:
     """The smoothed rates after each period. Each uses only the rows up to then."""
 
     def __init__(self, panel: Panel, blocks: Blocks, churn: Each) -> None:
-        self.panel, self.churn, self.unit = panel, churn, blocks.unit
+        self.panel, self.churn, self.unit = panel, churn, blocks.counting.unit
         won = panel.gain + churn * (panel.followers - panel.gain / 2) * panel.elapsed
-        robust, self.noise = _winsorised(won, panel, blocks.unit)
-        self.rates = _smoothed_rates(robust, panel, blocks.unit)
+        robust, self.noise = _winsorised(won, panel, blocks.counting.unit)
+        self.rates = _smoothed_rates(robust, panel, blocks.counting.unit)
         recent = smoothed(robust, panel.horizon).clip(0)
-        self.room = _ROOM * (panel.followers + recent + blocks.unit)
+        self.room = _ROOM * (panel.followers + recent + blocks.counting.unit)
         self.totals = [amount.cumsum(axis=0) for amount in (panel.traffic, won, panel.elapsed)]
         self.is_origin = panel.is_seen & (self.totals[0] > 0)
 
