@@ -26,7 +26,7 @@ for npv in (exact.npv, numeric.npv, jaxalloc.simulate(problem, numeric.policy).n
 with tempfile.TemporaryDirectory() as folder:
     history = Path(folder, "history.csv")
     history.write_bytes(
-        "date;creator;views;followers\n2026-01-01;Zoë;0;1\n2026-01-02;Zoë;9;2\n".encode("cp1252")
+        "date;creator;views;followers\n1 mars 2026;Zoë;0;1\n2 mars 2026;Zoë;9;2\n".encode("cp1252")
     )
     command = [Path(sys.executable).with_name("jaxalloc"), "read", history, "--json"]
     command += ["--traffic-as", "counts", "--followers-as", "totals"]

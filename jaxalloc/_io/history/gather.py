@@ -11,7 +11,7 @@ from jaxalloc._io.history.notes import Notes, TableUse
 from jaxalloc._io.history.options import BY_FILE, NO_COLUMN, HistoryOptions
 from jaxalloc._io.history.source import Source, read_source
 from jaxalloc._io.history.stated import listed_totals, noted_totals
-from jaxalloc._io.tables.dates import on_one_calendar
+from jaxalloc._io.tables.dates.yearless import on_one_calendar
 from jaxalloc._io.tables.table import Table
 from jaxalloc._io.tables.totals import is_total_word
 

@@ -11,7 +11,8 @@ from jaxalloc._io.history.meaning import REVENUES, TIMES, Meaning, meaning
 from jaxalloc._io.history.notes import Notes, TableUse
 from jaxalloc._io.history.options import HistoryOptions
 from jaxalloc._io.history.separate import separating_column
-from jaxalloc._io.tables.dates import UNIT_DAYS, read_dates
+from jaxalloc._io.tables.dates import read_dates
+from jaxalloc._io.tables.dates.days import UNIT_DAYS
 from jaxalloc._io.tables.numbers import read_numbers
 from jaxalloc._io.tables.table import Table
 from jaxalloc._io.tables.totals import without_totals
@@ -178,8 +179,8 @@ def _dates(
             table = replace(
                 table, cells=table.cells.with_columns(joined.alias(table.cells.columns[date]))
             )
-            return read_dates(table, date, unit), used
-    dates = read_dates(table, date, unit)
+            return read_dates(table, date, unit, notes.tell), used
+    dates = read_dates(table, date, unit, notes.tell)
     if "numbered" in dates and unit != "day":
         notes.tell(f"dates: {table.headings[date]!r}, read as numbered {unit}s")
     return dates, [date]
