@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from ._policies.base import Policy as Policy
     from ._policies.measured import MeasuredGrowth as MeasuredGrowth
     from ._policies.neural import NeuralPolicy as NeuralPolicy
+    from ._policies.schedule import LinearSchedule as LinearSchedule
     from ._policies.schedule import Schedule as Schedule
     from ._policies.scores import FollowerBase as FollowerBase
     from ._policies.scores import FollowerGrowth as FollowerGrowth

@@ -24,6 +24,13 @@ from jaxalloc._problem import Numbers
 from jaxalloc._status import Status
 from jaxalloc._trajectory import ControlTrajectory
 
+# Absolute errors of integration, as multiples of the relative tolerance: a state's, in units of
+# its typical size, and the reward's, which starts from zero and has no known size.
+STATE_ERROR = 1e-3
+REWARD_ERROR = 1e-6
+# An infinite limit switches an inequality off. Its value is raised to this, which stays finite.
+_FAR_INSIDE = -1e100
+
 
 class ControlProblem(AbstractProblem):
     """Maximise ∫ e^(−δt) reward dt + e^(−δT) terminal_reward, over shares or bounded controls.
@@ -144,7 +151,8 @@ class ControlProblem(AbstractProblem):
     def _breach(self, controls: Array) -> Float[Array, ""]:
         if self.control_bounds is None:
             return super()._breach(controls)
-        return (jnp.abs(controls - jnp.clip(controls, *self._limits())) / (1 + abs(controls))).max()
+        outside = jnp.abs(controls - jnp.clip(controls, *self._limits()))
+        return (outside / (1 + abs(controls))).max()
 
     def _end(self, span: float = CUT_OFF) -> Array:
         return span / self.discount_rate if self.horizon is None else self.horizon
@@ -156,7 +164,8 @@ class ControlProblem(AbstractProblem):
     # The integrated state is the user's, and then the discounted reward.
 
     def _start(self) -> tuple[Array, Array]:
-        return jnp.append(self.initial_state, 0.0), jnp.append(1e-3 * state_size(self), 1e-6)
+        scales = jnp.append(STATE_ERROR * state_size(self), REWARD_ERROR)
+        return jnp.append(self.initial_state, 0.0), scales
 
     def _observe(self, integrated: Array) -> Array:
         return integrated[:-1]
@@ -166,9 +175,12 @@ class ControlProblem(AbstractProblem):
         return jnp.append(motion, reward * jnp.exp(-self.discount_rate * time))
 
     def _trajectory(self, times: Array, integrated: Array, controls: Array, status: Status) -> Any:
-        npv = integrated[0, -1] + closing_reward(self, self._end(), integrated[0, :-1], controls[0])
+        states, earned = integrated[:, :-1], integrated[:, -1]
+        npv = earned[0] + closing_reward(self, self._end(), states[0], controls[0])
         status = Status.where(jnp.isfinite(npv), status, Status.integration_failed)
-        return ControlTrajectory(times, integrated[1:, :-1], controls[1:], npv, status)
+        return ControlTrajectory(
+            times=times, states=states[1:], shares=controls[1:], npv=npv, status=status
+        )
 
 
 def rates(problem: ControlProblem, time: Array, state: Array, shares: Array) -> tuple[Array, Array]:
@@ -214,8 +226,7 @@ def is_plain(problem: ControlProblem) -> bool:
 def _vector(function: Callable[..., Array] | None, *arguments: Any) -> Array:
     if function is None:
         return jnp.zeros(0)
-    # An infinite limit switches an inequality off.
-    return jnp.maximum(jnp.asarray(function(*arguments), float).reshape(-1), -1e100)
+    return jnp.maximum(jnp.asarray(function(*arguments), float).reshape(-1), _FAR_INSIDE)
 
 
 def state_size(problem: ControlProblem) -> Float[Array, " states"]:
@@ -225,9 +236,9 @@ def state_size(problem: ControlProblem) -> Float[Array, " states"]:
 
 
 def _conditions(values: Mapping[str, Any]) -> Iterator[Condition]:
-    floor, cap, rate, horizon = (
-        values[key] for key in ("min_share", "max_share", "discount_rate", "horizon")
-    )
+    floor, cap = values["min_share"], values["max_share"]
+    rate = values["discount_rate"]
+    horizon = values["horizon"]
     yield "initial_state", abs(values["initial_state"]) < np.inf, "give finite numbers"
     yield "discount_rate", (rate >= 0) & (rate < np.inf), "it must be finite, and zero or more"
     if horizon is None:

@@ -11,15 +11,27 @@ from jaxtyping import Array, Float
 from jaxalloc._growth import BassFlow, bass, bass_gain, riccati_gain, riccati_terms
 from jaxalloc._numerics import discounted_length
 from jaxalloc._problem import Problem, creators, each, effective_traffic, last_time, usual_shares
+from jaxalloc._time_grid import exponential_grid, with_times
 
 PerInterval = Float[Array, "intervals creators"]
 
 # The four-point Lobatto rule on [0, 1], exact to degree 5.
 POINTS = np.array([0.0, (1 - 5**-0.5) / 2, (1 + 5**-0.5) / 2, 1.0])
 WEIGHTS = np.array([1.0, 5.0, 5.0, 1.0]) / 12
+# Where to cut an interval, as fractions of its length.
 HALVES = np.array([0.0, 0.5])
 # Cuts that resolve growth however fast it settles after a change of shares.
 FINE = np.concatenate([[0], 3.0 ** np.arange(-12, -1), np.arange(2, 9) / 9])
+
+# The cap on the exponent of an interval's flow. e⁻³² is lost in rounding already, and with a
+# longer cap the costate of a creator who cannot start would overflow.
+_LONGEST = 32.0
+# Under a law of the user's own: the steps between two Lobatto points, and the part of capacity
+# beyond which one step's parabola is not trusted.
+_SUBSTEPS = 2
+_LARGEST_GAIN = 1 / 4
+# The flow is exact on any grid, and this many intervals give the revenue to about nine digits.
+_USUAL_INTERVALS = 96
 
 
 def flow(
@@ -41,7 +53,8 @@ def flow(
         points = interval_flow(problem, followers, length, rate)
         return points[-1], jnp.stack(points)
 
-    return jax.lax.scan(advance, problem.followers, (lengths, rates, added))[1].swapaxes(0, 1)
+    _, points = jax.lax.scan(advance, problem.followers, (lengths, rates, added))
+    return points.swapaxes(0, 1)
 
 
 def interval_flow(problem: Problem, followers: Array, length: Array, rates: Array) -> list[Array]:
@@ -56,8 +69,9 @@ def interval_flow(problem: Problem, followers: Array, length: Array, rates: Arra
         won = _parabola_gain(problem, now, span * rates, span * each(problem, "churn"))
         return jnp.maximum(now + won, 0.0), now
 
-    end, starts = jax.lax.scan(substep, followers, jnp.repeat(np.diff(POINTS) / 2, 2))
-    return [*starts[::2], end]
+    fractions = jnp.repeat(np.diff(POINTS) / _SUBSTEPS, _SUBSTEPS)
+    end, starts = jax.lax.scan(substep, followers, fractions)
+    return [*starts[::_SUBSTEPS], end]
 
 
 def gain(problem: Problem, exposure: Float[Array, " creators"]) -> Float[Array, " creators"]:
@@ -77,10 +91,10 @@ def weights(rate: Array, nodes: Float[Array, " intervals+1"]) -> Float[Array, "4
 
 def revenue(problem: Problem, weight: Array, traffic: Array, points: Array | list[Array]) -> Array:
     """Each entry's discounted revenue in an interval, given its followers at the Lobatto points."""
-    held = sum(one * point for one, point in zip(weight, points, strict=True))
-    return problem.capability * (
-        weight.sum(0) * traffic + problem.fee * each(problem, "count") * held
-    )
+    follower_time = sum(one * point for one, point in zip(weight, points, strict=True))
+    views = weight.sum(0) * traffic
+    fees = problem.fee * each(problem, "count") * follower_time
+    return problem.capability * (views + fees)
 
 
 class Interval(NamedTuple):
@@ -96,8 +110,12 @@ class Interval(NamedTuple):
         """The intervals of a mesh, by default with the problem's traffic."""
         if traffic is None:
             traffic = problem.traffic_at((nodes[:-1] + nodes[1:]) / 2)
-        weight = weights(problem.discount_rate, nodes).T
-        return Interval(nodes[:-1], jnp.diff(nodes), traffic, weight)
+        return Interval(
+            start=nodes[:-1],
+            length=jnp.diff(nodes),
+            traffic=traffic,
+            weights=weights(problem.discount_rate, nodes).T,
+        )
 
     def run(self, problem: Problem, followers: Array, shares: Array) -> tuple[Array, Array]:
         """Each entry's discounted revenue under some shares, and its followers at the end."""
@@ -119,8 +137,9 @@ def cross_intervals(
     """
 
     def advance(followers: Array, step: tuple[Interval, Any]) -> tuple[Array, tuple]:
-        shares = decide(followers, *step)
-        earned, after = step[0].run(problem, followers, shares)
+        interval, row = step
+        shares = decide(followers, interval, row)
+        earned, after = interval.run(problem, followers, shares)
         return after, (shares, followers, earned.sum())
 
     return jax.lax.scan(jax.checkpoint(advance), problem.followers, (intervals, rows))
@@ -135,28 +154,24 @@ def run_in_intervals(
 
     `decide(time, followers)` gives the shares that hold from each node to the next.
     """
-    intervals = Interval.between(problem, nodes)
-    last, (*_, earned) = cross_intervals(problem, intervals, lambda now, i, _: decide(i.start, now))
+
+    def decide_at_start(followers: Array, interval: Interval, _: None) -> Array:
+        return decide(interval.start, followers)
+
+    last, (*_, earned) = cross_intervals(problem, Interval.between(problem, nodes), decide_at_start)
     return earned.sum(), last
-
-
-def subdivided(nodes: Float[Array, " nodes"], fractions: np.ndarray) -> Float[Array, " finer"]:
-    """A mesh with every interval cut at some fractions of its length, which begin with 0."""
-    return jnp.append((nodes[:-1, None] + jnp.diff(nodes)[:, None] * fractions).ravel(), nodes[-1])
 
 
 def graded_times(problem: Problem, end: Array, intervals: int) -> Float[Array, " nodes"]:
     """Times from 0 to `end` that lengthen geometrically, with every change of traffic."""
-    times = end * jnp.expm1(8 * jnp.linspace(0, 1, intervals + 1)) / jnp.expm1(8)
-    if not problem.traffic.ndim:
-        return times
-    return jnp.sort(jnp.concatenate([times, jnp.minimum(problem.traffic[1:, 0], end)]))
+    return with_times(exponential_grid(end, intervals), problem._jumps())
 
 
 @jax.jit
 def under_usual_traffic(problem: Problem, end: Array) -> tuple[Array, Array]:
     """Discounted revenue until `end`, and the followers then, if usual shares hold throughout."""
-    shares, times = usual_shares(problem), graded_times(problem, end, 96)
+    shares = usual_shares(problem)
+    times = graded_times(problem, end, _USUAL_INTERVALS)
     return run_in_intervals(problem, times, lambda time, followers: shares)
 
 
@@ -174,18 +189,18 @@ def growth_terms(problem: Problem, followers: Array) -> tuple[Array, Array, Arra
     def with_slope(at: Array) -> tuple[Array, Array]:
         return jax.jvp(lambda value: law(value, creators(problem)), (at,), (ones,))
 
-    def tamed(term: Array) -> Array:
+    def finite(term: Array) -> Array:
         # A law such as a square root has no slope at zero.
         return jnp.where(jnp.isfinite(term), term, 0.0).reshape(followers.shape)
 
-    (rate, slope), (_, bend) = jax.jvp(with_slope, (rows,), (ones,))
-    return rate.reshape(followers.shape), tamed(slope), tamed(bend)
+    (rate, slope), (_, curvature) = jax.jvp(with_slope, (rows,), (ones,))
+    return rate.reshape(followers.shape), finite(slope), finite(curvature)
 
 
 def _bass_flow(
     problem: Problem, lengths: Array, rates: PerInterval, added: PerInterval | None
 ) -> Array:
-    """The roots and exponentials of all intervals come first, so little is left in the loop."""
+    """`flow` under Bass's law. All roots and exponentials come first, so the loop is cheap."""
     maps = _maps(problem, lengths[:, None], rates, POINTS[1:, None, None])
 
     def advance(filled: Array, interval: tuple[Any, ...]) -> tuple[Array, Array]:
@@ -193,15 +208,15 @@ def _bass_flow(
         filled = filled if extra is None else filled + extra / problem.capacity
         return _moved(filled, whole), filled
 
-    first, whole = problem.followers / problem.capacity, maps._replace(rest=maps.rest[-1])
-    _, starts = jax.lax.scan(advance, first, (whole, added))
+    whole_intervals = maps._replace(rest=maps.rest[-1])
+    filled_now = problem.followers / problem.capacity
+    _, starts = jax.lax.scan(advance, filled_now, (whole_intervals, added))
     return jnp.concatenate([starts[None], _moved(starts, maps)]) * problem.capacity
 
 
 def _maps(problem: Problem, length: Array, rates: Array, fraction: Any) -> BassFlow:
     lost = length * (0.0 if problem.churn is None else problem.churn)
-    # A short cap keeps the costate of a creator who cannot start from overflowing.
-    return BassFlow.of(length * rates, creators(problem), lost, fraction, longest=32.0)
+    return BassFlow.of(length * rates, creators(problem), lost, fraction, longest=_LONGEST)
 
 
 def _moved(filled: Array, maps: BassFlow) -> Array:
@@ -210,8 +225,13 @@ def _moved(filled: Array, maps: BassFlow) -> Array:
 
 
 def _parabola_gain(problem: Problem, followers: Array, exposure: Array, lost: Any) -> Array:
-    """Follow the law's local parabola exactly: of third order, and stable at any length."""
-    rate, slope, bend = (exposure * term for term in growth_terms(problem, followers))
-    rate, slope = rate - lost * followers, slope - lost
-    terms = riccati_terms(slope**2 - 2 * rate * bend, longest=32.0)
-    return jnp.minimum(riccati_gain(rate, slope, bend / 2, terms), problem.capacity / 4)
+    """The followers won along the law's local parabola: of third order, and stable at any length.
+
+    The gain g obeys g' = exposure · (F + F'g + F''g²/2) − lost · (S + g).
+    """
+    rate, slope, curvature = (exposure * term for term in growth_terms(problem, followers))
+    constant = rate - lost * followers
+    linear = slope - lost
+    terms = riccati_terms(linear**2 - 2 * constant * curvature, longest=_LONGEST)
+    won = riccati_gain(constant, linear, curvature / 2, terms)
+    return jnp.minimum(won, problem.capacity * _LARGEST_GAIN)

@@ -6,6 +6,16 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+# The cap on the exponent of a flow. Without it, a creator who cannot start would give 0/0.
+_LONGEST = 200.0
+# Below this discriminant the series of `riccati_terms` is exact to rounding.
+_SMALL_DISCRIMINANT = 1e-3
+# A negative discriminant comes from a convex law; the series is not trusted beyond this one.
+_LEAST_DISCRIMINANT = -2.0
+# A convex law runs off to infinity in a step that is far too long. The denominator, which has then
+# passed zero, is taken as this part of its positive terms.
+_BLOW_UP = 0.1
+
 
 class Creator(eqx.Module):
     """What a growth law may read of one creator: ρ, m, p and q."""
@@ -36,41 +46,49 @@ def peak(creator: Creator) -> Float[Array, "..."]:
 
 
 def riccati_terms(
-    discriminant: Array, fraction: ArrayLike = 1.0, longest: float = 200.0
+    discriminant: Array, fraction: ArrayLike = 1.0, longest: float = _LONGEST
 ) -> tuple[Array, Array]:
-    """What `riccati_gain` needs for a fraction θ of the interval, apart from the state.
+    """The parts of a Riccati equation's flow that do not depend on the state.
 
-    With ω² the discriminant they are ω/(e^(ωθ) − 1) and ω. Near ω = 0, half the second goes to the
-    first, which is then a smooth series in ω². `longest` caps ωθ, and keeps one who cannot start
-    from 0/0.
+    With ω² the discriminant and θ the fraction of the interval, they are `rest` = ω/(e^(ωθ) − 1)
+    and `root` = ω. The flow needs only rest + root/2 = (ω/2)·coth(ωθ/2), which is smooth in ω². So
+    near ω = 0, `rest` is the Taylor series of that sum, and `root` is 0. `longest` caps ωθ.
     """
-    small = discriminant < 1e-3
-    root = jnp.sqrt(jnp.where(small, 1.0, discriminant))
+    is_small = discriminant < _SMALL_DISCRIMINANT
+    root = jnp.sqrt(jnp.where(is_small, 1.0, discriminant))
     growth = jnp.exp(jnp.minimum(root * fraction, longest))
-    near = jnp.maximum(discriminant, -2.0) * (fraction**2 / 4)
-    series = (1 + near * (1 / 3 - near * (1 / 45 - near * (2 / 945)))) * (1 / fraction)
-    return jnp.where(small, series, root / (growth - 1)), jnp.where(small, 0.0, root)
+    # x·coth(x) = 1 + x²/3 − x⁴/45 + 2x⁶/945 − ..., with x = ωθ/2.
+    x_squared = jnp.maximum(discriminant, _LEAST_DISCRIMINANT) * (fraction**2 / 4)
+    series = 1 + x_squared * (1 / 3 - x_squared * (1 / 45 - x_squared * (2 / 945)))
+    rest = jnp.where(is_small, series * (1 / fraction), root / (growth - 1))
+    return rest, jnp.where(is_small, 0.0, root)
 
 
 def riccati_gain(constant: Array, linear: Array, square: Array, terms: tuple[Array, ...]) -> Array:
-    """g at time 1, where g' = constant + linear·g + square·g² from g = 0.
+    """Solve g' = constant + linear·g + square·g² from g = 0, and return g at time 1.
 
-    The discriminant is linear² − 4·constant·square. No step subtracts nearly equal numbers, so this
-    is accurate for a tiny gain, a slow start and near capacity.
+        g = constant / (rest + (root − linear)/2)
+
+    `terms` are the `riccati_terms` of the discriminant, linear² − 4·constant·square. No step
+    subtracts nearly equal numbers, so this is accurate for a tiny gain, a slow start and near
+    capacity.
     """
     rest, root = terms
-    is_rising = (linear > 0) & (root > 0)
-    bent = -2 * constant * square / jnp.where(is_rising, root + linear, 1.0)
-    damping = rest + jnp.where(is_rising, bent, (root - linear) / 2)
-    # A convex parabola runs off to infinity; the floor only tames a step that is far too long.
-    return constant / jnp.where(damping > 0, damping, 0.1 * (rest + root))
+    would_cancel = (linear > 0) & (root > 0)
+    # This is (root − linear)/2, multiplied above and below by root + linear.
+    rationalised = -2 * constant * square / jnp.where(would_cancel, root + linear, 1.0)
+    denominator = rest + jnp.where(would_cancel, rationalised, (root - linear) / 2)
+    return constant / jnp.where(denominator > 0, denominator, _BLOW_UP * (rest + root))
 
 
 class BassFlow(NamedTuple):
     """An interval of steady traffic under Bass's law, with or without churn.
 
-    A Riccati equation moves the shares of followers and of others in the audience by a linear map,
-    up to a common factor. Its matrix is [[rest + rise, direct], [lost, rest + fall]].
+    The law is a Riccati equation, so it moves the audience's two parts, filled = S/m and
+    room = 1 − S/m, by a linear map, up to a common factor:
+
+        filled ← (rest + rise) · filled + direct · room
+        room   ← lost · filled + (rest + fall) · room
     """
 
     rest: Array
@@ -85,16 +103,18 @@ class BassFlow(NamedTuple):
         creator: Creator,
         lost: ArrayLike = 0.0,
         fraction: ArrayLike = 1.0,
-        longest: float = 200.0,
+        longest: float = _LONGEST,
     ) -> "BassFlow":
-        """For a fraction of an interval in which churn alone would keep e^(−lost)."""
+        """The map for a fraction of an interval, over all of which churn alone keeps e^(−lost)."""
         direct = exposure * (creator.conversion * creator.capability / creator.capacity)
         net = direct + exposure * (creator.word_of_mouth / creator.capacity) - lost
         rest, root = riccati_terms(net**2 + 4 * direct * lost, fraction, longest)
-        return BassFlow(rest, (root + net) / 2, (root - net) / 2, direct, lost)
+        return BassFlow(
+            rest=rest, rise=(root + net) / 2, fall=(root - net) / 2, direct=direct, lost=lost
+        )
 
     def apply(self, filled: Array, room: Array) -> tuple[Array, Array]:
-        """S/m and 1 − S/m at the end, up to that factor."""
+        """S/m and 1 − S/m at the end, up to the common factor."""
         return (
             (self.rest + self.rise) * filled + self.direct * room,
             (self.rest + self.fall) * room + self.lost * filled,
@@ -103,6 +123,7 @@ class BassFlow(NamedTuple):
 
 def bass_gain(followers: Array, exposure: Array, creator: Creator, lost: ArrayLike = 0.0) -> Array:
     """The followers won, net of churn. It is no difference, so a tiny gain keeps its digits."""
+    filled = followers / creator.capacity
     room = (creator.capacity - followers) / creator.capacity
-    filled, left = BassFlow.of(exposure, creator, lost).apply(followers / creator.capacity, room)
-    return (exposure * bass(followers, creator) - lost * followers) / (filled + left)
+    filled_after, room_after = BassFlow.of(exposure, creator, lost).apply(filled, room)
+    return (exposure * bass(followers, creator) - lost * followers) / (filled_after + room_after)

@@ -36,6 +36,20 @@ PER_CREATOR = (
     "max_ratio",
 )
 
+# Up to this many creators, the method that reorders launches is affordable under any limits.
+_FEWEST_NARROW = 32
+# A lift of zero would leave Newton's method without any link from shares to followers.
+LEAST_LIFT = 1e-6
+# The growth law's steepest fall is sought on this many points between no followers and capacity.
+_STIFFNESS_POINTS = 17
+# Absolute errors of integration, as multiples of the relative tolerance. Followers can grow
+# exponentially from almost none, so the error of their progress is almost all relative.
+_PROGRESS_ERROR = 1e-9
+_TOTALS_ERROR = 1e-2
+# No true path has progress beyond these. They only keep an integrator's trial steps finite.
+_LEAST_LOG_PROGRESS = -1.0
+_LARGEST_PROGRESS = 2.0
+
 
 class Problem(AbstractProblem):
     """A platform's creators, its traffic, and what both earn.
@@ -176,17 +190,22 @@ class Problem(AbstractProblem):
     # Under Bass's law without churn, progress is the logarithm of how far the room to grow has
     # shrunk, which is never stiff. Otherwise it is the gain as a fraction of capacity.
 
+    @property
+    def _has_log_progress(self) -> bool:
+        return self.growth is None and self.churn is None
+
     def _stiffness(self) -> Array | None:
-        if self.growth is None and self.churn is None:
+        if self._has_log_progress:
             return None
-        grid = jnp.linspace(0, 1, 17)[:, None] * self.capacity
-        falls = -jnp.diff(jax.vmap(lambda row: growth_rate(self, row))(grid), axis=0) / grid[1]
-        most = effective_traffic(self, peak_traffic(self), share_limits(self)[1])
-        return jnp.nanmax(most * falls + each(self, "churn"))
+        grid = jnp.linspace(0, 1, _STIFFNESS_POINTS)[:, None] * self.capacity
+        rates = jax.vmap(lambda followers: growth_rate(self, followers))(grid)
+        falls = -jnp.diff(rates, axis=0) / grid[1]
+        _, cap = share_limits(self)
+        most_traffic = effective_traffic(self, peak_traffic(self), cap)
+        return jnp.nanmax(most_traffic * falls + each(self, "churn"))
 
     def _start(self) -> tuple[Array, Array]:
-        # Followers can grow exponentially from almost none, so their error is almost all relative.
-        scales = jnp.full(2 * self.size + 2, 1e-2).at[: self.size].set(1e-9)
+        scales = jnp.full(2 * self.size + 2, _TOTALS_ERROR).at[: self.size].set(_PROGRESS_ERROR)
         return jnp.zeros_like(scales), scales
 
     def _units(self) -> tuple[Array, Array]:
@@ -195,17 +214,18 @@ class Problem(AbstractProblem):
         return jax.lax.stop_gradient((volume, volume * self.capability.max()))
 
     def _observe(self, integrated: Array) -> Array:
-        # The clips only tame trial steps.
         progress = integrated[: self.size]
-        if self.growth is None and self.churn is None:
-            filled = -jnp.expm1(-jnp.maximum(progress, -1.0))
+        if self._has_log_progress:
+            filled = -jnp.expm1(-jnp.maximum(progress, _LEAST_LOG_PROGRESS))
             return self.followers + (self.capacity - self.followers) * filled
-        return self.followers + self.capacity * jnp.clip(progress, -2.0, 2.0)
+        gained = jnp.clip(progress, -_LARGEST_PROGRESS, _LARGEST_PROGRESS)
+        return self.followers + self.capacity * gained
 
     def _field(self, time: Array, integrated: Array, controls: Array) -> Array:
-        followers, (volume, money) = self._observe(integrated), self._units()
+        followers = self._observe(integrated)
+        volume, money = self._units()
         received = effective_traffic(self, self.traffic_at(time), controls)
-        if self.growth is None and self.churn is None:
+        if self._has_log_progress:
             growth = received * appeal(followers, creators(self))
         else:
             growth = received * growth_rate(self, followers) - each(self, "churn") * followers
@@ -215,18 +235,29 @@ class Problem(AbstractProblem):
         return jnp.concatenate([growth / self.capacity, traffic / volume, earned])
 
     def _trajectory(self, times: Array, integrated: Array, controls: Array, status: Status) -> Any:
-        rate, end, (volume, money) = self.discount_rate, last_time(self), self._units()
+        rate = self.discount_rate
+        end = last_time(self)
+        volume, money = self._units()
         followers = jax.vmap(self._observe)(integrated)
         traffic = self.traffic_at(jnp.append(end, times))[:, None] * controls
-        tail = jnp.exp(-rate * end) / rate
+
+        # After the end, revenue goes on at its last rate for the discounted time that is left.
+        time_left = jnp.exp(-rate * end) / rate
         if self.horizon is not None:
-            tail = jnp.maximum(tail - jnp.exp(-rate * self.horizon) / rate, 0)
-        revenue = money * integrated[0, -2:] + tail * revenue_rates(self, followers[0], traffic[0])
-        full = revenue_rates(self, self.capacity, jnp.zeros(self.size))[1]
-        bound = tail * (peak_traffic(self) * self.capability.max() + full)
-        exposure = volume * integrated[1:, self.size : -2]
+            time_left = jnp.maximum(time_left - jnp.exp(-rate * self.horizon) / rate, 0)
+        last_rates = revenue_rates(self, followers[0], traffic[0])
+        advertising, fees = money * integrated[0, -2:] + time_left * last_rates
+        _, fees_when_full = revenue_rates(self, self.capacity, jnp.zeros(self.size))
+        highest_rate = peak_traffic(self) * self.capability.max() + fees_when_full
         return Trajectory(
-            times, followers[1:], traffic[1:], exposure, revenue[0], revenue[1], bound, status
+            times=times,
+            followers=followers[1:],
+            traffic=traffic[1:],
+            exposure=volume * integrated[1:, self.size : -2],
+            ad_revenue=advertising,
+            follower_revenue=fees,
+            tail_bound=time_left * highest_rate,
+            status=status,
         )
 
 
@@ -283,7 +314,7 @@ def has_ratios(problem: Problem) -> bool:
 
 def is_narrow(problem: Problem) -> bool:
     """Whether many creators are capped near usual traffic, so that none is launched in one push."""
-    return problem.max_ratio is not None and problem.size > 32
+    return problem.max_ratio is not None and problem.size > _FEWEST_NARROW
 
 
 def usual_shares(problem: Problem) -> Float[Array, " creators"]:
@@ -293,7 +324,7 @@ def usual_shares(problem: Problem) -> Float[Array, " creators"]:
 
 
 def effective_traffic(problem: Problem, traffic: ArrayLike, shares: Array) -> Array:
-    """The traffic on which one member grows, u + λ(A_i − u), when entries get shares of some."""
+    """The traffic on which one member grows, u + λ(A_i − u), given the entries' shares."""
     if problem.lift is not None:
         usual = usual_shares(problem)
         shares = usual + problem.lift * (shares - usual)
@@ -304,8 +335,8 @@ def effective_traffic(problem: Problem, traffic: ArrayLike, shares: Array) -> Ar
 
 
 def marginal_traffic(problem: Problem) -> Float[Array, " creators"]:
-    """By how much that grows with each unit of traffic to the entry. It is kept above zero."""
-    return jnp.maximum(each(problem, "lift"), 1e-6) / jnp.maximum(each(problem, "count"), 1)
+    """The slope of `effective_traffic` in the entry's own traffic, kept above zero."""
+    return jnp.maximum(each(problem, "lift"), LEAST_LIFT) / jnp.maximum(each(problem, "count"), 1)
 
 
 def peak_traffic(problem: Problem) -> Float[Array, ""]:

@@ -16,21 +16,31 @@ from jaxalloc._derivatives import held
 from jaxalloc._errors import InputError
 from jaxalloc._integrate import integrate
 from jaxalloc._interface import AbstractProblem
+from jaxalloc._numerics import tree_where
 from jaxalloc._policies.base import Policy, PolicyFunction
 from jaxalloc._policies.schedule import LinearSchedule
 from jaxalloc._problem import Numbers, Problem
 from jaxalloc._status import Status, raise_unless_converged
+from jaxalloc._time_grid import power_grid
 from jaxalloc._trajectory import ControlTrajectory, Trajectory
 
+# A policy may miss its limits by this much, which is rounding.
 _LIMIT_SLACK = 1e-9
+# The breach of the limits is only compared with zero, so its error must not steer the steps.
+_BREACH_ERROR = 1e6
 # A state this large is stopped: at infinity, every interval would use up all its steps.
 _RUNAWAY = 1e100
 # An explicit step is stable for about three times the fastest time scale, so beyond this many of
-# those it may run out of steps. An implicit one takes a dense Jacobian, of so many states at most.
-_STIFF, _MOST_IMPLICIT = 3e5, 2000
+# those it may run out of steps.
+_STIFF = 3e5
+# An implicit step takes a dense Jacobian, which is affordable up to this many states.
+_MOST_IMPLICIT = 2000
+# By default the path is sampled in so many intervals up to 8/δ, where the discount is 0.0003.
+_SAMPLED_INTERVALS = 64
+_SAMPLED_SPAN = 8.0
 
 
-class _Options(TypedDict, total=False):
+class _SimulateOptions(TypedDict, total=False):
     times: Numbers | None
     tolerance: float
     adjoint: Any
@@ -40,11 +50,11 @@ class _Options(TypedDict, total=False):
 
 @overload
 def simulate(
-    problem: Problem, policy: Policy | PolicyFunction, **options: Unpack[_Options]
+    problem: Problem, policy: Policy | PolicyFunction, **options: Unpack[_SimulateOptions]
 ) -> Trajectory: ...
 @overload
 def simulate(
-    problem: ControlProblem, policy: Any, **options: Unpack[_Options]
+    problem: ControlProblem, policy: Any, **options: Unpack[_SimulateOptions]
 ) -> ControlTrajectory: ...
 def simulate(  # type: ignore[misc]
     problem: AbstractProblem,
@@ -82,20 +92,24 @@ def simulate(  # type: ignore[misc]
     run = partial(_simulate, problem, policy, times, jnp.asarray(tolerance, float), adjoint)
     may_switch, is_stiff = _implicit_steps(held(problem)) if integrator is None else (False, False)
     if is_traced(is_stiff):
-        path = run(None, is_stiff)
+        path = run(integrator=None, is_stiff=is_stiff)
     else:
-        path = run(diffrax.Kvaerno5() if is_stiff else integrator, None)
+        path = run(integrator=diffrax.Kvaerno5() if is_stiff else integrator, is_stiff=None)
         has_failed = path.status == Status.integration_failed
         if may_switch and not is_stiff and not is_traced(has_failed) and has_failed:
-            path = run(diffrax.Kvaerno5(), None)
+            path = run(integrator=diffrax.Kvaerno5(), is_stiff=None)
     return raise_unless_converged(path, path.status) if throw else path
 
 
 @eqx.filter_jit
 def _implicit_steps(problem: AbstractProblem) -> tuple[bool, Array | bool]:
     """Whether implicit steps are affordable, and whether they are needed as well."""
-    is_small, rate = len(problem._start()[0]) <= _MOST_IMPLICIT, problem._stiffness()
-    return is_small, is_small and rate is not None and rate * problem._end() > _STIFF
+    start, _ = problem._start()
+    is_affordable = len(start) <= _MOST_IMPLICIT
+    fastest_rate = problem._stiffness()
+    if not is_affordable or fastest_rate is None:
+        return is_affordable, False
+    return True, fastest_rate * problem._end() > _STIFF
 
 
 @eqx.filter_jit
@@ -108,17 +122,23 @@ def _simulate(
     integrator: Any,
     is_stiff: Any,
 ) -> Any:
-    end, controls = problem._end(), len(problem._limits()[0])
+    """The trajectory. `is_stiff` is `None`, or a traced choice between Tsit5 and Kvaerno5."""
+    end = problem._end()
+    controls = len(problem._limits()[0])
     if times is None:
-        times = problem._end(8.0) * jnp.linspace(0, 1, 65) ** problem._grading
+        times = power_grid(problem._end(_SAMPLED_SPAN), _SAMPLED_INTERVALS, problem._grading)
     jumps = [problem._jumps()]
     if isinstance(policy, Policy):
         policy = policy.unroll(problem)  # type: ignore[arg-type]
         jumps.append(policy.switch_times(problem))
+
+    # The integrator stops at time 0, the end, each sample and each jump, in order of time.
     stop = jnp.maximum(end, times.max(initial=0))
-    marks = jnp.concatenate([jnp.zeros(1), end[None], times, *jumps])
-    marks = jnp.where(marks > stop, stop, marks)
-    order = jnp.argsort(marks)
+    nodes = jnp.concatenate([jnp.zeros(1), end[None], times, *jumps])
+    nodes = jnp.where(nodes > stop, stop, nodes)
+    order = jnp.argsort(nodes)
+    nodes = nodes[order]
+    end_and_samples = jnp.argsort(order)[1 : 2 + len(times)]
 
     def controls_at(time: Array, state: Array) -> Array:
         chosen = jnp.asarray(policy(time, problem._observe(state), problem), float)
@@ -136,20 +156,22 @@ def _simulate(
         return jnp.where(jnp.abs(joint).max() < _RUNAWAY, rates, 0.0)
 
     start, scales = problem._start()
-    atol = tolerance * jnp.append(scales, 1e6)
+    atol = tolerance * jnp.append(scales, _BREACH_ERROR)
     run = partial(
         integrate, field, jnp.append(start, 0.0), rtol=tolerance, atol=atol, adjoint=adjoint
     )
     if is_stiff is None:
-        joints, fine = run(marks[order], integrator=integrator)
+        joints, succeeded = run(nodes, integrator=integrator)
     else:
         # Under `vmap` a branch would run both in full, so the other is given no time to cross.
-        explicit = run(jnp.where(is_stiff, 0.0, marks[order]))
-        implicit = run(jnp.where(is_stiff, marks[order], 0.0), integrator=diffrax.Kvaerno5())
-        joints, fine = jax.tree.map(partial(jnp.where, is_stiff), implicit, explicit)
-    fine &= jnp.abs(joints).max() < _RUNAWAY
-    joints = jnp.where(fine, joints[jnp.argsort(order)[1 : 2 + len(times)]], jnp.nan)
-    status = Status.where(jnp.all(joints[:, -1] == 0), Status.converged, Status.infeasible_policy)
-    status = Status.where(fine, status, Status.integration_failed)
-    chosen = jax.vmap(controls_at)(jnp.append(end, times), joints[:, :-1])
-    return problem._trajectory(times, joints[:, :-1], chosen, status)
+        explicit = run(jnp.where(is_stiff, 0.0, nodes))
+        implicit = run(jnp.where(is_stiff, nodes, 0.0), integrator=diffrax.Kvaerno5())
+        joints, succeeded = tree_where(is_stiff, implicit, explicit)
+    succeeded &= jnp.abs(joints).max() < _RUNAWAY
+    joints = jnp.where(succeeded, joints[end_and_samples], jnp.nan)
+
+    states, breaches = joints[:, :-1], joints[:, -1]
+    status = Status.where(jnp.all(breaches == 0), Status.converged, Status.infeasible_policy)
+    status = Status.where(succeeded, status, Status.integration_failed)
+    chosen = jax.vmap(controls_at)(jnp.append(end, times), states)
+    return problem._trajectory(times, states, chosen, status)

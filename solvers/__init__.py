@@ -35,9 +35,11 @@ if TYPE_CHECKING:
     from ._sweep import sweep as sweep
     from ._switching import SwitchingCurves as SwitchingCurves
     from ._transcription.algorithm import Transcription as Transcription
-    from ._transcription.control_solution import ControlSolution as ControlSolution
-    from ._transcription.long_run import LongRun as LongRun
-    from ._transcription.solution import TranscriptionSolution as TranscriptionSolution
+    from ._transcription.control.solution import ControlSolution as ControlSolution
+    from ._transcription.control.solution import Multipliers as Multipliers
+    from ._transcription.control.solution import Violations as Violations
+    from ._transcription.creators.long_run import LongRun as LongRun
+    from ._transcription.creators.solution import TranscriptionSolution as TranscriptionSolution
     from ._trial.design import plan_trial as plan_trial
     from ._trial.evaluate import evaluate as evaluate
     from ._trial.trial import Trial as Trial

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 from jaxalloc._derivatives import implicit_root
 from jaxalloc._display import Tabular, creator_frame
 from jaxalloc._errors import InputError
-from jaxalloc._numerics import bisect
+from jaxalloc._numerics import NEGLIGIBLE, bisect
 from jaxalloc._problem import Problem, anonymous, unchecked
 from jaxalloc.solvers._index.algorithm import require_base_model
 from jaxalloc.solvers._index.gittins import gittins_index
@@ -72,12 +72,14 @@ def _admission(problem: Problem) -> Admission:
         return gittins_index(unchecked(given, capability=capability))
 
     fixed, bar = jax.lax.stop_gradient((problem, rival))
-    _, root = bisect(lambda capability: index_at(fixed, capability) < bar, 1e-100 * bar, bar)
+    _, root = bisect(lambda capability: index_at(fixed, capability) < bar, NEGLIGIBLE * bar, bar)
     threshold = implicit_root(lambda capability: index_at(problem, capability) - rival, root)
 
     # The root of a quadratic, written so that p = 0 and S = m need no special case.
-    fill, kappa = problem.followers / problem.capacity, problem.fee / problem.discount_rate
+    fill = problem.followers / problem.capacity
+    kappa = problem.fee / problem.discount_rate
     linear = 1 + kappa * problem.word_of_mouth * fill * (1 - fill)
     square = kappa * problem.conversion * (1 - fill)
     bound = 2 * rival / (linear + jnp.sqrt(linear**2 + 4 * square * rival))
-    return Admission(problem, threshold * (not alone), bound * (not alone))
+    # A creator without rivals is served whatever its capability.
+    return Admission(problem=problem, threshold=threshold * (not alone), bound=bound * (not alone))

@@ -16,14 +16,26 @@ from jaxalloc._solution import Solution
 from jaxalloc._status import raise_unless_converged
 from jaxalloc.solvers._algorithm import Progress
 from jaxalloc.solvers._index.rule import IndexRule
-from jaxalloc.solvers._score import score
+from jaxalloc.solvers._score import TOLERANCE, score
 from jaxalloc.solvers._search import search
 from jaxalloc.solvers._solve import solve
 
 if TYPE_CHECKING:
     import polars as pl
 
-_SMOOTH, _MANY, _TUNING_SIZE = 256, 4096, 1024
+# Among more creators than this, no one switch shows in the NPV, so a short scan brackets its top.
+_SMOOTH = 256
+# Beyond this many, rules are tuned on a sample of the second size. The integrator's errors also
+# average out and its steps cost the most, so it gets a looser tolerance.
+_MANY = 4096
+_TUNING_SIZE = 1024
+_TOLERANCE_FOR_MANY = 1e-5
+# The short scans: r̂ in units of one over the median capacity, and κ in units of r/δ.
+_WEIGHT_SCAN = np.concatenate([-np.logspace(3, -3, 25), [0, 0.1, 10]])
+_KAPPA_SCAN = np.append(0, np.logspace(-2, 2, 9))
+# The top is then found in at most so many tries, to this part of a step of the scan.
+_REFINING_TRIES = 10
+_REFINING_TOLERANCE = 0.01
 
 
 class Standing(eqx.Module):
@@ -101,8 +113,9 @@ def compare(
     """
     report = progress or (lambda fraction, words: None)
 
-    def stage(start: float, words: str) -> Progress:
-        return lambda fraction, _: report(start + fraction / 4, words)
+    def stage(number: int, words: str) -> Progress:
+        """The progress within one of the four stages."""
+        return lambda fraction, _: report((number + fraction) / 4, words)
 
     # Built first, so that a bad value is refused before the long work.
     base, growth = FollowerBase(weight or 0.0), FollowerGrowth(kappa or 0.0)
@@ -110,9 +123,9 @@ def compare(
     best = solution or solve(problem, progress=stage(0, "solving"))
     sample = _sample(problem)
     if weight is None:
-        base = _tuned(sample, base, stage(0.25, "tuning follower-base"))
+        base = _tuned(sample, base, stage(1, "tuning follower-base"))
     if kappa is None:
-        growth = _tuned(sample, growth, stage(0.5, "tuning follower-growth"))
+        growth = _tuned(sample, growth, stage(2, "tuning follower-growth"))
     rules: dict[str, Policy] = {
         "myopic": Myopic(),
         "follower_base": base,
@@ -131,12 +144,11 @@ def compare(
         even = solve(unchecked(problem, types="even"))
         policies["even_types"] = _standing(best, even.policy, even.npv, even.ceiling)
     for done, (name, rule) in enumerate(rules.items()):
-        report(0.75 + done / len(rules) / 4, f"scoring {name}")
-        # Among many creators the integrator's errors average out, and its steps cost the most.
-        outcome = score(problem, rule, 1e-5 if problem.size > _MANY else 1e-9)
-        raise_unless_converged(outcome, outcome.status)
-        policies[name] = _standing(best, rule, outcome.npv, outcome.followers)
-    return Comparison(best, policies)
+        stage(3, f"scoring {name}")(done / len(rules), "")
+        scored = score(problem, rule, _TOLERANCE_FOR_MANY if problem.size > _MANY else TOLERANCE)
+        raise_unless_converged(scored, scored.status)
+        policies[name] = _standing(best, rule, scored.npv, scored.followers)
+    return Comparison(solution=best, policies=policies)
 
 
 def _tuned(problem: Problem, rule: Any, progress: Progress) -> Any:
@@ -144,27 +156,25 @@ def _tuned(problem: Problem, rule: Any, progress: Progress) -> Any:
         return search(problem, rule, progress=progress).policy
     from scipy.optimize import minimize_scalar
 
-    # Among many creators no one switch shows in the NPV, so a short scan brackets its top.
-    scan = np.concatenate([-np.logspace(3, -3, 25), [0, 0.1, 10]]) / np.median(problem.capacity)
     if isinstance(rule, FollowerGrowth):
-        scan = np.append(0, np.logspace(-2, 2, 9)) * float(problem.fee / problem.discount_rate)
+        scan = _KAPPA_SCAN * float(problem.fee / problem.discount_rate)
+    else:
+        scan = _WEIGHT_SCAN / np.median(problem.capacity)
     tried: dict[float, float] = {}
 
     def loss(place: float) -> float:
-        """At a place in the scan, which is geometric between values of one sign."""
+        """Minus the NPV at a place in the scan, which is geometric between values of one sign."""
         low, high = scan[int(place)], scan[int(np.ceil(place))]
-        value = (
-            low * (high / low) ** (place % 1)
-            if low * high > 0
-            else low + (high - low) * (place % 1)
-        )
+        part = place % 1
+        value = low * (high / low) ** part if low * high > 0 else low + (high - low) * part
         tried[value] = float(score(problem, type(rule)(value)).npv)
-        progress(min(len(tried) / (len(scan) + 10), 1), "tuning")
+        progress(min(len(tried) / (len(scan) + _REFINING_TRIES), 1), "tuning")
         return -tried[value]
 
     peak = int(np.argmin([loss(place) for place in range(len(scan))]))
     bounds = (max(peak - 1, 0), min(peak + 1, len(scan) - 1))
-    minimize_scalar(loss, bounds=bounds, options={"xatol": 0.01, "maxiter": 10})
+    options = {"xatol": _REFINING_TOLERANCE, "maxiter": _REFINING_TRIES}
+    minimize_scalar(loss, bounds=bounds, options=options)
     return type(rule)(max(tried, key=tried.__getitem__))
 
 
@@ -180,14 +190,21 @@ def _sample(problem: Problem) -> Problem:
 
 def _standing(best: Solution, policy: Policy, npv: Array, followers: Array) -> Standing:
     order = np.argsort(np.asarray(followers))
-    count, sizes = np.asarray(each(best.problem, "count"))[order], np.asarray(followers)[order]
+    count = np.asarray(each(best.problem, "count"))[order]
+    sizes = np.asarray(followers)[order]
     total = float(count @ sizes)
     # One minus twice the area under the Lorenz curve.
     lorenz = np.cumsum(count * sizes) - count * sizes / 2
     gini = 1 - 2 * float(count @ lorenz) / (count.sum() * total) if total else 0.0
-    gap = float(best.npv) / float(npv) - 1
-    top_share = float(sizes[-1]) / total if total else 0.0
-    return Standing(policy, float(npv), gap, followers, total, max(float(gini), 0.0), top_share)
+    return Standing(
+        policy=policy,
+        npv=float(npv),
+        gap=float(best.npv) / float(npv) - 1,
+        followers=followers,
+        total_followers=total,
+        gini=max(float(gini), 0.0),
+        top_share=float(sizes[-1]) / total if total else 0.0,
+    )
 
 
 def _parameter(policy: Policy) -> float | None:

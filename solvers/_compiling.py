@@ -18,12 +18,14 @@ _WISHES: dict[str, str | bool] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_experimental_ynn_fusion_type": "",
 }
+# A command runs a program once. If no array is larger than this, it compiles for far longer than it
+# runs, and so skips most optimisations.
+_SMALL = 1024
 _HASTY = (
     ("xla_backend_optimization_level", 0),
     ("xla_llvm_disable_expensive_passes", True),
     ("xla_cpu_parallel_codegen_split_count", 1),
 )
-_SMALL = 1024
 
 
 def compiled(function: _Function) -> _Function:
@@ -36,7 +38,6 @@ def compiled(function: _Function) -> _Function:
         if is_staged(arguments):
             return plain(*arguments)
         program = _programs.stored(function, arguments)
-        # A command runs a program once, and a small one compiles for far longer than it runs.
         is_brief = program and max(map(np.size, jax.tree.leaves(arguments))) <= _SMALL
         return tuned(program or function, _HASTY if is_brief else ())(*arguments)
 
@@ -46,7 +47,8 @@ def compiled(function: _Function) -> _Function:
 @functools.cache
 def _options(more: tuple[tuple[str, Any], ...]) -> dict[str, Any]:
     """The settings that this version of XLA knows."""
-    probe, known = jax.jit(lambda: None).lower(), {}
+    probe = jax.jit(lambda: None).lower()
+    known = {}
     for name, value in (*_WISHES.items(), *more):
         try:
             probe.compile({name: value})

@@ -17,11 +17,13 @@ from jaxalloc._growth import bass_gain
 from jaxalloc._interface import AbstractProblem
 from jaxalloc._numerics import gauss
 from jaxalloc._policies.base import Policy
+from jaxalloc._policies.limits import LEAST_SHARE
 from jaxalloc._policies.scores import ScorePolicy
 from jaxalloc._policies.splits import EvenSplit, Myopic, Proportional, UsualTraffic
 from jaxalloc._problem import Problem, anonymous, creators, each, extensions, is_narrow, last_time
 from jaxalloc._revenue import stock
 from jaxalloc._status import Status
+from jaxalloc._time_grid import geometric_grid, with_times
 
 # Up to this many creators, the quadrature breaks at every switch and solves for each level.
 _FEW = 32
@@ -31,9 +33,31 @@ _MANY = 4096
 _LADDER = np.concatenate(
     [[0], 0.5 * 3.0 ** np.arange(-11, 0), [0.3, 0.5, 1, 2, 3, 5, 8, 13, 21, 34]]
 )
+# Gauss points between two breaks: fewer where the breaks are denser, or the errors average out.
+_POINTS_FOR_FEW = 12
+_POINTS_FOR_CONSTANT_SHARES = 10
+_POINTS_BETWEEN_SWITCHES = 3
+_POINTS_FOR_MANY = 6
+# The integrator's tolerance where a score is final.
+TOLERANCE = 1e-9
+# Intervals for the closed flow. Very many creators get fewer: no one of them changing place
+# matters.
+_INTERVALS = 256
+_INTERVALS_FOR_MANY = 64
+# Growth may settle within the first of those, so it is cut further, over these parts of the whole.
+_FIRST_CUTS = (1e-10, 1e-5)
+_FIRST_INTERVALS = 24
+# After this many of its own scales of exposure, a creator is full to rounding.
+_SATURATING = 1e3
+# A batch of this many values takes about a megabyte an array.
+_VALUES_AT_ONCE = 2**17
+# A level's depth is the logarithm of the highest entry over its margin. The first list of depths
+# starts just above that entry and ends at the lowest margin, and is refined so many times.
+_DEPTHS = np.append(-1e-12, np.geomspace(1e-3, 270, 31))
+_REFINEMENTS = 2
 
 
-class Outcome(eqx.Module):
+class Score(eqx.Module):
     """A policy's NPV and the followers that it leads to; NaN unless the status is `converged`."""
 
     npv: Float[Array, ""]
@@ -42,22 +66,24 @@ class Outcome(eqx.Module):
 
 
 @functools.singledispatch
-def score(problem: AbstractProblem, policy: Any, tolerance: float = 1e-9) -> Outcome:
+def score(problem: AbstractProblem, policy: Any, tolerance: float = TOLERANCE) -> Score:
     """Score a policy, differentiably; `tolerance` is the integrator's, if one is needed."""
     from jaxalloc._simulate import simulate  # Loads diffrax.
 
     path = simulate(problem, policy, times=problem._end()[None], tolerance=tolerance, throw=False)  # type: ignore[call-overload]
     npv = jnp.where(path.status == Status.converged, path.npv, jnp.nan)
-    return Outcome(npv, getattr(path, "followers", jnp.zeros((1, 0)))[0], path.status)
+    # A control problem has no followers.
+    followers = getattr(path, "followers", jnp.zeros((1, 0)))[0]
+    return Score(npv=npv, followers=followers, status=path.status)
 
 
 @score.register
-def _score_creators(problem: Problem, policy: Any, tolerance: float = 1e-9) -> Outcome:
-    closed = problem.growth is None and not extensions(problem)
-    if closed and isinstance(policy, ScorePolicy | Myopic | EvenSplit):
+def _score_creators(problem: Problem, policy: Any, tolerance: float = TOLERANCE) -> Score:
+    is_base_model = problem.growth is None and not extensions(problem)
+    if is_base_model and isinstance(policy, ScorePolicy | Myopic | EvenSplit):
         return _by_quadrature(anonymous(problem), policy)
     if isinstance(policy, UsualTraffic):
-        return _outcome(*under_usual_traffic(anonymous(problem), last_time(problem)))
+        return _checked(*under_usual_traffic(anonymous(problem), last_time(problem)))
     if is_narrow(problem) and isinstance(policy, ScorePolicy | Myopic | EvenSplit | Proportional):
         return _in_rounds(anonymous(problem), policy)
     # With a horizon alone, a ranking rule's shares change smoothly, and are integrated.
@@ -65,43 +91,56 @@ def _score_creators(problem: Problem, policy: Any, tolerance: float = 1e-9) -> O
     if problem.growth is None and (in_steps or isinstance(policy, Myopic | EvenSplit)):
         return _by_closed_flow(anonymous(problem), policy)
     found = score.dispatch(AbstractProblem)(problem, policy, tolerance)
-    if closed and isinstance(policy, Proportional):
+    if is_base_model and isinstance(policy, Proportional):
         # Whoever has followers keeps a share, and fills up in the end, however slowly.
         exposure = _saturating(problem, found.followers / problem.capacity) / each(problem, "count")
         won = bass_gain(found.followers, exposure, creators(problem))
-        return Outcome(found.npv, found.followers + won, found.status)
+        return Score(npv=found.npv, followers=found.followers + won, status=found.status)
     return found
 
 
+def _mean_npv(policy: Any, batch: Any, tolerance: float = TOLERANCE) -> Float[Array, ""]:
+    """A policy's mean NPV over stacked problems."""
+    # One after another: under vmap, every problem would take the steps of the hardest.
+    return jax.lax.map(lambda problem: score(problem, policy, tolerance).npv, batch).mean()
+
+
+mean_npv = eqx.filter_jit(_mean_npv)
+mean_npv_and_slope = eqx.filter_jit(eqx.filter_value_and_grad(_mean_npv))
+
+
 @jax.jit
-def _by_closed_flow(problem: Problem, policy: Policy) -> Outcome:
-    """For a rule that unrolls to constant shares between its switches. No stiffness troubles it."""
-    unrolled, end = policy.unroll(problem), last_time(problem)
-    switches = unrolled.switch_times(problem).clip(max=end)
-    first = end * np.geomspace(1e-10, 1e-5, 24)
-    times = jnp.sort(jnp.concatenate([graded_times(problem, end, 256), first, switches]))
-    return _outcome(
+def _by_closed_flow(problem: Problem, policy: Policy) -> Score:
+    """Score a rule that unrolls to constant shares between its switches, however stiff."""
+    unrolled = policy.unroll(problem)
+    end = last_time(problem)
+    first_cuts = end * geometric_grid(*_FIRST_CUTS, _FIRST_INTERVALS)[1:]
+    cuts = jnp.append(first_cuts, unrolled.switch_times(problem))
+    times = with_times(graded_times(problem, end, _INTERVALS), cuts)
+    return _checked(
         *run_in_intervals(problem, times, lambda time, now: unrolled(time, now, problem))
     )
 
 
-def _outcome(npv: Array, followers: Array) -> Outcome:
+def _checked(npv: Array, followers: Array) -> Score:
     status = Status.where(jnp.isfinite(npv), Status.converged, Status.invalid_problem)
-    return Outcome(npv, followers, status)
+    return Score(npv=npv, followers=followers, status=status)
 
 
 @jax.jit
-def _in_rounds(problem: Problem, policy: Policy) -> Outcome:
+def _in_rounds(problem: Problem, policy: Policy) -> Score:
     """Under narrow limits few creators change places, so a rule need only decide now and then."""
-    times = graded_times(problem, last_time(problem), 256 if problem.size <= _MANY else 64)
-    return _outcome(*run_in_intervals(problem, times, lambda time, now: policy(time, now, problem)))
+    intervals = _INTERVALS if problem.size <= _MANY else _INTERVALS_FOR_MANY
+    times = graded_times(problem, last_time(problem), intervals)
+    return _checked(*run_in_intervals(problem, times, lambda time, now: policy(time, now, problem)))
 
 
 @jax.jit
-def _by_quadrature(problem: Problem, policy: Policy) -> Outcome:
+def _by_quadrature(problem: Problem, policy: Policy) -> Score:
     """NPV − stock = ∫ e^(−u) R du over u = δt, where R is all that exposure so far has earned."""
     volume = problem.traffic / problem.discount_rate
-    count, marks = each(problem, "count"), jnp.asarray(_LADDER)
+    count = each(problem, "count")
+    marks = jnp.asarray(_LADDER)
 
     def won(exposure: Array) -> Array:
         return bass_gain(problem.followers, exposure / count, creators(problem))
@@ -112,33 +151,36 @@ def _by_quadrature(problem: Problem, policy: Policy) -> Outcome:
 
     if not isinstance(policy, ScorePolicy):
         shares = policy(jnp.zeros(()), problem.followers, problem)
-        nodes, weights = _rule(marks, 10 if problem.size <= _MANY else 6)
+        points = _POINTS_FOR_CONSTANT_SHARES if problem.size <= _MANY else _POINTS_FOR_MANY
+        nodes, weights = _quadrature(marks, points)
         values = _each_node(lambda node: earned(node * volume * shares), nodes, problem.size)
         in_the_end = _saturating(problem, shares)
     else:
         levels = policy._levels(problem)
         if problem.size <= _MANY:
             if problem.size > _FEW:
-                marks = jnp.append(_rule(marks, 6)[0], marks)
+                marks = jnp.append(_quadrature(marks, _POINTS_FOR_MANY)[0], marks)
             switches = switch_exposures(levels) / volume
             marks = jnp.sort(jnp.concatenate([marks, jnp.minimum(switches, _LADDER[-1])]))
         if problem.size <= _FEW:
-            nodes, weights = _rule(marks, 12)
+            nodes, weights = _quadrature(marks, _POINTS_FOR_FEW)
             values = jax.vmap(lambda node: earned(allocate(levels, node * volume).exposure))(nodes)
         else:
-            nodes, weights = _rule(marks, 3 if problem.size <= _MANY else 6)
+            points = _POINTS_BETWEEN_SWITCHES if problem.size <= _MANY else _POINTS_FOR_MANY
+            nodes, weights = _quadrature(marks, points)
             rows = (nodes * volume, *_brackets(levels, nodes * volume))
             values = _each_node(lambda row: earned(_between(levels, *row)), rows, problem.size)
         in_the_end = levels.exposure(lowest_margin(levels))
-    return _outcome(stock(problem) + weights @ values, problem.followers + won(in_the_end))
+    return _checked(stock(problem) + weights @ values, problem.followers + won(in_the_end))
 
 
 def _saturating(problem: Problem, shares: Array) -> Array:
     """An exposure that fills every creator who has a lasting share."""
-    return jnp.where(shares > 1e-50, 1e3 * Logistic(problem).scale * each(problem, "count"), 0.0)
+    exposure = _SATURATING * Logistic(problem).scale * each(problem, "count")
+    return jnp.where(shares > LEAST_SHARE, exposure, 0.0)
 
 
-def _rule(marks: Array, order: int) -> tuple[Array, Array]:
+def _quadrature(marks: Array, order: int) -> tuple[Array, Array]:
     """Nodes and weights for ∫ e^(−u) f(u) du between consecutive marks."""
     points, weights = gauss(order)
     lengths = jnp.diff(marks)[:, None]
@@ -147,7 +189,8 @@ def _rule(marks: Array, order: int) -> tuple[Array, Array]:
 
 
 def _each_node(function: Callable[[Any], Array], nodes: Any, size: int) -> Array:
-    batch = max(1, 2**17 // size)
+    """Apply a function of so many creators at each node, in batches that bound the memory."""
+    batch = max(1, _VALUES_AT_ONCE // size)
     return jax.lax.map(jax.checkpoint(function), nodes, batch_size=batch if batch > 1 else None)
 
 
@@ -164,13 +207,14 @@ def _brackets(levels: Levels, budgets: Array) -> tuple[Array, Array]:
         size = len(levels.entry)
         return _each_node(lambda depth: levels.exposure(top * jnp.exp(-depth)).sum(), depths, size)
 
-    depths = jnp.concatenate([jnp.array([-1e-12]), jnp.geomspace(1e-3, 270, 31)])
+    depths = jnp.asarray(_DEPTHS)
     spent = totals(depths)
-    for _ in range(2):
+    for _ in range(_REFINEMENTS):
         guesses = jnp.interp(budgets, spent, depths)
         depths = jnp.concatenate([depths, guesses])
         order = jnp.argsort(depths)
-        depths, spent = depths[order], jnp.concatenate([spent, totals(guesses)])[order]
+        depths = depths[order]
+        spent = jnp.concatenate([spent, totals(guesses)])[order]
     past = jnp.searchsorted(spent, budgets).clip(1, len(spent) - 1)
     return top * jnp.exp(-depths[past - 1]), top * jnp.exp(-depths[past])
 
@@ -178,8 +222,7 @@ def _brackets(levels: Levels, budgets: Array) -> tuple[Array, Array]:
 def _between(levels: Levels, budget: Array, upper: Array, lower: Array) -> Array:
     """The exposures that spend the budget, interpolated between two margins."""
     before, after = levels.exposure(upper), levels.exposure(lower)
-    step = jnp.where(
-        after.sum() > jnp.maximum(budget, before.sum()), after - before, levels.overflow
-    )
+    is_bracketed = after.sum() > jnp.maximum(budget, before.sum())
+    step = jnp.where(is_bracketed, after - before, levels.overflow)
     before = jnp.where(after.sum() > budget, before, after)
     return before + step * ((budget - before.sum()) / step.sum())

@@ -29,22 +29,24 @@ def sensitivities(solution: Solution) -> list[Sensitivity]:
         problem = anonymous(solution.problem)
         gradient = jax.jit(jax.grad(lambda problem: solve(problem, throw=False).npv))(problem)
     else:
-        from jaxalloc.solvers._transcription.npv_derivatives import lagrangian
+        from jaxalloc.solvers._transcription.creators.npv_derivatives import lagrangian
 
         found: Any = getattr(solution, "members", None) or solution
-        problem, held = (
-            anonymous(found.problem),
-            (found.policy, found.switching_values, found.price),
-        )
-        gradient = compiled(jax.grad(lagrangian))(problem, *held)
+        problem = anonymous(found.problem)
+        results = (found.policy, found.switching_values, found.price)
+        gradient = compiled(jax.grad(lagrangian))(problem, *results)
     rows = []
     for parameter in _PARAMETERS:
         if getattr(problem, parameter) is None:
             continue
         value, slopes = (np.asarray(getattr(tree, parameter)) for tree in (problem, gradient))
-        if value.ndim == 2:
+        if value.ndim == 2:  # A traffic profile, whose first column holds times.
             value, slopes = value[:, 1], slopes[:, 1]
         rows.append(
-            Sensitivity(parameter, float(slopes.sum()), float((slopes * value).sum()) / 100)
+            Sensitivity(
+                parameter=parameter,
+                per_unit=float(slopes.sum()),
+                per_percent=float((slopes * value).sum()) / 100,
+            )
         )
     return rows

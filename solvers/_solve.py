@@ -14,8 +14,8 @@ if TYPE_CHECKING:
     from jaxalloc.solvers._index.algorithm import GittinsIndex
     from jaxalloc.solvers._index.solve import IndexSolution
     from jaxalloc.solvers._transcription.algorithm import Transcription
-    from jaxalloc.solvers._transcription.control_solution import ControlSolution
-    from jaxalloc.solvers._transcription.solution import TranscriptionSolution
+    from jaxalloc.solvers._transcription.control.solution import ControlSolution
+    from jaxalloc.solvers._transcription.creators.solution import TranscriptionSolution
 
 
 class _Options(TypedDict, total=False):

@@ -23,7 +23,8 @@ def sweep(function: Callable[[Any], Any], batch: Any) -> Any:
         function: takes one entry, and typically builds and solves a problem with `throw=False`.
         batch: an array, or a pytree of arrays such as stacked problems, of one length.
     """
-    batch, sharding = jax.tree.map(np.asarray, batch), along_first_axis()
+    batch = jax.tree.map(np.asarray, batch)
+    sharding = along_first_axis()
     leaves = jax.tree.leaves(batch)
     lengths = {len(leaf) if leaf.ndim else 0 for leaf in leaves}
     if len(lengths) != 1 or 0 in lengths:

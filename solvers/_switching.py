@@ -1,5 +1,7 @@
 """Where the optimal policy for two creators switches: the curves of Theorems 1 and 2."""
 
+from typing import NamedTuple
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -9,7 +11,7 @@ from jaxalloc._checks import as_numbers, is_traced
 from jaxalloc._derivatives import implicit_root
 from jaxalloc._errors import InputError
 from jaxalloc._growth import peak
-from jaxalloc._numerics import bisect
+from jaxalloc._numerics import TINY, bisect
 from jaxalloc._problem import Numbers, Problem, anonymous, creators, each, growth_rate, unchecked
 from jaxalloc._revenue import marginal_value
 from jaxalloc.solvers._index.algorithm import require_base_model
@@ -42,15 +44,15 @@ class SwitchingCurves(eqx.Module):
 
     def lower(self, second: Numbers) -> Float[Array, "..."]:
         """g2(S2): the S1 below which the first creator is not yet worth its launch."""
-        return _curves(self.problem, as_numbers("second", second))[0]
+        return _curves(self.problem, as_numbers("second", second)).lower
 
     def upper(self, second: Numbers) -> Float[Array, "..."]:
         """g1(S2): the S1 above which the first creator has had enough for now."""
-        return _curves(self.problem, as_numbers("second", second))[1]
+        return _curves(self.problem, as_numbers("second", second)).upper
 
     def balanced_traffic(self, second: Numbers) -> Float[Array, "..."]:
         """h̄(S2): the first creator's traffic on the upper curve; 0 while the second accelerates."""
-        return _curves(self.problem, as_numbers("second", second))[2]
+        return _curves(self.problem, as_numbers("second", second)).traffic
 
     def indifference(self, first: Numbers) -> Float[Array, "..."]:
         """g(S1) of the linear model: the S2 at which both marginal values are equal."""
@@ -62,7 +64,8 @@ class SwitchingCurves(eqx.Module):
 
     def _linear(self, first: Numbers) -> tuple[Array, Array]:
         problem = self.problem
-        spread, direct = problem.word_of_mouth, problem.conversion * problem.fee
+        spread = problem.word_of_mouth
+        direct = problem.conversion * problem.fee
         if not is_traced(spread, direct) and (spread.any() or not direct.all()):
             raise InputError(
                 "The indifference line needs word_of_mouth = 0, and conversion and fee above 0. "
@@ -74,13 +77,19 @@ class SwitchingCurves(eqx.Module):
         premium = weight[0] * (1 - as_numbers("first", first) / capacity[0])
         needed = premium + capability[0] - capability[1]
         speed = rate / (capacity * each(problem, "count"))
-        share = speed[1] * needed / (speed[0] * premium + speed[1] * needed + 1e-300)
+        share = speed[1] * needed / (speed[0] * premium + speed[1] * needed + TINY)
         return capacity[1] * (1 - needed / weight[1]), problem.traffic * share
 
 
+class _OnCurves(NamedTuple):
+    lower: Array
+    upper: Array
+    traffic: Array
+
+
 @jax.jit
-def _curves(problem: Problem, second: Array) -> tuple[Array, Array, Array]:
-    return jnp.vectorize(lambda followers: _at(problem, followers))(second)
+def _curves(problem: Problem, second: Array) -> _OnCurves:
+    return _OnCurves(*jnp.vectorize(lambda followers: _at(problem, followers))(second))
 
 
 def _at(problem: Problem, second: Float[Array, ""]) -> tuple[Array, Array, Array]:
@@ -96,11 +105,12 @@ def _at(problem: Problem, second: Float[Array, ""]) -> tuple[Array, Array, Array
         return jnp.where(sign * lead(start) >= 0, start, root)
 
     peaks = peak(creators(problem))
-    lower, upper = crossing(jnp.zeros(()), peaks[0], 1), crossing(peaks[0], problem.capacity[0], -1)
+    lower = crossing(jnp.zeros(()), peaks[0], sign=1)
+    upper = crossing(peaks[0], problem.capacity[0], sign=-1)
     # Traffic goes in inverse proportion to how fast it lowers each marginal value.
     state = jnp.stack([upper, second])
     heading = growth_rate(problem, state) / each(problem, "count")
     fall = -jax.jvp(lambda followers: marginal_value(problem, followers), (state,), (heading,))[1]
-    both = (second >= peaks[1]) & (upper > peaks[0]) & (fall.sum() > 0)
-    share = jnp.where(both, fall[1] / jnp.where(both, fall.sum(), 1.0), 0.0)
+    both_fall = (second >= peaks[1]) & (upper > peaks[0]) & (fall.sum() > 0)
+    share = jnp.where(both_fall, fall[1] / jnp.where(both_fall, fall.sum(), 1.0), 0.0)
     return lower, upper, problem.traffic * jnp.where(upper >= problem.capacity[0], 1.0, share)

@@ -25,7 +25,7 @@ from jaxalloc._solution import Solution
 from jaxalloc._status import Status
 from jaxalloc.solvers._index.rule import IndexRule
 from jaxalloc.solvers._score import score
-from jaxalloc.solvers._transcription.solve import default_tolerance, has_many
+from jaxalloc.solvers._transcription.creators.solve import default_tolerance, has_many
 from jaxalloc.validation._check import Check, at_most, close
 
 _SHORTFALL = 1e-4

@@ -19,6 +19,10 @@ from jaxalloc._problem import Problem, creators, each, has_limits
 # A full creator, or one who cannot grow, is given this much room. No float notices it, and it
 # spares every formula a special case.
 SLIVER = 1e-40
+# This near to the peak of F, where y = 1/2, a launch changes nothing beyond rounding.
+_AT_PEAK = 1e-8
+# In units of A/δ, an exposure that takes so long that the discount has long been zero.
+_ENDLESS = 1e9
 
 
 class Curves(eqx.Module):
@@ -86,13 +90,21 @@ class Logistic(eqx.Module):
         self.bend = jnp.where(self.frozen, 0.0, creator.word_of_mouth / self.speed)
         self.scale = jnp.where(self.frozen, endless(problem), problem.capacity / self.speed)
 
+    @property
+    def is_before_peak(self) -> Bool[Array, " creators"]:
+        """Whether F still rises with more followers."""
+        return self.start < 0.5 - _AT_PEAK
+
 
 class GrowthCurves(Curves):
     """Scores that are a constant plus a multiple of Bass's F, as Φ is.
 
+    With y as in `Logistic` and room = 1 − S/m, the ratio room/y shrinks e-fold in every `pace` of
+    exposure. So x(c) = pace · (head_start − log(room/y at the level c)).
+
     Attributes:
         pace: the exposure in which a score's excess over its own floor shrinks e-fold, at last.
-        head_start: the logarithm of the odds now.
+        head_start: the logarithm of room/y now.
         bend: q/k.
         offset: how far the common floor is above the creator's own.
         steepness: F/k per unit of score.
@@ -106,11 +118,13 @@ class GrowthCurves(Curves):
 
     def exposure(self, margin: Array) -> Array:
         height = (margin + self.offset) * self.steepness
-        above = height > 0
-        room = self._room_over_appeal(jnp.where(above, height, 1.0))
-        return jnp.where(above, self.pace * at_least(self.head_start - jnp.log(room), 0), jnp.inf)
+        is_reached = height > 0
+        ratio = self._room_over_appeal(jnp.where(is_reached, height, 1.0))
+        exposure = self.pace * at_least(self.head_start - jnp.log(ratio), 0)
+        return jnp.where(is_reached, exposure, jnp.inf)
 
     def _room_over_appeal(self, height: Array) -> Array:
+        """Solve y · room = height and y = 1 − bend · room, past the peak, for room/y."""
         return 4 * height / (1 + safe_sqrt(1 - 4 * self.bend * height)) ** 2
 
 
@@ -118,6 +132,7 @@ class RoomCurves(GrowthCurves):
     """Scores that are a constant plus a multiple of the room 1 − S/m."""
 
     def _room_over_appeal(self, height: Array) -> Array:
+        """Solve room = height and y = 1 − bend · room for room/y."""
         return height / jnp.maximum(1 - self.bend * height, SLIVER)
 
 
@@ -137,8 +152,17 @@ def bass_levels(
     pace = each(problem, "count") * curve.scale
     floor, offset, overflow = common_floor(problem, own_floor, pace)
     head_start = jnp.log(curve.room) - jnp.log(curve.start)
-    curves = kind(pace, head_start, curve.bend, offset, 1 / weight)
-    return Levels(floor, weight * height - offset, launches, overflow, curves, in_turn)
+    curves = kind(
+        pace=pace, head_start=head_start, bend=curve.bend, offset=offset, steepness=1 / weight
+    )
+    return Levels(
+        floor=floor,
+        entry=weight * height - offset,
+        launches=launches,
+        overflow=overflow,
+        curves=curves,
+        in_turn=in_turn,
+    )
 
 
 def common_floor(problem: Problem, own_floor: Array, pace: Array) -> tuple[Array, Array, Array]:
@@ -159,4 +183,4 @@ def common_floor(problem: Problem, own_floor: Array, pace: Array) -> tuple[Array
 
 def endless(problem: Problem) -> Float[Array, ""]:
     """An exposure far beyond what discounting lets matter."""
-    return jax.lax.stop_gradient(1e9 * jnp.max(problem.traffic) / problem.discount_rate)
+    return jax.lax.stop_gradient(_ENDLESS * jnp.max(problem.traffic) / problem.discount_rate)

@@ -1,22 +1,35 @@
 """Spend a budget of traffic by lowering the level, and the policy that does so over time.
 
-This is water-filling: Boyd and Vandenberghe, *Convex Optimization* (2004), section 5.5.3.
+This is water-filling. Each slot i takes the exposure x_i(c) that brings its score down to a common
+level c, and c solves Σ x_i(c) = budget. The sum jumps where a slot launches, and a budget that ends
+inside a jump holds the level there. The steps are:
+
+1. Bisect for the two adjacent floats between which the sum passes the budget.
+2. Split what is left of the budget over the step between those two.
+3. Add first derivatives, by differentiating the equation and not the search.
 """
+
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.lax import stop_gradient
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxalloc._derivatives import first_order_only, tangent
 from jaxalloc._errors import InputError
 from jaxalloc._exact.levels import Levels
-from jaxalloc._numerics import bisect
+from jaxalloc._numerics import bisect, positive_or_one
 from jaxalloc._policies.base import Policy
 from jaxalloc._problem import Problem
 
-_MARKED_ENTRIES = 256  # later ones are left to an integrator's step control
+# An integrator is told of this many entries. Later ones are left to its step control.
+_MARKED_ENTRIES = 256
+# As a part of the highest entry: every score is spent to the last digit, yet nothing underflows.
+_LOWEST_MARGIN = 1e-120
+# Just under 1, so that rounding cannot put the budget beyond the end of the last launch.
+_BEFORE_THE_END = 1 - 1e-15
 _REFUSAL = (
     "A plan, a path and a rule that ranks creators have no second derivative here. The exact "
     "solver's npv, index, entry_time and ceiling do."
@@ -38,89 +51,141 @@ class Allocation(eqx.Module):
 
 
 def lowest_margin(levels: Levels) -> Float[Array, ""]:
-    """A margin at which every score is spent to the last digit, yet nothing underflows."""
-    return stop_gradient(1e-120 * levels.entry.max())
+    """The margin that stands for the floor itself."""
+    return stop_gradient(_LOWEST_MARGIN * levels.entry.max())
+
+
+class _Split(NamedTuple):
+    """A budget's split, without derivatives.
+
+    Attributes:
+        margin: the level at which the budget runs out.
+        exposure: each slot's part of the budget.
+        after: what each slot would take if all at that level were served in full.
+        left: the budget that was left just above that level.
+        next_unit: in proportion to each slot's part of the next unit of traffic.
+        jumps: whether a slot's exposure jumps at that level.
+        is_through: whether it has had all of its jump.
+        at_floor: whether the level has reached the floor with budget to spare.
+    """
+
+    margin: Float[Array, ""]
+    exposure: Float[Array, " slots"]
+    after: Float[Array, " slots"]
+    left: Float[Array, ""]
+    next_unit: Float[Array, " slots"]
+    jumps: Bool[Array, " slots"]
+    is_through: Bool[Array, " slots"]
+    at_floor: Bool[Array, ""]
 
 
 def allocate(
     levels: Levels, budget: Float[Array, ""], limits: tuple[Array, Array] | None = None
 ) -> Allocation:
-    """Lower the level until the slots take `budget` in all, each within its limits if given.
+    """Lower the level until the slots take `budget` in all, each within its limits if given."""
+    split = _split(*stop_gradient((levels, budget, limits)))
+    return first_order_only(_with_derivatives(split, levels, budget, limits), _REFUSAL)
 
-    The search is not differentiated: first derivatives come from the equation that it solves.
-    """
-    least, most = (jnp.zeros(()), jnp.array(jnp.inf)) if limits is None else limits
-    fixed, spend, lower, upper = stop_gradient((levels, budget, least, most))
+
+def _split(levels: Levels, budget: Array, limits: tuple[Array, Array] | None) -> _Split:
+    least, most = limits or (0.0, jnp.inf)
 
     def taken(margin: Array) -> Array:
-        exposure = fixed.exposure(margin)
-        return exposure if limits is None else jnp.clip(exposure, lower, upper)
+        exposure = levels.exposure(margin)
+        return exposure if limits is None else jnp.clip(exposure, least, most)
 
-    bottom, top = lowest_margin(fixed), fixed.entry.max()
     # More than the budget, not as much: at a switch, the shares are those that come next.
-    margin, above = bisect(lambda margin: taken(margin).sum() > spend, bottom, 2 * top)
-    before, after = taken(above), taken(margin)
-    at_floor = after.sum() <= spend
-    spill = fixed.overflow if limits is None else upper - after
+    margin, just_above = bisect(
+        lambda margin: taken(margin).sum() > budget, lowest_margin(levels), 2 * levels.entry.max()
+    )
+    before, after = taken(just_above), taken(margin)
+    at_floor = after.sum() <= budget
+    spill = levels.overflow if limits is None else most - after
     step = jnp.where(at_floor, spill, jnp.maximum(after - before, 0))
     before = jnp.where(at_floor, after, before)
 
     # A step between adjacent floats is a launch, a flat score, or else mere rounding.
-    jumps = ((fixed.entry == margin) & fixed.launches) | (after >= upper)
-    jumps = jumps & (step > 0) & ~at_floor
-    jumping = jumps.any()
-    step = jnp.where(jumping & ~jumps, 0.0, step)
-    left = spend - before.sum()
-    part, marginal = step * (left / _total(step)), step
+    launches_here = (levels.entry == margin) & levels.launches
+    jumps = (launches_here | (after >= most)) & (step > 0) & ~at_floor
+    any_jump = jumps.any()
+    step = jnp.where(any_jump & ~jumps, 0.0, step)
+
+    left = budget - before.sum()
+    part = step * (left / positive_or_one(step.sum()))
+    next_unit = step
     if levels.in_turn:
         ends = jnp.cumsum(step)
-        current = jumps & (ends > jnp.minimum(left, ends[-1] * (1 - 1e-15)))
-        current = jnp.arange(len(step)) == jnp.argmax(current)
-        part = jnp.where(jumping, jnp.clip(left - (ends - step), 0, step), part)
-        part = jnp.where(jumping & current, part + (left - part.sum()), part)
-        marginal = jnp.where(jumping, current, marginal)
-    exposure = before + part
-
-    # From here on, values stay as they are and only derivatives are added.
-    free = (fixed.entry >= margin) & ~jumps & ~at_floor
-    if limits is not None:
-        free = free & (after > lower) & (after < upper)
-
-    def smooth(level: Array) -> Array:
-        held = jnp.where(after >= upper, most, least) if limits is not None else 0.0
-        floored = at_floor & (limits is None) & (fixed.entry > margin)
-        launched = jumps & (part == step) & (after < upper)
-        return jnp.where(free | floored | launched, levels.curves.exposure(level), held)
-
-    def slopes(level: Array) -> Array:
-        return jnp.where(free, -jax.jvp(levels.curves.exposure, (level,), (margin,))[1], 0.0)
-
-    balancing = ~jumping & (stop_gradient(slopes(margin)).sum() > 0)
-    drift = tangent(smooth(margin).sum() - budget) * (
-        margin / stop_gradient(_total(slopes(margin)))
+        is_unfinished = jumps & (ends > jnp.minimum(left, ends[-1] * _BEFORE_THE_END))
+        is_current = jnp.arange(len(step)) == jnp.argmax(is_unfinished)
+        part = jnp.where(any_jump, jnp.clip(left - (ends - step), 0, step), part)
+        # The launch under way takes up the rounding, so that the parts sum to the budget.
+        part = jnp.where(any_jump & is_current, part + (left - part.sum()), part)
+        next_unit = jnp.where(any_jump, is_current, next_unit)
+    return _Split(
+        margin=margin,
+        exposure=before + part,
+        after=after,
+        left=left,
+        next_unit=next_unit,
+        jumps=jumps,
+        is_through=jumps & (part == step),
+        at_floor=at_floor,
     )
-    # A jump holds the level: a launch at its entry, and a spent score at its asymptote.
-    place = levels.entry
+
+
+def _with_derivatives(
+    split: _Split, levels: Levels, budget: Array, limits: tuple[Array, Array] | None
+) -> Allocation:
+    """The allocation of a split. Its exposures keep their values, and gain first derivatives."""
+    margin, jumps, at_floor = split.margin, split.jumps, split.at_floor
+    least, most = limits or (0.0, jnp.inf)
+    is_capped = split.after >= most
+    is_free = (levels.entry >= margin) & ~jumps & ~at_floor
     if limits is not None:
-        place = jnp.where(fixed.entry == margin, place, -levels.curves.offset)
-    pinned = jnp.sum(jnp.where(jumps, tangent(place), 0.0)) / jnp.maximum(jumps.sum(), 1)
-    level = margin + jnp.where(balancing, drift, pinned)
+        is_free = is_free & (split.after > least) & ~is_capped
+    is_spent = at_floor & (limits is None) & (levels.entry > margin)
+    is_on_curve = is_free | is_spent | (split.is_through & ~is_capped)
+
+    def exposure_at(level: Array) -> Array:
+        """Each slot's exposure near the margin, but for a jump that is under way."""
+        on_limit = 0.0 if limits is None else jnp.where(is_capped, most, least)
+        return jnp.where(is_on_curve, levels.curves.exposure(level), on_limit)
+
+    def demand_slopes(level: Array) -> Array:
+        """−dx/dc of the free slots, times the margin, which keeps it finite near the floor."""
+        _, slopes = jax.jvp(levels.curves.exposure, (level,), (margin,))
+        return jnp.where(is_free, -slopes, 0.0)
+
+    # Where free slots share the traffic, the level moves so that they still spend the budget.
+    total_slope = stop_gradient(demand_slopes(margin).sum())
+    is_balanced = ~jumps.any() & (total_slope > 0)
+    overspent = tangent(exposure_at(margin).sum() - budget)
+    balancing_change = overspent * (margin / positive_or_one(total_slope))
+
+    # A jump holds the level instead: a launch at its entry, and a spent score at its asymptote.
+    jump_levels = levels.entry
+    if limits is not None:
+        jump_levels = jnp.where(levels.entry == margin, jump_levels, -levels.curves.offset)
+    jump_change = jnp.where(jumps, tangent(jump_levels), 0.0).sum() / jnp.maximum(jumps.sum(), 1)
+    level = margin + jnp.where(is_balanced, balancing_change, jump_change)
+
+    next_unit = split.next_unit
     if limits is None and not levels.in_turn:
-        marginal = marginal + jnp.where(jumps, tangent(levels.curves.exposure(level)), 0.0)
+        next_unit = next_unit + jnp.where(jumps, tangent(levels.curves.exposure(level)), 0.0)
     if limits is None:
-        marginal = jnp.where(at_floor, levels.overflow, marginal)
-    shares = jnp.where(balancing, slopes(level), marginal)
-    shares = shares / _total(shares)
-    moved = tangent(smooth(level))
-    moved = moved + stop_gradient(shares) * (tangent(budget) - moved.sum())
-    exposure = exposure + moved + jnp.where(balancing, 0.0, left) * tangent(shares)
-    launch = jnp.where(jumps, levels.curves.exposure(level), 0.0)
-    return first_order_only(Allocation(exposure, shares, launch), _REFUSAL)
+        next_unit = jnp.where(at_floor, levels.overflow, next_unit)
+    shares = jnp.where(is_balanced, demand_slopes(level), next_unit)
+    shares = shares / positive_or_one(shares.sum())
 
-
-def _total(parts: Array) -> Array:
-    """A sum that is safe to divide by."""
-    return jnp.where(parts.sum() > 0, parts.sum(), 1.0)
+    # What the curves do not take of a change in the budget goes where the next unit would.
+    change = tangent(exposure_at(level))
+    change = change + stop_gradient(shares) * (tangent(budget) - change.sum())
+    change_in_jump = jnp.where(is_balanced, 0.0, split.left) * tangent(shares)
+    return Allocation(
+        exposure=split.exposure + change + change_in_jump,
+        shares=shares,
+        launch=jnp.where(jumps, levels.curves.exposure(level), 0.0),
+    )
 
 
 def by_creator(values: Float[Array, " slots"], problem: Problem) -> Float[Array, " creators"]:

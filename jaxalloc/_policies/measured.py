@@ -7,7 +7,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxalloc._flow import gain
 from jaxalloc._policies.base import Policy
-from jaxalloc._policies.limits import to_the_best
+from jaxalloc._policies.limits import LEAST_SHARE, to_the_best
 from jaxalloc._policies.scores import one_number
 from jaxalloc._policies.stepping import unroll_in_rounds
 from jaxalloc._problem import Problem, each
@@ -54,10 +54,12 @@ class MeasuredGrowth(Policy):
     ) -> tuple[Array, tuple[Array, Array]]:
         measured, key = memory
         score = now.capability * (1 + self.kappa * measured.clip(0))
-        shares = to_the_best(now, jnp.where(measured < 0, 2 * score.max(), score))
+        is_unmeasured = measured < 0
+        shares = to_the_best(now, jnp.where(is_unmeasured, 2 * score.max(), score))
         key, draw = jax.random.split(key)
+        # The error is lognormal, with a mean of 1.
         error = jnp.exp(self.noise * jax.random.normal(draw, (now.size,)) - self.noise**2 / 2)
-        served = (shares > 1e-50) & (budget > 0)
+        served = (shares > LEAST_SHARE) & (budget > 0)
         traffic = jnp.where(served, budget * shares, 1.0) / each(now, "count")
         found = error * gain(now, traffic).clip(0) / traffic
         return shares, (jnp.where(served, found, measured), key)

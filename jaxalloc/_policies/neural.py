@@ -10,6 +10,9 @@ from jaxalloc._policies.limits import in_proportion
 from jaxalloc._problem import Problem, each, growth_rate
 
 _FEATURES = 6
+# Added under the logarithms of the features, so that a creator who cannot grow stays in range.
+_LEAST_GROWTH = 1e-2
+_LEAST_PACE = 1e-3
 
 
 class NeuralPolicy(Policy):
@@ -50,10 +53,11 @@ class NeuralPolicy(Policy):
         now, empty, halfway = (growth_rate(problem, state).clip(0) for state in states)
         count = each(problem, "count")
         pace = problem.traffic_at(time) * halfway / (problem.discount_rate * problem.capacity)
+        # Each is shifted and scaled to lie about between −2 and 2, where tanh still responds.
         features = [
             4 * followers / problem.capacity - 2,
-            *(jnp.log(1e-2 + kappa * rate) - 1 for rate in (now, empty, halfway)),
-            jnp.log(1e-3 + pace / count) / 2 - 1,
+            *(jnp.log(_LEAST_GROWTH + kappa * rate) - 1 for rate in (now, empty, halfway)),
+            jnp.log(_LEAST_PACE + pace / count) / 2 - 1,
             jnp.log1p(each(problem, "churn") / problem.discount_rate),
         ]
         boost = jax.vmap(self.network)(jnp.stack(features, axis=1))

@@ -19,10 +19,8 @@ class Schedule(Policy):
     shares: Float[Array, "intervals creators"]
 
     def __init__(self, times: Numbers, shares: Numbers) -> None:
-        starts, rows = (
-            as_numbers("times", times),
-            shares if isinstance(shares, Array) else as_numbers("shares", shares),
-        )
+        starts = as_numbers("times", times)
+        rows = shares if isinstance(shares, Array) else as_numbers("shares", shares)
         if starts.ndim != 1 or rows.ndim != 2 or not 0 < len(starts) == len(rows):
             raise InputError(
                 f"A schedule needs one row of shares for each time, but times has shape "
@@ -30,7 +28,8 @@ class Schedule(Policy):
             )
         if not is_traced(starts) and not (starts[0] == 0 and np.all(np.diff(starts) >= 0)):
             raise InputError("A schedule's times must start at 0 and never fall.")
-        self.times, self.shares = jnp.asarray(starts), jnp.asarray(rows, float)
+        self.times = jnp.asarray(starts)
+        self.shares = jnp.asarray(rows, float)
 
     def __call__(
         self, time: Float[Array, ""], followers: Float[Array, " creators"], problem: Problem
@@ -57,7 +56,8 @@ class LinearSchedule(Policy):
     horizon: Float[Array, ""]
 
     def __call__(self, time: Numbers, state: Any = None, problem: Any = None) -> Array:  # type: ignore[override]
-        time, nodes = jnp.asarray(time, float), jnp.append(self.times, self.horizon)
+        time = jnp.asarray(time, float)
+        nodes = jnp.append(self.times, self.horizon)
         row = jnp.maximum(jnp.searchsorted(self.times, time, side="right") - 1, 0)
         place = jnp.clip((time - nodes[row]) / (nodes[row + 1] - nodes[row]), 0, 1)[..., None]
         first, last = self.shares[row], self.ends[row]

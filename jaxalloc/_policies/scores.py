@@ -22,6 +22,7 @@ from jaxalloc._exact.levels import (
 from jaxalloc._exact.water_filling import WaterFilling, allocate
 from jaxalloc._flow import growth_terms
 from jaxalloc._growth import bass_gain
+from jaxalloc._numerics import NEGLIGIBLE
 from jaxalloc._policies.base import Policy
 from jaxalloc._policies.limits import in_proportion, to_the_best
 from jaxalloc._policies.stepping import unroll_in_rounds
@@ -35,7 +36,12 @@ from jaxalloc._problem import (
     share_limits,
 )
 
+# Outside the base model a rule decides this many times. The error is of second order in a round.
 _ROUNDS = 512
+# A round without traffic takes the shares of this much, in units of A/δ.
+_IDLE_BUDGET = 1e-6
+# The exposure that settles ties between rising scores, in units of the quickest creator's scale.
+_TIE_BREAK = 1e-10
 
 
 class ScorePolicy(Policy):
@@ -66,7 +72,7 @@ class ScorePolicy(Policy):
         return unroll_in_rounds(problem, _ROUNDS, self._round, None)
 
     def _round(self, now: Problem, budget: Array, memory: None) -> tuple[Array, None]:
-        budget = jnp.where(budget > 0, budget, 1e-6 * now.traffic / now.discount_rate)
+        budget = jnp.where(budget > 0, budget, _IDLE_BUDGET * now.traffic / now.discount_rate)
         floor, cap = share_limits(now)
         levels = self._levels(now) if now.growth is None else self._local_levels(now)
         limited = has_limits(now) or now.growth is not None
@@ -74,17 +80,30 @@ class ScorePolicy(Policy):
         return in_proportion(now, allocate(levels, budget, limits).exposure.clip(0)), None
 
     def _local_levels(self, now: Problem) -> Levels:
-        """For any growth law: over one round, each score moves as if the law were its tangent."""
-        followers, count, far = now.followers, each(now, "count"), endless(now)
-        rate, rate_slope, _ = growth_terms(now, followers)
-        score, slope = jax.jvp(partial(self.score, now), (followers,), (rate / count,))
-        size = jax.lax.stop_gradient(jnp.abs(score).max()) + 1e-100
+        """The levels under any growth law, which is replaced by its tangent for one round.
+
+        Each score then falls exponentially in its exposure x:
+
+            score(x) = score − fall · (1 − e^(−x/pace))
+        """
+        count = each(now, "count")
+        far = endless(now)
+        rate, rate_slope, _ = growth_terms(now, now.followers)
+        score, slope = jax.jvp(partial(self.score, now), (now.followers,), (rate / count,))
+        magnitude = jax.lax.stop_gradient(jnp.abs(score).max()) + NEGLIGIBLE
+        # A score that does not fall is given a fall so slow that no round notices it.
         pace = 1 / jnp.maximum(jnp.where(slope < 0, -rate_slope / count, 0.0), 1 / far)
-        floor = jax.lax.stop_gradient(score.min() - size)
-        entry, fall = score - floor, pace * jnp.maximum(-slope, size / far)
-        curves = _Exponentials(fall - entry, entry, pace)
-        launches = jnp.zeros(now.size, bool)
-        return Levels(floor, entry, launches, jnp.ones(now.size), curves, False)
+        fall = pace * jnp.maximum(-slope, magnitude / far)
+        floor = jax.lax.stop_gradient(score.min() - magnitude)
+        entry = score - floor
+        return Levels(
+            floor=floor,
+            entry=entry,
+            launches=jnp.zeros(now.size, bool),
+            overflow=jnp.ones(now.size),
+            curves=_Exponentials(offset=fall - entry, entry=entry, pace=pace),
+            in_turn=False,
+        )
 
 
 class _Exponentials(Curves):
@@ -95,8 +114,10 @@ class _Exponentials(Curves):
     pace: Array
 
     def exposure(self, margin: Array) -> Array:
-        part = (self.entry - margin) / (self.entry + self.offset)
-        return jnp.where(part < 1, -self.pace * jnp.log1p(-jnp.where(part < 1, part, 0.0)), jnp.inf)
+        part_of_fall = (self.entry - margin) / (self.entry + self.offset)
+        is_reached = part_of_fall < 1
+        exposure = -self.pace * jnp.log1p(-jnp.where(is_reached, part_of_fall, 0.0))
+        return jnp.where(is_reached, exposure, jnp.inf)
 
 
 class FollowerBase(ScorePolicy):
@@ -147,7 +168,7 @@ class FollowerGrowth(ScorePolicy):
 
     def _levels(self, problem: Problem) -> Levels:
         curve = Logistic(problem, frozen=self.kappa <= 0)
-        launches = curve.start < 0.5 - 1e-8
+        launches = curve.is_before_peak
         later = growth_rate(problem, _a_moment_later(problem)) / curve.speed
         return bass_levels(
             problem,
@@ -167,7 +188,7 @@ def _a_moment_later(problem: Problem) -> Float[Array, " creators"]:
     Equal scores that are rising do not stay equal: the one that rises faster takes all. Ranking
     them a moment later settles that, and leaves identical creators tied.
     """
-    trace = jax.lax.stop_gradient(1e-10 * Logistic(problem).scale.min())
+    trace = jax.lax.stop_gradient(_TIE_BREAK * Logistic(problem).scale.min())
     return problem.followers + bass_gain(problem.followers, trace, creators(problem))
 
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxalloc._flow import gain
+from jaxalloc._numerics import positive_or_one
 from jaxalloc._policies.schedule import Schedule
 from jaxalloc._problem import (
     Problem,
@@ -18,8 +19,16 @@ from jaxalloc._problem import (
     peak_traffic,
     unchecked,
 )
+from jaxalloc._time_grid import exponential_grid, with_times
 
 _Memory = TypeVar("_Memory")
+
+# Rounds are about equally long up to a quarter of the time that would fill every creator, while
+# most switches happen, and lengthen after it. That time is kept within these parts of the whole:
+# less would starve the later rounds, and more the first.
+_EVEN_PART = 1 / 4
+_LEAST_EVEN = 1e-6
+_MOST_EVEN = 1 / 128
 
 
 def unroll_in_rounds(
@@ -36,14 +45,15 @@ def unroll_in_rounds(
     busiest = peak_traffic(problem)
 
     def play(carry: tuple[Array, _Memory], span: tuple[Array, Array]) -> tuple[tuple, Array]:
+        followers, memory = carry
         start, end = span
         kept = jnp.exp(-each(problem, "churn") * (end - start) / 2)
         rate = problem.traffic_at(start)
         budget = rate * (end - start)
-        now = unchecked(
-            problem, followers=carry[0] * kept, traffic=jnp.where(rate > 0, rate, busiest)
-        )
-        shares, memory = decide(now, budget, carry[1])
+        # A round without traffic still needs shares, and a rule may divide by the rate.
+        traffic = jnp.where(rate > 0, rate, busiest)
+        now = unchecked(problem, followers=followers * kept, traffic=traffic)
+        shares, memory = decide(now, budget, memory)
         grown = now.followers + gain(now, effective_traffic(now, budget, shares))
         return (grown * kept, memory), shares
 
@@ -56,10 +66,8 @@ def round_times(problem: Problem, rounds: int) -> Float[Array, " nodes"]:
     end = last_time(problem)
     halfway = growth_rate(problem, problem.capacity / 2)
     fastest = jnp.maximum(halfway, growth_rate(problem, problem.followers))
-    views = each(problem, "count") * problem.capacity / jnp.where(fastest > 0, fastest, 1.0)
-    filling = jnp.where(fastest > 0, views, 0.0).sum() / peak_traffic(problem)
-    quick = jnp.clip(filling / 4, 1e-6 * end, end / 128)
-    times = quick * jnp.expm1(jnp.linspace(0, 1, rounds + 1) * jnp.log1p(end / quick))
-    if problem.traffic.ndim:
-        times = jnp.sort(jnp.concatenate([times, jnp.minimum(problem.traffic[1:, 0], end)]))
-    return times
+    views_to_fill = each(problem, "count") * problem.capacity / positive_or_one(fastest)
+    time_to_fill = jnp.where(fastest > 0, views_to_fill, 0.0).sum() / peak_traffic(problem)
+    even_until = jnp.clip(_EVEN_PART * time_to_fill, _LEAST_EVEN * end, _MOST_EVEN * end)
+    times = exponential_grid(end, rounds, stretch=jnp.log1p(end / even_until))
+    return with_times(times, problem._jumps())

@@ -34,7 +34,14 @@ class GittinsIndex(AbstractAlgorithm):
     ) -> Plan:
         require_base_model(problem)
         end = moment_exactly(problem, period)
-        return Plan(problem, period, end.exposure, end.followers, end.status, IndexSolution.method)
+        return Plan(
+            problem=problem,
+            period=period,
+            traffic=end.exposure,
+            followers_after=end.followers,
+            status=end.status,
+            method=IndexSolution.method,
+        )
 
     def _plan_jointly(self, problem: Problem, period: Array, progress: Progress | None) -> Plan:
         from jaxalloc.solvers._index.sharded import own_part, plan_in_parts

@@ -11,12 +11,20 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxalloc._derivatives import implicit_root, tangent
 from jaxalloc._growth import Creator
-from jaxalloc._numerics import bisect, gauss
+from jaxalloc._numerics import bisect, gauss, positive_or_one
 
 # The nodes are even in a clock that ticks once for each e-fold of F, and `_TICKS_TO_FILL` times
 # over the whole capacity. That resolves a slow start, every hump and saturation alike.
-_TICKS_TO_FILL, _TICKS, _NODES = 16.0, 96.0, 2048
-_SATURATED = 1e-9  # of capacity: the rest of the way is taken as exponential
+_TICKS_TO_FILL = 16.0
+# This many ticks leave 80 e-folds for the start, the humps and the end, at about 20 nodes each.
+_TICKS = 96.0
+_NODES = 2048
+# With less than this part of capacity left, the rest of the way is taken as exponential.
+_SATURATED = 1e-9
+# The nodes are close, so few Gauss points integrate 1/F between them.
+_GAUSS_POINTS = 4
+# Keeps the clock going where F and its slope are both zero. Its square is still a float.
+_SLOWEST_CLOCK = 1e-150
 
 
 class Law(eqx.Module):
@@ -37,7 +45,7 @@ class Law(eqx.Module):
         return jax.jvp(self, (followers,), (jnp.ones_like(followers),))[1]
 
 
-class Curve(eqx.Module):
+class GrowthCurve(eqx.Module):
     """Followers S against exposure x, from the present followers to saturation.
 
     Attributes:
@@ -58,28 +66,30 @@ class Curve(eqx.Module):
 
     def __init__(self, law: Law, start: Float[Array, ""]) -> None:
         exposures, followers = _integrate(law, start)
-        rates, slopes = jax.vmap(law)(followers), jax.vmap(law.slope)(followers)
-        growing = (rates > 0) & (rates > -_SATURATED * law.creator.capacity * slopes)
-        self.last = jnp.maximum(jnp.argmin(growing) - 1, 0)
-        self.complete = ~growing.all() & (slopes[self.last] < 0)
+        rates = jax.vmap(law)(followers)
+        slopes = jax.vmap(law.slope)(followers)
+        is_growing = (rates > 0) & (rates > -_SATURATED * law.creator.capacity * slopes)
+        self.law = law
+        self.last = jnp.maximum(jnp.argmin(is_growing) - 1, 0)
+        self.complete = ~is_growing.all() & (slopes[self.last] < 0)
         kept = jnp.minimum(jnp.arange(_NODES), self.last)
+
         # The nodes move with both ends. Held still, those near saturation would have derivatives
         # that are huge, and cancel only to first order.
         followers = stop_gradient(followers.at[0].set(start)[kept])
         full = followers[-1] - rates[self.last] / slopes[self.last]
         full = implicit_root(law, jnp.minimum(full, law.creator.capacity))
         part = stop_gradient((followers - start) / (full - start))
-        self.law = law
         self.followers = followers + (1 - part) * tangent(start) + part * tangent(full)
         self.rates = jax.vmap(law)(self.followers)
         self.slopes = jax.vmap(law.slope)(self.followers)
+
         # x = ∫ dS/F gives the derivative, so none is taken through the integrator.
-        points, weights = gauss(4)
+        points, weights = gauss(_GAUSS_POINTS)
         steps = jnp.diff(self.followers)
         inside = jax.vmap(jax.vmap(law))(self.followers[:-1, None] + steps[:, None] * points)
-        self.exposures = exposures[kept] + tangent(
-            jnp.append(0, jnp.cumsum(steps * ((1 / inside) @ weights)))
-        )
+        by_quadrature = jnp.append(0, jnp.cumsum(steps * ((1 / inside) @ weights)))
+        self.exposures = exposures[kept] + tangent(by_quadrature)
 
     @property
     def final_pace(self) -> Float[Array, ""]:
@@ -96,13 +106,16 @@ class Curve(eqx.Module):
         node = self.interval(followers) if node is None else node
         ends = node + jnp.arange(2)
         width = jnp.diff(self.followers[ends])[0]
-        part = (followers - self.followers[node]) / jnp.where(width > 0, width, 1.0)
-        speed = width / self.rates[ends]
-        bend = -self.slopes[ends] * speed**2
-        rise, rest = jnp.diff(self.exposures[ends])[0], 1 - part
-        early = part * rest**3 * (speed[0] * (1 + 3 * part) + bend[0] * part / 2)
-        late = rest * part**3 * (bend[1] * rest / 2 - speed[1] * (1 + 3 * rest))
-        return self.exposures[node] + rise * part**3 * (10 - 15 * part + 6 * part**2) + early + late
+        t = (followers - self.followers[node]) / positive_or_one(width)
+        rest = 1 - t
+        # The derivatives of x in t at both ends: dx/dS = 1/F, and d²x/dS² = −F'/F².
+        slope = width / self.rates[ends]
+        bend = -self.slopes[ends] * slope**2
+        rise = jnp.diff(self.exposures[ends])[0]
+        of_values = rise * t**3 * (10 - 15 * t + 6 * t**2)
+        of_start = t * rest**3 * (slope[0] * (1 + 3 * t) + bend[0] * t / 2)
+        of_end = rest * t**3 * (bend[1] * rest / 2 - slope[1] * (1 + 3 * rest))
+        return self.exposures[node] + of_values + of_start + of_end
 
     def followers_after(self, exposure: Array) -> Array:
         """S(x), for any exposure."""
@@ -116,11 +129,13 @@ class Curve(eqx.Module):
 
 
 def _integrate(law: Law, start: Array) -> tuple[Array, Array]:
+    """The exposure and the followers at even ticks of the clock."""
+
     def field(tick: object, state: Array, args: None) -> Array:
         followers = jnp.minimum(state[1], law.creator.capacity)
         rate, slope = stop_gradient(jax.jvp(law, (followers,), (jnp.ones(()),)))
         filling = _TICKS_TO_FILL * rate / stop_gradient(law.creator.capacity)
-        return jnp.stack([1.0, rate]) / jnp.maximum(jnp.hypot(filling, slope), 1e-150)
+        return jnp.stack([1.0, rate]) / jnp.maximum(jnp.hypot(filling, slope), _SLOWEST_CLOCK)
 
     solved = diffrax.diffeqsolve(
         diffrax.ODETerm(field),

@@ -6,6 +6,8 @@ another launch. So each branch is a slot of its own, which water-filling treats 
 Levels here are values u of F, that is (c − ρ)/(ρr/δ).
 """
 
+from typing import NamedTuple
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -17,18 +19,27 @@ from jaxalloc._checks import is_traced
 from jaxalloc._derivatives import implicit_root
 from jaxalloc._errors import InputError
 from jaxalloc._exact.levels import SLIVER, Curves, Levels, common_floor, endless
-from jaxalloc._numerics import bisect, gauss
+from jaxalloc._growth import Creator
+from jaxalloc._numerics import bisect, gauss, positive_or_one
 from jaxalloc._problem import Problem, creators, each, growth_rate
-from jaxalloc.solvers._index.any_curve import Curve, Law
+from jaxalloc.solvers._index.any_curve import GrowthCurve, Law
 from jaxalloc.solvers._index.gittins import discount_per_view, value_of_growth
 
+# Under a trace the humps cannot be counted, and there is room for this many.
 _HUMPS_WHEN_TRACED = 4
+# Otherwise they are counted on so many points between today's followers and capacity.
+_SAMPLES = 4097
+# F is zero below this part of its largest value.
+_ROUNDING = 1e-12
+# Between two nodes the discount may fall by many e-folds. So many count, on so many Gauss points.
+_E_FOLDS = 32
+_GAUSS_POINTS = 16
 
 
 class Branches(eqx.Module):
     """One creator's falling branches: the followers at their ends, and which of them exist."""
 
-    curve: Curve
+    curve: GrowthCurve
     first: Float[Array, " humps"]
     final: Float[Array, " humps"]
     exists: Bool[Array, " humps"]
@@ -74,7 +85,7 @@ class AnyCurves(Curves):
     def followers_after(self, problem: Problem, exposure: Array) -> Float[Array, " creators"]:
         """Each creator's followers after some exposure."""
         curve = self.branches.curve
-        grown = jax.vmap(Curve.followers_after)(curve, exposure)
+        grown = jax.vmap(GrowthCurve.followers_after)(curve, exposure)
         return jnp.where(curve.law.frozen | (exposure == 0), problem.followers, grown)
 
 
@@ -85,11 +96,13 @@ def count_humps(problem: Problem) -> int:
     if is_traced(problem, growth_rate(problem, problem.followers)):
         return _HUMPS_WHEN_TRACED
     rates, slopes = map(np.asarray, _sampled(problem))
-    sound = np.isfinite(rates[1:-1]).all(axis=0) & (rates[0] >= -1e-12 * rates.max(axis=0))
-    ends = (rates[1:] <= 1e-12 * np.abs(rates).max(axis=0)).any(axis=0)
-    if not (sound & ends).all():
+    is_finite = np.isfinite(rates[1:-1]).all(axis=0)
+    is_not_negative = rates[0] >= -_ROUNDING * rates.max(axis=0)
+    reaches_zero = (rates[1:] <= _ROUNDING * np.abs(rates).max(axis=0)).any(axis=0)
+    is_sound = is_finite & is_not_negative & reaches_zero
+    if not is_sound.all():
         raise InputError(
-            f"creator {np.argmin(sound & ends) + 1}: the index solver needs a growth law that is "
+            f"creator {np.argmin(is_sound) + 1}: the index solver needs a growth law that is "
             "finite, not negative now, and falls to zero by capacity. Multiply it by "
             "(1 - followers / capacity), or use method='transcription'."
         )
@@ -99,52 +112,69 @@ def count_humps(problem: Problem) -> int:
 
 @jax.jit
 def _sampled(problem: Problem) -> tuple[Array, Array]:
-    parts = jnp.linspace(0, 1, 4097)[:, None]
+    parts = jnp.linspace(0, 1, _SAMPLES)[:, None]
     grid = problem.followers * (1 - parts) + problem.capacity * parts
     rates = jax.vmap(lambda followers: growth_rate(problem, followers))
     return jax.jvp(rates, (grid,), (jnp.ones_like(grid),))
 
 
+class _Slots(NamedTuple):
+    """One creator's slots, with levels as values of F. The last two are as on `AnyCurves`."""
+
+    branches: Branches
+    entry: Float[Array, " humps"]
+    launches: Bool[Array, " humps"]
+    until: Float[Array, " humps"]
+    before: Float[Array, " humps"]
+
+
 def any_law_levels(problem: Problem, humps: int) -> Levels:
     """The levels; NaN for a creator whose law has more humps than that, or never saturates."""
-    frozen = ~(growth_rate(problem, problem.followers) > 0) | (
-        problem.followers >= problem.capacity
-    )
-    start, far = jnp.where(frozen, 0.0, problem.followers), endless(problem)
+    is_growing = growth_rate(problem, problem.followers) > 0
+    frozen = ~is_growing | (problem.followers >= problem.capacity)
+    far = endless(problem)
 
-    def analyse(creator: object, frozen: Array, start: Array, discount: Array) -> tuple:
-        curve = Curve(Law(problem.growth, creator, frozen, far), start)  # type: ignore[arg-type]
-        branches, sound = _branches(curve, humps)
+    def slots_of(creator: Creator, frozen: Array, start: Array, discount: Array) -> _Slots:
+        law = Law(growth=problem.growth, creator=creator, frozen=frozen, endless=far)  # type: ignore[arg-type]
+        branches, is_sound = _branches(GrowthCurve(law, start), humps)
         entry, launches = _entries(branches, discount)
         until = jnp.append(entry[1:], 0.0)
-        reached = branches.exposure_at(jnp.where(until > 0, until, entry[0]))
-        return (
-            branches,
-            jnp.where(sound, entry, jnp.nan),
-            launches,
-            until,
-            jnp.append(0.0, reached[:-1]),
+        at_handover = branches.exposure_at(jnp.where(until > 0, until, entry[0]))
+        return _Slots(
+            branches=branches,
+            entry=jnp.where(is_sound, entry, jnp.nan),
+            launches=launches,
+            until=until,
+            before=jnp.append(0.0, at_handover[:-1]),
         )
 
-    branches, entry, launches, until, before = jax.vmap(analyse)(
-        creators(problem), frozen, start, discount_per_view(problem)
-    )
+    start = jnp.where(frozen, 0.0, problem.followers)
+    slots = jax.vmap(slots_of)(creators(problem), frozen, start, discount_per_view(problem))
     stand_in = stop_gradient(SLIVER * problem.capability.max() * far / problem.capacity)
-    weight, count = jnp.where(frozen, stand_in, value_of_growth(problem)), each(problem, "count")
-    pace = count * jax.vmap(lambda curve: curve.final_pace)(branches.curve)
+    weight = jnp.where(frozen, stand_in, value_of_growth(problem))
+    count = each(problem, "count")
+    pace = count * jax.vmap(lambda curve: curve.final_pace)(slots.branches.curve)
     floor, offset, overflow = common_floor(problem, problem.capability, pace)
-    last = jnp.arange(humps) == branches.exists.sum(axis=1, keepdims=True) - 1
+    is_last_branch = jnp.arange(humps) == slots.branches.exists.sum(axis=1, keepdims=True) - 1
     return Levels(
         floor=floor,
-        entry=(weight[:, None] * entry - offset[:, None]).ravel(),
-        launches=launches.ravel(),
-        overflow=(overflow[:, None] * last).ravel(),
-        curves=AnyCurves(offset, branches, weight, count, until, before),
+        entry=(weight[:, None] * slots.entry - offset[:, None]).ravel(),
+        launches=slots.launches.ravel(),
+        overflow=(overflow[:, None] * is_last_branch).ravel(),
+        curves=AnyCurves(
+            offset=offset,
+            branches=slots.branches,
+            weight=weight,
+            count=count,
+            until=slots.until,
+            before=slots.before,
+        ),
         in_turn=True,
     )
 
 
-def _branches(curve: Curve, humps: int) -> tuple[Branches, Bool[Array, ""]]:
+def _branches(curve: GrowthCurve, humps: int) -> tuple[Branches, Bool[Array, ""]]:
+    """The falling branches, and whether those are all of them and the last reaches saturation."""
     # A plateau counts as rising: like a rise, it is crossed in one run.
     falling = curve.slopes < 0
     turns = falling != jnp.append(False, falling[:-1])
@@ -157,30 +187,32 @@ def _branches(curve: Curve, humps: int) -> tuple[Branches, Bool[Array, ""]]:
     )
     places = jnp.where(nodes == 0, curve.followers[0], places)
     places = jnp.where(real, places, curve.followers[-1])
-    return Branches(curve, places[::2], places[1::2], real[::2]), curve.complete & (
-        turns.sum() < 2 * humps
-    )
+    branches = Branches(curve=curve, first=places[::2], final=places[1::2], exists=real[::2])
+    has_room = turns.sum() < 2 * humps
+    return branches, curve.complete & has_room
 
 
 def _entries(branches: Branches, discount: Array) -> tuple[Array, Array]:
     """The level at which each branch takes over, and whether that is with a jump."""
-    curve, humps = branches.curve, len(branches.first)
-    prospects = _prospects(curve, discount)
+    curve = branches.curve
+    humps = len(branches.first)
+    at_nodes = _endless_averages(curve, discount)
     # Stopping places are numbered from 0, for not starting at all, through the branches.
     earlier, later = np.triu_indices(humps + 1, 1)
 
     def average(pair: Array, level: Array) -> Array:
         """The discounted average of F between two stopping places, which are optimal."""
         stops = branches.followers_at(jnp.full(humps, level))
-        stops = jnp.append(
-            curve.followers[0], jnp.where(stops <= curve.followers[0], curve.followers[0], stops)
-        )[pair]
+        now = curve.followers[0]
+        stops = jnp.append(now, jnp.where(stops <= now, now, stops))[pair]
         span = discount * jnp.diff(jax.vmap(curve.exposure_at)(stops))[0]
-        ahead = jax.vmap(lambda at: _prospect(curve, discount, prospects, at))(stops)
-        span = jnp.where(span > 0, span, 1.0)
+        ahead = jax.vmap(lambda at: _endless_average(curve, discount, at_nodes, at))(stops)
+        span = positive_or_one(span)
         return (ahead[0] - jnp.exp(-span) * ahead[1]) / -jnp.expm1(-span)
 
-    pairs, averages = jnp.stack([earlier, later], axis=1), jax.vmap(average)
+    # A later place beats an earlier one below the level that equals the average between them.
+    pairs = jnp.stack([earlier, later], axis=1)
+    averages = jax.vmap(average)
     highest = jnp.full(len(pairs), 2 * curve.rates.max())
     level, _ = bisect(lambda level: averages(pairs, level) > level, jnp.zeros(()), highest)
     level = implicit_root(lambda level: averages(pairs, level) - level, level)
@@ -193,30 +225,43 @@ def _entries(branches: Branches, discount: Array) -> tuple[Array, Array]:
     return entry, (jnp.arange(humps) > 0) | ~falls_now
 
 
-def _prospects(curve: Curve, discount: Array) -> Float[Array, " nodes"]:
-    """The discounted average of F over an endless run from each node."""
+def _endless_averages(curve: GrowthCurve, discount: Array) -> Float[Array, " nodes"]:
+    """The discounted average of F over an endless run from each node.
+
+    With the two results of `_stretch`:  average_k = own_k + kept_k · average_{k+1}.
+    """
     nodes = jnp.arange(len(curve.followers) - 1)
     own, kept = jax.vmap(lambda node: _stretch(curve, discount, curve.followers[node], node))(nodes)
     end = curve.rates[-1] * discount / (discount - curve.slopes[-1])
 
     def back(ahead: Array, stretch: tuple[Array, Array]) -> tuple[Array, Array]:
-        return (stretch[0] + stretch[1] * ahead,) * 2
+        own_k, kept_k = stretch
+        average = own_k + kept_k * ahead
+        return average, average
 
-    return jnp.append(jax.lax.scan(back, end, (own, kept), reverse=True)[1], end)
+    _, averages = jax.lax.scan(back, end, (own, kept), reverse=True)
+    return jnp.append(averages, end)
 
 
-def _prospect(curve: Curve, discount: Array, prospects: Array, followers: Array) -> Array:
+def _endless_average(
+    curve: GrowthCurve, discount: Array, at_nodes: Array, followers: Array
+) -> Array:
+    """The same average from any followers, given those from the nodes."""
     node = curve.interval(followers)
     own, kept = _stretch(curve, discount, followers, node)
-    return own + kept * prospects[node + 1]
+    return own + kept * at_nodes[node + 1]
 
 
-def _stretch(curve: Curve, discount: Array, followers: Array, node: Array) -> tuple[Array, Array]:
+def _stretch(
+    curve: GrowthCurve, discount: Array, followers: Array, node: Array
+) -> tuple[Array, Array]:
     """λ ∫ e^(−λx) dS from some followers to the next node, and the discount over that stretch."""
-    points, weights = gauss(16)
+    points, weights = gauss(_GAUSS_POINTS)
     here = curve.exposure_at(followers, node)
     # Under a steep discount, only the beginning counts.
-    width = jnp.minimum(curve.followers[node + 1] - followers, 32 * curve.rates[node] / discount)
+    width = jnp.minimum(
+        curve.followers[node + 1] - followers, _E_FOLDS * curve.rates[node] / discount
+    )
     inside = jax.vmap(lambda at: curve.exposure_at(at, node))(followers + width * points)
     own = discount * width * (weights @ jnp.exp(-discount * jnp.maximum(inside - here, 0)))
     return own, jnp.exp(-discount * jnp.maximum(curve.exposures[node + 1] - here, 0))

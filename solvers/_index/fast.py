@@ -1,7 +1,11 @@
 """The sums of `segments.py` for a large population of Bass creators.
 
-Segments are short there, so Simpson's rule does for most; those where it differs most from the
-trapezoid rule get the full quadrature. The gradient runs the same tree backwards.
+1. Sort the entry levels, which cut the range of levels into segments.
+2. Find the total exposure at each segment's top, middle and bottom, by `tree`.
+3. Segments are short, so Simpson's rule does for most. Those where it differs most from the
+   trapezoid rule are *refined*: they get the full quadrature.
+
+The gradient runs the same tree backwards.
 """
 
 from typing import Any
@@ -9,6 +13,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxalloc._exact.levels import GrowthCurves, Levels
@@ -18,9 +23,17 @@ from jaxalloc.solvers._index.pairs import CHUNK, Chunks, Pairs
 from jaxalloc.solvers._index.segments import POINTS, WEIGHTS, Sums, breaks, direct_sums
 from jaxalloc.solvers._index.tree import Tree
 
+# The most segments that are refined. The long ones, at the top and near the floor, are fewer.
 _REFINED = 512
-_NEGLIGIBLE = 1e-11  # of the NPV: a segment with a smaller difference is left as it is
-_COSTLY = 20_000  # creators to sum directly, beyond which refining takes a larger difference
+# A segment whose two rules differ by less than this part of the integral is left as it is. Where
+# refining it would sum over so many creators directly, the difference must be larger.
+_NEGLIGIBLE = 1e-11
+_COSTLY = 20_000
+_NEGLIGIBLE_IF_COSTLY = 100 * _NEGLIGIBLE
+_SIMPSON_WEIGHTS = np.array([[1], [4], [1]])
+# A sort key holds 32 bits of a margin above 31 bits of its place.
+_DIGIT_BITS = 32
+_PLACE_BITS = 31
 
 
 class _Pass(eqx.Module):
@@ -29,6 +42,8 @@ class _Pass(eqx.Module):
     Attributes:
         order: the breaks from highest to lowest.
         stored: their creators' curves.
+        tree: the panels.
+        tops: the level at the top of each segment.
         coarse: the middles and then the bottoms of the segments, a leaf a row.
         totals: the total exposure at the top, middle and bottom of each segment.
         fine: the quadrature points of the refined segments.
@@ -63,10 +78,11 @@ def _fast_sums_jvp(
 ) -> tuple[Sums, Sums]:
     sums, slopes = _sums_and_slopes(*primals)
     change = sum(map(jnp.vdot, slopes, _inputs(*tangents)))
-    return sums, Sums(change, jnp.zeros_like(sums.spent_before))  # type: ignore[arg-type]
+    return sums, Sums(integral=change, spent_before=jnp.zeros_like(sums.spent_before))  # type: ignore[arg-type]
 
 
 def _inputs(levels: Levels, discount: Array) -> list[Array]:
+    """The arrays that the integral depends on."""
     return [discount, levels.entry, *jax.tree.leaves(levels.curves)]
 
 
@@ -74,7 +90,9 @@ def _inputs(levels: Levels, discount: Array) -> list[Array]:
 def _sums_and_slopes(levels: Levels, discount: Array) -> tuple[Sums, list[Array]]:
     """The sums, and the integral's gradient in `_inputs`."""
     run = _run(levels, discount)
-    left, fine_left = jnp.exp(-discount * run.totals), jnp.exp(-discount * run.fine_totals)
+    # The discount e^(−δT) that is left when the level reaches each point.
+    left = jnp.exp(-discount * run.totals)
+    fine_left = jnp.exp(-discount * run.fine_totals)
     by_discount = _integral(run, left * run.totals, fine_left * run.fine_totals)
     # Raising an entry level moves that much of the integrand's jump there into the integral.
     by_entry = jnp.append(1.0, left[2, :-1]) - left[0]
@@ -86,18 +104,20 @@ def _sums_and_slopes(levels: Levels, discount: Array) -> tuple[Sums, list[Array]
 
 @_sums_and_slopes.defjvp
 def _higher_orders(primals: tuple[Levels, Array], tangents: tuple[Levels, Array]) -> tuple:
-    """These come from the direct sum, at its quadratic cost."""
+    """Take second and higher derivatives from the direct sum, at its quadratic cost."""
 
     def direct(*given: Any) -> tuple[Sums, list[Array]]:
         integral = eqx.filter_value_and_grad(lambda given: direct_sums(*given).integral)
         value, gradient = integral(given)
-        return Sums(value, jnp.zeros(len(given[0].entry))), _inputs(*gradient)
+        return Sums(integral=value, spent_before=jnp.zeros(len(given[0].entry))), _inputs(*gradient)
 
     return _sums_and_slopes(*primals), jax.jvp(direct, primals, tangents)[1]
 
 
 def _run(levels: Levels, discount: Array) -> _Pass:
-    lowest, margins = lowest_margin(levels), breaks(levels)
+    """Find the total exposures that the quadrature needs."""
+    lowest = lowest_margin(levels)
+    margins = breaks(levels)
     margins = jnp.maximum(jnp.pad(margins, (0, -len(margins) % CHUNK)), lowest)
     order = _descending(margins)
     tops = margins[order]
@@ -117,16 +137,18 @@ def _run(levels: Levels, discount: Array) -> _Pass:
     launch = exposure(jnp.moveaxis(stored, 1, 0), tops.reshape(-1, CHUNK)).ravel()
     totals = jnp.stack([jnp.append(0.0, at_bottom[:-1]) + launch, at_middle, at_bottom])
 
-    widths, left = tops - bottoms, jnp.exp(-discount * totals)
+    # Refine where the integrand's second difference is largest.
+    widths = tops - bottoms
+    left = jnp.exp(-discount * totals)
     whole = widths @ -jnp.expm1(-discount * at_middle)
     error = widths * jnp.abs(left[0] + left[2] - 2 * left[1]) / whole
     # Single precision has a fast top_k.
     worst, chosen = jax.lax.top_k(error.astype(jnp.float32), min(_REFINED, len(tops)))
     places = bottoms[chosen, None] + widths[chosen, None] * POINTS
     reach = jnp.broadcast_to(chosen[:, None], places.shape)
-    whole_job = tree.near_pairs(chosen // CHUNK, places, reach, jnp.array(True))
-    costly = (whole_job.stop - whole_job.first) * CHUNK > _COSTLY
-    needed = worst > jnp.where(costly, 100 * _NEGLIGIBLE, _NEGLIGIBLE)
+    if_all_refined = tree.near_pairs(chosen // CHUNK, places, reach, jnp.array(True))
+    is_costly = (if_all_refined.stop - if_all_refined.first) * CHUNK > _COSTLY
+    needed = worst > jnp.where(is_costly, _NEGLIGIBLE_IF_COSTLY, _NEGLIGIBLE)
     fine = tree.near_pairs(chosen // CHUNK, places, reach, needed)
     fine_widths = jnp.where(needed, widths[chosen], 0.0)
     return _Pass(
@@ -145,9 +167,11 @@ def _run(levels: Levels, discount: Array) -> _Pass:
 
 
 def _sums(levels: Levels, discount: Array, run: _Pass) -> Sums:
-    gone = [-jnp.expm1(-discount * totals) for totals in (run.totals, run.fine_totals)]
-    before = jnp.append(0.0, run.totals[2, :-1])
-    return Sums(_integral(run, *gone), before[_ranks(run.order)[: len(levels.entry)]])
+    integrands = [-jnp.expm1(-discount * totals) for totals in (run.totals, run.fine_totals)]
+    _, _, at_bottom = run.totals
+    before_segment = jnp.append(0.0, at_bottom[:-1])
+    segment_of_slot = _ranks(run.order)[: len(levels.entry)]
+    return Sums(integral=_integral(run, *integrands), spent_before=before_segment[segment_of_slot])
 
 
 def _integral(run: _Pass, values: Array, fine_values: Array) -> Array:
@@ -164,21 +188,19 @@ def _stored_gradient(run: _Pass, left: Array, fine_left: Array) -> Chunks:
     leaves = jnp.arange(len(stored))
     middles, bottoms = _by_segment(run.coarse.margins)
     places = _by_leaf(run.tops, middles, bottoms)
-    weights = _by_leaf(*(run.widths * left * jnp.array([[1], [4], [1]]) / 6))
+    weights = _by_leaf(*(run.widths * left * _SIMPSON_WEIGHTS / 6))
     fine_weights = run.fine_widths[:, None] * WEIGHTS * fine_left
 
     def far_part(sums: Array) -> Array:
         series = tree.handed_down(sums)
+        coarse = tree.interpolate(series, leaves, places)
         refined = tree.interpolate(series, run.chosen // CHUNK, run.fine.margins)
-        return jnp.vdot(weights, tree.interpolate(series, leaves, places)) + jnp.vdot(
-            fine_weights, refined
-        )
+        return jnp.vdot(weights, coarse) + jnp.vdot(fine_weights, refined)
 
+    # That part is linear in the panels' sums, so its gradient anywhere gives their weights.
     far = tree.far_pairs()
-    total = jnp.zeros_like(stored)
-    total = far.add_gradient(
-        exposure_slopes, stored, jax.grad(far_part)(jnp.zeros_like(far.margins)), total
-    )
+    far_weights = jax.grad(far_part)(jnp.zeros_like(far.margins))
+    total = far.add_gradient(exposure_slopes, stored, far_weights, jnp.zeros_like(stored))
     total = run.fine.add_gradient(exposure_slopes, stored, fine_weights, total)
     # Close to a creator's peak the derivative is singular, so nearby it is integrated exactly.
     mean = jnp.where(run.widths > 0, _simpson(left), 0.0)
@@ -189,7 +211,8 @@ def _stored_gradient(run: _Pass, left: Array, fine_left: Array) -> Chunks:
 def _stored(levels: Levels, order: Array) -> Chunks:
     """The sorted curves. Extra breaks and creators who never enter get one that is zero."""
     served = (order < len(levels.entry)) & (levels.entry[order] > 0)
-    nothing = GrowthCurves(*jnp.array([0.0, 0.0, 0.0, 1.0, 1.0]))
+    zero, one = jnp.zeros(()), jnp.ones(())
+    nothing = GrowthCurves(pace=zero, head_start=zero, bend=zero, offset=one, steepness=one)
     curves = jax.tree.map(
         lambda own, blank: jnp.where(served, own[order], blank), levels.curves, nothing
     )
@@ -197,21 +220,26 @@ def _stored(levels: Levels, order: Array) -> Chunks:
 
 
 def _by_leaf(*columns: Array) -> Array:
+    """Lay out values of all segments as one row a leaf, with the columns side by side."""
     return jnp.concatenate([column.reshape(-1, CHUNK) for column in columns], axis=1)
 
 
 def _by_segment(rows: Array) -> tuple[Array, Array]:
+    """The inverse of `_by_leaf`, for two columns."""
     return rows[:, :CHUNK].ravel(), rows[:, CHUNK:].ravel()
 
 
 def _ranks(order: Array) -> Array:
+    """The inverse of a permutation."""
     return jnp.zeros_like(order).at[order].set(jnp.arange(len(order)), unique_indices=True)
 
 
 def _descending(margins: Float[Array, " breaks"]) -> Int[Array, " breaks"]:
-    """A stable argsort of positive floats by two integer sorts, which is twice as fast."""
-    keys, order = ~jax.lax.stop_gradient(margins).view(jnp.int64), jnp.arange(len(margins))
-    places = order
-    for digits in (keys & 0xFFFFFFFF, keys >> 32):
-        order = order[jnp.sort(digits[order] << 31 | places) & 0x7FFFFFFF]
+    """A stable argsort of positive floats, by a radix sort, which is twice as fast."""
+    keys = ~jax.lax.stop_gradient(margins).view(jnp.int64)
+    places = jnp.arange(len(margins))
+    order = places
+    for digits in (keys & (2**_DIGIT_BITS - 1), keys >> _DIGIT_BITS):
+        with_places = digits[order] << _PLACE_BITS | places
+        order = order[jnp.sort(with_places) & (2**_PLACE_BITS - 1)]
     return order

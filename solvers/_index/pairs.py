@@ -14,7 +14,9 @@ from jaxtyping import Array, Float, Int
 
 from jaxalloc.solvers._index.kernels import exposure
 
+# Creators in a chunk: enough to fill the processor's vectors, and few to sum directly at a leaf.
 CHUNK = 16
+# A batch of this many stays in the processor's cache.
 _EVALUATIONS_AT_ONCE = 2**18
 
 Chunks = Float[Array, "chunks fields chunk"]
@@ -41,9 +43,8 @@ class Pairs(eqx.Module):
 
         def add(total: Array, row: Array, chunk: Array, live: Array) -> Array:
             terms = exposure(_fields(stored[chunk]), self.margins[row][:, :, None])
-            return total.at[row].add(
-                _fold(jnp.where(self._counts(row, chunk, live), terms, 0.0), 2)
-            )
+            terms = jnp.where(self._counts(row, chunk, live), terms, 0.0)
+            return total.at[row].add(_fold(terms, axis=2))
 
         return self._each_batch(add, jnp.zeros_like(self.margins))
 
@@ -62,6 +63,7 @@ class Pairs(eqx.Module):
         return self._each_batch(add, total)
 
     def _counts(self, row: Array, chunk: Array, live: Array) -> Array:
+        """Which creators of each task count at each level. A task that only pads is not `live`."""
         if self.reach is None:
             return live[:, None, None]
         creator = chunk[:, None, None] * CHUNK + jnp.arange(CHUNK)
@@ -70,6 +72,7 @@ class Pairs(eqx.Module):
     def _each_batch(
         self, add: Callable[[Array, Array, Array, Array], Array], start: Array
     ) -> Array:
+        """Fold `add(total, row, chunk, live)` over all tasks, a batch of them at a time."""
         rows, levels = self.margins.shape
         batch = min(_EVALUATIONS_AT_ONCE // (CHUNK * levels), rows)
         ends = jnp.cumsum(self.stop - self.first)
@@ -79,9 +82,11 @@ class Pairs(eqx.Module):
             live = task < ends[-1]
             task = jnp.minimum(task, ends[-1] - 1)
             row = jnp.searchsorted(ends, task, side="right")
-            return add(total, row, self.stop[row] - (ends[row] - task), live)
+            chunk = self.stop[row] - (ends[row] - task)
+            return add(total, row, chunk, live)
 
-        return jax.lax.fori_loop(0, -(-ends[-1] // batch), step, start)
+        batches = -(-ends[-1] // batch)
+        return jax.lax.fori_loop(0, batches, step, start)
 
 
 def _fields(part: Chunks) -> Array:

@@ -16,9 +16,12 @@ from jaxalloc._exact.levels import Levels
 from jaxalloc._exact.water_filling import lowest_margin
 from jaxalloc._numerics import tanh_sinh
 
+# T may have a square root or a logarithm at a segment's ends, which does not slow this rule.
 POINTS, WEIGHTS = tanh_sinh(48)
 # T has logarithms that end at the floor. Extra breaks, a factor e² apart, keep them gentle.
+# The last is at e⁻⁴², where the rest of the integral is below rounding.
 _RUNGS = np.exp(-2.0 * np.arange(1, 22))
+# A batch of this many takes a few megabytes.
 _EVALUATIONS_AT_ONCE = 2**19
 
 
@@ -52,7 +55,7 @@ def direct_sums(levels: Levels, discount: Float[Array, ""]) -> Sums:
         return (top - bottom) * (WEIGHTS @ -jnp.expm1(-discount * totals))
 
     parts = _map(segment, (jnp.arange(len(tops)), tops, bottoms), len(POINTS) * len(rank))
-    return Sums(parts.sum(), direct_spent_before(levels))
+    return Sums(integral=parts.sum(), spent_before=direct_spent_before(levels))
 
 
 def direct_spent_before(levels: Levels) -> Float[Array, " slots"]:
@@ -68,7 +71,8 @@ def direct_spent_before(levels: Levels) -> Float[Array, " slots"]:
 
 def _map(function: Callable[..., Array], rows: tuple[Array, ...], cost: int) -> Array:
     """Apply a function to each row, in batches small enough to keep memory linear."""
-    count, batch = len(rows[0]), max(1, _EVALUATIONS_AT_ONCE // cost)
+    count = len(rows[0])
+    batch = max(1, _EVALUATIONS_AT_ONCE // cost)
     batched = jax.vmap(function)
     if count <= batch:
         return batched(*rows)

@@ -32,7 +32,8 @@ def plan_in_parts(part: Problem, period: Float[Array, ""]) -> Plan:
     sizes, smallest, has_types = zip(
         *from_each([part.size, least, part.count is not None]), strict=True
     )
-    length = max(sizes) + -max(sizes) % jax.local_device_count()
+    padding = -max(sizes) % jax.local_device_count()
+    length = max(sizes) + padding
     # Shards are of one length. What fills them cannot grow and earns less than any creator, so it
     # is never served.
     fillers = dict.fromkeys(("capability", "capacity"), min(smallest) / 2)
@@ -52,12 +53,21 @@ def plan_in_parts(part: Problem, period: Float[Array, ""]) -> Plan:
     )
     names = None if part.names is None else list(itertools.chain(*from_each(part.names)))
     problem = part.replace(**fields, names=names)
+    # Those who were launched together share their traffic again, one after another.
     tied = np.flatnonzero(is_launching)
-    if len(tied) > 1 or (len(tied) and problem.count is not None):
+    has_tied_members = len(tied) > 0 and problem.count is not None
+    if len(tied) > 1 or has_tied_members:
         end = moment_exactly(select(problem, tied), traffic[tied].sum() / problem.traffic)
         traffic[tied], followers[tied] = end.exposure, end.followers
     status = Status.converged if np.isfinite(traffic.sum()) else Status.invalid_problem
-    return Plan(problem, period, traffic, followers, status, "index")  # type: ignore[arg-type]
+    return Plan(
+        problem=problem,
+        period=period,
+        traffic=traffic,
+        followers_after=followers,
+        status=status,  # type: ignore[arg-type]
+        method="index",
+    )
 
 
 @jax.jit

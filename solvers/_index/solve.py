@@ -1,4 +1,10 @@
-"""The index policy and its exact worth."""
+"""Solve the base model exactly. It is a deterministic bandit, so the index policy is optimal.
+
+1. Find each creator's Gittins index G, by `gittins`, or by `any_law` under the user's own growth.
+2. Lower a common level from the highest G. A creator enters when the level reaches its index, and
+   is then served so that its marginal value follows the level down. That is `water_filling`.
+3. Integrate the NPV over that level, by `segments`, or by `fast` for many creators.
+"""
 
 import dataclasses
 import functools
@@ -18,6 +24,7 @@ from jaxalloc._exact.water_filling import (
     lowest_margin,
 )
 from jaxalloc._growth import bass_gain
+from jaxalloc._numerics import positive_or_one
 from jaxalloc._problem import Numbers, Problem, anonymous, creators, each
 from jaxalloc._revenue import marginal_value, stock
 from jaxalloc._solution import Phase, Solution
@@ -27,6 +34,7 @@ from jaxalloc.solvers._index.gittins import index_levels
 from jaxalloc.solvers._index.phases import list_phases
 from jaxalloc.solvers._index.segments import direct_spent_before, direct_sums
 
+# The direct sum is quadratic in the creators, and beyond this many the fast one is worth compiling.
 _DIRECT_UP_TO = 1024
 
 
@@ -108,8 +116,8 @@ def _levels(problem: Problem, humps: int) -> Levels:
 def _solve(problem: Problem, humps: int) -> IndexSolution:
     levels = _levels(problem, humps)
     discount = problem.discount_rate / problem.traffic
-    many = problem.size > _DIRECT_UP_TO and problem.growth is None
-    sums = (fast_sums if many else direct_sums)(levels, discount)
+    takes_fast_sum = problem.size > _DIRECT_UP_TO and problem.growth is None
+    sums = (fast_sums if takes_fast_sum else direct_sums)(levels, discount)
     npv = stock(problem) + (levels.floor + sums.integral) / discount
     in_the_end = by_creator(levels.exposure(lowest_margin(levels)), problem)
     return IndexSolution(  # type: ignore[call-arg]
@@ -139,6 +147,7 @@ def _entry_time(problem: Problem, levels: Levels, spent_before: Array) -> Array:
 
 @jax.custom_jvp
 def _differentiable(spent_before: Array, levels: Levels) -> Array:
+    """The values as given, with the derivatives of `direct_spent_before`."""
     return spent_before
 
 
@@ -146,7 +155,8 @@ def _differentiable(spent_before: Array, levels: Levels) -> Array:
 def _differentiable_jvp(
     primals: tuple[Array, Levels], tangents: tuple[Array, Levels]
 ) -> tuple[Array, Array]:
-    return _differentiable(*primals), jax.jvp(direct_spent_before, primals[1:], tangents[1:])[1]
+    _, change = jax.jvp(direct_spent_before, primals[1:], tangents[1:])
+    return _differentiable(*primals), change
 
 
 @jax.jit
@@ -158,10 +168,11 @@ def _moments(problem: Problem, levels: Levels, times: Float[Array, "*times"]) ->
 def _moment(problem: Problem, levels: Levels, time: Float[Array, ""]) -> Moment:
     allocation = allocate(levels, problem.traffic * time)
     exposure = by_creator(allocation.exposure, problem)
-    followers = _mean_followers(problem, levels, allocation)
-    shares = by_creator(allocation.shares, problem)
     return Moment(
-        exposure, followers, shares, _status(problem, exposure.sum() + levels.entry.sum())
+        exposure=exposure,
+        followers=_mean_followers(problem, levels, allocation),
+        shares=by_creator(allocation.shares, problem),
+        status=_status(problem, exposure.sum() + levels.entry.sum()),
     )
 
 
@@ -176,9 +187,9 @@ def _mean_followers(
     under_way = allocation.launch > 0
     before = by_creator(jnp.where(under_way, 0.0, allocation.exposure), problem) / count
     run = by_creator(allocation.launch, problem) / count
-    into = exposure - count * before
-    through = jnp.floor(into / jnp.where(run > 0, run, 1.0)).clip(0, count - 1)
-    stages = before + jnp.stack([run, into - through * run, jnp.zeros_like(run)])
+    spent_on_launch = exposure - count * before
+    through = jnp.floor(spent_on_launch / positive_or_one(run)).clip(0, count - 1)
+    stages = before + jnp.stack([run, spent_on_launch - through * run, jnp.zeros_like(run)])
     numbers = jnp.stack([through, jnp.ones_like(run), count - through - 1])
     grown = jax.vmap(lambda stage: _followers_after(problem, levels, stage))(stages)
     return (numbers * grown).sum(axis=0) / count

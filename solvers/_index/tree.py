@@ -12,10 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxalloc._numerics import positive_or_one
 from jaxalloc.solvers._index.pairs import CHUNK, Pairs
 
+# Chebyshev points on a panel. With the two limits below, the nearest singularity is so far off that
+# this many interpolate a creator's exposure to about seven digits at worst.
 _ORDER = 12
-_CLEARANCE = 0.5  # how far above a panel "well above" starts, in widths of the panel
+# How far above a panel "well above" starts, in widths of the panel.
+_CLEARANCE = 0.5
+# A panel that is wider, in the logarithm of the margin, comes too near the singularities at ±πi.
 _WIDEST = 2.0
 _POINTS = np.polynomial.chebyshev.chebpts1(_ORDER)
 _TO_SERIES = np.linalg.inv(np.polynomial.chebyshev.chebvander(_POINTS, _ORDER - 1)).T
@@ -39,27 +44,34 @@ class Tree(eqx.Module):
         chunks = len(tops) // CHUNK
         self.depth = (chunks - 1).bit_length()
         spans = [2**height for height in range(self.depth, -1, -1)]
+
+        # Each panel covers the levels at which the chunks from `first` up to `stop` enter.
         first = jnp.concatenate([jnp.arange(0, 2**self.depth, span) for span in spans])
         stop = first + jnp.concatenate([jnp.full(2**self.depth // span, span) for span in spans])
         edges = jnp.log(jnp.append(tops[::CHUNK], lowest))
-        high, low = edges[jnp.minimum(first, chunks)], edges[jnp.minimum(stop, chunks)]
-        self.middle, self.radius = (high + low) / 2, (high - low) / 2
-        clear = high + _CLEARANCE * (high - low)
-        above = jnp.searchsorted(-jnp.log(tops[CHUNK - 1 :: CHUNK]), -clear, side="right")
-        useful = (high - low <= _WIDEST) & (high > edges[-1])
-        self.covered = jnp.where(useful, jnp.minimum(above, first), 0)
+        high = edges[jnp.minimum(first, chunks)]
+        low = edges[jnp.minimum(stop, chunks)]
+        self.middle = (high + low) / 2
+        self.radius = (high - low) / 2
+
+        well_above = high + _CLEARANCE * (high - low)
+        last_entries = jnp.log(tops[CHUNK - 1 :: CHUNK])
+        chunks_well_above = jnp.searchsorted(-last_entries, -well_above, side="right")
+        is_useful = (high - low <= _WIDEST) & (high > edges[-1])
+        self.covered = jnp.where(is_useful, jnp.minimum(chunks_well_above, first), 0)
 
     def far_pairs(self) -> Pairs:
         """What each panel sums itself, at its Chebyshev points."""
         parent = (jnp.arange(len(self.covered)) - 1) // 2
         first = jnp.where(parent < 0, 0, self.covered[parent])
         margins = jnp.exp(self.middle[:, None] + self.radius[:, None] * _POINTS)
-        return Pairs(first, jnp.maximum(first, self.covered), margins)
+        return Pairs(first=first, stop=jnp.maximum(first, self.covered), margins=margins)
 
     def near_pairs(self, leaf: Array, margins: Array, segment: Array, wanted: Array) -> Pairs:
         """What is left to sum at some levels of some leaves; nothing where it is not wanted."""
         first = self.covered[self._panel(leaf)]
-        return Pairs(first, jnp.where(wanted, leaf + 1, first), margins, segment)
+        stop = jnp.where(wanted, leaf + 1, first)
+        return Pairs(first=first, stop=stop, margins=margins, reach=segment)
 
     def handed_down(self, sums: Float[Array, "panels points"]) -> Float[Array, "leaves points"]:
         """The Chebyshev series, on each leaf, of all that it and its ancestors sum."""
@@ -82,11 +94,12 @@ class Tree(eqx.Module):
 
     def _evaluate(self, series: Array, panels: Array | slice, places: Array) -> Array:
         radius = self.radius[panels][:, None]
-        position = (places - self.middle[panels][:, None]) / jnp.where(radius > 0, radius, 1.0)
+        position = (places - self.middle[panels][:, None]) / positive_or_one(radius)
         return _chebyshev(series, jnp.clip(position, -1, 1))
 
 
 def _chebyshev(series: Float[Array, "rows points"], position: Float[Array, "rows levels"]) -> Array:
+    """Sum a Chebyshev series by T_{n+1} = 2x T_n − T_{n−1}, from T_0 = 1 and T_{−1} = x."""
     previous, current = position, jnp.ones_like(position)
     total = jnp.zeros_like(position)
     for degree in range(_ORDER):

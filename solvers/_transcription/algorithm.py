@@ -14,7 +14,8 @@ from jaxalloc.solvers._algorithm import AbstractAlgorithm, Progress
 class Transcription(AbstractAlgorithm):
     """Optimise the controls on a mesh in time, which adapts to the error.
 
-    Betts, *Practical Methods for Optimal Control Using Nonlinear Programming* (2010), chapter 4.
+    See Betts, *Practical Methods for Optimal Control and Estimation Using Nonlinear Programming*,
+    second edition (2010).
 
     Args:
         tolerance: the shortfall to aim for, as a fraction of what a policy can gain. By default it
@@ -66,7 +67,7 @@ class Transcription(AbstractAlgorithm):
         return plan_from(transcribe(problem, self, warm_start, progress, period), period)
 
     def _plan_jointly(self, problem: Problem, period: Array, progress: Progress | None) -> Plan:
-        from jaxalloc.solvers._transcription.sharded import can_shard, plan_in_shards
+        from jaxalloc.solvers._transcription.creators.many.sharded import can_shard, plan_in_shards
 
         if can_shard(problem, self):
             return plan_in_shards(problem, period, self, progress)

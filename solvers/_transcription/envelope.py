@@ -6,7 +6,7 @@ shares and their multipliers are held. Nothing is differentiated through the sea
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 from jaxalloc._checks import is_traced
 from jaxalloc._derivatives import last_derivative, no_derivative, tangent, warning_of_nan
 from jaxalloc._policies.schedule import Schedule
-from jaxalloc.solvers._transcription.model import Model
+from jaxalloc.solvers._transcription.model import MeshModel
 
 _TOUCHING = 1e-4  # a share this near to a limit is held by it
 _REFUSAL = (
@@ -30,14 +30,30 @@ NO_MAXIMUM = (
 _NO_THIRD = "A transcription's npv has a first and a second derivative, but none higher."
 
 
-def moving_nodes(model: Model, starts: Array) -> Float[Array, " nodes"]:
+class ValueModels(NamedTuple):
+    """Two functions `(problem, *results)` that stand in for the optimal NPV near a solution.
+
+    They are kept apart so that a gradient alone never pays for the second derivatives.
+
+    Attributes:
+        first_order: has the optimal NPV's gradient in the problem.
+        second_order: has its second derivatives.
+    """
+
+    first_order: Callable[..., Array]
+    second_order: Callable[..., Array]
+
+
+def moving_nodes(model: MeshModel, starts: Array) -> Float[Array, " nodes"]:
     """A schedule's mesh, with the derivatives of the breaks and the end that nodes stand on."""
     marks = jnp.append(model.breaks, model.end)
     nodes = jnp.append(starts, jax.lax.stop_gradient(model.end))
     return nodes + (nodes[:, None] == marks) @ tangent(marks)
 
 
-def limits_term(model: Model, schedule: Schedule, values: Array, price: Array) -> Float[Array, ""]:
+def limits_term(
+    model: MeshModel, schedule: Schedule, values: Array, price: Array
+) -> Float[Array, ""]:
     """The Lagrangian's terms for the floors and caps that bind, given the switching values."""
     fixed = jax.lax.stop_gradient(model)
     volumes = fixed.volumes(jnp.append(schedule.times, fixed.end))
@@ -48,7 +64,7 @@ def limits_term(model: Model, schedule: Schedule, values: Array, price: Array) -
 
 
 class NumericResult(eqx.Module):
-    """A result whose fields say, as forward mode reads them, that they have no derivative."""
+    """A result whose fields, other than `npv`, warn when forward mode differentiates them."""
 
     def __getattribute__(self, name: str) -> Any:
         value = super().__getattribute__(name)
@@ -58,7 +74,7 @@ class NumericResult(eqx.Module):
 
 
 def refused(result: Array, problem: Any) -> Array:
-    """A result that was computed from held values, and so must refuse a derivative."""
+    """Make a result that was computed from held values refuse its derivative in the problem."""
     return warning_of_nan(no_derivative(result, problem, _REFUSAL), _REFUSAL)
 
 
@@ -76,36 +92,39 @@ def with_gradient(solution: Any, problem: Any, lagrangian: Callable[[], Array], 
 
 
 @eqx.filter_custom_jvp
-def npv_change(problem: Any, results: tuple, orders: tuple[Callable, Callable]) -> Float[Array, ""]:
-    """Zero, with the optimal NPV's derivatives.
-
-    `orders` are two functions of the problem and the `results`, of which one has its first
-    derivatives and one its second. A gradient alone thus never pays for the second.
-    """
+def npv_change(problem: Any, results: tuple, models: ValueModels) -> Float[Array, ""]:
+    """Zero, with the optimal NPV's first and second derivatives in the problem."""
     return jnp.zeros(())
 
 
 @npv_change.def_jvp
 def _npv_change_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
-    problem, change = primals[0], tangents[0]
-    is_varied = jax.tree.map(lambda _, one: one is not None, problem, change)
-    gradient = _gradient(*eqx.partition(problem, is_varied), *primals[1:])
+    problem, results, models = primals
+    change = tangents[0]
+    is_varied = jax.tree.map(lambda _, leaf_change: leaf_change is not None, problem, change)
+    varied, rest = eqx.partition(problem, is_varied)
+    gradient = _gradient(varied, rest, results, models)
     slopes = map(jnp.vdot, jax.tree.leaves(gradient), jax.tree.leaves(change))
     return npv_change(*primals), sum(slopes, jnp.zeros(()))
 
 
 @eqx.filter_custom_jvp
-def _gradient(varied: Any, rest: Any, results: tuple, orders: tuple[Callable, ...]) -> Any:
-    return jax.grad(lambda varied: orders[0](eqx.combine(varied, rest), *results))(varied)
+def _gradient(varied: Any, rest: Any, results: tuple, models: ValueModels) -> Any:
+    """The optimal NPV's gradient in the varied part of a problem."""
+    return jax.grad(lambda varied: models.first_order(eqx.combine(varied, rest), *results))(varied)
 
 
 @_gradient.def_jvp
 def _gradient_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
-    results, (_, second) = primals[2:]
+    varied, rest, results, models = primals
 
     def gradient(varied: Any, rest: Any) -> Any:
-        return jax.grad(lambda varied: second(eqx.combine(varied, rest), *results))(varied)
+        def value(varied: Any) -> Array:
+            return models.second_order(eqx.combine(varied, rest), *results)
 
-    change = eqx.filter_jvp(gradient, primals[:2], tangents[:2])[1]
-    change = jax.tree.map(lambda leaf, one: 0 * leaf if one is None else one, primals[0], change)
-    return _gradient(*primals), last_derivative(change, primals[:2], _NO_THIRD)
+        return jax.grad(value)(varied)
+
+    _, change = eqx.filter_jvp(gradient, (varied, rest), tangents[:2])
+    # Equinox gives `None` for a change that is zero throughout.
+    change = jax.tree.map(lambda leaf, one: 0 * leaf if one is None else one, varied, change)
+    return _gradient(*primals), last_derivative(change, (varied, rest), _NO_THIRD)

@@ -1,20 +1,30 @@
-"""Place the nodes where the error is."""
+"""Estimate what constant shares lose in each interval, and place the nodes where that is most."""
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from jaxalloc._flow import HALVES, PerInterval, subdivided
-from jaxalloc._numerics import discounted_length
-from jaxalloc.solvers._transcription.model import Expansion, Model, Nodes
+from jaxalloc._flow import HALVES, PerInterval
+from jaxalloc._numerics import TINY, discounted_length, positive_or_one
+from jaxalloc._time_grid import Nodes, power_grid, subdivided
+from jaxalloc.solvers._transcription.model import Expansion, MeshModel
 
-_STEADY = 0.2
-_STAY = 0.3
+# The first mesh is an even grid raised to the power δT, but to no more than this.
+_STEEPEST_GRADING = 4.0
+# Every share is taken to jump by this part of itself, so that an interval without any jump still
+# has a price and an error.
+_LEAST_JUMP = 1e-4
+# Beside a weight of 1 on the errors, this much of the nodes' density follows the discount alone,
+# slowed by the second number, so that the far future is still resolved.
+_BY_DISCOUNT = 0.2
+_DISCOUNT_SLOWING = 6
+# And this much follows the old mesh, so that a switch's neighbourhood does not thin out at once.
+_BY_OLD_MESH = 0.3
 
 
-class Errors(NamedTuple):
+class Assessment(NamedTuple):
     """A schedule, seen on a mesh twice as fine.
 
     Attributes:
@@ -28,33 +38,56 @@ class Errors(NamedTuple):
     errors: Float[Array, " intervals"]
 
 
-def first_nodes(model: Model, intervals: int) -> Nodes:
+class Halves(NamedTuple):
+    """How the two halves of each interval differ.
+
+    Attributes:
+        expansion: the objective on the halved intervals.
+        drift: half of how much each share's gradient falls from the first half to the second,
+            beyond what discounting explains.
+        jumps: how much each share jumps at the interval's two ends together.
+    """
+
+    expansion: Expansion
+    drift: PerInterval
+    jumps: PerInterval
+
+
+def first_nodes(model: MeshModel, intervals: int) -> Nodes:
     """A mesh that is dense at the start, over several orders of magnitude."""
-    grading = jnp.clip(model.discount_rate * (model.end - model.start), 1.0, 4.0)
-    nodes = model.start + (model.end - model.start) * jnp.linspace(0, 1, intervals + 1) ** grading
-    return with_breaks(model, nodes)
+    length = model.end - model.start
+    grading = jnp.clip(model.discount_rate * length, 1.0, _STEEPEST_GRADING)
+    return with_breaks(model, model.start + power_grid(length, intervals, grading))
 
 
-def changes(model: Model, nodes: Nodes, shares: PerInterval) -> tuple[Expansion, Array, Array]:
-    """The objective on halved intervals; half of how much each share's gradient falls between an
-    interval's halves; and how much the share jumps at its two ends together."""
+def halve(model: MeshModel, nodes: Nodes, shares: PerInterval) -> Halves:
+    """Cut every interval in two, and compare the halves."""
     expansion = model.expand(subdivided(nodes, HALVES), jnp.repeat(shares, 2, axis=0))
     early, late = expansion.gradient[::2], expansion.gradient[1::2]
-    fading = jnp.exp(-model.discount_rate * jnp.diff(nodes) / 2)[:, None]
-    jumps = jnp.pad(jnp.abs(jnp.diff(shares, axis=0)), ((1, 1), (0, 0)))
-    # At a break the shares may jump at no loss.
-    jumps = jumps * ~(nodes[:, None] == model.breaks).any(1, keepdims=True)
-    return expansion, (early * fading - late) / (1 + fading), jumps[:-1] + jumps[1:]
+    discount = jnp.exp(-model.discount_rate * jnp.diff(nodes) / 2)[:, None]
+    at_nodes = jnp.pad(jnp.abs(jnp.diff(shares, axis=0)), ((1, 1), (0, 0)))
+    at_nodes = at_nodes * ~is_break(model, nodes)[:, None]
+    return Halves(
+        expansion=expansion,
+        drift=(early * discount - late) / (1 + discount),
+        jumps=at_nodes[:-1] + at_nodes[1:],
+    )
 
 
-def estimate_errors(model: Model, nodes: Nodes, shares: PerInterval) -> Errors:
-    """Halve every interval, and see how much the halves disagree on who is worth most."""
-    expansion, drift, jumps = changes(model, nodes, shares)
-    switching = switching_loss(drift, jumps + 1e-4 * shares)
-    rewards = expansion.rewards.reshape(-1, 2).sum(1)
-    quadrature = jnp.abs(rewards - model.rewards(nodes, shares))
-    return Errors(
-        expansion.value, model.scale(expansion.value, expansion.magnitudes), switching + quadrature
+def is_break(model: MeshModel, nodes: Nodes) -> Bool[Array, " intervals+1"]:
+    """Which nodes are breaks. There the optimum may jump too, so a jump shows no error."""
+    return (nodes[:, None] == model.breaks).any(1)
+
+
+def assess(model: MeshModel, nodes: Nodes, shares: PerInterval) -> Assessment:
+    """Estimate each interval's error: its loss from constant shares, and that of its quadrature."""
+    expansion, drift, jumps = halve(model, nodes, shares)
+    finer_rewards = expansion.rewards.reshape(-1, 2).sum(1)
+    quadrature_error = jnp.abs(finer_rewards - model.rewards(nodes, shares))
+    return Assessment(
+        value=expansion.value,
+        scale=model.scale(expansion.value, expansion.magnitudes),
+        errors=switching_loss(drift, jumps, shares) + quadrature_error,
     )
 
 
@@ -63,41 +96,52 @@ def relative_drift(drift: Array, jumps: Array) -> Array:
     return drift - (jumps * drift).sum(-1, keepdims=True) / jumps.sum(-1, keepdims=True)
 
 
-def switching_loss(drift: Array, jumps: Array) -> Array:
-    """What constant shares lose in an interval, given its `changes`."""
+def switching_loss(drift: Array, jumps: Array, shares: Array) -> Array:
+    """What constant shares lose in an interval, given the drift and jumps of its `Halves`.
+
+    Each half could move a share by about a quarter of its jumps, towards the better half.
+    """
+    jumps = jumps + _LEAST_JUMP * shares
     return (jumps * jnp.abs(relative_drift(drift, jumps))).sum(-1) / 4
 
 
-def adapt(model: Model, nodes: Nodes, errors: Array, intervals: int) -> Nodes:
-    """A mesh whose intervals have about equal errors."""
-    wanted = jnp.cbrt(errors)
-    wanted = wanted / (wanted.sum() + 1e-300)
-    # Some nodes go by the discount alone, so that the far future is still resolved.
-    since = jnp.maximum(nodes - model.start, 0.0)
-    steady = jnp.diff(discounted_length(model.discount_rate / 6, since))
-    # Others stay as they are, which keeps a switch's neighbourhood from thinning out at once.
-    mass = wanted + _STEADY * steady / steady.sum() + _STAY / len(errors)
-    total = jnp.append(0.0, jnp.cumsum(mass))
-    return with_breaks(model, jnp.interp(jnp.linspace(0, total[-1], intervals + 1), total, nodes))
+def adapt(model: MeshModel, nodes: Nodes, errors: Array, intervals: int) -> Nodes:
+    """A mesh whose intervals have about equal errors (equidistribution).
+
+    An interval's error grows as the cube of its length, so the nodes that an old interval gets go
+    with the cube root of its error.
+    """
+    by_error = jnp.cbrt(errors)
+    by_error = by_error / (by_error.sum() + TINY)
+    elapsed = jnp.maximum(nodes - model.start, 0.0)
+    by_discount = jnp.diff(discounted_length(model.discount_rate / _DISCOUNT_SLOWING, elapsed))
+    density = by_error + _BY_DISCOUNT * by_discount / by_discount.sum() + _BY_OLD_MESH / len(errors)
+    cumulative = jnp.append(0.0, jnp.cumsum(density))
+    quantiles = jnp.linspace(0, cumulative[-1], intervals + 1)
+    return with_breaks(model, jnp.interp(quantiles, cumulative, nodes))
 
 
-def resample(model: Model, nodes: Nodes, shares: PerInterval, onto: Nodes) -> PerInterval:
+def like(model: MeshModel, nodes: Nodes, intervals: int) -> Nodes:
+    """A mesh of another size that is dense where this one is. Empty intervals do not count."""
+    return adapt(model, nodes, 1.0 * (jnp.diff(nodes) > 0), intervals)
+
+
+def resample(model: MeshModel, nodes: Nodes, shares: PerInterval, onto: Nodes) -> PerInterval:
     """The mean shares over the intervals of another mesh. The last row holds for ever."""
-    spent = jnp.cumsum(jnp.diff(nodes)[:, None] * shares, axis=0)
-    row = jnp.clip(
-        jnp.searchsorted(nodes, onto, side="right", method="compare_all") - 1, 0, len(shares) - 1
-    )
-    at_nodes = spent[row] - (nodes[row + 1] - onto)[:, None] * shares[row]
-    lengths = jnp.diff(onto)[:, None]
-    means = jnp.diff(at_nodes, axis=0) / jnp.where(lengths > 0, lengths, 1.0)
-    inside = (row[:-1] == row[1:])[:, None]
-    return model.feasible(jnp.where(inside, shares[row[:-1]], means))
+    after = jnp.searchsorted(nodes, onto, side="right", method="compare_all")
+    row = jnp.clip(after - 1, 0, len(shares) - 1)
+    integral_at_ends = jnp.cumsum(jnp.diff(nodes)[:, None] * shares, axis=0)
+    integral = integral_at_ends[row] - (nodes[row + 1] - onto)[:, None] * shares[row]
+    means = jnp.diff(integral, axis=0) / positive_or_one(jnp.diff(onto)[:, None])
+    # Within one old interval the mean is known without the rounding of a difference.
+    is_within_one = (row[:-1] == row[1:])[:, None]
+    return model.feasible(jnp.where(is_within_one, shares[row[:-1]], means))
 
 
-def with_breaks(model: Model, nodes: Nodes) -> Nodes:
+def with_breaks(model: MeshModel, nodes: Nodes) -> Nodes:
     """The mesh with exact ends, and with the times that must be nodes added."""
     nodes = nodes.at[0].set(0.0).at[-1].set(model.end)
     if not len(model.breaks):
         return nodes
-    # A break past the end becomes an empty first interval.
+    # A break past the end becomes an empty first interval, since the last one holds for ever.
     return jax.lax.sort(jnp.append(nodes, jnp.where(model.breaks < model.end, model.breaks, 0.0)))

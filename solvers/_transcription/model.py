@@ -9,12 +9,27 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxalloc._flow import PerInterval
-
-Nodes = Float[Array, " intervals+1"]
+from jaxalloc._shares import fill_best, repair_shares
+from jaxalloc._time_grid import Nodes
 
 # Where the mesh of an endless problem ends, in units of 1/δ; the discount there is 2e-9.
 SPAN = 20.0
+# A plan's period of length L, in units of 1/δ, may lose this part of L² to the mesh.
 _PERIOD_LOSS = 1e-4
+# Errors weighted by more than this would be mostly rounding.
+_MOST_EMPHASIS = 1e7
+
+
+class Emphasis(NamedTuple):
+    """How much more accurate each interval must be than the NPV alone would ask. Both are ≥ 1.
+
+    Attributes:
+        errors: the factor on the interval's errors.
+        barrier: the factor by which its barrier is weakened.
+    """
+
+    errors: Float[Array, " intervals"]
+    barrier: Float[Array, " intervals"]
 
 
 class Expansion(NamedTuple):
@@ -53,7 +68,7 @@ class Sensitivities(NamedTuple):
     gradient: PerInterval
 
 
-class Model(eqx.Module):
+class MeshModel(eqx.Module):
     """A problem as a function of shares that are constant between nodes.
 
     Attributes:
@@ -94,23 +109,17 @@ class Model(eqx.Module):
     def scale(self, value: Array, magnitudes: ArrayLike = 0.0) -> Float[Array, ""]:
         """The amount of value that the tolerance is a fraction of."""
 
-    def first_order_gain(self, values: PerInterval, shares: PerInterval) -> tuple[Array, Array]:
-        """Each interval's marginal value if the best are filled first, and what that gains."""
-        order = jnp.argsort(-values, axis=1)
-        filled = self.floor.sum() + jnp.cumsum((self.cap - self.floor)[order], axis=1)
-        last = jnp.minimum((filled < 1 - 1e-12).sum(1, keepdims=True), values.shape[1] - 1)
-        price = jnp.take_along_axis(values, jnp.take_along_axis(order, last, 1), 1)
-        best = jnp.where(values > price, self.cap, self.floor)
-        return price[:, 0], ((values - price) * (best - shares)).sum(1)
+    def first_order_gain(self, values: Array, shares: Array) -> tuple[Array, Array]:
+        """Each interval's price, and what the best shares at these values gain over `shares`.
+
+        The gain is the Frank–Wolfe gap: zero exactly where the first-order conditions hold.
+        """
+        price, best = fill_best(values, self.floor, self.cap)
+        return price, ((values - price[..., None]) * (best - shares)).sum(-1)
 
     def feasible(self, shares: Float[Array, "*rows creators"]) -> Float[Array, "*rows creators"]:
-        """Clip to the limits, and spread what is then missing from 1 over those with room."""
-        shares = jnp.clip(shares, self.floor, self.cap)
-        missing = 1 - shares.sum(-1, keepdims=True)
-        room = jnp.where(missing > 0, self.cap - shares, shares - self.floor)
-        total = room.sum(-1, keepdims=True)
-        spread = shares + missing * room / jnp.where(total > 0, total, 1.0)
-        return jnp.clip(spread, self.floor, self.cap)
+        """The shares, moved within their limits and to a sum of 1."""
+        return repair_shares(shares, self.floor, self.cap)
 
     @property
     def rank(self) -> Float[Array, " creators"]:
@@ -122,18 +131,25 @@ class Model(eqx.Module):
         """By what factor the first mesh should be finer than the number of controls suggests."""
         return 1
 
-    def emphasis(self, nodes: Nodes, tolerance: ArrayLike) -> tuple[Array, Array]:
-        """How many times over each interval's errors count, and its barrier is weakened.
+    def emphasis(self, nodes: Nodes, tolerance: ArrayLike) -> Emphasis:
+        """The weights that make the plan for a period right, and not only the NPV.
 
-        A short period is little of the NPV, and a delay within it costs little again. So its
-        errors are held to the square of its length, for the plan to be right and not only the NPV.
+        A period of length L, in units of 1/δ, holds about L of the NPV, and a wrong order within it
+        delays that by about L. A wholly wrong plan thus costs only L², which the tolerance may not
+        see. So errors in the period are weighted up until they are small beside L². After it, the
+        weight fades with the fourth power of time.
         """
         if self.period is None:
-            return jnp.ones(len(nodes) - 1), jnp.ones(len(nodes) - 1)
+            ones = jnp.ones(len(nodes) - 1)
+            return Emphasis(errors=ones, barrier=ones)
         length = self.period * jnp.maximum(self.discount_rate, 1 / self.end)
-        later = jnp.maximum(nodes[:-1] / self.period, 1.0)
-        errors = jnp.minimum(tolerance / (_PERIOD_LOSS * length**2), 1e7) / (1 + (later / 2) ** 4)
-        return jnp.maximum(errors, 1.0), jnp.maximum(errors * length * later, 1.0)
+        periods_passed = jnp.maximum(nodes[:-1] / self.period, 1.0)
+        weight = jnp.minimum(tolerance / (_PERIOD_LOSS * length**2), _MOST_EMPHASIS)
+        weight = weight / (1 + (periods_passed / 2) ** 4)
+        return Emphasis(
+            errors=jnp.maximum(weight, 1.0),
+            barrier=jnp.maximum(weight * length * periods_passed, 1.0),
+        )
 
     @property
     def even_split(self) -> Float[Array, " creators"]:

@@ -5,6 +5,10 @@ from typing import Any, Protocol
 import equinox as eqx
 import numpy as np
 
+# The default for an optax optimiser, which needs many steps for each further digit.
+_FIRST_ORDER_TOLERANCE = 1e-3
+_UNLIMITED_STEPS = 10**9
+
 
 class Choices(Protocol):
     """What the user gave to `Transcription`."""
@@ -16,14 +20,15 @@ class Choices(Protocol):
 
 
 class Settings(eqx.Module):
-    """The numbers are arrays, so that new ones compile nothing."""
+    """The choices with their defaults. Numbers are arrays, so that new ones compile nothing."""
 
     tolerance: Any
     max_steps: Any
     optimiser: Any = eqx.field(static=True)
 
     def __init__(self, choices: Choices, default_tolerance: float) -> None:
-        # A first-order method needs many steps for each further digit.
-        least = 0.0 if choices.optimiser is None else 1e-3
-        self.tolerance = np.float64(choices.tolerance or max(default_tolerance, least))
-        self.max_steps, self.optimiser = np.int64(choices.max_steps or 10**9), choices.optimiser
+        if choices.optimiser is not None:
+            default_tolerance = max(default_tolerance, _FIRST_ORDER_TOLERANCE)
+        self.tolerance = np.float64(choices.tolerance or default_tolerance)
+        self.max_steps = np.int64(choices.max_steps or _UNLIMITED_STEPS)
+        self.optimiser = choices.optimiser

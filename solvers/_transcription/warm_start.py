@@ -9,7 +9,13 @@ from jaxtyping import Array
 from jaxalloc._derivatives import held
 from jaxalloc._errors import InputError
 from jaxalloc._flow import PerInterval
-from jaxalloc.solvers._transcription.model import Nodes
+from jaxalloc._numerics import TINY
+from jaxalloc._time_grid import Nodes
+
+# Once the state has come to rest every time is as near, and the first leaves most to use. So a
+# squared distance counts as the least if it is within this factor and this amount of it.
+_AS_NEAR_FACTOR = 1.01
+_AS_NEAR_AMOUNT = 1e-8
 
 
 def resumed(
@@ -23,7 +29,8 @@ def resumed(
             f"warm_start is a {type(earlier).__name__}; give a {kind.__name__}, which is what "
             "solve(..., method='transcription') returns for this kind of problem."
         )
-    path, schedule = getattr(earlier, states), earlier.policy  # type: ignore[attr-defined]
+    path = getattr(earlier, states)
+    schedule = earlier.policy  # type: ignore[attr-defined]
     if (schedule.shares.shape[1], path.shape[1]) != (controls, len(state)):
         raise InputError(
             f"warm_start has {schedule.shares.shape[1]} shares and {path.shape[1]} states, but "
@@ -36,11 +43,14 @@ def resumed(
 def _shifted(
     times: Array, shares: PerInterval, path: Array, state: Array
 ) -> tuple[Nodes, PerInterval]:
-    size = jnp.abs(path).max(0) + 1e-300
-    ahead, legs = (state - path[:-1]) / size, jnp.diff(path, axis=0) / size
-    along = jnp.clip((ahead * legs).sum(1) / ((legs**2).sum(1) + 1e-300), 0, 1)
-    distance = ((ahead - along[:, None] * legs) ** 2).sum(1)
-    # Once the state has come to rest every time is as near, and the first leaves most to use.
-    leg = jnp.argmax(distance <= 1.01 * distance.min() + 1e-8)
-    now = times[leg] + along[leg] * (times[leg + 1] - times[leg])
-    return jnp.maximum(jnp.append(times, 2 * times[-1]) - now, 0.0), shares
+    """The schedule with its clock set to 0 where its path, as a polyline, is nearest the state."""
+    units = jnp.abs(path).max(0) + TINY
+    to_state = (state - path[:-1]) / units
+    segments = jnp.diff(path, axis=0) / units
+    along = jnp.clip((to_state * segments).sum(1) / ((segments**2).sum(1) + TINY), 0, 1)
+    distance = ((to_state - along[:, None] * segments) ** 2).sum(1)
+    nearest = jnp.argmax(distance <= _AS_NEAR_FACTOR * distance.min() + _AS_NEAR_AMOUNT)
+    now = times[nearest] + along[nearest] * (times[nearest + 1] - times[nearest])
+    # The last row holds for ever, so any later time will do for its end.
+    nodes = jnp.append(times, 2 * times[-1])
+    return jnp.maximum(nodes - now, 0.0), shares

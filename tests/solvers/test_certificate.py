@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from random_problems import random_problem
 
 from jaxalloc.solvers import solve
-from jaxalloc.solvers._transcription.certificate import upper_bound
+from jaxalloc.solvers._transcription.creators.upper_bound import upper_bound
 
 PAIRS = [name for name, entry in CASES.items() if len(entry["problem"]["capacity"]) == 2]
 

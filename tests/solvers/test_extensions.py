@@ -14,7 +14,7 @@ from typer.testing import CliRunner
 from jaxalloc import InputError, Schedule, save_problem, simulate
 from jaxalloc.scripts._main import app
 from jaxalloc.solvers import solve
-from jaxalloc.solvers._transcription.long_run import find_long_run
+from jaxalloc.solvers._transcription.creators.long_run import find_long_run
 
 BASE = CASES["bass_reversal"]["problem"]
 CHURN, LIMITS, HORIZON = {"churn": 0.3}, {"min_share": 0.1, "max_share": 0.7}, {"horizon": 1}

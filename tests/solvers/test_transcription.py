@@ -15,7 +15,7 @@ from scipy_replay import replay
 
 from jaxalloc import InputError, SolverError, Status
 from jaxalloc.solvers import _transcription, solve
-from jaxalloc.solvers._transcription import optimum, rounds
+from jaxalloc.solvers._transcription.creators.few import optimise, rounds
 
 BASE = CASES["bass_reversal"]
 PAIRS = [name for name, entry in CASES.items() if len(entry["problem"]["capacity"]) == 2]
@@ -78,7 +78,7 @@ def test_degenerate_problems_give_right_and_finite_answers(changes):
 
 
 def test_imports_nothing_of_the_index_solver():
-    files = list(Path(_transcription.__file__).parent.glob("*.py"))
+    files = list(Path(_transcription.__file__).parent.rglob("*.py"))
     nodes = [node for file in files for node in ast.walk(ast.parse(file.read_text()))]
     modules = {node.module for node in nodes if isinstance(node, ast.ImportFrom)}
     solvers = {module for module in modules if module.startswith("jaxalloc.solvers")}
@@ -148,7 +148,7 @@ def test_escapes_the_wrong_order_of_launches():
 def test_reports_a_search_that_is_stopped_while_it_escapes(monkeypatch):
     problem, mirrored = near_twins()
     monkeypatch.setattr(rounds, "MAX_ROUNDS", 1)
-    monkeypatch.setattr(optimum, "_MOST_INTERVALS", 32)
+    monkeypatch.setattr(optimise, "_MOST_INTERVALS", 32)
     # With a progress bar, rounds are counted outside the compiled search.
     found = numeric(problem, warm_start=mirrored, progress=lambda *_: None, throw=False)
     assert found.status == Status.local_optimum
@@ -156,8 +156,8 @@ def test_reports_a_search_that_is_stopped_while_it_escapes(monkeypatch):
 
 
 def test_an_unmet_tolerance_is_reported(monkeypatch):
-    monkeypatch.setattr(optimum, "_MOST_AT_FIRST", 32)
-    monkeypatch.setattr(optimum, "_MOST_INTERVALS", 32)
+    monkeypatch.setattr(optimise, "_MOST_AT_FIRST", 32)
+    monkeypatch.setattr(optimise, "_MOST_INTERVALS", 32)
     found = numeric(case(), tolerance=1e-12, throw=False)
     assert found.status == Status.not_converged
     assert shortfall(found, BASE["expected"]["npv"]) < 1e-5

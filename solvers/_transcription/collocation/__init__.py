@@ -1,1 +1,0 @@
-"""The transcription of a `ControlProblem`: Radau collocation and an interior-point method."""

@@ -1,0 +1,1 @@
+"""Transcription of a `ControlProblem`: collocation, its check by diffrax, and its solution."""

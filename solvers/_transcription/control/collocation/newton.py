@@ -1,0 +1,286 @@
+"""Newton's step for the programme, in time linear in the number of intervals.
+
+Once the slacks and duals are eliminated, the step δz solves the quadratic programme
+
+    minimise  g·δz + ½ δzᵀ (∇²L + Jᵀ Σ J) δz   subject to   defects + ∇defects · δz = 0,
+
+where g is the Lagrangian's gradient, J the Jacobian of the other constraints, and Σ a diagonal. The
+multipliers of this programme are the step in the costates. It is solved in three stages:
+
+1. `condense` uses the linearised defects to eliminate the states inside each interval. What is left
+   of an interval is its own vector  v = (u, x),  where u is the change of its control knots, and
+   x = (change of its first state, change of the horizon, 1) is carried from one to the next.
+   The constant 1 lets one matrix hold both the quadratic and the linear terms.
+2. `factorise` runs the Riccati recursion backwards. Its pivots are all positive exactly when the
+   KKT matrix has the inertia of a minimum; if not, a shift is added to the Hessian.
+3. `substitute` runs forwards, and recovers the inner states and the costates.
+
+For the recursion, see Rao, Wright and Rawlings, "Application of Interior-Point Methods to Model
+Predictive Control", Journal of Optimization Theory and Applications 99 (1998).
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxalloc._numerics import invert_small
+from jaxalloc.solvers._transcription.control.collocation import radau
+from jaxalloc.solvers._transcription.control.collocation.derivatives import Derivatives, add_at_end
+from jaxalloc.solvers._transcription.control.collocation.program import (
+    Constraints,
+    Layout,
+    Program,
+    Unknowns,
+    product,
+)
+
+# This shift is always added, which makes a control without any effect harmless.
+LEAST_SHIFT = 1e-9
+# A stationary point that needs a larger shift has negative curvature: it is a saddle.
+SADDLE_SHIFT = 2e-6
+# No step is found if even this shift does not give the right inertia.
+MOST_SHIFT = 1e12
+# The inertia correction starts at a third of the last shift that was needed, or else at the first
+# value, and rises eightfold. The two factors are IPOPT's.
+_FIRST_SHIFT = 1e-6
+_SHIFT_FALL = 3
+_SHIFT_RISE = 8
+# Up to this many pivots an interval, unrolling their loop runs faster and compiles no slower.
+_MOST_UNROLLED = 8
+# The last two entries of x. If the horizon is fixed it has no entry, and the arrays that belong to
+# it are empty, so whatever is read in its place is dropped.
+_HORIZON = -2
+_ONE = -1
+
+
+class Condensed(NamedTuple):
+    """The quadratic programme in each interval's own vector v.
+
+    Attributes:
+        hessian: M, such that the interval costs ½ vᵀ M v.
+        transition: T, such that the next interval's x is T v.
+        to_points: G, such that the interval's points change by G v.
+        state_gradient: the matrix that takes v to the cost's gradient in the inner states.
+        defect_inverse: A⁻¹, where A is the Jacobian of the interval's defects in those states.
+        horizon_gradient: g for a free horizon, which belongs to no one interval.
+        horizon_curvature: Σ of its bounds.
+    """
+
+    hessian: Float[Array, "intervals v v"]
+    transition: Float[Array, "intervals x v"]
+    to_points: Float[Array, "intervals points inputs v"]
+    state_gradient: Float[Array, "intervals stages states v"]
+    defect_inverse: Float[Array, "intervals inner inner"]
+    horizon_gradient: Float[Array, " free"]
+    horizon_curvature: Float[Array, " free"]
+
+
+# For each interval, the feedback gain K above the Hessian P of the cost to go.
+Factors = Float[Array, "intervals v x"]
+
+
+def condense(
+    program: Program, found: Derivatives, defects: Array, gradient: Unknowns, sigma: Constraints
+) -> Condensed:
+    """Eliminate the inner states X. `gradient` is g, and `sigma` is Σ.
+
+    The linearised defects of an interval read  A δX = B v,  with
+
+        A   = D[:, 1:] ⊗ I − the block diagonal of h w_j ∂motion_j/∂state
+        B v = h w_j ∂motion_j/∂(controls, horizon) · their change − D[:, 0] δX_0 − defects
+
+    So δX = A⁻¹ B v, and the change of all the interval's points is G v for some G.
+    """
+    at = Layout.of(program.problem)
+    intervals, stages, states = defects.shape
+    _, knots, controls = gradient.controls.shape
+    free = len(gradient.horizon)
+    u_size = knots * controls
+    x_size = states + free + 1
+
+    # Rows of the identity pick the parts of v.
+    picks = np.eye(u_size + x_size)
+    pick_u = picks[:u_size]
+    pick_first_state = picks[u_size : u_size + states]
+    pick_one = picks[_ONE]
+
+    # G with the inner states held still.
+    to_knots = product(program.free_directions, pick_u.reshape(knots, controls, -1))
+    to_controls = (radau.knot_weights(radau.POINTS, knots)[..., None, None] * to_knots).sum(1)
+    to_state_and_horizon = np.tile(picks[u_size:_ONE], (stages + 1, 1, 1))
+    to_state_and_horizon[1:, :states] = 0
+    to_points_directly = jnp.concatenate([to_controls, to_state_and_horizon], axis=1)
+
+    # A and B, and with them the whole of G.
+    motion = program.quadrature[:, 1:, None, None] * found.running[:, 1:, at.motion]
+    block_diagonal = np.eye(stages)[:, None, :, None] * motion[:, :, :, None, at.state]
+    block_diagonal = block_diagonal.reshape(intervals, stages * states, -1)
+    a = jnp.kron(radau.DIFFERENCES[:, 1:], np.eye(states)) - block_diagonal
+    b = product(motion, to_points_directly[1:]) - defects[..., None] * pick_one
+    b = b - radau.DIFFERENCES[:, :1, None] * pick_first_state
+    # A needs no pivoting: the collocation's own matrix, or a decay, fills its diagonal.
+    a_inverse = invert_small(a.transpose(1, 2, 0)).transpose(2, 0, 1)
+    to_inner_flat = product(a_inverse, b.reshape(intervals, stages * states, -1))
+    to_inner = to_inner_flat.reshape(b.shape)
+    to_points = to_points_directly + jnp.pad(to_inner, ((0, 0), (1, 0), (controls, free), (0, 0)))
+
+    # The quadratic terms: Gᵀ (∇²L + JᵀΣJ) G over the points, and the bounds on the knots.
+    hessian_g = product(_hessian_with_constraints(found, sigma, at), to_points)
+    stacked = (intervals, -1, u_size + x_size)
+    hessian = to_points.reshape(stacked).mT @ hessian_g.reshape(stacked)
+    to_knots = to_knots.reshape(u_size, -1)
+    sigma_of_knots = sigma.control_bounds.sum(2).reshape(intervals, -1, 1)
+    hessian += product(to_knots.T, sigma_of_knots * to_knots)
+    hessian += _blocked_directions(program, hessian, knots)
+
+    # The linear terms go into the row and the column of the constant 1.
+    linear = (gradient.states.reshape(intervals, -1, 1) * to_inner_flat).sum(1)
+    linear += jnp.pad(gradient.controls.reshape(intervals, -1), ((0, 0), (0, x_size)))
+    hessian = hessian + linear[:, :, None] * pick_one + linear[:, None, :] * pick_one[:, None]
+
+    # The last collocation point is the next interval's start. The horizon and the 1 pass through.
+    to_horizon_and_one = np.tile(picks[u_size + states :], (intervals, 1, 1))
+    return Condensed(
+        hessian=hessian,
+        transition=jnp.concatenate([to_inner[:, -1], to_horizon_and_one], axis=1),
+        to_points=to_points,
+        state_gradient=hessian_g[:, 1:, at.state] + gradient.states[..., None] * pick_one,
+        defect_inverse=a_inverse,
+        horizon_gradient=gradient.horizon,
+        horizon_curvature=sigma.horizon_bounds.sum(0),
+    )
+
+
+def factorise(
+    program: Program, at: Unknowns, system: Condensed, last_shift: Array, least_shift: Array
+) -> tuple[Factors, Float[Array, ""]]:
+    """The factors, with the first of a rising series of shifts that gives the right inertia.
+
+    `last_shift` is the last one that was needed, or 0. The shift that worked is returned too.
+    """
+    # A shift weighs each change by its interval's discounted time, and a state's by its size.
+    around_state = ((0, 0), (at.controls[0].size, len(at.horizon) + 1))
+    metric = jnp.pad(program.growth(at)[:, 0] ** -2, around_state, constant_values=1.0)
+    metric *= program.volumes[:, None]
+    first_correction = jnp.where(last_shift > 0, last_shift / _SHIFT_FALL, _FIRST_SHIFT)
+
+    def attempt(tried: tuple[Factors, Array, Array]) -> tuple[Factors, Array, Array]:
+        _, _, shift = tried
+        raised = jnp.maximum(_SHIFT_RISE * shift, first_correction)
+        shift = jnp.where(shift > 0, raised, jnp.maximum(least_shift, LEAST_SHIFT))
+        factors, is_convex = _riccati(system, shift * metric)
+        return factors, is_convex, shift
+
+    def has_failed(tried: tuple[Factors, Array, Array]) -> Array:
+        _, is_convex, shift = tried
+        return ~is_convex & (shift < MOST_SHIFT)
+
+    untried = (jnp.zeros_like(system.transition.mT), jnp.zeros((), bool), jnp.zeros(()))
+    factors, _, shift = jax.lax.while_loop(has_failed, attempt, untried)
+    return factors, shift
+
+
+def substitute(program: Program, system: Condensed, factors: Factors) -> tuple[Unknowns, Array]:
+    """The step in the unknowns, and that in the costates.
+
+    The initial state is fixed, and a free horizon minimises the whole cost ½ x_0ᵀ P_0 x_0. Then
+
+        u_k = −K_k x_k        x_{k+1} = T_k v_k
+
+    The costates' step δλ makes the gradient in the inner states vanish:
+
+        Aᵀ δλ = −(the interval's own gradient + that of the cost to go, at its last point)
+    """
+    at = Layout.of(program.problem)
+    intervals, _, states, v_size = system.state_gradient.shape
+    u_size = v_size - factors.shape[2]
+    gains, to_go = factors[:, :u_size], factors[:, u_size:]
+    horizon_gradient = factors[0, _HORIZON, _ONE] + system.horizon_gradient
+    horizon_curvature = factors[0, _HORIZON, _HORIZON] + system.horizon_curvature
+    horizon_step = -horizon_gradient / horizon_curvature
+
+    def forward(x: Array, stage: tuple[Array, Array]) -> tuple[Array, Array]:
+        gain, transition = stage
+        v = jnp.append(-(gain * x).sum(1), x)
+        return (transition * v).sum(1), v
+
+    first_x = jnp.concatenate([jnp.zeros(states), horizon_step, jnp.ones(1)])
+    _, v = jax.lax.scan(forward, first_x, (gains, system.transition))
+    u, x = v[:, :u_size], v[:, u_size:]
+    step = Unknowns(
+        controls=product(
+            u.reshape(intervals, -1, program.problem.controls), program.free_directions
+        ),
+        states=(system.to_points[:, 1:, at.state] * v[:, None, None]).sum(3),
+        horizon=horizon_step,
+    )
+
+    own_gradient = (system.state_gradient * v[:, None, None]).sum(3)
+    to_go_gradient = (to_go[1:, :states] * x[1:, None]).sum(2)
+    at_last_point = jnp.pad(to_go_gradient[:, None], ((0, 1), (radau.STAGES - 1, 0), (0, 0)))
+    state_gradient = (own_gradient + at_last_point).reshape(intervals, -1, 1)
+    costate_step = -(system.defect_inverse * state_gradient).sum(1)
+    return step, costate_step.reshape(step.states.shape)
+
+
+def _riccati(system: Condensed, shifts: Array) -> tuple[Factors, Bool[Array, ""]]:
+    """Run the recursion with `shifts` on each interval's diagonal, and say whether it is convex.
+
+    With ½ xᵀ P x as the cost to go, and P = 0 after the last interval:
+
+        Q   = M_k + T_kᵀ P_{k+1} T_k
+        K_k = Q_uu⁻¹ Q_ux
+        P_k = Q_xx − Q_xu K_k
+
+    Gauss–Jordan elimination of u's columns leaves K and P in the x columns of Q.
+    """
+    x_size, v_size = system.transition.shape[1:]
+    u_size = v_size - x_size
+
+    def eliminate(place: int, so_far: tuple[Array, Array]) -> tuple[Array, Array]:
+        q, least_pivot = so_far
+        pivot = q[place, place]
+        pivot_row = q[place] / pivot
+        is_pivot_row = (jnp.arange(v_size) == place)[:, None]
+        q = jnp.where(is_pivot_row, pivot_row, q - q[:, place, None] * pivot_row)
+        return q, jnp.minimum(least_pivot, pivot)
+
+    def backward(later: tuple[Array, Array], stage: tuple[Array, Array]) -> tuple[tuple, Array]:
+        p_next, least_pivot = later
+        m, t = stage
+        q = m + product(t.T, product(p_next, t))
+        q, least_pivot = jax.lax.fori_loop(
+            0, u_size, eliminate, (q, least_pivot), unroll=u_size <= _MOST_UNROLLED
+        )
+        p = q[u_size:, u_size:]
+        return ((p + p.T) / 2, least_pivot), q[:, u_size:]
+
+    stages = (system.hessian + shifts[:, None] * np.eye(v_size), system.transition)
+    after_the_end = (jnp.zeros((x_size, x_size)), jnp.ones(()))
+    (p_first, least_pivot), factors = jax.lax.scan(backward, after_the_end, stages, reverse=True)
+    horizon_pivot = p_first[_HORIZON, _HORIZON] + system.horizon_curvature
+    return factors, (least_pivot > 0) & (horizon_pivot > 0).all()
+
+
+def _hessian_with_constraints(found: Derivatives, sigma: Constraints, at: Layout) -> Array:
+    """∇²L + JᵀΣJ at each point, for the path and the terminal constraints."""
+    path = found.running[:, :, at.path]
+    terminal = found.closing[1:]
+    hessian = found.hessian + product(path.mT, sigma.path[..., None] * path)
+    return add_at_end(hessian, product(terminal.T, sigma.terminal[:, None] * terminal))
+
+
+def _blocked_directions(program: Program, hessian: Array, knots: int) -> Array:
+    """Curvature for the directions in which the controls cannot move, where M is singular."""
+    controls = program.problem.controls
+    u_size = knots * controls
+    blocked = jnp.eye(controls) - program.free_directions
+    curvature = jnp.pad(jnp.kron(np.eye(knots), blocked), (0, hessian.shape[1] - u_size))
+    if program.problem.control_bounds is not None or len(program.units.terminal):
+        return curvature
+    # At any scale but the interval's own, its rounding would pass for curvature late in time.
+    scale = jnp.abs(hessian[:, :u_size, :u_size]).max((1, 2)) + program.volumes
+    return scale[:, None, None] * curvature

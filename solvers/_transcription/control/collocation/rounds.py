@@ -1,0 +1,284 @@
+"""Rounds of collocation with a fixed number of intervals.
+
+Each round moves the nodes, measures the units anew, solves the programme, and estimates its errors.
+A round *fails* if it ends unsolved or infeasible. The next then starts from nudged controls, with a
+higher penalty, or from rest.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from jaxalloc._control import ControlProblem
+from jaxalloc._numerics import tree_where
+from jaxalloc.solvers._compiling import compiled
+from jaxalloc.solvers._transcription.control.collocation.barrier import barrier_terms
+from jaxalloc.solvers._transcription.control.collocation.errors import MeshErrors, estimate, pieces
+from jaxalloc.solvers._transcription.control.collocation.guess import at_rest, inside_bounds
+from jaxalloc.solvers._transcription.control.collocation.interior_point import (
+    InteriorPointState,
+    minimise,
+)
+from jaxalloc.solvers._transcription.control.collocation.iterate import (
+    MeshIterate,
+    remesh,
+    scaled,
+    unscaled,
+)
+from jaxalloc.solvers._transcription.control.collocation.program import (
+    Program,
+    Units,
+    Variables,
+    product,
+)
+from jaxalloc.solvers._transcription.control.collocation.scaling import measure_units
+
+# The most that a solution may break a scaled constraint by. At the points it must keep well within
+# that, since what lies between them needs the rest.
+VIOLATION = 1e-6
+VIOLATION_AT_POINTS = VIOLATION / 10
+_OVERSHOOT = VIOLATION / 2
+
+# The first barrier parameter: from nothing, from the user's guess, and from a solution nearby.
+COLD = 1.0
+GUESSED = 1e-3
+WARM = 1e-5
+# A solution is nearby for the next mesh if its controls lose less than this part of the scale.
+_NEARBY = 2e-3
+# The last barrier parameter is this part of the allowed loss, within a range that rounding allows.
+_LAST_BARRIER = 1e-3
+_LAST_BARRIER_RANGE = (1e-12, 1e-8)
+# The tolerance is a fraction of the cost, but of at least this part of the cost's unit.
+_LEAST_SCALE = 1e-2
+
+# The penalty on an excess must be above the constraint's multiplier. It rises while one is left.
+FIRST_PENALTY = 1e3
+_PENALTY_RISE = 100
+_MOST_PENALTY = 1e7
+
+# The most failures. After the second number of them, the next round starts from rest in any case.
+_MOST_FAILURES = 6
+_FAILURES_BEFORE_REST = 3
+# A free horizon below this part of its guess has collapsed, and no step leads back from there.
+_COLLAPSED = 1e-4
+# Controls whose slopes and curvatures sum to less than this have no effect. Such a point is tried
+# again from both sides.
+_NO_EFFECT = 1e-6
+_SIDES_TO_TRY = 2
+
+# The most rounds. From the second number on, an error that is still so many times too large must
+# halve in each.
+_MOST_ROUNDS = 8
+_ROUNDS_TO_SETTLE = 3
+_FAR_TOO_LARGE = 3
+# A mesh that is asked for twice its intervals is given up, unless its error falls by this factor.
+_RAPID_FALL = 100
+# Constant controls place a switch less well than the estimate says. So in the first few rounds they
+# aim at this part of what is allowed.
+_AIM_FOR_CONSTANT = 0.05
+_ROUNDS_AIMING_LOWER = 4
+
+# Units that a poor guess made far too large hide errors. A unit is suspect in the first round, or
+# when it has just fallen tenfold, for at most so many rounds. The search then goes on while the
+# cost or a state is below these parts of its unit.
+_UNIT_FALL = 10
+_ROUNDS_OF_SUSPICION = 6
+_LEAST_COST_IN_UNITS = 1e-2
+_LEAST_STATE_IN_UNITS = 1e-3
+# A state below this part of its unit is zero, and says nothing of it. The cost never counts as
+# zero.
+_ZERO_IN_UNITS = 1e-12
+
+
+class Targets(NamedTuple):
+    """What the shortfall, the integration's estimated error and the count of steps may be."""
+
+    tolerance: Float[ArrayLike, ""]
+    accuracy: Float[ArrayLike, ""]
+    max_steps: Int[ArrayLike, ""]
+
+
+class CollocationState(NamedTuple):
+    """Where the search stands after a round.
+
+    Attributes:
+        iterate: the last iterate.
+        units: those that it was found in.
+        gradient: the Lagrangian's gradient in the controls at each point.
+        value: its NPV by collocation.
+        scale: what the tolerance is a fraction of.
+        shortfall: the estimated loss to the mesh, as that fraction.
+        error: the largest of the mesh's errors, as a multiple of what is allowed.
+        pieces: into how many pieces each interval should be cut; all 0 to leave the mesh.
+        excess: the worst scaled violation at the points.
+        penalty: the cost of a unit of that.
+        barrier: the first barrier parameter of the next round.
+        failures: how many rounds have failed.
+        rounds: how many in a row have not, with this number of intervals.
+        steps: Newton's steps in all.
+        solved: whether the last round ended at a local minimum.
+        at_saddle: whether it ended at a saddle.
+        finished: whether more rounds with this number of intervals are of no use.
+    """
+
+    iterate: MeshIterate
+    units: Units
+    gradient: Float[Array, "intervals points controls"]
+    value: Float[Array, ""]
+    scale: Float[Array, ""]
+    shortfall: Float[Array, ""]
+    error: Float[Array, ""]
+    pieces: Float[Array, " intervals"]
+    excess: Float[Array, ""]
+    penalty: Float[Array, ""]
+    barrier: Float[Array, ""]
+    failures: Int[Array, ""]
+    rounds: Int[Array, ""]
+    steps: Int[Array, ""]
+    solved: Bool[Array, ""]
+    at_saddle: Bool[Array, ""]
+    finished: Bool[Array, ""]
+
+
+@compiled
+def run_rounds(
+    problem: ControlProblem, state: CollocationState, targets: Targets
+) -> CollocationState:
+    """Run rounds until one is accurate, or more are of no use."""
+    # Of earlier rounds, only that there was a good one is remembered.
+    start = state._replace(finished=jnp.zeros((), bool), rounds=jnp.minimum(state.rounds, 1))
+    return jax.lax.while_loop(
+        lambda state: ~state.finished, lambda state: _round(problem, state, targets), start
+    )
+
+
+def _round(problem: ControlProblem, before: CollocationState, targets: Targets) -> CollocationState:
+    intervals, knots, _ = before.iterate.unknowns.controls.shape
+    iterate = remesh(problem, before.iterate, before.pieces, intervals)
+    was_good = before.rounds > 0
+    failures = before.failures * ~was_good
+
+    # A path that leads nowhere is given up for one at rest, at μ = 1, 10 and 0.1 in turn.
+    is_lost = ~before.solved & ~before.at_saddle
+    has_collapsed = (iterate.unknowns.horizon < _COLLAPSED * problem._end()).any()
+    restarts = (failures > 0) & (is_lost | has_collapsed | (failures == _FAILURES_BEFORE_REST))
+    unknowns = tree_where(restarts, at_rest(problem, iterate.unknowns), iterate.unknowns)
+    restart_barrier = COLD * 10.0 ** (failures % 3 - 1)
+    barrier = jnp.where(restarts & (before.barrier > WARM), restart_barrier, before.barrier)
+
+    earlier_units = jax.tree.map(lambda unit: unit * was_good, before.units.unknowns)
+    units, is_steerable = measure_units(problem, iterate.nodes, unknowns, earlier_units)
+    program = Program(problem, iterate.nodes, units)
+    unknowns, costates, duals = scaled(iterate._replace(unknowns=unknowns), units)
+    keeps_multipliers = before.solved & ~restarts
+    start = Variables(
+        unknowns=inside_bounds(program, unknowns, barrier, failures),
+        costates=keeps_multipliers * costates,
+        duals=jax.tree.map(lambda dual: keeps_multipliers * dual, duals),
+    )
+
+    scale = jnp.clip(jnp.where(before.scale > 0, before.scale / units.cost, 1.0), _LEAST_SCALE, 1.0)
+    ended = minimise(
+        program,
+        barrier_terms(program, knots, is_steerable, before.penalty),
+        start,
+        first_barrier=barrier,
+        last_barrier=jnp.clip(_LAST_BARRIER * targets.tolerance * scale, *_LAST_BARRIER_RANGE),
+        max_steps=targets.max_steps - before.steps,
+    )
+    after = _assess(program, ended, before, targets)
+    # Nothing can mend a constraint that the initial state breaks.
+    at_time_zero = ended.values.constraints.path[0, 0]
+    is_hopeless = at_time_zero.max(initial=0.0, where=~is_steerable) > VIOLATION
+    is_spent = after.steps >= targets.max_steps
+    return after._replace(finished=after.finished | is_hopeless | is_spent)
+
+
+def _assess(
+    program: Program, ended: InteriorPointState, before: CollocationState, targets: Targets
+) -> CollocationState:
+    """The state after a round: its errors, and how the next one should start."""
+    units = program.units
+    variables = ended.iterate.variables
+    cost, _, constraints = ended.values
+    intervals, knots, _ = variables.unknowns.controls.shape
+
+    terminal = jnp.where(program.equalities, jnp.abs(constraints.terminal), constraints.terminal)
+    excess = jnp.append(constraints.path, terminal).max(initial=0.0)
+    is_feasible = excess < VIOLATION_AT_POINTS
+    is_new = (before.rounds == 0) & (before.failures < _SIDES_TO_TRY)
+    is_flat = ended.solved & is_feasible & is_new & _has_no_effect(program, ended)
+    is_good = ended.solved & is_feasible & ~is_flat
+    rounds = jnp.where(is_good, before.rounds + 1, 0)
+    failures = before.failures + ~is_good
+
+    state_sizes, cost_size = _sizes_in_suspect_units(program, ended, before, rounds)
+    smallest_state = state_sizes.min()
+    units_may_hide_errors = (cost_size < _LEAST_COST_IN_UNITS) | (
+        smallest_state < _LEAST_STATE_IN_UNITS
+    )
+
+    scale = jnp.maximum(jnp.abs(cost), _LEAST_SCALE)
+    errors = estimate(program, ended)
+    ratios = MeshErrors(
+        control=errors.control / (targets.tolerance * scale),
+        integration=errors.integration / (targets.accuracy * smallest_state),
+        overshoot=errors.overshoot / (_OVERSHOOT * smallest_state),
+    )
+    totals = jnp.stack([ratios.control.sum(), ratios.integration.sum(), ratios.overshoot.max()])
+    error = totals.max()
+    wanted = pieces(ratios, knots)
+
+    aims_lower = (knots == 1) & (rounds < _ROUNDS_AIMING_LOWER)
+    is_accurate = error <= jnp.where(aims_lower, _AIM_FOR_CONSTANT, 1.0)
+    falls_slowly = error > jnp.maximum(before.error / 2, _FAR_TOO_LARGE)
+    has_stalled = (rounds >= _ROUNDS_TO_SETTLE) & falls_slowly
+    wants_far_more = (wanted.sum() > 2 * intervals) & (error > before.error / _RAPID_FALL)
+    is_too_coarse = (rounds > 1) & wants_far_more
+    is_done = is_accurate | has_stalled | is_too_coarse | (rounds >= _MOST_ROUNDS)
+
+    is_nearby = is_good & (errors.control.sum() < _NEARBY * scale)
+    higher_penalty = jnp.minimum(before.penalty * _PENALTY_RISE, _MOST_PENALTY)
+    return CollocationState(
+        iterate=unscaled(program.nodes, variables, units),
+        units=units,
+        gradient=ended.at_points.gradient * units.cost / units.unknowns.controls,
+        value=-cost * units.cost,
+        scale=scale * units.cost,
+        shortfall=errors.control.sum() / scale,
+        error=jnp.where(is_good, error, jnp.inf),
+        pieces=jnp.where(ended.solved, wanted, 0.0),
+        excess=excess,
+        penalty=jnp.where(ended.solved & ~is_feasible, higher_penalty, before.penalty),
+        barrier=jnp.where(is_nearby | is_flat, WARM, GUESSED),
+        failures=failures,
+        rounds=rounds,
+        steps=before.steps + ended.steps,
+        solved=ended.solved & ~is_flat,
+        at_saddle=ended.at_saddle,
+        finished=jnp.where(is_good, is_done & ~units_may_hide_errors, failures >= _MOST_FAILURES),
+    )
+
+
+def _has_no_effect(program: Program, ended: InteriorPointState) -> Bool[Array, ""]:
+    """Whether no control has slope or curvature. The inertia cannot tell a saddle there."""
+    slopes = product(ended.at_points.gradient, program.free_directions)
+    return (jnp.abs(slopes) + jnp.abs(ended.at_points.curvature)).sum() < _NO_EFFECT
+
+
+def _sizes_in_suspect_units(
+    program: Program, ended: InteriorPointState, before: CollocationState, rounds: Array
+) -> tuple[Float[Array, " states"], Float[Array, ""]]:
+    """Each state's size and the cost's, as a part of its unit; 1 where that unit is trusted."""
+
+    def of_states_and_cost(units: Units) -> Array:
+        return jnp.append(units.unknowns.states, units.cost)
+
+    has_fallen = of_states_and_cost(before.units) > _UNIT_FALL * of_states_and_cost(program.units)
+    is_suspect = ((before.rounds == 0) | has_fallen) & (rounds < _ROUNDS_OF_SUSPICION)
+    states = jnp.abs(ended.iterate.variables.unknowns.states).max((0, 1))
+    sizes = jnp.append(states, jnp.abs(ended.values.cost) + 10 * _ZERO_IN_UNITS)
+    sizes = jnp.where(is_suspect & (sizes > _ZERO_IN_UNITS), jnp.minimum(sizes, 1.0), 1.0)
+    return sizes[:-1], sizes[-1]

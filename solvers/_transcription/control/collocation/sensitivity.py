@@ -1,0 +1,153 @@
+"""Functions of a `ControlProblem` that have the derivatives of its optimal NPV.
+
+The first derivative is the Lagrangian's. For the second, the optimum moves with the parameters as
+the linearised KKT conditions say, which is one more Newton step.
+"""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxalloc._control import ControlProblem
+from jaxalloc._derivatives import held, tangent
+from jaxalloc._numerics import TINY
+from jaxalloc.solvers._transcription.control.collocation import newton
+from jaxalloc.solvers._transcription.control.collocation.derivatives import differentiate
+from jaxalloc.solvers._transcription.control.collocation.interior_point import DUAL_SHIFT
+from jaxalloc.solvers._transcription.control.collocation.iterate import scaled
+from jaxalloc.solvers._transcription.control.collocation.program import (
+    SIDES,
+    Constraints,
+    Program,
+    Unknowns,
+    Values,
+    Variables,
+    flat,
+)
+from jaxalloc.solvers._transcription.control.collocation.rounds import CollocationState
+from jaxalloc.solvers._transcription.envelope import NO_MAXIMUM, ValueModels
+
+# A path constraint binds if its scaled multipliers sum to more than this.
+_BINDING = 1e-5
+# A control jumps where its neighbours differ by more than this part of its unit.
+_JUMP = 1e-3
+_ON_PATH = (
+    "Where a path_inequality binds, the npv has no second derivative here. Take differences of "
+    "its gradient, at a tight tolerance."
+)
+
+
+def bounds_term(problem: ControlProblem, multipliers: Float[Array, "2 controls"]) -> Array:
+    """The Lagrangian's terms for the bounds on the controls."""
+    bounds = jnp.stack(problem._limits())
+    return (SIDES * multipliers * jnp.where(jnp.isfinite(bounds), bounds, 0.0)).sum()
+
+
+@jax.jit
+def lagrangian(problem: ControlProblem, state: CollocationState, of_bounds: Array) -> Array:
+    """The Lagrangian at a solution, as an NPV. Its gradient in the problem is the optimum's.
+
+    `of_bounds` are the multipliers of the controls' bounds, which replace the barrier's.
+    """
+    unknowns, costates, duals = scaled(state.iterate, state.units)
+    values = Program(problem, state.iterate.nodes, state.units).evaluate(unknowns)
+    duals = duals._replace(control_bounds=0 * duals.control_bounds)
+    return bounds_term(problem, of_bounds) - _weighted(values, costates, duals) * state.units.cost
+
+
+@eqx.filter_jit
+def quadratic_value(problem: ControlProblem, state: CollocationState, _: Array) -> Array:
+    """The Lagrangian after the step that a change of the problem causes, as an NPV.
+
+    Its second derivatives in the problem are the optimum's.
+    """
+    program = Program(problem, state.iterate.nodes, state.units)
+    fixed = held(program)
+    unknowns, costates, duals = scaled(state.iterate, state.units)
+    duals = eqx.error_if(duals, (duals.path.sum((0, 1)) > _BINDING).any(), _ON_PATH)
+    constraints = fixed.evaluate(unknowns).constraints
+    sigma = _sigma(fixed, constraints, duals)
+
+    # A control without choice moves with its bounds, and the other shares make up the sum.
+    low, high = fixed.limits
+    is_free = high > low
+    with_bounds = jnp.where(is_free, 0.0, tangent(program.limits[0]))
+    if problem.control_bounds is None:
+        units = state.units.unknowns.controls
+        with_bounds -= is_free / jnp.maximum(is_free.sum(), 1) * (with_bounds @ units) / units
+
+    def augmented_lagrangian(step: Unknowns, costate_step: Array) -> Array:
+        step = step._replace(controls=step.controls + with_bounds)
+        values = program.evaluate(jax.tree.map(jnp.add, unknowns, step))
+        penalty = flat(sigma) @ (flat(values.constraints) - flat(constraints)) ** 2 / 2
+        return _weighted(values, costates + costate_step, duals) + penalty
+
+    def newton_step(_: Callable, residuals: tuple[Unknowns, Array]) -> tuple[Unknowns, Array]:
+        gradient, defects = residuals
+        gradient = gradient._replace(controls=gradient.controls @ fixed.free_directions)
+        found = differentiate(fixed, Variables(unknowns=unknowns, costates=costates, duals=duals))
+        system = newton.condense(fixed, found, defects, gradient, sigma)
+        factors, shift = newton.factorise(
+            fixed, unknowns, system, last_shift=jnp.zeros(()), least_shift=jnp.zeros(())
+        )
+        factors = eqx.error_if(factors, shift > newton.SADDLE_SHIFT, NO_MAXIMUM)
+        return newton.substitute(fixed, system, factors)
+
+    no_step = jax.tree.map(jnp.zeros_like, (unknowns, costates))
+    residuals = jax.tree.map(tangent, jax.grad(augmented_lagrangian, (0, 1))(*no_step))
+    # This tells JAX that the step is a symmetric linear map, which it may then transpose.
+    step = jax.lax.custom_linear_solve(lambda x: x, residuals, newton_step, symmetric=True)
+    # The function is stationary in the step, so the step's rounding errors count only squared.
+    return -augmented_lagrangian(*step) * state.units.cost
+
+
+VALUE_MODELS = ValueModels(first_order=lagrangian, second_order=quadratic_value)
+
+
+def _weighted(values: Values, costates: Array, duals: Constraints) -> Array:
+    """The programme's Lagrangian."""
+    return values.cost + jnp.vdot(costates, values.defects) + flat(duals) @ flat(values.constraints)
+
+
+def _sigma(program: Program, constraints: Constraints, duals: Constraints) -> Constraints:
+    """Σ, how fast each multiplier grows as its constraint is pushed: the dual over the slack."""
+
+    def dual_over_slack(value: Array, dual: Array) -> Array:
+        return abs(dual) / (jnp.maximum(-value, 0) + DUAL_SHIFT**2 * abs(dual) + TINY)
+
+    plain = jax.tree.map(dual_over_slack, constraints, duals)
+    sigma = plain._replace(
+        path=jnp.zeros_like(constraints.path),
+        terminal=jnp.where(program.equalities, jnp.inf, plain.terminal),
+        control_bounds=_sigma_at_switches(
+            program, constraints.control_bounds, duals.control_bounds, plain.control_bounds
+        ),
+    )
+    return jax.tree.map(lambda part: jnp.minimum(part, 1 / DUAL_SHIFT), sigma)
+
+
+def _sigma_at_switches(program: Program, values: Array, duals: Array, elsewhere: Array) -> Array:
+    """Σ of the controls' bounds, with the cost of moving a switch where a control jumps.
+
+    A mesh has no variable for the time of a switch. Moving it by τ costs ½ · jump · rate · τ²,
+    where the rate is how fast the multiplier per unit of time changes. The two knots beside the
+    jump stand in for it. Each moves it by its length times its change over the jump, and since they
+    share the move, each has twice the curvature.
+    """
+
+    def across(sequence: Array) -> Array:
+        """The difference between each knot's two neighbours."""
+        padded = jnp.concatenate([sequence[:1], sequence, sequence[-1:]])
+        return jnp.abs(padded[2:] - padded[:-2])
+
+    _, knots, sides, controls = values.shape
+    in_time_order = (-1, sides, controls)
+    lengths = jnp.repeat(program.lengths / knots, knots)[:, None, None]
+    times = jnp.cumsum(lengths, 0) - lengths / 2
+    jump = across(values.reshape(in_time_order))
+    rate = across(duals.reshape(in_time_order) / lengths) / across(times)
+    sigma = jnp.where(jump > _JUMP, 2 * lengths**2 * rate / jump, elsewhere.reshape(in_time_order))
+    return sigma.reshape(values.shape)

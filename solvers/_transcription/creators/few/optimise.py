@@ -1,0 +1,195 @@
+"""Find the best shares for few creators, and what the first-order conditions say of them.
+
+1. Run `rounds` on a mesh whose size is guessed from the creators and the tolerance.
+2. While the estimated shortfall is above the tolerance, go on with a larger mesh.
+3. Put on their limits the shares that only the barrier keeps off them, and read the multipliers.
+
+It asks only for a `MeshModel`, so it also trains a `ControlProblem`'s shares with optax.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from jaxalloc._checks import is_traced
+from jaxalloc._flow import PerInterval
+from jaxalloc._memory import FLOAT_BYTES, require_memory
+from jaxalloc._numerics import positive_or_one
+from jaxalloc._shares import missing_share, repair_shares
+from jaxalloc._status import Status
+from jaxalloc._time_grid import Nodes
+from jaxalloc.solvers._algorithm import Progress
+from jaxalloc.solvers._compiling import compiled
+from jaxalloc.solvers._transcription.creators.few.rounds import (
+    MAX_ROUNDS,
+    RoundState,
+    advance,
+    final_barrier,
+    from_even_split,
+    from_schedule,
+)
+from jaxalloc.solvers._transcription.model import MeshModel
+from jaxalloc.solvers._transcription.optimum import Optimum
+from jaxalloc.solvers._transcription.refinement import MeshSearch, refine
+from jaxalloc.solvers._transcription.settings import Settings
+
+# The first mesh has  20 · creators^0.6 · (5e-6/tolerance)^0.2  intervals, rounded up to a power of
+# two. This is a rule of thumb: too few cost a second compilation, and too many cost time.
+_INTERVALS_FOR_ONE = 20
+_CREATORS_EXPONENT = 0.6
+_REFERENCE_TOLERANCE = 5e-6
+_TOLERANCE_EXPONENT = 0.2
+_FEWEST_AT_FIRST = 32
+_MOST_AT_FIRST = 256
+# The dense system in time is cubic in the intervals, which sets these limits.
+_MOST_INTERVALS = 1024
+_MOST_WHEN_TRACED = 512
+# Doubling the intervals quarters the shortfall. Where that is not enough they are quadrupled at
+# once, since every size on the way would have to be compiled.
+_FALL_BY_DOUBLING = 4
+# At the peak, memory holds this many arrays of one value an interval and creator.
+_ARRAYS = 200
+
+# From this time on, in units of 1/δ, the end of an endless mesh distorts the shares, so the last
+# shares before it are held.
+_HOLD = 16.0
+# The parts of the barrier's residue that are tried for clearing, the most first.
+_CLEARED_PARTS = np.array([1, 0.1, 0.01, 1e-3, 0])
+# A share is never moved onto a limit from further than this part of its range.
+_FURTHEST_SNAP = 1 / 100
+_ROOM_ROUNDING = 1e-14
+
+# The number of rounds is not known, so each shows this part of the progress that is left.
+_PROGRESS_PER_ROUND = 1 / 6
+_PROGRESS_AT_END = 0.85
+
+
+def optimise_few(
+    model: MeshModel,
+    settings: Settings,
+    start: tuple[Nodes, PerInterval] | None,
+    progress: Progress | None,
+) -> Optimum:
+    """The best shares, from a schedule if there is one, and else from an even split."""
+    return refine(_FewSearch(model, settings, start), progress)
+
+
+class _FewSearch(MeshSearch[Optimum]):
+    def __init__(
+        self, model: MeshModel, settings: Settings, start: tuple[Nodes, PerInterval] | None
+    ) -> None:
+        self.model = model
+        self.settings = settings
+        self.start = start
+        self.is_traced = is_traced(model, start)
+        self.fraction_done = 0.0
+
+    def first_intervals(self) -> int:
+        creators = len(self.model.floor)
+        tightness = (_REFERENCE_TOLERANCE / self.settings.tolerance) ** _TOLERANCE_EXPONENT
+        wanted = _INTERVALS_FOR_ONE * self.model.fineness * creators**_CREATORS_EXPONENT * tightness
+        intervals = min(max(2 ** math.ceil(math.log2(wanted)), _FEWEST_AT_FIRST), _MOST_AT_FIRST)
+        require_memory(
+            FLOAT_BYTES * _ARRAYS * intervals * creators,
+            f"Training {creators:,} creators with this optimiser",
+            "Leave out the optimiser: the default needs far less.",
+        )
+        return intervals
+
+    def generous_intervals(self) -> int:
+        return min(4 * self.first_intervals(), _MOST_WHEN_TRACED)
+
+    def begin(self, intervals: int) -> None:
+        self.intervals = intervals
+        if self.start is None:
+            self.state = from_even_split(self.model, intervals)
+        else:
+            self.state = from_schedule(self.model, *self.start, np.int64(0), intervals)
+
+    def optimise(self, progress: Progress | None) -> None:
+        if progress is None:
+            self.state = advance(self.model, self.state, self.settings, np.int64(MAX_ROUNDS))
+            return
+        while not self._on_host().finished:
+            progress(self.fraction_done, f"training on {self.intervals} intervals")
+            self.fraction_done += (_PROGRESS_AT_END - self.fraction_done) * _PROGRESS_PER_ROUND
+            self.state = advance(self.model, self.state, self.settings, np.int64(1))
+
+    def next_intervals(self) -> int | None:
+        state = self._on_host()
+        is_spent = self.intervals >= _MOST_INTERVALS or state.steps >= self.settings.max_steps
+        if state.converged or is_spent or np.isnan(state.shortfall):
+            return None
+        doubling_suffices = state.shortfall < _FALL_BY_DOUBLING * self.settings.tolerance
+        return min(self.intervals * (2 if doubling_suffices else 4), _MOST_INTERVALS)
+
+    def move_to(self, intervals: int) -> None:
+        state = self.state
+        self.intervals = intervals
+        self.state = from_schedule(self.model, state.nodes, state.shares, state.steps, intervals)
+
+    def conclude(self) -> Optimum:
+        return _conclude(self.model, self.state, self.settings.tolerance)
+
+    def _on_host(self) -> RoundState:
+        """The state in NumPy's arrays. On JAX's, each comparison would be compiled."""
+        return jax.device_get(self.state)
+
+
+@compiled
+def _conclude(model: MeshModel, state: RoundState, tolerance: ArrayLike) -> Optimum:
+    """Clear the barrier's residue from the shares, as far as that leaves them optimal.
+
+    Under heavy traffic even a tiny share does real work, and must stay.
+    """
+    # The barrier makes a share's distance from its limit, times its gap in value, equal to
+    # barrier/creators. Whichever factor is below the root of that should be zero.
+    residue = jnp.sqrt(final_barrier(tolerance) / len(model.floor))
+    trials = jax.lax.map(lambda part: _examine(model, state, part * residue), _CLEARED_PARTS)
+    gaps = trials.optimality_gap
+    first_good = jnp.argmax(gaps <= jnp.maximum(tolerance, 2 * gaps.min()))
+    return jax.tree.map(lambda field: field[first_good], trials)
+
+
+def _examine(model: MeshModel, state: RoundState, residue: Array) -> Optimum:
+    """The optimum, with the shares within `residue` of a limit put on it."""
+    nodes = state.nodes
+    shares = _snap_to_limits(model, state.shares, residue)
+    last_trusted = (model.discount_rate * (nodes[1:] - model.start) < _HOLD).sum()
+    shares = shares[jnp.minimum(jnp.arange(len(shares)), last_trusted)]
+
+    found = model.sensitivities(nodes, shares)
+    volumes = model.volumes(nodes)
+    switching_values = found.gradient / positive_or_one(volumes)[:, None]
+    price, gains = model.first_order_gain(switching_values, shares)
+
+    status = Status.where(state.is_reordered, Status.local_optimum, Status.not_converged)
+    status = Status.where(state.converged, Status.converged, status)
+    status = Status.where(jnp.isnan(state.shortfall), Status.integration_failed, status)
+    return Optimum(
+        nodes=nodes,
+        shares=shares,
+        states=found.states[:-1],
+        value=state.best,
+        costates=found.costates * jnp.exp(model.discount_rate * nodes[:-1, None]),
+        switching_values=switching_values,
+        price=price,
+        optimality_gap=volumes @ gains / state.scale,
+        shortfall=state.shortfall,
+        steps=state.steps,
+        status=status,
+    )
+
+
+def _snap_to_limits(model: MeshModel, shares: PerInterval, residue: Array) -> PerInterval:
+    """Put each share within `residue` of a limit on it, if the others can make up for that."""
+    floor, cap = model.floor, model.cap
+    near = jnp.minimum(residue, (cap - floor) * _FURTHEST_SNAP)
+    snapped = jnp.where(cap - shares < near, cap, shares)
+    snapped = jnp.where(shares - floor < near, floor, snapped)
+    room = jnp.minimum(snapped - floor, cap - snapped)
+    has_room = jnp.abs(missing_share(snapped)) <= room.sum(1, keepdims=True) + _ROOM_ROUNDING
+    return jnp.where(has_room, repair_shares(snapped, floor, cap, room), model.feasible(shares))

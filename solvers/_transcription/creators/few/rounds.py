@@ -1,0 +1,215 @@
+"""Rounds of training, reordering and remeshing, with a fixed number of intervals.
+
+Each round trains the shares, estimates each interval's error, and moves the nodes to even those
+out. The first rounds each lower the barrier by one stage. Once it is at its final value, a round
+also tries other orders of the creators' turns.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from jaxalloc._flow import PerInterval
+from jaxalloc._time_grid import Nodes
+from jaxalloc.solvers._compiling import compiled
+from jaxalloc.solvers._transcription import mesh
+from jaxalloc.solvers._transcription.creators.few.first_order import train_with_optax
+from jaxalloc.solvers._transcription.creators.few.interior_point import train
+from jaxalloc.solvers._transcription.creators.few.reorder import reorder
+from jaxalloc.solvers._transcription.model import MeshModel
+from jaxalloc.solvers._transcription.settings import Settings
+
+# The most rounds on one size of mesh, and the most in a row without a real gain. After either,
+# the mesh is taken to be too small.
+MAX_ROUNDS = 40
+_PATIENCE = 4
+
+# The barrier parameter for a start that knows nothing, and for a schedule that is nearly right.
+_COLD_BARRIER = 1.0
+_WARM_BARRIER = 1e-4
+# Above the warm value, the nodes move each time that the barrier has fallen by this factor.
+_BARRIER_STAGE = 0.1
+# The barrier ends so many times below the tolerance, but within a range: below it the steps are
+# rounding, and above it the shares stay visibly off their limits.
+_FINAL_BARRIER_MARGIN = 30
+_FINAL_BARRIER_RANGE = (1e-11, 1e-5)
+# After the nodes have moved, the barrier starts again at so many times the tolerance.
+_RESTART_FACTOR = 10
+# The least step back from the limits, so that every logarithm is finite.
+_LEAST_INSET = 1e-12
+
+# Each of these is a part of the tolerance.
+_REAL_GAIN = 1 / 10  # a round that gains less is idle
+_REAL_REORDERING = 1 / 5  # a new order that gains less is dropped
+_ACCEPTED_SHORTFALL = 0.7  # the rest is a margin for the error of the estimate
+# One move must gain the tolerance over this many plus the number of creators.
+_MOVES_TO_SHARE = 10
+# In a plan, a round is not idle if it brings the shortfall down by this factor.
+_SHORTFALL_FALL = 0.7
+
+
+class RoundState(NamedTuple):
+    """Where the rounds stand.
+
+    Attributes:
+        nodes: the mesh.
+        shares: the shares on it, strictly inside their limits.
+        barrier: the barrier parameter at the start of the next round.
+        scale: the amount of value that the tolerance is a fraction of.
+        shortfall: the estimated loss in all, as a fraction of the scale.
+        best: the highest value so far.
+        idle: the rounds since that last rose by much.
+        rounds: the rounds so far on this size of mesh.
+        steps: the optimiser's steps so far.
+        is_reordered: whether the last round still found a better order of turns.
+        converged: whether the tolerance is met.
+    """
+
+    nodes: Nodes
+    shares: PerInterval
+    barrier: Float[Array, ""]
+    scale: Float[Array, ""]
+    shortfall: Float[Array, ""]
+    best: Float[Array, ""]
+    idle: Int[Array, ""]
+    rounds: Int[Array, ""]
+    steps: Int[Array, ""]
+    is_reordered: Bool[Array, ""]
+    converged: Bool[Array, ""]
+
+    @property
+    def finished(self) -> Bool[Array, ""]:
+        """Whether more rounds on this size of mesh would be of no use."""
+        # This test for NaN serves NumPy's arrays too, without compiling.
+        has_failed = self.shortfall != self.shortfall
+        has_stalled = (self.idle >= _PATIENCE) | (self.rounds >= MAX_ROUNDS)
+        return self.converged | has_failed | has_stalled
+
+
+def final_barrier(tolerance: ArrayLike) -> Array:
+    """The last barrier parameter."""
+    return jnp.clip(tolerance / _FINAL_BARRIER_MARGIN, *_FINAL_BARRIER_RANGE)
+
+
+@partial(jax.jit, static_argnames="intervals")
+def from_even_split(model: MeshModel, intervals: int) -> RoundState:
+    """A start that knows nothing yet."""
+    nodes = mesh.first_nodes(model, intervals)
+    shares = jnp.tile(model.even_split, (len(nodes) - 1, 1))
+    return _before_any_round(nodes, shares, _COLD_BARRIER, steps=0)
+
+
+@partial(jax.jit, static_argnames="intervals")
+def from_schedule(
+    model: MeshModel, nodes: Nodes, shares: PerInterval, steps: Array, intervals: int
+) -> RoundState:
+    """A start that goes on from a schedule, on a mesh that is dense where the schedule's is."""
+    within = jnp.clip(nodes, 0, model.end).at[-1].set(model.end)
+    onto = mesh.like(model, within, intervals)
+    shares = _inside(model, mesh.resample(model, nodes, shares, onto), _WARM_BARRIER)
+    return _before_any_round(onto, shares, _WARM_BARRIER, steps)
+
+
+@compiled
+def advance(
+    model: MeshModel, state: RoundState, settings: Settings, rounds: ArrayLike
+) -> RoundState:
+    """Go on until the rounds are finished, for at most so many rounds."""
+    limit = state.rounds + rounds
+    return jax.lax.while_loop(
+        lambda state: ~state.finished & (state.rounds < limit),
+        lambda state: _round(model, state, settings),
+        state,
+    )
+
+
+def _round(model: MeshModel, before: RoundState, settings: Settings) -> RoundState:
+    tolerance = settings.tolerance
+    nodes = before.nodes
+
+    # Train, down to the barrier's next stage.
+    is_far = before.barrier > 2 * _WARM_BARRIER
+    next_stage = before.barrier * jnp.where(is_far, _BARRIER_STAGE, 0.0)
+    target = jnp.maximum(next_stage, final_barrier(tolerance))
+    is_final = target <= final_barrier(tolerance)
+    steps_left = settings.max_steps - before.steps
+    if settings.optimiser is None:
+        trained = train(model, nodes, before.shares, before.barrier, target, settings, steps_left)
+    else:
+        trained = train_with_optax(model, nodes, before.shares, settings, steps_left)
+
+    # Estimate the errors, and try other orders.
+    emphasis = model.emphasis(nodes, tolerance).errors
+    value, scale, errors = mesh.assess(model, nodes, trained.shares)
+    shortfall = emphasis @ errors / scale + trained.loss
+    allowed_loss = tolerance * scale
+    least_gain = allowed_loss / (_MOVES_TO_SHARE + len(model.floor))
+    reordered, reordering_gain = jax.lax.cond(
+        is_final,
+        lambda: reorder(model, nodes, trained.shares, errors, emphasis, least_gain, before.rounds),
+        lambda: (trained.shares, jnp.zeros(())),
+    )
+    is_reordered = reordering_gain > _REAL_REORDERING * allowed_loss
+
+    # Judge the round.
+    is_gaining = ~is_final | (value > before.best + _REAL_GAIN * allowed_loss)
+    if model.period is not None:
+        # What is gained in a short period does not show in the value.
+        is_gaining |= is_reordered | (shortfall < _SHORTFALL_FALL * before.shortfall)
+    # A gain of twice what the last estimate allowed means a switch that is still on its way.
+    exceeds_estimate = value - before.best > 2 * (before.shortfall + tolerance) * scale
+    is_explained = before.is_reordered | ~exceeds_estimate
+    is_at_rest = is_final & trained.settled & ~is_reordered & is_explained
+    restart = jnp.minimum(_WARM_BARRIER, _RESTART_FACTOR * tolerance)
+    after = RoundState(
+        nodes=nodes,
+        shares=trained.shares,
+        barrier=jnp.where(is_final, restart, target),
+        scale=scale,
+        shortfall=shortfall,
+        best=jnp.maximum(value, before.best),
+        idle=jnp.where(is_gaining, 0, before.idle + 1),
+        rounds=jnp.where(trained.steps < steps_left, before.rounds + 1, MAX_ROUNDS),
+        steps=before.steps + trained.steps,
+        is_reordered=is_reordered,
+        converged=is_at_rest & (shortfall < _ACCEPTED_SHORTFALL * tolerance),
+    )
+
+    # Move the nodes, unless this was the last round.
+    intervals = len(nodes) - 1 - len(model.breaks)
+    onto = mesh.adapt(model, nodes, emphasis * errors, intervals)
+    shares = mesh.resample(model, nodes, jnp.where(is_reordered, reordered, trained.shares), onto)
+    inset = after.barrier * is_final / model.emphasis(onto, tolerance).barrier[:, None]
+    return after._replace(
+        nodes=jnp.where(after.finished, nodes, onto),
+        shares=jnp.where(after.finished, trained.shares, _inside(model, shares, inset)),
+    )
+
+
+def _inside(model: MeshModel, shares: PerInterval, barrier: Array | float) -> PerInterval:
+    """Step back from the limits by about as much as a barrier of this weight would."""
+    return shares + (barrier + _LEAST_INSET) * (model.even_split - shares)
+
+
+def _before_any_round(
+    nodes: Nodes, shares: PerInterval, barrier: float, steps: Array | int
+) -> RoundState:
+    unknown = jnp.full((), jnp.inf, float)
+    zero = jnp.zeros((), int)
+    false = jnp.zeros((), bool)
+    return RoundState(
+        nodes=nodes,
+        shares=shares,
+        barrier=jnp.full((), barrier, float),
+        scale=unknown,
+        shortfall=unknown,
+        best=-unknown,
+        idle=zero,
+        rounds=zero,
+        steps=zero + steps,
+        is_reordered=false,
+        converged=false,
+    )

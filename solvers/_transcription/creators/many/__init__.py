@@ -1,0 +1,1 @@
+"""The method for many creators: differential dynamic programming, linear in their number."""

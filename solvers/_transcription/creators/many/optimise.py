@@ -1,0 +1,284 @@
+"""Find the best schedule for many creators, in time and memory linear in their number.
+
+1. Start on a geometric mesh, from an earlier schedule, from `look_ahead` or from an even split.
+2. Take steps of `ddp`, damped as in the Levenberg–Marquardt method, until they gain little.
+3. While the mesh loses more than the tolerance, move its nodes or add more, and go on.
+"""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxalloc._checks import is_traced
+from jaxalloc._flow import PerInterval
+from jaxalloc._memory import FLOAT_BYTES, memory_limit, require_memory
+from jaxalloc._numerics import tree_where
+from jaxalloc._time_grid import Nodes, geometric_grid
+from jaxalloc.solvers._algorithm import Progress
+from jaxalloc.solvers._transcription.creators.many.ddp import Rollout, backward, forward, roll_out
+from jaxalloc.solvers._transcription.creators.many.examine import Examination, examine
+from jaxalloc.solvers._transcription.creators.many.look_ahead import look_ahead
+from jaxalloc.solvers._transcription.creators.model import CreatorModel
+from jaxalloc.solvers._transcription.mesh import adapt, resample, with_breaks
+from jaxalloc.solvers._transcription.optimum import Optimum
+from jaxalloc.solvers._transcription.refinement import MeshSearch, refine
+from jaxalloc.solvers._transcription.settings import Settings
+
+# The first mesh usually meets the default tolerance. Where no other can follow, it is four times
+# as fine, if the creators are few enough for that to be cheap.
+_INTERVALS = 64
+_GENEROUS_INTERVALS = 256
+_GENEROUS_UP_TO = 10_000
+_MOST_INTERVALS = 2048
+# Its first interval, in units of 1/δ, is a week at 10 % a year, but at most this part of the whole.
+_FIRST_LENGTH = 2e-3
+_LONGEST_FIRST = 1 / 20
+# Moving the nodes alone may mend a shortfall of up to so many tolerances.
+_MENDED_BY_MOVING = 4
+# Caps that sum to less than this leave no room for a launch in one push.
+_ROOM_TO_LAUNCH = 5.0
+# At the peak, memory holds so many arrays of one value an interval and creator, and JAX itself.
+_ARRAYS = 10
+_OVERHEAD_BYTES = 2**30
+
+# The most steps on one mesh. About ten are usual.
+_MAX_STEPS = 200
+# The damping at the start; it falls after a step that gains, and rises after one that does not.
+_FIRST_DAMPING = 0.1
+_DAMPING_FALL = 3
+_DAMPING_RISE = 5
+_LEAST_DAMPING = 1e-9
+# A step that is damped less than this is close to Newton's, so a small gain means that little is
+# left. Small is this part of the tolerance.
+_LIGHT_DAMPING = 0.05
+_SMALL_GAIN = 1 / 10
+# A step that gains only rounding, though it is damped this much, shows that nothing is left.
+_HEAVY_DAMPING = 30.0
+_ROUNDING_GAIN = 1e-13
+# Creators near the price would be served and dropped in turn, for ever. So one whose traffic
+# changes direction gets damping of its own, which rises by this factor within this range.
+_OWN_DAMPING_RISE = 3
+_OWN_DAMPING_RANGE = (0.5, 10)
+# A plan is accurate once a further step moves less than this part of the period's traffic.
+_MISALLOCATED = 3e-3
+
+# The number of steps is not known. Half of this progress is shown after so many of them.
+_PROGRESS_AT_END = 0.9
+_TYPICAL_STEPS = 3
+
+
+class _Ascent(NamedTuple):
+    """Where the steps on one mesh stand.
+
+    Attributes:
+        rollout: the best so far.
+        damping: that of all creators.
+        own_damping: what each has on top of it.
+        direction: how each creator's shares changed in all, in the last step that was kept.
+        steps: how many were tried on this mesh.
+        settled: whether more would gain little.
+    """
+
+    rollout: Rollout
+    damping: Any
+    own_damping: Float[Array, " creators"]
+    direction: Float[Array, " creators"]
+    steps: Any
+    settled: Any
+
+
+def optimise_many(
+    model: CreatorModel,
+    settings: Settings,
+    start: tuple[Nodes, PerInterval] | None,
+    progress: Progress | None,
+) -> Optimum:
+    """The best shares, from an earlier schedule if there is one."""
+    return refine(_ManySearch(model, settings, start), progress)
+
+
+def only_schedule(model: CreatorModel) -> Optimum:
+    """The optimum where the limits allow one set of shares only. It takes no step."""
+    nodes = _geometric_nodes(model, _generous_intervals(model))
+    rollout = _from_even_split(model, nodes)
+    found = examine(model, nodes, rollout, np.bool_(True), np.float64(np.inf))
+    return _optimum(nodes, rollout, found._replace(shortfall=jnp.zeros(())), steps=0)
+
+
+class _ManySearch(MeshSearch[Optimum]):
+    def __init__(
+        self, model: CreatorModel, settings: Settings, start: tuple[Nodes, PerInterval] | None
+    ) -> None:
+        self.model = model
+        self.settings = settings
+        self.start = start
+        self.is_traced = is_traced(model, start)
+        self.steps: Any = 0
+        self.has_moved = False
+
+    def first_intervals(self) -> int:
+        return _INTERVALS
+
+    def generous_intervals(self) -> int:
+        return _generous_intervals(self.model)
+
+    def begin(self, intervals: int) -> None:
+        model = self.model
+        require_memory(
+            self._memory_needed(intervals + len(model.breaks)),
+            f"Solving for {len(model.floor):,} creators",
+            "Group small creators into types with `count`, or plan on several machines.",
+        )
+        self.intervals = intervals
+        self.nodes = _geometric_nodes(model, intervals)
+        if self.start is not None:
+            rollout = _from_schedule(model, *self.start, self.nodes)
+        elif self.is_traced or model.cap.sum() > _ROOM_TO_LAUNCH:
+            rollout = _look_ahead(model, self.nodes)
+        else:
+            rollout = _from_even_split(model, self.nodes)
+        is_near = self.start is not None and not self.is_traced
+        self.state = _before_any_step(rollout, _LIGHT_DAMPING if is_near else _FIRST_DAMPING)
+
+    def optimise(self, progress: Progress | None) -> None:
+        model, nodes, tolerance = self.model, self.nodes, self.settings.tolerance
+        allowed = min(self.settings.max_steps - self.steps, _MAX_STEPS)
+
+        def goes_on(state: _Ascent) -> Array:
+            return ~state.settled & (state.steps < allowed) & jnp.isfinite(state.rollout.value)
+
+        def step(state: _Ascent) -> _Ascent:
+            if progress is not None:
+                done = self.steps + int(state.steps)
+                fraction = _PROGRESS_AT_END * done / (done + _TYPICAL_STEPS)
+                progress(fraction, f"step {done + 1}, on {len(nodes) - 1} intervals")
+            return _step(model, nodes, state, tolerance)
+
+        self.state = self.repeat(goes_on, step, self.state)
+        self.steps += self.state.steps if self.is_traced else int(self.state.steps)
+        self.found = examine(model, nodes, self.state.rollout, self.state.settled, tolerance)
+
+    def next_intervals(self) -> int | None:
+        shortfall = float(self.found.shortfall)
+        tolerance = self.settings.tolerance
+        # The nodes are moved once before there are more of them.
+        needs_more = self.has_moved or shortfall > _MENDED_BY_MOVING * tolerance
+        intervals = 2 * self.intervals if needs_more else self.intervals
+        fits = intervals <= _MOST_INTERVALS and self._memory_needed(intervals) <= memory_limit()
+        has_steps_left = self.steps < self.settings.max_steps
+        return intervals if shortfall > tolerance and fits and has_steps_left else None
+
+    def move_to(self, intervals: int) -> None:
+        onto = _adapt(self.model, self.nodes, self.found.errors, intervals)
+        shares = self.state.rollout.shares
+        # The old mesh's other arrays are freed before the new ones are made.
+        del self.found, self.state
+        rollout = _from_schedule(self.model, self.nodes, shares, onto)
+        self.state = _before_any_step(rollout, _FIRST_DAMPING)
+        self.nodes = onto
+        self.intervals = intervals
+        self.has_moved = True
+
+    def conclude(self) -> Optimum:
+        return _optimum(self.nodes, self.state.rollout, self.found, self.steps)
+
+    def _memory_needed(self, intervals: int) -> float:
+        """The bytes that one process needs."""
+        values = _ARRAYS * intervals * len(self.model.floor) / jax.process_count()
+        return _OVERHEAD_BYTES + FLOAT_BYTES * values
+
+
+def _generous_intervals(model: CreatorModel) -> int:
+    return _GENEROUS_INTERVALS if len(model.floor) <= _GENEROUS_UP_TO else _INTERVALS
+
+
+@partial(jax.jit, static_argnames="intervals")
+def _geometric_nodes(model: CreatorModel, intervals: int) -> Nodes:
+    length = model.end - model.start
+    first = jnp.minimum(_FIRST_LENGTH / model.discount_rate, length * _LONGEST_FIRST)
+    first = first * _INTERVALS / intervals
+    if model.period is not None:
+        first = jnp.minimum(first, model.period / 2)
+    return with_breaks(model, model.start + geometric_grid(first, length, intervals))
+
+
+_adapt = jax.jit(adapt, static_argnums=3)
+_look_ahead = jax.jit(look_ahead)
+
+
+@jax.jit
+def _from_even_split(model: CreatorModel, nodes: Nodes) -> Rollout:
+    shares = model.even_split
+    return roll_out(model, nodes, lambda *_: shares, None)
+
+
+@jax.jit
+def _from_schedule(model: CreatorModel, nodes: Nodes, shares: PerInterval, onto: Nodes) -> Rollout:
+    rows = resample(model, nodes, shares, onto)
+    return roll_out(model, onto, lambda followers, interval, row: row, rows)
+
+
+def _before_any_step(rollout: Rollout, damping: float) -> _Ascent:
+    # `_step` reuses the memory of its argument, so no two fields may share an array.
+    return _Ascent(
+        rollout=rollout,
+        damping=np.float64(damping),
+        own_damping=jnp.zeros_like(rollout.last_followers),
+        direction=jnp.zeros_like(rollout.last_followers),
+        steps=np.int64(0),
+        settled=np.bool_(False),
+    )
+
+
+@partial(jax.jit, donate_argnames="state")
+def _step(model: CreatorModel, nodes: Nodes, state: _Ascent, tolerance: ArrayLike) -> _Ascent:
+    """Try one step. It is kept, and the damping eased, if it raises the objective."""
+    rollout, damping = state.rollout, state.damping
+    feedback = backward(model, nodes, rollout, damping + state.own_damping)
+    trial = forward(model, nodes, rollout, feedback)
+    gain = (trial.value - rollout.value) / model.scale(rollout.value)
+    is_kept = gain > 0
+
+    # As products, these sums over time need no array for the difference.
+    ones = jnp.ones(len(nodes) - 1)
+    direction = ones @ trial.shares - ones @ rollout.shares
+    # The first step leaves the first guess, so undoing some of it is no oscillation.
+    oscillates = (direction * state.direction < 0) & (state.steps > 1)
+    raised = jnp.clip(_OWN_DAMPING_RISE * state.own_damping, *_OWN_DAMPING_RANGE)
+
+    has_converged = (damping <= _LIGHT_DAMPING) & (jnp.abs(gain) < tolerance * _SMALL_GAIN)
+    if model.period is not None:
+        views = model.traffic(nodes) * jnp.diff(nodes) * (nodes[1:] <= model.period)
+        moved_views = jnp.abs(views @ trial.shares - views @ rollout.shares).sum() / 2
+        has_converged &= moved_views <= _MISALLOCATED * views.sum()
+    has_nothing_left = (damping >= _HEAVY_DAMPING) & ~(gain > _ROUNDING_GAIN)
+
+    eased = jnp.maximum(damping / _DAMPING_FALL, _LEAST_DAMPING)
+    return _Ascent(
+        rollout=tree_where(is_kept, trial, rollout),
+        damping=jnp.where(is_kept, eased, damping * _DAMPING_RISE),
+        own_damping=jnp.where(oscillates, raised, state.own_damping / 2),
+        direction=jnp.where(is_kept, direction, state.direction),
+        steps=state.steps + 1,
+        settled=has_converged | has_nothing_left,
+    )
+
+
+def _optimum(nodes: Nodes, rollout: Rollout, found: Examination, steps: Any) -> Optimum:
+    return Optimum(
+        nodes=nodes,
+        shares=rollout.shares,
+        states=rollout.followers,
+        value=found.value,
+        costates=found.costates,
+        switching_values=found.switching_values,
+        price=found.price,
+        optimality_gap=found.optimality_gap,
+        shortfall=found.shortfall,
+        steps=jnp.asarray(steps, int),
+        status=found.status,
+    )

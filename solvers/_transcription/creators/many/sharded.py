@@ -1,0 +1,79 @@
+"""The numeric plan for creators who are shared out among processes."""
+
+import zlib
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxalloc._flow import interval_flow
+from jaxalloc._plan import Plan
+from jaxalloc._problem import (
+    PER_CREATOR,
+    Problem,
+    anonymous,
+    each,
+    effective_traffic,
+    share_limits,
+    unchecked,
+)
+from jaxalloc.solvers._algorithm import Progress
+from jaxalloc.solvers._processes import along_first_axis, require_same, whole
+from jaxalloc.solvers._transcription.creators.many.optimise import optimise_many
+from jaxalloc.solvers._transcription.creators.solve import (
+    creator_model,
+    default_tolerance,
+    has_many,
+    has_no_choice,
+)
+from jaxalloc.solvers._transcription.settings import Choices, Settings
+
+
+def can_shard(problem: Problem, choices: Choices) -> bool:
+    """Whether the solver for many creators takes the problem as it is."""
+    by_ddp = has_many(problem) and choices.optimiser is None
+    splits_types_evenly = problem.count is None or problem.types == "even"
+    return by_ddp and splits_types_evenly and not has_no_choice(*share_limits(problem))
+
+
+def plan_in_shards(
+    problem: Problem, period: Float[Array, ""], choices: Choices, progress: Progress | None
+) -> Plan:
+    """The plan, in every process.
+
+    Each holds the problem, but of the far larger schedule only its own creators' part.
+    """
+    local = jax.tree.map(np.asarray, unchecked(anonymous(problem), count=each(problem, "count")))
+    sums = [zlib.crc32(leaf.tobytes()) for leaf in jax.tree.leaves(local)]
+    require_same(
+        [sums, float(period), choices.tolerance], "the problem, the period or the tolerance"
+    )
+
+    def shard(field: str) -> Array:
+        # Shards are of one length. What fills them is an entry without members.
+        padding = (0, -problem.size % jax.device_count())
+        column = np.pad(getattr(local, field), padding, "constant" if field == "count" else "edge")
+        return jax.make_array_from_callback(column.shape, along_first_axis(), column.__getitem__)
+
+    columns = {field: shard(field) for field in PER_CREATOR if np.ndim(getattr(local, field))}
+    model = creator_model(unchecked(local, **columns), np.asarray(period))
+    found = optimise_many(model, Settings(choices, default_tolerance(problem)), None, progress)
+
+    nodes = np.asarray(found.nodes)
+    budgets = np.diff(problem.traffic_until(np.minimum(nodes, period)))
+    # The followers are carried from the last node before the period's end.
+    row = max(int(np.searchsorted(nodes, period)) - 1, 0)
+    parts = whole((budgets @ found.shares, found.states[row], found.shares[row]))
+    traffic, followers, shares = (part[: problem.size] for part in parts)
+    rates = effective_traffic(problem, problem.traffic_at(nodes[row]), shares)
+    followers = interval_flow(problem, followers, period - nodes[row], rates)[-1]
+    return Plan(
+        problem=problem,
+        period=period,
+        traffic=traffic,
+        followers_after=followers,
+        status=jax.tree.map(np.asarray, found.status),
+        method="transcription",
+        solution=None,
+        _npv=float(found.value),
+    )

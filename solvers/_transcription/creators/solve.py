@@ -1,0 +1,195 @@
+"""Solve a `Problem` by transcription: choose the method, search, and score the schedule found."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxalloc._checks import is_traced
+from jaxalloc._derivatives import held
+from jaxalloc._flow import FINE, usual_npv
+from jaxalloc._policies.schedule import Schedule
+from jaxalloc._problem import Problem, anonymous, has_ratios, is_narrow, usual_shares
+from jaxalloc._shares import SUM_ROUNDING
+from jaxalloc._status import Status
+from jaxalloc.solvers._algorithm import Progress
+from jaxalloc.solvers._compiling import compiled
+from jaxalloc.solvers._transcription.creators.cohorts import split_types
+from jaxalloc.solvers._transcription.creators.few.optimise import optimise_few
+from jaxalloc.solvers._transcription.creators.many.optimise import only_schedule, optimise_many
+from jaxalloc.solvers._transcription.creators.model import CreatorModel
+from jaxalloc.solvers._transcription.creators.npv_derivatives import VALUE_MODELS
+from jaxalloc.solvers._transcription.creators.solution import TranscriptionSolution, mean_by_entry
+from jaxalloc.solvers._transcription.envelope import npv_change, with_gradient
+from jaxalloc.solvers._transcription.optimum import Optimum, final_status
+from jaxalloc.solvers._transcription.settings import Choices, Settings
+from jaxalloc.solvers._transcription.warm_start import resumed
+
+# Beyond so many creators, differential dynamic programming takes over from the interior-point
+# method. That one reorders launches, which narrow limits leave little need for.
+_FEW = 1000
+# The default tolerance grows with the creators: each launch needs nodes, and each matters less.
+_TOLERANCE_PER_CREATOR = 5e-7
+_COUNTED_AT_LEAST = 10
+_LOOSEST_FOR_FEW = 5e-4
+# Under ratios the tolerance is a fraction of the gain over usual traffic, which is far smaller.
+_LOOSENING_UNDER_RATIOS = 10
+# What the first mesh of the method for many usually reaches.
+_TOLERANCE_FOR_MANY = 3e-3
+_TOLERANCE_FOR_MANY_UNDER_RATIOS = 1e-3
+# The integrator's tolerance, so tight that its error cannot lift a schedule above the optimum.
+_SCORING_TOLERANCE = 1e-12
+# The progress shown once only the scoring is left.
+_SEARCH_DONE = 0.95
+
+
+@compiled
+def creator_model(problem: Problem, period: Any) -> CreatorModel:
+    """The problem on a mesh."""
+    return CreatorModel(problem, period)
+
+
+def has_many(problem: Problem) -> bool:
+    """Whether a problem is better solved by differential dynamic programming."""
+    return problem.size > _FEW or is_narrow(problem)
+
+
+def has_no_choice(floor: Array, cap: Array) -> bool:
+    """Whether the limits are known to allow one set of shares only."""
+    if is_traced(floor, cap):
+        return False
+    floors_take_all = np.asarray(floor).sum() >= 1 - SUM_ROUNDING
+    caps_leave_none = np.asarray(cap).sum() <= 1 + SUM_ROUNDING
+    return bool(floors_take_all or caps_leave_none)
+
+
+def default_tolerance(problem: Problem) -> float:
+    """The shortfall to aim for, where the user names none."""
+    if has_many(problem):
+        return _TOLERANCE_FOR_MANY_UNDER_RATIOS if has_ratios(problem) else _TOLERANCE_FOR_MANY
+    tolerance = _TOLERANCE_PER_CREATOR * max(problem.size, _COUNTED_AT_LEAST)
+    if has_ratios(problem):
+        tolerance *= _LOOSENING_UNDER_RATIOS
+    return min(tolerance, _LOOSEST_FOR_FEW)
+
+
+def solve_creators(
+    problem: Problem,
+    choices: Choices,
+    warm_start: Any,
+    progress: Progress | None,
+    period: Array | None,
+) -> TranscriptionSolution:
+    """The best schedule. Members of a type are listed apart, unless they are to be split evenly."""
+    if problem.count is None or problem.types == "even":
+        return _solve_evenly(problem, choices, warm_start, progress, period)
+    apart, entry = split_types(anonymous(problem), held(problem.count))
+    earlier = getattr(warm_start, "members", None) or warm_start
+    members = _solve_evenly(apart, choices, earlier, progress, period)
+    whole = _by_entry(held(problem), held(members), entry)
+    return with_gradient(whole, problem, lambda: members.npv, members=members)
+
+
+def _solve_evenly(
+    problem: Problem,
+    choices: Choices,
+    earlier: Any,
+    progress: Progress | None,
+    period: Array | None,
+) -> TranscriptionSolution:
+    fixed = held(anonymous(problem))
+    model = creator_model(fixed, held(period))
+    settings = Settings(choices, default_tolerance(problem))
+    start = resumed(earlier, TranscriptionSolution, "followers", problem.size, fixed.followers)
+    is_forced = has_no_choice(model.floor, model.cap)
+    by_ddp = has_many(problem) and choices.optimiser is None
+    if is_forced:
+        optimum = only_schedule(model)
+    elif by_ddp:
+        optimum = optimise_many(model, settings, start, progress)
+    else:
+        optimum = optimise_few(model, settings, start, progress)
+
+    if progress is not None:
+        progress(_SEARCH_DONE, "integrating the schedule")
+    schedule = Schedule(optimum.nodes[:-1], optimum.shares)
+    integration = Status.converged
+    if is_forced and _is_usual(fixed, optimum.shares[0]):
+        # By the same quadrature as `usual_npv`, so that the gain is exactly zero.
+        npv = usual_npv(fixed)
+    elif choices.integrator is not None or (problem.growth is not None and not by_ddp):
+        npv, integration = _simulated_npv(fixed, schedule, choices.integrator)
+    elif by_ddp:
+        npv = optimum.value
+    else:
+        npv = _closed_npv(model, optimum)
+
+    solution = TranscriptionSolution(  # type: ignore[call-arg]
+        problem=fixed,
+        status=_status(fixed, integration, optimum.status),
+        npv=npv,
+        index=None,
+        policy=schedule,
+        followers=optimum.states,
+        costates=optimum.costates,
+        switching_values=optimum.switching_values,
+        price=optimum.price,
+        optimality_gap=optimum.optimality_gap,
+        estimated_shortfall=optimum.shortfall,
+        steps=optimum.steps,
+    )
+    results = (schedule, optimum.switching_values, optimum.price)
+    return with_gradient(
+        solution, problem, lambda: npv_change(anonymous(problem), results, VALUE_MODELS)
+    )
+
+
+def _is_usual(problem: Problem, shares: Array) -> bool:
+    if problem.usual_traffic is None:
+        return False
+    return np.allclose(shares, usual_shares(problem), rtol=0, atol=SUM_ROUNDING)
+
+
+def _simulated_npv(problem: Problem, schedule: Schedule, integrator: Any) -> tuple[Array, Status]:
+    from jaxalloc._simulate import simulate  # Loads diffrax.
+
+    path = simulate(
+        problem,
+        schedule,
+        times=[],
+        tolerance=_SCORING_TOLERANCE,
+        integrator=integrator,
+        throw=False,
+    )
+    return path.npv, path.status
+
+
+@compiled
+def _closed_npv(model: CreatorModel, optimum: Optimum) -> Array:
+    earned, afterwards = model.integrated(optimum.nodes, optimum.shares, FINE)
+    return earned.sum() + afterwards + model.later_advertising(optimum.shares[-1])
+
+
+@jax.jit
+def _status(problem: Problem, integration: Status, optimisation: Status) -> Status:
+    return final_status(problem._is_valid(), integration, optimisation)
+
+
+def _by_entry(
+    problem: Problem, members: TranscriptionSolution, entry: np.ndarray
+) -> TranscriptionSolution:
+    """Gather the members of each type. Its values are those of its most valuable member."""
+    shares = jax.ops.segment_sum(members.policy.shares.T, entry, problem.size).T
+    whole = dataclasses.replace(
+        members, problem=problem, members=members, member_entry=jnp.asarray(entry)
+    )
+    return dataclasses.replace(
+        whole,
+        policy=Schedule(members.policy.times, shares),
+        followers=mean_by_entry(members.followers, members, whole),
+        costates=mean_by_entry(members.costates, members, whole),
+        switching_values=jax.ops.segment_max(members.switching_values.T, entry, problem.size).T,
+    )

@@ -1,0 +1,89 @@
+"""The steady state that a schedule with churn is heading for.
+
+A schedule's last intervals are long and worth almost nothing, so their shares are a few per cent
+off. Newton's method takes them to the maximum principle's point of rest, where every creator
+between its limits has the same switching value σ = ρ + F·rρ/(δ + churn − A_i F').
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxalloc._flow import PerInterval, growth_terms, interval_flow
+from jaxalloc._numerics import NEGLIGIBLE, bisect
+from jaxalloc._policies.schedule import Schedule
+from jaxalloc._problem import Problem, each, effective_traffic, marginal_traffic, share_limits
+
+# Newton's steps. A share at most halves in one, so this many bring it to its floor if need be.
+_STEPS = 50
+# The first guess is the shares at this part of the mesh's length, before its end distorts them.
+_LATE = 0.75
+# Followers are at rest after so many lifetimes of the slowest churn.
+_LIFETIMES = 100
+# The least rate at which followers return to rest, times that time. It is divided by.
+_SLOWEST_RETURN = 1e-9
+# A switching value is taken to fall by at least this part of itself over all of the traffic, which
+# bounds Newton's step.
+_LEAST_FALL = 1e-3
+# The shares have converged once a step moves them less than this.
+_TOLERANCE = 1e-6
+# A point of rest further off than this part of capacity is not the one that the schedule means.
+_NEAR = 0.1
+
+
+class SteadyState(NamedTuple):
+    """Shares, the followers that they sustain, and whether those are an optimal point of rest."""
+
+    shares: Float[Array, " creators"]
+    followers: Float[Array, " creators"]
+    found: Bool[Array, ""]
+
+
+@jax.jit
+def steady_state(problem: Problem, schedule: Schedule, path: PerInterval) -> SteadyState:
+    """The point of rest near a schedule's late shares; failing that, where those shares lead.
+
+    `path` holds the followers at the schedule's times.
+    """
+    churn = each(problem, "churn")
+    floor, cap = share_limits(problem)
+    traffic = problem.traffic_at(jnp.inf)
+    slowest_churn = jnp.where(churn > 0, churn, churn.max() + NEGLIGIBLE).min()
+    time_to_rest = _LIFETIMES / slowest_churn
+
+    def improve(state: tuple[Array, Array], nothing: None) -> tuple[tuple[Array, Array], tuple]:
+        shares, followers = state
+        rates = effective_traffic(problem, traffic, shares)
+        at_rest = interval_flow(problem, followers, time_to_rest, rates)[-1]
+        followers = jnp.where(churn > 0, at_rest, followers)
+
+        # At rest A_i F = churn · S, so dS/dA_i = F / (churn − A_i F').
+        rate, slope, bend = growth_terms(problem, followers)
+        return_rate = jnp.maximum(churn - rates * slope, _SLOWEST_RETURN / time_to_rest)
+        response = rate / return_rate
+        decay = problem.discount_rate + return_rate
+        costate = problem.fee * problem.capability * each(problem, "lift") / decay
+        value = problem.capability + costate * rate
+        # dσ/dA_i, through F and through the decay.
+        value_slope = costate * (
+            slope * response + rate * (slope + rates * bend * response) / decay
+        )
+        fall = jnp.abs(traffic * marginal_traffic(problem) * value_slope)
+        inverse_fall = 1 / jnp.maximum(fall, _LEAST_FALL * value)
+
+        def demand(price: Array) -> Array:
+            # A share at most halves, lest its creator fall to a lower point of rest.
+            return jnp.clip(shares + (value - price) * inverse_fall, (shares + floor) / 2, cap)
+
+        price, _ = bisect(lambda price: demand(price).sum() >= 1, jnp.zeros(()), value.max())
+        return (demand(price), followers), (shares, followers)
+
+    late = (schedule.times <= _LATE * schedule.times[-1]).sum() - 1
+    _, (tried, rests) = jax.lax.scan(improve, (schedule.shares[late], path[-1]), length=_STEPS)
+    has_converged = jnp.abs(tried[-1] - tried[-2]).max() < _TOLERANCE
+    is_near = jnp.all(jnp.abs(rests[-1] - rests[0]) < _NEAR * problem.capacity)
+    found = has_converged & is_near
+    row = jnp.where(found, -1, 0)
+    return SteadyState(shares=tried[row], followers=rests[row], found=found)
