@@ -2,13 +2,16 @@ PYTHON ?= python3
 BIN := .venv/bin
 PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test test-all lint bench
+.PHONY: demo test test-slow test-all lint bench
 
 demo: .venv/.with-nothing
 	$(BIN)/jaxalloc demo
 
 test: .venv/.with-test
 	$(PYTEST) -m "not slow"
+
+test-slow: .venv/.with-test
+	$(PYTEST) -m slow
 
 test-all: .venv/.with-test
 	$(PYTEST)

@@ -1,4 +1,5 @@
 import ast
+from collections import Counter
 from graphlib import TopologicalSorter
 from pathlib import Path
 
@@ -24,11 +25,15 @@ def imported(path):
             yield from (base, *(f"{base}.{alias.name}" for alias in node.names))
 
 
-IMPORTS = {
-    module_name(path): {name for name in imported(path) if name.split(".")[0] == "jaxalloc"}
+SOURCES = [
+    path
     for layer in LAYERS
     for path in (ROOT / layer).rglob("*.py")
     if path.resolve() == path.absolute()
+]
+IMPORTS = {
+    module_name(path): {name for name in imported(path) if name.split(".")[0] == "jaxalloc"}
+    for path in SOURCES
 }
 # The package names its subpackages for type checkers, and imports them only on use.
 IMPORTS["jaxalloc.__init__"] -= {"jaxalloc.solvers", "jaxalloc.validation"}
@@ -80,3 +85,14 @@ def test_the_wheel_lists_every_package():
 
     listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
     assert set(listed) == {name.rpartition(".")[0] for name in IMPORTS}
+
+
+def test_no_two_classes_share_a_name():
+    names = Counter(
+        node.name
+        for path in SOURCES
+        for node in ast.walk(ast.parse(path.read_text("utf-8")))
+        if isinstance(node, ast.ClassDef)
+    )
+    assert len(names) > 100
+    assert not [name for name, uses in names.items() if uses > 1]

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from runge_kutta import stepped
 
-from jaxalloc import InputError, Problem, Status, _memory
+from jaxalloc import InputError, Problem, Schedule, Status, _memory, simulate
 from jaxalloc.solvers import compare, plan, solve
 from jaxalloc.solvers._transcription.creators import upper_bound
 from jaxalloc.solvers._transcription.creators.many import optimise
@@ -169,3 +169,18 @@ def test_a_short_period_is_planned_as_the_exact_solver_plans_it():
     )
     exact, found = (plan(problem, 7, method).share for method in ("index", "transcription"))
     assert (exact > 0).sum() > 1 and np.abs(found - exact).sum() / 2 < 0.01
+
+
+@pytest.mark.parametrize("limits", [(1, 1), (1, 2), (0.5, 1)])
+def test_limits_that_allow_usual_traffic_only_gain_exactly_nothing_at_once(limits):
+    only = dict(zip(("min_ratio", "max_ratio"), limits, strict=True))
+    found = plan(Problem(**GIVEN | only), 7)
+    assert found.solution.npv == found.solution.usual_npv and found.solution.steps == 0
+    np.testing.assert_allclose(found.ratio, 1, rtol=1e-12)
+
+
+def test_floors_that_take_all_traffic_are_followed_without_a_search():
+    problem = case(min_share=[0.3, 0.7], churn=0.2)
+    found = solve(problem)
+    assert found.steps == 0
+    assert found.npv == pytest.approx(simulate(problem, Schedule([0], [[0.3, 0.7]])).npv, rel=1e-8)

@@ -57,7 +57,7 @@ _LEAST_FADING = -3.0
 _MOST_FADING = 1e6
 
 
-class Curvature(NamedTuple):
+class ExposureCurvature(NamedTuple):
     """The problem to second order in one creator's exposure, per unit of time.
 
     Attributes:
@@ -202,7 +202,7 @@ class CreatorModel(MeshModel):
         views = self.problem.traffic_at(self.end) * self.time_left
         return views * (self.problem.capability @ shares)
 
-    def curvature(self, followers: Array, switching_value: Array) -> Curvature:
+    def curvature(self, followers: Array, switching_value: Array) -> ExposureCurvature:
         """The problem to second order in the exposure, at some followers and switching values σ.
 
         Since dS/dx = F, the fees' second derivative in x is fees · F · F'. Churn takes exposure
@@ -214,11 +214,11 @@ class CreatorModel(MeshModel):
         rate = jnp.maximum(rate, _LEAST_ROOM * jnp.abs(slope) * problem.capacity + NEGLIGIBLE)
         of_fees = -self.fees * rate * slope
         if problem.churn is None:
-            return Curvature(concavity=of_fees, decay=jnp.zeros_like(rate))
+            return ExposureCurvature(concavity=of_fees, decay=jnp.zeros_like(rate))
         exposure_worth = (switching_value - problem.capability) / marginal_traffic(problem)
         elasticity = followers * slope / rate
         of_churn = (elasticity - 1) * slope - followers * bend
-        return Curvature(
+        return ExposureCurvature(
             concavity=of_fees + exposure_worth * problem.churn * of_churn,
             decay=problem.churn * (1 - elasticity),
         )
