@@ -190,7 +190,6 @@ def understated(data):
         (lambda data: zipped({"t.csv": data}), "unpacks to more than the limit"),
         (lambda data: zipped({"xl/workbook.xml": data}), "unpacks to more than the limit"),
         (lambda data: zipped({f"{n}.gz": gzip.compress(data[: 2**19]) for n in range(4)}), "limit"),
-        (lambda _: zipped({"content.xml": '<dimension ref="A1:XFD99999"/>'}), "cell XFD99999"),
         (understated, "not a workbook or archive"),
         (lambda _: gzip.compress(CLEAN.encode())[:-9], "not a workbook or archive"),
         (lambda _: reduce(lambda data, _: gzip.compress(data), range(6), b"a"), "4 deep"),

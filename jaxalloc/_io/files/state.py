@@ -62,8 +62,10 @@ def with_state(
         for table in tables:
             for note in table.code_page_note:
                 notes.warn(f"{note}.")
+            for warning in table.warnings:
+                notes.warn(warning)
     if state["name"].has_nulls() and problem.size > 1:
-        raise missing_column(tables, "creator", options)
+        raise missing_column(tables, ["creator"], options)
     problem = _with_followers(problem, state, source, options, notes, raise_capacity)
     if is_history and problem.usual_traffic is not None:
         problem = _with_recent_traffic(problem, source, options, notes, time_unit)
@@ -161,10 +163,10 @@ def _named(names: tuple[str, ...], values: np.ndarray | pl.Series) -> pl.DataFra
 def _listed(table: Table, options: HistoryOptions) -> pl.DataFrame:
     for role in ("creator", "followers"):
         if (chosen := options.column(role)) and table.find(chosen) is None:
-            raise missing_column([table], role, options)
+            raise missing_column([table], [role], options)
     if (listed := listed_totals(table, options)) is None:
         is_named = creator_columns(table, options)[0] is not None or len(table) < 2
-        raise missing_column([table], "followers" if is_named else "creator", options)
+        raise missing_column([table], ["followers" if is_named else "creator"], options)
     return listed.rows.select(name="label", value="followers")
 
 
@@ -172,7 +174,7 @@ def _latest(
     tables: list[Table], options: HistoryOptions, notes: Notes, fitted_until: str | None
 ) -> pl.DataFrame:
     """Each creator's last count of followers in a history."""
-    rows, names, sources = follower_rows([tables], ["followers"], options, notes)
+    rows, names, sources, _ = follower_rows([tables], ["followers"], options, notes)
     if notes.kinds["followers"] != "totals" and options.start_followers is None:
         raise InputError(
             f"{sources[0].name}: {notes.headings['followers']} holds new followers, not totals. "

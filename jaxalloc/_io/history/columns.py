@@ -17,6 +17,7 @@ from jaxalloc._io.history.meaning import (
 from jaxalloc._io.history.notes import Notes
 from jaxalloc._io.history.options import NO_COLUMN, HistoryOptions
 from jaxalloc._io.tables.headings import heading_key
+from jaxalloc._io.tables.numbers import FIGURE
 from jaxalloc._io.tables.table import Table, listed
 from jaxalloc._io.tables.words import mentions, segmented
 
@@ -82,9 +83,14 @@ def metric_columns(table: Table, options: HistoryOptions) -> dict[str, Columns]:
             found["followers"] = {column: Meaning(own.role, own.concepts | {"gained"}, own.rank)}
         elif not own.is_gain and 2 * table.column(column).null_count() > len(table):
             # Totals that are stated now and then are filled in from the gains between them.
-            gains = [e for e in candidates(table, "followers", options).items() if e[1].is_gain]
-            found |= {"gain": dict(gains[:1])} if gains else {}
+            found |= gain_column(table, options)
     return found
+
+
+def gain_column(table: Table, options: HistoryOptions) -> dict[str, Columns]:
+    """The best column of followers gained as the metric "gain"; empty if there is none."""
+    gains = [entry for entry in candidates(table, "followers", options).items() if entry[1].is_gain]
+    return {"gain": dict(gains[:1])} if gains else {}
 
 
 def _is_organic_followers(heading: str) -> bool:
@@ -115,7 +121,9 @@ def check_unused(
     )
     for column in unused:
         heading, cells = table.headings[column], table.column(column).cast(pl.String)
-        if mentions(heading, "rate") or not cells.str.contains(r"^\P{L}*[1-9]|\p{Sc}").any():
+        is_figure = cells.drop_nulls().str.contains(FIGURE)
+        holds_figures = 2 * is_figure.sum() >= len(is_figure) and cells.str.contains("[1-9]").any()
+        if not holds_figures or mentions(heading, "rate"):
             continue
         may_be_lost = is_gross and "lost" not in found and not meaning(heading)
         if may_be_lost and mentions(heading, "unfollows"):
@@ -161,18 +169,30 @@ def unclear_revenue(table: Table, heading: str, options: HistoryOptions) -> Inpu
     )
 
 
-def missing_column(tables: Sequence[Table], role: str, options: HistoryOptions) -> InputError:
-    """The error for a role that no table has a column for."""
+def missing_column(
+    tables: Sequence[Table], roles: Sequence[str], options: HistoryOptions
+) -> InputError:
+    """The error for the roles that no table has a column for."""
     places = ", ".join(list(dict.fromkeys(table.source for table in tables))[:6])
     headings = list(dict.fromkeys(heading for table in tables for heading in table.headings))
-    if chosen := options.column(role):
-        return InputError(
-            f"{places}: no column is called {chosen!r}. {suggestion(chosen, headings[:30])}"
+    roles = list(dict.fromkeys(roles))
+    causes = [
+        f"no column is called {chosen!r}. {suggestion(chosen, headings[:30])}"
+        for chosen in filter(None, map(options.column, roles))
+    ]
+    if unnamed := [role for role in roles if not options.column(role)]:
+        them = "them" if len(unnamed) > 1 else "it"
+        flags = " and ".join(options.spell(f"{role}_column", "NAME") for role in unnamed)
+        causes.append(
+            f"no column holds the {' or the '.join(unnamed)}; there are {listed(headings)}. "
+            f"Name {them} with {flags}, or add the file that has {them}."
         )
-    example = {"traffic": "views", "followers": "followers"}.get(role)
-    remedy = f"Name it with {options.spell(f'{role}_column', 'NAME')}, or add the file that has it."
-    if example:
-        remedy += f" A file with a column for each creator or date needs a name like {example}.csv."
-    return InputError(
-        f"{places}: no column holds the {role}; there are {listed(headings)}. {remedy}"
-    )
+    message = f"{places}: {' Also, '.join(causes)}"
+    if "date" in unnamed:
+        message += " Several files may each have their date in their name."
+    elif {"traffic", "followers"} & set(unnamed):
+        example = "views" if "traffic" in unnamed else "followers"
+        message += (
+            f" A file with a column for each creator or date needs a name like {example}.csv."
+        )
+    return InputError(message)

@@ -23,9 +23,11 @@ def with_follower_totals(
         if len(names) == 1:
             _warn_of_leap(rows, options, notes)
         return rows.with_columns(from_gains=False, gain_unknown=False)
-    rows = _with_opening_rows(
-        rows if "followers" in rows else rows.with_columns(followers=pl.lit(None, pl.Float64))
-    )
+    if "followers" not in rows:
+        rows = rows.with_columns(followers=pl.lit(None, pl.Float64))
+    if has_fixed_totals(rows, "creator"):
+        rows = with_last_totals(rows, "creator", notes)
+    rows = _with_opening_rows(rows)
     if options.start_followers is None:
         rows = _with_stated_totals(rows, stated, notes)
     rows = rows.with_columns(summed=_GAIN.fill_null(0).cum_sum().over("creator"))
@@ -53,6 +55,23 @@ def with_follower_totals(
             "lost, or leave the total out."
         )
     return rows
+
+
+def has_fixed_totals(rows: pl.DataFrame, creator: str) -> bool:
+    """Whether each creator's rows repeat one total, though gains show that it has changed."""
+    each = rows.group_by(creator).agg(
+        repeats=_LEVEL.count() > 1,
+        is_fixed=_LEVEL.drop_nulls().n_unique() <= 1,
+        gains=(_GAIN != 0).any(),
+    )
+    return each["is_fixed"].all() and (each["repeats"] & each["gains"]).any()
+
+
+def with_last_totals(rows: pl.DataFrame, creator: str, notes: Notes) -> pl.DataFrame:
+    """Keep each creator's total on its last row only: it is that of the day of export."""
+    notes.tell("followers: the total never changes beside gains that do, so it is the last total")
+    is_last = pl.col("time") == pl.col("time").filter(_LEVEL.is_not_null()).max().over(creator)
+    return rows.with_columns(followers=pl.when(is_last).then(_LEVEL))
 
 
 def _warn_of_leap(rows: pl.DataFrame, options: HistoryOptions, notes: Notes) -> None:

@@ -14,11 +14,14 @@ from jaxalloc._io.history import totals_or_counts
 from jaxalloc._io.history.meaning import INCOMES, REVENUES
 from jaxalloc._io.history.notes import KINDS, Notes
 from jaxalloc._io.history.options import HistoryOptions
-from jaxalloc._io.history.source import Source
+from jaxalloc._io.history.source import HELD_ELSEWHERE, Source
+from jaxalloc._io.history.traffic import SKIPPED_STEP
 from jaxalloc._io.tables.headings import heading_key
 
 # With fewer steps a table is judged together with the others of its heading.
 _ENOUGH_STEPS = 12
+# In a real weekly panel, 3 % of the steps in views are negative. Far more means another column.
+_MOST_NEGATIVE = 0.2
 
 
 def interpret(
@@ -44,14 +47,19 @@ def interpret(
                     source.without("gain") if "gain" in source.headings else source
                 ).renamed(metric, "gain")
             else:
-                _refuse_negative(source, metric)
+                _check_negative(source, metric, kind, notes)
                 if (metric, kind) == ("traffic", "totals"):
                     sources[n] = source.renamed(metric, "traffic_total")
                 elif kind == "daily":
+                    _refuse_skipped_range(source, options)
                     notes.kinds[metric] = kind
     for metric in ("gain", "ad_revenue"):
         sources = _without_rivals(sources, metric, options, notes)
-    return [_with_revenue_apart(s) for s in _with_net_gains(sources, notes) if s.headings]
+    sources = _with_net_gains(sources, notes)
+    for source in sources:
+        if not source.headings:
+            source.table.account.leave_out(source.rows["row"], HELD_ELSEWHERE)
+    return [_with_revenue_apart(source) for source in sources if source.headings]
 
 
 def _kinds(
@@ -96,11 +104,34 @@ def _kinds(
     return dict(sorted(kinds.items()))
 
 
-def _refuse_negative(source: Source, metric: str) -> None:
-    for bad in source.rows.filter(pl.col(metric) < 0).head(1).iter_rows(named=True):
+def _check_negative(source: Source, metric: str, kind: str, notes: Notes) -> None:
+    """A few negative counts of traffic are deleted videos. Anything else is refused."""
+    negative = source.rows.filter(pl.col(metric) < 0)
+    if not len(negative):
+        return
+    first = negative.row(0, named=True)
+    finding = f"{source.name}, row {first['row']}: {source.headings[metric]} is {first[metric]:g}"
+    are_few = len(negative) <= max(1, _MOST_NEGATIVE * len(source.rows))
+    if kind == "totals" or not are_few:
+        raise InputError(f"{finding}; it cannot be negative. Correct it, or leave the cell empty.")
+    notes.warn(
+        f"{finding}, as after videos are deleted. The traffic of {len(negative):,} such row(s) is "
+        "left out."
+    )
+
+
+def _refuse_skipped_range(source: Source, options: HistoryOptions) -> None:
+    """Ranges that leave a gap may lack a row, or may have been written for the last days only."""
+    if options.traffic_as or "ranged" not in source.rows:
+        return
+    rows = source.rows.sort("creator", "day")
+    gap = pl.col("day").diff().over("creator")
+    for after in rows.filter(gap > SKIPPED_STEP * gap.median()).head(1).iter_rows(named=True):
         raise InputError(
-            f"{source.name}, row {bad['row']}: {source.headings[metric]} is {bad[metric]:g}; it "
-            "cannot be negative. Correct it, or leave the cell empty."
+            f"{source.name}, row {after['row']}: its range of dates does not follow on from the "
+            f"last. Add the missing row. Or give {options.spell('traffic_as', 'daily')} to leave "
+            f"its traffic out of the fit, or {options.spell('traffic_as', 'counts')} if that is "
+            "all the traffic since the row before."
         )
 
 
@@ -171,7 +202,11 @@ def _with_losses(rows: pl.DataFrame, losses: list[Source]) -> pl.DataFrame:
     lost = pl.concat(s.rows.select("creator", "day", "lost") for s in losses).unique(
         ["creator", "day"]
     )
-    lost = lost.filter(pl.col("day").is_between(rows["day"].min(), rows["day"].max()))
+    is_within = pl.col("day").is_between(rows["day"].min(), rows["day"].max())
+    lost = lost.filter(is_within)
+    for source in losses:
+        source.table.account.use(source.rows.filter(is_within)["row"])
+        source.table.account.leave_out(source.rows["row"], "a loss outside the dates of the gains")
     rows = rows.with_columns(is_own=True).join(
         lost, on=["creator", "day"], how="full", coalesce=True
     )

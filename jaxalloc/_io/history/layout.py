@@ -8,11 +8,14 @@ import polars as pl
 from jaxalloc._io.history.columns import best_column, creator_columns, metric_columns
 from jaxalloc._io.history.meaning import label_meaning, meaning
 from jaxalloc._io.history.options import HistoryOptions
-from jaxalloc._io.tables.numbers import MISSING
+from jaxalloc._io.tables.cells import exact_text
+from jaxalloc._io.tables.numbers import FIGURE
 from jaxalloc._io.tables.table import Table
 from jaxalloc._io.tables.totals import is_total_word
 from jaxalloc._io.tables.words import mentions
 
+OTHER_METRIC = "of a metric that is not used"
+_LONGEST_DATE = 100
 _DATE = r"\d+[./-]\d+[./-]\d|\d{4}[-/年]\s?[WQ]?\d|^\d\d?[./月]\d\d?\D?$|^(\d{5}|(19|20)\d{2,6})$"
 
 
@@ -32,7 +35,7 @@ def plain_tables(table: Table, is_alone: bool, options: HistoryOptions) -> list[
         return _by_date(table, dates, metric, options) or [table]
     if (
         date is None
-        and re.search(_DATE, str(table.column(0)[-1]))
+        and re.search(_DATE, str(table.column(0)[-1])[:_LONGEST_DATE])
         and (not table.headings[0] or named == table.headings[0])
     ):
         table, date = replace(table, headings=("date", *table.headings[1:])), 0
@@ -69,11 +72,10 @@ def _date_headings(table: Table) -> list[int]:
     """The columns headed by dates, if most are."""
 
     def is_date(heading: str) -> bool:
-        named = (
-            re.search(r"\d", heading)
-            and len(heading) < 30
-            and mentions(re.sub(r"\d", " ", heading), "month_name", "week", "month", "day")
-        )
+        if len(heading) > _LONGEST_DATE or not re.search(r"\d", heading):
+            return False
+        words = re.sub(r"\d", " ", heading)
+        named = len(heading) < 30 and mentions(words, "month_name", "week", "month", "day")
         return bool(re.search(_DATE, heading) or named or re.fullmatch(r"W\d+", heading))
 
     found = [n for n, heading in enumerate(table.headings) if is_date(heading)]
@@ -88,7 +90,7 @@ def _is_numeric(table: Table, column: int) -> bool:
     cells = table.column(column).drop_nulls()
     if cells.dtype != pl.String:
         return cells.dtype.is_numeric()
-    fits = cells.head(200).str.contains(rf"^([A-Z]{{0,3}}\p{{Sc}})?\P{{L}}*\d|{MISSING}")
+    fits = cells.head(200).str.contains(FIGURE)
     return 2 * fits.sum() > len(fits)
 
 
@@ -131,15 +133,16 @@ def _unpivot(
     """A row for each filled cell of the columns in `labels`, whose label goes under `heading`."""
     columns = [table.column(n) for n in labels]
     is_typed = all(c.dtype.is_numeric() or c.null_count() == len(c) for c in columns)
-    values = pl.concat(column.cast(pl.Float64 if is_typed else pl.String) for column in columns)
-    cell = pl.int_range(len(values), eager=True)
-    row, label = cell % len(table), pl.Series(list(labels.values())).gather(cell // len(table))
-    series = [*(table.column(n).gather(row) for n in kept), label, values]
+    table.allowance.spend(table.source, "rows", sum(column.count() for column in columns))
+    values = pl.concat(c.cast(pl.Float64) if is_typed else exact_text(c) for c in columns)
+    filled = values.is_not_null().arg_true()
+    row, label = filled % len(table), pl.Series(list(labels.values())).gather(filled // len(table))
+    table.allowance.spend(table.source, "cells", len(filled) * len(kept))
+    series = [*(table.column(n).gather(row) for n in kept), label, values.gather(filled)]
     cells = pl.DataFrame({str(n): column for n, column in enumerate(series)})
-    long = replace(
-        table, headings=(*kept.values(), heading, value), cells=cells, rows=table.rows.gather(row)
-    )
-    return long.keep(values.is_not_null())
+    rows = table.rows.gather(row)
+    table.account.leave_out(table.rows.filter(~table.rows.is_in(rows.implode())), "no figures")
+    return replace(table, headings=(*kept.values(), heading, value), cells=cells, rows=rows)
 
 
 def _metric_names(
@@ -165,9 +168,12 @@ def _by_metric(
         headings[value] = metric or ""
         return [replace(table, headings=tuple(headings))] if metric else []
     column, names = named
+    labels = table.column(column)
+    table = table.without(~labels.is_in(names).fill_null(False), OTHER_METRIC)
     tables = []
     for name in names:
         headings[column], headings[value] = "metric", name
-        own = table.keep(table.column(column).eq_missing(name))
-        tables.append(replace(own, headings=tuple(headings)))
+        is_own = table.column(column) == name
+        cells, rows = table.cells.filter(is_own), table.rows.filter(is_own)
+        tables.append(replace(table, headings=tuple(headings), cells=cells, rows=rows))
     return tables

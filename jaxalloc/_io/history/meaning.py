@@ -67,7 +67,25 @@ def meaning(heading: str) -> Meaning | None:
             bare.role, bare.concepts, (*bare.rank, -(whole != bare and whole.has("total")))
         )
     found = whole or bare
-    return found and Meaning(found.role, found.concepts, (*found.rank, 0))
+    return (
+        Meaning(found.role, found.concepts, (*found.rank, 0)) if found else _after_prefix(heading)
+    )
+
+
+def _after_prefix(heading: str) -> Meaning | None:
+    """That of the last key in a path such as "statistics.viewCount". It ranks after plain ones."""
+    path = re.fullmatch(r"([A-Za-z][\w.\[\]]{0,80})\.([A-Za-z]\w{2,80})", heading)
+    if not path:
+        return None
+    prefix, key = path.groups()
+    found = meaning(f"{prefix.rpartition('.')[2]} {key}") or meaning(key)
+    # "likes.count" and "video.name" are no creator's figures or name.
+    is_vague = found is None or found.role in ("value", "metric")
+    if found is None or is_vague or mentions(prefix, "rate"):
+        return None
+    if found.role in ("id", "name") and mentions(prefix, "content", "breakdown"):
+        return None
+    return Meaning(found.role, found.concepts, (*found.rank[:-1], 1))
 
 
 def _spelt(text: str) -> Meaning | None:

@@ -5,36 +5,45 @@ from dataclasses import replace
 import polars as pl
 
 from jaxalloc._errors import InputError
-from jaxalloc._io.history.notes import Notes as Notes
+from jaxalloc._io.history.accounts import enter
+from jaxalloc._io.history.notes import Notes
 from jaxalloc._io.history.options import BY_FILE, HistoryOptions
+from jaxalloc._io.history.parts import WHEN, collapse, summed
 from jaxalloc._io.history.source import Source
 from jaxalloc._io.history.totals_or_counts import failed_zeros
 
 _TOTALS = ("followers", "traffic_total")
-_WHEN = ["creator", "time"]
 
 
-def merge(sources: list[Source], options: HistoryOptions, notes: Notes) -> pl.DataFrame:
-    """Sorted rows of `creator` (a number), `time` and metrics."""
+def merge(
+    sources: list[Source], options: HistoryOptions, notes: Notes
+) -> tuple[pl.DataFrame, pl.DataFrame]:
+    """Sorted rows of `creator` (a number), `time` and metrics, and where they came from.
+
+    The second frame has the `source` and `row`, and the `creator` and `time` that it went to, of
+    each row that gave a value.
+    """
     sources = _with_absent_days(sources, notes)
     groups: dict[tuple[int, ...], list[str]] = {}
     for metric in dict.fromkeys(metric for source in sources for metric in source.headings):
         holders = tuple(n for n, source in enumerate(sources) if metric in source.headings)
         groups.setdefault(holders, []).append(metric)
-    parts = []
+    parts, origins = [], []
     for holders, metrics in groups.items():
-        wanted = [*_WHEN, "day", "row", *metrics]
+        wanted = [*WHEN, "day", "row", "part", *metrics]
         rows = pl.concat(sources[n].rows.select(*wanted, source=n) for n in holders)
-        rows = _one_row_a_time(rows, metrics, sources, options, notes)
+        rows, givers = _one_row_a_time(rows, metrics, sources, options, notes)
         if len(groups) > 1:
             # Separate exports stamp one day with different hours, so they are joined on the day.
-            summed = [m for m in metrics if m not in _TOTALS and not m.endswith("True")]
-            rows = _collapse(rows, ["creator", "day"], metrics, summed).with_columns(time="day")
-        parts.append(rows.select(*_WHEN, *metrics))
+            amounts = [m for m in metrics if m not in _TOTALS and not m.endswith("True")]
+            rows = collapse(rows, ["creator", "day"], metrics, amounts).with_columns(time="day")
+            givers = givers.with_columns(time="day")
+        parts.append(rows.select(*WHEN, *metrics))
+        origins.append(givers.select("source", "row", *WHEN))
     merged, *others = parts
     for other in others:
-        merged = merged.join(other, on=_WHEN, how="full", coalesce=True)
-    return merged.sort(_WHEN)
+        merged = merged.join(other, on=WHEN, how="full", coalesce=True)
+    return merged.sort(WHEN), pl.concat(origins)
 
 
 def _with_absent_days(sources: list[Source], notes: Notes) -> list[Source]:
@@ -99,17 +108,40 @@ def _one_row_a_time(
     sources: list[Source],
     options: HistoryOptions,
     notes: Notes,
-) -> pl.DataFrame:
-    rows = rows.sort(_WHEN, maintain_order=True)
-    repeat = pl.all_horizontal(pl.col(_WHEN) == pl.col(_WHEN).shift()).fill_null(False)
+) -> tuple[pl.DataFrame, pl.DataFrame]:
+    """One row for each creator and time, and the given rows whose values went into those."""
+    rows = rows.sort(WHEN, maintain_order=True)
+    repeat = pl.all_horizontal(pl.col(WHEN) == pl.col(WHEN).shift()).fill_null(False)
     repeats = rows.select(repeat.sum()).item()
     totals = [metric for metric in metrics if metric in _TOTALS]
     counts = [metric for metric in metrics if metric not in totals]
+    has_figures = pl.any_horizontal(pl.col(name).is_not_null() for name in metrics)
     if repeats:
         taken = "summed" if options.repeats == "sum" else "counted once"
         notes.tell(f"repeated dates: {repeats:,}, {taken}")
+    enter(sources, rows.filter(~has_figures), "no figures")
     if repeats and options.repeats == "sum":
-        rows = _summed(rows, repeat, counts, totals)
+        sums = _without_failed_zeros(summed(rows, counts, totals, notes), totals, notes)
+        return sums, rows.filter(has_figures)
+    given = rows
+    rows = _without_failed_zeros(rows, totals, notes)
+    enter(sources, rows.filter(~has_figures), "only zeros amid running totals")
+    if not repeats:
+        return rows, rows.filter(has_figures)
+
+    rows = rows.unique([*WHEN, *metrics], keep="last", maintain_order=True)
+    if options.repeats is None:
+        _refuse_conflict(rows, repeat, counts, totals, sources, options)
+        # Of two readings of a running total, the higher is the later.
+        rows = rows.sort([*WHEN, *totals], maintain_order=True)
+    last_values = (rows.drop_nulls(name).unique(WHEN, keep="last") for name in metrics)
+    givers = pl.concat(last_values)
+    replaced = given.join(givers, on=["source", "row"], how="anti")
+    enter(sources, replaced, "another row has its creator and date")
+    return collapse(rows, WHEN, ["day", *metrics], []), givers
+
+
+def _without_failed_zeros(rows: pl.DataFrame, totals: list[str], notes: Notes) -> pl.DataFrame:
     for metric in totals:
         failed = rows.select(failed_zeros(metric)).to_series()
         if failed.any():
@@ -118,46 +150,7 @@ def _one_row_a_time(
                 f"{failed.sum():,}, taken as missing"
             )
             rows = rows.with_columns(pl.when(~failed).then(metric).alias(metric))
-    if not repeats or options.repeats == "sum":
-        return rows
-    rows = rows.unique([*_WHEN, *metrics], keep="last", maintain_order=True)
-    if options.repeats is None:
-        _refuse_conflict(rows, repeat, counts, totals, sources, options)
-        # Of two readings of a running total, the higher is the later.
-        rows = rows.sort([*_WHEN, *totals], maintain_order=True)
-    return _collapse(rows, _WHEN, ["day", *metrics], [])
-
-
-def _summed(
-    rows: pl.DataFrame, repeat: pl.Expr, counts: list[str], totals: list[str]
-) -> pl.DataFrame:
-    """Running totals add up too, unless each row only repeats the one total of its account."""
-    parts = []
-    for metric in totals:
-        drift = 0.005 * pl.col(metric) if metric == "followers" else 0
-        differs = (pl.col(metric).diff().abs() > drift).filter(repeat)
-        parts += [metric] * ((rows.select(differs.mean()).item() or 0) > 0.5)
-    # A sum that lacks one of its usual parts is no total.
-    sizes = [(pl.col(metric) > 0).sum().over(_WHEN) for metric in parts]
-    rows = rows.with_columns(size.alias(f"{m} parts") for m, size in zip(parts, sizes, strict=True))
-    rows = rows.with_columns(
-        pl.when(pl.col(f"{m} parts") >= pl.col(f"{m} parts").median().over("creator").floor())
-        .then(m)
-        .alias(m)
-        for m in parts
-    )
-    return _collapse(rows, _WHEN, ["day", *counts, *totals], counts + parts)
-
-
-def _collapse(
-    rows: pl.DataFrame, by: list[str], columns: list[str], summed: list[str]
-) -> pl.DataFrame:
-    return rows.group_by(by, maintain_order=True).agg(
-        pl.when(pl.col(name).count() > 0).then(pl.col(name).sum())
-        if name in summed
-        else pl.col(name).drop_nulls().last()
-        for name in columns
-    )
+    return rows
 
 
 def _refuse_conflict(

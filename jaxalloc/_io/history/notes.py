@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, field
 
+from jaxalloc._io.tables.account import RowAccount
+
 KINDS = {
     "totals": "running totals",
     "counts": "the count since the row before",
@@ -24,6 +26,8 @@ class Notes:
     """How the columns were read, and what was odd about them.
 
     `kinds["followers"]` is "counts" only if some creator's gains have no total to start from.
+    `accounts` has each table's name and the account of its rows, and `passed_over` the name of each
+    sheet or member of an archive that gave no table, and the reason.
     """
 
     kinds: dict[str, str] = field(default_factory=dict)
@@ -31,6 +35,8 @@ class Notes:
     readings: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     tables: list[TableUse] = field(default_factory=list)
+    accounts: list[tuple[str, RowAccount]] = field(default_factory=list)
+    passed_over: list[tuple[str, str]] = field(default_factory=list)
 
     def read(self, metric: str, heading: str, kind: str) -> None:
         self.kinds.setdefault(metric, kind)
@@ -44,6 +50,9 @@ class Notes:
     def warn(self, warning: str) -> None:
         if warning not in self.warnings:
             self.warnings.append(warning)
+
+    def pass_over(self, name: str, reason: str) -> None:
+        self.passed_over.append((name, reason))
 
     def include(self, other: "Notes") -> None:
         """Add the readings and warnings of a second look at the same files."""

@@ -2,12 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
 
 from jaxalloc._errors import InputError
+from jaxalloc._io.history.accounts import close_accounts
 from jaxalloc._io.history.followers import with_follower_totals
 from jaxalloc._io.history.gather import gather
 from jaxalloc._io.history.interpret import interpret
@@ -18,9 +19,13 @@ from jaxalloc._io.history.notes import Notes
 from jaxalloc._io.history.options import HistoryOptions
 from jaxalloc._io.history.owners import with_owners
 from jaxalloc._io.history.source import Source
+from jaxalloc._io.history.strays import without_stray_dates
 from jaxalloc._io.history.totals_or_counts import failed_zeros, revenue_reading
+from jaxalloc._io.history.traffic import with_traffic_counts
 from jaxalloc._io.tables.read import read_tables
 from jaxalloc._io.tables.table import Table
+
+_MOST_CAUSES = 2
 
 
 @dataclass(frozen=True)
@@ -78,51 +83,88 @@ class History:
         return replace(self, revenue={k: v[rows] for k, v in self.revenue.items()}, **arrays)
 
 
+class FollowerRows(NamedTuple):
+    """Merged rows with followers as totals. `origins` says which source's row went into which."""
+
+    rows: pl.DataFrame
+    names: tuple[str, ...]
+    sources: list[Source]
+    origins: pl.DataFrame
+
+
 def read_history(inputs: Sequence[Any], options: HistoryOptions) -> tuple[History, Notes]:
     """The history in some files or frames, and how it was read."""
     if not len(inputs):
         raise InputError("No history is given. Name at least one file.")
     known, notes = KnownHeadings(options), Notes()
-    tables = [read_tables(source, known, options) for source in inputs]
+    tables = [read_tables(source, known, options, pass_over=notes.pass_over) for source in inputs]
+    try:
+        return _history(tables, options, notes), notes
+    except InputError as error:
+        # What was odd about a file may be why nothing could be made of it.
+        causes = [warning for own in tables for table in own for warning in table.warnings]
+        causes += [f"{name} was passed over ({why})." for name, why in notes.passed_over]
+        raise InputError(" ".join([str(error), *causes[:_MOST_CAUSES]])) from None
+
+
+def _history(tables: list[list[Table]], options: HistoryOptions, notes: Notes) -> History:
     needed = ["followers"] + ["traffic"] * (options.constant_traffic is None)
-    rows, names, sources = follower_rows(tables, needed, options, notes)
-    rows = _with_traffic_counts(rows, notes)
+    rows, names, sources, origins = follower_rows(tables, needed, options, notes)
+    rows = with_traffic_counts(rows, notes)
     for metric in REVENUES:
         rows = _with_revenue_counts(rows, metric, sources, options, notes)
-    is_dated = has_calendar_dates(sources)
-    history = _as_history(_between_follower_counts(rows, notes), names, is_dated, notes)
+    rows = _between_follower_counts(rows, notes)
+    history = _as_history(rows, names, has_calendar_dates(sources), notes)
     if not history.total(history.traffic, history.usable).any():
         raise InputError(
             f"{', '.join(source.name for source in sources)}: no creator has traffic between two "
             "dates with followers. Give at least two dates, with both figures on the same ones."
         )
-    return history, notes
+    close_accounts(sources, origins, rows, notes)
+    return history
 
 
 def follower_rows(
     inputs: list[list[Table]], needed: list[str], options: HistoryOptions, notes: Notes
-) -> tuple[pl.DataFrame, tuple[str, ...], list[Source]]:
-    """The merged rows with followers as totals, the creators' names, and the sources."""
+) -> FollowerRows:
+    """Merge the tables of each input, which must hold the `needed` metrics between them."""
     sources, apart = gather(inputs, needed, options, notes)
     if "traffic" not in needed and options.constant_traffic is None:
         for metric in ("traffic", *REVENUES):
             sources = [s.without(metric) if metric in s.headings else s for s in sources]
     sources, apart, names = numbered(*with_owners(sources, apart, options, notes))
+    if has_calendar_dates(sources):
+        sources = without_stray_dates(sources, notes)
     schema = {"creator": pl.Int64, "day": pl.Float64, "followers": pl.Float64}
     stated = pl.concat([pl.DataFrame(schema=schema), *(s.rows.select(*schema) for s in apart)])
     sources = interpret(sources, stated, options, notes)
-    rows = merge(sources, options, notes)
-    for source in apart if "gain" in rows else ():
-        if len(strangers := source.rows.filter(pl.col("creator").is_null())):
-            notes.warn(
-                f"{source.name}: {len(strangers):,} total(s), such as that of "
-                f"{strangers['label'][0]!r}, match no creator of the history."
-            )
+    rows, origins = merge(sources, options, notes)
+    for source in apart:
+        _account_for_totals(source, "gain" in rows, options, notes)
     if options.constant_traffic is not None:
         rows = rows.with_columns(traffic=pl.lit(float(options.constant_traffic)))
         notes.kinds["traffic"] = "counts"
         notes.tell(f"traffic: {options.constant_traffic:g} a row, as given")
-    return with_follower_totals(rows, stated, names, options, notes), names, sources
+    rows = with_follower_totals(rows, stated, names, options, notes)
+    return FollowerRows(rows=rows, names=names, sources=sources, origins=origins)
+
+
+def _account_for_totals(
+    stated: Source, has_gains: bool, options: HistoryOptions, notes: Notes
+) -> None:
+    """Totals that are stated apart from the history serve only to anchor its gains."""
+    account, rows = stated.table.account, stated.rows
+    strangers = rows.filter(pl.col("creator").is_null())
+    if has_gains and len(strangers):
+        account.leave_out(strangers["row"], "its creator is not in the history")
+        notes.warn(
+            f"{stated.name}: {len(strangers):,} total(s), such as that of "
+            f"{strangers['label'][0]!r}, match no creator of the history."
+        )
+    if has_gains and options.start_followers is None:
+        account.use(rows.drop_nulls("creator")["row"])
+    else:
+        account.leave_out(rows["row"], "a total that is not needed")
 
 
 def has_calendar_dates(sources: list[Source]) -> bool:
@@ -132,34 +174,6 @@ def has_calendar_dates(sources: list[Source]) -> bool:
 
 def _own(expression: pl.Expr) -> pl.Expr:
     return expression.over("creator")
-
-
-def _with_traffic_counts(rows: pl.DataFrame, notes: Notes) -> pl.DataFrame:
-    """Traffic since the row before, null where it is unknown."""
-    count = pl.col("traffic")
-    if "traffic" not in rows:
-        rows = rows.with_columns(traffic=pl.lit(None, pl.Float64))
-    if notes.kinds["traffic"] == "daily":
-        gap = _own(pl.col("time").diff())
-        # A total of followers spans a missing day, whereas gains miss it as the traffic does.
-        follows_gap = (gap > 1.5 * gap.median()).fill_null(False) & ~pl.col("from_gains")
-        rows = rows.with_columns(traffic=pl.when(~follows_gap).then(count))
-    if "traffic_total" not in rows:
-        return rows
-    # A total that is absent, or dips for one row, only joins two intervals into one.
-    total = pl.col("traffic_total")
-    dips = (total < total.shift()) & (total.shift(-1) >= total.shift())
-    rows = rows.with_columns(traffic_total=pl.when(~_own(dips).fill_null(False)).then(total))
-    inside = _own(total.forward_fill().is_not_null() & total.backward_fill().is_not_null())
-    bridged = inside & total.is_null() & count.is_null()
-    step = _own((total - count.fill_null(0).cum_sum()).forward_fill().diff())
-    opens = _own(pl.int_range(pl.len()) == 0)
-    return rows.with_columns(
-        traffic=pl.coalesce(
-            count, pl.when(opens).then(total).when(inside & (step >= 0)).then(step)
-        ),
-        followers=pl.when(~bridged).then("followers"),
-    )
 
 
 def _with_revenue_counts(
@@ -223,14 +237,15 @@ def _as_history(
         tuple(names[number] for number in present),
         creator,
         columns["time"] - origin,
-        columns["followers"],
-        columns["traffic"],
+        # Adding zero turns a negative zero into zero.
+        columns["followers"] + 0.0,
+        columns["traffic"] + 0.0,
         {name: columns[name] for name in REVENUES if name in columns},
         origin if is_dated else None,
     )
     if unknown := int((~history.first & ~history.usable).sum()):
         notes.warnings.append(
             f"{unknown:,} of {len(creator):,} rows are left out of the fit: a value or a day is "
-            "missing there, or the running total of traffic falls."
+            "missing there, or views were taken away or restored."
         )
     return history

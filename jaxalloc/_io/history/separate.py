@@ -1,5 +1,8 @@
 """Find a column that tells series apart, under whatever heading."""
 
+from dataclasses import replace
+from itertools import permutations
+
 import polars as pl
 
 from jaxalloc._errors import InputError
@@ -8,6 +11,58 @@ from jaxalloc._io.history.notes import Notes
 from jaxalloc._io.history.options import NO_COLUMN, HistoryOptions
 from jaxalloc._io.tables.table import Table
 from jaxalloc._io.tables.words import mentions
+
+# Pairs of columns are compared, so only so many are tried as names and IDs.
+_MOST_NAME_COLUMNS = 8
+
+
+def with_ids_filled(table: Table, identifier: int, name: int) -> Table:
+    """Fill an empty ID from the other rows of its name, or with the name if that has none."""
+    if identifier == name or not table.column(identifier).has_nulls():
+        return table
+    rows = pl.DataFrame({"id": table.names(identifier), "name": table.names(name)})
+    known = pl.col("id").drop_nulls()
+    ids = known.n_unique().over("name")
+    implied = pl.when(ids == 1).then(known.first().over("name")).when(ids == 0).then("name")
+    filled = pl.coalesce("id", pl.when(pl.col("name").is_not_null()).then(implied))
+    column = rows.select(filled).to_series().alias(table.column(identifier).name)
+    return replace(table, cells=table.cells.with_columns(column))
+
+
+def with_gaps_filled(table: Table, unused: list[int]) -> Table:
+    """Fill the empty cells of an unused column from another that pairs with it value for value."""
+    if not any(table.column(column).has_nulls() for column in unused):
+        return table
+    for column, other in permutations(_repeating(table, unused), 2):
+        if table.column(column).has_nulls() and _are_paired(table, column, other):
+            table = with_ids_filled(table, column, other)
+    return table
+
+
+def aliases(table: Table, column: int, unused: list[int]) -> list[int]:
+    """A column, and then the unused ones that split the rows just as it does."""
+    others = [
+        n for n in _repeating(table, unused) if n != column and not table.column(n).has_nulls()
+    ]
+    return [column, *(other for other in others if _are_paired(table, column, other))]
+
+
+def _repeating(table: Table, columns: list[int]) -> list[int]:
+    """The first columns that are mostly filled with a few values, as a column of names is."""
+    found: list[int] = []
+    for column in columns:
+        cells = table.column(column).drop_nulls()
+        if 2 * len(cells) > len(table) and 1 < cells.n_unique() <= len(table) / 2:
+            found.append(column)
+        if len(found) == _MOST_NAME_COLUMNS:
+            break
+    return found
+
+
+def _are_paired(table: Table, one: int, other: int) -> bool:
+    pairs = pl.DataFrame({"one": table.column(one), "other": table.column(other)})
+    pairs = pairs.drop_nulls().unique()
+    return 1 < len(pairs) == pairs["one"].n_unique() == pairs["other"].n_unique()
 
 
 def separating_column(
@@ -63,7 +118,6 @@ def separating_column(
     # The videos of one account all show its one total.
     is_creator = is_lone and not is_breakdown and (jumps or not has_totals or not _agree(series))
     if is_creator and not options.creator_column and not (options.repeats and repeats):
-        notes.tell(f"creator: {heading!r}, whose values tell the rows apart")
         return rows, column, True
     if options.repeats == "sum":
         return rows.with_columns(time="day"), column, False

@@ -1,22 +1,32 @@
 """One table's part of a history."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import polars as pl
 
 from jaxalloc._errors import InputError
 from jaxalloc._io.history import columns as choose
+from jaxalloc._io.history.followers import has_fixed_totals, with_last_totals
 from jaxalloc._io.history.meaning import REVENUES, TIMES, Meaning, meaning
 from jaxalloc._io.history.notes import Notes, TableUse
 from jaxalloc._io.history.options import HistoryOptions
-from jaxalloc._io.history.separate import separating_column
+from jaxalloc._io.history.separate import (
+    aliases,
+    separating_column,
+    with_gaps_filled,
+    with_ids_filled,
+)
 from jaxalloc._io.tables.dates import read_dates
 from jaxalloc._io.tables.dates.days import UNIT_DAYS
 from jaxalloc._io.tables.numbers import read_numbers
 from jaxalloc._io.tables.table import Table
 from jaxalloc._io.tables.totals import without_totals
 from jaxalloc._io.tables.words import mentions
+
+# The sums and squares of larger figures could overflow.
+_LARGEST = 1e100
+HELD_ELSEWHERE = "other tables hold its figures"
 
 
 @dataclass(frozen=True)
@@ -25,12 +35,15 @@ class Source:
 
     Attributes:
         table: where they came from.
-        rows: `row`, `key` and `label` (null without a creator column), `time`, `day`, and metrics.
+        rows: `row`, `key` and `label` (null without a creator column), `part` (null without a
+            breakdown), `time`, `day`, and metrics.
         headings: the heading under which each metric was found.
         meanings: what each such heading says.
         use: the account of its columns for the user.
         breakdown: the heading of a column, such as "Country", that splits a creator's rows.
         constant: the text that fills an unused column, which may be the creator's name.
+        aliases: where the creators' column was told by its values, each row's name in that and in
+            every column that tells the same creators apart, by heading.
     """
 
     table: Table
@@ -40,6 +53,7 @@ class Source:
     use: TableUse
     breakdown: str | None = None
     constant: str | None = None
+    aliases: dict[str, pl.Series] = field(default_factory=dict)
 
     @property
     def name(self) -> str:
@@ -72,43 +86,125 @@ def read_source(table: Table, options: HistoryOptions, notes: Notes) -> Source |
     if date is None or not found:
         return None
     key, label = choose.creator_columns(table, options)
-    numeric = [column for columns in found.values() for column in columns]
-    whole, table = table, without_totals(_without_footnotes(table, date), key, numeric, date)
-    if not len(table):
-        raise InputError(f"{table.source}: has no rows below its header. Export it again.")
-    if len(table) < len(whole):
-        notes.tell("rows of totals and footnotes: left out")
-    counts = [column for metric in found.keys() - REVENUES for column in found[metric]]
-    numbers = read_numbers(table, numeric, counts)
-    for column, values in numbers.items():
-        table.refuse(column, values.is_infinite(), "give a finite number, or leave the cell empty")
-    if key is not None:
-        table.refuse(key, table.column(key).is_null(), "say whose row it is")
+    whole = table
+    table, numbers = _figures(table, found, date, key, label)
     dates, date_columns = _dates(table, date, options, notes)
     metrics = {m: _summed([numbers[n].fill_nan(None) for n in found[m]]) for m in found}
-    rows = dates.with_columns(row=table.rows, **creator_names(table, key, label), **metrics)
-    meanings = {metric: next(iter(columns.values())) for metric, columns in found.items()}
-    headings = {m: " + ".join(table.headings[n] for n in found[m]) for m in found}
-    rows = _without_follower_revenue(table, rows, headings, meanings, options, notes)
+    rows = dates.with_columns(
+        row=table.rows, part=pl.lit(None, pl.String), **creator_names(table, key, label), **metrics
+    )
+    meanings = _meanings(found)
 
-    roles = dict.fromkeys(date_columns, "date") | {
-        n: "creator" for n in (key, label) if n is not None
-    }
+    roles = dict.fromkeys(date_columns, "date")
+    roles |= {n: "creator" for n in (key, label) if n is not None}
     roles |= {n: metric.replace("_", " ") for metric in found for n in found[metric]}
     unused = [n for n in range(len(table.headings)) if n not in roles]
+    table = with_gaps_filled(table, unused)
     choose.check_unused(table, unused, found, options, notes)
     rows, splitter, is_creator = separating_column(table, rows, unused, meanings, options, notes)
+    names, breakdown = {}, None
     if splitter is not None and is_creator:
+        names = {table.headings[n]: table.names(n) for n in aliases(table, splitter, unused)}
         rows = rows.with_columns(**creator_names(table, splitter, splitter))
         roles = {n: role for n, role in roles.items() if role != "creator"} | {splitter: "creator"}
+    elif splitter is not None:
+        breakdown = table.headings[splitter]
+        rows = rows.with_columns(part=table.column(splitter).cast(pl.String))
+
+    if "followers" in found and not meanings["followers"].is_gain:
+        rows, found = _with_gains_for_fixed_totals(table, rows, found, options, notes)
+        roles |= dict.fromkeys(found.get("gain", ()), "gain")
+        meanings = _meanings(found)
+    headings = {m: " + ".join(table.headings[n] for n in found[m]) for m in found}
     use = TableUse(
-        table.source,
-        len(table),
-        {table.headings[n]: role for n, role in sorted(roles.items())},
-        [heading for n, heading in enumerate(table.headings) if heading and n not in roles],
+        source=table.source,
+        rows=len(table),
+        used={table.headings[n]: role for n, role in sorted(roles.items())},
+        unused=[heading for n, heading in enumerate(table.headings) if heading and n not in roles],
     )
-    breakdown = None if splitter is None or is_creator else table.headings[splitter]
-    return Source(whole, rows, headings, meanings, use, breakdown, _constant(table, unused))
+    return Source(
+        table=whole,
+        rows=_without_follower_revenue(table, rows, headings, meanings, options, notes),
+        headings=headings,
+        meanings=meanings,
+        use=use,
+        breakdown=breakdown,
+        constant=_constant(table, unused),
+        aliases=names,
+    )
+
+
+def with_one_creator_column(sources: list[Source], notes: Notes) -> list[Source]:
+    """Where tables chose their creators' column by its values, make all choose the same."""
+    choosers = [source.aliases for source in sources if source.aliases]
+    shared = (h for own in choosers[:1] for h in own if all(h in other for other in choosers))
+    common = next(shared, None)
+    found = []
+    for source in sources:
+        if source.aliases:
+            own = next(iter(source.aliases))
+            heading = own if common is None else common
+            notes.tell(f"creator: {heading!r}, whose values tell the rows apart")
+            if heading != own:
+                source.use.used[heading] = source.use.used.pop(own)
+                source.use.unused = [own if h == heading else h for h in source.use.unused]
+                names = source.aliases[heading]
+                source = replace(source, rows=source.rows.with_columns(key=names, label=names))
+        found.append(source)
+    return found
+
+
+def _meanings(found: dict[str, choose.Columns]) -> dict[str, Meaning]:
+    return {metric: next(iter(columns.values())) for metric, columns in found.items()}
+
+
+def _figures(
+    table: Table, found: dict[str, choose.Columns], date: int, key: int | None, label: int | None
+) -> tuple[Table, dict[int, pl.Series]]:
+    """The table with only its rows of data, each with a creator, and the numbers in its metrics."""
+    numeric = [column for columns in found.values() for column in columns]
+    counts = [column for metric in found.keys() - REVENUES for column in found[metric]]
+    table = without_totals(_without_footnotes(table, date), key, numeric, date)
+    numbers = read_numbers(table, numeric, counts)
+    is_blank = pl.select(pl.all_horizontal(v.fill_nan(None).is_null() for v in numbers.values()))
+    is_unplaced = table.column(date).is_null()
+    if key is not None:
+        is_unplaced |= table.column(key).is_null()
+    is_idle = is_blank.to_series() & is_unplaced
+    table = table.without(is_idle, "no figures, and no date or creator")
+    numbers = {column: values.filter(~is_idle) for column, values in numbers.items()}
+    if not len(table):
+        raise InputError(f"{table.source}: has no rows below its header. Export it again.")
+    for column, values in numbers.items():
+        table.refuse(column, values.is_infinite(), "give a finite number, or leave the cell empty")
+        table.refuse(column, values.fill_nan(0).abs() > _LARGEST, f"give at most {_LARGEST:g}")
+    if key is not None and label is not None:
+        table = with_ids_filled(table, key, label)
+        table.refuse(key, table.column(key).is_null(), "say whose row it is")
+    return table, numbers
+
+
+def _with_gains_for_fixed_totals(
+    table: Table,
+    rows: pl.DataFrame,
+    found: dict[str, choose.Columns],
+    options: HistoryOptions,
+    notes: Notes,
+) -> tuple[pl.DataFrame, dict[str, choose.Columns]]:
+    """Where every row repeats the total of the day of export, use the table's gains too."""
+    gain = choose.gain_column(table, options)
+    if "gain" in found or not gain or options.followers_as == "counts":
+        return rows, found
+    series = pl.struct("key", "part").alias("series")
+    if not has_fixed_totals(rows.with_columns(series, gain=1), "series"):
+        return rows, found
+    (column,) = gain["gain"]
+    gains = read_numbers(table, [column], [column])[column]
+    table.refuse(column, gains.is_infinite(), "give a finite number, or leave the cell empty")
+    with_gains = rows.with_columns(series, gain=gains.fill_nan(None))
+    if not has_fixed_totals(with_gains, "series"):
+        return rows, found
+    return with_last_totals(with_gains, "series", notes).drop("series"), found | gain
 
 
 def creator_names(table: Table, key: int | None, label: int | None) -> dict[str, Any]:
@@ -193,7 +289,7 @@ def _without_footnotes(table: Table, date: int) -> Table:
         if isinstance(text, str) and mentions(text, "followers", "subscribers"):
             filled[row] = 1
     above_the_end = filled.cum_max(reverse=True) > 1
-    return table.keep(above_the_end) if above_the_end.any() else table
+    return table.without(~above_the_end, "a footnote") if above_the_end.any() else table
 
 
 def _constant(table: Table, unused: list[int]) -> str | None:
@@ -202,7 +298,8 @@ def _constant(table: Table, unused: list[int]) -> str | None:
         if (
             cells.dtype == pl.String
             and cells.str.contains(r"\p{L}\p{L}").any()
-            and (cells == cells[0]).fill_null(False).all()
+            and not cells.has_nulls()
+            and (cells == cells[0]).all()
             and not mentions(table.headings[n], "breakdown", "metric", *TIMES)
         ):
             return cells[0]

@@ -1,7 +1,7 @@
 """Follower totals that are stated apart from the dated rows."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 
@@ -19,6 +19,10 @@ from jaxalloc._io.tables.table import Table, tidy_table
 from jaxalloc._io.tables.totals import without_totals
 from jaxalloc._io.tables.words import mentions
 
+# Where a total is looked for: at the end of a dated table, and at the top of any other.
+_LAST_ROWS, _FIRST_ROWS = 3, 30
+# A longer line is prose, and slow to search.
+_LONGEST_LINE = 200
 _DATE = re.compile(
     r"\d{4} ?年 ?\d+ ?月 ?\d+ ?日|(\d{4}([./-])\d\d?\2\d\d?|\d\d?([./-])\d\d?\3\d\d(\d\d)?)"
     r"(?!\d)([ T]\d\d?:[\d:]+)?"
@@ -49,7 +53,7 @@ def listed_totals(table: Table, options: HistoryOptions) -> Source | None:
     followers = read_numbers(table, [column], [column])[column]
     table.refuse(column, ~followers.is_finite() | (followers < 0), "give a number, zero or more")
     rows = pl.DataFrame({"followers": followers}).with_columns(
-        day=pl.lit(None, pl.Float64), **creator_names(table, key, label)
+        row=table.rows, day=pl.lit(None, pl.Float64), **creator_names(table, key, label)
     )
     if key is not None:
         table.refuse(key, rows["key"].is_null(), "say whose row it is")
@@ -75,12 +79,13 @@ def noted_totals(
     """
     if dated and dated.rows["key"].n_unique() > 1:
         return
-    rows = table.cells.tail(3).rows() if dated else [table.headings, *table.cells.head(30).rows()]
-    lines = [
-        " : ".join(str(cell).removesuffix(".0") for cell in row if cell not in (None, ""))
-        for row in rows
-    ]
-    for line in (*table.titles, *lines):
+    part = slice(-_LAST_ROWS, None) if dated else slice(_FIRST_ROWS)
+    lines: list[tuple[str, int | None]] = [(title, None) for title in table.titles]
+    lines += [] if dated else [(_line(table.headings), None)]
+    lines += zip(map(_line, table.cells[part].rows()), table.rows[part], strict=True)
+    for line, row in lines:
+        if len(line) > _LONGEST_LINE:
+            continue
         date = _DATE.search(line)
         rest = line.replace(date[0], " ") if date else line
         if len(numbers := list(_NUMBER.finditer(rest))) != 1:
@@ -102,7 +107,9 @@ def noted_totals(
             else pl.select(**creator_names(table, None, None))
         )
         day = _day(table, date[0], dated or near) if date else None
-        found = owner.with_columns(followers=followers, day=pl.lit(day, pl.Float64))
+        found = owner.with_columns(
+            followers=followers, day=pl.lit(day, pl.Float64), row=pl.lit(row, pl.Int64)
+        )
         use = TableUse(table.source, 1, {line: "stated total"})
         yield Source(
             table,
@@ -112,6 +119,10 @@ def noted_totals(
             use,
             constant=dated.constant if dated else None,
         )
+
+
+def _line(cells: Sequence[object]) -> str:
+    return " : ".join(str(cell).removesuffix(".0") for cell in cells if cell not in (None, ""))
 
 
 def _cell(table: Table, heading: str, text: str) -> Table:

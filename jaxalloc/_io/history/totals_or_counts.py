@@ -11,6 +11,15 @@ from jaxalloc._io.history.options import HistoryOptions
 from jaxalloc._io.history.source import Source
 from jaxalloc._io.tables.headings import heading_key
 
+# A counter's rises outweigh its corrections at least so many times.
+_RISES_OVER_FALLS = 4
+# One update adds less than this part to a lifetime's views.
+_SMALL_RISE = 0.1
+# Under our own heading, which stands for counts, fewer rises are a change of plan.
+_LEAST_UPDATES = 3
+# Totals that are rounded keep two or three figures. Gains may be only a few steps of the rounding.
+_LEAST_ROUNDING, _FEW_STEPS = 10, 9
+
 
 def traffic_reading(rows: pl.DataFrame, source: Source, options: HistoryOptions) -> str:
     """Counts rise and fall alike; totals nearly only rise. May also answer "daily"."""
@@ -20,6 +29,9 @@ def traffic_reading(rows: pl.DataFrame, source: Source, options: HistoryOptions)
     steps = _steps(_without_dropouts(rows, "traffic"), "traffic")
     rises, falls = (steps["step"] > 0).sum(), (steps["step"] < 0).sum()
     is_ours = heading_key(heading) == "traffic"
+    has_updates = not is_ours or rises >= _LEAST_UPDATES
+    if has_updates and _is_slow_counter(steps, source.meanings["traffic"].is_total):
+        return "totals"
     if rises >= 4 * falls and rises > falls + 1:
         # A steady ramp of counts and the total of steady counts are the same numbers.
         bend = steps.select(pl.col("step").diff().over("creator").abs().sum()).item()
@@ -32,6 +44,40 @@ def traffic_reading(rows: pl.DataFrame, source: Source, options: HistoryOptions)
     gaps = _steps(rows, "time")["step"]
     is_regular = len(gaps) and ((gaps / gaps.median() - 1).abs() < 0.15).mean() > 0.6  # type: ignore[operator]
     return "daily" if is_regular and not is_ours else "counts"
+
+
+def _is_slow_counter(steps: pl.DataFrame, is_called_total: bool) -> bool:
+    """Whether values mostly stand still and otherwise climb, as totals that are read hourly do."""
+    step, value = pl.col("step"), pl.col("value")
+    each = steps.group_by("creator").agg(
+        is_flat=(step == 0).mean() >= 0.5,
+        climbs=step.clip(0).sum() > _RISES_OVER_FALLS * (-step).clip(0).sum(),
+        rise=(step / value).filter(step > 0).median(),
+        level=value.median(),
+        moves=(step != 0).any(),
+    )
+    has_small_rises = (pl.col("rise") < _SMALL_RISE) | is_called_total
+    is_counter = pl.col("is_flat") & pl.col("climbs") & has_small_rises & (pl.col("level") > 0)
+    counters = each.filter("moves").select(is_counter.fill_null(False)).to_series()
+    return 2 * counters.sum() > len(counters)
+
+
+def _are_rounded_gains(rows: pl.DataFrame) -> bool:
+    """Whether followers rise and fall among a few multiples of a round number, such as 10,000."""
+    values = rows["followers"].drop_nulls()
+    if not len(values) or (values % _LEAST_ROUNDING != 0).any():
+        return False
+    rounding = np.gcd.reduce(values.cast(pl.Int64, strict=False).fill_null(1).to_numpy())
+    steps = _steps(rows, "followers")["step"]
+    rises, falls = int((steps > 0).sum()), int((steps < 0).sum())
+    least_falls = 1 if values.median() == 0 else 2
+    # A total on the edge between two multiples wavers too.
+    wavers = values.n_unique() == 2 and (values > 0).all()
+    goes_both_ways = falls >= least_falls and rises <= 2 * falls and not wavers
+    # Totals with failed scrapes, and those of two accounts, skip the multiples in between.
+    takes_single_steps = 4 * (steps.abs() == rounding).sum() >= falls + rises
+    are_few_steps = np.median(values.abs()) <= _FEW_STEPS * rounding
+    return bool(goes_both_ways and takes_single_steps and are_few_steps)
 
 
 def followers_reading(
@@ -48,7 +94,7 @@ def followers_reading(
     if options.followers_as:
         return options.followers_as
     heading, place, said = source.headings["followers"], source.name, source.meanings["followers"]
-    if said.is_gain:
+    if said.is_gain or (not said.is_total and _are_rounded_gains(rows)):
         return "counts"
     rows, value = _without_dropouts(rows, "followers").drop_nulls("followers"), pl.col("followers")
     ends = rows.group_by("creator").agg(first=value.first(), most=value.max())

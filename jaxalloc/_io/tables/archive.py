@@ -6,19 +6,22 @@ import io
 import lzma
 import re
 import tarfile
+import unicodedata
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from functools import partial
 from pathlib import PurePosixPath
 from typing import IO, Any, NamedTuple
 
 from jaxalloc._errors import InputError
 from jaxalloc._io.tables import text
+from jaxalloc._io.tables.account import PassOver
+from jaxalloc._io.tables.allowance import Allowance
 
 MAX_DEPTH = 4
 MAX_MEMBERS = 10_000
-MAX_CELLS = 300_000_000
 # Tables shrink about tenfold. Far more than that is a file made to exhaust memory.
 MAX_RATIO, ANY_RATIO_BYTES = 200, 32 * 2**20
 
@@ -28,7 +31,12 @@ _STREAMS: dict[bytes, Callable[[IO[bytes]], Any]] = {
     rb"\xfd7zXZ": lzma.open,
 }
 _WORKBOOK_PARTS = {"[Content_Types].xml", "xl/workbook.xml", "content.xml"}
-_DAMAGE = (OSError, EOFError, RuntimeError, ValueError, zlib.error, lzma.LZMAError)
+_SYSTEM_FILE = re.compile(r"\.[^.]|__MACOSX|~\$")
+_NAME_IS_UTF8 = 0x800
+# Names go into the messages about every table, and no real one is longer.
+_LONGEST_NAME = 1000
+_DAMAGE = (OSError, EOFError, RuntimeError, ValueError, LookupError, OverflowError)
+_DAMAGE_BY_FORMAT = (zlib.error, lzma.LZMAError, zipfile.BadZipFile, tarfile.TarError)
 
 
 class Member(NamedTuple):
@@ -39,25 +47,37 @@ class Member(NamedTuple):
     data: bytes
 
 
-def unpack(data: bytes, source: str) -> Iterator[Member]:
-    """The plain files in a file, which is itself one if it is not packed."""
-    path = PurePosixPath(source.replace("\\", "/"))
-    return _Unpacker(source, len(data)).members(Member(source, path, data), 0)
+def unpack(
+    data: bytes, source: str, allowance: Allowance, encoding: str | None, pass_over: PassOver
+) -> Iterator[Member]:
+    """The plain files in a file, which is itself one if it is not packed.
+
+    `encoding` is that of any names that are not UTF-8.
+    """
+    most_bytes = min(ANY_RATIO_BYTES * allowance.scale, MAX_RATIO * len(data), text.MAX_BYTES)
+    unpacker = _Unpacker(source, max(ANY_RATIO_BYTES, most_bytes), encoding, pass_over)
+    path = PurePosixPath(_valid(source).replace("\\", "/"))
+    return unpacker.members(Member(source, path, data), 0)
 
 
 class _Unpacker:
-    """Holds one file's allowance, which all that is nested in it shares."""
+    """Holds one file's limit in bytes, which all that is nested in it shares."""
 
-    def __init__(self, source: str, size: int) -> None:
-        self.source, self.bytes, self.count = source, 0, 0
-        self.limit = min(text.MAX_BYTES, max(ANY_RATIO_BYTES, MAX_RATIO * size))
+    def __init__(
+        self, source: str, limit: float, encoding: str | None, pass_over: PassOver
+    ) -> None:
+        self.source = source
+        self.limit = limit
+        self.encoding = encoding
+        self.pass_over = pass_over
+        self.bytes = self.count = 0
 
     def members(self, file: Member, depth: int) -> Iterator[Member]:
         try:
             inner = self._opened(file)
         except InputError:
             raise
-        except (*_DAMAGE, zipfile.BadZipFile, tarfile.TarError):
+        except (*_DAMAGE, *_DAMAGE_BY_FORMAT):
             raise InputError(
                 f"{file.source}: is not a workbook or archive that can be opened. Download it "
                 "again, or unpack it and give the tables, without a password."
@@ -67,17 +87,17 @@ class _Unpacker:
         elif depth == MAX_DEPTH:
             raise self._past(f"has archives within archives, above the limit of {MAX_DEPTH} deep")
         for member in inner or ():
-            if not any(
-                re.match(r"\.[^.]|__MACOSX|~\$", part)
-                for part in member.path.parts[len(file.path.parts) :]
-            ):
+            own_parts = member.path.parts[len(file.path.parts) :]
+            if any(map(_SYSTEM_FILE.match, own_parts)):
+                self.pass_over(member.source, "a hidden or system file")
+            else:
                 yield from self.members(member, depth + 1)
 
     def _opened(self, file: Member) -> list[Member] | None:
         def within(name: str, data: bytes) -> Member:
-            return Member(
-                f"{file.source}, {name}", file.path / name.replace("\\", "/").lstrip("/"), data
-            )
+            name = _valid(name[-_LONGEST_NAME:])
+            path = file.path / name.replace("\\", "/").lstrip("/")
+            return Member(source=f"{file.source}, {name}", path=path, data=data)
 
         for mark, stream in _STREAMS.items():
             if re.match(mark, file.data):
@@ -103,13 +123,21 @@ class _Unpacker:
             ):
                 raise zipfile.BadZipFile
             # Reading in pieces stops at the declared size, and the checksum exposes a false one.
-            pieces = {entry.filename: _pieces(archive.open(entry)) for entry in entries}
-            if _WORKBOOK_PARTS.isdisjoint(pieces):
-                return [within(name, b"".join(own)) for name, own in pieces.items()]
-            for own in pieces.values():
-                _check_extent(next(own, b""), file.source)
-                sum(map(len, own))
+            contents = (_pieces(archive.open(entry)) for entry in entries)
+            if _WORKBOOK_PARTS.isdisjoint(archive.namelist()):
+                names = map(self._name, entries)
+                return list(map(within, names, map(b"".join, contents)))
+            for pieces in contents:
+                sum(map(len, pieces))
             return None
+
+    def _name(self, entry: zipfile.ZipInfo) -> str:
+        """Many programs write UTF-8 without the flag that says so, which Python takes for cp437."""
+        if not entry.flag_bits & _NAME_IS_UTF8:
+            for encoding in filter(None, ("utf-8", self.encoding)):
+                with suppress(UnicodeError):
+                    return entry.filename.encode("cp437").decode(encoding)
+        return entry.filename
 
     def _measure(self, stream: Callable[[IO[bytes]], Any], packed: IO[bytes]) -> None:
         """A stream declares no size, so it is counted before any of it is kept."""
@@ -130,15 +158,9 @@ class _Unpacker:
         return InputError(f"{self.source}: {cause}. Unpack it, and give only the tables you need.")
 
 
-def _check_extent(sheet: bytes, source: str) -> None:
-    """A sheet is held as a full grid, so one stray cell far away would exhaust memory."""
-    if corner := re.search(rb'<dimension ref="\w+:([A-Z]{1,3})(\d{1,9})"', sheet[:2000]):
-        columns = sum(26**n * (letter - 64) for n, letter in enumerate(corner[1][::-1]))
-        if columns * int(corner[2]) > MAX_CELLS:
-            raise InputError(
-                f"{source}: a sheet reaches to cell {(corner[1] + corner[2]).decode()}, above the "
-                f"limit of {MAX_CELLS:,} cells. Delete the stray rows and columns, or save as CSV."
-            )
+def _valid(name: str) -> str:
+    """A file's name as text. macOS stores accents apart, and Linux allows any bytes."""
+    return unicodedata.normalize("NFC", name.encode(errors="replace").decode())
 
 
 def _pieces(stream: IO[bytes]) -> Iterator[bytes]:

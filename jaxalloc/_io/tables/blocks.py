@@ -6,12 +6,13 @@ from itertools import pairwise
 
 import polars as pl
 
+from jaxalloc._io.tables.allowance import MAX_TABLES
 from jaxalloc._io.tables.headings import HEAD_ROWS, find_header, heading_key, split_line
 from jaxalloc._io.tables.numbers import MISSING
 
 
 def find_blocks(lines: pl.Series, separator: str, known: Container[str]) -> list[tuple[int, int]]:
-    """The first line of each table, its titles included, and the line after its last."""
+    """The first record of each table, its titles included, and the record after its last."""
 
     def filled(number: int) -> list[str]:
         return [cell.strip() for cell in split_line(lines[number], separator) if cell.strip()]
@@ -22,16 +23,13 @@ def find_blocks(lines: pl.Series, separator: str, known: Container[str]) -> list
     mark = f"\\x{ord(separator):02x}"
     is_title = lines.str.contains(rf'^[\s{mark}]*("[^"]*"|[^{mark}]*)[\s"{mark}]*$')
     has_digit = lines.str.contains(r"\d")
-    in_quotes = (lines.str.count_matches('"', literal=True).cum_sum() % 2 == 1).shift(
-        fill_value=False
-    )
     after_title = is_title.shift(fill_value=True)
     opens_with_word = lines.str.contains(rf"^[\s{mark}]*[^\d{mark}]+{mark}")
-    possible = ~is_title & ~in_quotes & has_digit.shift(-1, fill_value=False)
+    possible = ~is_title & has_digit.shift(-1, fill_value=False)
     possible &= ~has_digit | (after_title & opens_with_word)
     # Below dated rows, a title and undated rows are another table, whatever its header.
     is_dated = lines.str.contains(r"\d+[-/.]\d+[-/.]\d")
-    leaves_dates = ~is_dated & ~is_dated.shift(-1, fill_value=False) & ~is_title & ~in_quotes
+    leaves_dates = ~is_dated & ~is_dated.shift(-1, fill_value=False) & ~is_title
     leaves_dates &= after_title & is_title.shift(2, fill_value=False)
     possible |= leaves_dates
     if not possible[1:].any():
@@ -43,6 +41,8 @@ def find_blocks(lines: pl.Series, separator: str, known: Container[str]) -> list
     header = next(early, first)
     starts, current = [0], filled(header)
     for number in possible.arg_true():
+        if len(starts) > MAX_TABLES:
+            break
         if number <= header + 1:
             continue
         cells = filled(number)

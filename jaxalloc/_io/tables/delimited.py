@@ -1,62 +1,86 @@
 """Read CSV, TSV and their kin."""
 
-import csv
-import io
 import re
 from collections.abc import Container
 from contextlib import suppress
-from itertools import islice
 
 import polars as pl
 
 from jaxalloc._errors import InputError
+from jaxalloc._io.tables.allowance import Allowance, check_width
 from jaxalloc._io.tables.blocks import find_blocks
-from jaxalloc._io.tables.headings import HEAD_ROWS, find_header, split_line, title_lines
+from jaxalloc._io.tables.headings import (
+    HEAD_ROWS,
+    csv_reader,
+    find_header,
+    split_line,
+    title_lines,
+)
 from jaxalloc._io.tables.options import TableOptions
 from jaxalloc._io.tables.table import Table, check_size, tidy_table
 
 _SEPARATORS = ",;\t|"
+# The laxer parser makes a Python object of each cell, so it converts about so many at a time.
+_CELLS_AT_ONCE = 500_000
 
 
 def read_delimited(
-    data: bytes, source: str, known: Container[str], options: TableOptions, stacked: bool = False
+    data: bytes,
+    source: str,
+    known: Container[str],
+    options: TableOptions,
+    allowance: Allowance,
+    stacked: bool = False,
 ) -> list[Table]:
     """The table in UTF-8 text, whatever its separator and titles; if `stacked`, each of several."""
-    check_size(source, data.count(b"\n") - 1)
-    lines = [line.decode() for line in islice(io.BytesIO(data), HEAD_ROWS)] or [""]
-    declared = re.fullmatch(r'"?sep=([ -~\t])"?[,;\t]*\n?', lines[0], re.IGNORECASE)
-    shown = [""] + lines[1:] if declared else lines
-    splits = {
-        separator: [split_line(line, separator) for line in shown]
-        for separator in (declared[1] if declared else _SEPARATORS)
-    }
-    separator = max(splits, key=lambda separator: find_header(splits[separator], known)[1])
-    if declared:
-        data = data[len(lines[0].rstrip("\n").encode()) :]
-    if stacked:
-        every = pl.Series([data.decode()]).str.split("\n").explode()
-        if len(blocks := find_blocks(every, separator, known)) > 1:
-            texts = {start: every[start:end].str.join("\n").item() for start, end in blocks}
-            return [
-                _table(text.encode(), separator, start, source, known, options)
-                for start, text in texts.items()
-            ]
-    return [_table(data, separator, 0, source, known, options)]
+    line_ends = data.count(b"\n")
+    check_size(source, line_ends - 1)
+    allowance.spend(source, "rows", line_ends)
+    lines = pl.Series([data.removesuffix(b"\n").decode()]).str.split("\n").explode()
+    if declared := re.fullmatch(r'"?sep=([ -~\t])"?[,;\t]*', lines[0], re.IGNORECASE):
+        lines[0] = ""
+
+    def header_score(separator: str) -> tuple:
+        head = _records(lines.head(HEAD_ROWS), separator)
+        return find_header([split_line(record, separator) for record in head], known)[1]
+
+    separator = (
+        declared[1] if declared and declared[1] != '"' else max(_SEPARATORS, key=header_score)
+    )
+    records = _records(lines, separator)
+    blocks = find_blocks(records, separator, known) if stacked else [(0, len(records))]
+    allowance.spend(source, "tables", len(blocks))
+    return [
+        _table(records[start:end], separator, start, source, known, options, allowance)
+        for start, end in blocks
+    ]
+
+
+def _records(lines: pl.Series, separator: str) -> pl.Series:
+    """The rows as a spreadsheet shows them: lines, joined where a value in quotes spans several."""
+    if not (lines.str.count_matches('"', literal=True) % 2 == 1).any():
+        return lines
+    mark = f"\\x{ord(separator):02x}"
+    cell = rf'(?: *"(?:[^"]|"")*" *|[^{mark}\n]*)'
+    text = lines.str.join("\n") + "\n"
+    return text.str.extract_all(rf"{cell}(?:{mark}{cell})*\n").explode().str.strip_suffix("\n")
 
 
 def _table(
-    data: bytes,
+    records: pl.Series,
     separator: str,
     above: int,
     source: str,
     known: Container[str],
     options: TableOptions,
+    allowance: Allowance,
 ) -> Table:
-    lines = list(islice(io.BytesIO(data), HEAD_ROWS)) or [b""]
-    head = [split_line(line.decode(), separator) for line in lines]
+    head = [split_line(record, separator) for record in records.head(HEAD_ROWS)]
     header, _ = find_header(head, known)
-    body = data[sum(map(len, lines[: header + 1])) :]
+    body = records[header + 1 :]
     width, first_row = len(head[header]), above + header + 2
+    check_width(source, width)
+    allowance.spend(source, "cells", len(body) * width)
     cells = _cells(body, separator, width, source, first_row)
     spilt = cells.to_series(width).str.strip_chars().str.len_bytes() > 0
     if spilt.any():
@@ -64,36 +88,53 @@ def _table(
             f"{source}, row {first_row + spilt.arg_true()[0]}: has more cells than the header's "
             f"{width}. Put quotes around any value that holds {separator!r}."
         )
-    titles = title_lines(head[:header])
-    return tidy_table(source, head[header], cells[:, :width], first_row, options, titles, separator)
+    return tidy_table(
+        source,
+        head[header],
+        cells[:, :width],
+        first_row,
+        options,
+        titles=title_lines(head[:header]),
+        separator=separator,
+        rows_above=header,
+    )
 
 
-def _cells(body: bytes, separator: str, width: int, source: str, first_row: int) -> pl.DataFrame:
+def _cells(
+    body: pl.Series, separator: str, width: int, source: str, first_row: int
+) -> pl.DataFrame:
     """All cells as text, with one spare column that catches rows that are too long."""
     schema = {str(number): pl.String for number in range(width + 1)}
-    lines = body.count(b"\n") + (not body.endswith(b"\n"))
-    if f'{separator} "'.encode() not in body:
+    mark = f"\\x{ord(separator):02x}"
+    cell = rf'(?:"(?:[^"]|"")*"|[^{mark}"]*)'
+    if body.str.contains(rf"^{cell}(?:{mark}{cell})*$").all():
+        header = separator.join(f'"{name}"' for name in schema)
+        text = "\n".join([header, body.str.join("\n").item(), ""]).encode()
         with suppress(pl.exceptions.PolarsError):
             cells = pl.read_csv(
-                separator.join(schema).encode() + b"\n" + body,
-                separator=separator,
-                infer_schema=False,
-                truncate_ragged_lines=True,
+                text, separator=separator, infer_schema=False, truncate_ragged_lines=True
             )
-            if cells.height == lines:
+            if cells.height == len(body):
                 return cells
-    # Quotes inside a value, after a space or around a line break need the slower, laxer parser.
-    reader = csv.reader(io.StringIO(body.decode()), delimiter=separator, skipinitialspace=True)
+
+    # Quotes inside a value or after a space need the slower, laxer parser.
+    parts, length = [pl.DataFrame(schema=schema)], max(1, _CELLS_AT_ONCE // (width + 1))
+    for start in range(0, len(body), length):
+        rows = _lax_rows(body[start : start + length], separator, source, first_row + start)
+        padded = [row[: width + 1] + [""] * (width + 1 - len(row)) for row in rows]
+        parts.append(pl.DataFrame(padded, schema=schema, orient="row"))
+    return pl.concat(parts, rechunk=True)
+
+
+def _lax_rows(records: pl.Series, separator: str, source: str, first_row: int) -> list[list[str]]:
     rows: list[list[str]] = []
-    with suppress(csv.Error):
-        rows.extend((row + [""] * (width + 1))[: width + 1] for row in reader)
-        swallowed = rows and any(
-            cell.endswith("\n") or "\n" in cell and separator in cell for cell in rows[-1]
-        )
-        if not swallowed:
-            return pl.DataFrame(rows, schema=schema, orient="row")
-        rows.pop()
-    raise InputError(
-        f"{source}, row {first_row + len(rows)}: a quotation mark is never closed. "
-        "Close it, or remove it."
-    )
+    # An open quote runs on into the next record, so the last gets one too.
+    with csv_reader([*records, ""], separator) as reader:
+        for row in reader:
+            if reader.line_num > len(rows) + 1:
+                raise InputError(
+                    f"{source}, row {first_row + len(rows)}: a quotation mark is never closed. "
+                    "Close it, or remove it."
+                )
+            rows.append(row)
+    return rows[:-1]

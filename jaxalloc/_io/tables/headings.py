@@ -4,14 +4,25 @@ import csv
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Container, Sequence
+from collections.abc import Container, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from jaxalloc._io.tables.allowance import MAX_COLUMNS
 
 # Titles and export details above a table never run longer than this.
 HEAD_ROWS = 60
+# So many cells tell a header from other rows, however wide the table is.
+_TELLING_CELLS = 300
+# Longer text is prose, in which the search for a unit would take the square of its length.
+_LONGEST_HEADING = 200
+_LONGEST_CELL = 2**31 - 1
 
 
 def heading_key(heading: str) -> str:
     """A heading without case, punctuation, invisible characters or a unit in brackets."""
+    if len(heading) > _LONGEST_HEADING:
+        return heading
     text = unicodedata.normalize("NFKC", heading).casefold()
     return re.sub(r"[\W_]+", "", re.sub(r"(?<=\S)\s*[(\[][^)\]]*[)\]]\W*$", "", text))
 
@@ -22,7 +33,7 @@ def find_header(rows: Sequence[Sequence[str]], known: Container[str]) -> tuple[i
 
     def score(row: Sequence[str]) -> tuple[bool, int, int]:
         filled = [cell for cell in row if cell.strip()]
-        recognised = {heading_key(cell) for cell in filled if heading_key(cell) in known}
+        recognised = {key for key in map(heading_key, filled[:_TELLING_CELLS]) if key in known}
         # A table with names down its side may leave the corner empty.
         size = len(filled) + (len(filled) == len(row) - 1 > 1 and not row[0].strip())
         return len(filled) > 1, len(recognised), widths[len(row)] * size
@@ -31,9 +42,21 @@ def find_header(rows: Sequence[Sequence[str]], known: Container[str]) -> tuple[i
 
 
 def split_line(line: str, separator: str) -> list[str]:
-    """The cells of one line."""
-    cut = line[:100_000].replace("\n", "")
-    return next(csv.reader([cut], delimiter=separator, skipinitialspace=True))
+    """The cells of one record, up to one more than a table may have."""
+    if '"' not in line:
+        return line.split(separator, MAX_COLUMNS) if line else []
+    with csv_reader([line], separator) as reader:
+        return next(reader)[: MAX_COLUMNS + 1]
+
+
+@contextmanager
+def csv_reader(records: Iterable[str], separator: str) -> Iterator[Any]:
+    """Python's lax reader, without its limit on the length of a cell."""
+    limit = csv.field_size_limit(_LONGEST_CELL)
+    try:
+        yield csv.reader(records, delimiter=separator, skipinitialspace=separator != " ")
+    finally:
+        csv.field_size_limit(limit)
 
 
 def title_lines(rows: Sequence[Sequence[str]]) -> tuple[str, ...]:

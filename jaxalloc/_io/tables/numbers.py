@@ -3,15 +3,22 @@
 import re
 from collections.abc import Collection
 
+import numpy as np
 import polars as pl
 
 from jaxalloc._io.tables.table import Table
 from jaxalloc._io.tables.words import multiples
 
 MISSING = r"(?i)^(n/?a|#n/a|n\.a\.|null|none|nil|undefined|unknown|missing|not available|[-–—?.]+)$"
-_SPREADSHEET_ERROR = r"^#[A-Z/0]+[!?]$"
+_SPREADSHEET_ERROR = r"^#[\p{Lu}/0_¡¿]+[!?]?$"
+# A cell that starts like a number or an amount, or stands for one.
+FIGURE = rf"^([A-Z]{{0,3}}\p{{Sc}})?\P{{L}}*\d|{_SPREADSHEET_ERROR}|{MISSING}"
 _MULTIPLE = "|".join(re.escape(word).replace(r"\.", r"\.?") for word in multiples())
 _UNIT = r"((?:US|R|CA|A|MX|NT|HK)?\p{Sc}|USD|EUR|GBP|BRL|CNY|JPY|CHF|[元円人次回])"
+# With fewer marked or plain amounts than this, their sizes raise a question but settle nothing.
+_ENOUGH_AMOUNTS = 2
+# A mark that is read wrongly changes an amount a thousandfold, so this is a cautious gap.
+_GAP_IN_SIZE = 10
 _MARKS = {"point": (r"\.", ","), "comma": (",", r"\.")}
 
 
@@ -82,14 +89,33 @@ def _decimal_mark(table: Table, texts: dict[int, pl.Series], counts: Collection[
         )
         if any(text.str.contains(proof).any() for text in texts.values()):
             return name
+    for name, (_, thousands) in _MARKS.items():
+        if any(_groups_thousands(text, thousands, _ENOUGH_AMOUNTS) for text in texts.values()):
+            return name
     remedy = "that could be a fraction or thousands. Name the decimal mark with "
     remedy += table.options.spell("decimal", "point", "comma")
     for column, text in texts.items():
-        if table.separator == ";" or column in counts:
+        # Where the currency's sign follows the amount, a point mostly groups thousands.
+        is_continental = table.separator == ";" or table.column(column).str.ends_with("€").any()
+        if is_continental or column in counts or _groups_thousands(text, r"\.", 1):
             table.refuse(column, text.str.contains(r"^[-+]?\d+\.\d{3}$"), remedy)
         if table.separator == ";" or column not in counts:
             table.refuse(column, text.str.contains(r"^[-+]?\d+,\d{3}$"), remedy)
     return "point"
+
+
+def _groups_thousands(text: pl.Series, mark: str, least: int) -> bool:
+    """Whether amounts such as 1.200 stand beside ones such as 950, at `least` so many of each.
+
+    As fractions the marked ones would be far smaller than the plain ones. A plain one of four
+    digits shows that the column does not group its thousands.
+    """
+    marked = text.filter(text.str.contains(rf"^-?[1-9]\d{{0,2}}{mark}\d{{3}}$"))
+    plain = text.filter(text.str.contains(r"^-?[1-9][0-9]*$")).cast(pl.Float64).abs()
+    if min(len(marked), len(plain)) < least or (plain >= 1000).any():
+        return False
+    fractions = marked.str.replace(mark, ".").cast(pl.Float64, strict=False).abs()
+    return bool(np.median(plain) > _GAP_IN_SIZE * np.median(fractions))
 
 
 def _parse(table: Table, column: int, text: pl.Series, mark: str) -> pl.Series:

@@ -10,6 +10,7 @@ from typing import BinaryIO
 import polars as pl
 
 from jaxalloc._errors import InputError
+from jaxalloc._io.tables.allowance import Allowance
 from jaxalloc._io.tables.delimited import read_delimited
 from jaxalloc._io.tables.headings import HEAD_ROWS, heading_key
 from jaxalloc._io.tables.options import Part, TableOptions
@@ -44,6 +45,8 @@ def _parquet_rows(path: Path, source: str, options: TableOptions, part: Part) ->
     rows = pl.scan_parquet(path, glob=False)
     start, end = part.of(rows.select(pl.len()).collect().item())
     check_size(source, end - start)
+    allowance = Allowance(path.stat().st_size)
+    allowance.spend(source, "cells", (end - start) * len(rows.collect_schema()))
     frame = rows.slice(start, end - start).collect()
     return tidy_table(source, frame.columns, frame, 1, options)
 
@@ -64,11 +67,12 @@ def _text_rows(
     def parsed(data: bytes) -> Table:
         # Each part could guess another code page, so none guesses.
         remedy = f"Name its code page, such as {options.spell('encoding', 'cp1252')}."
-        return read_delimited(
-            as_utf8(data, source, options.encoding, remedy), source, known, options
-        )[0]
+        text = as_utf8(data, source, options.encoding, remedy)
+        return read_delimited(text, source, known, options, Allowance(len(data)))[0]
 
     top = parsed(head)
+    if any("\n" in text for text in (*top.titles, *top.headings)):
+        raise InputError(f"{source}: has a line break within its header. Remove it.")
     header = b"".join(lines[: top.rows[0] - 1] if len(top) else lines)
 
     def next_line(offset: int) -> int:

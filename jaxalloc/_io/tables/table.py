@@ -1,12 +1,14 @@
 """A table as read, which remembers where each cell came from."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import PurePosixPath
 
 import polars as pl
 
 from jaxalloc._errors import InputError
+from jaxalloc._io.tables.account import RowAccount
+from jaxalloc._io.tables.allowance import Allowance
 from jaxalloc._io.tables.headings import heading_key
 from jaxalloc._io.tables.options import TableOptions
 
@@ -25,11 +27,14 @@ class Table:
         cells: the rows below the header; an empty cell is null.
         rows: each row's number as a spreadsheet would show it.
         options: what the user settled.
+        account: what became of each row.
         titles: the lines above the header.
         separator: that of a text file.
         sheet: its name within a workbook, an archive or a JSON document.
         path: the file's, through any archives.
         code_pages: the one that was detected, then any that are about as likely.
+        warnings: what was odd about the file.
+        allowance: how much more the file may expand to.
     """
 
     source: str
@@ -37,11 +42,14 @@ class Table:
     cells: pl.DataFrame
     rows: pl.Series
     options: TableOptions
+    account: RowAccount
     titles: tuple[str, ...] = ()
     separator: str | None = None
     sheet: str | None = None
     path: PurePosixPath = PurePosixPath()
     code_pages: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    allowance: Allowance = field(default_factory=Allowance)
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -66,8 +74,12 @@ class Table:
                 return found[0]
         return None
 
-    def keep(self, wanted: pl.Series) -> "Table":
-        return replace(self, cells=self.cells.filter(wanted), rows=self.rows.filter(wanted))
+    def without(self, unwanted: pl.Series, reason: str) -> "Table":
+        """Leave some rows out, and enter the reason in the account."""
+        if not unwanted.any():
+            return self
+        self.account.leave_out(self.rows.filter(unwanted), reason)
+        return replace(self, cells=self.cells.filter(~unwanted), rows=self.rows.filter(~unwanted))
 
     def refuse(self, column: int, bad: pl.Series, remedy: str) -> None:
         """Raise an error about the first bad cell of a column, if there is one."""
@@ -114,30 +126,66 @@ def tidy_table(
     cells: pl.DataFrame,
     first_row: int,
     options: TableOptions,
+    *,
     titles: tuple[str, ...] = (),
     separator: str | None = None,
+    rows_above: int = 0,
 ) -> Table:
-    """A table with its text trimmed, and without empty rows or repeats of the header."""
+    """A table with its text trimmed, and without empty rows or repeats of the header.
+
+    `rows_above` counts the rows above the header, for the account.
+    """
     check_size(source, cells.height)
     headings = tuple(heading.strip(_PADDING) for heading in headings)
+    cells = pl.DataFrame([column.alias(str(number)) for number, column in enumerate(cells)])
     cells = cells.with_columns(pl.col(pl.Categorical, pl.Enum, pl.Null).cast(pl.String))
-    # Lists, structs and bytes hold nothing that is read, and have no form as text.
-    opaque = {n: kind for n, kind in cells.schema.items() if kind.is_nested() or kind in _OPAQUE}
     cells = cells.with_columns(
-        pl.repeat(f"<{kind.base_type()}>", cells.height).alias(n) for n, kind in opaque.items()
+        placeholder(kind, cells.height).alias(name)
+        for name, kind in cells.schema.items()
+        if is_opaque(kind)
     )
     trimmed = pl.col(pl.String).str.strip_chars(_PADDING)
     cells = cells.with_columns(trimmed).with_columns(pl.col(pl.String).replace("", None))
-    rows = pl.int_range(first_row, first_row + cells.height, eager=True)
-    table = Table(source, headings, cells, rows, options, titles, separator)
+    table = Table(
+        source=source,
+        headings=headings,
+        cells=cells,
+        rows=pl.int_range(first_row, first_row + cells.height, eager=True),
+        options=options,
+        account=RowAccount(first_row, cells.height, rows_above),
+        titles=titles,
+        separator=separator,
+    )
     if not cells.width:
         return table
-    idle = pl.all_horizontal(pl.all().is_null())
-    if all(dtype == pl.String for dtype in cells.dtypes):
-        same = [pl.nth(n).eq_missing(heading or None) for n, heading in enumerate(headings)]
-        idle = idle | pl.all_horizontal(same)
-    dropped = cells.select(idle).to_series()
-    return table.keep(~dropped) if dropped.any() else table
+    table = table.without(_in_all(column.is_null() for column in cells), "empty")
+    if any(column.dtype != pl.String and column.count() for column in cells):
+        return table
+    repeats = (
+        column.cast(pl.String).eq_missing(heading or None)
+        for column, heading in zip(table.cells, headings, strict=True)
+    )
+    return table.without(_in_all(repeats), "a repeat of the header")
+
+
+def _in_all(marks: Iterator[pl.Series]) -> pl.Series:
+    """The rows that every column marks. It stops when none is left, which is soon."""
+    rows = next(marks)
+    for mark in marks:
+        if not rows.any():
+            break
+        rows &= mark
+    return rows
+
+
+def is_opaque(kind: pl.DataType) -> bool:
+    """Whether cells are lists, structs, bytes or the like, which hold nothing that is read."""
+    return kind.is_nested() or kind in _OPAQUE
+
+
+def placeholder(kind: pl.DataType, rows: int) -> pl.Expr:
+    """The text that stands for each cell of an opaque column."""
+    return pl.repeat(f"<{kind.base_type()}>", rows)
 
 
 def check_size(source: str, rows: int) -> None:

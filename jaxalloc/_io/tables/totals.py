@@ -9,6 +9,7 @@ from jaxalloc._io.tables.numbers import read_numbers
 from jaxalloc._io.tables.table import Table
 from jaxalloc._io.tables.words import words_for
 
+_SUMMARY = "a total or mean of other rows"
 _TOTAL = rf"(?i)^({'|'.join(words_for('summary'))})s?( ?[(（].*[)）])? ?[:：]?$"
 _MEAN = rf"(?i)^({'|'.join(words_for('mean'))}) ?[:：]?$"
 
@@ -20,9 +21,9 @@ def is_total_word(text: str) -> bool:
 
 def total_labels(table: Table) -> dict[int, pl.Series]:
     """For each column that has a word for "total", the rows in which it does."""
-    texts = [n for n, dtype in enumerate(table.cells.dtypes) if dtype == pl.String]
-    marks = {n: table.column(n).str.contains(_TOTAL).fill_null(False) for n in texts}
-    return {n: mark for n, mark in marks.items() if mark.any()}
+    marks = table.cells.select(pl.col(pl.String).str.contains(_TOTAL).fill_null(False))
+    numbers = {name: number for number, name in enumerate(table.cells.columns)}
+    return {numbers[mark.name]: mark for mark in marks if mark.any()}
 
 
 def without_totals(
@@ -32,8 +33,8 @@ def without_totals(
     table = _without_labelled(table, name, numeric, date)
     if date is None or table.column(date).dtype != pl.String and not table.column(date).has_nulls():
         return table
-    table = table.keep(~table.column(date).cast(pl.String).str.contains(_MEAN).fill_null(False))
-    return _without_end_sums(table, numeric, date)
+    is_mean = table.column(date).cast(pl.String).str.contains(_MEAN).fill_null(False)
+    return _without_end_sums(table.without(is_mean, _SUMMARY), numeric, date)
 
 
 def _without_end_sums(table: Table, numeric: Collection[int], date: int) -> Table:
@@ -52,7 +53,7 @@ def _without_end_sums(table: Table, numeric: Collection[int], date: int) -> Tabl
         summed = float(values.filter(rest).sum())
         sums = [row for row in suspects if abs((values[row] or 0) - summed) < 2e-3 * abs(summed)]
         if sums:
-            return table.keep(~pl.int_range(len(table), eager=True).is_in(sums))
+            return table.without(pl.int_range(len(table), eager=True).is_in(sums), _SUMMARY)
     return table
 
 
@@ -69,11 +70,11 @@ def _without_labelled(
         certain |= labelled & table.column(column).is_null()
     for column, is_label in label.items():
         certain |= is_label & (column in (*numeric, date))
-    table, doubtful = table.keep(~certain), labelled.filter(~certain)
+    table, doubtful = table.without(certain, _SUMMARY), labelled.filter(~certain)
     if not doubtful.any():
         return table
     for values in read_numbers(table, numeric, numeric).values():
         stated, summed = float(values.filter(doubtful).sum()), float(values.filter(~doubtful).sum())
         if (~doubtful).sum() > doubtful.sum() and abs(stated - summed) < 1e-4 * abs(summed):
-            return table.keep(~doubtful)
+            return table.without(doubtful, _SUMMARY)
     return table

@@ -31,7 +31,8 @@ def read_dates(
 
     Plain numbers that are no dates count so many of `unit`, and are marked `numbered`. Dates
     without a year are put in the shortest run of days that holds them, which may cross New Year,
-    and marked `yearless`. `tell` takes a line for each choice that was made.
+    and marked `yearless`. A range of days is dated by its first, and marked `ranged`. `tell` takes
+    a line for each choice that was made.
     """
     found = _read(table, column, unit, tell)
     is_possible = found["time"].is_between(*_CALENDAR).fill_null(False)

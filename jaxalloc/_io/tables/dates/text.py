@@ -72,12 +72,14 @@ def from_text(
         refuse(days != readings[rivals[0]], _which_order([pattern, *rivals], table))
     if len(readings) > 1:
         tell(f"dates: {table.headings[column]!r}, read as {_in_words(pattern)}")
-    if any(len(text.ends) == 2 for text in texts):
+    has_ranges = any(len(text.ends) == 2 for text in texts)
+    if has_ranges:
         tell(f"dates: {table.headings[column]!r} holds ranges, each dated by its first day")
     if "y" not in pattern and in_one_run(days) is None:
         table.refuse(column, cells.is_not_null(), FULL_YEAR)
     day = _placed(pattern, days).gather(text_of_row)
     found = pl.DataFrame({"time": day + split["clock"], "day": day})
+    found = found.with_columns(ranged=True) if has_ranges else found
     return found if "y" in pattern else found.with_columns(yearless=True)
 
 

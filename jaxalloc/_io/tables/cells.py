@@ -1,0 +1,46 @@
+"""Columns in which typed numbers stand beside text."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import polars as pl
+
+
+def typed_column(values: Sequence[Any]) -> pl.Series:
+    """Python's values as numbers if all are, and otherwise as text that keeps each number exact."""
+    if set(map(type, values)) <= {int, type(None)}:
+        return pl.Series(values, dtype=pl.Int64)
+    return joined(*numbers_and_texts(values))
+
+
+def numbers_and_texts(values: Sequence[Any]) -> tuple[pl.Series, pl.Series]:
+    """The values that are numbers, and the others as text. Each is null where the other is not."""
+    kinds = (int, float)
+    numbers = [value if type(value) in kinds else None for value in values]
+    texts = [None if type(v) in kinds or v is None or v == "" else str(v) for v in values]
+    try:
+        text = pl.Series(texts, dtype=pl.String)
+    except UnicodeError:
+        # Half of a surrogate pair is valid JSON, but not valid text.
+        text = pl.Series([one and one.encode(errors="replace").decode() for one in texts])
+    return pl.Series(numbers, dtype=pl.Float64, strict=False), text
+
+
+def joined(numbers: pl.Series, texts: pl.Series) -> pl.Series:
+    """One column of both."""
+    if not texts.count():
+        return numbers
+    return texts.fill_null(exact_text(numbers)) if numbers.count() else texts
+
+
+def exact_text(cells: pl.Series) -> pl.Series:
+    """Cells as text. A number has no decimal mark, so 2.125 is 2125e-3 under either convention."""
+    text = cells.cast(pl.String)
+    if not cells.dtype.is_numeric():
+        return text
+    text = text.str.strip_suffix(".0")
+    parts = text.str.extract_groups(r"^(?<whole>-?\d+)\.(?<fraction>\d+)(?:e(?<power>[-+]?\d+))?$")
+    decimals = pl.col("fraction").str.len_chars().cast(pl.Int64)
+    power = pl.col("power").cast(pl.Int64).fill_null(0) - decimals
+    unmarked = pl.concat_str("whole", "fraction", pl.lit("e"), power)
+    return parts.struct.unnest().select(unmarked).to_series().fill_null(text)
