@@ -7,8 +7,8 @@ import polars as pl
 
 from jaxalloc._problem import Problem, anonymous
 from jaxalloc.solvers._calibration.calibrate import calibrate
-from jaxalloc.solvers._calibration.outlook.replay import replay, replay_times
 from jaxalloc.solvers._calibration.synthetic import simulate_history
+from jaxalloc.solvers._gain import schedule_times, schedule_worth
 from jaxalloc.solvers._plan import plan
 from jaxalloc.solvers._solve import solve
 
@@ -60,5 +60,6 @@ def shortfall(truth: Problem, exposure_at: Callable[[np.ndarray], np.ndarray]) -
 
 def path_npv(truth: Problem, exposure_at: Callable[[np.ndarray], np.ndarray]) -> float:
     """The NPV of an exposure path."""
-    times = replay_times(truth)
-    return float(sum(replay(anonymous(truth), times, exposure_at(times))))
+    times = np.asarray(schedule_times(truth))
+    earned, _ = schedule_worth(anonymous(truth), times, exposure_at(times))
+    return float(earned.total)

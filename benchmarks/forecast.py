@@ -1,7 +1,10 @@
-"""Forecasts of followers on a real panel, beside a moving average.
+"""Forecasts and plans on a real panel, beside a spreadsheet's moving average.
 
 Run `python benchmarks/forecast.py HISTORY CUT... [--days 28 91] [--drift auto|on|off]`. A cut is a
 date or a day's number. Each fit sees the rows up to its cut, and is then told the real traffic.
+
+A plan's gain is the extra followers within 0.5 to 2 times usual traffic, at the followers per view
+that really followed, as a fraction of those really won.
 """
 
 import argparse
@@ -13,9 +16,13 @@ import polars as pl
 from scipy.stats import spearmanr
 
 from jaxalloc import read_history
-from jaxalloc.solvers import Calibration, calibrate
+from jaxalloc.solvers import Calibration, calibrate, plan
+from jaxalloc.solvers._calibration.spreadsheet import DEFAULT_RATIOS, changes_under, threshold_plan
 
-HALF_LIFE, PRIOR_VIEWS, FEWEST_ROWS = 28, 2000, 9
+HALF_LIFE = 28
+PRIOR_VIEWS = 2000
+FEWEST_ROWS = 9
+MIN_RATIO, MAX_RATIO = DEFAULT_RATIOS
 
 
 def recent_rate(past: pl.DataFrame, cut: int) -> pl.DataFrame:
@@ -23,10 +30,29 @@ def recent_rate(past: pl.DataFrame, cut: int) -> pl.DataFrame:
     fading = 0.5 ** ((cut - pl.col("day")) / HALF_LIFE)
     steps = past.with_columns(won=pl.col("followers").diff().over("creator"))
     steps = steps.filter(pl.col("traffic") > 0, pl.col("won").is_not_null())
-    sums = steps.group_by("creator").agg((pl.col("won", "traffic") * fading).sum())
+    sums = steps.group_by("creator").agg(
+        (pl.col("won", "traffic") * fading).sum(),
+        usual=pl.col("traffic").filter(pl.col("day") > cut - HALF_LIFE).sum(),
+    )
     overall = sums["won"].sum() / sums["traffic"].sum()
     rate = (pl.col("won") + PRIOR_VIEWS * overall) / (pl.col("traffic") + PRIOR_VIEWS)
-    return sums.select("creator", rule=rate.clip(0))
+    return sums.select("creator", "usual", rule=rate.clip(0))
+
+
+def ratios_by_rank(rate: np.ndarray, usual: np.ndarray) -> np.ndarray:
+    """Double the best rates and halve the rest, at the same total."""
+    traffic = threshold_plan(rate, MIN_RATIO * usual, MAX_RATIO * usual, usual.sum())
+    return np.divide(traffic, usual, out=np.ones(len(usual)), where=usual > 0)
+
+
+def planned_ratios(fit: Calibration, days: int) -> np.ndarray:
+    """Without saturation the optimum is known, which spares compiling a solver at every cut."""
+    if "drift" in fit.model:
+        return ratios_by_rank(
+            fit.to_frame()["growth"].to_numpy(), np.array(fit.problem.usual_traffic)
+        )
+    limited = fit.problem.replace(min_ratio=MIN_RATIO, max_ratio=MAX_RATIO)
+    return np.nan_to_num(plan(limited, days).ratio, posinf=1)
 
 
 def score(
@@ -40,6 +66,10 @@ def score(
     ).filter(pl.col("day") == cut + days, pl.col("views") > 0)
     rows = pl.DataFrame({"creator": fit.problem.names})
     rows = rows.join(outcomes.join(rule, "creator"), "creator", "left", maintain_order="left")
+    ranked = (
+        rows.select("creator").join(rule, "creator", "left", maintain_order="left").fill_null(0)
+    )
+    by_rule = ratios_by_rank(ranked["rule"].to_numpy(), ranked["usual"].to_numpy())
     ahead = fit.forecast(rows["views"].fill_null(0).to_numpy(), days)
     known = rows["views"].is_not_null().to_numpy()
     start, views, real, rate, ours, low, high = (
@@ -51,8 +81,14 @@ def score(
     )
     won, total = real - start, np.abs(real - start).sum()
     error, rule_error = np.abs(ours - real).sum() / total, np.abs(rate * views - won).sum() / total
+
+    def gain(ratios: np.ndarray) -> float:
+        return changes_under(ratios[known], views) @ won.clip(0) / won.clip(0).sum()
+
     return {
         "creators": known.sum(),
+        "gain": gain(planned_ratios(fit, days)),
+        "rule_gain": gain(by_rule),
         "error": error,
         "rule_error": rule_error,
         "ratio": error / rule_error,
@@ -94,12 +130,16 @@ def main() -> None:
         fit = calibrate(columns, traffic_as="counts", followers_as="totals", drift=given.drift)
         rule, plans = recent_rate(past, cut), fit.decision_backtest
         scores += [{"cut": label, "days": d} | score(fit, rule, later, cut, d) for d in given.days]
-        told = {"model": fit.model, "delivered": plans and plans.fraction}
+        told = {"model": fit.model[:40], "delivered": plans and plans.fraction}
         claims.append({"cut": label} | told | capacities(fit, later))
-    with pl.Config(tbl_rows=-1, tbl_cols=-1, tbl_width_chars=120, float_precision=3):
+    with pl.Config(tbl_rows=-1, tbl_cols=-1, tbl_width_chars=140, float_precision=3):
         for table in pl.DataFrame(scores).partition_by("days"):
             means = table.mean().with_columns(cut=pl.lit("mean"))
             print(pl.concat([table, means], how="vertical_relaxed"))
+            gain, error = (
+                table[key].sum() / table[f"rule_{key}"].sum() for key in ("gain", "error")
+            )
+            print(f"Over all cuts, of the spreadsheet's: gain {gain:.3f}, error {error:.3f}")
         print(pl.DataFrame(claims))
 
 

@@ -14,7 +14,7 @@ from jaxalloc import FollowerGrowth, Problem
 from jaxalloc._problem import share_limits
 from jaxalloc._revenue import follower_worth
 from jaxalloc.solvers import Trial, calibrate, evaluate, plan, plan_trial, simulate_history
-from jaxalloc.solvers._calibration.outlook.backtest import threshold_plan
+from jaxalloc.solvers._calibration.spreadsheet import threshold_plan
 from jaxalloc.solvers._calibration.synthetic import _wandering, realistic_problem
 
 LIFT, MONTH, MONTHS, PAST = 0.5, 30, 6, 60

@@ -34,7 +34,7 @@ def calibrate(
         Path | None, typer.Option(help="Write every estimate (.csv, .tsv, .parquet).")
     ] = None,
     plot: Annotated[Path | None, typer.Option(help="Plot the fit (.png, .svg, .pdf).")] = None,
-    period: Annotated[float, typer.Option(help="The days for the chance of being served.")] = 7,
+    period: Annotated[float, typer.Option(help="The days of the stored outlook.")] = 7,
     top: options.Top = 15,
     as_json: options.Json = False,
     discount_rate: Annotated[str, _model("Such as 10%/year or 1%/month.", "RATE")] = "10%/year",
@@ -74,14 +74,18 @@ def calibrate(
     settings = FitSettings(**choices, reading=HistoryOptions(**flags))
     with output.progress_bar("reading") as progress:
         found = calibrate_with(history, settings, progress)
-        ahead = outlook(found.problem, found._record, period, progress=progress)
-    table = found.to_frame().with_columns(served_probability=pl.Series(ahead.served_probability))
+        # The unlimited plan costs a solve, and only the stored results have any use for it.
+        is_stored = as_json or estimates is not None
+        ahead = outlook(found.problem, found._record, period, None, progress) if is_stored else None
+    table = found.to_frame()
+    if ahead is not None:
+        table = table.with_columns(served_probability=pl.Series(ahead.served_probability))
     if not as_json:
-        _show(found, ahead, table, top)
+        _show(found, top)
     for warning in found.warnings:
         output.warn(warning)
     if out is not None:
-        found.save(out, ahead)
+        found.save(out)
     if estimates is not None:
         write_table(table, estimates)
     if plot is not None:
@@ -91,7 +95,8 @@ def calibrate(
         save_figure(fit_figure(found._record.traces), plot)
     for path in filter(None, (out, estimates, plot)):
         output.say(f"Wrote {path}", stderr=True)
-    output.deliver(_result(found, ahead, table), table, None, as_json)
+    if ahead is not None:
+        output.deliver(_result(found, ahead, table), table, None, as_json)
 
 
 def _result(found: "Calibration", ahead: "Outlook", table: "pl.DataFrame") -> dict[str, Any]:
@@ -110,15 +115,16 @@ def _result(found: "Calibration", ahead: "Outlook", table: "pl.DataFrame") -> di
         "model": found.model,
         "decision_backtest": found.decision_backtest and asdict(found.decision_backtest),
         "outlook": uncertainty.outlook_result(ahead),
+        "departed": found.departed,
         "readings": found.readings,
         "warnings": found.warnings,
     }
 
 
-def _show(found: "Calibration", ahead: "Outlook", table: "pl.DataFrame", top: int) -> None:
+def _show(found: "Calibration", top: int) -> None:
     import polars as pl
 
-    problem, basis = found.problem, found.basis
+    problem, basis, table = found.problem, found.basis, found.to_frame()
     output.say(f"Read {problem.size:,} creator(s)", "bold")
     for line in found.readings:
         output.say(f"  {line}")
@@ -131,25 +137,24 @@ def _show(found: "Calibration", ahead: "Outlook", table: "pl.DataFrame", top: in
     for name, words in basis.items():
         output.say(f"  {name.replace('_', ' '):<14} {values.get(name, '')}{words}")
     output.say(f"  {'kappa':<14} {uncertainty.described(found.kappa)}, fee / discount rate")
-    order = table.sort("served_probability", "growth", descending=True, maintain_order=True)
+    order = table.filter(~pl.col("name").is_in(list(found.departed)))
+    order = order.sort("growth", descending=True, maintain_order=True)
     rows = order.head(top).to_dicts()
     shown = {
         "name": [row["name"] for row in rows],
         "followers": [row["followers"] for row in rows],
         "followers per 1,000 views": [_cell(row, "growth", 1000) for row in rows],
         "capacity": [_cell(row, "capacity") for row in rows],
-        "served": [row["served_probability"] for row in rows],
     }
-    title = (
-        f"Estimates with 95 % intervals, and the chance of being served in {ahead.period:g} days"
-    )
-    output.show_table(pl.DataFrame(shown), title, formats={"served": uncertainty.chance})
-    more = f"… and {len(table) - top:,} more. " if len(table) > top else ""
+    output.show_table(pl.DataFrame(shown), "Estimates with 95 % intervals")
+    more = f"… and {len(order) - top:,} more. " if len(order) > top else ""
     output.say(f"{more}--estimates and --json give every parameter.", "dim")
-    uncertainty.show_trust(found._record, ahead)
+    uncertainty.show_trust(found._record, None, found.decision_backtest)
+    output.say("`jaxalloc plan` says what a plan would gain, within the limits you give.", "dim")
 
 
 def _cell(row: dict[str, Any], name: str, scale: float = 1) -> str:
+    """One estimate of a row, with its interval."""
     value, low, high = (row[key] for key in (name, f"{name}_low", f"{name}_high"))
     if high is None:
         return f"unknown, above {number(low, 3)}"

@@ -69,5 +69,5 @@ def compare(
             "of the long run;\ngini and top share say how concentrated they are.",
             "dim",
         )
-    gain.warn_if_unlimited(opened, best)
+    gain.warn_of_doubts(opened, best)
     output.finish(best.status)

@@ -12,7 +12,9 @@ from jaxalloc.scripts._plan import plan_table, show_plan
 from jaxalloc.scripts._process import hasty_compiling
 from jaxalloc.scripts._validate import conclude
 
-_CREATORS, _DAYS, _PERIOD = 240, 180, 7.0
+_CREATORS = 240
+_DAYS = 180
+_PERIOD = 7.0
 _LIMITS = (0.5, 2.0)
 
 
@@ -54,8 +56,9 @@ def demo(
     if not as_json:
         output.say(wording.who(found))
         show_plan(found.plan, table, top=5)
+        output.say("\n".join(["", *wording.worth(found)]))
         assert opened.calibration is not None
-        uncertainty.show_trust(opened.calibration, found.outlook)
+        uncertainty.show_trust(opened.calibration, found.outlook, found.decision_backtest)
 
     step(f"4. The report, to open in a browser: {page}")
     write_text(page, render(found, fitted.name, top=10))

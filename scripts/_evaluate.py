@@ -11,7 +11,7 @@ from jaxalloc._io.history.options import HistoryOptions
 from jaxalloc.scripts import _options as options
 from jaxalloc.scripts import _output as output
 from jaxalloc.scripts import _reading as reading
-from jaxalloc.scripts._measured import findings
+from jaxalloc.scripts._measured import findings, lift_to_plan_with
 from jaxalloc.scripts._process import configure_jax
 
 if TYPE_CHECKING:
@@ -96,12 +96,12 @@ def _opened(problem: Path | None, out: Path | None) -> "ProblemFile | None":
 
 
 def _record(found: "Evaluation", opened: "ProblemFile", out: Path) -> float:
-    """A plan counts on more than the paper's model only as far as the whole interval does."""
+    """Write the problem with the measured lift, and return that."""
     from jaxalloc._io.files.problem_writer import write_with_lift
 
     if (lift := found.lift) is None:
         raise InputError(f"{out}: not written, as there is no lift to record. See the warning.")
-    value = min(max(lift.value, 0.0), max(lift.low, 1.0))
+    value = lift_to_plan_with(lift)
     write_with_lift(opened, value, f"measured: {lift.low:.3g} to {lift.high:.3g}", out)
     output.say(f"Wrote {out}, with a lift of {value:.3g}", stderr=True)
     return value

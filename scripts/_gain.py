@@ -5,15 +5,17 @@ from typing import TYPE_CHECKING
 
 from jaxalloc._words import number
 from jaxalloc.scripts import _output as output
+from jaxalloc.scripts._promise import shows_long_run
 
 if TYPE_CHECKING:
     import polars as pl
 
     from jaxalloc._io.files.problem_file import ProblemFile
     from jaxalloc._solution import Solution
-    from jaxalloc.solvers._gain import Gain
 
 _WEEK = {"hour": 168.0, "day": 7.0, "week": 1.0}
+# A change below this part of usual traffic is the solver's error.
+NO_CHANGE = 1e-6
 
 
 def usual_period(opened: "ProblemFile") -> float:
@@ -24,11 +26,16 @@ def usual_period(opened: "ProblemFile") -> float:
     return period if problem.horizon is None else min(period, float(problem.horizon))
 
 
-def warn_if_unlimited(opened: "ProblemFile", solution: "Solution") -> None:
-    """Name the flags that tame an optimum whose first period is far from usual traffic."""
+def warn_of_doubts(opened: "ProblemFile", solution: "Solution") -> None:
+    """Warn of an NPV that rests on an assumed capacity, and of a plan far from usual traffic."""
     from jaxalloc._plan import checked_period, plan_from
     from jaxalloc.solvers._gain import beyond_usual
 
+    if not shows_long_run(opened):
+        output.warn(
+            "Capacity was not fitted, so the data do not support these figures over endless time. "
+            "`jaxalloc plan` gives those of the coming period."
+        )
     problem = solution.problem
     if problem.usual_traffic is not None and problem.max_ratio is None:
         first = plan_from(solution, checked_period(problem, usual_period(opened)))
@@ -45,21 +52,8 @@ def show_changes(table: "pl.DataFrame", top: int) -> None:
     shown = table.select(*first, pl.exclude(*first, "share"))
     formats = {"ratio": lambda ratio: "new" if ratio is None else f"{ratio:.2f}"}
     for words, sign in (("gain", 1), ("lose", -1)):
-        rows = shown.filter(sign * change > 1e-6 * pl.col("usual_traffic")).sort(-sign * change)
+        is_changed = sign * change > NO_CHANGE * pl.col("usual_traffic")
+        rows = shown.filter(is_changed).sort(-sign * change)
         moved = number(round(rows.select((sign * change).sum()).item(), 2), 3)
         title = f"{len(rows):,} of {len(table):,} creators {words} traffic, {moved} in all"
         output.show_table(rows, title, top=top, formats=formats)
-
-
-def show_gain(gain: "Gain", period: float, is_fitted: bool) -> None:
-    """Print the model's own gain. A fitted problem's is followed by what to expect of it."""
-    opening = "If the fit were exact, the gain" if is_fitted else "The gain"
-    followers = (
-        f"{gain.followers:,.0f}" if abs(gain.followers) >= 100 else number(gain.followers, 3)
-    )
-    output.say(
-        f"\n{opening} over usual traffic {'would be' if is_fitted else 'is'} "
-        f"{number(gain.long_run, 4)} in the long run, or "
-        f"{output.percent(gain.long_run / gain.usual_npv)}. The period of {period:g} secures "
-        f"{number(gain.in_period, 4)} of it, with {followers} extra followers."
-    )

@@ -27,6 +27,11 @@ def findings(found: "Evaluation") -> list[str]:
     return [*lines, f"Lift: {lift}. A moved view won that many times a usual view's followers."]
 
 
+def lift_to_plan_with(lift: "Measurement") -> float:
+    """The estimate, but not below 0, and above 1 only as far as the whole interval is."""
+    return min(max(lift.value, 0.0), max(lift.low, 1.0))
+
+
 def _amount(value: float) -> str:
     return number(value, 3)
 

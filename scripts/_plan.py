@@ -13,6 +13,7 @@ from jaxalloc.scripts import _cluster as cluster
 from jaxalloc.scripts import _gain as gain
 from jaxalloc.scripts import _options as options
 from jaxalloc.scripts import _output as output
+from jaxalloc.scripts import _promise as promises
 from jaxalloc.scripts import _reading as reading
 from jaxalloc.scripts import _trial as trials
 from jaxalloc.scripts import _uncertainty as uncertainty
@@ -20,6 +21,7 @@ from jaxalloc.scripts import _uncertainty as uncertainty
 if TYPE_CHECKING:
     import polars as pl
 
+    from jaxalloc._io.files.problem_file import ProblemFile
     from jaxalloc._plan import Plan
     from jaxalloc._problem import Problem
     from jaxalloc._results.calibration import CalibrationRecord, Outlook
@@ -79,10 +81,8 @@ def plan(
             how = HistoryOptions(**flags)
             if state is not None:
                 problem = reading.renewed(opened, state, how)
-            choice, length = (
-                choose(problem, method.value, tolerance),
-                checked_period(problem, period),
-            )
+            length = checked_period(problem, period)
+            choice = choose(problem, method.value, tolerance)
         ahead, trial = None, None
         with output.progress_bar("planning") as progress:
 
@@ -108,14 +108,14 @@ def plan(
 
                 ahead = outlook(found.problem, record, period, found.solution, progress)
     if not process_id:
-        _deliver(found, choice.reason, record, ahead, trial, top, as_json, out)
+        _deliver(opened, found, choice.reason, ahead, trial, top, as_json, out)
     output.finish(found.status)
 
 
 def _deliver(
+    opened: "ProblemFile",
     found: "Plan",
     reason: str,
-    record: "CalibrationRecord | None",
     ahead: "Outlook | None",
     trial: "Trial | None",
     top: int,
@@ -126,7 +126,9 @@ def _deliver(
     from jaxalloc.solvers._gain import beyond_usual, gain_over_usual
     from jaxalloc.solvers._solve import solve
 
-    period, table, added = float(found.period), plan_table(found, record, ahead), None
+    record, period = opened.calibration, float(found.period)
+    table = plan_table(found, record, ahead)
+    added = past = None
     result: dict[str, Any] = {
         "method": found.method,
         "reason": reason,
@@ -134,18 +136,28 @@ def _deliver(
         "period": period,
     }
     if found.problem.usual_traffic is not None:
-        added = gain_over_usual(
-            found, found._npv or float((found.solution or solve(found.problem, throw=False)).npv)
-        )
+        npv = found._npv or float((found.solution or solve(found.problem, throw=False)).npv)
+        added = gain_over_usual(found, npv, promises.year_of(opened))
         result |= {
             "usual_npv": added.usual_npv,
             "gain_over_usual": added.long_run,
             "gain_in_period": added.in_period,
             "extra_followers": added.followers,
+            "gain_in_year": added.in_year,
+            "revenue_unit": promises.revenue_unit(opened),
+            "leader": {"name": added.leader, "part": added.leader_part},
         }
     if record is not None:
-        result |= {"backtest": asdict(record.backtest), "warnings": record.warnings}
-        result["decision_backtest"] = record.decision_backtest and asdict(record.decision_backtest)
+        from jaxalloc.solvers._calibration.outlook.past_plans import judge_plans
+
+        past = ahead.decision_backtest if ahead else judge_plans(found.problem, record)
+        result |= {
+            "long_run_basis": record.long_run_basis,
+            "backtest": asdict(record.backtest),
+            "decision_backtest": past and asdict(past),
+            "departed": record.departed or (),
+            "warnings": record.warnings,
+        }
     if ahead is not None:
         result["outlook"] = uncertainty.outlook_result(ahead)
     stored = table
@@ -159,9 +171,10 @@ def _deliver(
         output.say(f"Method: {found.method}, because {reason}.")
         show_plan(found, table, top)
         if added is not None:
-            gain.show_gain(added, period, record is not None)
+            lines = promises.promise(opened, found.problem, period, added, ahead)
+            output.say("\n".join(["", *lines]))
         if record is not None:
-            uncertainty.show_trust(record, ahead)
+            uncertainty.show_trust(record, ahead, past)
         if trial is not None:
             trials.show_trial(trial)
     for warning in filter(None, [beyond_usual(found), *(trial.design.warnings if trial else ())]):

@@ -83,7 +83,7 @@ def solve(
         _show(result, top, problem.horizon is not None)
         if sensitivities:
             output.show_table(slopes, "What a rise in each parameter adds to the NPV")
-    gain.warn_if_unlimited(opened, solution)
+    gain.warn_of_doubts(opened, solution)
     output.finish(solution.status)
 
 

@@ -9,6 +9,7 @@ import typer
 from jaxalloc._errors import InputError
 from jaxalloc._words import number
 from jaxalloc.scripts import _output as output
+from jaxalloc.scripts._promise import has_revenue
 
 if TYPE_CHECKING:
     from jaxalloc._io.files.problem_file import ProblemFile
@@ -66,9 +67,7 @@ def with_holdout(
     from jaxalloc.solvers._trial.design import hold_out
 
     raise_unless_converged(whole, whole.status)
-    record = opened.calibration
-    has_revenue = record is None or "capability" not in record.assumed
-    return hold_out(whole, replan, holdout, seed, start, opened.time_unit, has_revenue)
+    return hold_out(whole, replan, holdout, seed, start, opened.time_unit, has_revenue(opened))
 
 
 def show_trial(trial: "Trial") -> None:
@@ -82,8 +81,8 @@ def show_trial(trial: "Trial") -> None:
     )
     if design.detectable_lift is not None:
         output.say(f"It should detect a lift of {design.detectable_lift:.2g} or more.")
+    revenue = f", or {number(design.cost, 3)} with all their fees" if design.has_revenue else ""
     output.say(
-        f"The holdout costs {number(design.cost, 3)} of the period's gain, and "
-        f"{number(design.cost_in_followers, 3)} followers. The gains above allow for it, as if it "
-        "were kept for good."
+        f"The holdout costs {number(design.cost_in_followers, 3)} followers{revenue}. The gains "
+        "above allow for it."
     )

@@ -7,7 +7,7 @@ from jaxalloc._words import number
 from jaxalloc.scripts import _output as output
 
 if TYPE_CHECKING:
-    from jaxalloc._results.calibration import CalibrationRecord, Estimate, Outlook
+    from jaxalloc._results.calibration import CalibrationRecord, DecisionBacktest, Estimate, Outlook
 
 
 def with_interval(value: float, low: float, high: float | None, digits: int = 3) -> str:
@@ -19,37 +19,31 @@ def with_interval(value: float, low: float, high: float | None, digits: int = 3)
 
 
 def described(estimate: "Estimate", digits: int = 4) -> str:
+    """An estimate followed by its interval."""
     return with_interval(estimate.value, estimate.low, estimate.high, digits)
 
 
-def chance(value: float) -> str:
-    return f"{100 * value:.0f} %"
+def show_trust(
+    record: "CalibrationRecord", outlook: "Outlook | None", past: "DecisionBacktest | None"
+) -> None:
+    """Print who has left, the intervals on the NPV, what was assumed, and the backtests."""
+    from jaxalloc.solvers._calibration.intervals import listed
 
-
-def show_trust(record: "CalibrationRecord", outlook: "Outlook | None") -> None:
-    """Print the intervals on the decision, what was assumed, and the backtests' verdicts."""
     output.say()
-    if outlook and outlook.npv and outlook.gain_over_myopic:
+    if record.departed:
+        output.say(f"Have left, and get nothing: {listed(record.departed)}.")
+    if outlook and outlook.npv and outlook.gain_over_myopic and record.capacity_is_fitted:
         output.say(f"NPV, with 95 % interval: {described(outlook.npv)}")
         output.say(f"Gain over myopic: {described(outlook.gain_over_myopic)}")
-    if outlook and outlook.gain_over_usual and outlook.gain_in_period and outlook.extra_followers:
-        extra = outlook.extra_followers
-        followers = f"{extra.value:,.0f} ({extra.low:,.0f} to {extra.high:,.0f})"
-        output.say(
-            f"Gain over usual traffic, in the long run: {described(outlook.gain_over_usual)}"
-        )
-        output.say(
-            f"Secured in the next {outlook.period:g} days: {described(outlook.gain_in_period)}, "
-            f"with {followers} extra followers"
-        )
     if outlook and outlook.note:
         output.say(outlook.note)
     output.say(f"Assumed, not fitted: {', '.join(record.assumed)}.")
     output.say(f"Backtest: {record.backtest.verdict}")
-    if record.decision_backtest:
-        output.say(f"Backtest of the plan: {record.decision_backtest.verdict}")
+    if past:
+        output.say(f"Backtest of the plan: {past.verdict}")
 
 
 def outlook_result(outlook: "Outlook") -> dict[str, Any]:
-    """The same for `--json`; the chances go with the creators."""
-    return {key: value for key, value in asdict(outlook).items() if key != "served_probability"}
+    """An outlook for `--json`. Its chances go with the creators, and its backtest beside it."""
+    elsewhere = ("served_probability", "decision_backtest")
+    return {key: value for key, value in asdict(outlook).items() if key not in elsewhere}

@@ -2,6 +2,7 @@
 
 import base64
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -47,7 +48,7 @@ class Backtest:
 
 @dataclass(frozen=True)
 class DecisionBacktest:
-    """What limited plans, made at the backtest's cuts, would have won.
+    """What the plans of past dates would have won, beside a spreadsheet's.
 
     Attributes:
         verdict: the outcome in plain words.
@@ -55,6 +56,9 @@ class DecisionBacktest:
         promised: the extra followers over usual traffic that one promised, on average.
         delivered: those at the followers per view that really followed.
         fraction: delivered over promised, with a 95 % interval from `low` to `high`.
+        spreadsheet: the extra followers from ranking by the recent rate, within the same limits.
+        lead: the plan's gain over the spreadsheet's, less 1: in revenue where creators' views earn
+            differently, and else in followers. A file of version 2 has neither of these two.
     """
 
     verdict: str
@@ -64,6 +68,8 @@ class DecisionBacktest:
     fraction: float
     low: float
     high: float
+    spreadsheet: float | None = None
+    lead: float | None = None
 
 
 @dataclass(frozen=True)
@@ -112,8 +118,13 @@ class Outlook:
         gain_over_usual: what the schedule earns over usual traffic in the long run.
         gain_in_period: the part that the coming period secures: its extra advertising revenue,
             and all the future fees of its extra followers.
-        extra_followers: those followers. These three need usual traffic, and count followers at
-            the fraction that the decision's backtest delivered.
+        extra_followers: those followers.
+        gain_in_year: the part of `gain_in_period` that comes within twelve months. These four need
+            usual traffic, and count followers at the fraction that past plans delivered.
+        decision_backtest: what those plans would have won, under this plan's limits.
+        long_run_basis: "fitted" if capacity was. Otherwise "assumed", as is the basis of every
+            figure over endless time, which no data then support.
+        left_out: what was assumed, and so has no part in the intervals.
     """
 
     period: float
@@ -124,6 +135,10 @@ class Outlook:
     gain_over_usual: Estimate | None = None
     gain_in_period: Estimate | None = None
     extra_followers: Estimate | None = None
+    gain_in_year: Estimate | None = None
+    decision_backtest: DecisionBacktest | None = None
+    long_run_basis: str | None = None
+    left_out: tuple[str, ...] | None = None
 
 
 @dataclass(frozen=True)
@@ -140,11 +155,9 @@ class Draws:
 
     @classmethod
     def of(cls, names: tuple[str, ...], log_ratios: dict[str, np.ndarray]) -> "Draws":
-        packed = {
-            field: base64.b64encode(values.astype("<f2").tobytes()).decode()
-            for field, values in log_ratios.items()
-        }
-        return cls(len(next(iter(log_ratios.values()))), names, packed)
+        """Pack the log ratios of some fields."""
+        count = len(next(iter(log_ratios.values())))
+        return cls(count=count, names=names, packed=_packed(log_ratios, "<f2"))
 
     def columns(self, names: tuple[str, ...]) -> np.ndarray:
         """Where each of some creators is among the draws; -1 for one added since."""
@@ -152,12 +165,35 @@ class Draws:
         return np.array([place.get(name, -1) for name in names])
 
     def log_ratios(self) -> dict[str, np.ndarray]:
-        return {
-            field: np.frombuffer(base64.b64decode(text), "<f2")
-            .reshape(self.count, -1)
-            .astype(float)
-            for field, text in self.packed.items()
-        }
+        """Each field's array."""
+        return _unpacked(self.packed, "<f2", self.count)
+
+
+@dataclass(frozen=True)
+class PastPlans:
+    """What was known at each cut of the backtest, and what followed in the next `days`.
+
+    Each table is cuts × creators, in the order of `draws.names`, as single-precision floats in base
+    64. A plan goes by `usual` traffic and the fitted `rate`, and a spreadsheet by `mean_traffic`
+    and the `recent_rate`. `views` and the followers `won` are what really came.
+    """
+
+    TABLES: ClassVar = ("usual", "rate", "mean_traffic", "recent_rate", "views", "won")
+
+    cuts: int
+    days: float
+    packed: dict[str, str]
+
+    @classmethod
+    def of(cls, days: float, tables: dict[str, np.ndarray]) -> "PastPlans":
+        """Pack the tables."""
+        largest = np.finfo(np.float32).max
+        finite = {name: table.clip(0, largest) for name, table in tables.items()}
+        return cls(cuts=len(tables["usual"]), days=days, packed=_packed(finite, "<f4"))
+
+    def tables(self) -> dict[str, np.ndarray]:
+        """Each table by its name."""
+        return _unpacked(self.packed, "<f4", self.cuts)
 
 
 @dataclass(frozen=True)
@@ -178,6 +214,9 @@ class CalibrationRecord:
         forecast_errors: what gives a forecast its range.
         decision_backtest: what past plans would have won. A version 1 file has none of these three.
         last_date: that of the history's last row, if it has dates: where a plan's period starts.
+        past_plans: what the backtest of a plan needs, under any limits.
+        departed: the creators who have left.
+        has_revenue: whether revenue per view was fitted or given. These three came with version 3.
     """
 
     basis: dict[str, str]
@@ -193,10 +232,40 @@ class CalibrationRecord:
     forecast_errors: ForecastErrors | None = None
     decision_backtest: DecisionBacktest | None = None
     last_date: str | None = None
+    past_plans: PastPlans | None = None
+    departed: tuple[str, ...] | None = None
+    has_revenue: bool | None = None
+
+    @property
+    def capacity_is_fitted(self) -> bool:
+        """Whether the data settle every capacity, on which any figure over endless time rests."""
+        basis = self.basis.get("capacity", "assumed")
+        return "undetermined" not in basis and "assumed" not in basis
+
+    @property
+    def long_run_basis(self) -> str:
+        """The basis of such figures: "fitted" or "assumed"."""
+        return "fitted" if self.capacity_is_fitted else "assumed"
 
     @property
     def assumed(self) -> list[str]:
         """The fields that the history did not give, in words."""
         return [
-            key.replace("_", " ") for key, how in self.basis.items() if how.startswith("assumed")
+            field.replace("_", " ")
+            for field, basis in self.basis.items()
+            if basis.startswith("assumed") or (field == "capacity" and not self.capacity_is_fitted)
         ]
+
+
+def _packed(arrays: dict[str, np.ndarray], kind: str) -> dict[str, str]:
+    return {
+        name: base64.b64encode(values.astype(kind).tobytes()).decode()
+        for name, values in arrays.items()
+    }
+
+
+def _unpacked(texts: dict[str, str], kind: str, rows: int) -> dict[str, np.ndarray]:
+    return {
+        name: np.frombuffer(base64.b64decode(text), kind).reshape(rows, -1).astype(float)
+        for name, text in texts.items()
+    }

@@ -35,7 +35,7 @@ def report(
     min_ratio: options.MinRatio = None,
     max_ratio: options.MaxRatio = None,
     evaluation: Annotated[
-        Path | None, typer.Option(help="What a trial measured, from evaluate --out (JSON).")
+        Path | None, typer.Option(help="From evaluate --out (JSON). The plan takes its lift.")
     ] = None,
     top: options.Top = 15,
     as_json: options.Json = False,
@@ -51,8 +51,9 @@ def report(
     opened = options.open_problem(path, types, min_ratio, max_ratio)
     output.check_output(out, (".html", ".htm"), *opened.sources, evaluation)
     measured = None if evaluation is None else read_evaluation(evaluation)
+    lift = measured.lift if measured else None
     with output.progress_bar("solving") as progress:
-        found = gather(opened, period, baseline and baseline.value, tolerance, progress)
+        found = gather(opened, period, baseline and baseline.value, tolerance, progress, lift)
         progress(0.95, "drawing")
         write_text(out, render(found, path.name, top, measured))
     output.say(f"Wrote {out}", stderr=True)
@@ -64,10 +65,19 @@ def report(
         "baseline": found.baseline,
         "gain": found.gain,
     }
+    if opened.calibration is not None:
+        result["long_run_basis"] = opened.calibration.long_run_basis
     if found.over_usual is not None:
+        result["extra_followers"] = found.over_usual.followers
+        result["gain_in_year"] = found.over_usual.in_year
         result["gain_over_usual"] = found.over_usual.long_run
         result["gain_by_width"] = [
-            {"min_ratio": 1 / width, "max_ratio": width, "gain": gain}
+            {
+                "min_ratio": 1 / width,
+                "max_ratio": width,
+                "gain": gain.long_run,
+                "gain_in_year": gain.in_year,
+            }
             for width, gain in found.by_width.items()
         ]
     if warning := beyond_usual(found.plan):

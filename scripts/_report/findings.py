@@ -5,9 +5,12 @@ from dataclasses import dataclass
 from jaxalloc._errors import InputError
 from jaxalloc._io.files.problem_file import ProblemFile
 from jaxalloc._plan import Plan, checked_period
-from jaxalloc._results.calibration import Outlook
+from jaxalloc._results.calibration import DecisionBacktest, Outlook
+from jaxalloc._results.trial import Measurement
 from jaxalloc._solution import Solution
 from jaxalloc.scripts._gain import usual_period
+from jaxalloc.scripts._measured import lift_to_plan_with
+from jaxalloc.scripts._promise import shows_long_run, year_of
 from jaxalloc.solvers._admission import Admission, admission
 from jaxalloc.solvers._algorithm import Progress
 from jaxalloc.solvers._calibration.outlook.decision import outlook
@@ -32,7 +35,7 @@ class Findings:
     outlook: Outlook | None
     upper_bound: float
     over_usual: Gain | None
-    by_width: dict[float, float]
+    by_width: dict[float, Gain]
 
     @property
     def gain(self) -> float:
@@ -40,12 +43,30 @@ class Findings:
         return float(self.solution.npv) - self.comparison.policies[self.baseline].npv
 
     @property
+    def decision_backtest(self) -> DecisionBacktest | None:
+        """What past plans within these limits would have won."""
+        return self.outlook.decision_backtest if self.outlook else None
+
+    @property
+    def shows_long_run(self) -> bool:
+        """Whether the page gives figures over endless time."""
+        return shows_long_run(self.opened)
+
+    @property
     def expected_part(self) -> float:
         """The part of the model's gain over usual traffic that a fitted problem should deliver."""
-        expected, modelled = self.outlook and self.outlook.gain_over_usual, self.over_usual
-        if not expected or not modelled or modelled.long_run <= 0:
+        if self.outlook is None or self.over_usual is None:
             return 1.0
-        return expected.value / modelled.long_run
+        ahead = self.outlook
+        expected = ahead.gain_over_usual if self.shows_long_run else ahead.gain_in_year
+        modelled = self.headline_gain(self.over_usual)
+        return expected.value / modelled if expected and modelled > 0 else 1.0
+
+    def headline_gain(self, gain: Gain) -> float:
+        """The gain in the long run where the page gives that, and else over twelve months."""
+        if self.shows_long_run:
+            return gain.long_run
+        return gain.in_period if gain.in_year is None else gain.in_year
 
 
 def gather(
@@ -54,32 +75,44 @@ def gather(
     baseline: str | None,
     tolerance: float | None,
     progress: Progress,
+    lift: Measurement | None = None,
 ) -> Findings:
-    """Solve, plan, compare and differentiate; for a calibrated problem, also weigh the draws."""
+    """Solve, plan, compare and differentiate; for a calibrated problem, also weigh the draws.
+
+    A `lift` that a trial measured takes the place of the problem's own.
+    """
     problem, record = opened.problem, opened.calibration
     has_usual = problem.usual_traffic is not None
     if baseline == "usual" and not has_usual:
         raise InputError("The problem has no usual_traffic. Add it, or choose another --baseline.")
+    lift = lift if has_usual else None
+    if lift is not None:
+        problem = problem.replace(lift=lift_to_plan_with(lift))
 
-    def stage(start: float, length: float) -> Progress:
-        return lambda fraction, words: progress(start + length * fraction, words)
+    def stage(start: float, end: float) -> Progress:
+        return lambda fraction, words: progress(start + (end - start) * fraction, words)
 
+    year = year_of(opened)
     length = checked_period(problem, usual_period(opened) if period is None else period)
     plan = make_plan(problem, length, tolerance=tolerance, progress=stage(0, 0.2), throw=False)
     solution = plan.solution or solve(problem, throw=False)
-    comparison = compare(problem, solution=solution, progress=stage(0.2, 0.3))
-    by_width = gain_by_width(plan, stage(0.5, 0.2)) if has_usual else {}
+    comparison = compare(problem, solution=solution, progress=stage(0.2, 0.5))
+    by_width = gain_by_width(plan, year, stage(0.5, 0.7)) if has_usual else {}
     progress(0.7, "differentiating")
+    slopes = sensitivities(solution) if shows_long_run(opened) else []
+    ahead = None
+    if record is not None:
+        ahead = outlook(problem, record, float(length), solution, stage(0.8, 0.95), lift)
     return Findings(
-        opened,
-        solution,
-        plan,
-        comparison,
-        baseline or ("usual" if has_usual else "proportional"),
-        sensitivities(solution),
-        admission(problem) if solution.index is not None else None,
-        outlook(problem, record, float(length), solution, stage(0.8, 0.15)) if record else None,
-        float(solution.upper_bound),
-        gain_over_usual(plan, float(solution.npv)) if has_usual else None,
-        by_width,
+        opened=opened,
+        solution=solution,
+        plan=plan,
+        comparison=comparison,
+        baseline=baseline or ("usual" if has_usual else "proportional"),
+        sensitivities=slopes,
+        admission=admission(problem) if solution.index is not None else None,
+        outlook=ahead,
+        upper_bound=float(solution.upper_bound),
+        over_usual=gain_over_usual(plan, float(solution.npv), year) if has_usual else None,
+        by_width=by_width,
     )

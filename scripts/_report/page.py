@@ -52,6 +52,7 @@ def render(found: Findings, source: str, top: int, measured: Evaluation | None =
         worth=wording.worth(found),
         certainty=wording.certainty(found),
         is_limited=is_limited,
+        shows_long_run=found.shows_long_run,
         **(_changes(found, top) if is_limited else _schedule(found, top)),
         widths=_widths(found) if found.by_width else None,
         baseline=found.baseline,
@@ -117,9 +118,12 @@ def _schedule(found: Findings, top: int) -> dict[str, Any]:
 def _widths(found: Findings) -> str:
     problem, part, chosen = found.plan.problem, found.expected_part, None
     if problem.max_ratio is not None and not problem.max_ratio.ndim and found.over_usual:
-        chosen = (float(problem.max_ratio), part * found.over_usual.long_run)
-    gains = {width: part * gain for width, gain in found.by_width.items()}
-    return _image(draw_gain_by_width(gains, chosen, _figure().subplots()))
+        chosen = (float(problem.max_ratio), part * found.headline_gain(found.over_usual))
+    gains = {width: part * found.headline_gain(gain) for width, gain in found.by_width.items()}
+    axes = draw_gain_by_width(gains, chosen, _figure().subplots())
+    if not found.shows_long_run:
+        axes.set_ylabel("gain over twelve months")
+    return _image(axes)
 
 
 def _figure() -> Figure:

@@ -5,8 +5,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from jaxalloc._problem import each, growth_rate
+from jaxalloc.scripts._gain import NO_CHANGE
 from jaxalloc.scripts._report.findings import Findings
 from jaxalloc.scripts._report.wording import POLICIES, amount, counted, share
+from jaxalloc.solvers._compare import Standing
 
 _PHASES = {
     "prioritisation": "all to the most valuable",
@@ -77,7 +79,7 @@ def change_table(found: Findings, top: int, sign: int) -> HtmlTable:
     traffic, usual = np.asarray(plan.traffic), np.asarray(plan.usual_traffic)
     won = traffic * np.asarray(growth_rate(plan.problem, plan.problem.followers))
     change = sign * (traffic - usual)
-    shown, others = _leaders(change, change > 1e-6 * usual, top)
+    shown, others = _leaders(change, change > NO_CHANGE * usual, top)
 
     def cells(rows: np.ndarray) -> list[str]:
         before, after = usual[rows].sum(), traffic[rows].sum()
@@ -150,17 +152,10 @@ def unadmitted_table(found: Findings, top: int) -> HtmlTable:
 def policy_table(found: Findings) -> HtmlTable:
     """The policies, best first."""
     standings = sorted(found.comparison.policies.items(), key=lambda item: -item[1].npv)
-    if found.baseline == "usual":
-        usual, scale = found.comparison.policies["usual"].npv, found.expected_part
-        rows = [
-            [
-                POLICIES[name].capitalize() + " (today)" * (name == "usual"),
-                amount(scale * (standing.npv - usual), 3),
-                share((standing.npv - usual) / found.gain) if found.gain > 0 else "",
-            ]
-            for name, standing in standings
-        ]
-        return HtmlTable(["Policy", "Gain over usual traffic", "Of the plan's gain"], rows)
+    if "usual" in found.comparison.policies and (
+        found.baseline == "usual" or not found.shows_long_run
+    ):
+        return _gains_over_usual(found, standings)
     rows = [
         [
             POLICIES[name].capitalize() + " (today)" * (name == found.baseline),
@@ -174,6 +169,20 @@ def policy_table(found: Findings) -> HtmlTable:
     return HtmlTable(
         ["Policy", "Earns", "The plan adds", "Long-run followers", "Top creator has"], rows
     )
+
+
+def _gains_over_usual(found: Findings, standings: list[tuple[str, Standing]]) -> HtmlTable:
+    """Each policy's part of the plan's gain, and its own gain where the long run is given."""
+    usual = found.comparison.policies["usual"].npv
+    whole_gain = float(found.solution.npv) - usual
+    rows = []
+    for name, standing in standings:
+        gain = standing.npv - usual
+        own = [amount(found.expected_part * gain, 3)] if found.shows_long_run else []
+        part = share(gain / whole_gain) if whole_gain > 0 else ""
+        rows.append([POLICIES[name].capitalize() + " (today)" * (name == "usual"), *own, part])
+    own = ["Gain over usual traffic"] if found.shows_long_run else []
+    return HtmlTable(["Policy", *own, "Of the plan's gain"], rows)
 
 
 def sensitivity_table(found: Findings) -> HtmlTable:

@@ -1,15 +1,13 @@
 """The decision in plain words."""
 
-from collections.abc import Callable
-from functools import partial
-from itertools import zip_longest
-
 import numpy as np
 
 from jaxalloc._problem import each, has_ratios
 from jaxalloc._results.calibration import Estimate
 from jaxalloc._status import Status, status_message
 from jaxalloc._words import WHOLE_FROM, number, whole
+from jaxalloc.scripts import _promise as promises
+from jaxalloc.scripts._gain import NO_CHANGE
 from jaxalloc.scripts._report.findings import Findings
 from jaxalloc.solvers._gain import beyond_usual
 
@@ -61,11 +59,7 @@ def limits_words(found: Findings) -> str:
 
 def period_words(found: Findings) -> str:
     """The coming period, such as "the next 7 days"."""
-    length, unit = float(found.plan.period), found.opened.time_unit
-    one, many = (
-        f"{unit.removesuffix('s')}{end}" if unit else f"unit{end} of time" for end in ("", "s")
-    )
-    return f"the next {one}" if length == 1 else f"the next {number(length)} {many}"
+    return promises.period_words(found.opened, float(found.plan.period))
 
 
 def who(found: Findings) -> str:
@@ -80,8 +74,8 @@ def who(found: Findings) -> str:
         moved = change.clip(0).sum() / float(found.plan.traffic.sum())
         return (
             f"In {period_words(found)}, move {share(moved)} of the traffic: "
-            f"{(ratio > 1 + 1e-6).sum():,} creators get more than usual, and "
-            f"{(ratio < 1 - 1e-6).sum():,} get less. Each stays {limits_words(found)}."
+            f"{(ratio > 1 + NO_CHANGE).sum():,} creators get more than usual, and "
+            f"{(ratio < 1 - NO_CHANGE).sum():,} get less. Each stays {limits_words(found)}."
         )
     named = [
         f"{_ISOLATED.format(problem.labels[entry])} ({share(shares[entry])})"
@@ -97,8 +91,13 @@ def who(found: Findings) -> str:
 
 def worth(found: Findings) -> list[str]:
     """What that earns over today's rule."""
-    if found.baseline == "usual":
-        return _over_usual(found)
+    is_over_usual = found.baseline == "usual" or not found.shows_long_run
+    if is_over_usual and found.over_usual is not None:
+        problem, period = found.plan.problem, float(found.plan.period)
+        gain, ahead = found.over_usual, found.outlook
+        return promises.promise(found.opened, problem, period, gain, ahead, amount)
+    if not found.shows_long_run:
+        return ["There is no figure for the long run, since the data cannot tell capacity."]
     npv, rule = float(found.solution.npv), POLICIES[found.baseline]
     total = f"Following the whole schedule earns {number(npv, 5)} in today's money."
     if found.gain <= 1e-7 * npv:
@@ -106,33 +105,6 @@ def worth(found: Findings) -> list[str]:
     more = f"{number(found.gain, 4)}, or {share(found.gain / (npv - found.gain))},"
     over = found.outlook and found.baseline == "myopic" and found.outlook.gain_over_myopic
     return [f"{total} That is {more} more than today's rule of {rule}{_interval(over or None)}."]
-
-
-def unit_words(found: Findings) -> str:
-    """What revenue is counted in."""
-    record = found.opened.calibration
-    is_one = np.all(np.asarray(found.plan.problem.capability) == 1)
-    in_views = record and "capability" in record.assumed and is_one
-    return "views' worth of revenue" if in_views else "in revenue"
-
-
-def _over_usual(found: Findings) -> list[str]:
-    """The gain in the coming period, and then in the long run."""
-    model, ahead, unit = found.over_usual, found.outlook, unit_words(found)
-    assert model is not None
-    fitted = (ahead.extra_followers, ahead.gain_in_period, ahead.gain_over_usual) if ahead else ()
-    followers, secured, total = (
-        one or Estimate(value, value, value, "assumed")
-        for one, value in zip_longest(fitted, (model.followers, model.in_period, model.long_run))
-    )
-    count = partial(counted, largest=float(found.plan.followers_after.max()))
-    return [
-        f"Against usual traffic, {period_words(found)} should win {count(followers.value)} extra "
-        f"followers{_interval(followers, count)}. With their future fees, the period gains "
-        f"{amount(secured.value, 3)} {unit}{_interval(secured)}.",
-        f"Keeping to such plans gains {amount(total.value, 3)}{_interval(total)} in the long run, "
-        f"in today's money: {share(total.value / model.usual_npv)} more than usual traffic earns.",
-    ]
 
 
 def certainty(found: Findings) -> list[str]:
@@ -143,9 +115,9 @@ def certainty(found: Findings) -> list[str]:
         lines.append("The parameters are taken as given: an error in them is not allowed for.")
     else:
         lines.append(f"The forecasts, tested on held-out days: {record.backtest.verdict}")
-        if record.decision_backtest:
-            lines.append(f"The plan, tested on held-out days: {record.decision_backtest.verdict}")
-        if ahead and ahead.npv and found.baseline != "usual":
+        if found.decision_backtest:
+            lines.append(f"The plan, tested on held-out days: {found.decision_backtest.verdict}")
+        if ahead and ahead.npv and found.baseline != "usual" and found.shows_long_run:
             earns = f"{number(ahead.npv.low, 4)} to {number(ahead.npv.high, 4)}"
             lines.append(f"With 95\N{NO-BREAK SPACE}% confidence the schedule earns {earns}.")
         lines.append(f"Assumed, not measured: {', '.join(record.assumed)}.")
@@ -164,8 +136,8 @@ def certainty(found: Findings) -> list[str]:
     ]
 
 
-def _interval(estimate: Estimate | None, words: Callable[[float], str] | None = None) -> str:
+def _interval(estimate: Estimate | None) -> str:
     if estimate is None or estimate.low == estimate.high:
         return ""
-    words = words or partial(amount, digits=3)
-    return f" (95\N{NO-BREAK SPACE}% confidence: {words(estimate.low)} to {words(estimate.high)})"
+    low, high = amount(estimate.low, 3), amount(estimate.high, 3)
+    return f" (95\N{NO-BREAK SPACE}% confidence: {low} to {high})"

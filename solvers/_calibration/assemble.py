@@ -1,36 +1,55 @@
 """Turn what was fitted into a problem, a table of estimates and a record."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import polars as pl
-from scipy.special import stdtrit
 
-from jaxalloc._io.history.merge import Notes
+from jaxalloc._io.history.notes import Notes
 from jaxalloc._io.history.read import History
-from jaxalloc._io.history.usual import last_date, usual_traffic
+from jaxalloc._io.history.usual import has_left, last_date, usual_traffic
+from jaxalloc._numerics import TINY
 from jaxalloc._problem import Problem
 from jaxalloc._results.calibration import CalibrationRecord, Draws, Estimate
 from jaxalloc.solvers._calibration.growth import Growth
-from jaxalloc.solvers._calibration.intervals import interval, tally
-from jaxalloc.solvers._calibration.outlook.backtest import judge_decisions, judge_forecasts
+from jaxalloc.solvers._calibration.intervals import interval, some, tally
+from jaxalloc.solvers._calibration.outlook.backtest import judge_forecasts
+from jaxalloc.solvers._calibration.outlook.past_plans import judge_plans, past_plans
 from jaxalloc.solvers._calibration.outlook.traces import traces
 from jaxalloc.solvers._calibration.panel import Panel, ratio
 from jaxalloc.solvers._calibration.result import Calibration
 from jaxalloc.solvers._calibration.revenue import Ratio
-from jaxalloc.solvers._calibration.settings import FitSettings, daily_rate
-from jaxalloc.solvers._calibration.step import PARAMETERS
+from jaxalloc.solvers._calibration.settings import YEAR, FitSettings, daily_rate
+from jaxalloc.solvers._calibration.step import (
+    CHURN,
+    CONVERSION,
+    PARAMETERS,
+    followers_per_view,
+    without_saturation,
+)
 
+# The problem's fields and "growth", each with a value a creator, or a row of them a draw.
 _Fields = dict[str, np.ndarray]
+
+# Draws are stored as logarithms in half precision, so their ratios are kept within this factor.
+_WIDEST_RATIO = 1e20
+# The exponential of more would overflow.
+_LARGEST_EXPONENT = 700
 
 
 @dataclass(frozen=True)
 class FittedParts:
-    """The fitted growth, the other estimates, and each one's basis."""
+    """All that was fitted.
 
-    growth: Growth
+    Attributes:
+        history, panel: the rows that growth was fitted to.
+        basis: that of each per-creator field, creator by creator.
+    """
+
+    history: History
     panel: Panel
+    growth: Growth
     capability: Ratio
     fee: Ratio
     fee_basis: str
@@ -40,123 +59,181 @@ class FittedParts:
 def assemble(
     history: History,
     settings: FitSettings,
-    findings: FittedParts,
+    parts: FittedParts,
     notes: Notes,
     random: np.random.Generator,
 ) -> Calibration:
-    """The result of a calibration."""
-    growth, panel, usual = findings.growth, findings.panel, _usual_traffic(history, notes)
-    followers, count = history.followers[history.last], len(growth.drawn)
-    is_own = dict(
-        zip(PARAMETERS, (m in ("pooled", "separate") for m in settings.modes), strict=True)
+    """The result of a calibration of a whole history."""
+    growth, count = parts.growth, len(parts.growth.drawn)
+    followers = history.followers[history.last]
+    values = _as_planned(growth.values, followers, growth)
+    best = _fields(values, parts.capability.value, followers)
+    capabilities = parts.capability.draws(count, random)
+
+    def drawn_fields(drawn: np.ndarray) -> _Fields:
+        fields = _fields(drawn, capabilities, followers)
+        if not settings.is_own(CONVERSION):
+            # One p for all stays one, whatever each creator's capability.
+            fields["conversion"] = drawn[CONVERSION] / parts.capability.value
+        return fields
+
+    posterior = growth.drawn.swapaxes(0, 1)
+    table = _estimates(history, best, drawn_fields(posterior), parts, settings)
+    logs = _log_ratios(best, drawn_fields(_as_planned(posterior, followers, growth)), parts, random)
+
+    left = has_left(history)
+    if not history.total(history.traffic, history.usable)[~left].any():
+        # Somebody must get the traffic, and nothing is known of those who remain.
+        left[:] = False
+    problem = _problem(history, best, left, settings, parts.fee, notes)
+    if left.any():
+        notes.tell(
+            f"left: {some(history.names, left)}, with no recent rows, and so a max_share of 0"
+        )
+
+    (low,), (high,) = parts.fee.interval()
+    fee = Estimate(
+        value=float(problem.fee), low=float(low), high=float(high), basis=parts.fee_basis
     )
-    capability = findings.capability
-    best = _fields(growth.values, capability.value, followers)
-    drawn = _fields(growth.drawn.swapaxes(0, 1), capability.draws(count, random), followers)
-    if not is_own["conversion"]:
-        drawn["conversion"] = growth.drawn[:, 0] / capability.value
-    rate, fee = daily_rate(settings.discount_rate), float(findings.fee.value[0])
-    stored: dict[str, Any] = {
-        name: best[name] if is_own[name] else best[name].max() for name in PARAMETERS
-    }
-    problem = Problem(
-        capability=capability.value,
-        followers=followers,
-        traffic=settings.traffic or usual.sum(),
-        usual_traffic=usual,
-        fee=fee,
-        discount_rate=rate,
-        names=history.names,
-        **stored,
-    )
-    low, high = (float(bound[0]) for bound in _bounds(findings.fee))
-    varied = [name for name, basis in findings.basis.items() if (basis != "assumed").any()]
-    logs = {
-        name: np.log((drawn[name] / best[name].clip(1e-300)).clip(1e-20, 1e20)) for name in varied
-    }
-    if findings.fee_basis == "fitted":
-        logs["fee"] = np.log(findings.fee.draws(count, random) / fee)
-    basis = {name: tally(findings.basis[name]) for name in ("capability", *PARAMETERS)} | {
-        "followers": "measured",
-        "traffic": "assumed" if settings.traffic else "measured",
-        "fee": findings.fee_basis,
-        "discount_rate": f"assumed: {100 * np.expm1(min(365.25 * rate, 700)):.4g} % a year",
-    }
+    rate = float(problem.discount_rate)
+    departed = tuple(history.names[creator] for creator in np.flatnonzero(left))
+    past = past_plans(parts.history, parts.panel, growth.folds)
+    seen_traffic = history.total(history.traffic, history.usable)
     record = CalibrationRecord(
-        basis,
-        Estimate(fee / rate, low / rate, high / rate, findings.fee_basis),
-        tuple(notes.readings),
-        tuple(notes.warnings),
-        judge_forecasts(panel, growth.folds),
-        None,
-        traces(panel, history.names, growth.values_at, growth.folds),
-        Draws.of(history.names, logs or {"fee": np.zeros((count, 1))}),
-        tuple(float(f"{seen:.4g}") for seen in history.total(history.traffic, history.usable)),
-        growth.description,
-        growth.errors,
-        judge_decisions(panel, growth.folds),
-        last_date(history),
+        basis=_basis(parts, settings),
+        kappa=Estimate(
+            value=fee.value / rate, low=fee.low / rate, high=fee.high / rate, basis=fee.basis
+        ),
+        readings=tuple(notes.readings),
+        warnings=tuple(notes.warnings),
+        backtest=judge_forecasts(parts.panel, growth.folds),
+        outlook=None,
+        traces=traces(parts.panel, history.names, growth.values_at, growth.folds),
+        draws=Draws.of(history.names, logs),
+        seen_traffic=tuple(float(f"{seen:.4g}") for seen in seen_traffic),
+        model=growth.description,
+        forecast_errors=growth.errors,
+        last_date=last_date(history),
+        past_plans=past,
+        departed=departed,
+        has_revenue=bool(settings.capability or (parts.basis["capability"] == "fitted").any()),
     )
-    table = _estimates(history, best, drawn, findings, settings)
-    return Calibration(problem, Estimate(fee, low, high, findings.fee_basis), table, record)
+    record = replace(record, decision_backtest=judge_plans(problem, record))
+    return Calibration(problem=problem, fee=fee, _estimates=table, _record=record)
+
+
+def _as_planned(values: np.ndarray, followers: np.ndarray, growth: Growth) -> np.ndarray:
+    """The parameters with no saturation for the creators whose rows show none."""
+    if not growth.is_shapeless.any():
+        return values
+    rate = followers_per_view(values, followers)
+    straight = without_saturation(rate, followers, values[CHURN], growth.views_to_fill)
+    return np.where(growth.is_shapeless, straight, values)
 
 
 def _fields(values: np.ndarray, capability: np.ndarray, followers: np.ndarray) -> _Fields:
     """The problem's fields, and followers per view now, from the fit's parameters."""
     direct, word_of_mouth, capacity, churn = values
-    capacity = np.maximum(capacity, followers)
-    filled = followers / capacity
     return {
         "capability": capability,
         "conversion": direct / capability,
         "word_of_mouth": word_of_mouth,
-        "capacity": capacity,
+        "capacity": np.maximum(capacity, followers),
         "churn": churn,
-        "growth": (direct + word_of_mouth * filled) * (1 - filled),
+        "growth": followers_per_view(values, followers),
     }
 
 
-def _usual_traffic(history: History, notes: Notes) -> np.ndarray:
-    if (usual := usual_traffic(history)).any():
-        return usual
-    notes.warnings.append(
-        "Nobody has traffic in the last four weeks, so usual traffic is the whole history's mean."
+def _log_ratios(
+    best: _Fields, drawn: _Fields, parts: FittedParts, random: np.random.Generator
+) -> _Fields:
+    """The draws of every field that is uncertain, as the record stores them."""
+    count = len(parts.growth.drawn)
+    logs = {}
+    for name, basis in parts.basis.items():
+        varies = (basis != "assumed").any() and (drawn[name] != best[name]).any()
+        if varies:
+            ratios = drawn[name] / best[name].clip(TINY)
+            logs[name] = np.log(ratios.clip(1 / _WIDEST_RATIO, _WIDEST_RATIO))
+    if parts.fee_basis == "fitted":
+        logs["fee"] = np.log(parts.fee.draws(count, random) / parts.fee.value)
+    return logs or {"fee": np.zeros((count, 1))}
+
+
+def _problem(
+    history: History,
+    best: _Fields,
+    left: np.ndarray,
+    settings: FitSettings,
+    fee: Ratio,
+    notes: Notes,
+) -> Problem:
+    usual = usual_traffic(history)
+    if not usual.any():
+        notes.warnings.append(
+            "Nobody has traffic in the last four weeks, so usual traffic is the whole history's "
+            "mean."
+        )
+        traffic = history.total(history.traffic, history.usable)
+        mean = ratio(traffic, history.total(history.elapsed, history.usable))
+        usual = mean * ~left
+    # A parameter that all creators share is stored once.
+    growth: dict[str, Any] = {
+        name: best[name] if settings.is_own(row) else best[name].max()
+        for row, name in enumerate(PARAMETERS)
+    }
+    return Problem(
+        capability=best["capability"],
+        followers=history.followers[history.last],
+        traffic=settings.traffic or usual.sum(),
+        usual_traffic=usual,
+        max_share=np.where(left, 0.0, 1.0),
+        fee=float(fee.value[0]),
+        discount_rate=daily_rate(settings.discount_rate),
+        names=history.names,
+        **growth,
     )
-    return ratio(*(history.total(x, history.usable) for x in (history.traffic, history.elapsed)))
 
 
-def _bounds(found: Ratio) -> tuple[np.ndarray, np.ndarray]:
-    reach = np.exp((found.error * stdtrit(found.freedom.clip(1), 0.975)).clip(0, 50))
-    return found.value / reach, found.value * reach
+def _basis(parts: FittedParts, settings: FitSettings) -> dict[str, str]:
+    """Where each of the problem's fields came from, in words."""
+    yearly = np.expm1(min(YEAR * daily_rate(settings.discount_rate), _LARGEST_EXPONENT))
+    return {name: tally(parts.basis[name]) for name in ("capability", *PARAMETERS)} | {
+        "followers": "measured",
+        "traffic": "assumed" if settings.traffic else "measured",
+        "fee": parts.fee_basis,
+        "discount_rate": f"assumed: {100 * yearly:.4g} % a year",
+    }
 
 
 def _estimates(
-    history: History,
-    best: _Fields,
-    drawn: _Fields,
-    findings: FittedParts,
-    settings: FitSettings,
+    history: History, best: _Fields, drawn: _Fields, parts: FittedParts, settings: FitSettings
 ) -> pl.DataFrame:
-    columns = {"name": pl.Series(history.names), "followers": history.followers[history.last]}
-    is_open = {name: basis == "undetermined" for name, basis in findings.basis.items()}
-    shown = [name for name in best if name != "churn" or settings.modes[-1] != 0]
-    for name in shown:
-        low, high = interval(best[name], drawn[name])
+    """One row a creator, with each estimate's interval and basis."""
+    followers = history.followers[history.last]
+    rate_range, basis = parts.growth.rate_range, parts.basis
+    columns = {"name": pl.Series(history.names), "followers": followers}
+    for name, value in best.items():
+        if name == "churn" and settings.modes[CHURN] == 0:
+            continue
         if name == "capability":
-            low, high = _bounds(findings.capability)
-        if name in ("conversion", "growth") and (rates := findings.growth.rate_range):
-            low, high = (best[name] * end / best["growth"] for end in rates)
-        if name == "capacity" and findings.growth.rate_range:
-            low = history.followers[history.last]
+            low, high = parts.capability.interval()
+        elif name in ("conversion", "growth") and rate_range:
+            low, high = (value * end / best["growth"] for end in rate_range)
+        elif name == "capacity" and rate_range:
+            low, high = followers, value
+        else:
+            low, high = interval(value, drawn[name])
         # Where the data say nothing, a finite bound would only echo the prior.
         if name in ("conversion", "word_of_mouth", "churn"):
-            low = np.where(is_open[name], 0, low)
+            low = np.where(basis[name] == "undetermined", 0, low)
         if name in ("capacity", "word_of_mouth"):
-            high = np.where(is_open["capacity"] & (findings.basis[name] != "assumed"), np.nan, high)
-        columns |= {name: best[name], f"{name}_low": low, f"{name}_high": high}
-        if name in findings.basis:
-            columns[f"{name}_basis"] = findings.basis[name]
-    if findings.growth.start is not None:
-        low, high = _bounds(findings.growth.start)
-        columns |= {"start": findings.growth.start.value, "start_low": low, "start_high": high}
+            is_unbounded = (basis["capacity"] == "undetermined") & (basis[name] != "assumed")
+            high = np.where(is_unbounded, np.nan, high)
+        columns |= {name: value, f"{name}_low": low, f"{name}_high": high}
+        if name in basis:
+            columns[f"{name}_basis"] = basis[name]
+    if parts.growth.start is not None:
+        low, high = parts.growth.start.interval()
+        columns |= {"start": parts.growth.start.value, "start_low": low, "start_high": high}
     return pl.DataFrame(columns).fill_nan(None)

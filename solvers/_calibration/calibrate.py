@@ -10,17 +10,22 @@ from jaxalloc._errors import InputError
 from jaxalloc._io.history.merge import Notes
 from jaxalloc._io.history.read import History, read_history
 from jaxalloc.solvers._calibration.assemble import FittedParts, assemble
-from jaxalloc.solvers._calibration.growth import fit_panel
+from jaxalloc.solvers._calibration.growth import GrowthFitter
 from jaxalloc.solvers._calibration.intervals import caveats, some
-from jaxalloc.solvers._calibration.panel import make_panel
 from jaxalloc.solvers._calibration.result import Calibration
 from jaxalloc.solvers._calibration.revenue import Ratio, fit_capability, fit_fee
 from jaxalloc.solvers._calibration.settings import FitSettings, reading_options
 from jaxalloc.solvers._calibration.step import CAPACITY, CHURN
 
 # Without revenue: a view earns 1, and a follower is worth a hundredth of a view a day.
-_ASSUMED_CAPABILITY, _ASSUMED_FEE = 1.0, 0.01
+_ASSUMED_CAPABILITY = 1.0
+_ASSUMED_FEE = 0.01
+# Fewer rows with traffic and no follower are an ordinary slow start.
 _IDLE_ROWS = 3
+# Falls in followers above this part of the rises are more than corrections, and point to churn.
+_MANY_FALLS = 0.2
+# Where the progress bar stands once the history is read.
+_READ = 0.1
 
 
 def calibrate(
@@ -62,7 +67,7 @@ def calibrate(
         seed: of those draws.
         progress: called with the fraction done and a few words.
         drift: "on" lets followers per view drift over time, "off" fits one fixed curve a creator,
-            and "auto" keeps the curve unless the history speaks against it.
+            and "auto" takes the curve only where the history follows one.
         reading: how to read the history, such as `traffic_column="plays"`, `traffic_as="totals"`
             or `date_order="dmy"`; docs/reading-exports.md lists them all.
     """
@@ -100,9 +105,11 @@ def calibrate_with(
     _check_capacity(whole, settings)
     history = _without_idle_start(whole, notes)
     capability, capability_basis = _capability(whole, settings, notes)
-    report(0.1, "fitting")
-    panel, random = make_panel(history), np.random.default_rng(settings.seed)
-    growth = fit_panel(history, panel, capability.value, settings, random, report)
+    report(_READ, "fitting")
+    random = np.random.default_rng(settings.seed)
+    fitter = GrowthFitter(history, capability.value, settings, random)
+    growth = fitter.fit(report)
+
     basis = growth.basis | {"capability": capability_basis}
     explained = list(growth.explained)
     if notes.kinds["followers"] == "counts" and settings.reading.start_followers is None:
@@ -110,19 +117,25 @@ def calibrate_with(
         for name in ("conversion", "capacity"):
             basis[name] = np.where(basis[name] == "assumed", "assumed", "undetermined")
             explained.append(name)
-    notes.warnings += caveats({k: v for k, v in basis.items() if k not in explained}, history.names)
+    unexplained = {name: kinds for name, kinds in basis.items() if name not in explained}
+    notes.warnings += caveats(unexplained, history.names)
     _warn(history, settings, notes)
     notes.warnings += growth.warnings
     fee, fee_basis = _fee(whole, capability, growth.values, settings, notes)
-    findings = FittedParts(growth, panel, capability, fee, fee_basis, basis)
-    return assemble(whole, settings, findings, notes, random)
-
-
-def _exactly(value: float, size: int) -> Ratio:
-    return Ratio(np.full(size, float(value)), np.zeros(size), np.ones(size))
+    parts = FittedParts(
+        history=history,
+        panel=fitter.panel,
+        growth=growth,
+        capability=capability,
+        fee=fee,
+        fee_basis=fee_basis,
+        basis=basis,
+    )
+    return assemble(whole, settings, parts, notes, random)
 
 
 def _capability(history: History, settings: FitSettings, notes: Notes) -> tuple[Ratio, np.ndarray]:
+    """Each creator's capability and its basis."""
     size = len(history.names)
     found = None if settings.capability else fit_capability(history)
     if found is None:
@@ -131,7 +144,8 @@ def _capability(history: History, settings: FitSettings, notes: Notes) -> tuple[
                 "There is no advertising revenue, so every creator's view is assumed to earn the "
                 "same: the plan ranks by growth alone, and the NPV is in views, not money."
             )
-        return _exactly(settings.capability or _ASSUMED_CAPABILITY, size), np.full(size, "assumed")
+        given = Ratio.exactly(settings.capability or _ASSUMED_CAPABILITY, size)
+        return given, np.full(size, "assumed")
     capability, earns = found
     if not earns.all():
         notes.warnings.append(
@@ -148,19 +162,21 @@ def _fee(
     settings: FitSettings,
     notes: Notes,
 ) -> tuple[Ratio, str]:
+    """The fee and its basis."""
     if settings.fee is not None:
-        return _exactly(settings.fee, 1), "assumed"
+        return Ratio.exactly(settings.fee, 1), "assumed"
     if (found := fit_fee(history, capability, values)) is not None:
         return found, "fitted"
     notes.warnings.append(
         f"There is no follower revenue, so a follower is assumed to be worth {_ASSUMED_FEE} views "
         f"a day. Set that with {settings.reading.spell('fee', 'R')}."
     )
-    return _exactly(_ASSUMED_FEE, 1), "assumed"
+    return Ratio.exactly(_ASSUMED_FEE, 1), "assumed"
 
 
 def _check_capacity(history: History, settings: FitSettings) -> None:
-    capacity, most = settings.modes[CAPACITY], history.followers[history.last].max()
+    capacity = settings.modes[CAPACITY]
+    most = history.followers[history.last].max()
     if not isinstance(capacity, str) and capacity < most:
         raise InputError(
             f"capacity is {capacity:g}, but a creator has {most:g} followers. Raise it."
@@ -169,24 +185,28 @@ def _check_capacity(history: History, settings: FitSettings) -> None:
 
 def _without_idle_start(history: History, notes: Notes) -> History:
     """Days with traffic but no follower at all may predate the launch, so the fit skips them."""
-    seen = np.cumsum(history.followers > 0)
-    at_the_start: np.ndarray = (seen - (history.followers > 0))[history.first][history.creator]
-    is_leading = np.equal(seen, at_the_start)
-    idle = history.total(history.traffic > 0, is_leading & history.usable)
-    is_late = (idle >= _IDLE_ROWS) & (
-        history.total(history.traffic, ~is_leading & history.usable) > 0
-    )
+    has_followers = history.followers > 0
+    rows_with_followers = np.cumsum(has_followers)
+    earlier: np.ndarray = (rows_with_followers - has_followers)[history.first][history.creator]
+    is_leading = np.equal(rows_with_followers, earlier)
+    idle_rows = history.total(history.traffic > 0, is_leading & history.usable)
+    has_later_traffic = history.total(history.traffic, ~is_leading & history.usable) > 0
+    is_late = (idle_rows >= _IDLE_ROWS) & has_later_traffic
     if not is_late.any():
         return history
     notes.warnings.append(
         f"The history of {some(history.names, is_late)} opens with traffic but zero followers. The "
         "data cannot tell a slow start from a later launch, so those leading zeros are not fitted."
     )
-    return history.keep(~(is_leading & np.roll(is_leading, -1) & is_late[history.creator]))
+    # The last zero stays, as the start of the first interval.
+    is_skipped = is_leading & np.roll(is_leading, -1) & is_late[history.creator]
+    return history.keep(~is_skipped)
 
 
 def _warn(history: History, settings: FitSettings, notes: Notes) -> None:
-    names, grew = history.names, history.total(history.gain, history.usable) > 0
+    """Warn of creators without traffic or without growth, and of churn that is not fitted."""
+    names = history.names
+    grew = history.total(history.gain, history.usable) > 0
     is_blank = history.total(history.traffic, history.usable) == 0
     if is_blank.any():
         notes.warnings.append(
@@ -198,10 +218,9 @@ def _warn(history: History, settings: FitSettings, notes: Notes) -> None:
             f"There is no growth in the history of {some(names, is_still)}. The data give only an "
             "upper bound on followers per view, and cannot tell a full creator from a slow one."
         )
-    if (
-        settings.modes[CHURN] == 0
-        and -history.gain.clip(None, 0).sum() > 0.2 * history.gain.clip(0).sum()
-    ):
+    falls = -history.gain.clip(None, 0).sum()
+    rises = history.gain.clip(0).sum()
+    if settings.modes[CHURN] == 0 and falls > _MANY_FALLS * rises:
         notes.warnings.append(
             "Followers often fall, which growth alone cannot explain. Try "
             f"{settings.reading.spell('churn', 'shared')}."

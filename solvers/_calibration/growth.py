@@ -1,39 +1,67 @@
-"""Fit growth as one fixed curve a creator or as a drifting level, whichever the history favours."""
+"""Fit growth as a drifting level or as one fixed curve a creator, whichever the history favours.
+
+The level costs a tenth as much, and suits nearly every real panel. So:
+
+1. A cheap test asks whether the history bends as a curve would. If not, the level is taken.
+2. Otherwise the curve is fitted, and both models forecast from the last few cuts.
+3. The curve stands unless the level forecasts significantly better, or the curve's residuals are
+   autocorrelated or overdispersed and it forecasts no better.
+"""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
+from jaxtyping import Bool, Float
 
 from jaxalloc._io.history.read import History
 from jaxalloc._results.calibration import ForecastErrors
+from jaxalloc.solvers._algorithm import Progress
 from jaxalloc.solvers._calibration.curve.blocks import make_blocks
 from jaxalloc.solvers._calibration.curve.draws import bases, draw_values
 from jaxalloc.solvers._calibration.curve.predictor import CurveFit, curve_predictor, fit_curve
-from jaxalloc.solvers._calibration.drift.level import SmoothedRates, draw_levels, rate_range
-from jaxalloc.solvers._calibration.outlook.backtest import Fold, cuts_of, run_fold
-from jaxalloc.solvers._calibration.outlook.forecast import Each
-from jaxalloc.solvers._calibration.panel import Panel, make_panel, ratio
+from jaxalloc.solvers._calibration.curve.shape import Shape, shape_of
+from jaxalloc.solvers._calibration.drift.level import DriftingLevel
+from jaxalloc.solvers._calibration.drift.weights import is_recent_rate
+from jaxalloc.solvers._calibration.outlook.backtest import (
+    Fold,
+    cuts_of,
+    is_significantly_less,
+    run_fold,
+    scaled_errors,
+)
+from jaxalloc.solvers._calibration.panel import Panel, make_panel
 from jaxalloc.solvers._calibration.revenue import Ratio
-from jaxalloc.solvers._calibration.settings import FitSettings
-from jaxalloc.solvers._calibration.step import CHURN
+from jaxalloc.solvers._calibration.settings import FEWEST_DRAWS, FitSettings, daily_rate
+from jaxalloc.solvers._calibration.step import CHURN, WORD_OF_MOUTH, Each, Parameters
 
 # Each cut costs the fixed curve a whole fit.
 _CURVE_CUTS = 3
-# In a panel above the first size, a sample of the second may show the drift at far less cost.
-_LARGE, _SAMPLE = 10_000, 2_500
-# In standard errors.
-_SIGNIFICANT = 2.0
 # A curve whose errors are below this part of the drifting level's is kept, whatever its residuals.
 _CLEAR_LEAD = 0.98
 # Below this many visible changes, a level owes much to the panel's.
 _OWN_CHANGES = 4
-_SHAPE = ("word_of_mouth", "capacity")
+# By default there are 200 draws, or as many as make this many parameter sets over all creators.
+_USUAL_DRAWS = 200
+_MOST_DRAWN_CREATORS = 200_000
+# Without saturation, a creator has room for this many times the followers that all the platform's
+# traffic would win it in 1/δ. A rate then falls by under 1 % in the time that counts.
+_AMPLE = 100
+# Where the progress bar stands once the curve is fitted, and once it is backtested.
+_FITTED = 0.2
+_BACKTESTED = 0.3
+
+_SHAPE_PARAMETERS = ("word_of_mouth", "capacity")
 _RUNS = (
     "Followers per view stray from the fitted curves for long stretches, which can pass for "
     "saturation or word of mouth. Neither is taken as settled."
 )
 _UNSETTLED = "The fit did not settle, so the model may not suit these data. Try pooled parameters."
+_NO_SATURATION = (
+    "The history follows no fixed curve of growth, so the data cannot tell the capacity or word of "
+    "mouth. Each creator's present followers per view are carried forward, with no saturation: "
+    "calibrate again before each plan."
+)
 
 
 @dataclass(frozen=True)
@@ -43,164 +71,162 @@ class Growth:
     Attributes:
         drawn: parameter sets that stand for the uncertainty of `values`.
         values_at: the parameters in a past period.
-        basis: each parameter's ground, creator by creator.
+        basis: each parameter's basis, creator by creator.
+        folds: the backtest's forecasts.
         description: the model, in words.
+        views_to_fill: that of `without_saturation`.
+        is_shapeless: for a curve, who shows no saturation, and is to be planned without any.
         start: for a textbook fit, the followers before any recorded traffic.
         rate_range: for a drifting level, the 95 % range of the coming weeks' followers per view.
         explained: the parameters whose basis the `warnings` already account for.
     """
 
-    values: np.ndarray
-    drawn: np.ndarray
-    values_at: Callable[[int], np.ndarray]
+    values: Parameters
+    drawn: Float[np.ndarray, "draws 4 creators"]
+    values_at: Callable[[int], Parameters]
     basis: dict[str, np.ndarray]
     errors: ForecastErrors
     folds: list[Fold]
     description: str
+    views_to_fill: float
+    is_shapeless: Bool[np.ndarray, " creators"]
     start: Ratio | None = None
     rate_range: tuple[Each, Each] | None = None
     warnings: list[str] = field(default_factory=list)
     explained: tuple[str, ...] = ()
 
 
-def fit_panel(
-    history: History,
-    panel: Panel,
-    capability: Each,
-    settings: FitSettings,
-    random: np.random.Generator,
-    report: Callable[[float, str], None],
-) -> Growth:
-    """Fit the fixed curve, test it against a drifting level, and draw from the one that stands."""
-    count = settings.draws or int(np.clip(200_000 // len(history.names), 40, 200))
-    churn = settings.modes[CHURN]
-    if not isinstance(churn, str) and (
-        settings.drift == "on" or _sample_drifts(history, capability, settings)
-    ):
-        levels = SmoothedRates(
-            panel, make_blocks(history, churn != 0), np.full(len(capability), churn)
+class GrowthFitter:
+    """The data and the settings that both models are fitted from."""
+
+    def __init__(
+        self, history: History, capability: Each, settings: FitSettings, random: np.random.Generator
+    ) -> None:
+        self.history = history
+        self.panel: Panel = make_panel(history)
+        self._capability = capability
+        self._settings = settings
+        self._random = random
+        affordable = np.clip(_MOST_DRAWN_CREATORS // len(capability), FEWEST_DRAWS, _USUAL_DRAWS)
+        self._draws = settings.draws or int(affordable)
+        recent = self.panel.horizon_views(self.panel.last).sum() / self.panel.horizon_days
+        traffic = max(settings.traffic or 0, recent)
+        self._views_to_fill = _AMPLE * traffic / daily_rate(settings.discount_rate)
+
+    def fit(self, progress: Progress) -> Growth:
+        """Choose a model, and draw from it."""
+        settings, churn = self._settings, self._settings.modes[CHURN]
+        shape = None
+        # Only the curve can fit churn, so there is then no test that could spare it.
+        if not isinstance(churn, str):
+            if settings.drift != "on" and settings.leaves_the_curve_open:
+                shape = shape_of(make_blocks(self.history, has_churn=churn != 0), churn)
+            has_no_chance = shape is not None and settings.may_drift and not shape.may_be_a_curve
+            if settings.drift == "on" or has_no_chance:
+                return self._drifting(self._level(np.full(len(self._capability), churn)), None)
+
+        curve = fit_curve(self.history, self._capability, settings)
+        progress(_FITTED, "backtesting")
+        folds = self._curve_folds() if settings.drift != "on" else []
+        if settings.may_drift:
+            level = self._level(curve.fit.values[CHURN])
+            rivals = [run_fold(self.panel, fold.cut, level.fit(fold.cut)) for fold in folds]
+            if settings.drift == "on" or _level_wins(folds, rivals, curve):
+                return self._drifting(level, curve)
+        return self._fixed(curve, folds, shape, progress)
+
+    def _level(self, churn: Each) -> DriftingLevel:
+        return DriftingLevel(self.panel, churn, self._views_to_fill)
+
+    def _curve_folds(self) -> list[Fold]:
+        """Refit the curve at the last few cuts, and forecast from each."""
+        folds: list[Fold] = []
+        for cut in cuts_of(self.panel)[-_CURVE_CUTS:]:
+            known = self.history.keep((self.panel.period_of <= cut) | self.history.first)
+            curve = fit_curve(known, self._capability, self._settings)
+            folds.append(run_fold(self.panel, cut, curve_predictor(curve, self.panel, cut, folds)))
+        return folds
+
+    def _fixed(
+        self, curve: CurveFit, folds: list[Fold], shape: Shape | None, progress: Progress
+    ) -> Growth:
+        def tick(done: float) -> None:
+            progress(_BACKTESTED + (1 - _BACKTESTED) * done, "drawing")
+
+        fit, history = curve.fit, self.history
+        drawn = draw_values(fit, self._draws, self._random, tick)
+        grew = history.total(history.gain, history.usable) > 0
+        basis = bases(fit, self._settings.modes, drawn, grew)
+        warnings = [] if fit.is_settled else [_UNSETTLED]
+        strays = curve.is_autocorrelated and self._settings.method == "steps"
+        if strays:
+            warnings.append(_RUNS)
+            for name in _SHAPE_PARAMETERS:
+                basis[name] = np.where(basis[name] == "assumed", "assumed", "undetermined")
+        is_shapeless = np.zeros(len(grew), bool)
+        if shape is not None:
+            is_shapeless = ~shape.bends & (basis["capacity"] == "undetermined")
+        predictor = curve_predictor(curve, self.panel, self.panel.last, folds)
+        return Growth(
+            values=fit.values,
+            drawn=drawn,
+            values_at=lambda _: fit.values,
+            basis=basis,
+            errors=predictor.stored(rate_from_draws=True),
+            folds=folds,
+            description="one fixed curve a creator",
+            views_to_fill=self._views_to_fill,
+            is_shapeless=is_shapeless,
+            start=curve.start,
+            warnings=warnings,
+            explained=_SHAPE_PARAMETERS if strays else (),
         )
-        return _drifting(levels, None, [], settings, count, random)
-    curve = fit_curve(history, capability, settings)
-    report(0.2, "backtesting")
-    folds = _curve_folds(history, panel, capability, settings) if settings.drift != "on" else []
-    if settings.may_drift:
-        levels, rivals = _level_folds(panel, curve, folds)
-        if settings.drift == "on" or _drifts(folds, rivals, curve):
-            return _drifting(levels, curve, rivals, settings, count, random)
-    fit = curve.fit
-    drawn = draw_values(fit, count, random, lambda done: report(0.3 + 0.7 * done, "drawing"))
-    grew = history.total(history.gain, history.usable) > 0
-    basis = bases(fit, settings.modes, drawn, grew)
-    warnings = [] if fit.is_settled else [_UNSETTLED]
-    if curve.is_autocorrelated and settings.method == "steps":
-        warnings.append(_RUNS)
-        for name in _SHAPE:
-            basis[name] = np.where(basis[name] == "assumed", "assumed", "undetermined")
-    return Growth(
-        fit.values,
-        drawn,
-        lambda _: fit.values,
-        basis,
-        curve_predictor(curve, panel, panel.last, folds).stored(rate_from_draws=True),
-        folds,
-        "one fixed curve a creator",
-        curve.start,
-        warnings=warnings,
-        explained=_SHAPE if _RUNS in warnings else (),
-    )
+
+    def _drifting(self, level: DriftingLevel, curve: CurveFit | None) -> Growth:
+        """The level's growth. A `curve` gives churn and its uncertainty, where that is fitted."""
+        panel, modes = self.panel, self._settings.modes
+        fit = level.fit(panel.last)
+        drawn = level.draws(fit, self._draws, self._random)
+        is_own = np.abs(panel.gain).sum(axis=0) >= _OWN_CHANGES * panel.counting.unit
+        others = "borrowed" if is_own.sum() >= 2 else "undetermined"
+        undetermined = np.full(len(is_own), "undetermined")
+        assumed = np.full(len(is_own), "assumed")
+        basis = {
+            "conversion": np.where(is_own, "fitted", others),
+            "word_of_mouth": assumed if modes[WORD_OF_MOUTH] == 0 else undetermined,
+            "capacity": undetermined,
+            "churn": assumed,
+        }
+        if curve is not None and isinstance(modes[CHURN], str):
+            of_curve = draw_values(curve.fit, self._draws, self._random, lambda _: None)
+            drawn[:, CHURN] = of_curve[:, CHURN]
+            basis["churn"] = bases(curve.fit, modes, of_curve, is_own)["churn"]
+        description = "followers per view that drift over time"
+        if is_recent_rate(fit.weights):
+            description += ", taken at the recent rate, which nothing beat on the panel's past"
+        return Growth(
+            values=fit.values,
+            drawn=drawn,
+            values_at=lambda period: level.values(fit.weights, period),
+            basis=basis,
+            errors=fit.stored(rate_from_draws=False),
+            folds=[run_fold(panel, cut, level.fit(cut)) for cut in cuts_of(panel)],
+            description=description,
+            views_to_fill=self._views_to_fill,
+            is_shapeless=np.zeros(len(is_own), bool),
+            rate_range=level.rate_range(fit),
+            warnings=[_NO_SATURATION],
+            explained=_SHAPE_PARAMETERS,
+        )
 
 
-def _curve_folds(
-    history: History, panel: Panel, capability: Each, settings: FitSettings
-) -> list[Fold]:
-    folds: list[Fold] = []
-    for cut in cuts_of(panel)[-_CURVE_CUTS:]:
-        known = history.keep((panel.period_of <= cut) | history.first)
-        predictor = curve_predictor(fit_curve(known, capability, settings), panel, cut, folds)
-        folds.append(run_fold(panel, cut, predictor))
-    return folds
-
-
-def _level_folds(
-    panel: Panel, curve: CurveFit, folds: list[Fold]
-) -> tuple[SmoothedRates, list[Fold]]:
-    levels = SmoothedRates(panel, curve.blocks, curve.fit.values[CHURN])
-    return levels, [run_fold(panel, fold.cut, levels.fit(fold.cut)) for fold in folds]
-
-
-def _sample_drifts(history: History, capability: Each, settings: FitSettings) -> bool:
-    """Whether evenly spaced creators of a large panel already speak against the curve."""
-    active = np.flatnonzero(history.total(history.traffic, history.usable) > 0)
-    if len(active) <= _LARGE or not settings.may_drift:
+def _level_wins(curve_folds: list[Fold], level_folds: list[Fold], curve: CurveFit) -> bool:
+    """Whether the level forecast significantly better, or as well as a curve that strays."""
+    if not curve_folds:
         return False
-    chosen = active[np.linspace(0, len(active) - 1, _SAMPLE).astype(int)]
-    sample = history.keep(np.isin(history.creator, chosen))
-    names = tuple(history.names[one] for one in chosen)
-    sample = replace(sample, names=names, creator=np.searchsorted(chosen, sample.creator))
-    panel, curve = make_panel(sample), fit_curve(sample, capability[chosen], settings)
-    folds = _curve_folds(sample, panel, capability[chosen], settings)
-    return _drifts(folds, _level_folds(panel, curve, folds)[1], curve)
-
-
-def _drifts(curves: list[Fold], levels: list[Fold], curve: CurveFit) -> bool:
-    """Whether the level forecast significantly better, or the curve's residuals come in runs.
-
-    The first is the test of Diebold and Mariano (1995), on errors scaled to tame the largest.
-    """
-    if not curves:
-        return False
-    fixed, drifting = (np.abs(np.concatenate([t.errors for t in one])) for one in (curves, levels))
-    weight = ratio(np.ones_like(fixed), np.sqrt(fixed + drifting))
-    lead = weight * (fixed - drifting)
-    if lead.sum() > _SIGNIFICANT * np.linalg.norm(lead):
-        return True
-    return bool(curve.is_autocorrelated and weight @ fixed > _CLEAR_LEAD * weight @ drifting)
-
-
-def _drifting(
-    levels: SmoothedRates,
-    curve: CurveFit | None,
-    latest: list[Fold],
-    settings: FitSettings,
-    count: int,
-    random: np.random.Generator,
-) -> Growth:
-    """`latest` are the backtest's last folds, if they are run; `curve` gives a fitted churn."""
-    panel, cuts = levels.panel, cuts_of(levels.panel)
-    earlier = cuts[: len(cuts) - len(latest)]
-    folds = [run_fold(panel, cut, levels.fit(cut)) for cut in earlier] + latest
-    fit, followers = levels.fit(panel.last), panel.followers[-1]
-    rates = rate_range(fit, followers, panel.horizon_views(panel.last), panel.horizon * panel.step)
-    drawn = draw_levels(fit, followers, rates, count, random)
-    is_own = np.abs(panel.gain).sum(axis=0) >= _OWN_CHANGES * levels.unit
-    lent = "borrowed" if is_own.sum() >= 2 else "undetermined"
-    unknown, assumed = (np.full(len(followers), word) for word in ("undetermined", "assumed"))
-    basis = {
-        "conversion": np.where(is_own, "fitted", lent),
-        "word_of_mouth": assumed if settings.modes[1] == 0 else unknown,
-        "capacity": unknown,
-        "churn": assumed,
-    }
-    if curve is not None and isinstance(settings.modes[CHURN], str):
-        # Churn is the curve's, and so is its uncertainty.
-        of_curve = draw_values(curve.fit, count, random, lambda _: None)
-        drawn[:, CHURN] = of_curve[:, CHURN]
-        basis["churn"] = bases(curve.fit, settings.modes, of_curve, is_own)["churn"]
-    warning = (
-        "Followers per view drift over time, so the data cannot tell capacity or word of mouth. "
-        "Each creator's present rate is carried forward, with placeholders for both: calibrate "
-        "again before each plan."
-    )
-    return Growth(
-        fit.values,
-        drawn,
-        lambda period: levels.values(fit.weights, period),
-        basis,
-        fit.stored(rate_from_draws=False),
-        folds,
-        "followers per view that drift over time",
-        rate_range=rates[1:],
-        warnings=[warning],
-        explained=_SHAPE,
-    )
+    of_curve = np.abs(np.concatenate([fold.errors for fold in curve_folds]))
+    of_level = np.abs(np.concatenate([fold.errors for fold in level_folds]))
+    curve_error, level_error = (errors.sum() for errors in scaled_errors(of_curve, of_level))
+    curve_is_no_better = curve_error > _CLEAR_LEAD * level_error
+    strays = curve.is_autocorrelated or curve.is_overdispersed
+    return is_significantly_less(of_level, of_curve) or bool(strays and curve_is_no_better)

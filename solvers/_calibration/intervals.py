@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxalloc._results.calibration import Estimate
 
+_MOST_LISTED = 15
 _CAUSES = {
     "conversion": "too little growth is seen from near zero followers",
     "word_of_mouth": "followers per view are not seen to rise with followers",
@@ -24,7 +25,7 @@ def interval(value: np.ndarray, draws: np.ndarray) -> tuple[np.ndarray, np.ndarr
 def estimate(value: float, draws: np.ndarray, basis: str = "fitted") -> Estimate:
     """One number with its interval."""
     low, high = interval(np.asarray(value), np.ravel(draws))
-    return Estimate(float(value), float(low), float(high), basis)
+    return Estimate(value=float(value), low=float(low), high=float(high), basis=basis)
 
 
 def caveats(basis: dict[str, np.ndarray], names: Sequence[str]) -> list[str]:
@@ -52,8 +53,16 @@ def some(names: Sequence[str], chosen: np.ndarray) -> str:
     return f"{len(numbers):,} of {len(names):,} creators, such as {names[numbers[0]]!r}"
 
 
+def listed(names: Sequence[str], most: int = _MOST_LISTED) -> str:
+    """The first names, and how many more there are."""
+    more = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + more
+
+
 def tally(basis: np.ndarray) -> str:
     """One word if all creators have the same basis, and otherwise how many have each."""
     kinds, counts = np.unique(basis, return_counts=True)
-    pairs = sorted(zip(counts, kinds, strict=True), reverse=True)
-    return str(kinds[0]) if len(kinds) == 1 else ", ".join(f"{kind} for {n:,}" for n, kind in pairs)
+    if len(kinds) == 1:
+        return str(kinds[0])
+    most_first = sorted(zip(counts, kinds, strict=True), reverse=True)
+    return ", ".join(f"{kind} for {count:,}" for count, kind in most_first)

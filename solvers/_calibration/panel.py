@@ -7,10 +7,13 @@ from jaxtyping import Bool, Float, Int
 
 from jaxalloc._io.history.read import History
 from jaxalloc._io.history.usual import RECENT_DAYS
+from jaxalloc.solvers._calibration.rounding import Counting, counting_of
+from jaxalloc.solvers._calibration.step import Each
 
-_MOST_PERIODS = 500
+# Three years of days. A longer or finer history has several rows in a period, to bound the cost.
+_MOST_PERIODS = 1100
 # Three forecasts must fit into the later half of a history.
-_WINDOWS = 6
+_HORIZONS_A_HISTORY = 6
 
 Grid = Float[np.ndarray, "periods creators"]
 
@@ -25,6 +28,7 @@ class Panel:
         followers: the total as last seen; before a creator's first row, that row's.
         is_seen: whether the creator has a row in the period.
         horizon: how many periods ahead forecasts are tuned and tested: four weeks, if they fit.
+        counting: how finely followers are counted.
     """
 
     days: Float[np.ndarray, " periods"]
@@ -35,6 +39,7 @@ class Panel:
     elapsed: Grid
     is_seen: Bool[np.ndarray, "periods creators"]
     horizon: int
+    counting: Counting
 
     @property
     def step(self) -> float:
@@ -48,56 +53,61 @@ class Panel:
 
     @property
     def last(self) -> int:
+        """The number of the last period."""
         return len(self.days) - 1
 
-    def recent_views(self, cut: int) -> Float[np.ndarray, " creators"]:
-        """The traffic of a horizon, at the pace of the one that ends with period `cut`."""
-        recent = slice(max(cut + 1 - self.horizon, 0), cut + 1)
-        pace = ratio(self.traffic[recent].sum(axis=0), self.elapsed[recent].sum(axis=0))
-        return pace * self.horizon * self.step
+    def mean_traffic(self, cut: int) -> Each:
+        """Traffic a day in the four weeks that end with period `cut`, as a plain mean."""
+        periods = max(round(RECENT_DAYS / self.step), 1)
+        recent = slice(max(cut + 1 - periods, 0), cut + 1)
+        return ratio(self.traffic[recent].sum(axis=0), self.elapsed[recent].sum(axis=0))
 
-    def horizon_views(self, cut: int) -> Float[np.ndarray, " creators"]:
-        """The same, but the panel's median for a creator with none."""
-        views = self.recent_views(cut)
+    def horizon_views(self, cut: int) -> Each:
+        """The traffic of a horizon at that pace; the panel's median for a creator with none."""
+        views = self.mean_traffic(cut) * self.horizon_days
         typical = np.median(views[views > 0]) if views.any() else self.traffic.max()
         return np.where(views > 0, views, typical)
 
 
 def make_panel(history: History) -> Panel:
-    """The period is the usual time between rows, and the last one ends with the history."""
-    usable, elapsed, end = history.usable, history.elapsed, history.time.max()
-    step = max(float(np.median(elapsed[usable])), np.ptp(history.time) / _MOST_PERIODS)
-    back = np.rint((end - history.time) / step).astype(int)
-    period = back.max() - back
-    shape = (back.max() + 1, len(history.names))
-    cell = period * shape[1] + history.creator
+    """A period is the usual time between rows, or a multiple. The last ends with the history."""
+    usable, end = history.usable, history.time.max()
+    between_rows = float(np.median(history.elapsed[usable]))
+    step = between_rows * np.ceil(np.ptp(history.time) / between_rows / _MOST_PERIODS)
+    periods_back = np.rint((end - history.time) / step).astype(int)
+    period = periods_back.max() - periods_back
+    periods, size = periods_back.max() + 1, len(history.names)
+    cell = period * size + history.creator
 
-    def summed(values: np.ndarray) -> np.ndarray:
-        return np.bincount(cell[usable], values[usable], shape[0] * shape[1]).reshape(shape)
+    def summed(values: np.ndarray) -> Grid:
+        return np.bincount(cell[usable], values[usable], periods * size).reshape(periods, size)
 
-    row = np.full(shape, -1)
-    np.maximum.at(row.reshape(-1), cell, np.arange(len(cell)))
-    latest = np.maximum(np.maximum.accumulate(row), np.flatnonzero(history.first))
+    last_row = np.full((periods, size), -1)
+    np.maximum.at(last_row.reshape(-1), cell, np.arange(len(cell)))
+    latest_row = np.maximum(np.maximum.accumulate(last_row), np.flatnonzero(history.first))
+    horizon = min(round(RECENT_DAYS / step), (periods - 1) // _HORIZONS_A_HISTORY)
     return Panel(
-        end - step * np.arange(shape[0])[::-1],
-        period,
-        history.followers[latest],
-        summed(history.gain),
-        summed(history.traffic),
-        summed(elapsed),
-        row >= 0,
-        max(1, min(round(RECENT_DAYS / step), (shape[0] - 1) // _WINDOWS)),
+        days=end - step * np.arange(periods)[::-1],
+        period_of=period,
+        followers=history.followers[latest_row],
+        gain=summed(history.gain),
+        traffic=summed(history.traffic),
+        elapsed=summed(history.elapsed),
+        is_seen=last_row >= 0,
+        horizon=max(1, horizon),
+        counting=counting_of(history),
     )
 
 
 def smoothed(values: Grid, half_life: float) -> Grid:
     """Sums up to each period, with weights that halve every `half_life` periods."""
-    sums, decay = values.astype(float), 0.5 ** (1 / half_life)
+    sums = values.astype(float)
+    decay = 0.5 ** (1 / half_life)
     for period in range(1, len(sums)):
         sums[period] += decay * sums[period - 1]
     return sums
 
 
 def ratio(amount: np.ndarray, base: np.ndarray) -> np.ndarray:
-    """Zero where the base is."""
+    """The amount over the base; zero where the base is."""
     return np.where(base > 0, amount, 0) / np.where(base > 0, base, 1)

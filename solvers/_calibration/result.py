@@ -18,6 +18,7 @@ from jaxalloc._results.calibration import (
     Outlook,
 )
 from jaxalloc._words import printable
+from jaxalloc.solvers._calibration.intervals import listed
 from jaxalloc.solvers._calibration.outlook.decision import outlook
 from jaxalloc.solvers._calibration.outlook.forecast import Forecast, forecast
 
@@ -47,7 +48,7 @@ class Calibration(Tabular):
 
     @property
     def decision_backtest(self) -> DecisionBacktest | None:
-        """The `fraction` of their promise that past plans would have kept; None without enough."""
+        """What past plans within 0.5 to 2 times usual would have won; None without enough."""
         return self._record.decision_backtest
 
     @property
@@ -59,6 +60,11 @@ class Calibration(Tabular):
     def basis(self) -> dict[str, str]:
         """For each field of the problem, whether it was fitted, measured or assumed."""
         return dict(self._record.basis)
+
+    @property
+    def departed(self) -> tuple[str, ...]:
+        """The creators whose rows stop well before the history's end, with a `max_share` of 0."""
+        return self._record.departed or ()
 
     @property
     def readings(self) -> tuple[str, ...]:
@@ -83,9 +89,18 @@ class Calibration(Tabular):
         """
         return forecast(self.problem, self._record, views, days)
 
-    def outlook(self, period: float = 7.0) -> Outlook:
-        """The `npv` and the gains with intervals, and each creator's `served_probability`."""
-        return outlook(self.problem, self._record, period)
+    def outlook(
+        self, period: float = 7.0, *, min_ratio: float | None = None, max_ratio: float | None = None
+    ) -> Outlook:
+        """What a plan promises, with intervals, and each creator's `served_probability`.
+
+        Args:
+            period: the coming period, in days.
+            min_ratio, max_ratio: the plan's limits, as multiples of usual traffic. Without them it
+                is the unlimited optimum.
+        """
+        limited = self.problem.replace(min_ratio=min_ratio, max_ratio=max_ratio)
+        return outlook(limited, self._record, period)
 
     def save(self, path: str | os.PathLike[str], outlook: Outlook | None = None) -> None:
         """Write a problem file that also holds the backtest, the warnings and the uncertainty."""
@@ -97,4 +112,6 @@ class Calibration(Tabular):
     def _headline(self) -> str:
         assumed = ", ".join(self._record.assumed)
         lines = [f"Calibration of {self.problem.size:,} creator(s). Assumed: {assumed}."]
+        if self.departed:
+            lines.append(f"Have left, and get nothing: {listed(self.departed)}.")
         return "\n".join(map(printable, [*lines, self.backtest.verdict, *self.warnings]))

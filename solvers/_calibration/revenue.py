@@ -22,7 +22,7 @@ _UNKNOWN_VARIANCE = 0.25
 # not all pulled onto their mean.
 _PRIOR_SQUARES = 0.5
 # The capability of a creator who earns nothing, as a part of the least among those who earn.
-NO_EARNINGS = 1e-3
+_NO_EARNINGS = 1e-3
 # Billing by a period's first, mean or last followers is believed only if it fits this many times
 # better than billing throughout. A choice left to the noise would add an error that no interval
 # shows.
@@ -81,7 +81,7 @@ def fit_capability(history: History) -> tuple[Ratio, np.ndarray] | None:
 
     # Traffic that earned nothing is evidence of a capability near zero, not of a typical one.
     earned_nothing = ~earns & (history.total(history.traffic, rows) > 0)
-    value[earned_nothing] = NO_EARNINGS * own.value[earns].min()
+    value[earned_nothing] = _NO_EARNINGS * own.value[earns].min()
     return Ratio(value=value, error=error, freedom=own.freedom), earns
 
 

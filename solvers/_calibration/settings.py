@@ -18,8 +18,9 @@ Sharing = str | float
 # A 95 % interval needs a draw in each tail of 2.5 %.
 FEWEST_DRAWS = 40
 _MOST_DRAWS = 10_000
+YEAR = 365.25  # days
 # By the first letter of a rate's unit.
-_DAYS = {"y": 365.25, "a": 365.25, "q": 365.25 / 4, "m": 365.25 / 12, "w": 7.0, "d": 1.0}
+_DAYS = {"y": YEAR, "a": YEAR, "q": YEAR / 4, "m": YEAR / 12, "w": 7.0, "d": 1.0}
 _RATE = re.compile(
     r"(?P<size>\d*[.,]?\d+(e-?\d+)?) *(?P<percent>%?) *((/|a |per )? *"
     r"(?P<unit>y(ear|r)?|annum|quarter|month|week|day))?"
@@ -72,11 +73,19 @@ class FitSettings:
             )
 
     @property
-    def may_drift(self) -> bool:
-        """Any choice about the curve, bar leaving out word of mouth, asks for the fixed one."""
+    def leaves_the_curve_open(self) -> bool:
+        """Whether nothing was chosen about the curve, bar leaving out word of mouth."""
         conversion, word_of_mouth, capacity, _ = self.modes
-        is_open = conversion == capacity == "pooled" and word_of_mouth in ("pooled", 0)
-        return is_open and self.drift != "off"
+        return conversion == capacity == "pooled" and word_of_mouth in ("pooled", 0)
+
+    @property
+    def may_drift(self) -> bool:
+        """Whether the level may be taken. Any choice about the curve asks for the fixed one."""
+        return self.leaves_the_curve_open and self.drift != "off"
+
+    def is_own(self, parameter: int) -> bool:
+        """Whether each creator has its own value of a growth parameter."""
+        return self.modes[parameter] in ("pooled", "separate")
 
     @property
     def modes(self) -> list[Sharing]:

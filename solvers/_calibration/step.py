@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxalloc._growth import riccati_gain, riccati_terms
+from jaxalloc._numerics import NEGLIGIBLE
 from jaxalloc._problem import Problem, each
 
 # The rows of every parameter array. The first holds pρ, not p.
@@ -20,6 +21,9 @@ CONVERSION, WORD_OF_MOUTH, CAPACITY, CHURN = range(4)
 AnyArray = Array | np.ndarray
 Each = Float[np.ndarray, " creators"]
 Parameters = Float[np.ndarray, "4 creators"]
+
+# Room below this part of a creator's followers would be lost to round-off in 1 − S/m.
+_LEAST_ROOM = 1e-3
 
 
 def coefficients(values: Float[ArrayLike, "4 ..."], centre: ArrayLike, width: ArrayLike) -> Array:
@@ -63,3 +67,25 @@ def parameter_rows(problem: Problem) -> Parameters:
     values = np.stack([each(problem, field) for field in PARAMETERS])
     values[CONVERSION] *= np.asarray(problem.capability)
     return values
+
+
+def followers_per_view(values: np.ndarray, followers: np.ndarray) -> np.ndarray:
+    """F(S), from parameters that are stacked along the first axis."""
+    direct, word_of_mouth, capacity, _ = values
+    filled = followers / np.maximum(capacity, followers)
+    return (direct + word_of_mouth * filled) * (1 - filled)
+
+
+def without_saturation(
+    rate: np.ndarray, followers: np.ndarray, churn: np.ndarray, views_to_fill: float
+) -> np.ndarray:
+    """The parameters under which followers per view stay at `rate`.
+
+    A problem needs a finite capacity. Each creator gets the room that `views_to_fill` would fill at
+    its rate. A view then lowers every creator's rate by the same negligible fraction, so capacity
+    decides nothing.
+    """
+    room = np.maximum(rate * views_to_fill, _LEAST_ROOM * followers + NEGLIGIBLE)
+    capacity = followers + room
+    direct = rate * capacity / room
+    return np.stack(np.broadcast_arrays(direct, 0.0, capacity, churn))

@@ -75,7 +75,7 @@ def test_a_creator_overrides_the_top(load):
         ("fee = 2", "fee = 2,5", "not valid TOML.*line 3"),
         ("discount_rate = 1", "discount_rate = 0", "discount_rate is 0; it must be above zero"),
         ("traffic = 10", "traffic = [10, 20]", "rows of from-time and rate"),
-        ("traffic = 10", "format_version = 3\nnovelty = 1", "format_version 3.*Upgrade"),
+        ("traffic = 10", "format_version = 4\nnovelty = 1", "format_version 4.*Upgrade"),
         ("capacity = 15", "capcity = 15", r"block 2 \('Zoë'\).*'capacity'"),
         ("capacity = 15\n", "", "block 2.*capacity is missing"),
         ("capacity = 15", "capacity = nan", "block 2.*capacity is nan"),

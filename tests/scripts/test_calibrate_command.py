@@ -96,6 +96,7 @@ def test_plan_never_overwrites_an_input(tmp_path, name):
     assert (copy / name).read_bytes() == (SAMPLES / name).read_bytes()
 
 
+@pytest.mark.slow
 def test_churn_reaches_the_outlook(tmp_path):
     history = simulate_history(synthetic_problem(2).replace(churn=0.01), 60)
     history.write_parquet(tmp_path / "h.parquet")

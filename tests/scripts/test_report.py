@@ -65,6 +65,7 @@ def two(tmp_path_factory):
     return report(case(names=NAMES), tmp_path_factory.mktemp("report"), *options)
 
 
+@pytest.mark.slow
 def test_the_decision_comes_first_with_the_reference_figures(two):
     page, result = two
     expected = CASES["bass_reversal"]["expected"]
@@ -78,6 +79,7 @@ def test_the_decision_comes_first_with_the_reference_figures(two):
 
 
 @pytest.mark.parametrize("width", [375, 1100])
+@pytest.mark.slow
 def test_a_browser_shows_names_as_typed_offline_and_without_overflow(two, width):
     found = seen(two[0], width)
     assert set(NAMES) <= set(found["cells"])
@@ -85,12 +87,14 @@ def test_a_browser_shows_names_as_typed_offline_and_without_overflow(two, width)
     assert len(found["images"]) == 3 and all(found["images"])
 
 
+@pytest.mark.slow
 def test_it_prints_on_a_few_pages(two):
     printed = two[0].with_suffix(".pdf")
     chromium(two[0], f"--print-to-pdf={printed}")
     assert 1 <= len(re.findall(rb"/Type\s*/Page\b", printed.read_bytes())) <= 5
 
 
+@pytest.mark.slow
 def test_creators_beyond_the_top_are_shown_as_one_and_a_trial_has_its_section(tmp_path):
     kept = json.loads((Path(__file__).parents[1] / "samples" / "evaluation_v1.json").read_text())
     (tmp_path / "e.json").write_text(json.dumps(kept | {"warnings": ["<b>name"]}))
@@ -102,6 +106,7 @@ def test_creators_beyond_the_top_are_shown_as_one_and_a_trial_has_its_section(tm
     assert "outsider" in text.partition("Who is not admitted")[2].partition("Other policies")[0]
 
 
+@pytest.mark.slow
 def test_the_demo_goes_from_a_history_to_a_report_of_the_fit(tmp_path):
     result = run("demo", "--out", tmp_path / "demo", "--json")
     assert result.exit_code == 0, result.output

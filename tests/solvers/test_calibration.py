@@ -17,7 +17,7 @@ from jaxalloc.solvers._calibration import step
 from jaxalloc.solvers._calibration.curve.evidence import Evidence
 from jaxalloc.solvers._calibration.curve.mixing import Hyperparameters, mix
 from jaxalloc.solvers._calibration.curve.prior import Prior
-from jaxalloc.solvers._calibration.outlook.decision import drawn_problems
+from jaxalloc.solvers._calibration.outlook.drawn import drawn_problems
 from jaxalloc.solvers._calibration.settings import daily_rate
 
 # Nearly every panel here has this many creators, or one, so that little is compiled.
@@ -209,6 +209,7 @@ def one_account(followers, **options):
     return calibrate(columns, **options)
 
 
+@pytest.mark.slow
 def test_capacity_before_the_peak_is_not_claimed():
     start = synthetic_problem(1).replace(followers=50, capacity=1e6)
     result = calibrate(simulate_history(start, 40))
@@ -303,11 +304,13 @@ def test_the_first_trace_adds_up_an_unbalanced_panel(history):
     np.testing.assert_allclose(total.forecast, total.observed[-len(total.forecast) :], rtol=0.01)
 
 
+@pytest.mark.slow
 def test_a_plan_far_beyond_the_history_is_called_so(found):
     assert "whole history" not in found.outlook(7).note
     assert "10 times the traffic of their whole history" in found.outlook(2000).note
 
 
+@pytest.mark.slow
 def test_the_outlook_is_that_of_the_draws(found):
     ahead, batch = found.outlook(7), drawn_problems(found.problem, found._record.draws)
     changed = [{key: getattr(batch, key)[n] for key in (*FIELDS, "fee")} for n in range(1, 41)]
@@ -327,6 +330,7 @@ def test_draws_follow_their_creators_through_an_edit(found):
     np.testing.assert_array_equal(ratios[:, -1], 1)
 
 
+@pytest.mark.slow
 def test_the_closed_loop_nearly_attains_the_optimum(truth, history, monkeypatch):
     monkeypatch.syspath_prepend(Path(__file__).parents[2] / "benchmarks")
     loop = importlib.import_module("closed_loop")

@@ -4,6 +4,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import polars as pl
 import pytest
 from cases import synthetic_problem
 from hypothesis import given
@@ -14,13 +15,13 @@ from scipy.stats import spearmanr
 
 from jaxalloc import InputError
 from jaxalloc._io.files.problem_file import read_problem_file
-from jaxalloc.solvers import calibrate, plan, simulate_history
+from jaxalloc.solvers import Measurement, calibrate, plan, simulate_history
 from jaxalloc.solvers._calibration import growth
 from jaxalloc.solvers._calibration.curve import stacked
-from jaxalloc.solvers._calibration.curve.predictor import fit_curve
-from jaxalloc.solvers._calibration.outlook.backtest import threshold_plan
 from jaxalloc.solvers._calibration.outlook.decision import outlook
 from jaxalloc.solvers._calibration.outlook.forecast import forecast
+from jaxalloc.solvers._calibration.outlook.past_plans import judge_plans
+from jaxalloc.solvers._calibration.spreadsheet import threshold_plan
 from jaxalloc.solvers._calibration.synthetic import realistic_problem
 
 SAMPLES = Path(__file__).parents[1] / "samples"
@@ -94,21 +95,19 @@ def test_drift_is_found_and_claims_no_curve(few):
     assert "fixed curve" in steady.model and "fitted" in steady.basis["capacity"]
 
 
-@pytest.mark.parametrize("drift", [0, 0.5])
-def test_a_sample_can_show_that_a_large_panel_drifts(monkeypatch, drift):
-    monkeypatch.setattr(growth, "_LARGE", FEW)
-    monkeypatch.setattr(growth, "_SAMPLE", FEW)
-    sizes = []
+@pytest.mark.parametrize("rate", ["drifting", "constant"])
+def test_the_curve_is_not_fitted_where_it_has_no_chance(monkeypatch, past, rate):
+    monkeypatch.setattr(growth, "fit_curve", lambda *_: pytest.fail("the curve was fitted"))
+    views, followers = (grid[:, :60] for grid in past)
+    if rate == "constant":
+        followers = 1000 + np.random.default_rng(0).poisson(0.003 * views).cumsum(axis=0)
+    assert "drift" in fit_arrays(views, followers, drift="auto").model
 
-    def counted(history, *rest):
-        sizes.append(len(history.names))
-        return fit_curve(history, *rest)
 
-    monkeypatch.setattr(growth, "fit_curve", counted)
-    history = simulate_history(realistic_problem(2 * FEW), DAYS, drift=drift)
-    fit = calibrate(history, draws=40)
-    assert ("drift" in fit.model) == bool(drift) and len(fit.to_frame()) == 2 * FEW
-    assert set(sizes) == ({FEW} if drift else {FEW, 2 * FEW})
+@pytest.mark.parametrize("seed", range(3))
+def test_a_history_that_follows_a_curve_still_gets_it(seed):
+    history = simulate_history(realistic_problem(FEW, seed), DAYS, seed=seed)
+    assert "fixed curve" in calibrate(history, draws=40).model
 
 
 def test_groups_of_creators_are_fitted_as_well_as_all_at_once(monkeypatch):
@@ -162,10 +161,98 @@ def test_a_known_churn_is_added_back(past):
     )
 
 
-def test_usual_traffic_is_that_of_the_last_four_weeks(past, drifting):
-    usual = past[0][-28:].mean(axis=0)
-    np.testing.assert_allclose(drifting.problem.usual_traffic, usual)
-    assert drifting.problem.traffic == pytest.approx(usual.sum())
+def test_a_rounded_count_is_read_as_an_interval(past):
+    """Steps of 1,000 that come every week or two hide a steady rate from a moving average."""
+    random, views = np.random.default_rng(0), np.full_like(past[0], 2e4)
+    true = random.uniform(0.003, 0.008, MANY)
+    exact = random.uniform(2e5, 8e5, MANY) + (true * views).cumsum(axis=0)
+    followers = exact // 1000 * 1000
+    ours, rule = rates(fit_arrays(views, followers)), recent_rate(views, followers)
+    assert np.abs(ours / true - 1).mean() < 0.5 * np.abs(rule / true - 1).mean()
+    assert np.mean(ours / true) == pytest.approx(1, abs=0.02)
+
+
+def test_a_creator_who_goes_dormant_does_not_keep_its_rate(past):
+    views = np.full_like(past[0], 2e4)
+    exact = 2e5 + 37 * np.arange(MANY) + (0.02 * views).cumsum(axis=0)
+    exact[-60:, :20] = exact[-60, :20]
+    found = rates(fit_arrays(views, exact // 1000 * 1000))
+    assert found[:20].max() < 0.1 * 0.02 and found[20:].min() > 0.9 * 0.02
+
+
+def test_a_surge_that_still_lasts_is_believed_in_part(past, drifting):
+    views, followers = past[0], past[1].copy()
+    followers[-7:, :10] += np.rint(100 * rates(drifting)[:10] * views[-7:, :10].cumsum(axis=0))
+    assert (rates(fit_arrays(views, followers))[:10] > 5 * rates(drifting)[:10]).all()
+
+
+def test_a_few_views_with_one_step_of_rounding_make_no_star(past):
+    views, followers = (grid.copy() for grid in past)
+    followers = followers // 1000 * 1000
+    views[:, 0], views[-3:, 0] = 0, 5
+    followers[:, 0], followers[-2:, 0] = 50_000, 51_000
+    found = rates(fit_arrays(views, followers))
+    assert found[0] < 100 * np.median(found)
+
+
+def test_the_recent_rate_is_used_where_nothing_beats_it():
+    """Followers that come in rare large batches, all of which winsorising takes for outliers."""
+    random, views = np.random.default_rng(0), np.full((DAYS + 1, 40), 1e4)
+    batches = (np.arange(DAYS + 1)[:, None] + np.arange(40)) % 14 == 0
+    won = random.integers(20, 30, views.shape) + batches * random.integers(100, 3000, 40)
+    followers = 10**5 + won.cumsum(axis=0)
+    fit = fit_arrays(views, followers)
+    assert "recent rate" in fit.model
+    np.testing.assert_allclose(rates(fit), recent_rate(views, followers), rtol=0.02)
+
+
+def test_a_newcomer_starts_as_the_typical_creator(past, drifting):
+    views, followers = (grid.copy() for grid in past)
+    views[:, 0], followers[:, 0] = 0, 0
+    fit = fit_arrays(views, followers)
+    low, high = np.quantile(rates(drifting), [0.25, 0.85])
+    assert low < rates(fit)[0] < high
+    won = fit.forecast(np.full(MANY, 1e6)).followers[0]
+    assert won == pytest.approx(1e6 * rates(fit)[0], rel=1e-4)
+
+
+def test_on_a_curve_a_newcomer_has_the_typical_capacity():
+    history = simulate_history(synthetic_problem(FEW), 60)
+    is_new = pl.col("creator") == "creator-01"
+    zeroed = (pl.col(name) * ~is_new for name in history.columns[2:])
+    fit = calibrate(history.with_columns(zeroed), draws=40)
+    capacity = np.asarray(fit.problem.capacity)
+    assert "fixed curve" in fit.model and capacity[1:].min() < capacity[0] < capacity[1:].max()
+
+
+@pytest.mark.parametrize("drift", ["auto", "off"])
+def test_where_no_saturation_shows_size_does_not_decide_who_is_raised(drift):
+    """The small creators have the better rates, by a tenth, and win their size in weeks."""
+    views, true = np.full((61, FEW), 1e5), np.repeat([0.0033, 0.003], FEW // 2)
+    start = np.repeat([100, 10**7], FEW // 2)
+    followers = start + np.rint((true * views).cumsum(axis=0))
+    fit = fit_arrays(views, followers, drift=drift)
+    year = fit.forecast(np.full(FEW, 365e5), 365).followers - fit.problem.followers
+    np.testing.assert_allclose(year, 365e5 * true, rtol=0.01)
+    assert "capacity" in fit._record.assumed
+
+
+@pytest.mark.slow
+def test_without_saturation_the_plan_raises_the_best_rates(drifting):
+    usual = np.asarray(drifting.problem.usual_traffic)
+    planned = plan(drifting.problem.replace(min_ratio=0.5, max_ratio=2), 7)
+    expected = threshold_plan(rates(drifting), usual / 2, 2 * usual, usual.sum())
+    np.testing.assert_allclose(planned.ratio, expected / usual, atol=1e-3)
+
+
+def test_the_platforms_traffic_is_the_sum_of_usual_traffic(past, drifting):
+    weeks = past[0][-28:].reshape(4, 7, MANY).mean(axis=1)
+    usual = np.array([1, 2, 4, 8]) @ weeks / 15
+    found = np.asarray(drifting.problem.usual_traffic)
+    # A day now and then is cut back as a burst.
+    assert np.isclose(found, usual).mean() > 0.7 and (found <= usual * (1 + 1e-12)).all()
+    assert drifting.problem.traffic == pytest.approx(found.sum())
+    assert found.sum() == pytest.approx(usual.sum(), rel=0.01)
 
 
 def test_the_forecast_is_the_plans(few):
@@ -203,7 +290,7 @@ def test_ranges_survive_a_file_and_follow_their_creators(few, tmp_path):
         read_problem_file(path)
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_a_stored_calibration_gives_ranges(version):
     opened = read_problem_file(SAMPLES / f"calibrated_v{version}.toml")
     views = np.full(opened.problem.size, 50_000)
@@ -239,11 +326,63 @@ def test_the_decision_backtest_can_say_no(past):
     assert "does not show that the plan gains" in shuffled.verdict
 
 
+@pytest.mark.parametrize("low, high", [(0.5, 2), (0.9, 1.1), (0.2, 5)])
+def test_past_plans_keep_the_users_limits(past, low, high):
+    views = np.full_like(past[0], 1e4)
+    true = np.random.default_rng(0).lognormal(np.log(0.003), 0.5, MANY)
+    fit = fit_arrays(views, 1e6 + np.rint((true * views).cumsum(axis=0)))
+    told = judge_plans(fit.problem.replace(min_ratio=low, max_ratio=high), fit._record)
+    best = linprog(-true, A_eq=np.ones((1, MANY)), b_eq=[MANY], bounds=(low, high))
+    expected = 28e4 * (-best.fun - true.sum())
+    assert (told.delivered, told.spreadsheet) == pytest.approx((expected, expected), rel=0.005)
+    assert f"within {low:g} to {high:g} times" in told.verdict and "tied" in told.verdict
+
+
+def test_the_backtest_says_who_won_and_by_how_much(drifting):
+    told, record = drifting.decision_backtest, drifting._record
+    assert told.lead == pytest.approx(told.delivered / told.spreadsheet - 1) and told.lead > 0.005
+    assert f"The plan won, by {100 * told.lead:.0f} %" in told.verdict
+    tables = record.past_plans.tables()
+    tables["rate"] = tables["rate"][:, ::-1]
+    blind = replace(record, past_plans=record.past_plans.of(28.0, tables))
+    assert "The spreadsheet won" in judge_plans(drifting.problem, blind).verdict
+
+
+def test_past_plans_go_by_revenue_where_views_earn_differently(drifting):
+    richer = np.random.default_rng(0).lognormal(0, 0.02, MANY)
+    told = judge_plans(drifting.problem.replace(capability=richer), drifting._record)
+    assert "extra revenue" in told.verdict and told.promised < drifting.decision_backtest.promised
+
+
+def test_damaged_past_plans_are_refused(few, tmp_path):
+    few.save(path := tmp_path / "p.toml")
+    path.write_text(path.read_text().replace("\nmean_traffic = ", "\nother = "))
+    with pytest.raises(InputError, match="past_plans is damaged"):
+        read_problem_file(path)
+
+
+def test_a_file_from_before_past_plans_keeps_its_backtest():
+    opened = read_problem_file(SAMPLES / "calibrated_v2.toml")
+    narrow = opened.problem.replace(min_ratio=0.9, max_ratio=1.1)
+    assert judge_plans(narrow, opened.calibration) == opened.calibration.decision_backtest
+    newer = read_problem_file(SAMPLES / "calibrated_v3.toml")
+    told, stored = judge_plans(newer.problem, newer.calibration), newer.calibration
+    assert told.delivered == pytest.approx(stored.decision_backtest.delivered)
+    assert stored.departed == ("creator-10",)
+
+
 class Steady:
     """A schedule of constant rates, in place of a solver's."""
 
-    def __init__(self, traffic, npv):
-        self.traffic, self.npv = traffic, npv
+    status, method = None, "steady"
+
+    def __init__(self, problem, traffic, npv):
+        self.problem, self.traffic, self.npv = problem, traffic, npv
+
+    def followers_at(self, days):
+        usual = np.asarray(self.problem.usual_traffic)
+        lift = 1 if self.problem.lift is None else float(self.problem.lift)
+        return integrated(self.problem, usual + lift * (self.traffic - usual), float(days))[0]
 
     def exposure_at(self, times):
         return np.multiply.outer(np.asarray(times), self.traffic)
@@ -261,7 +400,7 @@ def integrated(problem, traffic, days):
 
     start = np.append(problem.followers, [0, 0])
     end = solve_ivp(change, (0, days), start, "LSODA", rtol=1e-10, atol=1e-8).y[:, -1]
-    return end[:-2].sum(), end[-2], end[-1]
+    return end[:-2], end[-2], end[-1]
 
 
 def test_gains_over_usual_traffic_count_what_plans_delivered(few):
@@ -270,19 +409,20 @@ def test_gains_over_usual_traffic_count_what_plans_delivered(few):
     traffic = threshold_plan(rates(few), usual / 2, 2 * usual, usual.sum())
     (_, *ours), (_, *anyway) = (integrated(problem, x, 1e5) for x in (traffic, usual))
     advertising, fees = np.subtract(ours, anyway)
-    extra = integrated(problem, traffic, 7)[0] - integrated(problem, usual, 7)[0]
+    extra = np.sum(integrated(problem, traffic, 7)[0] - integrated(problem, usual, 7)[0])
     for fraction in (1.0, 0.4):
         shown = replace(
             few.decision_backtest, fraction=fraction, low=fraction - 0.1, high=fraction + 0.1
         )
-        record = replace(few._record, decision_backtest=shown)
-        ahead = outlook(problem, record, 7, Steady(traffic, sum(ours)))
+        record = replace(few._record, decision_backtest=shown, past_plans=None)
+        ahead = outlook(problem, record, 7, Steady(problem, traffic, sum(ours)))
         assert ahead.gain_over_usual.value == pytest.approx(advertising + fraction * fees, rel=2e-3)
         assert ahead.extra_followers.value == pytest.approx(fraction * extra, rel=1e-6)
         for told in (
             ahead.npv,
             ahead.gain_over_usual,
             ahead.gain_in_period,
+            ahead.gain_in_year,
             ahead.gain_over_myopic,
         ):
             assert told.low < told.value < told.high
@@ -296,14 +436,28 @@ def test_a_lift_scales_what_moved_views_win(few):
     traffic = threshold_plan(rates(few), usual / 2, 2 * usual, usual.sum())
     problem = few.problem.replace(min_ratio=0.5, max_ratio=2, churn=3e-4, lift=0.25)
     effective = usual + (traffic - usual) / 4
-    expected, anyway = (integrated(problem, x, 7)[0] for x in (effective, usual))
+    expected, anyway = (integrated(problem, x, 7)[0].sum() for x in (effective, usual))
     found = forecast(problem, few._record, 7 * traffic, 7).followers.sum()
     assert found - anyway == pytest.approx(expected - anyway, rel=1e-5)
-    ahead = outlook(problem, replace(few._record, decision_backtest=None), 7, Steady(traffic, 1e7))
+    untested = replace(few._record, decision_backtest=None, past_plans=None)
+    ahead = outlook(problem, untested, 7, Steady(problem, traffic, 1e7))
     assert ahead.extra_followers.value == pytest.approx(expected - anyway, rel=1e-5)
     assert "expect less" in ahead.note
 
 
+def test_a_measured_lift_widens_the_interval(few):
+    usual = np.asarray(few.problem.usual_traffic)
+    traffic = threshold_plan(rates(few), usual / 2, 2 * usual, usual.sum())
+    problem = few.problem.replace(min_ratio=0.5, max_ratio=2, churn=3e-4, lift=0.04)
+    given = (problem, few._record, 7, Steady(problem, traffic, 1e7))
+    exact, measured = outlook(*given), outlook(*given, lift=Measurement(0.04, -0.2, 0.28))
+    assert "lift" in exact.left_out and "lift" not in measured.left_out
+    assert measured.extra_followers.value == exact.extra_followers.value
+    assert measured.extra_followers.low < 0 < exact.extra_followers.value
+    assert measured.extra_followers.high > 2 * exact.extra_followers.high
+
+
+@pytest.mark.slow
 def test_skewed_draws_do_not_leave_the_npv_at_an_end(few):
     logs = few._record.draws.log_ratios()
     lifted = few._record.draws.of(few.problem.names, logs | {"fee": logs["fee"] + 2})

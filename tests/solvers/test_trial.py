@@ -297,3 +297,20 @@ def test_a_trial_that_is_too_small_is_called_so():
     trial = drawn(6, 0)
     with pytest.raises(InputError, match="Run a larger trial"):
         evaluate(trial, run(trial, 1)[0])
+
+
+@pytest.mark.parametrize(
+    ("capability", "stated", "known"), [(1, None, False), (0.004, None, True), (1, True, True)]
+)
+def test_revenue_is_claimed_only_where_it_is_known(capability, stated, known):
+    problem = Problem(**GIVEN | {"capability": np.full(SIZE, float(capability))})
+    trial = plan_trial(problem, 7, seed=1, start=START, method=Alternate(), has_revenue=stated)
+    found = evaluate(trial, run(trial, 1, before=3)[0])
+    assert trial.design.has_revenue == known == (found.revenue_gain is not None)
+
+
+def test_a_follower_of_a_trial_pays_no_fees_after_the_horizon():
+    problem = Problem(**GIVEN | {"horizon": 28, "discount_rate": 1e-9})
+    rows = plan_trial(problem, 28, method=Alternate()).to_frame()
+    # Followers come evenly through the period, so each pays for half of it.
+    np.testing.assert_allclose(rows["follower_value"], GIVEN["capability"] * 0.1 * 14, rtol=1e-6)

@@ -14,7 +14,7 @@ from jaxalloc._limits import NEUTRAL
 from jaxalloc._problem import PER_CREATOR, Problem
 from jaxalloc._results.calibration import CalibrationRecord
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 _REQUIRED = ("traffic", "discount_rate", "fee")
 _NUMBERS = ("discount_rate", "fee", "horizon", "lift", *PER_CREATOR)

@@ -51,7 +51,9 @@ def write_problem_file(
     }
     own = {field: values.pop(field) for field in PER_CREATOR if isinstance(values.get(field), list)}
     # The lowest version that can hold the problem, so that earlier releases still open it.
-    version = 1 if problem.usual_traffic is None else FORMAT_VERSION
+    version = 1 if problem.usual_traffic is None else 2
+    if record is not None and record.has_revenue is not None:
+        version = FORMAT_VERSION
     top: dict[str, Any] = {"format_version": version, "time_unit": content.time_unit}
     top |= values | {"types": None if problem.types == "one_by_one" else problem.types}
     basis = record.basis if record else {}

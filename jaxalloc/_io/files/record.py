@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxalloc._errors import InputError
 from jaxalloc._io.files.decode import decode
-from jaxalloc._results.calibration import CalibrationRecord, ForecastErrors
+from jaxalloc._results.calibration import CalibrationRecord, ForecastErrors, PastPlans
 
 
 def record_to_toml(record: CalibrationRecord) -> dict[str, Any]:
@@ -28,6 +28,8 @@ def record_from_toml(block: Any, source: str) -> CalibrationRecord:
             raise ValueError("calibration.seen_traffic has not one value a creator")
         if record.forecast_errors is not None:
             _check_errors(record.forecast_errors, len(record.draws.names))
+        if record.past_plans is not None:
+            _check_past_plans(record.past_plans, len(record.draws.names))
     except ValueError as error:
         raise InputError(
             f"{source}: the [calibration] block cannot be read ({error}). Calibrate again, or "
@@ -47,3 +49,13 @@ def _check_errors(errors: ForecastErrors, size: int) -> None:
     )
     if not is_sound:
         raise ValueError("calibration.forecast_errors is damaged")
+
+
+def _check_past_plans(past: PastPlans, size: int) -> None:
+    has_all_tables = past.cuts > 0 and past.packed.keys() == set(PastPlans.TABLES)
+    is_sound = has_all_tables and all(
+        table.shape[1] == size and np.isfinite(table).all() and (table >= 0).all()
+        for table in past.tables().values()
+    )
+    if not is_sound:
+        raise ValueError("calibration.past_plans is damaged")

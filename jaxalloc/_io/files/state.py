@@ -15,9 +15,9 @@ from jaxalloc._io.history.moments import DAYS_IN_UNIT, days_in, moment_text, par
 from jaxalloc._io.history.notes import Notes
 from jaxalloc._io.history.options import HistoryOptions
 from jaxalloc._io.history.owners import LONE_NAME
-from jaxalloc._io.history.read import follower_rows, has_calendar_dates, read_history
+from jaxalloc._io.history.read import History, follower_rows, has_calendar_dates, read_history
 from jaxalloc._io.history.stated import listed_totals
-from jaxalloc._io.history.usual import last_date, usual_traffic
+from jaxalloc._io.history.usual import has_left, last_date, usual_traffic
 from jaxalloc._io.tables.read import best_table, read_tables
 from jaxalloc._io.tables.table import Table
 from jaxalloc._problem import Problem, each
@@ -143,7 +143,26 @@ def _with_recent_traffic(
     if keeps_its_scale and usual[known].any() and before[known].any():
         usual[known] *= (count * before)[known].sum() / (count * usual)[known].sum()
     traffic = count @ usual if is_sum else problem.traffic
-    return problem.replace(usual_traffic=usual, traffic=traffic)
+    limits = _share_limits_now(problem, history, usual, source, notes)
+    return problem.replace(usual_traffic=usual, traffic=traffic, **limits)
+
+
+def _share_limits_now(
+    problem: Problem, history: History, usual: np.ndarray, source: str, notes: Notes
+) -> dict[str, np.ndarray]:
+    """A share of zero for the creators who have left, and none of that for those who are back."""
+    labels = pl.Series("name", problem.labels)
+    left = matched(labels, _named(history.names, has_left(history) * 1.0))[0].to_numpy() == 1
+    floor, cap = (np.asarray(each(problem, field)) for field in ("min_share", "max_share"))
+    had_left = (cap == 0) & (np.asarray(each(problem, "usual_traffic")) == 0)
+    is_back = had_left & (usual > 0)
+    for changed, words in ((left & ~had_left, "have left, and get nothing"), (is_back, "are back")):
+        if changed.any():
+            first = labels[int(changed.argmax())]
+            notes.warn(f"{source}: {changed.sum():,} creator(s), such as {first!r}, {words}.")
+    if not (left.any() or is_back.any()):
+        return {}
+    return {"min_share": floor * ~left, "max_share": np.where(is_back, 1.0, cap * ~left)}
 
 
 def state_date(path: str | os.PathLike[str], options: HistoryOptions) -> str | None:

@@ -168,7 +168,7 @@ def _noise(
 
     of_panel = _panel_dispersion(squares, freedom, events)
     dispersion = (squares + _BORROWED_BLOCKS * of_panel) / (freedom + _BORROWED_BLOCKS)
-    correlation, significance = _autocorrelation(blocks, pearson, squares)
+    correlation, significance = autocorrelation(blocks, pearson, squares > 0)
     if significance >= _SIGNIFICANT:
         # The variance of the mean of a first-order autoregression, over that of independent terms.
         correlation = min(correlation, _MOST_AUTOCORRELATION)
@@ -194,13 +194,16 @@ def _panel_dispersion(squares: np.ndarray, freedom: np.ndarray, events: np.ndarr
     return _UNKNOWN_DISPERSION * events.mean()
 
 
-def _autocorrelation(
-    blocks: Blocks, residuals: np.ndarray, squares: np.ndarray
+def autocorrelation(
+    blocks: Blocks, residuals: np.ndarray, counts: np.ndarray
 ) -> tuple[float, float]:
-    """The residuals' autocorrelation at lag one, and the same in standard errors."""
+    """The residuals' autocorrelation at lag one, and the same in standard errors.
+
+    `counts` says of each creator whether its residuals are taken, or stand as zeros.
+    """
     creator = blocks.creator
     precision = blocks.count / blocks.total(residuals**2).clip(TINY)
-    standardised = residuals * np.sqrt(precision * (squares > 0))[creator]
+    standardised = residuals * np.sqrt(precision * counts)[creator]
     products = (standardised[1:] * standardised[:-1])[creator[1:] == creator[:-1]]
     pairs = max(len(products), 1)
     return float(products.sum() / pairs), float(products.sum() / np.sqrt(pairs))

@@ -27,6 +27,8 @@ _CAPACITY_GUESS = 3
 _CHURN_GUESS = 0.1
 # A creator's size is its least followers plus this part of its most, so that none is zero.
 _SIZE_OFFSET = 0.05
+# A creator who never had this many followers is a newcomer.
+_NEWCOMER_FOLLOWERS = 10
 
 # Standard deviations of logarithms, wide enough for a few blocks to overrule: of the common
 # numbers, and of the parameters of a creator who is fitted separately.
@@ -101,9 +103,15 @@ class Prior(eqx.Module):
 def make_prior(blocks: Blocks, capability: np.ndarray, modes: Sequence[Sharing]) -> Prior:
     """The prior for some modes of sharing. Its scales come from the data, so units do not count."""
     size, counting = len(capability), blocks.counting
-    lowest, highest = counting.lowest, counting.highest + counting.unit
+    highest = counting.highest + counting.unit
     follower_days = blocks.total(blocks.elapsed) * highest
     turnover = (blocks.total(np.abs(blocks.gain)) + counting.unit).sum() / follower_days.sum()
+    log_size = np.log(counting.lowest + _SIZE_OFFSET * highest)
+    # A newcomer's few followers say nothing of its audience, so it starts as the typical creator.
+    is_new = counting.is_counted & (counting.highest < _NEWCOMER_FOLLOWERS)
+    if not is_new.all():
+        log_size[is_new] = np.median(log_size[~is_new])
+        highest = np.where(is_new, np.median(highest[~is_new]), highest)
     guesses = np.log(
         [
             _DIRECT_GUESS * blocks.rate / capability,
@@ -134,7 +142,6 @@ def make_prior(blocks: Blocks, capability: np.ndarray, modes: Sequence[Sharing])
         # Fitting the room left to grow in keeps capacity above followers.
         base[CAPACITY] = counting.lowest
     if modes[CAPACITY] == "pooled":
-        log_size = np.log(lowest + _SIZE_OFFSET * highest)
         design[CAPACITY, _SIZE_SLOPE] = log_size - log_size.mean()
     if modes[CAPACITY] == "shared":
         common[CAPACITY] = guesses[CAPACITY].max()

@@ -1,33 +1,41 @@
-"""Forecast from several cuts of a history, and see what a plan made at each would have won.
+"""Forecast from several cuts of a history, and score the forecasts beside three simple rules.
 
-Rolling-origin evaluation: Tashman (2000), "Out-of-sample tests of forecasting accuracy",
-International Journal of Forecasting 16.
+This is rolling-origin evaluation: Tashman (2000), "Out-of-sample tests of forecasting accuracy: an
+analysis and review", International Journal of Forecasting 16.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from jaxtyping import Bool, Float
-from scipy.special import stdtrit
 
-from jaxalloc._io.history.usual import RECENT_DAYS
-from jaxalloc._results.calibration import Backtest, DecisionBacktest
+from jaxalloc._results.calibration import Backtest
 from jaxalloc._words import number
-from jaxalloc.solvers._calibration.outlook.forecast import Each, Predictor, quantiles_at
-from jaxalloc.solvers._calibration.panel import Panel, ratio, smoothed
-from jaxalloc.solvers._calibration.step import CHURN, gain
+from jaxalloc.solvers._calibration.outlook.forecast import Predictor, quantiles_at
+from jaxalloc.solvers._calibration.panel import Panel, ratio
+from jaxalloc.solvers._calibration.spreadsheet import recent_rate
+from jaxalloc.solvers._calibration.step import Each, gain
 
-_MOST_CUTS, _FEWEST_CUTS, _FEWEST_ROWS, _FEWEST_CREATORS = 12, 2, 30, 8
+# A year of monthly forecasts. Older ones say little of the fit of today.
+_MOST_CUTS = 12
+# With fewer cuts or forecast rows than these, a verdict would be chance.
+_FEWEST_CUTS = 2
+_FEWEST_ROWS = 30
 # A smaller lead than this over a baseline is not called a win.
 _MARGIN = 0.05
-# The recent-rate rule leans towards the panel's rate with the weight of this many views.
-_PRIOR_VIEWS = 2000
-_MIN_RATIO, _MAX_RATIO = 0.5, 2.0
+# In standard errors.
+_SIGNIFICANT = 2.0
 
 
 @dataclass(frozen=True)
 class Fold:
-    """A forecast of the periods after a cut. Amounts run from the cut, over known traffic."""
+    """A forecast of the periods after a cut. Amounts run from the cut, over known traffic.
+
+    Attributes:
+        actual, expected: the followers gained, and the predictor's forecast of that.
+        is_scored: whether a creator has a row in the period, and had traffic before the cut.
+    """
 
     cut: int
     predictor: Predictor
@@ -51,21 +59,27 @@ class Fold:
 
 def cuts_of(panel: Panel) -> list[int]:
     """The periods after which forecasts start, end to end through the history's later half."""
-    last = panel.last
-    cuts = range(last - panel.horizon, max(last // 2, 2) - 1, -panel.horizon)[:_MOST_CUTS]
+    earliest = max(panel.last // 2, 2)
+    cuts = range(panel.last - panel.horizon, earliest - 1, -panel.horizon)[:_MOST_CUTS]
     return [cut for cut in reversed(cuts) if panel.traffic[: cut + 1].any()]
 
 
 def run_fold(panel: Panel, cut: int, predictor: Predictor) -> Fold:
     """Forecast from a fit made at the cut, given the traffic that really came."""
     ahead = slice(cut + 1, cut + 1 + panel.horizon)
-    views, days, actual = (
-        amount[ahead].cumsum(axis=0) for amount in (panel.traffic, panel.elapsed, panel.gain)
-    )
+    views = panel.traffic[ahead].cumsum(axis=0)
+    days = panel.elapsed[ahead].cumsum(axis=0)
     start = panel.followers[cut]
     expected = [gain(predictor.values, start, *step) for step in zip(views, days, strict=True)]
-    is_scored = (panel.elapsed[ahead] > 0) & panel.traffic[: cut + 1].any(axis=0)
-    return Fold(cut, predictor, views, days, actual, np.stack(expected), is_scored)
+    return Fold(
+        cut=cut,
+        predictor=predictor,
+        views=views,
+        days=days,
+        actual=panel.gain[ahead].cumsum(axis=0),
+        expected=np.stack(expected),
+        is_scored=(panel.elapsed[ahead] > 0) & panel.traffic[: cut + 1].any(axis=0),
+    )
 
 
 def judge_forecasts(panel: Panel, folds: list[Fold]) -> Backtest:
@@ -76,98 +90,70 @@ def judge_forecasts(panel: Panel, folds: list[Fold]) -> Backtest:
             f"The history is too short for a backtest, which needs {_FEWEST_ROWS} rows in its "
             "later half, so the model is untested."
         )
-        return Backtest(verdict, False, 0)
+        return Backtest(verdict=verdict, beats_baselines=False, rows=0)
+
+    def mean_error(forecast: Callable[[Fold], np.ndarray | float]) -> float:
+        errors = (np.abs(fold.actual - forecast(fold))[fold.is_scored] for fold in folds)
+        return float(sum(error.sum() for error in errors) / rows)
+
     lifetime = ratio(panel.gain.cumsum(axis=0), panel.traffic.cumsum(axis=0))
-    recent, totals, held = _recent_rate(panel), np.zeros(4), []
-    days = panel.horizon * panel.step
-    for fold in folds:
-        rules = (0, lifetime[fold.cut] * fold.views, recent[fold.cut] * fold.views)
-        totals += [np.abs(fold.actual - x)[fold.is_scored].sum() for x in (fold.expected, *rules)]
-        low, high = quantiles_at(days, fold.predictor.days, fold.predictor.quantiles)
-        held.append((low <= fold.standard_errors) & (fold.standard_errors <= high))
-    model, no_change, constant, rule = (totals / rows).tolist()
-    coverage = float(np.concatenate(held).mean())
+    recent = recent_rate(panel, panel.gain)
+    model = mean_error(lambda fold: fold.expected)
+    no_change = mean_error(lambda fold: 0.0)
+    by_lifetime = mean_error(lambda fold: lifetime[fold.cut] * fold.views)
+    by_recent = mean_error(lambda fold: recent[fold.cut] * fold.views)
+    coverage = float(np.concatenate([_is_in_range(fold, panel) for fold in folds]).mean())
+
     baselines = {
         "no change": no_change,
-        "constant followers per view": constant,
-        "the recent rate": rule,
+        "constant followers per view": by_lifetime,
+        "the recent rate": by_recent,
     }
     unbeaten = [name for name, error in baselines.items() if not model < (1 - _MARGIN) * error]
-    outcome, advice = "The model beats all three baselines", ""
-    if unbeaten:
-        what = "any baseline" if unbeaten[2:] else f"the baseline of {' or '.join(unbeaten)}"
-        outcome, advice = f"The model does not beat {what}", " Treat the plan as a rough guide."
-    others = [f"{number(error, 3)} for {name}" for name, error in baselines.items()]
+    if not unbeaten:
+        outcome = "The model beats all three baselines"
+    elif len(unbeaten) == len(baselines):
+        outcome = "The model does not beat any baseline"
+    else:
+        outcome = f"The model does not beat the baseline of {' or '.join(unbeaten)}"
+    first, second, third = (f"{number(error, 3)} for {name}" for name, error in baselines.items())
     verdict = (
-        f"{outcome}: forecasting up to {number(days, 3)} days ahead from {len(folds)} past dates, "
-        f"it is off by {number(model, 3)} followers on average, against {others[0]}, {others[1]} "
-        f"and {others[2]}. Its 95 % ranges held {100 * coverage:.0f} % of the outcomes.{advice}"
+        f"{outcome}: forecasting up to {number(panel.horizon_days, 3)} days ahead from "
+        f"{len(folds)} past dates, it is off by {number(model, 3)} followers on average, against "
+        f"{first}, {second} and {third}. Its 95 % ranges held {100 * coverage:.0f} % of the "
+        "outcomes."
     )
-    figures = (model, no_change, constant, rule, coverage, len(folds), days)
-    return Backtest(verdict, not unbeaten, rows, *figures)
-
-
-def _recent_rate(panel: Panel) -> np.ndarray:
-    """What a spreadsheet would do: followers per view, with a half-life of four weeks."""
-    gains, views = (
-        smoothed(amount * (panel.traffic > 0), RECENT_DAYS / panel.step)
-        for amount in (panel.gain, panel.traffic)
+    return Backtest(
+        verdict=verdict + (" Treat the plan as a rough guide." if unbeaten else ""),
+        beats_baselines=not unbeaten,
+        rows=rows,
+        model=model,
+        no_change=no_change,
+        constant_rate=by_lifetime,
+        recent_rate=by_recent,
+        coverage=coverage,
+        cuts=len(folds),
+        days=panel.horizon_days,
     )
-    overall = ratio(gains.sum(axis=1), views.sum(axis=1))[:, None]
-    # Where traffic is not counted in views, the pull stays below that of a typical row.
-    prior = min(_PRIOR_VIEWS, np.median(panel.traffic[panel.traffic > 0]))
-    return ((gains + prior * overall) / (views + prior)).clip(0)
 
 
-def threshold_plan(value: Each, floor: Each, cap: Each, budget: float) -> Each:
-    """Everyone gets the floor, and the rest fills the caps from the highest value a view down."""
-    order = np.argsort(-value, kind="stable")
-    room, traffic = (cap - floor)[order], floor.copy()
-    traffic[order] += (budget - floor.sum() - (room.cumsum() - room)).clip(0, room)
-    return traffic
+def _is_in_range(fold: Fold, panel: Panel) -> np.ndarray:
+    """Whether each scored creator ended within its 95 % range."""
+    low, high = quantiles_at(panel.horizon_days, fold.predictor.days, fold.predictor.quantiles)
+    return (low <= fold.standard_errors) & (fold.standard_errors <= high)
 
 
-def judge_decisions(panel: Panel, folds: list[Fold]) -> DecisionBacktest | None:
-    """The extra followers that a limited plan promised, and those at the rates that followed."""
-    outcomes = [found for fold in folds if (found := _decide(panel, fold)) is not None]
-    if len(outcomes) <= _FEWEST_CUTS:
-        return None
-    promised, delivered = np.transpose(outcomes)
-    cuts, fraction = len(outcomes), float(delivered.sum() / promised.sum())
-    # The standard error of a ratio estimator, with the cuts as its sample.
-    error = float(np.std(delivered - fraction * promised, ddof=1) / promised.mean() / cuts**0.5)
-    low, high = (fraction + error * stdtrit(cuts - 1, [0.025, 0.975])).tolist()
-    verdict = (
-        f"At {cuts} past dates, a plan within {_MIN_RATIO:g} to {_MAX_RATIO:g} times usual traffic "
-        f"promised {number(promised.mean(), 3)} extra followers in "
-        f"{number(panel.horizon * panel.step, 3)} days, on average. At the followers per view "
-        f"that really followed it would have won {number(delivered.mean(), 3)}: "
-        f"{100 * fraction:.0f} % of the promise (95 % interval {100 * low:.0f} to "
-        f"{100 * high:.0f} %). "
-    )
-    if low <= 0:
-        verdict += "That does not show that the plan gains anything. "
-    verdict += "It assumes that a view which is moved wins followers as a usual one does."
-    means = float(promised.mean()), float(delivered.mean())
-    return DecisionBacktest(verdict, cuts, *means, fraction, low, high)
+def scaled_errors(one: np.ndarray, other: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Two forecasts' absolute errors, each pair over the root of its sum, to tame the largest."""
+    scale = np.sqrt(one + other)
+    return ratio(one, scale), ratio(other, scale)
 
 
-def _decide(panel: Panel, fold: Fold) -> tuple[float, float] | None:
-    """The plan ranks by followers per view alone, so it leans wholly on what was fitted."""
-    usual = panel.recent_views(fold.cut)
-    days = np.full(len(usual), panel.horizon * panel.step)
-    known = (usual > 0) & (fold.views[-1] > 0)
-    if known.sum() < _FEWEST_CREATORS:
-        return None
-    values, start = fold.predictor.values, panel.followers[fold.cut]
+def is_significantly_less(one: np.ndarray, other: np.ndarray) -> bool:
+    """Whether one forecast's absolute errors are below another's, by a paired test.
 
-    def per_view(change: np.ndarray, views: np.ndarray, elapsed: np.ndarray) -> np.ndarray:
-        lost = values[CHURN] * (start + change / 2) * elapsed
-        return (change + lost)[known] / views[known]
-
-    fitted = per_view(np.asarray(gain(values, start, usual, days)), usual, days)
-    real = per_view(fold.actual[-1], fold.views[-1], fold.days[-1])
-    usual = usual[known]
-    moved = threshold_plan(fitted, _MIN_RATIO * usual, _MAX_RATIO * usual, usual.sum()) - usual
-    promised = float(moved @ fitted)
-    return (promised, float(moved @ real)) if promised > 1e-9 * (usual @ np.abs(fitted)) else None
+    See Diebold and Mariano (1995), "Comparing predictive accuracy", Journal of Business & Economic
+    Statistics 13.
+    """
+    one, other = scaled_errors(one, other)
+    return bool((other - one).sum() > _SIGNIFICANT * np.linalg.norm(other - one))

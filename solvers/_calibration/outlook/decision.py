@@ -1,21 +1,30 @@
-"""Carry the uncertainty of a fit to the decision."""
+"""Carry the uncertainty of a fit to the decision.
 
-from collections.abc import Callable
+1. Solve the fitted problem once. Its own gain is that of `gain_over_usual`.
+2. Value that one schedule under each draw of the parameters. Re-optimising under each would count
+   on knowledge that nobody has.
+3. Count the followers that it gains at the fraction that past plans delivered.
+
+The last step is there because a plan favours the creators who were overestimated: Smith and Winkler
+(2006), "The optimizer's curse: skepticism and postdecision surprise in decision analysis",
+Management Science 52.
+"""
+
 from dataclasses import replace
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import Array, Float
-from scipy.special import stdtrit
+from jaxtyping import Array, Bool, Float
+from scipy.special import ndtri, stdtrit
 
-from jaxalloc._plan import checked_period
+from jaxalloc._numerics import NEGLIGIBLE
+from jaxalloc._plan import checked_period, plan_from
 from jaxalloc._policies.splits import Myopic
 from jaxalloc._problem import (
     Problem,
-    anonymous,
     each,
     extensions,
     growth_rate,
@@ -24,27 +33,66 @@ from jaxalloc._problem import (
     unchecked,
     usual_shares,
 )
-from jaxalloc._results.calibration import (
-    CalibrationRecord,
-    DecisionBacktest,
-    Draws,
-    Estimate,
-    Outlook,
-)
+from jaxalloc._results.calibration import CalibrationRecord, DecisionBacktest, Estimate, Outlook
+from jaxalloc._results.trial import Measurement
 from jaxalloc._revenue import follower_worth
+from jaxalloc._shares import fill_best
 from jaxalloc._solution import Solution
 from jaxalloc._words import number
 from jaxalloc.solvers._algorithm import Progress
 from jaxalloc.solvers._calibration.intervals import estimate, some
-from jaxalloc.solvers._calibration.outlook.backtest import threshold_plan
-from jaxalloc.solvers._calibration.outlook.replay import followers_won, replay, replay_times
+from jaxalloc.solvers._calibration.outlook.drawn import drawn_problems, map_problems
+from jaxalloc.solvers._calibration.outlook.past_plans import judge_plans
+from jaxalloc.solvers._calibration.settings import YEAR
+from jaxalloc.solvers._calibration.step import AnyArray
+from jaxalloc.solvers._gain import (
+    FAR_BEYOND,
+    Earnings,
+    Gain,
+    gain_over_usual,
+    period_prices,
+    schedule_times,
+    schedule_worth,
+)
 from jaxalloc.solvers._plan import plan
 from jaxalloc.solvers._solve import solve
-from jaxalloc.solvers._sweep import sweep
 
 # Beyond this size, a numeric solve just for the intervals would take minutes.
 _MOST_TRANSCRIBED = 300
-_FAR = 10
+# Relative differences that are round-off: of NPVs, of shares, and of a value from its draws.
+_SAME_NPV = 1e-10
+_SAME_SHARE = 1e-9
+_SAME_VALUE = 1e-6
+# The fitted problem's own value is given unless it lies in so small a tail of the draws.
+_TAIL = 0.05
+# A capability of this part of its own keeps a creator out of any index plan.
+_SHUT_OUT = 1e-9
+
+
+class _Schedule(NamedTuple):
+    """A solution's exposures at some times, and its traffic in the coming period."""
+
+    times: Float[AnyArray, " times"]
+    exposure: Float[AnyArray, "times creators"]
+    period: Float[Array, ""]
+    traffic: Float[Array, " creators"]
+
+
+class _Gains(NamedTuple):
+    """A schedule's gains over usual traffic, as in `Gain`, with revenue split by its source."""
+
+    long_run: Earnings
+    in_period: Earnings
+    in_year: Earnings
+    followers: Array
+
+
+class _Worth(NamedTuple):
+    """What a schedule earns under one set of parameters. `gains` needs usual traffic."""
+
+    npv: Array
+    over_myopic: Array
+    gains: _Gains | None
 
 
 def outlook(
@@ -53,191 +101,199 @@ def outlook(
     period: float,
     solution: Solution | None = None,
     progress: Progress | None = None,
+    lift: Measurement | None = None,
 ) -> Outlook:
     """What the fitted schedule earns under each draw, and whom that draw's own optimum serves.
 
-    Re-optimising the NPV under each draw would count on knowledge that nobody has.
+    Args:
+        problem: the fitted problem, which may have been edited since.
+        record: its calibration.
+        period: the coming period, in days.
+        solution: the problem's, if it is at hand.
+        progress: called with the fraction done and a few words.
+        lift: what a trial measured of the problem's lift. The intervals then cover its error.
     """
-    length, batch = checked_period(problem, period), drawn_problems(problem, record.draws)
+    length = checked_period(problem, period)
+    batch = drawn_problems(problem, record.draws)
     notes = []
     if extensions(problem):
         notes.append(f"With {' and '.join(extensions(problem))}, the chances are approximate.")
     if has_ratios(problem):
-        is_served = _is_raised(problem, batch)
+        is_served = map_problems(Partial(_is_raised), batch)
     else:
-        traffic = map_problems(Partial(traffic_by_index, period=length), batch, progress)
+        traffic = map_problems(Partial(_traffic_by_index, period=length), batch, progress)
         is_served = traffic > 0
         notes += _beyond_the_data(problem, record, traffic[0])
-    ahead = Outlook(float(period), tuple(is_served[1:].mean(axis=0).round(4).tolist()), None, None)
-    can_solve = not extensions(problem) or has_ratios(problem) or problem.size <= _MOST_TRANSCRIBED
-    if solution is None and can_solve:
+    ahead = Outlook(
+        period=float(period),
+        served_probability=tuple(is_served[1:].mean(axis=0).round(4).tolist()),
+        npv=None,
+        gain_over_myopic=None,
+        decision_backtest=judge_plans(problem, record),
+        long_run_basis=record.long_run_basis,
+        left_out=(*(() if lift else ("lift",)), *record.assumed),
+    )
+
+    is_quick = not extensions(problem) or has_ratios(problem) or problem.size <= _MOST_TRANSCRIBED
+    if solution is None and is_quick:
         solution = solve(problem, throw=False, progress=progress)
-    found = None
+    worth = None
     if solution is not None:
-        times = replay_times(problem)
-        exposure = np.asarray(solution.exposure_at(np.append(times, length)))
-        schedule = (times, exposure[:-1], length, exposure[-1])
-        found = map_problems(Partial(_assess, schedule=jax.device_put(schedule)), batch, progress)
-    if solution is None or found is None or not np.isfinite([*found.values()]).all():
+        batch = batch if lift is None else _with_drawn_lifts(batch, problem, lift)
+        schedule = _schedule(problem, solution, length)
+        worth = map_problems(Partial(_worth, schedule=schedule), batch, progress)
+    if solution is None or worth is None or not np.isfinite(jax.tree.leaves(worth)).all():
         notes.append("The problem is too large or too stiff for an interval on the NPV.")
         return replace(ahead, note=" ".join(notes))
-    if "undetermined" in record.basis.get("capacity", ""):
-        notes.append("Capacity is unknown, so the long run in these figures rests on a guess.")
-    # The exact NPV is known for the estimate, which takes out the quadrature's error.
-    npv = found["npv"] - found["npv"][0] + float(solution.npv)
-    over_myopic = np.where(np.abs(found["over_myopic"]) < 1e-10 * npv, 0, found["over_myopic"])
-    ahead = replace(ahead, npv=_central(npv), gain_over_myopic=_central(over_myopic))
+
+    npv = _anchored(worth.npv, float(solution.npv))
+    over_myopic = np.where(np.abs(worth.over_myopic) < _SAME_NPV * npv, 0, worth.over_myopic)
+    basis = record.long_run_basis
+    ahead = replace(ahead, npv=_central(npv, basis), gain_over_myopic=_central(over_myopic, basis))
     if ahead.npv and ahead.npv.value != npv[0]:
         notes.append(
             "The NPV given is the median of the draws. The fitted problem's own, "
-            f"{number(npv[0], 4)}, is off centre, since the errors in capacity lean one way."
+            f"{number(npv[0], 4)}, is off centre, since the errors lean one way."
         )
-    if problem.usual_traffic is not None:
-        ahead = _with_gains_over_usual(ahead, found, record.decision_backtest, notes)
+    if worth.gains is not None:
+        own = gain_over_usual(plan_from(solution, length), float(solution.npv), YEAR)
+        kept = _fractions_delivered(ahead.decision_backtest, len(npv) - 1, notes)
+        ahead = _with_gains(ahead, own, worth.gains, kept, basis)
     return replace(ahead, note=" ".join(notes))
 
 
-def _central(values: np.ndarray) -> Estimate:
+def _schedule(problem: Problem, solution: Solution, period: Array) -> _Schedule:
+    times = np.asarray(schedule_times(problem))
+    exposure = np.asarray(solution.exposure_at(np.append(times, period)))
+    return jax.device_put(
+        _Schedule(times=times, exposure=exposure[:-1], period=period, traffic=exposure[-1])
+    )
+
+
+def _with_drawn_lifts(batch: Problem, problem: Problem, lift: Measurement) -> Problem:
+    """The batch with lifts that spread over a trial's interval, in an order of their own."""
+    shocks = np.random.default_rng(0).permutation(ndtri(_even_chances(len(batch.fee) - 1)))
+    own = float(each(problem, "lift")[0])
+    margin = np.where(shocks < 0, own - lift.low, lift.high - own).clip(0)
+    return unchecked(batch, lift=np.append(own, own + margin * shocks / ndtri(0.975)))
+
+
+def _even_chances(count: int) -> np.ndarray:
+    """Evenly spaced probabilities, whose quantiles stand for draws."""
+    return np.arange(1, count + 1) / (count + 1)
+
+
+def _anchored(values: np.ndarray, exact: float) -> np.ndarray:
+    """The values shifted so that the first is exact, which takes out the quadrature's error."""
+    return values - values[0] + exact
+
+
+def _central(values: np.ndarray, basis: str = "fitted") -> Estimate:
     """The fitted problem's own value, unless skewed draws leave that in a tail: then the median."""
-    low, median, high = np.quantile(values[1:], [0.05, 0.5, 0.95])
-    is_central = low <= values[0] <= high or np.isclose(values[0], median, rtol=1e-6, atol=0)
-    return estimate(values[0] if is_central else median, values[1:])
+    own, drawn = values[0], values[1:]
+    low, median, high = np.quantile(drawn, [_TAIL, 0.5, 1 - _TAIL])
+    is_central = low <= own <= high or np.isclose(own, median, rtol=_SAME_VALUE, atol=0)
+    return estimate(own if is_central else median, drawn, basis)
 
 
-def _with_gains_over_usual(
-    ahead: Outlook, found: dict[str, np.ndarray], past: DecisionBacktest | None, notes: list[str]
-) -> Outlook:
-    """A plan favours creators who were overestimated, so it delivers less than it promises.
-
-    This is the optimiser's curse: Smith and Winkler (2006), Management Science 52.
-    """
-    count, kept = len(found["npv"]) - 1, np.ones(len(found["npv"]))
+def _fractions_delivered(past: DecisionBacktest | None, count: int, notes: list[str]) -> np.ndarray:
+    """The part of the promised followers to count: the estimate, and then `count` draws."""
     if past is None:
         notes.append(
             "No backtest shows how much of a promised gain in followers arrives. A plan favours "
             "creators who were overestimated, so expect less."
         )
-    else:
-        # Evenly spaced quantiles of Student's t, which the backtest's interval also uses.
-        shocks = stdtrit(past.cuts - 1, np.arange(1, count + 1) / (count + 1))
-        error = (past.high - past.fraction) / stdtrit(past.cuts - 1, 0.975)
-        kept = min(past.fraction, 1) + error * np.append(0, shocks)
-        notes.append(
-            f"Gains over usual traffic count {100 * kept[0]:.0f} % of the promised followers, from "
-            "the backtest of plans within 0.5 to 2 times usual; a bolder plan may deliver less. "
-            "The long run assumes that you keep refitting and replanning."
-        )
+        return np.ones(count + 1)
+    fraction = min(past.fraction, 1)
+    notes.append(
+        f"Gains over usual traffic count {100 * fraction:.0f} % of the promised followers, from "
+        "the backtest of the plan; a plan beyond the limits tested there may deliver less."
+    )
+    # Student's t, which the backtest's interval also uses.
+    error = (past.high - past.fraction) / stdtrit(past.cuts - 1, 0.975)
+    return fraction + error * np.append(0, stdtrit(past.cuts - 1, _even_chances(count)))
+
+
+def _with_gains(ahead: Outlook, own: Gain, drawn: _Gains, kept: np.ndarray, basis: str) -> Outlook:
+    """The outlook with the fitted problem's own gains, and intervals about them from the draws."""
+
+    def revenue(earned: Earnings, exact: float) -> np.ndarray:
+        advertising = np.asarray(earned.advertising)
+        fees = _anchored(np.asarray(earned.total), exact) - advertising
+        return advertising + kept * fees
+
+    assert own.in_year is not None
     return replace(
         ahead,
-        gain_over_usual=_central(found["advertising"] + kept * found["fees"]),
-        gain_in_period=_central(found["period_advertising"] + kept * found["period_fees"]),
-        extra_followers=_central(kept * found["period_followers"]),
+        extra_followers=_central(kept * _anchored(np.asarray(drawn.followers), own.followers)),
+        gain_in_year=_central(revenue(drawn.in_year, own.in_year)),
+        gain_in_period=_central(revenue(drawn.in_period, own.in_period), basis),
+        gain_over_usual=_central(revenue(drawn.long_run, own.long_run), basis),
     )
 
 
 @jax.jit
-def _assess(problem: Problem, schedule: tuple[Array, ...]) -> dict[str, Array]:
-    """A schedule's NPV, its gain over myopic, and the parts of its gain over usual traffic."""
-    times, exposure, period, planned = schedule
-    budget = problem.traffic_until(times)
-    own = replay(problem, times, exposure)
-    shares = Myopic()(jnp.zeros(()), problem.followers, problem)
-    myopic = replay(problem, times, jnp.outer(budget, shares))
-    npv = own.advertising + own.fees
-    found = {"npv": npv, "over_myopic": npv - myopic.advertising - myopic.fees}
+def _worth(problem: Problem, schedule: _Schedule) -> _Worth:
+    """What a schedule earns, beside the myopic rule and beside usual traffic."""
+    budget = problem.traffic_until(schedule.times)
+    rivals = [Myopic()(jnp.zeros(()), problem.followers, problem)]
+    if problem.usual_traffic is not None:
+        rivals.append(usual_shares(problem))
+    exposures = jnp.stack([schedule.exposure, *(jnp.outer(budget, shares) for shares in rivals)])
+    earned, _ = jax.lax.map(lambda one: schedule_worth(problem, schedule.times, one), exposures)
+    npv, myopic_npv = earned.total[:2]
     if problem.usual_traffic is None:
-        return found
-    usual = replay(problem, times, jnp.outer(budget, usual_shares(problem)))
-    ordinary = problem.traffic_until(period) * usual_shares(problem)
-    won, anyway = (
-        followers_won(problem, problem.followers, x, period) for x in (planned, ordinary)
+        return _Worth(npv=npv, over_myopic=npv - myopic_npv, gains=None)
+
+    def followers_after(traffic: Array) -> Array:
+        times = jnp.append(0.0, schedule.period)
+        return schedule_worth(problem, times, jnp.stack([jnp.zeros_like(traffic), traffic]))[1]
+
+    usual = problem.traffic_until(schedule.period) * usual_shares(problem)
+    planned, anyway = jax.lax.map(followers_after, jnp.stack([schedule.traffic, usual]))
+    views = schedule.traffic - usual
+    followers = each(problem, "count") * (planned - anyway)
+    gains = _Gains(
+        long_run=jax.tree.map(lambda amounts: amounts[0] - amounts[-1], earned),
+        in_period=period_prices(problem, schedule.period).earnings(views, followers),
+        in_year=period_prices(problem, schedule.period, YEAR).earnings(views, followers),
+        followers=followers.sum(),
     )
-    extra = each(problem, "count") * (won - anyway)
-    return found | {
-        "advertising": own.advertising - usual.advertising,
-        "fees": own.fees - usual.fees,
-        "period_advertising": problem.capability @ (planned - ordinary),
-        "period_fees": (problem.capability * follower_worth(problem)) @ extra,
-        "period_followers": extra.sum(),
-    }
+    return _Worth(npv=npv, over_myopic=npv - myopic_npv, gains=gains)
 
 
-@jax.jit
-def _value_per_view(problem: Problem) -> Float[Array, " creators"]:
+def _is_raised(problem: Problem) -> Bool[Array, " creators"]:
+    """Who gets more than usual, by the value of a view today."""
     rate = each(problem, "lift") * growth_rate(problem, problem.followers)
-    return problem.capability * (1 + follower_worth(problem) * rate)
+    value = problem.capability * (1 + follower_worth(problem) * rate)
+    _, shares = fill_best(value, *share_limits(problem))
+    return shares > usual_shares(problem) * (1 + _SAME_SHARE)
 
 
-def _is_raised(problem: Problem, batch: Problem) -> np.ndarray:
-    """Whom each draw gives more than usual, by the value of a view today."""
-    floor, cap = map(np.asarray, share_limits(problem))
-    values = map_problems(Partial(_value_per_view), batch)
-    shares = np.stack([threshold_plan(value, floor, cap, 1.0) for value in values])
-    return shares > np.asarray(usual_shares(problem)) * (1 + 1e-9)
+def _traffic_by_index(problem: Problem, period: Float[Array, ""]) -> Float[Array, " creators"]:
+    """The index rule's plan if churn and the lift only scale the fee, cut to the share limits."""
+    rate = problem.discount_rate
+    fee = problem.fee * each(problem, "lift")[0] * rate / (rate + each(problem, "churn").mean())
+    steady = jnp.maximum(problem.traffic_until(period) / period, NEGLIGIBLE)
+    dropped = ("churn", "min_share", "max_share", "min_ratio", "max_ratio", "horizon", "lift")
+    floor, cap = (steady * period * share for share in share_limits(problem))
+    # A creator who may get nothing must not take the traffic that the others would have had.
+    capability = problem.capability * jnp.where(cap > 0, 1.0, _SHUT_OUT)
+    base = unchecked(
+        problem, capability=capability, fee=fee, traffic=steady, **dict.fromkeys(dropped)
+    )
+    return plan(base, period, "index", throw=False).traffic.clip(floor, cap)
 
 
 def _beyond_the_data(problem: Problem, record: CalibrationRecord, traffic: np.ndarray) -> list[str]:
-    """The intervals take the growth law as true, however far the plan goes beyond the history."""
+    """A note if the plan goes far beyond the history, where the intervals take the law on trust."""
     known = dict(zip(record.draws.names, record.seen_traffic, strict=True))
     seen = np.array([known.get(name, np.inf) for name in problem.labels])
-    is_far = traffic > _FAR * seen
+    is_far = traffic > FAR_BEYOND * seen
     if not is_far.any():
         return []
     return [
-        f"The plan gives {some(problem.labels, is_far)} over {_FAR} times the traffic of their "
-        "whole history, which cannot show that the fit holds there; --min-ratio and --max-ratio "
-        "keep a plan near usual traffic."
+        f"The plan gives {some(problem.labels, is_far)} over {FAR_BEYOND} times the traffic of "
+        "their whole history, which cannot show that the fit holds there; --min-ratio and "
+        "--max-ratio keep a plan near usual traffic."
     ]
-
-
-def drawn_problems(problem: Problem, draws: Draws) -> Problem:
-    """One batch: the problem itself, and then each draw. A creator added since stays as it is."""
-    column, count = draws.columns(problem.labels), draws.count + 1
-    batch = jax.tree.map(
-        lambda leaf: np.broadcast_to(leaf, (count, *leaf.shape)), anonymous(problem)
-    )
-    changes = {}
-    for field, logs in draws.log_ratios().items():
-        if getattr(problem, field, None) is None:
-            continue
-        ratios = np.exp(np.vstack([0 * logs[:1], logs]))
-        if field == "fee":
-            changes[field] = batch.fee * ratios[:, 0]
-        else:
-            changes[field] = np.asarray(each(problem, field)) * np.where(
-                column < 0, 1, ratios[:, column]
-            )
-    changes["capacity"] = np.maximum(changes.get("capacity", batch.capacity), batch.followers)
-    return unchecked(batch, **changes)
-
-
-def map_problems(
-    function: Callable[[Problem], Any],
-    batch: Problem,
-    progress: Progress | None = None,
-) -> Any:
-    """A function of each problem in a batch. One a device at a time, so memory stays flat."""
-    count, devices, rounds = len(batch.fee), jax.device_count(), []
-    for first in range(0, count, devices):
-        rounds.append(sweep(function, _draws_of(batch, slice(first, first + devices))))
-        if progress:
-            progress(min((first + devices) / count, 1), "weighing each draw")
-    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *rounds)
-
-
-def _draws_of(batch: Problem, draws: slice) -> Problem:
-    return jax.tree.map(lambda leaf: leaf[draws], batch)
-
-
-def traffic_by_index(problem: Problem, period: Float[Array, ""]) -> Float[Array, " creators"]:
-    """The index rule's plan if churn and the lift only scale the fee, cut to the share limits."""
-    lifetime = problem.discount_rate / (problem.discount_rate + each(problem, "churn").mean())
-    steady = jnp.maximum(problem.traffic_until(period) / period, 1e-100)
-    limits = dict.fromkeys(
-        ("churn", "min_share", "max_share", "min_ratio", "max_ratio", "horizon", "lift")
-    )
-    base = unchecked(
-        problem, fee=problem.fee * lifetime * each(problem, "lift")[0], traffic=steady, **limits
-    )
-    floor, cap = (steady * period * share for share in share_limits(problem))
-    return plan(base, period, "index", throw=False).traffic.clip(floor, cap)

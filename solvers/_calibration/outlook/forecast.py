@@ -15,13 +15,16 @@ from jaxalloc._errors import InputError
 from jaxalloc._io.history.options import check_amount
 from jaxalloc._problem import Problem, effective_traffic
 from jaxalloc._results.calibration import CalibrationRecord, Draws, ForecastErrors
-from jaxalloc.solvers._calibration.step import PARAMETERS, gain, parameter_rows
+from jaxalloc.solvers._calibration.outlook.drawn import drawn_problems, part_of
+from jaxalloc.solvers._calibration.step import Each, gain, parameter_rows
 
-Each = Float[np.ndarray, " creators"]
-
+# The ends of a normal 95 % range, in standard deviations.
 NORMAL = ndtri([0.025, 0.975])
 # The sample size at which observed quantiles count as much as the normal ones.
 _PRIOR_CASES = 40
+# Past the longest horizon tested, a range widens by this power of time. It lies between an error
+# that the scale already covers (0) and one that is all a random walk (½).
+_WIDENING = 0.25
 
 
 class Forecast(Tabular):
@@ -48,7 +51,10 @@ class Forecast(Tabular):
 
 
 class Variance(NamedTuple):
-    """The variance of a forecast gain: that of followers per view, and three kinds of noise."""
+    """The variance of a forecast gain: that of followers per view, and three kinds of noise.
+
+    rate · views² + per_follower · |gain| + per_day · days + rounding
+    """
 
     rate: np.ndarray
     per_follower: np.ndarray
@@ -76,36 +82,39 @@ class Predictor:
     quantiles: Float[np.ndarray, "horizons 2"]
 
     def stored(self, *, rate_from_draws: bool) -> ForecastErrors:
+        """What a file keeps, to three digits. It leaves out a rate's variance that draws give."""
+
         def short(values: np.ndarray) -> tuple[float, ...]:
             return tuple(float(f"{value:.3g}") for value in values)
 
         terms = {name: short(values) for name, values in self.variance._asdict().items()}
         if rate_from_draws:
             del terms["rate"]
-        return ForecastErrors(terms, tuple(self.days.tolist()), *map(short, self.quantiles.T))
+        low, high = self.quantiles.T
+        days = tuple(self.days.tolist())
+        return ForecastErrors(variance=terms, days=days, low=short(low), high=short(high))
 
 
 def error_quantiles(errors: np.ndarray) -> Float[np.ndarray, " 2"]:
     """The central 95 % of standardised errors, leaning on the normal law where they are few.
 
     This is a normalised conformal interval: Lei et al. (2018), "Distribution-free predictive
-    inference for regression", JASA 113, section 5.2.
+    inference for regression", Journal of the American Statistical Association 113.
     """
     if not len(errors):
         return NORMAL
     weight = len(errors) ** 2 / (len(errors) ** 2 + _PRIOR_CASES**2)
     seen = np.quantile(errors, [0.025, 0.975], method="weibull")
-    return (weight * seen + (1 - weight) * NORMAL).clip([-np.inf, 0], [0, np.inf])
+    low, high = weight * seen + (1 - weight) * NORMAL
+    # A range always holds the forecast itself.
+    return np.array([min(low, 0), max(high, 0)])
 
 
 def quantiles_at(days: float, horizons: ArrayLike, quantiles: ArrayLike) -> Float[np.ndarray, " 2"]:
-    """Interpolated. Past the longest horizon tested, they widen half as fast as a random walk.
-
-    That is between an error that the scale already covers and one that is all drift.
-    """
+    """The quantiles at any horizon: interpolated between those tested, and widened beyond."""
     known = np.asarray(horizons)
     ends = [np.interp(np.log(days), np.log(known), end) for end in np.transpose(quantiles)]
-    return np.array(ends) * max(days / known[-1], 1) ** 0.25
+    return np.array(ends) * max(days / known[-1], 1) ** _WIDENING
 
 
 def forecast(
@@ -121,22 +130,36 @@ def forecast(
     total = float(problem.traffic_until(days)) or 1.0
     shares = jnp.asarray(_checked_views(views, problem) / total)
     traffic = np.asarray(effective_traffic(problem, total, shares))
-    start, values = np.asarray(problem.followers), parameter_rows(problem)
-    won = np.asarray(gain(values, start, traffic, np.full(problem.size, float(days))))
-    errors, column = record.forecast_errors, record.draws.columns(problem.labels)
-    # A version 1 record has draws only, to which count noise is added.
-    terms = {name: np.zeros(problem.size) for name in Variance._fields}
-    terms["per_follower"] += 1
-    for name, stored in errors.variance.items() if errors else ():
-        terms[name] = np.where(column < 0, np.median(stored), np.array(stored)[column])
-    scale = Variance(**terms).scale(traffic, won, days)
+    start = np.asarray(problem.followers)
+    elapsed = np.full(problem.size, float(days))
+    won = np.asarray(gain(parameter_rows(problem), start, traffic, elapsed))
+
+    errors = record.forecast_errors
+    scale = _stored_variance(problem, record).scale(traffic, won, days)
     if errors is None or "rate" not in errors.variance:
-        scale = np.hypot(scale, _spread_of_draws(problem, record.draws, traffic, days))
+        scale = np.hypot(scale, _spread_of_draws(problem, record.draws, traffic, elapsed))
     low, high = NORMAL
     if errors is not None:
         low, high = quantiles_at(days, errors.days, np.transpose([errors.low, errors.high]))
     after = start + won
-    return Forecast(after, (after + low * scale).clip(0), after + high * scale, problem.labels)
+    return Forecast(
+        followers=after,
+        low=(after + low * scale).clip(0),
+        high=after + high * scale,
+        names=problem.labels,
+    )
+
+
+def _stored_variance(problem: Problem, record: CalibrationRecord) -> Variance:
+    """The record's variance in the problem's order. A creator added since gets the median."""
+    # A record of version 1 has draws only, to which count noise is added.
+    terms = {name: np.zeros(problem.size) for name in Variance._fields}
+    terms["per_follower"] += 1
+    if record.forecast_errors is not None:
+        column = record.draws.columns(problem.labels)
+        for name, stored in record.forecast_errors.variance.items():
+            terms[name] = np.where(column < 0, np.median(stored), np.array(stored)[column])
+    return Variance(**terms)
 
 
 def _checked_views(views: ArrayLike, problem: Problem) -> Each:
@@ -155,17 +178,12 @@ def _checked_views(views: ArrayLike, problem: Problem) -> Each:
     return traffic
 
 
-def _spread_of_draws(problem: Problem, draws: Draws, traffic: Each, days: float) -> Each:
+def _spread_of_draws(problem: Problem, draws: Draws, traffic: Each, elapsed: Each) -> Each:
     """The standard deviation of the gain over the draws."""
-    start, values = np.asarray(problem.followers), parameter_rows(problem)
-    column, logs = draws.columns(problem.labels), draws.log_ratios()
-    gains, elapsed = [], np.full(problem.size, float(days))
-    for draw in range(draws.count):
-        ratios = dict.fromkeys(("capability", *PARAMETERS), np.ones(problem.size))
-        for name in ratios.keys() & logs.keys():
-            ratios[name] = np.exp(np.where(column < 0, 0, logs[name][draw, column]))
-        ratios["conversion"] = ratios["conversion"] * ratios.pop("capability")
-        direct, word_of_mouth, capacity, churn = values * np.stack(list(ratios.values()))
-        drawn = np.stack([direct, word_of_mouth, np.maximum(capacity, start), churn])
-        gains.append(np.asarray(gain(drawn, start, traffic, elapsed)))
+    batch = drawn_problems(problem, draws)
+    start = np.asarray(problem.followers)
+    gains = []
+    for draw in range(1, draws.count + 1):
+        drawn = part_of(batch, draw)
+        gains.append(np.asarray(gain(parameter_rows(drawn), start, traffic, elapsed)))
     return np.std(gains, axis=0, ddof=1)

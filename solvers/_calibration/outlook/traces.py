@@ -9,7 +9,9 @@ from jaxalloc.solvers._calibration.outlook.backtest import Fold
 from jaxalloc.solvers._calibration.panel import Grid, Panel
 from jaxalloc.solvers._calibration.step import gain
 
-_TRACES, _POINTS = 6, 48
+# As many as fill a figure, and as many points as a small plot can show.
+_TRACES = 6
+_POINTS = 48
 
 
 def traces(
@@ -24,9 +26,11 @@ def traces(
 
     def trace(name: str, is_shown: np.ndarray, series: Sequence[np.ndarray]) -> Trace:
         periods = np.flatnonzero(is_shown)
-        kept = periods[np.unique(np.linspace(0, len(periods) - 1, _POINTS).round().astype(int))]
-        shown = (one[kept] for one in (panel.days.clip(0), *series))
-        return Trace(name, *(tuple(float(f"{x:.9g}") for x in s[~np.isnan(s)]) for s in shown))
+        evenly_spaced = np.linspace(0, len(periods) - 1, _POINTS).round().astype(int)
+        kept = periods[np.unique(evenly_spaced)]
+        observed, fitted, forecast = (_stored(values[kept]) for values in series)
+        days = _stored(panel.days.clip(0)[kept])
+        return Trace(name=name, days=days, observed=observed, fitted=fitted, forecast=forecast)
 
     found = [
         trace(names[creator], panel.is_seen[:, creator], [path[:, creator] for path in paths])
@@ -39,6 +43,11 @@ def traces(
     return tuple(found)
 
 
+def _stored(values: np.ndarray) -> tuple[float, ...]:
+    """The values that are known, to nine digits."""
+    return tuple(float(f"{value:.9g}") for value in values[~np.isnan(values)])
+
+
 def _fitted(panel: Panel, values_at: Callable[[int], np.ndarray]) -> Grid:
     """Each period's traffic, at the parameters before it, added up from the first followers.
 
@@ -46,7 +55,8 @@ def _fitted(panel: Panel, values_at: Callable[[int], np.ndarray]) -> Grid:
     """
     path = panel.followers.copy()
     for period in range(1, len(path)):
-        now, views, days = path[period - 1], panel.traffic[period], panel.elapsed[period]
+        now = path[period - 1]
+        views, days = panel.traffic[period], panel.elapsed[period]
         unexplained = panel.followers[period] - panel.followers[period - 1] - panel.gain[period]
         won = np.asarray(gain(values_at(period - 1), now, views, days))
         path[period] = (now + won + unexplained).clip(0)

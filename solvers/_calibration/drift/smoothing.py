@@ -1,0 +1,216 @@
+"""Each creator's followers per view, smoothed exponentially at several half-lives.
+
+A rate is a sum of gains over a sum of views, both with weights that fade. Before it is taken:
+
+1. Gains far from the expected ones are winsorised, and purges are left out.
+2. A rounded count is read as an interval. A visible change is spread over all the views since the
+   change before, and the views since the last one are credited with part of a step.
+3. The rate is shrunk towards the next slower one, and the slowest towards the panel's.
+4. While a surge lasts, no rate falls far below the one that is not winsorised.
+
+Each result after a period uses only the rows up to then, so one pass serves a whole backtest.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxalloc._io.history.usual import RECENT_DAYS
+from jaxalloc.solvers._calibration.panel import Grid, Panel, ratio, smoothed
+from jaxalloc.solvers._calibration.spreadsheet import recent_rate
+from jaxalloc.solvers._calibration.step import Each
+
+# From 1.75 to 448 days, in units of four weeks, or of the whole history if that is shorter.
+_HALF_LIVES = 4.0 ** np.arange(-2, 3)
+# A gain may differ from the expected one by this many times the sum of that, the mean error and
+# one step of rounding. Below 1 an ordinary step would be cut. Above 2, bursts on real panels lift
+# the rate for longer than they last.
+_OUTLIER = 1.5
+# In horizons: the half-life of the running means by which outliers are judged.
+_SLOW_HALF_LIFE = 2
+# The most of a step that the views since the last visible change are credited with.
+_MOST_OF_A_STEP = 0.8
+# Views that bring no visible change bound the rate, so that a creator who has gone dormant does not
+# keep leaning on its former one. They are credited with at most so many steps of rounding, and so
+# many followers: where five are expected, none come less than once in a hundred times.
+_MOST_STEPS_UNSEEN = 2.0
+_MOST_FOLLOWERS_UNSEEN = 5.0
+# While the last period bears it out, a rate is at least this part of the plain recent one. Some
+# surges last, and raising a creator wins far more if one does than it loses if it does not.
+_PART_OF_A_SURGE = 0.5
+# Rates bend away from zero at this part of the panel's, so that creators who lose followers stay
+# in order.
+_SOFT_FLOOR = 0.01
+
+
+@dataclass(frozen=True)
+class SmoothedRates:
+    """Followers per view after each period.
+
+    Attributes:
+        won: the gains, with the followers lost to churn added back.
+        by_half_life: the rates, from the fastest to the slowest.
+        recent: the spreadsheet's rate.
+        noise: the variance a day of the winsorised gains about the expected ones.
+    """
+
+    panel: Panel
+    won: Grid
+    by_half_life: list[Grid]
+    recent: Grid
+    noise: Grid
+
+    def features(self, period: np.ndarray | int, creator: np.ndarray) -> Float[np.ndarray, "n 11"]:
+        """What a level is a weighted mean of: the rates, the same sorted, and the recent rate."""
+        rates = np.stack([rate[period, creator] for rate in self.by_half_life], axis=-1)
+        return np.column_stack([rates, np.sort(rates), self.recent[period, creator]])
+
+
+def smooth_rates(panel: Panel, churn: Each | float = 0.0) -> SmoothedRates:
+    """The rates of a panel whose followers leave at a known fraction a day."""
+    mean_followers = panel.followers - panel.gain / 2
+    won = panel.gain + churn * mean_followers * panel.elapsed
+    robust, noise = _winsorised(won, panel)
+    recent = recent_rate(panel, won)
+    surge = _PART_OF_A_SURGE * np.minimum(recent, ratio(won, panel.traffic))
+    by_half_life = [np.maximum(rate, surge) for rate in _shrunk_rates(robust, panel)]
+    return SmoothedRates(
+        panel=panel,
+        won=won,
+        by_half_life=by_half_life,
+        # A rate of exactly zero would leave a creator with no range, and no growth law.
+        recent=np.maximum(recent, _SOFT_FLOOR**2 * by_half_life[-1]),
+        noise=noise,
+    )
+
+
+def _winsorised(won: Grid, panel: Panel) -> tuple[Grid, Grid]:
+    """Gains without purges and with surges cut back, and the remaining variance a day.
+
+    In each period, with running sums that fade:
+
+        expected = views · Σ robust / Σ views
+        limit    = _OUTLIER · (|expected| + mean |error| + step of rounding)
+        robust   = expected + min(won − expected, limit), or expected if won − expected ≤ −limit
+
+    After Gelper, Fried and Croux (2010), "Robust forecasting with exponential and Holt-Winters
+    smoothing", Journal of Forecasting 29.
+    """
+    robust, noise = np.empty_like(won), np.empty_like(won)
+    decay = 0.5 ** (1 / (_SLOW_HALF_LIFE * panel.horizon))
+    sums = np.zeros((5, won.shape[1]))
+    for period, (views, days) in enumerate(zip(panel.traffic, panel.elapsed, strict=True)):
+        past_gains, past_views, past_errors, scored_periods, _ = sums
+        expected = ratio(past_gains, past_views) * views
+        mean_error = ratio(past_errors, scored_periods)
+        limit = _OUTLIER * (np.abs(expected) + mean_error + panel.counting.unit)
+        error = won[period] - expected
+        error = np.where(scored_periods > 1, error.clip(-limit, limit), error)
+        # A purge says nothing of views. A surge may be the start of a new level.
+        is_purge = error == -limit
+        robust[period] = expected + np.where(is_purge, 0, error)
+
+        # A creator's first gain is no error: nothing was expected.
+        is_scored = (days > 0) & (past_views > 0)
+        terms = (robust[period], views, is_scored * np.abs(error), is_scored, is_scored * days)
+        sums = np.where(days > 0, decay * sums + terms, sums)
+        _, _, errors, scored_periods, scored_days = sums
+        noise[period] = ratio(errors**2, scored_periods * scored_days)
+    return robust, noise
+
+
+class _Spells:
+    """A panel's history, cut into spells that each end with a visible change of followers.
+
+    A rounded count tells the true one only as it crosses a step. Between two crossings the gain is
+    known, but not when it came, so it is spread over the spell's views. A creator's first spell and
+    its present one are censored: each holds only part of a step. If x steps were expected in it,
+    that part is taken as x/√(1 + (x/c)²), which rises from x to c = _MOST_OF_A_STEP.
+
+    Counts that are not rounded end a spell in every period, which leaves them as they are.
+    """
+
+    def __init__(self, won: Grid, panel: Panel) -> None:
+        step = panel.counting.rounding
+        has_changed = panel.gain != 0
+        self._traffic = panel.traffic
+        self._ends = has_changed | (step == 0)
+        self._views = _sums_in_spells(panel.traffic, self._ends)
+
+        half_life = _SLOW_HALF_LIFE * RECENT_DAYS / panel.step
+        rough_rate = ratio(smoothed(won, half_life).clip(0), smoothed(panel.traffic, half_life))
+        expected_steps = ratio(rough_rate * self._views, step)
+        censored = step * expected_steps / np.hypot(1, expected_steps / _MOST_OF_A_STEP)
+        gains = _sums_in_spells(won, self._ends)
+        is_first_change = has_changed & (has_changed.cumsum(axis=0) == 1)
+        # A step grows with the count, so an early one may be less than the creator's last.
+        before_the_history = (np.minimum(step, np.abs(panel.gain)) - censored).clip(0)
+        gains -= is_first_change * np.sign(panel.gain) * before_the_history
+        gains += ~self._ends * censored
+        self._rate = ratio(gains, self._views)
+
+    def smoothed_gains(self, half_life: float) -> Grid:
+        """The fading sum of gains, each placed at the views that won it."""
+        decay = 0.5 ** (1 / half_life)
+        gains = self._rate * _sums_in_spells(self._traffic, self._ends, decay)
+        return smoothed(gains * self._ends, half_life) + gains * ~self._ends
+
+
+def _sums_in_spells(
+    values: Grid, ends: Bool[np.ndarray, "periods creators"], decay: float = 1.0
+) -> Grid:
+    """Running sums that fade by `decay` a period, and start again after each of the `ends`."""
+    sums = values.astype(float)
+    for period in range(1, len(sums)):
+        sums[period] += decay * sums[period - 1] * ~ends[period - 1]
+    return sums
+
+
+def _shrunk_rates(won: Grid, panel: Panel) -> list[Grid]:
+    """The rates, by rising half-life.
+
+    Each leans on the next slower with the weight of one visible change. The slowest leans on the
+    panel's, which is also where a newcomer starts.
+    """
+    unit, spells = panel.counting.unit, _Spells(won, panel)
+    month = np.clip(RECENT_DAYS / panel.step, 1, len(won))
+    slowest, *faster = _HALF_LIVES[::-1] * month
+
+    gains, views = spells.smoothed_gains(slowest), smoothed(panel.traffic, slowest)
+    typical = _typical_rate(gains, views, unit.min())
+    # Below the panel's rate the weight is half a follower, as under Jeffreys's prior: more would
+    # credit dormant creators with growth. Above, it is half a step, which luck alone can bring.
+    prior_gain = np.where(gains > typical * views, unit, unit.min()) / 2
+    rate = (gains + prior_gain) / (views + prior_gain / typical)
+    rates = [_kept_positive(rate, typical)]
+    for half_life in faster:
+        gains, views = spells.smoothed_gains(half_life), smoothed(panel.traffic, half_life)
+        prior_views = unit / rates[-1]
+        rate = (gains + prior_views * rate) / (views + prior_views)
+        rates.append(_kept_positive(rate, typical))
+
+    one_follower = 1.0 if panel.counting.is_counted else unit
+    is_moving = (panel.gain != 0) | (np.abs(won) >= unit)
+    views_unchanged = _sums_in_spells(panel.traffic, is_moving) * ~is_moving
+    unseen = _MOST_STEPS_UNSEEN * panel.counting.rounding + _MOST_FOLLOWERS_UNSEEN * one_follower
+    most = np.where(views_unchanged > 0, ratio(unseen, views_unchanged), np.inf)
+    return [np.minimum(rate, most) for rate in reversed(rates)]
+
+
+def _typical_rate(gains: Grid, views: Grid, least_change: float) -> Float[np.ndarray, "periods 1"]:
+    """The panel's rate, with creators weighted by the root of their views so that none decides."""
+    weights = np.sqrt(views)
+    mean = ratio(ratio(gains.clip(0), weights).sum(axis=1), weights.sum(axis=1))
+    # Half a change keeps a panel that never grew from a rate of exactly zero.
+    least = ratio(np.full(len(views), least_change / 2), views.sum(axis=1))
+    typical = np.maximum(mean, least)
+    # Periods before any traffic take the first rate that is known.
+    return np.where(typical > 0, typical, typical[np.argmax(typical > 0)])[:, None]
+
+
+def _kept_positive(rate: Grid, typical: np.ndarray) -> Grid:
+    """(r + √(r² + f²))/2 for a small floor f, in a form that loses no digits where r < 0."""
+    floor = _SOFT_FLOOR * typical
+    size = np.hypot(rate, floor) + np.abs(rate)
+    return np.where(rate > 0, size, floor**2 / size) / 2
