@@ -23,7 +23,7 @@ SPARE_ROWS = {
     "empty": [None] * 4,
     "a repeat of the header": HEADER,
     "a total or mean of other rows": ["Total", 1, 2, None],
-    "no figures, and no date or creator": [ROWS[0][0], None, None, None],
+    "no figures, and no date or creator": [ROWS[0][0], "-", None, None],
     "no figures": [ROWS[3][0], None, None, "Bo"],
     "another row has its creator and date": ROWS[5],
     "its creator has no count of followers": [ROWS[0][0], 7, None, "Cy"],

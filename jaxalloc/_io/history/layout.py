@@ -8,7 +8,7 @@ import polars as pl
 from jaxalloc._io.history.columns import best_column, creator_columns, metric_columns
 from jaxalloc._io.history.meaning import label_meaning, meaning
 from jaxalloc._io.history.options import HistoryOptions
-from jaxalloc._io.tables.cells import exact_text
+from jaxalloc._io.tables.cells import exact_text, text_bytes
 from jaxalloc._io.tables.numbers import FIGURE
 from jaxalloc._io.tables.table import Table
 from jaxalloc._io.tables.totals import is_total_word
@@ -139,6 +139,7 @@ def _unpivot(
     row, label = filled % len(table), pl.Series(list(labels.values())).gather(filled // len(table))
     table.allowance.spend(table.source, "cells", len(filled) * len(kept))
     series = [*(table.column(n).gather(row) for n in kept), label, values.gather(filled)]
+    table.allowance.spend(table.source, "bytes of text", sum(map(text_bytes, series)))
     cells = pl.DataFrame({str(n): column for n, column in enumerate(series)})
     rows = table.rows.gather(row)
     table.account.leave_out(table.rows.filter(~table.rows.is_in(rows.implode())), "no figures")

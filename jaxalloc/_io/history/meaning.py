@@ -8,7 +8,7 @@ from itertools import product
 
 from jaxalloc._io.history.options import HistoryOptions
 from jaxalloc._io.tables.headings import heading_key
-from jaxalloc._io.tables.words import mentions, segmented, tokens
+from jaxalloc._io.tables.words import HEADINGS_CACHED, mentions, segmented, tokens
 
 REVENUES = ("ad_revenue", "follower_revenue")
 METRICS = ("traffic", "followers", "lost", *REVENUES)
@@ -57,7 +57,7 @@ class Meaning:
         return self.has("total", "count") and not self.is_gain
 
 
-@lru_cache(maxsize=4096)
+@lru_cache(maxsize=HEADINGS_CACHED)
 def meaning(heading: str) -> Meaning | None:
     """That of a heading made wholly of known words. Brackets may hold a unit, or "(lost)"."""
     whole, bare = _spelt(heading), _spelt(heading_key(heading))
@@ -124,7 +124,7 @@ def _rank(found: Meaning, place: tuple[int, int], length: int) -> tuple[int, ...
     return (*place, length)
 
 
-@lru_cache(maxsize=4096)
+@lru_cache(maxsize=HEADINGS_CACHED)
 def loose_meaning(heading: str) -> Meaning | None:
     """That of a heading with unknown words, if the known ones leave no doubt. It ranks last."""
     if mentions(heading, "rate", "other_income", *_TRAFFIC):

@@ -12,6 +12,8 @@ from jaxalloc._io.history.options import NO_COLUMN, HistoryOptions
 from jaxalloc._io.tables.table import Table
 from jaxalloc._io.tables.words import mentions
 
+# Each unused column takes some milliseconds to try, and names stand to the left.
+_MOST_TRIED = 300
 # Pairs of columns are compared, so only so many are tried as names and IDs.
 _MOST_NAME_COLUMNS = 8
 
@@ -50,7 +52,7 @@ def aliases(table: Table, column: int, unused: list[int]) -> list[int]:
 def _repeating(table: Table, columns: list[int]) -> list[int]:
     """The first columns that are mostly filled with a few values, as a column of names is."""
     found: list[int] = []
-    for column in columns:
+    for column in columns[:_MOST_TRIED]:
         cells = table.column(column).drop_nulls()
         if 2 * len(cells) > len(table) and 1 < cells.n_unique() <= len(table) / 2:
             found.append(column)
@@ -80,7 +82,7 @@ def separating_column(
     )
     is_lone, found = series["key"].n_unique() == 1, []
     repeats = len(series) - series.n_unique(["key", "day"]) if unused else 0
-    for column in unused if is_lone or repeats else ():
+    for column in unused[:_MOST_TRIED] if is_lone or repeats else ():
         heading, cells = table.headings[column], table.column(column)
         if cells.has_nulls() or not 1 < cells.n_unique() <= len(cells) / 2:
             continue

@@ -38,6 +38,8 @@ def dated_by_name(
     One such table is no history, but may state totals. Those beside dated tables in one input are
     an export's summaries.
     """
+    if sum(map(len, inputs)) < 2:
+        return list(inputs)
     undated = [
         table
         for tables in inputs

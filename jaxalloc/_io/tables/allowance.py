@@ -10,6 +10,8 @@ _LIMITS = {"rows": 2**20, "cells": 8_000_000, "bytes of text": 100_000_000}
 # For a file of any size, since each table takes some 30 ms.
 MAX_TABLES = 10_000
 MAX_COLUMNS = 20_000
+# Headings, titles and shared texts are cut to this, since many rows may each get a copy.
+LONGEST_TEXT = 500
 
 
 class Allowance:

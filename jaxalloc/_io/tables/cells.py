@@ -44,3 +44,11 @@ def exact_text(cells: pl.Series) -> pl.Series:
     power = pl.col("power").cast(pl.Int64).fill_null(0) - decimals
     unmarked = pl.concat_str("whole", "fraction", pl.lit("e"), power)
     return parts.struct.unnest().select(unmarked).to_series().fill_null(text)
+
+
+def text_bytes(column: pl.Series) -> int:
+    """The bytes that a column's text takes once each row has its own copy."""
+    if column.dtype == pl.String:
+        return int(column.str.len_bytes().cast(pl.Int64).sum())
+    is_category = column.dtype in (pl.Categorical, pl.Enum)
+    return int(column.cat.len_bytes().cast(pl.Int64).sum()) if is_category else 0

@@ -5,7 +5,7 @@ import re
 import unicodedata
 from collections.abc import Container
 from contextlib import suppress
-from itertools import pairwise
+from itertools import islice, pairwise
 
 from jaxalloc._io.tables.headings import heading_key
 
@@ -15,7 +15,9 @@ _PRIOR |= dict.fromkeys(("cp950", "cp1250", "cp1254"), 1.0)
 _PRIOR |= dict.fromkeys(("cp1253", "cp1255", "cp1256", "cp1257", "cp874"), 0.3)
 _NAMES = {"big5": "cp950", "big5hkscs": "cp950"}
 _CLEAR_LEAD = 1.15
-_SAMPLE_CELLS = 500
+_SAMPLE_CELLS, _SAMPLE_BYTES = 500, 50_000
+# Of a long line, only the start is sampled. Prose there says no more than names do.
+_SAMPLE_LINES, _LINE_BYTES = 100_000, 20_000
 # The accented letters of one word come from one of these.
 _ALPHABETS = "äöüßé àâæçéèêëîïôœùûüÿ áéíóúüñïàèòç áâãàçéêíóôõúü àèéìòù åäöéšž æøåé áðéíóúýþæö"
 _ALPHABETS += " ąćęłńóśźż áčďéěíňóřšťúůýžäľĺôŕ áéíóöőúüű ăâîşţ čćđšž çğıi̇öşüâ āčēģīķļņšūž ąčęėįšųūž"
@@ -68,11 +70,15 @@ def likely_code_pages(data: bytes, known: Container[str]) -> list[str]:
 def _sample(data: bytes) -> list[bytes]:
     """The distinct cells that are not ASCII: digits and repeats would only dilute them."""
     cells: dict[bytes, None] = {}
-    for line in re.finditer(rb"(?m)^[^\n\r\x80-\xff]*[\x80-\xff].*", data.replace(b"\r", b"\n")):
+    lines = re.finditer(rb"(?m)^[^\n\r\x80-\xff]*[\x80-\xff].*", data.replace(b"\r", b"\n"))
+    for line in islice(lines, _SAMPLE_LINES):
         # The bar is no separator here, since it can be the second byte of a character.
-        split = re.split(rb'[,;\t"]|(?<![\x80-\xff])\|', line[0])
+        split = re.split(rb'[,;\t"]|(?<![\x80-\xff])\|', line[0][:_LINE_BYTES])
+        if len(line[0]) > _LINE_BYTES:
+            # The cut may have split a character.
+            split.pop()
         cells |= dict.fromkeys(cell for cell in split if not cell.isascii())
-        if len(cells) > _SAMPLE_CELLS:
+        if len(cells) > _SAMPLE_CELLS or sum(map(len, cells)) > _SAMPLE_BYTES:
             break
     return list(cells)
 

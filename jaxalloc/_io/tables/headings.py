@@ -6,9 +6,11 @@ import unicodedata
 from collections import Counter
 from collections.abc import Container, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import lru_cache
 from typing import Any
 
-from jaxalloc._io.tables.allowance import MAX_COLUMNS
+from jaxalloc._io.tables.allowance import LONGEST_TEXT, MAX_COLUMNS
+from jaxalloc._io.tables.words import HEADINGS_CACHED
 
 # Titles and export details above a table never run longer than this.
 HEAD_ROWS = 60
@@ -19,6 +21,7 @@ _LONGEST_HEADING = 200
 _LONGEST_CELL = 2**31 - 1
 
 
+@lru_cache(maxsize=HEADINGS_CACHED)
 def heading_key(heading: str) -> str:
     """A heading without case, punctuation, invisible characters or a unit in brackets."""
     if len(heading) > _LONGEST_HEADING:
@@ -33,7 +36,8 @@ def find_header(rows: Sequence[Sequence[str]], known: Container[str]) -> tuple[i
 
     def score(row: Sequence[str]) -> tuple[bool, int, int]:
         filled = [cell for cell in row if cell.strip()]
-        recognised = {key for key in map(heading_key, filled[:_TELLING_CELLS]) if key in known}
+        short = (cell for cell in filled[:_TELLING_CELLS] if len(cell) <= _LONGEST_HEADING)
+        recognised = {key for key in map(heading_key, short) if key in known}
         # A table with names down its side may leave the corner empty.
         size = len(filled) + (len(filled) == len(row) - 1 > 1 and not row[0].strip())
         return len(filled) > 1, len(recognised), widths[len(row)] * size
@@ -61,4 +65,4 @@ def csv_reader(records: Iterable[str], separator: str) -> Iterator[Any]:
 
 def title_lines(rows: Sequence[Sequence[str]]) -> tuple[str, ...]:
     """The text of the rows above a header."""
-    return tuple(text for row in rows if (text := " ".join(row).strip()))
+    return tuple(text[:LONGEST_TEXT] for row in rows if (text := " ".join(row).strip()))

@@ -9,6 +9,7 @@ import polars as pl
 
 from jaxalloc._errors import InputError
 from jaxalloc._io.tables.allowance import Allowance, check_width
+from jaxalloc._io.tables.cells import text_bytes
 from jaxalloc._io.tables.headings import heading_key
 from jaxalloc._io.tables.options import TableOptions
 from jaxalloc._io.tables.parquet_footer import unpacked_sizes
@@ -71,16 +72,9 @@ def _affordable(
     ).collect()
 
     # A text that is stored once for many rows is copied for each of them later.
-    lengths = {column.name: _text_bytes(column) for column in frame}
+    lengths = {column.name: text_bytes(column) for column in frame}
     if expected and sum(lengths.values()) > allowance.left("bytes of text"):
         frame = pl.DataFrame([frame.get_column(name) for name in expected])
     growth = sum(max(lengths[name] - stored[name], 0) for name in frame.columns)
     allowance.spend(source, "bytes of text", growth)
     return frame
-
-
-def _text_bytes(column: pl.Series) -> int:
-    if column.dtype == pl.String:
-        return int(column.str.len_bytes().cast(pl.Int64).sum())
-    is_category = column.dtype in (pl.Categorical, pl.Enum)
-    return int(column.cat.len_bytes().cast(pl.Int64).sum()) if is_category else 0

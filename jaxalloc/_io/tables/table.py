@@ -8,7 +8,7 @@ import polars as pl
 
 from jaxalloc._errors import InputError
 from jaxalloc._io.tables.account import RowAccount
-from jaxalloc._io.tables.allowance import Allowance
+from jaxalloc._io.tables.allowance import LONGEST_TEXT, Allowance
 from jaxalloc._io.tables.headings import heading_key
 from jaxalloc._io.tables.options import TableOptions
 
@@ -136,7 +136,7 @@ def tidy_table(
     `rows_above` counts the rows above the header, for the account.
     """
     check_size(source, cells.height)
-    headings = tuple(heading.strip(_PADDING) for heading in headings)
+    headings = tuple(heading.strip(_PADDING)[:LONGEST_TEXT] for heading in headings)
     cells = pl.DataFrame([column.alias(str(number)) for number, column in enumerate(cells)])
     cells = cells.with_columns(pl.col(pl.Categorical, pl.Enum, pl.Null).cast(pl.String))
     cells = cells.with_columns(

@@ -6,6 +6,10 @@ import unicodedata
 from functools import cache, lru_cache
 from importlib.resources import files
 
+from jaxalloc._io.tables.allowance import MAX_COLUMNS
+
+# Every heading of the widest table is looked up many times, in a few spellings.
+HEADINGS_CACHED = 4 * MAX_COLUMNS
 _LONGEST_PHRASE = 80
 
 
@@ -43,7 +47,7 @@ def _index() -> dict[str, dict[str, int]]:
     return index
 
 
-@lru_cache(maxsize=4096)
+@lru_cache(maxsize=HEADINGS_CACHED)
 def segmented(text: str) -> tuple[dict[str, int], ...]:
     """The concepts of each of the fewest words that spell a text; empty if none do.
 
@@ -70,13 +74,19 @@ def tokens(text: str) -> list[re.Match[str]]:
 
 def mentions(text: str, *concepts: str) -> bool:
     """Whether a word for one of these concepts is anywhere in a text."""
-    own, letters = {_folded(token[0]) for token in tokens(text)}, _folded(text[:200])
-    return any(
-        word in own or ((len(word) > 5 or not word.isascii()) and word in letters)
-        for word in _forms(concepts)
-    )
+    own, letters = _words_and_letters(text[:200])
+    words, telling = _forms(concepts)
+    return not own.isdisjoint(words) or telling.search(letters) is not None
+
+
+@lru_cache(maxsize=HEADINGS_CACHED)
+def _words_and_letters(text: str) -> tuple[frozenset[str], str]:
+    return frozenset(_folded(token[0]) for token in tokens(text)), _folded(text)
 
 
 @cache
-def _forms(concepts: tuple[str, ...]) -> list[str]:
-    return [word for word, found in _index().items() if not found.keys().isdisjoint(concepts)]
+def _forms(concepts: tuple[str, ...]) -> tuple[frozenset[str], re.Pattern[str]]:
+    """The words for some concepts, and a pattern of those that count even within another word."""
+    words = [word for word, found in _index().items() if not found.keys().isdisjoint(concepts)]
+    telling = [re.escape(word) for word in words if len(word) > 5 or not word.isascii()]
+    return frozenset(words), re.compile("|".join(telling) or "(?!)")

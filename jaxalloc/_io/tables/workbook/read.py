@@ -9,7 +9,7 @@ from jaxalloc._errors import InputError
 from jaxalloc._io.tables.account import PassOver
 from jaxalloc._io.tables.allowance import Allowance, check_width
 from jaxalloc._io.tables.blocks import find_blocks
-from jaxalloc._io.tables.cells import joined, numbers_and_texts
+from jaxalloc._io.tables.cells import joined, numbers_and_texts, text_bytes
 from jaxalloc._io.tables.headings import HEAD_ROWS, find_header, title_lines
 from jaxalloc._io.tables.options import TableOptions
 from jaxalloc._io.tables.table import Table, tidy_table
@@ -79,7 +79,7 @@ def _columns(sheet: Sheet, allowance: Allowance) -> tuple[pl.DataFrame, pl.DataF
     numbers, texts = {}, {}
     for column in range(width):
         number, text = numbers_and_texts([row[column] for row in sheet.rows])
-        allowance.spend(sheet.source, "bytes of text", int(text.str.len_bytes().sum()))
+        allowance.spend(sheet.source, "bytes of text", text_bytes(text))
         numbers[str(column)], texts[str(column)] = number, text
     return pl.DataFrame(numbers), pl.DataFrame(texts)
 

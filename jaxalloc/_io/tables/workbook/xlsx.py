@@ -4,10 +4,10 @@ import io
 import re
 import zipfile
 
+from jaxalloc._io.tables.allowance import LONGEST_TEXT
+
 # Stands for the result of a formula that was never calculated, and is read like an error value.
 UNCALCULATED = "#UNCALCULATED!"
-# Every cell gets its own copy of a shared text. No name or heading is as long as this.
-_LONGEST_TEXT = 500
 
 _TAG = rb"<(?:\w{1,9}:)?"
 _END = rb"</(?:\w{1,9}:)?"
@@ -20,7 +20,7 @@ _FORMULA_CELL = re.compile(
 )
 _TYPE = re.compile(rb"""\st=["'](\w+)["']""")
 _CHARACTER = rb"(?:&[#\w]{1,9};|[^<&\x80-\xbf][\x80-\xbf]{0,3})"
-_LONG_TEXT = re.compile(rb"(%st(?:\s[^<>]*+)?>%s{%d})[^<]+" % (_TAG, _CHARACTER, _LONGEST_TEXT))
+_LONG_TEXT = re.compile(rb"(%st(?:\s[^<>]*+)?>%s{%d})[^<]+" % (_TAG, _CHARACTER, LONGEST_TEXT))
 _CALCULATE_ON_OPENING = re.compile(rb"""fullCalcOnLoad=["'](1|true)""")
 
 
