@@ -127,6 +127,9 @@ def test_each_language_reads_its_own_dates(language, length):
         *((c, "2025-03-03") for c in ("2025-03-03/2025-03-09", "2025年3月3日~3月9日")),
         *((c, "2024-12-30") for c in ("Dec 30 - Jan 5, 2025", "30/12/2024 to 05/01/2025")),
         ("2025/3/3 下午2:30", "2025-03-03 14:30"),
+        ("13MAR2025:10:00:00", "2025-03-13 10:00"),
+        ("2025-03-13-05:00", "2025-03-13 05:00"),
+        ("March 13, 2025 10:00 AM Pacific Time", "2025-03-13 10:00"),
         ("3 mars 2025 à 14h30", "2025-03-03 14:30"),
         ("Mon Mar 03 10:00:00 CST 2025", "2025-03-03 16:00"),
         ("2025-03-03 10:00:00 +0100 CET", "2025-03-03 09:00"),
@@ -140,6 +143,11 @@ def test_ranges_without_a_year_are_periods():
     found = read(["Dec 23 - 29", "Dec 30 - Jan 5", "Jan 6 - 12"], told=(told := []))
     assert found["day"].diff().to_list() == [None, 7, 7] and "yearless" in found
     assert "ranges" in told[0]
+
+
+def test_a_date_that_gives_its_own_order_fits_any_column():
+    cells = ["2025-03-11", "12 March 2025", "13/03/2025", "14/03/2025"]
+    assert moments(cells) == days("2025-03-11", 4)
 
 
 def test_a_range_of_hours_is_no_zone():
@@ -164,6 +172,7 @@ def test_summer_time_keeps_hours_apart():
         (["2025-03-03 10:00", "2025-03-03 25:00"], "row 2.*write a time"),
         (["2025-03-03 10:00 UTC", "2025-03-04 10:00 XYZ"], "row 2.*write a time"),
         (["13/01/2025", "14/01/2025", "01/15/2025"], "row 3.*day/month/year"),
+        (["2025-11-03", "2025-12-03", "13/03/2025", "14/03/2025"], "row 1.*swapped"),
         ([20250227, 20250228, 20250230], "row 3"),
         ([1, 2, 1e15], "row 3"),
         (["01/01/2025", "01/02/2025", "01/03/2025", "01/04/2025"], "--date-order dmy or"),

@@ -142,3 +142,12 @@ def test_init_writes_a_problem_whose_optional_lines_work_and_keeps_an_existing_f
     assert load_problem(path).horizon == 365
     assert run("init", path).exit_code == 2
     assert path.read_text("utf-8") == edited
+
+
+@pytest.mark.slow
+def test_controls_and_overrides_in_names_are_spelt_out(tmp_path):
+    options = ("--period", 0.25, "--baseline", "myopic")
+    page, _ = report(case(names=["a\u202eb", "c\x1bd"]), tmp_path, *options)
+    text = page.read_text("utf-8")
+    assert "\u202e" not in text and "\x1b" not in text
+    assert "a\\u202eb" in text and "c\\x1bd" in text

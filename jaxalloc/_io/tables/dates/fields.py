@@ -18,7 +18,7 @@ _TOKEN = re.compile(
     r"(?: ?(?P<sign>[年년月월日号號일])(?![曜요])"
     r"|\.?(?P<suffix>st|nd|rd|th|ere?|re|[eo°])(?![^\W\d]))?"
     r"|(?P<word>[^\W\d_]+)"
-    r"|(?P<gap>[\s.,/\\_()\[\]、·@-]+)"
+    r"|(?P<gap>[\s.,/\\_()\[\]、·@|*-]+)"
 )
 _FILLERS = {"at", "of", "the", "on", "de", "del", "den", "der", "am", "um", "le", "a", "as", "la"}
 _FILLERS |= {

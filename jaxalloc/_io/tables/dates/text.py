@@ -25,6 +25,10 @@ _ALLOWED = {
 _ROLE_WORDS = {"d": "day", "m": "month", "y": "year"}
 # More than a century of days. Each text costs some 30 microseconds.
 _MOST_TEXTS = 50_000
+_HALF_CONVERTED = (
+    "beside the other rows its day and month look swapped, as a spreadsheet does to dates from "
+    "another country. Give the file as it was exported"
+)
 _EPOCH = datetime.date(1970, 1, 1)
 
 
@@ -70,6 +74,7 @@ def from_text(
     days = readings[pattern]
     if rivals:
         refuse(days != readings[rivals[0]], _which_order([pattern, *rivals], table))
+    refuse(_swapped(texts, pattern, days), _HALF_CONVERTED)
     if len(readings) > 1:
         tell(f"dates: {table.headings[column]!r}, read as {_in_words(pattern)}")
     has_ranges = any(len(text.ends) == 2 for text in texts)
@@ -140,6 +145,25 @@ def _likeliest(
     if not {"dm", "md"}.isdisjoint(left):
         prefer(lambda pattern: "d" in pattern)
     return left
+
+
+def _swapped(texts: list[_Text], pattern: str, days: pl.Series) -> pl.Series:
+    """The dates that a spreadsheet converted in the wrong order, leaving the others as text.
+
+    They come as 2025-01-31, and the column is far more regular with their day and month swapped.
+    """
+    converted = [text.dates[pattern] if _is_iso(text) else None for text in texts]
+    if len(pattern) < 3 or all(converted) or any(date and date.day > 12 for date in converted):
+        return pl.repeat(False, len(days), eager=True)
+    swapped = [date and date.replace(month=date.day, day=date.month) for date in converted]
+    others = pl.Series([date and (date - _EPOCH).days for date in swapped], dtype=pl.Float64)
+    others = others.fill_null(days)
+    ways = {"day as read": np.asarray(days, int), "day swapped": np.asarray(others, int)}
+    return (days != others) & (likeliest(ways, has_short_years=False) == ["day swapped"])
+
+
+def _is_iso(text: _Text) -> bool:
+    return [field.digits for end in text.ends for field in end.fields] == [4, 2, 2]
 
 
 def _which_order(patterns: list[str], table: Table) -> str:
