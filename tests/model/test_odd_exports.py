@@ -86,9 +86,10 @@ def test_an_empty_id_is_filled_in_or_its_row_left_out():
 
 
 @pytest.mark.parametrize("as_totals", [True, False])
-def test_views_that_come_back_are_no_traffic(as_totals):
+@pytest.mark.parametrize("regained", [400_000, 420_000])
+def test_views_that_come_back_are_no_traffic(as_totals, regained):
     changes = np.zeros(LENGTH)
-    changes[[8, 14, 20, 26]] = -600_000, 200_000, 400_000, 90_000
+    changes[[8, 14, 20, 26]] = -600_000, 200_000, regained, 90_000
     views = ANA["views"] + changes
     found = read_history(
         plain(ANA).with_columns(Views=9e5 + views.cum_sum() if as_totals else views)

@@ -7,10 +7,11 @@ from dataclasses import replace
 from jaxalloc._io.history.columns import best_column, metric_columns, missing_column
 from jaxalloc._io.history.layout import OTHER_METRIC, is_dated, plain_tables
 from jaxalloc._io.history.meaning import REVENUES
+from jaxalloc._io.history.names import with_one_creator_column
 from jaxalloc._io.history.notes import Notes, TableUse
 from jaxalloc._io.history.options import BY_FILE, NO_COLUMN, HistoryOptions
 from jaxalloc._io.history.snapshots import dated_by_name
-from jaxalloc._io.history.source import HELD_ELSEWHERE, Source, read_source, with_one_creator_column
+from jaxalloc._io.history.source import HELD_ELSEWHERE, Source, read_source
 from jaxalloc._io.history.stated import listed_totals, noted_totals
 from jaxalloc._io.tables.dates.yearless import on_one_calendar
 from jaxalloc._io.tables.table import Table

@@ -134,26 +134,6 @@ def read_source(table: Table, options: HistoryOptions, notes: Notes) -> Source |
     )
 
 
-def with_one_creator_column(sources: list[Source], notes: Notes) -> list[Source]:
-    """Where tables chose their creators' column by its values, make all choose the same."""
-    choosers = [source.aliases for source in sources if source.aliases]
-    shared = (h for own in choosers[:1] for h in own if all(h in other for other in choosers))
-    common = next(shared, None)
-    found = []
-    for source in sources:
-        if source.aliases:
-            own = next(iter(source.aliases))
-            heading = own if common is None else common
-            notes.tell(f"creator: {heading!r}, whose values tell the rows apart")
-            if heading != own:
-                source.use.used[heading] = source.use.used.pop(own)
-                source.use.unused = [own if h == heading else h for h in source.use.unused]
-                names = source.aliases[heading]
-                source = replace(source, rows=source.rows.with_columns(key=names, label=names))
-        found.append(source)
-    return found
-
-
 def _meanings(found: dict[str, choose.Columns]) -> dict[str, Meaning]:
     return {metric: next(iter(columns.values())) for metric, columns in found.items()}
 

@@ -8,6 +8,8 @@ from jaxalloc._io.history.notes import Notes
 _LEAP = 5
 # It must also be this part of the fall. Less is a good day, long after videos were deleted.
 _LEAST_PART = 0.02
+# What is still missing is only estimated, so the last step may seem to restore a little more.
+_MOST_PART = 1.1
 # Beside the views that come back, the row has its own: at most so many times the usual.
 _GOOD_DAY = 3
 _NEARBY_ROWS = 9
@@ -67,9 +69,9 @@ def _without_falls(rows: pl.DataFrame, notes: Notes) -> pl.DataFrame:
     for place, creator, step, _, usual in events.iter_rows():
         fallen = missing.get(creator, 0.0)
         if step < 0:
-            missing[creator] = fallen - step
-        elif fallen > 0 and _LEAST_PART * fallen <= step <= fallen + _GOOD_DAY * usual:
-            missing[creator] = max(fallen - step, 0.0)
+            missing[creator] = fallen + (usual or 0.0) - step
+        elif fallen > 0 and _LEAST_PART * fallen <= step <= _MOST_PART * fallen + _GOOD_DAY * usual:
+            missing[creator] = max(fallen - (step - usual), 0.0)
             restoring.append(place)
     if restoring:
         notes.tell(f"traffic: {len(restoring):,} rise(s) only restore a fall, and are left out")
