@@ -11,7 +11,6 @@ import random
 import re
 import resource
 import sys
-import tarfile
 import tempfile
 import traceback
 import zipfile
@@ -20,6 +19,7 @@ from pathlib import Path
 
 import numpy as np
 import polars as pl
+from archives import tarred, zipped
 from histories import ANA, BOTH, cells, gains, plain, workbook
 
 from jaxalloc import InputError
@@ -106,22 +106,6 @@ def damaged_bytes(data, draw):
     return bytes(data[: draw.choice([len(data)] * 4 + [draw.randrange(len(data))])])
 
 
-def zipped(members):
-    packed = io.BytesIO()
-    with zipfile.ZipFile(packed, "w") as archive:
-        for name, data in members.items():
-            archive.writestr(zipfile.ZipInfo(name), data)
-    return packed.getvalue()
-
-
-def tarred(data):
-    packed, entry = io.BytesIO(), tarfile.TarInfo("h.csv")
-    entry.size = len(data)
-    with tarfile.open(fileobj=packed, mode="w") as archive:
-        archive.addfile(entry, io.BytesIO(data))
-    return packed.getvalue()[:1536]
-
-
 def damaged_file(sound, book, draw):
     text = draw.choice(sound)
     kind = draw.choices(["text", "bytes", "two", "book"], [12, 3, 4, 1])[0]
@@ -133,7 +117,7 @@ def damaged_file(sound, book, draw):
         name = draw.choice(["xl/worksheets/sheet1.xml", "xl/sharedStrings.xml", "xl/workbook.xml"])
         return zipped(book | {name: damaged_text(book[name].decode(), draw)})
     data = text.encode()
-    forms = [data, text.encode("utf-16"), gzip.compress(data, mtime=0), tarred(data)]
+    forms = [data, text.encode("utf-16"), gzip.compress(data, mtime=0), tarred(data)[:1536]]
     return damaged_bytes(draw.choice([*forms, zipped({"h.csv": data})]), draw)
 
 

@@ -1,14 +1,11 @@
 import bz2
 import datetime as dt
 import gzip
-import io
 import itertools
 import json
 import lzma
 import re
-import tarfile
 import tracemalloc
-import zipfile
 from functools import reduce
 
 import numpy as np
@@ -16,6 +13,7 @@ import pandas as pd
 import polars as pl
 import pytest
 import xlsxwriter
+from archives import tarred, zipped
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -125,22 +123,6 @@ def test_damaged_unicode_is_not_taken_for_a_code_page(saved):
         contents(saved(CLEAN.encode() + b"Chlo\xeb,1,2\n"))
 
 
-def zipped(members):
-    packed = io.BytesIO()
-    with zipfile.ZipFile(packed, "w", zipfile.ZIP_DEFLATED) as file:
-        for name, data in members.items():
-            file.writestr(name, data)
-    return packed.getvalue()
-
-
-def tarred(data):
-    packed, entry = io.BytesIO(), tarfile.TarInfo("a/t.csv")
-    entry.size = len(data)
-    with tarfile.open(fileobj=packed, mode="w:gz") as file:
-        file.addfile(entry, io.BytesIO(data))
-    return packed.getvalue()
-
-
 COLUMNS = dict(zip(("name", "followers", "rate"), EXPECTED, strict=True))
 RECORDS = pl.DataFrame(COLUMNS).to_dicts()
 
@@ -149,6 +131,7 @@ RECORDS = pl.DataFrame(COLUMNS).to_dicts()
     "content",
     [
         *(pack(CLEAN.encode()) for pack in (gzip.compress, bz2.compress, lzma.compress, tarred)),
+        gzip.compress(tarred(CLEAN.encode())),
         zipped(
             {"../../t.csv": CLEAN, "__MACOSX/._t.csv": "\0", "a.png": "x", "b.txt": "a,b\n1,2,3"}
         ),
