@@ -1,7 +1,8 @@
 """Forecasts and plans on a real panel, beside a spreadsheet's moving average.
 
-Run `python benchmarks/forecast.py HISTORY CUT... [--days 28 91] [--drift auto|on|off]`. A cut is a
-date or a day's number. Each fit sees the rows up to its cut, and is then told the real traffic.
+Run `python benchmarks/forecast.py HISTORY CUT... [--every 28] [--days 28 91] [--drift auto]`. A
+cut is a date or a day's number, and `--every` cuts at that step from the first to the last.
+Each fit sees the rows up to its cut, and is then told the real traffic.
 
 A plan's gain is the extra followers within 0.5 to 2 times usual traffic, at the followers per view
 that really followed, as a fraction of those really won.
@@ -105,24 +106,32 @@ def capacities(fit: Calibration, later: pl.DataFrame) -> dict[str, int]:
     return {"fitted": len(fitted), "exceeded": (fitted["most"] > fitted["capacity_high"]).sum()}
 
 
+def day_of(label: str, rows: pl.DataFrame) -> int:
+    """A date, or a day's number, as the latter."""
+    if label.isdigit():
+        return int(label)
+    return (datetime.date.fromisoformat(label) - rows["date"].cast(pl.Date).min()).days
+
+
 def main() -> None:
     """Print a table for each horizon, and one for what each fit said of itself."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("history")
     parser.add_argument("cuts", nargs="+")
     parser.add_argument("--days", nargs="+", type=int, default=[28, 91])
+    parser.add_argument("--every", type=int)
     parser.add_argument("--drift", default="auto")
     given = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     rows = read_history(given.history).to_frame()
     rows = rows.with_columns(pl.col("day").round(), pl.col("traffic").fill_nan(None))
     scores, claims = [], []
-    for label in given.cuts:
-        if label.isdigit():
-            cut = int(label)
-        else:
-            first = rows["date"].cast(pl.Date).min()
-            cut = (datetime.date.fromisoformat(label) - first).days
+    cuts = [day_of(label, rows) for label in given.cuts]
+    if given.every:
+        with_rows = set(rows["day"])
+        cuts = [cut for cut in range(cuts[0], cuts[-1] + 1, given.every) if cut in with_rows]
+    for cut in cuts:
+        label = f"day {cut}"
         past, later = rows.filter(pl.col("day") <= cut), rows.filter(pl.col("day") > cut)
         is_present = (pl.len() >= FEWEST_ROWS) & (pl.col("day").max() == cut)
         past = past.filter(is_present.over("creator"))
@@ -133,7 +142,7 @@ def main() -> None:
         told = {"model": fit.model[:40], "delivered": plans and plans.fraction}
         claims.append({"cut": label} | told | capacities(fit, later))
     with pl.Config(tbl_rows=-1, tbl_cols=-1, tbl_width_chars=140, float_precision=3):
-        for table in pl.DataFrame(scores).partition_by("days"):
+        for table in pl.DataFrame(scores).filter(pl.col("creators") > 0).partition_by("days"):
             means = table.mean().with_columns(cut=pl.lit("mean"))
             print(pl.concat([table, means], how="vertical_relaxed"))
             gain, error = (

@@ -1,6 +1,6 @@
 """`jaxalloc plan`."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -81,6 +81,8 @@ def plan(
             how = HistoryOptions(**flags)
             if state is not None:
                 problem = reading.renewed(opened, state, how)
+                opened = _with_departed_of(problem, opened)
+                record = opened.calibration
             length = checked_period(problem, period)
             choice = choose(problem, method.value, tolerance)
         ahead, trial = None, None
@@ -110,6 +112,19 @@ def plan(
     if not process_id:
         _deliver(opened, found, choice.reason, ahead, trial, top, as_json, out)
     output.finish(found.status)
+
+
+def _with_departed_of(problem: "Problem", opened: "ProblemFile") -> "ProblemFile":
+    """The file with its list of departed creators renewed, as a state has renewed the problem."""
+    if opened.calibration is None or problem.usual_traffic is None:
+        return opened
+    import numpy as np
+
+    from jaxalloc._problem import each
+
+    has_left = (each(problem, "max_share") == 0) & (each(problem, "usual_traffic") == 0)
+    departed = tuple(problem.labels[creator] for creator in np.flatnonzero(has_left))
+    return replace(opened, calibration=replace(opened.calibration, departed=departed))
 
 
 def _deliver(

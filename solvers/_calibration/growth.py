@@ -58,9 +58,9 @@ _RUNS = (
 )
 _UNSETTLED = "The fit did not settle, so the model may not suit these data. Try pooled parameters."
 _NO_SATURATION = (
-    "The history follows no fixed curve of growth, so the data cannot tell the capacity or word of "
-    "mouth. Each creator's present followers per view are carried forward, with no saturation: "
-    "calibrate again before each plan."
+    "No fixed curve of growth is fitted, so the data cannot tell the capacity or word of mouth. "
+    "Each creator's present followers per view are carried forward, with no saturation: calibrate "
+    "again before each plan."
 )
 
 

@@ -110,3 +110,16 @@ def test_a_report_promises_what_the_measured_lift_allows(folder, tmp_path):
     assert promised(text) == pytest.approx(0.04 * at_one, rel=0.01)
     assert "takes the lift as 0.04" in text and "cover the error of the trial" in text
     assert "What would change the result" not in text and "long-run gain" not in text
+
+
+@pytest.mark.slow
+def test_a_newer_history_renews_who_has_left(folder, tmp_path):
+    rows = pl.read_csv(folder / "h.csv")
+    swapped = rows.with_columns(pl.col("creator").replace({"c05": "c39", "c39": "c05"}))
+    # Counts that swing cannot be taken for running totals.
+    varied = swapped.with_columns(pl.col("traffic") + 2000 * (pl.col("date") % 2))
+    varied.write_csv(tmp_path / "later.csv")
+    state = ("--state", tmp_path / "later.csv", "--no-intervals", "--json")
+    result = json.loads(run("plan", folder / "p.toml", "--period", 7, *LIMITS, *state))
+    idle = [row["name"] for row in result["creators"] if row["traffic"] == 0]
+    assert result["departed"] == idle == ["c05"]
