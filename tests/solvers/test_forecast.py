@@ -95,12 +95,17 @@ def test_drift_is_found_and_claims_no_curve(few):
     assert "fixed curve" in steady.model and "fitted" in steady.basis["capacity"]
 
 
-@pytest.mark.parametrize("rate", ["drifting", "constant"])
+@pytest.mark.parametrize("rate", ["drifting", "constant", "rounded"])
 def test_the_curve_is_not_fitted_where_it_has_no_chance(monkeypatch, past, rate):
     monkeypatch.setattr(growth, "fit_curve", lambda *_: pytest.fail("the curve was fitted"))
     views, followers = (grid[:, :60] for grid in past)
     if rate == "constant":
         followers = 1000 + np.random.default_rng(0).poisson(0.003 * views).cumsum(axis=0)
+    if rate == "rounded":
+        # Too few blocks show no runs, so only the forecast of the last ones speaks against a curve.
+        weekly = slice(0, 63, 7)
+        views = np.diff(views.cumsum(axis=0)[weekly], axis=0, prepend=0)
+        followers = followers[weekly] // 10 * 10
     assert "drift" in fit_arrays(views, followers, drift="auto").model
 
 

@@ -21,7 +21,7 @@ CERTAIN = 3.0
 # Below this part of count noise, residuals are the round-off of an exact fit.
 _EXACT_DISPERSION = 1e-3
 # Above this multiple of count noise, something other than the curve moves followers.
-_OVERDISPERSED = 2.0
+OVERDISPERSED = 2.0
 # The step in a log parameter for a finite difference.
 _NUDGE = 1e-6
 _FOR_EVER = 1e9  # days
@@ -54,7 +54,7 @@ class CurveFit:
     def is_overdispersed(self) -> bool:
         """Whether counts scatter far more than counting explains, as they do on real platforms."""
         dispersion = np.median(self.steps.noise.dispersion)
-        return bool(self.blocks.counting.is_counted and dispersion > _OVERDISPERSED)
+        return bool(self.blocks.counting.is_counted and dispersion > OVERDISPERSED)
 
 
 def fit_curve(history: History, capability: Each, settings: FitSettings) -> CurveFit:

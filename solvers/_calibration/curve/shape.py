@@ -6,7 +6,8 @@ Under the curve, a block's gain is nearly its traffic times a parabola in follow
 2. The history bends if the parabolas fit significantly better: an F test for each creator, combined
    by Fisher's method. Otherwise there is no curve to be found.
 3. It drifts if the parabolas' residuals are autocorrelated, or if the rate just before its last
-   blocks forecasts them significantly better than any such fit to all the earlier ones.
+   blocks forecasts them significantly better than any such fit to all the earlier ones. Where
+   counts are rounded or overdispersed, as on real platforms, a curve must forecast about as well.
 """
 
 from dataclasses import dataclass
@@ -18,8 +19,8 @@ from scipy.special import chdtrc, fdtrc
 from jaxalloc._numerics import TINY
 from jaxalloc.solvers._calibration.curve.blocks import Blocks
 from jaxalloc.solvers._calibration.curve.evidence import autocorrelation
-from jaxalloc.solvers._calibration.curve.predictor import CERTAIN
-from jaxalloc.solvers._calibration.outlook.backtest import is_significantly_less
+from jaxalloc.solvers._calibration.curve.predictor import CERTAIN, OVERDISPERSED
+from jaxalloc.solvers._calibration.outlook.backtest import is_significantly_less, scaled_errors
 from jaxalloc.solvers._calibration.panel import ratio
 from jaxalloc.solvers._calibration.rounding import ROUNDING_VARIANCE
 
@@ -32,6 +33,9 @@ _OWN_SIGNIFICANCE = 0.05
 _GOOD_FIT = 0.05
 # The part of each creator's blocks that is forecast, from the rest.
 _HELD_OUT = 0.2
+# A curve keeps up if its errors are below this multiple of the recent rate's. On real panels they
+# are from 1.2 to 1.9 times as large, and on noisy curves seldom above 1.
+_KEEPING_UP = 1.1
 # The relative size of round-off in a sum of squares.
 _ROUND_OFF = 1e-20
 
@@ -83,15 +87,22 @@ def shape_of(blocks: Blocks, churn: float) -> Shape:
 
     fits_poorly = is_tested & (parabola_squares > _GOOD_FIT * constant_squares)
     _, runs = autocorrelation(blocks, about_parabola, fits_poorly)
+    is_rough = (variance > OVERDISPERSED) | (counting.rounding > 0)
+    is_rough_panel = counting.is_counted and is_rough[is_tested].sum() > is_tested.sum() / 2
+    of_recent, of_constant, *of_curves = _held_out_errors(blocks, design, observed)
+    # A constant or a line is the better forecast where a curve bends only a little.
+    recent_wins = all(is_significantly_less(of_recent, one) for one in (of_constant, *of_curves))
+    pairs = (scaled_errors(of_curve, of_recent) for of_curve in of_curves)
+    keeps_up = any(curve.sum() < _KEEPING_UP * recent.sum() for curve, recent in pairs)
     return Shape(
         bends=chance < _OWN_SIGNIFICANCE,
         panel_bends=bool(combined < _PANEL_SIGNIFICANCE),
-        drifts=runs > CERTAIN or _recent_rate_forecasts_better(blocks, design, observed),
+        drifts=bool(runs > CERTAIN or recent_wins or (is_rough_panel and not keeps_up)),
     )
 
 
-def _recent_rate_forecasts_better(blocks: Blocks, design: np.ndarray, observed: np.ndarray) -> bool:
-    """A paired test on each creator's error over its last blocks."""
+def _held_out_errors(blocks: Blocks, design: np.ndarray, observed: np.ndarray) -> list[np.ndarray]:
+    """Each creator's error over its last blocks: of the recent rate, and of each polynomial."""
     creator = blocks.creator
     count = blocks.count[creator]
     blocks_to_come = count - (np.arange(len(creator)) - np.searchsorted(creator, creator))
@@ -104,10 +115,8 @@ def _recent_rate_forecasts_better(blocks: Blocks, design: np.ndarray, observed: 
         residuals = _residuals(blocks, design[:, :terms], observed, is_fitted)
         return np.abs(blocks.total(residuals * ~is_earlier))[is_tested]
 
-    of_recent = errors(1, is_just_before)
-    # A constant or a line is the better forecast where a curve bends only a little.
-    of_curves = [errors(terms, is_earlier) for terms in range(1, _TERMS + 1)]
-    return all(is_significantly_less(of_recent, of_curve) for of_curve in of_curves)
+    polynomials = [errors(terms, is_earlier) for terms in range(1, _TERMS + 1)]
+    return [errors(1, is_just_before), *polynomials]
 
 
 def _residuals(
