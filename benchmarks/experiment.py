@@ -65,6 +65,7 @@ def platform(
         traffic=creators["usual_traffic"].sum(),
         min_ratio=0.5,
         max_ratio=2,
+        max_share=None,
     )
     columns = (rows["day"] - rows["day"].min(), rows["followers"], rows["traffic"])
     owner = rows["creator"].rank("dense").to_numpy().astype(int) - 1
