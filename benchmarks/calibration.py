@@ -37,7 +37,7 @@ PANELS = {
         {"conversion": "shared", "word_of_mouth": "shared"},
     ),
     "shared churn": ({"churn": 0.003}, {"churn": "shared"}),
-    "a twentieth of the traffic": ({"traffic": 8_000.0}, {}),
+    "a twentieth of the traffic": ({"traffic": 8_000.0}, {"drift": "off"}),
 }
 KINDS = {
     "one curve": lambda size: simulate_history(synthetic_problem(size), 100),
