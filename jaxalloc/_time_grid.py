@@ -13,7 +13,7 @@ _DEFAULT_STRETCH = 8.0
 
 def power_grid(end: ArrayLike, intervals: int, power: ArrayLike) -> Nodes:
     """Times from 0 to `end`: an even grid on [0, 1], raised to a power."""
-    return end * jnp.power(jnp.linspace(0, 1, intervals + 1), power)
+    return jnp.multiply(end, jnp.linspace(0, 1, intervals + 1) ** power)
 
 
 def exponential_grid(

@@ -87,7 +87,9 @@ def condense(
 ) -> Condensed:
     """Eliminate the inner states X. `gradient` is g, and `sigma` is Σ.
 
-    The linearised defects of an interval read  A δX = B v,  with
+    X holds the states at an interval's collocation points, of which the last is its end. D is
+    Radau's differentiation matrix, h w_j is point j's quadrature weight, and `motion` is the
+    dynamics' right-hand side. The linearised defects read  A δX = B v,  with
 
         A   = D[:, 1:] ⊗ I − the block diagonal of h w_j ∂motion_j/∂state
         B v = h w_j ∂motion_j/∂(controls, horizon) · their change − D[:, 0] δX_0 − defects
@@ -159,9 +161,11 @@ def factorise(
 ) -> tuple[Factors, Float[Array, ""]]:
     """The factors, with the first of a rising series of shifts that gives the right inertia.
 
-    `last_shift` is the last one that was needed, or 0. The shift that worked is returned too.
+    The series starts at `least_shift`. `last_shift` is the last one that was needed, or 0. The last
+    shift tried is returned too; if it has reached `MOST_SHIFT`, the factors may be invalid.
     """
-    # A shift weighs each change by its interval's discounted time, and a state's by its size.
+    # A shift weighs changes by their interval's discounted time, and measures a state's change
+    # relative to that state's size.
     around_state = ((0, 0), (at.controls[0].size, len(at.horizon) + 1))
     metric = jnp.pad(program.growth(at)[:, 0] ** -2, around_state, constant_values=1.0)
     metric *= program.volumes[:, None]
@@ -186,7 +190,8 @@ def factorise(
 def substitute(program: Program, system: Condensed, factors: Factors) -> tuple[Unknowns, Array]:
     """The step in the unknowns, and that in the costates.
 
-    The initial state is fixed, and a free horizon minimises the whole cost ½ x_0ᵀ P_0 x_0. Then
+    The initial state is fixed. A free horizon minimises ½ x_0ᵀ P_0 x_0, plus its own terms in
+    `system`. Then
 
         u_k = −K_k x_k        x_{k+1} = T_k v_k
 
@@ -274,7 +279,10 @@ def _hessian_with_constraints(found: Derivatives, sigma: Constraints, at: Layout
 
 
 def _blocked_directions(program: Program, hessian: Array, knots: int) -> Array:
-    """Curvature for the directions in which the controls cannot move, where M is singular."""
+    """Curvature for the directions in which the controls cannot move, where M is singular.
+
+    `program.free_directions` is the projector on the others.
+    """
     controls = program.problem.controls
     u_size = knots * controls
     blocked = jnp.eye(controls) - program.free_directions

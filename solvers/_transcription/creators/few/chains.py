@@ -5,8 +5,11 @@ The step u, one change of share for each interval k and creator, solves the quad
     minimise    Σ over k and creators of   ½ R_k u_k² + ½ q_k x_{k+1}² − g_k u_k
     subject to  x_{k+1} = a_k x_k + b_k u_k,   x_0 = 0,   Σ over creators of u_k = 0,
 
-where x is the change in a creator's exposure and g is the gradient. But for the last constraint,
+where x is the change in a creator's exposure, g is the gradient of the objective that we maximise,
+and R > 0 is the curvature in the share itself, mostly the barrier's. But for the last constraint,
 each creator is a *chain*: a scalar linear-quadratic regulator, whose answer u = M g is linear in g.
+Its matrix M, of intervals by intervals, is never stored.
+
 With a price p_k on that constraint, the steps are:
 
 1. Factorise every chain by the Riccati recursion.
@@ -39,11 +42,13 @@ class Chains(NamedTuple):
         a: the part of a change in exposure that lasts through the interval.
         b: the exposure that a unit of share has added by the interval's end.
         q: the objective's concavity in the exposure at that end.
+        r: its concavity in the share itself, which is one part of R.
     """
 
     a: PerInterval
     b: PerInterval
     q: PerInterval
+    r: PerInterval
 
 
 class _Factors(NamedTuple):
@@ -60,8 +65,12 @@ class _Factors(NamedTuple):
     closed_loop: PerInterval
 
 
-def newton_step(chains: Chains, gradient: PerInterval, inverse_r: PerInterval) -> PerInterval:
-    """Solve the programme. `inverse_r` is 1/R, which is 0 for a share that must not move."""
+def newton_step(chains: Chains, gradient: PerInterval, inverse_added: PerInterval) -> PerInterval:
+    """Solve the programme, with R = `chains.r` + a diagonal that the caller adds.
+
+    That diagonal is given by its inverse, which is 0 for a share that must not move.
+    """
+    inverse_r = inverse_added / (1 + chains.r * inverse_added)
     factors = _factorise(chains, inverse_r)
     unpriced = _respond(chains, factors, gradient)
     price = solve_positive_definite(_schur_complement(chains, factors), unpriced.sum(1))
@@ -71,10 +80,10 @@ def newton_step(chains: Chains, gradient: PerInterval, inverse_r: PerInterval) -
 def _factorise(chains: Chains, inverse_r: PerInterval) -> _Factors:
     """Run the Riccati recursion backwards, with ½ P_k x_k² as the cost to go.
 
-    S_k = P_{k+1} + q_k
+    S_k = max(P_{k+1} + q_k, 0)
     P_k = a_k² S_k / (1 + S_k b_k² / R_k)
     """
-    a, b, q = chains
+    a, b, q, _ = chains
     b_squared_over_r = b**2 * inverse_r
 
     def backward(p_next: Array, stage: tuple[Array, Array, Array]) -> tuple[Array, Array]:
@@ -112,7 +121,8 @@ def _respond(chains: Chains, factors: _Factors, gradient: PerInterval) -> PerInt
 def _schur_complement(chains: Chains, factors: _Factors) -> Float[Array, "intervals intervals"]:
     """The lower triangle of Σ M, the sum over creators.
 
-    Putting the recursions of `_respond` together gives, with W_0 = 0 and for l > k,
+    Let W_k be the change of x_k per unit of v_k, through the earlier shares. Putting the recursions
+    of `_respond` together gives, with W_0 = 0 and for l > k,
 
         W_{k+1} = c_k² W_k + b_k² / H_k
         M_kk = 1/H_k + K_k² W_k
