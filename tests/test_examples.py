@@ -58,6 +58,7 @@ def test_fairness(tmp_path):
     assert (tmp_path / "frontier.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_guarantee(capsys):
     promised, best, price = printed(example("guarantee"), capsys)
     # Between two promises, the NPV falls at a rate between their prices.
@@ -67,6 +68,7 @@ def test_guarantee(capsys):
     assert (rates < np.maximum(price[:-1], price[1:])).all()
 
 
+@pytest.mark.slow
 def test_fee_over_time(capsys):
     example("fee_over_time").main()
     *table, last = capsys.readouterr().out.splitlines()

@@ -130,6 +130,7 @@ def test_a_rule_stops_serving_a_creator_whom_an_own_law_has_filled():
     assert_allclose(npv, CAPABILITY @ (traffic + fees), rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_rule_has_its_gradient_where_a_full_creator_takes_the_rest():
     problem = population(3, traffic=5000.0, churn=0.3, max_share=0.7)
     npv = jax.jit(jax.value_and_grad(lambda kappa: score(problem, FollowerGrowth(kappa)).npv))
@@ -164,6 +165,7 @@ def test_measured_growth_tries_everyone_and_then_follows_the_growth():
     assert_allclose(found, time_stepped(BASE, by_growth(BASE, 2)), rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_the_gradient_of_a_rule_in_rounds_moves_the_rounds_too():
     def npv(traffic):
         # The second creator cannot grow.

@@ -76,6 +76,7 @@ def test_bad_settings_are_refused(call, words):
         call()
 
 
+@pytest.mark.slow
 def test_stiff_growth_is_solved_and_simulated():
     found, even = solve(Problem(**STIFF)), Schedule([0], [[0.5, 0.5]])
     assert found.npv == pytest.approx(replay(STIFF, found.policy), rel=1e-8)

@@ -32,6 +32,7 @@ def test_bass_as_a_function_matches_the_closed_form(name):
 
 
 @pytest.mark.parametrize("changes", [{}, {"traffic": 2}, {"followers": [4, 1]}], ids=str)
+@pytest.mark.slow
 def test_two_humps_match_dynamic_programming(changes):
     problem = case(growth=two_humps, **changes)
     solution = solve(problem)

@@ -27,9 +27,10 @@ def test_is_never_below_the_exact_optimum(seed):
 
 
 @pytest.mark.parametrize("factor", [0.0, 0.5, 0.9, 1.1, 3.0])
+@pytest.mark.slow
 def test_holds_at_a_wrong_price(factor):
     found = solve(case(), "transcription")
-    bound = upper_bound(case(), found.policy.times, factor * found.price)
+    bound = upper_bound(case(), found.policy.times, factor * found.price, found.policy.shares)
     assert found.upper_bound < bound < np.inf
 
 
@@ -42,6 +43,7 @@ def test_holds_at_a_wrong_price(factor):
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_lies_just_above_the_npv_of_casadi(changes, feasible):
     assert feasible <= solve(case(**changes)).upper_bound <= 1.003 * feasible
 
@@ -54,6 +56,7 @@ def test_stays_tight_at_the_extremes(changes):
     assert best <= solve(case(**changes), "transcription").upper_bound <= 1.003 * best
 
 
+@pytest.mark.slow
 def test_covers_the_members_of_a_type_apart():
     best = CASES["cohorts_one_by_one"]["expected"]["npv"]
     assert best <= solve(case(count=5), "transcription").upper_bound <= 1.003 * best

@@ -33,6 +33,7 @@ def test_given_parameters_are_not_tuned():
     assert_allclose(table["npv"][1:4], CASES["bass_reversal"]["expected"]["myopic_npv"], 1e-8)
 
 
+@pytest.mark.slow
 def test_types_show_what_the_even_split_costs():
     policies = compare(case(count=[5, 5]), weight=-0.05, kappa=2).policies
     for name, reference in (("optimal", "cohorts_one_by_one"), ("even_types", "cohorts_pooled")):
@@ -41,6 +42,7 @@ def test_types_show_what_the_even_split_costs():
     assert_allclose(policies["even_split"].total_followers, 125)
 
 
+@pytest.mark.slow
 def test_index_rule_joins_outside_the_base_model():
     comparison = compare(case(churn=0.3, min_share=0.1, max_share=0.7), weight=-0.05, kappa=2)
     assert comparison.solution.method == "transcription"

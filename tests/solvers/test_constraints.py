@@ -122,6 +122,7 @@ def test_a_simulation_ends_at_the_chosen_horizon():
     assert found.to_frame().columns == ["time", "control_0", "state_0", "state_1"]
 
 
+@pytest.mark.slow
 def test_the_gradient_passes_through_the_constraints():
     def npv(values):
         return solve(cart((0, values[1]), horizon=values[2], wall=values[0], most=0, least=0)).npv
@@ -165,6 +166,7 @@ def test_what_cannot_be_met_is_named(problem, name):
         solve(problem())
 
 
+@pytest.mark.slow
 def test_a_budget_on_the_controls_may_be_a_path_constraint():
     problem = ControlProblem(
         dynamics=lambda time, state, spent, _: spent * (1 - state),
@@ -195,6 +197,7 @@ def test_a_saddle_without_curvature_is_left(sign):
     assert solve(cart((0, 0), (-1, 1), **given)).npv == pytest.approx(4.0**-3, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_an_unbounded_reward_and_a_short_budget_do_not_converge():
     assert solve(cart((0, 0), wall=INF, speed=0, spread=12), throw=False).status != Status.converged
     found = solve(bryson_denham(1 / 9), Transcription(max_steps=3), throw=False)

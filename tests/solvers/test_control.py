@@ -132,6 +132,7 @@ def wealth(time, state, shares, growth):
     return state[0]
 
 
+@pytest.mark.slow
 def test_endless_growth_is_solved_or_owned_up_to():
     for growth in (0.2, 0.55):
         found = solve(growing(growth))

@@ -47,6 +47,7 @@ def by_scipy(problem, times, shares):
     return joint[-1]
 
 
+@pytest.mark.slow
 def test_a_balanced_arc_that_lasts_for_ever_is_no_saddle():
     # The first is served alone until its room is the others' 0.7, and then all are alike.
     left = 7 / 9  # the discount at that time
@@ -79,6 +80,7 @@ def test_hard_growth_converges_and_beats_every_nearby_schedule(start, rate, chan
         assert by_scipy(problem, times, 0.95 * shares + 0.05 * favoured) < found.npv
 
 
+@pytest.mark.slow
 def test_very_stiff_dynamics_may_rest_for_ever():
     # The state follows the control at once, and the best of 1.3 x - u² is 0.65².
     problem = ControlProblem(
@@ -109,6 +111,7 @@ def test_a_problem_from_outside_a_trace_is_solved_or_changed_inside_it():
     [(jax.jacfwd, pytest.warns, RuntimeWarning), (jax.jacrev, pytest.raises, RuntimeError)],
     ids=["forward", "reverse"],
 )
+@pytest.mark.slow
 def test_the_controls_refuse_a_derivative_until_the_solution_is_held(derivative, refusal, kind):
     def first(rate, hold=lambda solution: solution):
         return rate * hold(solve(endless([0.1, 0.3, 0.3], rate))).controls_at(0.1)[0]

@@ -22,6 +22,7 @@ def scaled(factor, **changes):
 @pytest.mark.parametrize(
     "growth", [None, pytest.param(bass, marks=pytest.mark.slow)], ids=["built in", "custom"]
 )
+@pytest.mark.slow
 def test_the_exact_second_derivative_matches_differences_of_the_closed_form(growth):
     def slope(factor):
         return jax.jvp(lambda at: solve(scaled(at, growth=growth)).npv, (factor,), (1.0,))[1]
@@ -75,6 +76,7 @@ def numeric(fee, **changes):
     ],
     ids=["plan", "entry time", "ceiling", "stored", "policy"],
 )
+@pytest.mark.slow
 def test_forward_mode_says_why_a_numeric_result_has_no_derivative(result):
     with pytest.warns(RuntimeWarning, match="only `npv` has a derivative"):
         assert np.isnan(jax.jacfwd(result)(2.0)).all()

@@ -36,6 +36,7 @@ def test_reaches_the_npv_of_casadi(changes, reference):
         solve(case(**changes), "index")
 
 
+@pytest.mark.slow
 def test_all_four_together():
     found = solve(case(**TOGETHER))
     assert found.npv == pytest.approx(replay(BASE | TOGETHER, found.policy), rel=1e-8)
@@ -170,6 +171,7 @@ def test_the_command_gives_the_same_in_json(tmp_path):
     assert sum(row["long_run_share"] for row in result["creators"]) == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_the_command_with_all_four(tmp_path):
     text = command(tmp_path, TOGETHER, "--sensitivities", "--plot", tmp_path / "plot.svg")
     assert "followers at horizon" in text and "steady state" not in text

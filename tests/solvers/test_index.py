@@ -164,6 +164,7 @@ def test_order_changes_nothing():
 
 
 @pytest.mark.parametrize("kind", ["heavy tails", "ties", "all alike"])
+@pytest.mark.slow
 def test_fast_sum_matches_the_direct_one(kind):
     random, size = np.random.default_rng(2), 3000
     capacity, capability = 1 + random.pareto(0.8, size), random.uniform(1, 3, size)

@@ -12,6 +12,7 @@ from jaxalloc.solvers import solve
 GIVEN = realistic(200, churn=3e-4, lift=0.4)
 
 
+@pytest.mark.slow
 def test_the_solver_its_bound_and_its_gradient_honour_the_lift():
     found, step = solve(Problem(**GIVEN)), 0.01
     gain = float(found.npv - found.usual_npv)

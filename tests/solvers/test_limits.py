@@ -31,6 +31,7 @@ def test_earns_the_reference_gain_by_an_independent_integration(solution):
     assert solution.usual_npv == pytest.approx(USUAL, rel=1e-8)
 
 
+@pytest.mark.slow
 def test_both_bounds_hold_and_the_dual_one_is_within_a_tenth_of_the_gain(solution):
     assert FEASIBLE < solution.upper_bound < FEASIBLE + 0.1 * (FEASIBLE - USUAL)
     loose = jax.jit(reachable_bound)(solution.problem, 30 / GIVEN["discount_rate"])
@@ -72,6 +73,7 @@ def test_a_warm_start_takes_fewer_steps(solution):
     assert warm.npv == pytest.approx(float(cold.npv), abs=2e-4 * (FEASIBLE - USUAL))
 
 
+@pytest.mark.slow
 def test_a_horizon_and_a_profile_under_jit():
     traffic = GIVEN["traffic"] * np.array([1, 0, 2.0])
     problem = Problem(**GIVEN | {"horizon": 400, "traffic": np.c_[[0, 30, 100], traffic]})
@@ -82,6 +84,7 @@ def test_a_horizon_and_a_profile_under_jit():
     assert found.usual_npv < found.npv
 
 
+@pytest.mark.slow
 def test_without_limits_many_creators_come_near_the_exact_optimum(monkeypatch):
     monkeypatch.setattr(upper_bound, "_MOST_CREATORS", 1000)
     found, best = solve(population(3000), "transcription"), POPULATION_NPV[3000]
@@ -153,6 +156,7 @@ def test_limits_that_cannot_be_met_are_refused(changes, message):
         case(**{"usual_traffic": [1, 3]} | changes)
 
 
+@pytest.mark.slow
 def test_a_short_period_is_planned_as_the_exact_solver_plans_it():
     random = np.random.default_rng(4)
     capacity, conversion = np.exp(random.normal(13, 1, 10)), random.uniform(6, 8, 10)
@@ -183,4 +187,5 @@ def test_floors_that_take_all_traffic_are_followed_without_a_search():
     problem = case(min_share=[0.3, 0.7], churn=0.2)
     found = solve(problem)
     assert found.steps == 0
-    assert found.npv == pytest.approx(simulate(problem, Schedule([0], [[0.3, 0.7]])).npv, rel=1e-8)
+    expected = float(simulate(problem, Schedule([0], [[0.3, 0.7]])).npv)
+    assert found.npv == pytest.approx(expected, rel=1e-8)

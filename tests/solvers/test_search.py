@@ -29,6 +29,7 @@ FINE = np.geomspace(1e-4, 1e3, 500)
 @pytest.mark.parametrize(
     ("kind", "grid"), [(FollowerGrowth, FINE), (FollowerBase, np.append(-FINE, FINE[::10]))]
 )
+@pytest.mark.slow
 def test_tuning_from_a_flat_start_reaches_a_fine_grid(kind, grid, name):
     problem = case(name)
     best = max(float(score(problem, kind(value)).npv) for value in grid)
@@ -76,6 +77,7 @@ INVESTING = ControlProblem(
 )
 
 
+@pytest.mark.slow
 def test_control_problem_is_simulated_and_searched():
     path = simulate(INVESTING, Constant(jnp.zeros(())), times=[0.5])
     assert_allclose([path.npv, path.states[0, 0]], [0, 0.25], atol=1e-10)

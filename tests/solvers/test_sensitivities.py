@@ -61,6 +61,7 @@ def test_gradient_matches_the_reference_table():
 
 @pytest.mark.parametrize("period", [0.1, 0.25, 0.8])
 @pytest.mark.parametrize("followers", [[1, 0.5], [5, 9], [0.1, 1.5]])
+@pytest.mark.slow
 def test_derivatives_match_finite_differences(followers, period):
     values, _ = flat(case(followers=followers), period)
     values = np.asarray(values)
@@ -92,6 +93,7 @@ def test_gradient_at_zero_is_the_one_sided_slope(parameter):
     assert_allclose(getattr(gradient, parameter), np.dot([-3, 4, -1], npv) / 2e-5, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_degenerate_members_leave_a_batch_sound():
     problems = [case(), *(case(**changes) for changes in DEGENERATE)]
     broken = jax.tree.map(lambda leaf: leaf * np.nan, case())
