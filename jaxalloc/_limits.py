@@ -18,6 +18,7 @@ NEUTRAL = {
     "max_ratio": np.inf,
     "horizon": np.inf,
     "lift": 1.0,
+    "diminishing_returns": 0.0,
 }
 # A creator with no usual traffic is capped as if it had this much of the average creator's.
 NEWCOMER = 0.01

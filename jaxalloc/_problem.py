@@ -15,7 +15,9 @@ from jaxalloc._checks import Condition, require_float64
 from jaxalloc._growth import Creator, appeal, bass
 from jaxalloc._interface import CUT_OFF, AbstractProblem
 from jaxalloc._limits import LIMITS, NEUTRAL, member_limits
+from jaxalloc._numerics import positive_or_one
 from jaxalloc._problem_checks import checked_fields, conditions
+from jaxalloc._response import LEAST_RATIO, response_slope, unclipped_response
 from jaxalloc._status import Status
 from jaxalloc._trajectory import Trajectory
 
@@ -82,6 +84,8 @@ class Problem(AbstractProblem):
         horizon: the time after which no revenue counts.
         lift: λ, the followers that a view wins or loses when it is moved from usual traffic, as a
             fraction of what a usual view wins. 1 is the paper's model.
+        diminishing_returns: c. At k times usual traffic, a further view wins λ k^(−c) of what a
+            usual view wins. 0 is the paper's model. A creator with no usual traffic has none.
         growth: your own law `growth(followers, creator)` in place of Bass's F: followers won per
             unit of traffic, for one `Creator`.
         types: `"one_by_one"` lets the members of a type be treated differently, which is optimal;
@@ -108,6 +112,7 @@ class Problem(AbstractProblem):
     max_ratio: Float[Array, "*creators"] | None
     horizon: Float[Array, ""] | None
     lift: Float[Array, ""] | None
+    diminishing_returns: Float[Array, ""] | None
     growth: Callable[..., Array] | None
     types: str = eqx.field(static=True)
     names: tuple[str, ...] | None = eqx.field(static=True, repr=False)
@@ -132,6 +137,7 @@ class Problem(AbstractProblem):
         max_ratio: Numbers | None = None,
         horizon: ArrayLike | None = None,
         lift: ArrayLike | None = None,
+        diminishing_returns: ArrayLike | None = None,
         growth: Callable[..., Array] | None = None,
         types: str = "one_by_one",
         names: Sequence[str] | None = None,
@@ -323,20 +329,66 @@ def usual_shares(problem: Problem) -> Float[Array, " creators"]:
     return usual / usual.sum()
 
 
-def effective_traffic(problem: Problem, traffic: ArrayLike, shares: Array) -> Array:
-    """The traffic on which one member grows, u + λ(A_i − u), given the entries' shares."""
-    if problem.lift is not None:
+def has_response(problem: Problem) -> bool:
+    """Whether a view that is moved from usual traffic wins other than a usual one does."""
+    return problem.lift is not None or problem.diminishing_returns is not None
+
+
+def effective_shares(problem: Problem, shares: Array) -> Array:
+    """The shares on which entries grow, u · h(share/u), which may still be negative."""
+    if not has_response(problem):
+        return shares
+    usual = usual_shares(problem)
+    lift = each(problem, "lift")
+    straight = usual + lift * (shares - usual)
+    if problem.diminishing_returns is None:
+        return straight
+    response = unclipped_response(
+        shares / positive_or_one(usual), lift, problem.diminishing_returns
+    )
+    return jnp.where(usual > 0, usual * response, straight)
+
+
+def effective_slope(problem: Problem, shares: Array) -> Array:
+    """The derivative of `effective_shares` in each share, kept above zero."""
+    slope = each(problem, "lift")
+    if problem.diminishing_returns is not None:
         usual = usual_shares(problem)
-        shares = usual + problem.lift * (shares - usual)
-        # A lift above 1 cannot take away more than all growth.
+        curved = response_slope(shares / positive_or_one(usual), slope, problem.diminishing_returns)
+        slope = jnp.where(usual > 0, curved, slope)
+    return jnp.maximum(slope, LEAST_LIFT)
+
+
+def effective_traffic(problem: Problem, traffic: ArrayLike, shares: Array) -> Array:
+    """The traffic on which one member grows, u · h(A_i/u), given the entries' shares."""
+    if has_response(problem):
+        shares = effective_shares(problem, shares)
+        # Less traffic cannot take away more than all growth.
         shares = jnp.where(shares >= 0, shares, 0.0)
     # An entry without members only pads a shard.
     return traffic * shares / jnp.maximum(each(problem, "count"), 1)
 
 
-def marginal_traffic(problem: Problem) -> Float[Array, " creators"]:
+def marginal_traffic(problem: Problem, shares: Array) -> Array:
     """The slope of `effective_traffic` in the entry's own traffic, kept above zero."""
-    return jnp.maximum(each(problem, "lift"), LEAST_LIFT) / jnp.maximum(each(problem, "count"), 1)
+    slope = effective_slope(problem, shares)
+    if problem.diminishing_returns is not None:
+        slope = jnp.where(effective_shares(problem, shares) >= 0, slope, LEAST_LIFT)
+    return slope / jnp.maximum(each(problem, "count"), 1)
+
+
+def share_concavity(problem: Problem, shares: Array, switching_values: Array) -> Array:
+    """How fast a switching value σ falls with the creator's own share, by diminishing returns.
+
+    The part of σ that comes through growth, σ − ρ, goes with share^(−c).
+    """
+    if problem.diminishing_returns is None:
+        return jnp.zeros(())
+    usual = usual_shares(problem)
+    through_growth = jnp.maximum(switching_values - problem.capability, 0.0)
+    least_share = LEAST_RATIO * positive_or_one(usual)
+    fall = through_growth * problem.diminishing_returns / jnp.maximum(shares, least_share)
+    return jnp.where(usual > 0, fall, 0.0)
 
 
 def peak_traffic(problem: Problem) -> Float[Array, ""]:
@@ -361,6 +413,7 @@ def extensions(problem: Problem) -> list[str]:
         "share limits": problem.min_share is not None or problem.max_share is not None,
         "limits relative to usual traffic": has_ratios(problem),
         "a lift": problem.lift is not None,
+        "diminishing returns": problem.diminishing_returns is not None,
         "a horizon": problem.horizon is not None,
         "a traffic profile": problem.traffic.ndim > 0,
     }

@@ -18,6 +18,7 @@ from jaxalloc._checks import (
 )
 from jaxalloc._errors import FieldError, InputError, suggestion
 from jaxalloc._limits import LIMITS, NEUTRAL, member_limits
+from jaxalloc._response import MOST_DIMINISHING_RETURNS
 
 _POSITIVE = (lambda value: value > 0, "it must be above zero")
 _NOT_NEGATIVE = (lambda value: value >= 0, "it must be zero or more")
@@ -43,6 +44,10 @@ _RULES: dict[str, tuple[Callable[[Any], Any], str]] = {
     "max_ratio": _NOT_NEGATIVE,
     "horizon": _POSITIVE,
     "lift": _NOT_NEGATIVE,
+    "diminishing_returns": (
+        lambda value: (value >= 0) & (value <= MOST_DIMINISHING_RETURNS),
+        f"it must lie between 0 and {MOST_DIMINISHING_RETURNS:g}; rankers show about 0.4 to 1.3",
+    ),
 }
 
 
@@ -66,7 +71,7 @@ def checked_fields(given: Mapping[str, Any], per_creator: Sequence[str]) -> dict
     for field, neutral in NEUTRAL.items():
         if isinstance(values.get(field), np.ndarray) and np.all(values[field] == neutral):
             del values[field]
-    for field in values.keys() & {"min_ratio", "max_ratio", "lift"}:
+    for field in values.keys() & {"min_ratio", "max_ratio", "lift", "diminishing_returns"}:
         if "usual_traffic" not in values:
             remedy = "Give each creator's usual_traffic, or calibrate again, which records it."
             raise FieldError(field, f"is relative to usual_traffic, which is missing. {remedy}")

@@ -12,7 +12,9 @@ def stepped(given, times, shares, until=None, longest=40):
         won = (given["conversion"] * capability + given["word_of_mouth"] * filled) * (1 - filled)
         earned = np.exp(-rate * time) * capability @ (traffic + given["fee"] * state[:-1])
         usual = given["usual_traffic"] * traffic.sum() / given["usual_traffic"].sum()
-        won = won * (usual + given.get("lift", 1) * (traffic - usual))
+        power = 1 - given.get("diminishing_returns", 0)
+        moved = traffic - usual if power == 1 else usual * ((traffic / usual) ** power - 1) / power
+        won = won * (usual + given.get("lift", 1) * moved)
         return np.append(won - given["churn"] * state[:-1], earned)
 
     state, nodes = np.append(given["followers"], 0.0), np.append(times, 25 / rate).clip(0, until)

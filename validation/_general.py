@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy.integrate import solve_ivp
+from scipy.special import boxcox
 
 from jaxalloc._policies.scores import FollowerGrowth
 from jaxalloc._policies.splits import EvenSplit, Myopic
@@ -15,11 +16,13 @@ from jaxalloc._problem import (
     each,
     growth_rate,
     has_ratios,
+    has_response,
     is_narrow,
     last_time,
     share_limits,
     usual_shares,
 )
+from jaxalloc._response import LEAST_RATIO
 from jaxalloc._simulate import simulate
 from jaxalloc._solution import Solution
 from jaxalloc._status import Status
@@ -72,18 +75,21 @@ def _replay(problem: Problem, schedule: Any) -> float:
     capability, capacity = np.asarray(problem.capability), np.asarray(problem.capacity)
     paying, nameless = float(problem.fee) * capability * count, anonymous(problem)
     lift = np.asarray(each(problem, "lift"))
-    usual = 0.0 if problem.lift is None else np.asarray(usual_shares(problem))
+    power = 1 - np.asarray(each(problem, "diminishing_returns"))
+    usual = np.asarray(usual_shares(problem)) if has_response(problem) else np.zeros(problem.size)
     starts, shares = np.asarray(schedule.times), np.asarray(schedule.shares)
     changes = problem.traffic[:, 0] if problem.traffic.ndim else np.zeros(0)
     nodes = np.unique(np.concatenate([starts, changes, [end]]).clip(0, end))
 
-    def field(time: float, state: np.ndarray, traffic: np.ndarray) -> np.ndarray:
+    def grown_on(shares: np.ndarray) -> np.ndarray:
+        ratio = np.divide(shares, usual, out=np.ones(problem.size), where=usual > 0)
+        response = (1 + lift * boxcox(ratio.clip(LEAST_RATIO), power)).clip(0)
+        return np.where(usual > 0, usual * response, lift * shares)
+
+    def field(time: float, state: np.ndarray, rate: float, shares: np.ndarray) -> np.ndarray:
         followers = state[:-1]
-        won = (
-            (usual * traffic.sum() * (1 - lift) + lift * traffic).clip(0)
-            / count
-            * np.asarray(_growth_rate(nameless, followers))
-        )
+        traffic = rate * shares
+        won = rate * grown_on(shares) / count * np.asarray(_growth_rate(nameless, followers))
         revenue = np.exp(-discount * time) * (capability @ traffic + paying @ followers)
         return np.append(won - churn * followers, revenue)
 
@@ -94,9 +100,9 @@ def _replay(problem: Problem, schedule: Any) -> float:
     method = "DOP853" if has_many(problem) else "LSODA"
     for span in zip(nodes[:-1], nodes[1:], strict=True):
         row = np.searchsorted(starts, span[0], side="right") - 1
-        traffic = float(problem.traffic_at(span[0])) * shares[row]
+        rate = float(problem.traffic_at(span[0]))
         solved = solve_ivp(
-            field, span, state, method, args=(traffic,), rtol=1e-11, atol=1e-12 * scale
+            field, span, state, method, args=(rate, shares[row]), rtol=1e-11, atol=1e-12 * scale
         )
         state = solved.y[:, -1]
     return float(state[-1])

@@ -6,7 +6,9 @@ from jaxalloc._policies.base import Policy, PolicyFunction
 from jaxalloc._problem import Problem, each, extensions, members, select, unchecked
 from jaxalloc.solvers._algorithm import Progress
 from jaxalloc.solvers._solve import solve
+from jaxalloc.validation._casadi import check_against_casadi, peer_obstacle
 from jaxalloc.validation._check import Validation
+from jaxalloc.validation._constant_rates import check_closed_form
 from jaxalloc.validation._exact import check_exact
 from jaxalloc.validation._general import check_general
 from jaxalloc.validation._numeric import check_against_exact
@@ -27,6 +29,7 @@ def validate(
     In the base model the exact optimum is itself checked: replayed through diffrax, against the
     closed forms and, for two creators, against dynamic programming. Elsewhere there is no exact
     optimum, and the schedule is checked against SciPy, its limits, its bound and the heuristics.
+    Diminishing returns are also checked against a closed form, and against CasADi if installed.
 
     Args:
         problem: the platform.
@@ -48,7 +51,15 @@ def validate(
     report(0.5, "checking the schedule")
     if extensions(problem):
         assert numeric is not None
-        return Validation(check_general(numeric, policy), notes)
+        checks = check_general(numeric, policy)
+        if problem.diminishing_returns is not None and policy is None:
+            report(0.7, "checking diminishing returns")
+            checks += check_closed_form(problem)
+            if reason := peer_obstacle(problem):
+                notes.append(f"The optimum is not checked against CasADi, since {reason}.")
+            else:
+                checks += check_against_casadi(numeric)
+        return Validation(checks, notes)
     exact = solve(problem, "index")
     checks = check_against_exact(exact, numeric or policy, tolerance)
     report(0.7, "checking the exact policy")

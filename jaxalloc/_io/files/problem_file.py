@@ -17,7 +17,7 @@ from jaxalloc._results.calibration import CalibrationRecord
 FORMAT_VERSION = 3
 
 _REQUIRED = ("traffic", "discount_rate", "fee")
-_NUMBERS = ("discount_rate", "fee", "horizon", "lift", *PER_CREATOR)
+_NUMBERS = ("discount_rate", "fee", "horizon", "lift", "diminishing_returns", *PER_CREATOR)
 _KEYS = ("traffic", *_NUMBERS, "types", "creators", "time_unit", "format_version", "calibration")
 _DEFAULTS = NEUTRAL | {"word_of_mouth": 0.0}
 

@@ -1,8 +1,9 @@
 """The allocation problem on a mesh.
 
 Both methods for creators take Newton's steps in each creator's *exposure* x, the traffic that it
-has had, and not in its followers S. Traffic moves x linearly, dx/dt = A_i − churn · S/F, so all of
-the objective's curvature lies in the state, where a Riccati recursion can follow it.
+has had, and not in its followers S. Traffic moves x linearly, dx/dt = A_i − churn · S/F, so the
+objective's curvature lies in the state, where a Riccati recursion can follow it. Only diminishing
+returns add curvature in the shares themselves.
 """
 
 from functools import partial
@@ -32,7 +33,9 @@ from jaxalloc._problem import (
     each,
     effective_traffic,
     has_ratios,
+    has_response,
     marginal_traffic,
+    share_concavity,
     share_limits,
     unchecked,
 )
@@ -155,7 +158,7 @@ class CreatorModel(MeshModel):
             rewards=rewards,
             gradient=gradient,
             magnitudes=jnp.abs(gradient * shares).sum(1),
-            newton=partial(newton_step, self._chains(nodes, followers, gradient)),
+            newton=partial(newton_step, self._chains(nodes, shares, followers, gradient)),
         )
 
     def sensitivities(self, nodes: Nodes, shares: PerInterval) -> Sensitivities:
@@ -202,8 +205,10 @@ class CreatorModel(MeshModel):
         views = self.problem.traffic_at(self.end) * self.time_left
         return views * (self.problem.capability @ shares)
 
-    def curvature(self, followers: Array, switching_value: Array) -> ExposureCurvature:
-        """The problem to second order in the exposure, at some followers and switching values σ.
+    def curvature(
+        self, followers: Array, shares: Array, switching_value: Array
+    ) -> ExposureCurvature:
+        """The problem to second order in the exposure, at some shares and switching values σ.
 
         Since dS/dx = F, the fees' second derivative in x is fees · F · F'. Churn takes exposure
         away at the rate churn · S/F, whose first derivative in x is the decay, and whose second
@@ -215,7 +220,7 @@ class CreatorModel(MeshModel):
         of_fees = -self.fees * rate * slope
         if problem.churn is None:
             return ExposureCurvature(concavity=of_fees, decay=jnp.zeros_like(rate))
-        exposure_worth = (switching_value - problem.capability) / marginal_traffic(problem)
+        exposure_worth = (switching_value - problem.capability) / marginal_traffic(problem, shares)
         elasticity = followers * slope / rate
         of_churn = (elasticity - 1) * slope - followers * bend
         return ExposureCurvature(
@@ -225,7 +230,8 @@ class CreatorModel(MeshModel):
 
     def tail_curvature(self, followers: Array) -> Float[Array, " creators"]:
         """The concavity in exposure of what is earned after the last node."""
-        concavity = self.curvature(followers, self.problem.capability).concavity
+        # Exposure is worth nothing more there, so σ = ρ whatever the shares.
+        concavity = self.curvature(followers, self.cap, self.problem.capability).concavity
         return jnp.maximum(concavity * self.tail, 0.0)
 
     def _run(
@@ -242,16 +248,19 @@ class CreatorModel(MeshModel):
         is_last = jnp.arange(len(rewards)) == len(rewards) - 1
         return rewards + afterwards * is_last, followers
 
-    def _chains(self, nodes: Nodes, followers: Array, gradient: PerInterval) -> Chains:
+    def _chains(
+        self, nodes: Nodes, shares: PerInterval, followers: Array, gradient: PerInterval
+    ) -> Chains:
         """Each creator's linear dynamics in exposure, and the curvature at each interval's end."""
         weight = weights(self.discount_rate, nodes)
         lengths = jnp.diff(nodes)[:, None]
         traffic = self.traffic(nodes)[:, None]
         volume = traffic * weight.sum(0)[:, None]
-        concavity, decay = self.curvature(followers, gradient / positive_or_one(volume))
+        switching_values = gradient / positive_or_one(volume)
+        concavity, decay = self.curvature(followers, shares, switching_values)
 
         state_effect = jnp.ones_like(gradient)
-        control_effect = traffic * lengths * marginal_traffic(self.problem)
+        control_effect = traffic * lengths * marginal_traffic(self.problem, shares)
         # How much of the control's effect has arrived at each Lobatto point.
         arrived = jnp.asarray(POINTS[:, None, None])
         if self.problem.churn is not None:
@@ -268,7 +277,10 @@ class CreatorModel(MeshModel):
         at_end = (curvature * arrived).sum(0)
         of_next = jnp.concatenate([at_start[1:], self.tail_curvature(followers[-1, -1])[None]])
         return Chains(
-            a=state_effect, b=jnp.broadcast_to(control_effect, gradient.shape), q=at_end + of_next
+            a=state_effect,
+            b=jnp.broadcast_to(control_effect, gradient.shape),
+            q=at_end + of_next,
+            r=volume * share_concavity(self.problem, shares, switching_values),
         )
 
 
@@ -281,6 +293,6 @@ def _in_one_shape(problem: Problem) -> Problem:
     }
     if problem.churn is not None:
         fields["churn"] = each(problem, "churn")
-    if problem.lift is None:
+    if not has_response(problem):
         fields["usual_traffic"] = None
     return unchecked(problem, types="even", horizon=None, **dict.fromkeys(LIMITS), **fields)

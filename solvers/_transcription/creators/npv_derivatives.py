@@ -120,6 +120,9 @@ def _mobility(
     padded = jnp.pad(is_inside, ((1, 1), (0, 0)), mode="edge")
     is_long = jnp.diff(nodes) * jnp.maximum(model.discount_rate, 1 / model.end) > _LONG
     is_balanced = is_inside & padded[2:] & padded[:-2] & is_long[:, None]
+    if model.problem.diminishing_returns is not None:
+        # The shares then change smoothly, and the objective's own concavity holds them.
+        is_balanced = is_inside
     as_if_jumping = jnp.where(is_balanced, _BALANCED_JUMP, _INSIDE_JUMP) * is_inside * shares
     jumps = jumps * (jumps > least_jump) + as_if_jumping
     lead_drift = jnp.abs(relative_drift(drift, jumps + TINY)) + _LEAST_DRIFT * jnp.abs(gradient)

@@ -35,7 +35,8 @@ def reachable_bound(problem: Problem, end: Array) -> Float[Array, ""]:
         each(problem, "count") * limit for limit in limits_per_member(problem)
     )
     lift = each(problem, "lift")
-    # With a lift, a creator grows on this share whatever it is given.
+    # With a lift, a creator grows on this share whatever it is given. Diminishing returns lie below
+    # that straight line, which is their tangent at usual traffic.
     base_share = 0.0 if problem.lift is None else (1 - lift) * usual_shares(problem)
     decay = problem.discount_rate + each(problem, "churn")
 

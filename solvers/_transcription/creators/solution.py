@@ -59,7 +59,7 @@ class TranscriptionSolution(Solution, NumericResult):
         """No policy earns more. It costs more than the solve, so it is computed when read."""
         if self.problem.growth is not None:
             return jnp.asarray(jnp.inf)
-        return self._derived(upper_bound, self.policy.times, self.price)
+        return self._derived(upper_bound, self.policy.times, self.price, self.policy.shares)
 
     @property  # type: ignore[misc]
     def entry_time(self) -> Float[Array, " creators"]:  # type: ignore[override]

@@ -10,11 +10,12 @@ from jaxtyping import Array
 
 from jaxalloc._checks import is_traced
 from jaxalloc._derivatives import held
-from jaxalloc._flow import FINE, usual_npv
+from jaxalloc._flow import FINE, PerInterval, usual_npv
 from jaxalloc._policies.schedule import Schedule
 from jaxalloc._problem import Problem, anonymous, has_ratios, is_narrow, usual_shares
 from jaxalloc._shares import SUM_ROUNDING
 from jaxalloc._status import Status
+from jaxalloc._time_grid import Nodes
 from jaxalloc.solvers._algorithm import Progress
 from jaxalloc.solvers._compiling import compiled
 from jaxalloc.solvers._transcription.creators.cohorts import split_types
@@ -24,6 +25,7 @@ from jaxalloc.solvers._transcription.creators.model import CreatorModel
 from jaxalloc.solvers._transcription.creators.npv_derivatives import VALUE_MODELS
 from jaxalloc.solvers._transcription.creators.solution import TranscriptionSolution, mean_by_entry
 from jaxalloc.solvers._transcription.envelope import npv_change, with_gradient
+from jaxalloc.solvers._transcription.mesh import first_nodes
 from jaxalloc.solvers._transcription.optimum import Optimum, final_status
 from jaxalloc.solvers._transcription.settings import Choices, Settings
 from jaxalloc.solvers._transcription.warm_start import resumed
@@ -44,12 +46,24 @@ _TOLERANCE_FOR_MANY_UNDER_RATIOS = 1e-3
 _SCORING_TOLERANCE = 1e-12
 # The progress shown once only the scoring is left.
 _SEARCH_DONE = 0.95
+# A start's mesh only shows where the search's own should be dense.
+_START_INTERVALS = 32
 
 
 @compiled
 def creator_model(problem: Problem, period: Any) -> CreatorModel:
     """The problem on a mesh."""
     return CreatorModel(problem, period)
+
+
+@jax.jit
+def usual_schedule(model: CreatorModel) -> tuple[Nodes, PerInterval]:
+    """Usual shares throughout, as a start under diminishing returns.
+
+    Far below its usual traffic a creator may win nothing, and no small step would lead back.
+    """
+    nodes = first_nodes(model, _START_INTERVALS)
+    return nodes, jnp.tile(model.feasible(usual_shares(model.problem)), (len(nodes) - 1, 1))
 
 
 def has_many(problem: Problem) -> bool:
@@ -104,6 +118,8 @@ def _solve_evenly(
     model = creator_model(fixed, held(period))
     settings = Settings(choices, default_tolerance(problem))
     start = resumed(earlier, TranscriptionSolution, "followers", problem.size, fixed.followers)
+    if start is None and problem.diminishing_returns is not None:
+        start = usual_schedule(model)
     is_forced = has_no_choice(model.floor, model.cap)
     by_ddp = has_many(problem) and choices.optimiser is None
     if is_forced:

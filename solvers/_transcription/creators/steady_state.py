@@ -14,7 +14,15 @@ from jaxtyping import Array, Bool, Float
 from jaxalloc._flow import PerInterval, growth_terms, interval_flow
 from jaxalloc._numerics import NEGLIGIBLE, bisect
 from jaxalloc._policies.schedule import Schedule
-from jaxalloc._problem import Problem, each, effective_traffic, marginal_traffic, share_limits
+from jaxalloc._problem import (
+    Problem,
+    each,
+    effective_slope,
+    effective_traffic,
+    marginal_traffic,
+    share_concavity,
+    share_limits,
+)
 
 # Newton's steps. A share at most halves in one, so this many bring it to its floor if need be.
 _STEPS = 50
@@ -64,13 +72,14 @@ def steady_state(problem: Problem, schedule: Schedule, path: PerInterval) -> Ste
         return_rate = jnp.maximum(churn - rates * slope, _SLOWEST_RETURN / time_to_rest)
         response = rate / return_rate
         decay = problem.discount_rate + return_rate
-        costate = problem.fee * problem.capability * each(problem, "lift") / decay
+        costate = problem.fee * problem.capability * effective_slope(problem, shares) / decay
         value = problem.capability + costate * rate
         # dσ/dA_i, through F and through the decay.
         value_slope = costate * (
             slope * response + rate * (slope + rates * bend * response) / decay
         )
-        fall = jnp.abs(traffic * marginal_traffic(problem) * value_slope)
+        fall = jnp.abs(traffic * marginal_traffic(problem, shares) * value_slope)
+        fall = fall + share_concavity(problem, shares, value)
         inverse_fall = 1 / jnp.maximum(fall, _LEAST_FALL * value)
 
         def demand(price: Array) -> Array:

@@ -10,18 +10,22 @@ At any price of traffic over time, the optimum is at most
 
 Every approximation is in the creator's favour: a step's churn comes first, its traffic all arrives
 at its start, and values between grid points take the higher of the two parabolas through their
-neighbours. That last is no proof, so the bound is numerical.
+neighbours. That last is no proof, so the bound is numerical. Diminishing returns are replaced by
+their tangent at the schedule's shares, which lies above them.
 """
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxalloc._numerics import TINY, discounted_length, mean_decay
+from jaxalloc._numerics import TINY, bisect, discounted_length, mean_decay
 from jaxalloc._problem import (
-    LEAST_LIFT,
     Problem,
     each,
+    effective_shares,
+    effective_slope,
     is_narrow,
     limits_per_member,
     peak_traffic,
@@ -55,18 +59,29 @@ _LEAST_APPEAL = 1e-12
 _LARGEST_EXPONENT = 500
 
 
+class _Line(NamedTuple):
+    """In each step, a member grows on no more than the share  base + slope · its own share."""
+
+    base: Float[Array, "steps creators"]
+    slope: Float[Array, "steps creators"]
+
+
 @compiled
 def upper_bound(
-    problem: Problem, starts: Float[Array, " intervals"], price: Float[Array, " intervals"]
+    problem: Problem,
+    starts: Float[Array, " intervals"],
+    price: Float[Array, " intervals"],
+    shares: Float[Array, "intervals creators"],
 ) -> Float[Array, ""]:
-    """A bound for a problem with Bass's law, from the price in each interval of a schedule."""
+    """A bound for a problem with Bass's law, from the prices and the shares of any schedule."""
     model = CreatorModel(problem)
     if problem.size <= _MOST_CREATORS:
-        bound = _dual_bound(problem, model, starts, price)
+        bound = _dual_bound(problem, model, starts, price, shares)
     else:
         bound = reachable_bound(problem, model.end)
-    if problem.lift is not None:
-        # Neither bound covers a lift so high that the floor would stop a creator's growth.
+    has_own_tangents = problem.diminishing_returns is not None and problem.size <= _MOST_CREATORS
+    if problem.lift is not None and not has_own_tangents:
+        # The straight line is no bound if the lift is so high that it is negative at the floor.
         usual = usual_shares(problem)
         bound = jnp.where(jnp.all(problem.lift * (usual - model.floor) <= usual), bound, jnp.nan)
     fees_when_full = problem.fee * (problem.capability * each(problem, "count")) @ problem.capacity
@@ -74,7 +89,9 @@ def upper_bound(
     return jnp.where(jnp.isnan(bound), jnp.inf, bound + model.time_left * highest_rate)
 
 
-def _dual_bound(problem: Problem, model: CreatorModel, starts: Array, price: Array) -> Array:
+def _dual_bound(
+    problem: Problem, model: CreatorModel, starts: Array, price: Array, shares: Array
+) -> Array:
     """The bound up to the end of the mesh, at the better of two prices."""
     rate = problem.discount_rate
     steps = next(steps for most, steps in _STEPS_UP_TO if problem.size <= most)
@@ -86,12 +103,36 @@ def _dual_bound(problem: Problem, model: CreatorModel, starts: Array, price: Arr
     prices = _prices(rate, jnp.append(starts, model.end), price, times)
     if is_narrow(problem):
         prices = prices[:1]  # Without launches there is nothing to smooth.
-    bound = jnp.nanmin(jax.lax.map(lambda prices: _dual_value(problem, times, prices), prices))
+    rows = jnp.searchsorted(starts, (times[:-1] + times[1:]) / 2, side="right") - 1
+    line = _tangents(problem, model, shares[rows])
+    values = jax.lax.map(lambda prices: _dual_value(problem, times, prices, line), prices)
+    bound = jnp.nanmin(values)
 
     # Every view earns the least capability, whoever gets it, so that part need not come early.
     views_if_early = jnp.exp(-rate * times[:-1]) @ jnp.diff(problem.traffic_until(times))
     views = model.volumes(with_breaks(model, times[:2])).sum()
     return bound - problem.capability.min() * (views_if_early - views)
+
+
+def _tangents(problem: Problem, model: CreatorModel, shares: Array) -> _Line:
+    """Lines that lie above the response between the limits, and touch it near the shares."""
+    count = each(problem, "count")
+    if problem.diminishing_returns is None:
+        slope = jnp.broadcast_to(effective_slope(problem, shares), shares.shape)
+        usual = 0.0 if problem.lift is None else usual_shares(problem)
+        return _Line(base=(1 - slope) * usual / count, slope=slope)
+
+    def at_floor(touching: Array) -> Array:
+        fall = effective_slope(problem, touching) * (touching - model.floor)
+        return effective_shares(problem, touching) - fall
+
+    # Growth is never below zero, so neither may a line be. The further right a tangent touches, the
+    # higher it is at the floor. Where even the cap's is negative there, it is raised.
+    _, least = bisect(lambda touching: at_floor(touching) < 0, model.floor, model.cap)
+    touching = jnp.maximum(shares, least)
+    slope = effective_slope(problem, touching)
+    base = jnp.maximum(at_floor(touching), 0.0) - slope * model.floor
+    return _Line(base=base / count, slope=slope)
 
 
 def _prices(rate: Array, nodes: Nodes, price: Array, times: Array) -> Float[Array, "2 steps"]:
@@ -130,7 +171,7 @@ def _convex_minorant(x: Array, y: Array) -> Array:
     return y[0] + jnp.append(0.0, jnp.cumsum(rises))
 
 
-def _dual_value(problem: Problem, times: Array, prices: Array) -> Array:
+def _dual_value(problem: Problem, times: Array, prices: Array, line: _Line) -> Array:
     """The worth of all traffic at these prices, plus each creator's best profit.
 
     A creator's state is its log-odds z = log((a + (1 − a)s)/(1 − s)), where s = S/m and
@@ -154,15 +195,10 @@ def _dual_value(problem: Problem, times: Array, prices: Array) -> Array:
     capacity = column("capacity")
     churn = column("churn")
 
-    # One member's limits, as shares on which it grows.
     floor, cap = (limit[:, None] for limit in limits_per_member(problem))
     spare = 1 - (count * floor).sum()
     cap = jnp.minimum(cap, floor + (spare / count if problem.types == "even" else spare))
-    lift = jnp.maximum(column("lift"), LEAST_LIFT)
-    usual = jnp.zeros(())
-    if problem.lift is not None:
-        usual = usual_shares(problem)[:, None] / count
-        floor, cap = (usual + lift * (limit - usual) for limit in (floor, cap))
+    most_exposure = (volumes @ line.base)[:, None] + (volumes @ line.slope)[:, None] * cap
 
     # Raising a speed or an appeal that is all but zero can only raise the bound.
     direct = column("conversion") * capability
@@ -177,7 +213,7 @@ def _dual_value(problem: Problem, times: Array, prices: Array) -> Array:
         return jnp.log((appeal + (1 - appeal) * filled) / jnp.maximum(1 - filled, TINY))
 
     # The grid is even in z, from the least that churn leaves to the most that the cap brings.
-    top = jnp.minimum(log_odds(filled_now) + speed * cap * volumes.sum(), _FULL)
+    top = jnp.minimum(log_odds(filled_now) + speed * most_exposure, _FULL)
     fall = _NARROW_DEEPEST_FALL if is_narrow(problem) else _DEEPEST_FALL
     least_filled = filled_now if problem.churn is None else filled_now / fall
     bottom = jnp.minimum(log_odds(least_filled), top - _LEAST_RANGE)
@@ -191,7 +227,7 @@ def _dual_value(problem: Problem, times: Array, prices: Array) -> Array:
         return jnp.clip((log_odds(filled) - bottom) / spacing, 0, points - 1)
 
     def step_back(later: Array, step: tuple[Array, ...]) -> tuple[Array, None]:
-        time, length, volume, price = step
+        time, length, volume, price, base, slope = step
         discount = jnp.exp(-rate * time)
         # The followers who churn at the step's start still pay for as long as they would stay.
         before_churn = jnp.exp(jnp.minimum(churn * length, _LARGEST_EXPONENT))
@@ -199,19 +235,27 @@ def _dual_value(problem: Problem, times: Array, prices: Array) -> Array:
         fees = discount * fees_when_full * jnp.minimum(paid_time, discounted_length(rate, length))
 
         # Where views earn more than they cost, a creator buys its cap, and any growth is free.
-        net_price = (price - discount * capability) / lift
-        bought_anyway = jnp.where(net_price > 0, floor, cap) + (lift - 1) * usual
-        cost_per_point = jnp.maximum(net_price, 0) * spacing / speed
+        net_price = price - discount * capability
+        bought_anyway = jnp.where(net_price > 0, floor, cap)
+        cost_per_point = jnp.maximum(net_price, 0) / slope * spacing / speed
 
         after_churn = jnp.broadcast_to(grid, filled.shape)
         if problem.churn is not None:
             after_churn = on_grid(filled * jnp.exp(-churn * length))
         stride = volume * speed / spacing
-        lowest = jnp.minimum(after_churn + floor * stride, points - 1)
-        best = window_maximum(later + fees - cost_per_point * grid, lowest, (cap - floor) * stride)
+        lowest = jnp.minimum(after_churn + (base + slope * floor) * stride, points - 1)
+        width = slope * (cap - floor) * stride
+        best = window_maximum(later + fees - cost_per_point * grid, lowest, width)
         return best + cost_per_point * lowest - net_price * volume * bought_anyway, None
 
-    steps = (times[:-1], jnp.diff(times), volumes, prices)
+    steps = (
+        times[:-1],
+        jnp.diff(times),
+        volumes,
+        prices,
+        line.base[..., None],
+        line.slope[..., None],
+    )
     values, _ = jax.lax.scan(step_back, jnp.zeros_like(filled), steps, reverse=True)
     profits = window_maximum(values, on_grid(filled_now), jnp.zeros_like(filled_now))
     return prices @ volumes + (count * profits).sum()

@@ -3,9 +3,10 @@
 The method is that of Jacobson and Mayne, *Differential Dynamic Programming* (1970), with limits on
 the controls as in Tassa, Mansard and Todorov, "Control-Limited Differential Dynamic Programming",
 ICRA (2014). Around the present rollout, each creator has one state and one control: the change x
-in its exposure and the change u in its share. Over an interval they obey
+in its exposure and the change u in its share. Exposure counts the views that a creator has had, so
+that its followers S grow as dS = F(S) dx, where F is `growth_rate`. Over an interval
 
-    x' = a x + b u.
+    x_next = a x + b u.
 
 Creators meet only in each interval's price of traffic, which keeps the sum of the shares at 1. With
 that price taken as given every matrix is diagonal, so time and memory are linear in their number.
@@ -14,7 +15,8 @@ that price taken as given every matrix is diagonal, so time and memory are linea
    first, and returns a feedback law for each share.
 2. `forward` applies that law to the true dynamics, and finds each interval's price anew.
 
-We maximise, so the second derivatives below are stored with their sign reversed, and are positive.
+We maximise, so second derivatives are stored with their sign reversed, and positive means concave.
+Where growth is convex they are negative, and `backward` cuts that off at zero.
 """
 
 from collections.abc import Callable
@@ -26,22 +28,26 @@ from jaxtyping import Array, Float
 
 from jaxalloc._flow import POINTS, Interval, PerInterval, cross_intervals, growth_terms
 from jaxalloc._numerics import NEGLIGIBLE, TINY
-from jaxalloc._problem import growth_rate, marginal_traffic
+from jaxalloc._problem import growth_rate, marginal_traffic, share_concavity
 from jaxalloc._time_grid import Nodes
 from jaxalloc.solvers._transcription.creators.many.pricing import clear_linear_demand
 from jaxalloc.solvers._transcription.creators.model import CreatorModel
 
 # Where growth is linear the state has no curvature to damp, so the share itself is damped too. At a
-# damping of 1, moving it across its range costs this part of the best view's worth, per unit of δt.
+# damping of 1, moving it across its range lowers its marginal worth by this part of the largest
+# capability, times the interval's length in discount times 1/δ.
 _SHARE_DAMPING = 0.01
 # Without any damping, this much keeps the curvature in a share above zero.
 _LEAST_SHARE_DAMPING = 1e-9
-# For that cost, an interval's δt is kept within this range.
+# For that purpose, the length is kept within this range.
 _DAMPED_LENGTHS = (1e-6, 1.0)
 # The backward pass needs the shares' sum only this accurately: the forward pass prices again.
 _BACKWARD_TOLERANCE = 1e-4
 # A change of exposure that grows faster than e-fold in one interval is beyond a linear model.
 _LEAST_FADING = -1.0
+# With diminishing returns a view's worth is infinite at a share of zero, from where Newton's steps
+# would take long to climb back. So one step leaves at least this part of a share.
+_LEAST_PART_LEFT = 1 / 4
 
 
 class Rollout(NamedTuple):
@@ -112,7 +118,10 @@ def roll_out(
 def adjoint(
     model: CreatorModel, interval: Interval, followers: Array, shares: Array, costate: Array
 ) -> tuple[Array, Array]:
-    """From the costate at an interval's end: that at its start, and its switching values σ."""
+    """From the costate at an interval's end: that at its start, and its switching values σ.
+
+    σ is the objective's gradient in the shares, per unit of the interval's discounted traffic.
+    """
 
     def worth(followers: Array, shares: Array) -> Array:
         earned, followers_after = interval.run(model.problem, followers, shares)
@@ -130,17 +139,17 @@ def volume(interval: Interval) -> Array:
 def backward(model: CreatorModel, nodes: Nodes, rollout: Rollout, damping: Array) -> Feedback:
     """Find how each share should answer a change of its creator's exposure and of the price.
 
-    With v' and P' from the interval's end, W its discounted traffic, R the share's damping, and
-    C the concavity of its own revenue, split between its two ends:
+    The value of a change x is v x − ½ P x², and v_next and P_next hold at the interval's end. W is
+    its discounted traffic, C the concavity of its own revenue, split between its two ends, and R
+    the share's damping and own concavity:
 
-        S    = max(P' + C_end, 0) + the state's damping
-        q_u  = σ + b v' / W        q_uu = R + b² S / W        q_ux = a b S / W
+        s    = max(P_next + C_end, 0) + the state's damping
+        q_u  = σ + b v_next / W        q_uu = R + b² s / W        q_ux = a b s / W
         u    = (q_u − price) / q_uu, clipped to the limits, at the price that makes Σ u = 0
-        v    = a (v' − S b u)
-        P    = C_start + a² S · R / q_uu,   or C_start + a² S where the share is on a limit
+        v    = a (v_next − s b u)
+        P    = C_start + a² s · R / q_uu,   or C_start + a² s where the share is on a limit
     """
     problem = model.problem
-    limits = (model.floor, model.cap)
     share_damping = (
         (_SHARE_DAMPING * damping + _LEAST_SHARE_DAMPING)
         * problem.capability.max()
@@ -151,25 +160,27 @@ def backward(model: CreatorModel, nodes: Nodes, rollout: Rollout, damping: Array
         interval, followers, shares = row
         costate, switching_value = adjoint(model, interval, followers, shares, later.costate)
         midway = (followers + later.followers) / 2
-        concavity, decay = model.curvature(midway, switching_value)
-        a, b = _linear_dynamics(model, interval, decay)
+        concavity, decay = model.curvature(midway, shares, switching_value)
+        a, b = _linear_dynamics(model, interval, shares, decay)
 
         duration = interval.weights.sum()
         weight_at_end = interval.weights @ POINTS
         state_damping = damping * duration * _typical_concavity(model, midway)
         s = jnp.maximum(later.p + weight_at_end * concavity, 0.0) + state_damping
         r = share_damping * jnp.clip(model.discount_rate * interval.length, *_DAMPED_LENGTHS)
+        r = r + (1 + damping) * share_concavity(problem, shares, switching_value)
 
         inverse_w = 1 / volume(interval)
         b_s_over_w = b * s * inverse_w
         q_u = switching_value + b * later.v * inverse_w
         inverse_q_uu = 1 / (r + b * b_s_over_w)
+        limits = _step_limits(model, shares)
         price, new_shares = clear_linear_demand(
             q_u, inverse_q_uu, shares, limits, guess=later.price, tolerance=_BACKWARD_TOLERANCE
         )
 
         u = new_shares - shares
-        is_free = (new_shares > model.floor) & (new_shares < model.cap)
+        is_free = (new_shares > limits[0]) & (new_shares < limits[1])
         passed_back = a**2 * s * jnp.where(is_free, r * inverse_q_uu, 1.0)
         earlier = _ValueModel(
             followers=followers,
@@ -194,13 +205,13 @@ def backward(model: CreatorModel, nodes: Nodes, rollout: Rollout, damping: Array
 
 def forward(model: CreatorModel, nodes: Nodes, rollout: Rollout, feedback: Feedback) -> Rollout:
     """The rollout under that feedback, with each interval priced anew."""
-    limits = (model.floor, model.cap)
 
     def decide(followers: Array, interval: Interval, row: tuple[Any, ...]) -> Array:
         old_followers, old_shares, law = row
         # Since dS = F dx, the change in exposure is that in followers over F between the two.
         rate = growth_rate(model.problem, (followers + old_followers) / 2)
         x = jnp.where(rate > 0, (followers - old_followers) / rate, 0.0)
+        limits = _step_limits(model, old_shares)
         _, shares = clear_linear_demand(
             law.q_u - law.q_ux * x, law.inverse_q_uu, old_shares, limits, guess=jnp.zeros(())
         )
@@ -209,7 +220,16 @@ def forward(model: CreatorModel, nodes: Nodes, rollout: Rollout, feedback: Feedb
     return roll_out(model, nodes, decide, (rollout.followers, rollout.shares, feedback))
 
 
-def _linear_dynamics(model: CreatorModel, interval: Interval, decay: Array) -> tuple[Array, Array]:
+def _step_limits(model: CreatorModel, shares: Array) -> tuple[Array, Array]:
+    """The least and the most that each share may be after one step."""
+    if model.problem.diminishing_returns is None:
+        return model.floor, model.cap
+    return jnp.maximum(model.floor, _LEAST_PART_LEFT * shares), model.cap
+
+
+def _linear_dynamics(
+    model: CreatorModel, interval: Interval, shares: Array, decay: Array
+) -> tuple[Array, Array]:
     """The coefficients a and b. With z = decay · length, a ≈ e^(−z), and b has (1 − e^(−z))/z.
 
     The curvature need not be exact, so a rational function stands in for the exponential, which is
@@ -218,7 +238,7 @@ def _linear_dynamics(model: CreatorModel, interval: Interval, decay: Array) -> t
     z = jnp.maximum(interval.length * decay, _LEAST_FADING)
     kept = 1 / (1 + z / 2 + jnp.maximum(z, 0) ** 2 / (12 + 2 * jnp.abs(z)))
     a = jnp.maximum(1 - z * kept, 0.0)
-    b = interval.traffic * interval.length * marginal_traffic(model.problem) * kept
+    b = interval.traffic * interval.length * marginal_traffic(model.problem, shares) * kept
     return a, b
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxalloc._flow import HALVES, PerInterval
-from jaxalloc._problem import each, growth_rate
+from jaxalloc._problem import each, effective_slope, growth_rate
 from jaxalloc._status import Status
 from jaxalloc._time_grid import Nodes
 from jaxalloc.solvers._transcription.creators.many.ddp import Rollout, adjoint, volume
@@ -19,6 +19,9 @@ from jaxalloc.solvers._transcription.mesh import is_break, switching_loss
 _DRIFT_OF_FALL = 1 / 8
 # Launches side by side in one interval lose up to this many times what their ends show.
 _HIDDEN_LOSS = 3
+# The slope of diminishing returns counts up to this. It is steeper only where a share is all but
+# zero.
+_STEEPEST_SLOPE = 100.0
 
 
 class Examination(NamedTuple):
@@ -54,6 +57,8 @@ def examine(
 
         view_worth_at_start = current_costate * growth_rate(problem, followers)
         drift = (view_worth_at_start - view_worth_at_end) * _DRIFT_OF_FALL
+        if problem.diminishing_returns is not None:
+            drift = drift * jnp.minimum(effective_slope(problem, shares), _STEEPEST_SLOPE)
         jump_at_start = jnp.abs(rollout.shares[jnp.maximum(place - 1, 0)] - shares)
         jump_at_end = jnp.abs(rollout.shares[jnp.minimum(place + 1, last)] - shares)
         jumps = jump_counts[place] * jump_at_start + jump_counts[place + 1] * jump_at_end

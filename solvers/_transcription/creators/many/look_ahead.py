@@ -49,7 +49,7 @@ class _Totals(NamedTuple):
 def look_ahead(model: CreatorModel, nodes: Nodes) -> Rollout:
     """In each interval, serve those whose best run of traffic earns the most per view."""
     problem = model.problem
-    views_per_exposure = 1 / marginal_traffic(problem)
+    views_per_exposure = 1 / marginal_traffic(problem, model.cap)
     decay = model.discount_rate + each(problem, "churn")
 
     def decide(followers: Array, interval: Interval, row: None) -> Array:

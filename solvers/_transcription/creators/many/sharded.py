@@ -25,6 +25,7 @@ from jaxalloc.solvers._transcription.creators.solve import (
     default_tolerance,
     has_many,
     has_no_choice,
+    usual_schedule,
 )
 from jaxalloc.solvers._transcription.settings import Choices, Settings
 
@@ -57,7 +58,8 @@ def plan_in_shards(
 
     columns = {field: shard(field) for field in PER_CREATOR if np.ndim(getattr(local, field))}
     model = creator_model(unchecked(local, **columns), np.asarray(period))
-    found = optimise_many(model, Settings(choices, default_tolerance(problem)), None, progress)
+    start = None if problem.diminishing_returns is None else usual_schedule(model)
+    found = optimise_many(model, Settings(choices, default_tolerance(problem)), start, progress)
 
     nodes = np.asarray(found.nodes)
     budgets = np.diff(problem.traffic_until(np.minimum(nodes, period)))
