@@ -75,7 +75,7 @@ def evaluate_with(
         seen.append(one)
         warnings += _gaps(one)
     _check_apart(seen, option)
-    found = measure(seen)
+    found = measure([_since_its_draw(one, seen, history) for one in seen])
     return replace(
         found,
         periods=tuple(periods),
@@ -112,6 +112,21 @@ def _located(
             f"{window.when(found.start)} to {window.when(found.end)}. If not, give {option}."
         )
     return found
+
+
+def _since_its_draw(one: Observed, trials: Sequence[Observed], history: History) -> Observed:
+    """A trial's outcomes, with covariates from before any earlier trial that had its holdout."""
+
+    def shares_holdout(other: Observed) -> bool:
+        _, own, others = np.intersect1d(one.place, other.place, return_indices=True)
+        is_held, was_held = ~one.traffic.planned[own], ~other.traffic.planned[others]
+        # By chance, as many of this holdout would have been held out as of all creators.
+        return bool(is_held.any() and was_held[is_held].mean() > (1 + was_held.mean()) / 2)
+
+    starts = [other.start for other in trials if other.start < one.start and shares_holdout(other)]
+    if not starts:
+        return one
+    return observe(one.trial, Window.of(one.trial, history), one.start, one.end, min(starts))
 
 
 def _delivered(one: Observed) -> float:

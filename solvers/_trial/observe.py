@@ -19,6 +19,8 @@ LEAST_CHANGE = 1e-3
 _LEAST_RATE = 1e-12
 # Covariates are winsorised at this part of either tail.
 _COVARIATE_TAIL = 0.01
+# In standard errors. Chance alone puts the groups so far apart about once in a thousand draws.
+_CLEAR_IMBALANCE = 3.0
 
 
 @dataclass(frozen=True)
@@ -46,8 +48,13 @@ class Observed:
     missing: pl.DataFrame
 
 
-def observe(trial: Trial, window: Window, start: float, end: float) -> Observed:
-    """What happened between two days of the history."""
+def observe(
+    trial: Trial, window: Window, start: float, end: float, drawn_on: float | None = None
+) -> Observed:
+    """What happened between two days of the history.
+
+    `drawn_on` is the day since which the groups have been treated apart, if that is before `start`.
+    """
     history, table = window.history, trial.to_frame()
     views = window.total(history.traffic, start, end)
     won = window.total(history.gain, start, end)
@@ -74,14 +81,13 @@ def observe(trial: Trial, window: Window, start: float, end: float) -> Observed:
     )
 
     # The weeks before the draw show which forecasts were too high or too low.
-    views_before = window.total_before(history.traffic, start, end, RECENT_DAYS)[is_kept]
-    won_before = window.total_before(history.gain, start, end, RECENT_DAYS)[is_kept]
-    covariates = (
-        np.arcsinh((won_before + lost) / followers.scale),
-        np.arcsinh(views_before / usual),
-        np.log(usual),
-        np.log((followers.expected / usual).clip(_LEAST_RATE)),
-    )
+    drawn_on = start if drawn_on is None else drawn_on
+    before = (drawn_on, drawn_on + end - start, RECENT_DAYS)
+    views_before = np.arcsinh(window.total_before(history.traffic, *before)[is_kept] / usual)
+    won_before = window.total_before(history.gain, *before)[is_kept]
+    covariates = [np.log(usual), np.log((followers.expected / usual).clip(_LEAST_RATE))]
+    if not _shows_the_assignment(views_before, followers):
+        covariates = [np.arcsinh((won_before + lost) / followers.scale), views_before, *covariates]
     known = [_standardised(column) for column in covariates if np.isfinite(column).any()]
     followers = replace(followers, covariates=np.column_stack(known))
 
@@ -120,6 +126,21 @@ def can_compare(planned: np.ndarray, proposed: np.ndarray) -> bool:
     is_changed = np.abs(leverage(proposed)) > LEAST_CHANGE
     smaller_group = min((is_changed & planned).sum(), (is_changed & ~planned).sum())
     return smaller_group >= _FEWEST_IN_A_GROUP
+
+
+def _shows_the_assignment(covariate: np.ndarray, sample: Sample) -> bool:
+    """Whether the groups differed already, because an earlier plan had the same holdout.
+
+    Adjusting for such a covariate would take this plan's effect for that one's.
+    """
+    if not np.isfinite(covariate).any():
+        return False
+    lever = leverage(sample.proposed)
+    design = np.column_stack([np.ones(len(lever)), lever])
+    values = _standardised(covariate)
+    residuals = values - design @ np.linalg.lstsq(design, values)[0]
+    terms = (sample.planned - sample.planned.mean()) * lever * residuals
+    return bool(terms.sum() > _CLEAR_IMBALANCE * np.linalg.norm(terms))
 
 
 def _assignment(rows: pl.DataFrame) -> tuple[np.ndarray, np.ndarray]:

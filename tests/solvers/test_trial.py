@@ -178,6 +178,16 @@ def test_pooled_trials_narrow_the_interval_and_add_their_gains():
         evaluate([first, first], both)
 
 
+def test_pooled_trials_that_share_a_holdout_are_each_measured_against_usual_traffic():
+    trial, week = drawn(600, 1), datetime.timedelta(7)
+    history = run(trial, 0.4, before=4, after=1, noise=0.1)[0]
+    after_first = history.filter(date=START + week)["followers"]
+    second = replace(trial, _rows=trial.to_frame().with_columns(after_first))
+    found = evaluate([trial, second], history, start=[START, START + week])
+    assert found.delivered.value == pytest.approx(0.5, abs=0.05), "only the first was run"
+    assert holds(found.lift, 0.4)
+
+
 @pytest.mark.parametrize(("before", "after", "shift"), [(0, 0, 0), (4, 0, 0), (4, 3, 0), (4, 0, 9)])
 def test_an_undated_plan_finds_its_period(before, after, shift):
     dated = drawn(300, 0, weeks=2)
