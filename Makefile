@@ -33,7 +33,8 @@ bench: .venv/.with-bench
 	$(BIN)/python benchmarks/policy_search.py
 	$(BIN)/python benchmarks/calibration.py
 	$(BIN)/python benchmarks/reading.py
-	$(BIN)/python benchmarks/trial_loop.py
+	$(BIN)/python benchmarks/weekly.py
+	$(BIN)/python benchmarks/weekly.py --speed
 
 # One stamp for each extra, so that a target installs only what it needs, and only once.
 .venv/.with-%: pyproject.toml

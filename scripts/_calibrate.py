@@ -35,6 +35,10 @@ def calibrate(
     ] = None,
     plot: Annotated[Path | None, typer.Option(help="Plot the fit (.png, .svg, .pdf).")] = None,
     period: Annotated[float, typer.Option(help="The days of the stored outlook.")] = 7,
+    plans: Annotated[
+        Path | None,
+        typer.Option(metavar="FOLDER", help="The plans of `replan`, whose effects are taken out."),
+    ] = None,
     top: options.Top = 15,
     as_json: options.Json = False,
     discount_rate: Annotated[str, _model("Such as 10%/year or 1%/month.", "RATE")] = "10%/year",
@@ -58,6 +62,7 @@ def calibrate(
     given = locals()
     import polars as pl
 
+    from jaxalloc._io.files.edits import keep_if_edited
     from jaxalloc._io.history.options import HistoryOptions, check_amount
     from jaxalloc._io.tables.write import write_table
     from jaxalloc.solvers._calibration.calibrate import calibrate_with
@@ -73,7 +78,7 @@ def calibrate(
     }
     settings = FitSettings(**choices, reading=HistoryOptions(**flags))
     with output.progress_bar("reading") as progress:
-        found = calibrate_with(history, settings, progress)
+        found = calibrate_with(history, settings, progress, plans)
         # The unlimited plan costs a solve, and only the stored results have any use for it.
         is_stored = as_json or estimates is not None
         ahead = outlook(found.problem, found._record, period, None, progress) if is_stored else None
@@ -85,6 +90,8 @@ def calibrate(
     for warning in found.warnings:
         output.warn(warning)
     if out is not None:
+        if edits := keep_if_edited(out):
+            output.warn(edits)
         found.save(out)
     if estimates is not None:
         write_table(table, estimates)
@@ -110,6 +117,8 @@ def _result(found: "Calibration", ahead: "Outlook", table: "pl.DataFrame") -> di
         "kappa": found.kappa.value,
         "kappa_low": found.kappa.low,
         "kappa_high": found.kappa.high,
+        "lift": found.problem.lift,
+        "diminishing_returns": found.problem.diminishing_returns,
         "basis": found.basis,
         "backtest": asdict(found.backtest),
         "model": found.model,
@@ -133,6 +142,9 @@ def _show(found: "Calibration", top: int) -> None:
         "traffic": f"{number(float(problem.traffic))} a day, ",
         "fee": f"{uncertainty.described(found.fee)}, ",
     }
+    for name in ("lift", "diminishing_returns"):
+        if (value := getattr(problem, name)) is not None:
+            values[name] = f"{float(value):.2f}, "
     output.say(f"  {'model':<14} {found.model}")
     for name, words in basis.items():
         output.say(f"  {name.replace('_', ' '):<14} {values.get(name, '')}{words}")

@@ -19,6 +19,7 @@ from jaxalloc.scripts._output import BAD_INPUT, NOT_CONVERGED, fail, warn
 from jaxalloc.scripts._plan import plan
 from jaxalloc.scripts._process import configure_jax, exit_on_signals
 from jaxalloc.scripts._read import read
+from jaxalloc.scripts._replan import replan
 from jaxalloc.scripts._report.command import report
 from jaxalloc.scripts._solve import solve
 from jaxalloc.scripts._validate import validate
@@ -27,6 +28,7 @@ _COMMANDS: list[Callable[..., None]] = [
     demo,
     init,
     read,
+    replan,
     calibrate,
     plan,
     evaluate,

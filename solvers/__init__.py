@@ -29,6 +29,9 @@ if TYPE_CHECKING:
     from ._index.solve import IndexSolution as IndexSolution
     from ._plan import Plan as Plan
     from ._plan import plan as plan
+    from ._replan.evidence import PastPlan as PastPlan
+    from ._replan.replan import replan as replan
+    from ._replan.result import Replan as Replan
     from ._search import SearchResult as SearchResult
     from ._search import search as search
     from ._solve import solve as solve

@@ -1,21 +1,13 @@
 """Lay the findings out as HTML that needs no script, font or network."""
 
-import base64
-import io
-import warnings
-from importlib.metadata import version
-from importlib.resources import files
 from typing import Any
 
-import jinja2
-import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
 from jaxalloc._problem import growth_rate, has_ratios
 from jaxalloc._results.trial import Evaluation
-from jaxalloc._words import number, printable
+from jaxalloc._words import printable
 from jaxalloc.plots._fit import draw_trace
 from jaxalloc.plots._limits import LOWERED, RAISED, draw_changes, draw_gain_by_width
 from jaxalloc.plots._solution import draw_followers, draw_shares, draw_values, sample_paths
@@ -24,6 +16,7 @@ from jaxalloc.plots._trial import plot_evaluation
 from jaxalloc.scripts._measured import findings
 from jaxalloc.scripts._report import tables, wording
 from jaxalloc.scripts._report.findings import Findings
+from jaxalloc.scripts._report.html import fill, image, new_axes
 
 
 def render(found: Findings, source: str, top: int, measured: Evaluation | None = None) -> str:
@@ -31,22 +24,13 @@ def render(found: Findings, source: str, top: int, measured: Evaluation | None =
     record, is_limited = found.opened.calibration, has_ratios(found.plan.problem)
     fits = []
     for trace in record.traces[:4] if record else ():
-        axes = draw_trace(trace, prepared(_figure().subplots()))
+        axes = draw_trace(trace, prepared(new_axes()))
         axes.set_title("", loc="left")
         axes.set(xlabel="days", ylabel="followers")
         fits.append((trace.name, _image(axes)))
-    environment = jinja2.Environment(
-        autoescape=True,
-        finalize=_shown,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    environment.filters["number"] = number
-    template = files("jaxalloc.scripts._report").joinpath("page.html").read_text("utf-8")
-    return environment.from_string(template).render(
+    return fill(
+        "page.html",
         source=source,
-        version=version("jaxalloc"),
         period=wording.period_words(found),
         who=wording.who(found),
         worth=wording.worth(found),
@@ -65,15 +49,9 @@ def render(found: Findings, source: str, top: int, measured: Evaluation | None =
         fits=fits,
         trial=measured,
         trial_lines=findings(measured) if measured else [],
-        trial_chart=measured and _image(plot_evaluation(measured, _figure().subplots())),
+        trial_chart=measured and _image(plot_evaluation(measured, new_axes())),
         lift=None if found.plan.problem.lift is None else float(found.plan.problem.lift),
     )
-
-
-def _shown(value: Any) -> Any:
-    """Plain text without control characters. The markup that a macro returns stays as it is."""
-    is_text = isinstance(value, str) and not hasattr(value, "__html__")
-    return printable(value) if is_text else value
 
 
 def _changes(found: Findings, top: int) -> dict[str, Any]:
@@ -81,7 +59,7 @@ def _changes(found: Findings, top: int) -> dict[str, Any]:
     plan, problem = found.plan, found.plan.problem
     columns = (plan.usual_traffic, growth_rate(problem, problem.followers), plan.ratio)
     usual, growth, ratio = map(np.asarray, columns)
-    axes = draw_changes(usual, growth, ratio, _figure().subplots())
+    axes = draw_changes(usual, growth, ratio, new_axes())
     axes.xaxis.set_major_formatter(lambda value, _: wording.amount(value))
     return {
         "raised": tables.change_table(found, top, 1),
@@ -99,7 +77,7 @@ def _schedule(found: Findings, top: int) -> dict[str, Any]:
         ("followers", draw_followers),
         ("values", draw_values),
     ):
-        axes = draw(paths, _figure().subplots())
+        axes = draw(paths, new_axes())
         axes.get_legend().remove()  # type: ignore[union-attr]
         axes.set_xlabel(f"time ({printable(unit)})" if unit else "time", parse_math=False)
         charts[name] = _image(axes)
@@ -120,21 +98,12 @@ def _widths(found: Findings) -> str:
     if problem.max_ratio is not None and not problem.max_ratio.ndim and found.over_usual:
         chosen = (float(problem.max_ratio), part * found.headline_gain(found.over_usual))
     gains = {width: part * found.headline_gain(gain) for width, gain in found.by_width.items()}
-    axes = draw_gain_by_width(gains, chosen, _figure().subplots())
+    axes = draw_gain_by_width(gains, chosen, new_axes())
     if not found.shows_long_run:
         axes.set_ylabel("gain over twelve months")
     return _image(axes)
 
 
-def _figure() -> Figure:
-    return Figure(figsize=(4.6, 2.9), layout="constrained")
-
-
 def _image(axes: Axes) -> str:
     axes.yaxis.set_major_formatter(lambda value, _: wording.amount(value))
-    picture = io.BytesIO()
-    # A fixed salt and no date make the same problem give the same page.
-    with matplotlib.rc_context({"svg.hashsalt": "jaxalloc"}), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", message="Glyph .* missing from")
-        axes.figure.savefig(picture, format="svg", metadata={"Date": None})  # type: ignore[union-attr]
-    return "data:image/svg+xml;base64," + base64.b64encode(picture.getvalue()).decode()
+    return image(axes)

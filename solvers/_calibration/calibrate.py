@@ -1,12 +1,15 @@
 """From a history to a problem."""
 
+import os
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from jaxalloc._checks import require_float64
 from jaxalloc._errors import InputError
+from jaxalloc._io.files.plan_folder import PlanFolder
 from jaxalloc._io.history.merge import Notes
 from jaxalloc._io.history.read import History, read_history
 from jaxalloc.solvers._calibration.assemble import FittedParts, assemble
@@ -16,6 +19,7 @@ from jaxalloc.solvers._calibration.result import Calibration
 from jaxalloc.solvers._calibration.revenue import Ratio, fit_capability, fit_fee
 from jaxalloc.solvers._calibration.settings import FitSettings, reading_options
 from jaxalloc.solvers._calibration.step import CAPACITY, CHURN
+from jaxalloc.solvers._replan.evidence import PlanEvidence, gather_evidence
 
 # Without revenue: a view earns 1, and a follower is worth a hundredth of a view a day.
 _ASSUMED_CAPABILITY = 1.0
@@ -43,6 +47,7 @@ def calibrate(
     seed: int = 0,
     progress: Callable[[float, str], None] | None = None,
     drift: str = "auto",
+    plans: str | os.PathLike[str] | None = None,
     **reading: Any,
 ) -> Calibration:
     """Fit a problem to a history of traffic and followers, with intervals and a backtest.
@@ -68,6 +73,8 @@ def calibrate(
         progress: called with the fraction done and a few words.
         drift: "on" lets followers per view drift over time, "off" fits one fixed curve a creator,
             and "auto" takes the curve only where the history follows one.
+        plans: the folder of `replan`. The fit is then of traffic and growth with no plan in force,
+            and the problem has the lift and diminishing returns that those plans measured.
         reading: how to read the history, such as `traffic_column="plays"`, `traffic_as="totals"`
             or `date_order="dmy"`; docs/reading-exports.md lists them all.
     """
@@ -87,23 +94,41 @@ def calibrate(
         reading=reading_options(reading),
     )
     inputs = [one for item in history for one in (item if isinstance(item, list) else [item])]
-    return calibrate_with(inputs, settings, progress)
+    return calibrate_with(inputs, settings, progress, plans)
 
 
 def calibrate_with(
     inputs: Sequence[Any],
     settings: FitSettings,
     progress: Callable[[float, str], None] | None,
+    plans: str | os.PathLike[str] | None = None,
 ) -> Calibration:
     """`calibrate`, with its choices already gathered."""
     require_float64()
     if not inputs:
         raise InputError("There is no history. Give a file, a frame or a dict of columns.")
+    if plans is not None and not os.path.isdir(plans):
+        raise InputError(f"{plans}: is no folder. Give the one in which `replan` keeps its plans.")
+    history, notes = read_history(inputs, settings.reading)
+    evidence = (
+        None if plans is None else gather_evidence(PlanFolder(plans), history, notes.warnings)
+    )
+    return fit_history(history, notes, settings, evidence, progress)
+
+
+def fit_history(
+    whole: History,
+    notes: Notes,
+    settings: FitSettings,
+    evidence: PlanEvidence | None,
+    progress: Callable[[float, str], None] | None,
+) -> Calibration:
+    """Fit a history that has been read. `evidence` is that of the plans in force during it."""
     report = progress or (lambda done, words: None)
-    report(0.0, "reading")
-    whole, notes = read_history(inputs, settings.reading)
     _check_capacity(whole, settings)
-    history = _without_idle_start(whole, notes)
+    # Revenue comes from the views that were really given, but growth from what they were worth.
+    unplanned, effective = (whole, whole) if evidence is None else evidence.without_plans(whole)
+    history = _without_idle_start(effective, notes)
     capability, capability_basis = _capability(whole, settings, notes)
     report(_READ, "fitting")
     random = np.random.default_rng(settings.seed)
@@ -131,7 +156,16 @@ def calibrate_with(
         fee_basis=fee_basis,
         basis=basis,
     )
-    return assemble(whole, settings, parts, notes, random)
+    fit = assemble(unplanned, settings, parts, notes, random)
+    if evidence is None:
+        return fit
+    belief = evidence.belief
+    problem = fit.problem.replace(
+        lift=belief.lift.value, diminishing_returns=belief.diminishing_returns.value
+    )
+    grounds = "measured" if evidence.is_measured else "assumed"
+    basis_words = fit.basis | dict.fromkeys(("lift", "diminishing_returns"), grounds)
+    return replace(fit, problem=problem, _record=replace(fit._record, basis=basis_words))
 
 
 def _capability(history: History, settings: FitSettings, notes: Notes) -> tuple[Ratio, np.ndarray]:

@@ -31,18 +31,18 @@ _RATE = re.compile(
 class FitSettings:
     """The arguments of `calibrate`, which documents them."""
 
-    discount_rate: str | float
-    conversion: Sharing
-    word_of_mouth: Sharing
-    capacity: Sharing
-    churn: Sharing
-    capability: float | None
-    fee: float | None
-    traffic: float | None
-    method: str
-    draws: int | None
-    seed: int
-    drift: str
+    discount_rate: str | float = "10%/year"
+    conversion: Sharing = "pooled"
+    word_of_mouth: Sharing = "pooled"
+    capacity: Sharing = "pooled"
+    churn: Sharing = 0.0
+    capability: float | None = None
+    fee: float | None = None
+    traffic: float | None = None
+    method: str = "steps"
+    draws: int | None = None
+    seed: int = 0
+    drift: str = "auto"
     reading: HistoryOptions = field(default_factory=HistoryOptions)
 
     def __post_init__(self) -> None:

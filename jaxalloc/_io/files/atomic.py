@@ -3,7 +3,7 @@
 import os
 import secrets
 import shutil
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -13,8 +13,13 @@ _unfinished: set[Path] = set()
 
 
 @contextmanager
-def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """Yield a draft path, with the same suffix, that replaces `path` when the block succeeds."""
+def atomic_path(
+    path: str | os.PathLike[str], publish: Callable[[Path, Path], object] = os.replace
+) -> Iterator[Path]:
+    """Yield a draft path, with the same suffix, that replaces `path` when the block succeeds.
+
+    `publish(draft, target)` takes that last step.
+    """
     target = Path(os.path.realpath(path))
     check_writable(path)
     draft = target.with_name(f".{secrets.token_hex(6)}.part{Path(path).suffix}")
@@ -25,7 +30,7 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
             os.fsync(written.fileno())
         if target.exists():
             shutil.copymode(target, draft)
-        os.replace(draft, target)
+        publish(draft, target)
     except OSError as error:
         raise InputError(
             f"{path}: cannot be written ({error.strerror or error}). Choose another place."
@@ -40,6 +45,24 @@ def write_text(path: str | os.PathLike[str], text: str) -> None:
     """Write UTF-8 text atomically."""
     with atomic_path(path) as draft:
         draft.write_text(text, encoding="utf-8")
+
+
+def write_new_text(path: str | os.PathLike[str], text: str) -> bool:
+    """Write UTF-8 text atomically, unless the file exists or another process writes it first."""
+    is_written = True
+
+    def link(draft: Path, target: Path) -> None:
+        nonlocal is_written
+        try:
+            os.link(draft, target)
+        except OSError:
+            is_written = not target.exists()
+            if is_written:  # Some file systems have no links.
+                os.replace(draft, target)
+
+    with atomic_path(path, link) as draft:
+        draft.write_bytes(text.encode("utf-8", "surrogateescape"))
+    return is_written
 
 
 def check_writable(path: str | os.PathLike[str]) -> None:

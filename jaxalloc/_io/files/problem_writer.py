@@ -14,7 +14,8 @@ import tomli_w
 
 from jaxalloc._errors import InputError
 from jaxalloc._io.files.atomic import write_text
-from jaxalloc._io.files.problem_file import FORMAT_VERSION, ProblemFile
+from jaxalloc._io.files.edits import stamped
+from jaxalloc._io.files.problem_file import ProblemFile
 from jaxalloc._io.files.record import record_to_toml
 from jaxalloc._io.tables.text import as_utf8, read_bytes
 from jaxalloc._problem import PER_CREATOR, Problem
@@ -43,18 +44,18 @@ def write_problem_file(
     problem, record = content.problem, content.calibration
     if problem.growth is not None:
         raise InputError(f"{path}: a file cannot hold your own growth law. Keep it in Python.")
-    fields = ("traffic", "discount_rate", "fee", "horizon", "lift", *PER_CREATOR)
+    platform = ("traffic", "discount_rate", "fee", "horizon", "lift", "diminishing_returns")
+    fields = (*platform, *PER_CREATOR)
     values = {
         field: np.asarray(value).tolist()
         for field in fields
         if (value := getattr(problem, field)) is not None
     }
     own = {field: values.pop(field) for field in PER_CREATOR if isinstance(values.get(field), list)}
-    # The lowest version that can hold the problem, so that earlier releases still open it.
-    version = 1 if problem.usual_traffic is None else 2
-    if record is not None and record.has_revenue is not None:
-        version = FORMAT_VERSION
-    top: dict[str, Any] = {"format_version": version, "time_unit": content.time_unit}
+    top: dict[str, Any] = {
+        "format_version": _lowest_version(content),
+        "time_unit": content.time_unit,
+    }
     top |= values | {"types": None if problem.types == "one_by_one" else problem.types}
     basis = record.basis if record else {}
     parts = [_line(key, value, basis.get(key)) for key, value in top.items() if value is not None]
@@ -67,7 +68,8 @@ def write_problem_file(
         written = tomli_w.dumps({"calibration": record_to_toml(record)})
         # A list of numbers goes on one line.
         parts += [re.sub(r"\[\n( +[-\d].*,\n)+ *\]", lambda it: " ".join(it[0].split()), written)]
-    write_text(path, "".join(parts))
+    text = "".join(parts)
+    write_text(path, stamped(text) if record else text)
 
 
 def write_with_lift(content: ProblemFile, lift: float, note: str, path: Path) -> None:
@@ -80,6 +82,15 @@ def write_with_lift(content: ProblemFile, lift: float, note: str, path: Path) ->
         if finds_table and tomllib.loads(edited) == tomllib.loads(text) | {"lift": lift}:
             return write_text(path, edited)
     write_problem_file(replace(content, problem=content.problem.replace(lift=lift)), path)
+
+
+def _lowest_version(content: ProblemFile) -> int:
+    """The lowest format version that can hold a problem, so that earlier releases still open it."""
+    problem, record = content.problem, content.calibration
+    has_new_record = record is not None and record.has_revenue is not None
+    if has_new_record or problem.diminishing_returns is not None:
+        return 3
+    return 1 if problem.usual_traffic is None else 2
 
 
 def _line(key: str, value: Any, basis: str | None) -> str:

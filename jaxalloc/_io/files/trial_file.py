@@ -10,6 +10,7 @@ import polars as pl
 from jaxalloc._errors import InputError
 from jaxalloc._io.files.atomic import write_text
 from jaxalloc._io.files.decode import decode
+from jaxalloc._io.files.plan_folder import PLAN_VERSION
 from jaxalloc._io.files.stored_json import read_object, require_finite
 from jaxalloc._io.history.moments import parse_moment
 from jaxalloc._results.trial import Design
@@ -33,7 +34,7 @@ def write_trial_file(design: Design, rows: pl.DataFrame, path: str | os.PathLike
 
 def read_trial_file(path: str | os.PathLike[str]) -> tuple[Design, pl.DataFrame]:
     """The design and the rows of a stored plan with a holdout."""
-    document, source = read_object(path, FORMAT_VERSION, _REMEDY), os.fspath(path)
+    document, source = read_object(path, PLAN_VERSION, _REMEDY), os.fspath(path)
     if "trial" not in document:
         raise InputError(
             f"{source}: is not a plan with a holdout, so there is no group to compare with. "

@@ -19,7 +19,7 @@ from scipy.special import stdtrit
 from jaxalloc._io.history.read import History
 from jaxalloc._io.history.usual import usual_traffic
 from jaxalloc._limits import LIMITS, NEUTRAL, member_limits
-from jaxalloc._problem import Problem, each, marginal_traffic
+from jaxalloc._problem import Problem, each
 from jaxalloc._results.calibration import CalibrationRecord, DecisionBacktest, PastPlans
 from jaxalloc._revenue import follower_worth
 from jaxalloc._words import number
@@ -118,7 +118,7 @@ class _Planner:
             min_ratio, max_ratio = (np.full(problem.size, ratio) for ratio in DEFAULT_RATIOS)
             self.limits = {"min_ratio": min_ratio, "max_ratio": max_ratio}
         self.view_price = np.asarray(problem.capability)
-        worth = np.asarray(follower_worth(problem)) * np.asarray(marginal_traffic(problem))
+        worth = np.asarray(follower_worth(problem)) * np.asarray(each(problem, "lift"))
         self.follower_price = self.view_price * worth
 
     @property

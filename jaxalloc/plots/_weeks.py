@@ -1,0 +1,39 @@
+"""What past plans promised and won, and the response that they measured."""
+
+from collections.abc import Sequence
+from datetime import datetime
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+
+from jaxalloc.plots._style import COLOURS, GREY, prepared
+
+
+def draw_record(past: Sequence[Any], axes: Axes) -> Axes:
+    """The extra followers that each `PastPlan` promised, and those that it won, with a range."""
+    axes = prepared(axes)
+    starts: Any = [datetime.fromisoformat(one.start) for one in past]
+    won, low, high = np.transpose([(one.won.value, one.won.low, one.won.high) for one in past])
+    axes.axhline(0, color=GREY, linewidth=0.8)
+    promised = [one.promised.value for one in past]
+    axes.plot(starts, promised, "_", color=COLOURS[1], markersize=12, mew=2, label="promised")
+    axes.errorbar(starts, won, [won - low, high - won], fmt="o", color=COLOURS[0], label="won")
+    locator = AutoDateLocator(maxticks=6, minticks=2)
+    axes.xaxis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator))
+    axes.set(ylabel="extra followers")
+    axes.legend(frameon=False, fontsize="small")
+    return axes
+
+
+def draw_response(ratios: np.ndarray, responses: np.ndarray, axes: Axes) -> Axes:
+    """Followers won against traffic, both over usual. `responses` has a row for each draw."""
+    axes = prepared(axes)
+    low, high = np.quantile(responses, [0.025, 0.975], axis=0)
+    axes.plot(ratios, ratios, "--", color=GREY, label="if every view won alike")
+    axes.fill_between(ratios, low, high, color=COLOURS[0], alpha=0.2, linewidth=0)
+    axes.plot(ratios, responses.mean(axis=0), color=COLOURS[0], label="estimate")
+    axes.set(xlabel="traffic, times usual", ylabel="followers won, times usual")
+    axes.legend(frameon=False, fontsize="small")
+    return axes

@@ -1,0 +1,114 @@
+"""`jaxalloc replan`."""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from jaxalloc._io.history.options import HistoryOptions
+from jaxalloc.scripts import _gain as gain
+from jaxalloc.scripts import _options as options
+from jaxalloc.scripts import _output as output
+from jaxalloc.scripts import _reading as reading
+
+if TYPE_CHECKING:
+    from jaxalloc.solvers._replan.result import Replan
+
+
+# A page has room for more rows than a terminal.
+_ROWS_ON_A_PAGE = 15
+
+
+@reading.with_options()
+def replan(
+    history: reading.Histories,
+    plans: Annotated[
+        Path, typer.Option(metavar="FOLDER", help="Where past plans are, and the new one goes.")
+    ],
+    period: Annotated[float, typer.Option(help="The days for which the plan holds.")],
+    min_ratio: options.MinRatio = None,
+    max_ratio: options.MaxRatio = None,
+    rules: Annotated[
+        Path | None, typer.Option(help="Your own settings (TOML). The file is only read.")
+    ] = None,
+    learning: Annotated[
+        float | None,
+        typer.Option(help="The part of the gain to spend on learning, such as 0.02; 0 for none."),
+    ] = None,
+    holdout: Annotated[
+        float | None,
+        typer.Option(
+            help="The fraction of creators who keep their usual traffic, week after week."
+        ),
+    ] = None,
+    top: options.Top = 5,
+    as_json: options.Json = False,
+    out: options.Out = None,
+    report: Annotated[Path | None, typer.Option(help="Write a web page (.html).")] = None,
+    *,
+    flags: reading.Flags,
+) -> None:
+    """Measure past plans, fit, plan the coming period, and store that plan. Run it each period.
+
+    Unless you give others, the limits are 0.5 and 2 times usual traffic.
+    """
+    from jaxalloc._io.files.atomic import write_text
+    from jaxalloc._io.files.plan_folder import PlanFolder
+    from jaxalloc._io.files.rules_file import Rules, read_rules
+    from jaxalloc.solvers._replan.choices import PlanChoices
+    from jaxalloc.solvers._replan.replan import replan_with
+
+    output.check_output(out, output.RESULT_SUFFIXES, *history, rules)
+    output.check_output(report, (".html", ".htm"), *history, rules)
+    folder = PlanFolder(plans)
+    folder.check_not_its_own(out)
+    choices = PlanChoices.of(
+        Rules() if rules is None else read_rules(rules),
+        period,
+        min_ratio=min_ratio,
+        max_ratio=max_ratio,
+        learning=learning,
+        holdout=holdout,
+    )
+    with output.progress_bar("reading") as progress:
+        found = replan_with(history, folder, choices, HistoryOptions(**flags), progress)
+    output.say(f"Stored the plan in {found.path}", stderr=True)
+    output.deliver(_result(found), found.to_frame(), out, as_json)
+    if report is not None:
+        from jaxalloc.scripts._report.weekly import render_weekly
+
+        write_text(report, render_weekly(found, max(top, _ROWS_ON_A_PAGE)))
+        output.say(f"Wrote {report}", stderr=True)
+    if not as_json:
+        _show(found, top)
+    for warning in found.warnings:
+        output.warn(warning)
+
+
+def _result(found: "Replan") -> dict[str, Any]:
+    measured = ("extra_followers", "won_so_far", "lift", "diminishing_returns", "delivered")
+    return {
+        "from": found.start,
+        "until": found.end,
+        "stored": str(found.path),
+        **{name: asdict(getattr(found, name)) for name in measured},
+        "is_measured": found.is_measured,
+        "learning_cost": found.learning_cost,
+        "past": [asdict(one) for one in found.past],
+        "departed": found.calibration.departed,
+        "readings": found.calibration.readings,
+        "warnings": found.warnings,
+        "creators": found.to_frame(),
+    }
+
+
+def _show(found: "Replan", top: int) -> None:
+    from jaxalloc.scripts import _replan_wording as wording
+
+    for line in found.calibration.readings:
+        output.say(f"Read {line}", "dim")
+    gain.show_changes(found.to_frame().drop("from", "until"), top)
+    output.say(f"\n{wording.promise(found)}", "bold")
+    for line in (*wording.record(found), *wording.response(found), wording.learning(found)):
+        output.say(line)

@@ -1,0 +1,49 @@
+"""Fill a page's template, so that it needs no script, font or network, and text stays text."""
+
+import base64
+import io
+import warnings
+from importlib.metadata import version
+from typing import Any
+
+import jinja2
+import matplotlib
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from jaxalloc._words import number, printable
+
+
+def fill(template: str, **values: Any) -> str:
+    """The page of one of this folder's templates."""
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("jaxalloc.scripts._report", ""),
+        autoescape=True,
+        finalize=_shown,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters["number"] = number
+    return environment.get_template(template).render(version=version("jaxalloc"), **values)
+
+
+def new_axes() -> Axes:
+    """Axes of the size that all charts have."""
+    return Figure(figsize=(4.6, 2.9), layout="constrained").subplots()
+
+
+def image(axes: Axes) -> str:
+    """The chart as the address of a picture that is held in the page."""
+    picture = io.BytesIO()
+    # A fixed salt and no date make the same problem give the same page.
+    with matplotlib.rc_context({"svg.hashsalt": "jaxalloc"}), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message="Glyph .* missing from")
+        axes.figure.savefig(picture, format="svg", metadata={"Date": None})  # type: ignore[union-attr]
+    return "data:image/svg+xml;base64," + base64.b64encode(picture.getvalue()).decode()
+
+
+def _shown(value: Any) -> Any:
+    """Plain text without control characters. The markup that a macro returns stays as it is."""
+    is_text = isinstance(value, str) and not hasattr(value, "__html__")
+    return printable(value) if is_text else value

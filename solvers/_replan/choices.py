@@ -1,0 +1,97 @@
+"""The user's choices for one plan: the arguments, then the file of rules, then the defaults."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from jaxalloc._errors import FieldError, InputError
+from jaxalloc._io.files.matching import matched
+from jaxalloc._io.files.rules_file import Rules
+from jaxalloc._io.history.options import check_amount
+from jaxalloc._limits import LIMITS, NEUTRAL
+from jaxalloc._problem import Problem, each
+
+_DEFAULT_RATIOS = {"min_ratio": 0.5, "max_ratio": 2.0}
+# A period is stored to the second, and a year is beyond what a recent rate can forecast.
+_PERIOD_RANGE = (1 / 24, 366.0)
+# Learning or a holdout that takes more leaves too little of a plan.
+_MOST_PART = 0.5
+
+
+@dataclass(frozen=True)
+class PlanChoices:
+    """The arguments of `replan`, which documents them, with the rules filled in."""
+
+    period: float
+    min_ratio: float
+    max_ratio: float
+    learning: float | None
+    holdout: float
+    rules: Rules
+
+    @staticmethod
+    def of(rules: Rules, period: float, **given: float | None) -> "PlanChoices":
+        """Check the arguments, and take from the rules whatever they leave open."""
+        defaults = _DEFAULT_RATIOS | {"learning": None, "holdout": 0.0}
+        values = {
+            key: rules.values.get(key, default) if given[key] is None else given[key]
+            for key, default in defaults.items()
+        }
+        for key, value in values.items():
+            check_amount(key, value, zero_allowed=True)
+        choices = PlanChoices(period=period, rules=rules, **values)  # type: ignore[arg-type]
+        shortest, longest = _PERIOD_RANGE
+        if not shortest <= period <= longest:
+            raise InputError(f"period is {period:g}; give it in days, from an hour to a year.")
+        if not choices.min_ratio <= 1 <= choices.max_ratio:
+            raise InputError(
+                f"The limits {choices.min_ratio:g} to {choices.max_ratio:g} do not allow usual "
+                "traffic, so no plan can meet them. Give min_ratio ≤ 1 ≤ max_ratio."
+            )
+        for key in ("learning", "holdout"):
+            if (values[key] or 0) > _MOST_PART:
+                raise InputError(
+                    f"{key} is {values[key]:g}; give a fraction from 0 to {_MOST_PART}."
+                )
+        return choices
+
+    def limited(self, problem: Problem, warnings: list[str]) -> Problem:
+        """The problem under the general limits, and each creator's own, which outrank them."""
+        general = {key: self.rules.values.get(key, NEUTRAL[key]) for key in LIMITS}
+        general |= {"min_ratio": self.min_ratio, "max_ratio": self.max_ratio}
+        limits = {key: np.full(problem.size, value) for key, value in general.items()}
+        for creator, own in self._own_limits(problem, warnings).items():
+            for key, value in own.items():
+                limits[key][creator] = value
+            # A contract of at least 3 lifts a general cap of 2, and likewise downwards.
+            for low, high in (LIMITS[:2], LIMITS[2:]):
+                if high not in own:
+                    limits[high][creator] = max(limits[high][creator], limits[low][creator])
+                if low not in own:
+                    limits[low][creator] = min(limits[low][creator], limits[high][creator])
+        has_left = np.asarray(each(problem, "max_share")) == 0
+        for key in ("min_share", "max_share"):
+            limits[key][has_left] = 0.0
+        try:
+            return problem.replace(**limits)
+        except FieldError as error:
+            raise InputError(f"{self.rules.source}: {error}") from None
+
+    def _own_limits(self, problem: Problem, warnings: list[str]) -> dict[int, dict[str, float]]:
+        """The rules' blocks, by the number of their creator."""
+        names = list(self.rules.creators)
+        if not names:
+            return {}
+        blocks = pl.DataFrame({"name": names, "value": range(len(names))})
+        block_of, unknown = matched(pl.Series("name", problem.labels), blocks)
+        for name in unknown:
+            warnings.append(
+                f"{self.rules.source}: {name!r} is not in the history, so its limits do nothing. "
+                "Check its spelling."
+            )
+        return {
+            creator: dict(self.rules.creators[names[block]])
+            for creator, block in enumerate(block_of)
+            if block is not None
+        }

@@ -1,0 +1,151 @@
+"""Measure the response from the random parts of all past plans together.
+
+Each random creator drew one of a few ratios, of which one is 1. Those who drew another are compared
+with those who drew 1, by the estimator of a trial, apart for up to three classes of size. The
+outcome is followers per view, which leaves out the large swings of traffic itself.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+import polars as pl
+
+from jaxalloc._io.files.plan_folder import ARMS
+from jaxalloc.solvers._replan.delivery import delivered_ratios
+from jaxalloc.solvers._replan.periods import PlanPeriod
+from jaxalloc.solvers._replan.response import LEAST_RESPONSE, Contrasts
+from jaxalloc.solvers._trial.effect import Sample, estimate_effect
+
+# With fewer observations in a group, a standard error cannot be trusted.
+_FEWEST_IN_A_GROUP = 10
+# There are as many classes of size as leave every group about this many observations.
+_FEWEST_IN_A_CLASS = 20
+_MOST_CLASSES = 3
+# A period whose delivery is below this moved too little traffic to say what a moved view is worth.
+_LEAST_DELIVERY = 0.15
+# Added to every contrast's standard error, for what a trial's estimator assumes: that a plan
+# multiplies every outcome by one factor.
+_MODEL_ERROR = 0.01
+# A rate from fewer views than this part of those expected is mostly noise, and is left out.
+_LEAST_OF_EXPECTED_VIEWS = 0.02
+# No forecast of a rate counts as surer than this. Beyond it, on real panels, the variance of what
+# follows grows as about this power of the forecast's own error.
+_LEAST_RATE_ERROR = 0.4
+_VARIANCE_POWER = 3
+
+
+def precision_of(rate_errors: np.ndarray) -> np.ndarray:
+    """One over the variance of a period's followers per view, relative to the best forecasts'."""
+    return (rate_errors / _LEAST_RATE_ERROR).clip(1) ** -_VARIANCE_POWER
+
+
+def sizes_of(daily_traffic: np.ndarray, reference: float) -> np.ndarray:
+    """Usual traffic a day, in decades above the reference; 0 where there is none."""
+    return np.log10(np.where(daily_traffic > 0, daily_traffic, reference) / reference)
+
+
+def measure_contrasts(
+    periods: Sequence[PlanPeriod], deliveries: Sequence[float], reference: float
+) -> Contrasts | None:
+    """The contrasts that the data allow; `None` if there is none."""
+    tables = [
+        _observations(period, delivery, reference)
+        for period, delivery in zip(periods, deliveries, strict=True)
+        if delivery >= _LEAST_DELIVERY
+    ]
+    if not tables or (rows := pl.concat(tables)).is_empty():
+        return None
+    rows = rows.with_columns(creator=pl.col("name").rank("dense").cast(pl.Int64) - 1)
+    creators = rows["creator"].n_unique()
+    arms = sorted(set(rows["arm"]) - {0})
+    found = [_contrast(one, arm, creators) for one in _by_size(rows) for arm in arms]
+    if not (known := [one for one in found if one is not None]):
+        return None
+    ratio, control, size, value, errors = map(np.array, zip(*known, strict=True))
+    # Errors are summed by creator, since one may be random in several periods.
+    covariance = errors @ errors.T + _MODEL_ERROR**2 * np.eye(len(value))
+    return Contrasts(ratio=ratio, control=control, size=size, value=value, covariance=covariance)
+
+
+def _by_size(rows: pl.DataFrame) -> list[pl.DataFrame]:
+    """The rows in classes of size, each with as much precision as the others."""
+    smallest_group = rows.group_by("arm").len()["len"].to_numpy().min()
+    count = int(np.clip(smallest_group // _FEWEST_IN_A_CLASS, 1, _MOST_CLASSES))
+    precision = pl.col("precision")
+    part_before = (precision.cum_sum() - precision) / precision.sum()
+    in_order = rows.sort("size", "name", maintain_order=True)
+    return in_order.with_columns(size_class=(count * part_before).floor()).partition_by(
+        "size_class"
+    )
+
+
+def _observations(period: PlanPeriod, delivery: float, reference: float) -> pl.DataFrame:
+    """A row for each of a period's random creators."""
+    delivered, common = delivered_ratios(period, delivery)
+    usual = period.expected("usual_traffic")
+    views = period.outcome.views
+    rows = period.is_random & period.is_known
+    rows &= np.nan_to_num(views) > _LEAST_OF_EXPECTED_VIEWS * delivered * usual
+    won = period.outcome.won + period.expected("usual_lost")
+    # What each would have won at this rate, if its views had come as forecast.
+    outcome = won[rows] / views[rows] * (delivered * usual)[rows] / common
+    expected = period.expected("usual_won")[rows]
+    precision = precision_of(period.column("rate_error"))[rows]
+    return pl.DataFrame(
+        {
+            "name": period.column("name")[rows],
+            "arm": period.column("arm")[rows].astype(int),
+            "size": sizes_of(period.column("usual_traffic") / period.plan.days, reference)[rows],
+            "outcome": outcome / _level(outcome, expected, precision),
+            "expected": expected,
+            "precision": precision,
+            "step": period.outcome.step[rows],
+            "common": np.full(rows.sum(), common),
+        }
+        | {
+            f"ratio {arm}": np.full(rows.sum(), ratio**delivery)
+            for arm, ratio in zip(ARMS, period.plan.random_ratios, strict=True)
+        },
+        schema_overrides={"name": pl.String},
+    )
+
+
+def _level(outcome: np.ndarray, expected: np.ndarray, precision: np.ndarray) -> float:
+    """How a period's outcomes stand to their forecasts on the whole. That moves all arms alike."""
+    rows = (outcome > 0) & (expected > 0)
+    if rows.sum() < _FEWEST_IN_A_GROUP:
+        return 1.0
+    return float(
+        np.exp(np.average(np.log(outcome[rows] / expected[rows]), weights=precision[rows]))
+    )
+
+
+def _contrast(rows: pl.DataFrame, arm: int, creators: int) -> tuple | None:
+    """One arm against the arm at 1: the fields of `Contrasts`, with each creator's error term."""
+    rows = rows.filter(pl.col("arm").is_in([0, arm]))
+    is_moved = (rows["arm"] == arm).to_numpy()
+    if min(is_moved.sum(), (~is_moved).sum()) < _FEWEST_IN_A_GROUP:
+        return None
+    proposed = rows[f"ratio {arm}"].to_numpy()
+    expected, size = rows["expected"].to_numpy(), rows["size"].to_numpy()
+    sample = Sample(
+        planned=is_moved,
+        ratio=np.where(is_moved, proposed, 1.0),
+        proposed=proposed,
+        outcome=rows["outcome"].to_numpy(),
+        expected=expected,
+        step=rows["step"].to_numpy(),
+        curvature=np.zeros(len(rows)),
+        weight=rows["precision"].to_numpy(),
+        covariates=np.column_stack([size, np.log1p(expected)]),
+    )
+    effect = estimate_effect(sample)
+    if effect is None:
+        return None
+    # A small count shows less of an effect, so it counts for less in what the contrast is of.
+    weights = sample.weight * (sample.typical / sample.scale + LEAST_RESPONSE)
+    ratio = float(np.average(proposed, weights=weights))
+    common = float(np.average(rows["common"], weights=weights))
+    factor = max(1 + effect.value * (ratio - 1), LEAST_RESPONSE)
+    errors = np.bincount(rows["creator"], effect.errors * (ratio - 1) / factor, creators)
+    return common * ratio, common, np.average(size, weights=weights), np.log(factor), errors

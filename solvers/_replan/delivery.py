@@ -1,0 +1,165 @@
+"""How much of each plan the platform delivered.
+
+A creator who is asked to get k times its usual traffic is taken to get n · k^γ times it. γ is the
+*delivery*: 1 if the plan is carried out, 0 if it never shipped, and above 1 if it is overdone. The
+factor n keeps the platform's total as it was.
+
+1. Estimate γ in each period from its random creators, and from all creators. The second is more
+   precise, but biased: those whom a plan raises were lately lucky, and fall back anyway.
+2. Pool the periods that agree with each other, since a ranker seldom changes.
+3. Give a period that clearly differs its own estimate.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxalloc._results.trial import Measurement
+from jaxalloc.solvers._replan.periods import PlanPeriod
+from jaxalloc.solvers._trial.effect import Sample, estimate_effect
+from jaxalloc.solvers._trial.observe import LEAST_CHANGE
+
+# The standard deviation of the bias of an estimate from all creators. No number of plans removes
+# it.
+_BIAS = 0.1
+# A period has its own estimate if it is so many standard errors from the others.
+_CLEARLY_DIFFERENT = 3.5
+# Within so many standard errors of 0, a period that differs from the others never shipped.
+_NOT_SHIPPED = 3.0
+# With fewer creators raised or lowered, a standard error cannot be trusted.
+_FEWEST_A_SIDE = 8
+# Noise-free data would give a standard error of zero, and an infinite weight.
+_LEAST_ERROR = 1e-3
+# Keeps a ratio or a factor of zero out of a logarithm.
+_LEAST_RATIO = 0.02
+# The range of γ that is believed.
+_RANGE = (0.0, 2.5)
+_Z_95 = 1.96
+
+
+class Normal(NamedTuple):
+    """A value with its standard error."""
+
+    value: float
+    error: float
+
+    def interval(self) -> Measurement:
+        """The value with its 95 % interval."""
+        margin = _Z_95 * self.error
+        return Measurement(value=self.value, low=self.value - margin, high=self.value + margin)
+
+
+# Before any evidence, a plan is expected to be carried out, give or take this much.
+_PRIOR = Normal(value=1.0, error=0.3)
+
+
+@dataclass(frozen=True)
+class Delivery:
+    """γ for a plan that ships, and in each past period. `differs` marks those with their own."""
+
+    usual: Normal
+    by_period: tuple[Normal, ...]
+    differs: tuple[bool, ...]
+
+    def shifted(self, errors: float) -> list[float]:
+        """Each period's γ, moved by so many of its standard errors."""
+        return [float(np.clip(one.value + errors * one.error, *_RANGE)) for one in self.by_period]
+
+
+def estimate_delivery(periods: Sequence[PlanPeriod]) -> Delivery:
+    """Estimate γ from the traffic that followed some plans."""
+    random = [_estimate(period, period.is_random) for period in periods]
+    overall = [_estimate(period, ~period.is_random) for period in periods]
+    own = [_combined([one, _with_bias(other)]) for one, other in zip(random, overall, strict=True)]
+
+    in_time = [one for one, period in zip(own, periods, strict=True) if not period.is_overtime]
+    shipped = [one.value for one in in_time if one and one.value > _NOT_SHIPPED * one.error]
+    typical = float(np.median(shipped)) if shipped else _PRIOR.value
+    agrees = [
+        not period.is_overtime and (one is None or not _differs(one, typical))
+        for one, period in zip(own, periods, strict=True)
+    ]
+    of_random = [one for one, counts in zip(random, agrees, strict=True) if counts]
+    of_all = _combined([one for one, counts in zip(overall, agrees, strict=True) if counts])
+    usual = _combined([_PRIOR, _with_bias(of_all), *of_random]) or _PRIOR
+
+    by_period = [
+        usual if counts else _on_its_own(one) for one, counts in zip(own, agrees, strict=True)
+    ]
+    return Delivery(
+        usual=usual, by_period=tuple(by_period), differs=tuple(not one for one in agrees)
+    )
+
+
+def delivered_ratios(period: PlanPeriod, delivery: float) -> tuple[np.ndarray, float]:
+    """Each creator's traffic over what it would have had with no plan, n · k^γ; and that n."""
+    powers = period.asked.clip(_LEAST_RATIO) ** delivery
+    views = np.where(period.is_known, period.outcome.views, 0.0)
+    common = float((views / powers).sum() / views.sum()) if views.sum() > 0 else 1.0
+    return common * powers, common
+
+
+def _estimate(period: PlanPeriod, rows: np.ndarray) -> Normal | None:
+    """γ, from the traffic of those raised against that of those lowered, among some rows."""
+    rows = rows & period.is_known & (np.abs(period.asked - 1) > LEAST_CHANGE)
+    asked = period.asked[rows]
+    is_raised = asked > 1
+    if min(is_raised.sum(), (~is_raised).sum()) < _FEWEST_A_SIDE:
+        return None
+    log_asked = np.log(asked.clip(_LEAST_RATIO))
+    usual = period.expected("usual_traffic")[rows]
+    zeros = np.zeros(len(asked))
+    effect = estimate_effect(
+        Sample(
+            planned=is_raised,
+            ratio=asked,
+            proposed=np.full(len(asked), asked.max()),
+            outcome=period.outcome.views[rows],
+            expected=usual,
+            step=zeros,
+            curvature=zeros,
+            weight=np.abs(log_asked),
+            covariates=np.log(usual)[:, None],
+        )
+    )
+    if effect is None:
+        return None
+
+    def as_power(theta: float) -> float:
+        """The γ that fits the straight line 1 + θ (k − 1) at the ratios asked."""
+        log_factors = np.log((1 + theta * (asked - 1)).clip(_LEAST_RATIO))
+        return float(np.polyfit(log_asked, log_factors, 1)[0])
+
+    error = float(np.linalg.norm(effect.errors))
+    spread = (as_power(effect.value + error) - as_power(effect.value - error)) / 2
+    return Normal(value=as_power(effect.value), error=max(spread, _LEAST_ERROR))
+
+
+def _differs(own: Normal, typical: float) -> bool:
+    """Whether a period is clearly off the typical γ, or is surely nearer to 0 than to it."""
+    is_far = abs(own.value - typical) > _CLEARLY_DIFFERENT * own.error
+    return is_far or own.value + own.error < typical / 2
+
+
+def _on_its_own(own: Normal | None) -> Normal:
+    if own is None or own.value < _NOT_SHIPPED * own.error:
+        return Normal(value=0.0, error=0.0)
+    return own
+
+
+def _with_bias(estimate: Normal | None) -> Normal | None:
+    return estimate and estimate._replace(error=float(np.hypot(estimate.error, _BIAS)))
+
+
+def _combined(estimates: Sequence[Normal | None]) -> Normal | None:
+    """The mean of those that exist, weighted by their precisions."""
+    known = [one for one in estimates if one is not None]
+    if not known:
+        return None
+    values, errors = np.transpose(known)
+    precisions = errors**-2
+    return Normal(
+        value=float(precisions @ values / precisions.sum()), error=float(precisions.sum() ** -0.5)
+    )

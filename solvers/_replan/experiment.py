@@ -1,0 +1,108 @@
+"""The random part of a plan, from which later plans learn, and its holdout.
+
+Giving a creator a random ratio costs what it would have earned at its best one. That is little for
+a small creator, and for one near the price. So each creator's chance of being drawn rises with what
+it can tell over what it would cost, until the expected cost meets a budget. The creators drawn are
+lined up by size, and each block of eight shares out the same eight ratios at random.
+"""
+
+import hashlib
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.optimize import brentq
+
+from jaxalloc._io.files.plan_folder import ARMS
+from jaxalloc.solvers._replan.allocate import Market
+
+# The arms of a block. The widest say most of the lift and of diminishing returns, and the two
+# between them tell a kink from a smooth bend.
+_BLOCK = np.array([-2, -2, -1, 0, 0, 1, 2, 2])
+# The widest ratios tried, if the limits allow them.
+_WIDEST = (0.5, 2.0)
+# No creator is random more often than this, so that all of them mostly get the plan.
+_HIGHEST_CHANCE = 0.6
+# The chance goes with this power of precision over cost. A higher one buys more for the budget, but
+# never tries the largest creators, whose response matters most.
+_STEEPNESS = 2
+# By default learning costs this part of the promise's relative standard error, within a range. At
+# first that error is about a half. A little always goes on, to notice when the response changes.
+_COST_PER_ERROR = 0.1
+_COST_RANGE = (0.005, 0.04)
+# The natural logarithm of the scale of the chances is sought within this distance of zero.
+_SCALE_RANGE = 100.0
+# As a part of the budget, a cost that stands for none.
+_LEAST_COST = 1e-9
+_HASH_BYTES = 6
+
+
+def default_budget(relative_error: float) -> float:
+    """The part of the gain to spend on learning, which falls as the response becomes known."""
+    return float(np.clip(_COST_PER_ERROR * relative_error, *_COST_RANGE))
+
+
+def random_ratios(min_ratio: float, max_ratio: float) -> tuple[float, ...]:
+    """The ratio of each of the `ARMS`, within some limits."""
+    low, high = max(min_ratio, _WIDEST[0]), min(max_ratio, _WIDEST[1])
+    return low, low**0.5, 1.0, high**0.5, high
+
+
+def draw_arms(
+    market: Market,
+    best: tuple[np.ndarray, float],
+    ratios: Sequence[float],
+    precision: np.ndarray,
+    budget: float,
+    random: np.random.Generator,
+) -> np.ndarray:
+    """Each creator's arm, or NaN if it follows the plan.
+
+    `best` is the allocation and the price with no random part, and `budget` is the part of its gain
+    that may be given up. `precision` is what each creator's outcome can tell.
+    """
+    planned, price = best
+    at_best = market.surplus(planned, price)
+    block = np.asarray(ratios)[_BLOCK - ARMS[0]]
+    cost = (at_best - np.mean([market.surplus(ratio, price) for ratio in block], axis=0)).clip(0)
+    allowed = budget * at_best.sum()
+    arms = np.full(len(cost), np.nan)
+    if not (allowed > 0 and block.min() < 1 < block.max()):
+        return arms
+    # One creator who could take the whole budget would make the cost a lottery.
+    is_open = (market.floor <= block.min()) & (block.max() <= market.cap) & (cost <= allowed)
+    merit = is_open * precision / (cost / allowed + _LEAST_COST)
+
+    def chances(log_scale: float) -> np.ndarray:
+        return (np.exp(log_scale) * merit**_STEEPNESS).clip(None, _HIGHEST_CHANCE)
+
+    def excess(log_scale: float) -> float:
+        return float(chances(log_scale) @ cost - allowed)
+
+    log_scale = _SCALE_RANGE
+    if excess(log_scale) > 0:
+        log_scale = brentq(excess, -_SCALE_RANGE, _SCALE_RANGE)
+    drawn = np.flatnonzero(random.random(len(cost)) < chances(log_scale))
+    drawn = drawn[np.argsort(market.usual[drawn], kind="stable")]
+
+    # The others must be able to make up for the random creators, whatever those draw.
+    usual = market.usual[drawn]
+    most_taken = market.usual @ market.floor + np.cumsum(
+        usual * (block.max() - market.floor[drawn])
+    )
+    least_taken = market.usual @ market.cap - np.cumsum(usual * (market.cap[drawn] - block.min()))
+    drawn = drawn[(most_taken <= market.total) & (least_taken >= market.total)]
+
+    blocks = np.tile(_BLOCK, (-(-len(drawn) // len(_BLOCK)), 1))
+    arms[drawn] = random.permuted(blocks, axis=1).ravel()[: len(drawn)]
+    return arms
+
+
+def is_held_out(names: Sequence[str], fraction: float) -> np.ndarray:
+    """Whether each creator is in the holdout. It goes by the name alone, so it never changes.
+
+    A larger fraction keeps all who were held out under a smaller one.
+    """
+    hashes = [
+        hashlib.sha256(name.encode(errors="replace")).digest()[:_HASH_BYTES] for name in names
+    ]
+    return np.array([int.from_bytes(one) for one in hashes]) < fraction * 256**_HASH_BYTES

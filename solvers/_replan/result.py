@@ -1,0 +1,61 @@
+"""What `replan` returns."""
+
+from pathlib import Path
+
+import polars as pl
+
+from jaxalloc._display import Tabular
+from jaxalloc._results.trial import Measurement
+from jaxalloc._words import printable, whole
+from jaxalloc.solvers._calibration.result import Calibration
+from jaxalloc.solvers._replan.evidence import PastPlan
+from jaxalloc.solvers._replan.response import Belief
+
+
+class Replan(Tabular):
+    """The plan for the coming period, and what past plans have shown. Intervals are of 95 %.
+
+    Attributes:
+        start, end: the dates between which the plan holds.
+        extra_followers: what it promises over usual traffic, after the cost of learning.
+        won_so_far: the extra followers under all past plans.
+        past: what each of those promised and won, in order of time.
+        lift, diminishing_returns: λ and c, for the creators who win most of the followers.
+        is_measured: whether those two rest on past plans, and not on the prior alone.
+        delivered: γ. A creator who is to get k times its usual traffic gets about k^γ times it.
+        learning_cost: the part of the plan's gain that its random part gives up.
+        calibration: the fit, of traffic and followers as they would have been with no plan.
+        path: the file in which the plan is stored.
+        warnings: what went wrong with past plans, and what the data could not tell.
+    """
+
+    start: str
+    end: str
+    extra_followers: Measurement
+    won_so_far: Measurement
+    past: tuple[PastPlan, ...]
+    lift: Measurement
+    diminishing_returns: Measurement
+    is_measured: bool
+    delivered: Measurement
+    learning_cost: float
+    calibration: Calibration
+    path: Path
+    warnings: tuple[str, ...]
+    _rows: pl.DataFrame
+    _belief: Belief
+
+    def to_frame(self) -> pl.DataFrame:
+        """One row a creator: name, usual_traffic, traffic, ratio, group, followers, from, until.
+
+        The group is "plan", "random" or "holdout". The ratio is null where traffic is new.
+        """
+        return self._rows
+
+    def _headline(self) -> str:
+        promise = self.extra_followers
+        line = (
+            f"Plan from {self.start} until {self.end}: {whole(promise.value)} extra followers "
+            f"({whole(promise.low)} to {whole(promise.high)})"
+        )
+        return "\n".join(map(printable, [line, *self.warnings]))
