@@ -20,6 +20,8 @@ def draw_record(past: Sequence[Any], axes: Axes) -> Axes:
     promised = [one.promised.value for one in past]
     axes.plot(starts, promised, "_", color=COLOURS[1], markersize=12, mew=2, label="promised")
     axes.errorbar(starts, won, [won - low, high - won], fmt="o", color=COLOURS[0], label="won")
+    margin = datetime.fromisoformat(past[-1].end) - starts[-1]
+    axes.set_xlim(starts[0] - margin, starts[-1] + margin)
     locator = AutoDateLocator(maxticks=6, minticks=2)
     axes.xaxis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator))
     axes.set(ylabel="extra followers")

@@ -67,12 +67,12 @@ def _changes(found: Replan, top: int, sign: int) -> dict[str, Any]:
 def _past(found: Replan) -> dict[str, Any]:
     rows = [
         [
-            f"{one.start} to {one.end}",
+            one.start,
             f"{2**one.delivered.value:.2f}",
             wording.rounded(one.promised.value),
             wording.followers(one.won),
         ]
         for one in reversed(found.past)
     ]
-    headings = ["Period", "Delivered, where 2 times was asked", "Followers promised", "Won"]
+    headings = ["Plan from", "Delivered, where 2 times was asked", "Followers promised", "Won"]
     return {"headings": headings, "words": 1, "rows": rows, "rest": None}

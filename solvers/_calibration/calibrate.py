@@ -201,9 +201,12 @@ def _fee(
         return Ratio.exactly(settings.fee, 1), "assumed"
     if (found := fit_fee(history, capability, values)) is not None:
         return found, "fitted"
+    option = (
+        "fee in a file of rules" if settings.is_from_rules else settings.reading.spell("fee", "R")
+    )
     notes.warnings.append(
         f"There is no follower revenue, so a follower is assumed to be worth {_ASSUMED_FEE} views "
-        f"a day. Set that with {settings.reading.spell('fee', 'R')}."
+        f"a day. Set that with {option}."
     )
     return Ratio.exactly(_ASSUMED_FEE, 1), "assumed"
 
@@ -255,7 +258,6 @@ def _warn(history: History, settings: FitSettings, notes: Notes) -> None:
     falls = -history.gain.clip(None, 0).sum()
     rises = history.gain.clip(0).sum()
     if settings.modes[CHURN] == 0 and falls > _MANY_FALLS * rises:
-        notes.warnings.append(
-            "Followers often fall, which growth alone cannot explain. Try "
-            f"{settings.reading.spell('churn', 'shared')}."
-        )
+        option = settings.reading.spell("churn", "shared")
+        remedy = "Set churn in a file of rules" if settings.is_from_rules else f"Try {option}"
+        notes.warnings.append(f"Followers often fall, which growth alone cannot explain. {remedy}.")

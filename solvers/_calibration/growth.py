@@ -59,8 +59,8 @@ _RUNS = (
 _UNSETTLED = "The fit did not settle, so the model may not suit these data. Try pooled parameters."
 _NO_SATURATION = (
     "No fixed curve of growth is fitted, so the data cannot tell the capacity or word of mouth. "
-    "Each creator's present followers per view are carried forward, with no saturation: calibrate "
-    "again before each plan."
+    "Each creator's present followers per view are carried forward, with no saturation, so "
+    "each plan needs a fresh fit."
 )
 
 

@@ -29,7 +29,7 @@ _RATE = re.compile(
 
 @dataclass(frozen=True)
 class FitSettings:
-    """The arguments of `calibrate`, which documents them."""
+    """The arguments of `calibrate`, which documents them, or else the rules of `replan`."""
 
     discount_rate: str | float = "10%/year"
     conversion: Sharing = "pooled"
@@ -44,6 +44,7 @@ class FitSettings:
     seed: int = 0
     drift: str = "auto"
     reading: HistoryOptions = field(default_factory=HistoryOptions)
+    is_from_rules: bool = False
 
     def __post_init__(self) -> None:
         check_choice("method", self.method, ("steps", "increments", "levels"))
@@ -126,6 +127,7 @@ def reading_options(given: dict[str, Any]) -> HistoryOptions:
     """The options for the reader among Python keywords."""
     known = [field.name for field in dataclasses.fields(HistoryOptions) if field.name != "style"]
     for key in given.keys() - known:
-        others = [field.name for field in dataclasses.fields(FitSettings)][:-1]
+        fields = dataclasses.fields(FitSettings)
+        others = [field.name for field in fields if field.name not in ("reading", "is_from_rules")]
         raise InputError(f"The option {key!r} is unknown. {suggestion(key, known + others)}")
     return HistoryOptions(**given, style=KEYWORD)

@@ -136,9 +136,8 @@ def _fit_settings(rules: Rules, reading: HistoryOptions) -> FitSettings:
     given: dict[str, Any] = {key: rules.values.get(key) for key in ("fee", "capability", "churn")}
     given["discount_rate"] = rules.discount_rate
     try:
-        return FitSettings(
-            reading=reading, **{key: value for key, value in given.items() if value is not None}
-        )
+        stated = {key: value for key, value in given.items() if value is not None}
+        return FitSettings(reading=reading, is_from_rules=True, **stated)
     except InputError as error:
         raise InputError(f"{rules.source}: {error}") from None
 
