@@ -2,7 +2,7 @@
 
 import copy
 import dataclasses
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -11,10 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxalloc._categories import Categories
 from jaxalloc._checks import Condition, require_float64
 from jaxalloc._growth import Creator, appeal, bass
 from jaxalloc._interface import CUT_OFF, AbstractProblem
-from jaxalloc._limits import LIMITS, NEUTRAL, member_limits
+from jaxalloc._limits import ALL_LIMITS, JOINT_LIMITS, NEUTRAL, Limits, limits_of, member_limits
 from jaxalloc._numerics import positive_or_one
 from jaxalloc._problem_checks import checked_fields, conditions
 from jaxalloc._response import LEAST_RATIO, response_slope, unclipped_response
@@ -36,6 +37,7 @@ PER_CREATOR = (
     "usual_traffic",
     "min_ratio",
     "max_ratio",
+    "min_traffic",
 )
 
 # Up to this many creators, the method that reorders launches is affordable under any limits.
@@ -58,7 +60,7 @@ class Problem(AbstractProblem):
 
     A pytree of float64 arrays that passes through `jit`, `vmap` and `grad`. Concrete values are
     checked here; traced ones are checked by the solver, which reports them in its status. Each
-    value from `capability` to `max_ratio`, bar the platform's own three, is one number for all
+    value from `capability` to `min_traffic`, bar the platform's own three, is one number for all
     creators or one number each, and keeps that shape.
 
     Args:
@@ -81,6 +83,13 @@ class Problem(AbstractProblem):
         min_ratio: the least multiple of its usual share that a creator gets at any time.
         max_ratio: the largest such multiple. A creator with no usual traffic is capped as if it
             had a hundredth of the average creator's.
+        min_traffic: the views per unit of time that a creator is promised. It outranks `max_ratio`.
+            Under a profile, the creator keeps the share that it needs at the lowest rate.
+        category: a name for each creator, such as its language.
+        min_category_ratio: the least multiple of its usual total that each category gets, or a
+            mapping from some categories to theirs.
+        max_category_ratio: the largest. With both at 1, no traffic passes between categories.
+        max_moved: the most traffic that may differ from usual, ½ Σ |share − usual share|.
         horizon: the time after which no revenue counts.
         lift: λ, the followers that a view wins or loses when it is moved from usual traffic, as a
             fraction of what a usual view wins. 1 is the paper's model.
@@ -110,6 +119,11 @@ class Problem(AbstractProblem):
     usual_traffic: Float[Array, "*creators"] | None
     min_ratio: Float[Array, "*creators"] | None
     max_ratio: Float[Array, "*creators"] | None
+    min_traffic: Float[Array, "*creators"] | None
+    category: Categories | None
+    min_category_ratio: Float[Array, "*categories"] | None
+    max_category_ratio: Float[Array, "*categories"] | None
+    max_moved: Float[Array, ""] | None
     horizon: Float[Array, ""] | None
     lift: Float[Array, ""] | None
     diminishing_returns: Float[Array, ""] | None
@@ -135,6 +149,11 @@ class Problem(AbstractProblem):
         usual_traffic: Numbers | None = None,
         min_ratio: Numbers | None = None,
         max_ratio: Numbers | None = None,
+        min_traffic: Numbers | None = None,
+        category: Sequence[str] | Categories | None = None,
+        min_category_ratio: ArrayLike | Mapping[str, float] | None = None,
+        max_category_ratio: ArrayLike | Mapping[str, float] | None = None,
+        max_moved: ArrayLike | None = None,
         horizon: ArrayLike | None = None,
         lift: ArrayLike | None = None,
         diminishing_returns: ArrayLike | None = None,
@@ -185,6 +204,9 @@ class Problem(AbstractProblem):
 
     def _limits(self) -> tuple[Array, Array]:
         return share_limits(self)
+
+    def _breach(self, controls: Array) -> Array:
+        return jnp.maximum(super()._breach(controls), all_limits(self).joint_breach(controls))
 
     def _end(self, span: float = CUT_OFF) -> Array:
         return last_time(self, span)
@@ -298,29 +320,51 @@ def revenue_rates(
 
 def limits_per_member(problem: Problem) -> tuple[Array, Array]:
     """The floor and cap on the share of each of an entry's members."""
-    fields = {field: getattr(problem, field) for field in ("usual_traffic", *LIMITS)}
-    return member_limits(fields | {"count": each(problem, "count")}, problem.size)
+    return member_limits(_limit_fields(problem), problem.size)
+
+
+def all_limits(problem: Problem) -> Limits:
+    """The floors and caps, and the joint limits."""
+    return limits_of(_limit_fields(problem), problem.size)
+
+
+def limit_fields_in_numpy(problem: Problem) -> dict[str, Any]:
+    """The fields that set the limits, for `limits_of` and `own_limits` to work on in NumPy."""
+    fields = ("traffic", "usual_traffic", "count", "category", *ALL_LIMITS)
+    return jax.device_get({field: getattr(problem, field) for field in fields})
+
+
+def _limit_fields(problem: Problem) -> dict[str, Any]:
+    fields = ("traffic", "usual_traffic", "category", *ALL_LIMITS)
+    return {field: getattr(problem, field) for field in fields} | {"count": each(problem, "count")}
 
 
 def share_limits(problem: Problem) -> tuple[Float[Array, " creators"], Float[Array, " creators"]]:
     """The floor and cap on each entry's share, a type's members taken together."""
-    count, (floor, cap) = each(problem, "count"), limits_per_member(problem)
-    return count * floor, jnp.minimum(count * cap, 1.0)
+    limits = all_limits(problem)
+    return limits.floor, limits.cap
 
 
 def has_limits(problem: Problem) -> bool:
-    """Whether any share has a floor or a cap."""
-    return any(getattr(problem, field) is not None for field in LIMITS)
+    """Whether the shares have any limit."""
+    return any(getattr(problem, field) is not None for field in ALL_LIMITS)
+
+
+def has_joint_limits(problem: Problem) -> bool:
+    """Whether a budget of moved traffic, or categories, limit several creators together."""
+    return any(getattr(problem, field) is not None for field in JOINT_LIMITS)
 
 
 def has_ratios(problem: Problem) -> bool:
     """Whether any limit is relative to usual traffic."""
-    return problem.min_ratio is not None or problem.max_ratio is not None
+    has_own = problem.min_ratio is not None or problem.max_ratio is not None
+    return has_own or has_joint_limits(problem)
 
 
 def is_narrow(problem: Problem) -> bool:
-    """Whether many creators are capped near usual traffic, so that none is launched in one push."""
-    return problem.max_ratio is not None and problem.size > _FEWEST_NARROW
+    """Whether creators are held near usual traffic: many by their caps, or any by joint limits."""
+    are_many_capped = problem.max_ratio is not None and problem.size > _FEWEST_NARROW
+    return are_many_capped or has_joint_limits(problem)
 
 
 def usual_shares(problem: Problem) -> Float[Array, " creators"]:
@@ -412,6 +456,7 @@ def extensions(problem: Problem) -> list[str]:
         "churn": problem.churn is not None,
         "share limits": problem.min_share is not None or problem.max_share is not None,
         "limits relative to usual traffic": has_ratios(problem),
+        "promised traffic": problem.min_traffic is not None,
         "a lift": problem.lift is not None,
         "diminishing returns": problem.diminishing_returns is not None,
         "a horizon": problem.horizon is not None,
@@ -431,13 +476,16 @@ def unchecked(problem: Problem, **changes: Any) -> Problem:
 def anonymous(problem: Problem) -> Problem:
     """The problem without its names, which are static and would make `jit` compile again."""
     require_float64()
-    return unchecked(problem, names=None)
+    has_use = problem.min_category_ratio is not None or problem.max_category_ratio is not None
+    return unchecked(problem, names=None, category=problem.category if has_use else None)
 
 
 def select(problem: Problem, entries: ArrayLike) -> Problem:
     """The nameless problem of some entries, in the given order."""
     fields = {field: getattr(problem, field) for field in PER_CREATOR}
     picked = {field: value[entries] for field, value in fields.items() if np.ndim(value) == 1}
+    if problem.category is not None:
+        picked["category"] = problem.category.of(entries)
     return unchecked(problem, names=None, **picked)
 
 

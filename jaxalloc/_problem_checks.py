@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxalloc._categories import Categories, as_categories, category_ratios
 from jaxalloc._checks import (
     Condition,
     as_function,
@@ -14,10 +15,10 @@ from jaxalloc._checks import (
     is_traced,
     require,
     require_float64,
-    sum_conditions,
 )
 from jaxalloc._errors import FieldError, InputError, suggestion
-from jaxalloc._limits import LIMITS, NEUTRAL, member_limits
+from jaxalloc._limit_checks import limit_conditions
+from jaxalloc._limits import CATEGORY_LIMITS, JOINT_LIMITS, LIMITS, NEUTRAL
 from jaxalloc._response import MOST_DIMINISHING_RETURNS
 
 _POSITIVE = (lambda value: value > 0, "it must be above zero")
@@ -42,6 +43,10 @@ _RULES: dict[str, tuple[Callable[[Any], Any], str]] = {
     "usual_traffic": _NOT_NEGATIVE,
     "min_ratio": _NOT_NEGATIVE,
     "max_ratio": _NOT_NEGATIVE,
+    "min_traffic": _NOT_NEGATIVE,
+    "min_category_ratio": _NOT_NEGATIVE,
+    "max_category_ratio": _NOT_NEGATIVE,
+    "max_moved": (_SHARE[0], "it is a part of all traffic, from 0 to 1, such as 0.05"),
     "horizon": _POSITIVE,
     "lift": _NOT_NEGATIVE,
     "diminishing_returns": (
@@ -61,21 +66,24 @@ def checked_fields(given: Mapping[str, Any], per_creator: Sequence[str]) -> dict
     for field in _RULES:
         if given[field] is None and field not in (*NEUTRAL, "usual_traffic"):
             raise FieldError(field, "is missing. Give it a value.")
-        if given[field] is not None:
+        if given[field] is not None and field not in CATEGORY_LIMITS:
             values[field] = as_numbers(field, given[field])
     size = _common_size(values, per_creator)
     names = _checked_names(given["names"], size)
+    categories = None if given["category"] is None else as_categories(given["category"], size)
+    values |= _category_limits(given, categories)
     for field in ("capability", "capacity", "followers"):
         if values[field].ndim == 0:
             values[field] = values[field].repeat(size)
     for field, neutral in NEUTRAL.items():
         if isinstance(values.get(field), np.ndarray) and np.all(values[field] == neutral):
             del values[field]
-    for field in values.keys() & {"min_ratio", "max_ratio", "lift", "diminishing_returns"}:
+    relative = {"min_ratio", "max_ratio", "lift", "diminishing_returns", *JOINT_LIMITS}
+    for field in sorted(values.keys() & relative):
         if "usual_traffic" not in values:
             remedy = "Give each creator's usual_traffic, or calibrate again, which records it."
             raise FieldError(field, f"is relative to usual_traffic, which is missing. {remedy}")
-    require(conditions(values, size), values, names or ())
+    require(conditions(values | {"category": categories}, size), values, names or ())
     if not is_traced(values["traffic"]) and values["traffic"].ndim == 2:
         values["traffic"] = _checked_profile(values["traffic"])
     if given["types"] not in ("one_by_one", "even"):
@@ -88,6 +96,18 @@ def checked_fields(given: Mapping[str, Any], per_creator: Sequence[str]) -> dict
         "growth": as_function("growth", given["growth"]),
         "types": given["types"],
         "names": names,
+        "category": categories,
+    }
+
+
+def _category_limits(given: Mapping[str, Any], categories: Categories | None) -> dict[str, Any]:
+    fields = [field for field in CATEGORY_LIMITS if given[field] is not None]
+    if not fields:
+        return {}
+    if categories is None:
+        raise FieldError(fields[0], "needs each creator's category, which is missing. Give them.")
+    return {
+        field: category_ratios(field, given[field], categories, NEUTRAL[field]) for field in fields
     }
 
 
@@ -95,6 +115,11 @@ def conditions(fields: Mapping[str, Any], size: int) -> Iterator[Condition]:
     """What makes the values of some fields sound, in the order in which they are checked."""
     values = {field: fields[field] for field in _RULES if fields.get(field) is not None}
     for field, value in values.items():
+        if field in CATEGORY_LIMITS:
+            # Their values are not one a creator, so no creator's place is given with a fault.
+            is_sound = (value >= 0) & ((value < np.inf) | (field == "max_category_ratio"))
+            yield field, is_sound.all(), "gives a negative or endless ratio; give one such as 0.9"
+            continue
         if field != "max_ratio":  # Infinity there leaves one creator without a cap.
             yield field, abs(value) < np.inf, "give a finite number"
         holds, remedy = _NOT_NEGATIVE if value.ndim == 2 else _RULES[field]
@@ -106,15 +131,7 @@ def conditions(fields: Mapping[str, Any], size: int) -> Iterator[Condition]:
     if "usual_traffic" in values:
         remedy = "gives no creator any traffic; give some a value above zero"
         yield "usual_traffic", (values["usual_traffic"] > 0).any(), remedy
-    if values.keys() & set(LIMITS):
-        limits = {key: values.get(key) for key in ("count", "usual_traffic", *LIMITS)}
-        floor, cap = member_limits(limits, size)
-        lower, upper = (
-            " with ".join(key for key in LIMITS[side::2] if key in values) for side in (0, 1)
-        )
-        yield lower, floor <= cap, f"gives a floor above the cap of {upper}; widen one of them"
-        sums = ((values.get("count", 1.0) * limit).sum() for limit in (floor, cap))
-        yield from sum_conditions(*sums, lower, upper)  # type: ignore[call-arg]
+    yield from limit_conditions(values | {"category": fields.get("category")}, size)
 
 
 def _common_size(values: Mapping[str, Any], per_creator: Sequence[str]) -> int:

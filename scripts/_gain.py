@@ -43,6 +43,19 @@ def warn_of_doubts(opened: "ProblemFile", solution: "Solution") -> None:
             output.warn(warning)
 
 
+def limit_prices_words(limit_prices: dict[str, float]) -> str:
+    """What easing each limit would earn, the dearest first."""
+    dearest_first = sorted(limit_prices.items(), key=lambda pair: -pair[1])
+    listed = ", ".join(f"{number(gain, 3)} for {key}" for key, gain in dearest_first)
+    return f"A limit that is 1 % easier in this period would add revenue of {listed}."
+
+
+def show_limit_prices(limit_prices: dict[str, float]) -> None:
+    """Print that, if any limit binds."""
+    if limit_prices:
+        output.say(f"\n{limit_prices_words(limit_prices)}")
+
+
 def show_changes(table: "pl.DataFrame", top: int) -> None:
     """Print who gains the most traffic and who loses the most."""
     import polars as pl

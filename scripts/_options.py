@@ -2,7 +2,7 @@
 
 from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -65,6 +65,7 @@ def open_problem(
     changes = {field: value for field, value in given.items() if value is not None}
     if not changes:
         return opened
+    _warn_of_own_limits(opened, changes)
     try:
         return dataclasses.replace(opened, problem=opened.problem.replace(**changes))
     except FieldError as error:
@@ -72,3 +73,27 @@ def open_problem(
         for field in changes:
             words = words.replace(field, f"--{field.replace('_', '-')}")
         raise InputError(f"{path}: {words}") from None
+
+
+def _warn_of_own_limits(opened: "ProblemFile", changes: dict[str, Any]) -> None:
+    """Say where a flag replaces values that differ from creator to creator, as contracts do."""
+    import numpy as np
+
+    from jaxalloc.scripts._output import warn
+
+    for field in sorted(changes.keys() & {"min_ratio", "max_ratio"}):
+        values = np.asarray(getattr(opened.problem, field))
+        if not values.ndim:
+            continue
+        distinct, uses = np.unique(values, return_counts=True)
+        is_replaced = values != changes[field]
+        # The value that most creators have is the general one.
+        if uses.max() > len(values) / 2:
+            is_replaced &= values != distinct[uses.argmax()]
+        if is_replaced.any():
+            first = int(is_replaced.argmax())
+            warn(
+                f"--{field.replace('_', '-')} {changes[field]:g} replaces the own {field} of "
+                f"{is_replaced.sum():,} creator(s), such as {values[first]:g} for "
+                f"{opened.problem.labels[first]!r}. To keep those, set the limit in the file."
+            )

@@ -138,6 +138,7 @@ def _deliver(
     out: Path | None,
 ) -> None:
     from jaxalloc._status import status_name
+    from jaxalloc.solvers._explain import can_explain, explain
     from jaxalloc.solvers._gain import beyond_usual, gain_over_usual
     from jaxalloc.solvers._solve import solve
 
@@ -175,6 +176,11 @@ def _deliver(
         }
     if ahead is not None:
         result["outlook"] = uncertainty.outlook_result(ahead)
+    limit_prices: dict[str, float] = {}
+    if can_explain(found):
+        why = explain(found)
+        table = table.with_columns(why.to_frame().drop("name"))
+        result["limit_prices"] = limit_prices = why.limit_prices
     stored = table
     if trial is not None:
         from jaxalloc._io.files.trial_file import FORMAT_VERSION
@@ -184,7 +190,8 @@ def _deliver(
     output.deliver(result | {"creators": stored}, stored, out, as_json)
     if not as_json:
         output.say(f"Method: {found.method}, because {reason}.")
-        show_plan(found, table, top)
+        show_plan(found, table.drop("worth", "price", strict=False), top)
+        gain.show_limit_prices(limit_prices)
         if added is not None:
             lines = promises.promise(opened, found.problem, period, added, ahead)
             output.say("\n".join(["", *lines]))

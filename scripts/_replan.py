@@ -95,6 +95,7 @@ def _result(found: "Replan") -> dict[str, Any]:
         **{name: asdict(getattr(found, name)) for name in measured},
         "is_measured": found.is_measured,
         "learning_cost": found.learning_cost,
+        "limit_prices": found.limit_prices,
         "past": [asdict(one) for one in found.past],
         "departed": found.calibration.departed,
         "readings": found.calibration.readings,
@@ -108,7 +109,8 @@ def _show(found: "Replan", top: int) -> None:
 
     for line in found.calibration.readings:
         output.say(f"Read {line}", "dim")
-    gain.show_changes(found.to_frame().drop("from", "until"), top)
+    gain.show_changes(found.to_frame().drop("group", "worth", "price", "from", "until"), top)
+    gain.show_limit_prices(found.limit_prices)
     output.say(f"\n{wording.promise(found)}", "bold")
     for line in (*wording.record(found), *wording.response(found), wording.learning(found)):
         output.say(line)

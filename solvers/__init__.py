@@ -24,6 +24,8 @@ if TYPE_CHECKING:
     from ._compare import Comparison as Comparison
     from ._compare import Standing as Standing
     from ._compare import compare as compare
+    from ._explain import Explanation as Explanation
+    from ._explain import explain as explain
     from ._index.algorithm import GittinsIndex as GittinsIndex
     from ._index.rule import IndexRule as IndexRule
     from ._index.solve import IndexSolution as IndexSolution

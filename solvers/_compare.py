@@ -11,7 +11,15 @@ from jaxalloc._policies.base import Policy
 from jaxalloc._policies.measured import MeasuredGrowth
 from jaxalloc._policies.scores import FollowerBase, FollowerGrowth
 from jaxalloc._policies.splits import EvenSplit, Myopic, Proportional, UsualTraffic
-from jaxalloc._problem import Problem, each, extensions, is_narrow, select, unchecked
+from jaxalloc._problem import (
+    Problem,
+    each,
+    extensions,
+    has_joint_limits,
+    is_narrow,
+    select,
+    unchecked,
+)
 from jaxalloc._solution import Solution
 from jaxalloc._status import raise_unless_converged
 from jaxalloc.solvers._algorithm import Progress
@@ -180,7 +188,8 @@ def _tuned(problem: Problem, rule: Any, progress: Progress) -> Any:
 
 def _sample(problem: Problem) -> Problem:
     """A stand-in of bounded size to tune on: each entry stands for a run of similar capability."""
-    if problem.size <= _MANY or problem.min_share is not None:
+    has_floors = problem.min_share is not None or problem.min_traffic is not None
+    if problem.size <= _MANY or has_floors or has_joint_limits(problem):
         return problem
     order = np.argsort(-np.asarray(problem.capability), kind="stable")
     starts = np.linspace(0, problem.size, _TUNING_SIZE, endpoint=False).astype(int)

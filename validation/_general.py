@@ -15,6 +15,7 @@ from jaxalloc._problem import (
     anonymous,
     each,
     growth_rate,
+    has_joint_limits,
     has_ratios,
     has_response,
     is_narrow,
@@ -52,6 +53,8 @@ def check_general(numeric: Solution, policy: Any = None) -> list[Check]:
         close("shares: off a sum of 1", 0, np.abs(shares.sum(1) - 1).max(), 1e-12),
         at_most("shares: beyond a limit", 0, np.maximum(floor - shares, shares - cap).max(), 1e-12),
     ]
+    if has_joint_limits(problem):
+        checks.append(at_most("shares: beyond a joint limit", 0, _breach(problem, shares), 1e-9))
     if np.isfinite(bound := numeric.upper_bound):
         name = "numeric: NPV is not above the upper bound"
         checks.append(at_most(name, bound, numeric.npv, 1e-9 * stake))
@@ -66,6 +69,21 @@ def check_general(numeric: Solution, policy: Any = None) -> list[Check]:
         found = score(problem, rule, 1e-8).npv
         checks.append(at_most(f"numeric: not beaten by {name}", numeric.npv, found, slack))
     return checks
+
+
+def _breach(problem: Problem, shares: np.ndarray) -> float:
+    """The most by which any row misses the budget or a category's limits, by their definitions."""
+    usual = np.asarray(usual_shares(problem))
+    budget = 1.0 if problem.max_moved is None else problem.max_moved
+    misses = [np.abs(shares - usual).sum(1).max() / 2 - budget]
+    if problem.category is not None:
+        members = np.asarray(problem.category.codes) == np.c_[: len(problem.category.names)]
+        low = 0.0 if problem.min_category_ratio is None else problem.min_category_ratio
+        high = np.inf if problem.max_category_ratio is None else problem.max_category_ratio
+        totals, usual_totals = shares @ members.T, members @ usual
+        most = np.where(usual_totals > 0, high, np.inf) * usual_totals.clip(LEAST_RATIO)
+        misses += [np.max(low * usual_totals - totals), np.max(totals - most)]
+    return float(max(misses))
 
 
 def _replay(problem: Problem, schedule: Any) -> float:

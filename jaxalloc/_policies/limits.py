@@ -1,15 +1,21 @@
-"""Turn wishes into shares that obey the floors and caps."""
+"""Turn wishes into shares that obey the limits."""
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxalloc._derivatives import held, no_derivative
 from jaxalloc._numerics import NEGLIGIBLE, bisect, positive_or_one
-from jaxalloc._problem import Problem, each, has_limits, share_limits
+from jaxalloc._pricing import best_shares, nearest_shares
+from jaxalloc._problem import Problem, all_limits, each, has_joint_limits, has_limits, share_limits
 from jaxalloc._shares import marginal_price
 
 # `in_proportion` gives a weight of zero a share of about 1e-100. Any share above this is meant.
 LEAST_SHARE = 1e-50
+_NO_DERIVATIVE = (
+    "Under max_moved or the categories' limits, a policy's shares have no derivative. "
+    "Differentiate the npv of `solve`, or `simulate` of a Schedule."
+)
 
 
 def in_proportion(
@@ -19,7 +25,11 @@ def in_proportion(
     weights = weights / positive_or_one(weights.sum()) + NEGLIGIBLE * each(problem, "count")
     if not has_limits(problem):
         return weights / weights.sum()
-    return _scaled(weights, *share_limits(problem))
+    shares = _scaled(weights, *share_limits(problem))
+    if not has_joint_limits(problem):
+        return shares
+    limits = all_limits(problem)
+    return no_derivative(nearest_shares(*held((shares, limits))), (shares, limits), _NO_DERIVATIVE)
 
 
 def to_the_best(problem: Problem, scores: Float[Array, " creators"]) -> Float[Array, " creators"]:
@@ -27,6 +37,10 @@ def to_the_best(problem: Problem, scores: Float[Array, " creators"]) -> Float[Ar
     count = each(problem, "count")
     if not has_limits(problem):
         return in_proportion(problem, count * (scores == scores.max()))
+    if has_joint_limits(problem):
+        limits = all_limits(problem)
+        _, shares = best_shares(*held((scores, limits)))
+        return no_derivative(shares, limits, _NO_DERIVATIVE)
     floor, cap = share_limits(problem)
     price = marginal_price(scores, floor, cap)
     # Only those at the price are left a range.

@@ -32,6 +32,7 @@ from jaxalloc._problem import (
     each,
     extensions,
     growth_rate,
+    has_joint_limits,
     has_limits,
     share_limits,
 )
@@ -73,6 +74,8 @@ class ScorePolicy(Policy):
 
     def _round(self, now: Problem, budget: Array, memory: None) -> tuple[Array, None]:
         budget = jnp.where(budget > 0, budget, _IDLE_BUDGET * now.traffic / now.discount_rate)
+        if has_joint_limits(now):
+            return to_the_best(now, self.score(now, now.followers)), None
         floor, cap = share_limits(now)
         levels = self._levels(now) if now.growth is None else self._local_levels(now)
         limited = has_limits(now) or now.growth is not None

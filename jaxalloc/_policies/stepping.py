@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxalloc._flow import gain
+from jaxalloc._limits import least_traffic
 from jaxalloc._numerics import positive_or_one
 from jaxalloc._policies.schedule import Schedule
 from jaxalloc._problem import (
@@ -53,6 +54,10 @@ def unroll_in_rounds(
         # A round without traffic still needs shares, and a rule may divide by the rate.
         traffic = jnp.where(rate > 0, rate, busiest)
         now = unchecked(problem, followers=followers * kept, traffic=traffic)
+        if problem.min_traffic is not None:
+            # A promise keeps the share that it needs at the lowest rate.
+            scale = traffic / least_traffic(problem.traffic)
+            now = unchecked(now, min_traffic=scale * problem.min_traffic)
         shares, memory = decide(now, budget, memory)
         grown = now.followers + gain(now, effective_traffic(now, budget, shares))
         return (grown * kept, memory), shares

@@ -45,7 +45,8 @@ def _changes(found: Replan, top: int, sign: int) -> dict[str, Any]:
     changed = found.to_frame().filter(change > NO_CHANGE * pl.col("usual_traffic")).sort(-change)
     rows = [
         [
-            row["name"] + (" (random)" if row["group"] == "random" else ""),
+            row["name"],
+            row["reason"],
             whole(row["usual_traffic"]),
             whole(row["traffic"]),
             "new" if row["ratio"] is None else f"{row['ratio']:.2f}",
@@ -55,10 +56,10 @@ def _changes(found: Replan, top: int, sign: int) -> dict[str, Any]:
     others = changed.slice(top)
     totals = (whole(float(others[name].sum())) for name in ("usual_traffic", "traffic"))
     return {
-        "headings": ["Creator", "Usual views", "Planned views", "Times usual"],
-        "words": 1,
+        "headings": ["Creator", "Reason", "Usual views", "Planned views", "Times usual"],
+        "words": 2,
         "rows": rows,
-        "rest": [f"{len(others):,} more", *totals, ""] if len(others) else None,
+        "rest": [f"{len(others):,} more", "", *totals, ""] if len(others) else None,
         "count": len(changed),
         "views": amount(changed.select(change.sum()).item()),
     }

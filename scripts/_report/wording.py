@@ -54,7 +54,8 @@ def limits_words(found: Findings) -> str:
     problem = found.plan.problem
     low, high = np.min(each(problem, "min_ratio")), np.max(each(problem, "max_ratio"))
     band = f"between {low:.3g} and {high:.3g}" if np.isfinite(high) else f"at least {low:.3g}"
-    return f"{band} times its usual traffic"
+    unless = "" if problem.min_traffic is None else ", unless it is promised more"
+    return f"{band} times its usual traffic{unless}"
 
 
 def period_words(found: Findings) -> str:

@@ -6,21 +6,22 @@ has the same marginal worth, the price:
 
     ρ + w h′(k) = price
 
-The price is found by bisection. This is all in NumPy, so a weekly run compiles nothing for it.
+Joint limits add prices of their own. This is all in NumPy, so a weekly run compiles nothing for it.
 """
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from jaxalloc._limits import Limits
 from jaxalloc._numerics import TINY
+from jaxalloc._pricing import Prices, clear
 
 # h is tabulated at these ratios, 2 % apart. Beyond them nothing is known of it.
 KNOTS = np.exp(np.arange(-200, 201) * 0.02)
-# Each step halves the bracket of the price's logarithm, so this many reach the last digit.
-_STEPS = 60
-# The lowest price tried, as a part of the highest. At it, everybody wants its cap.
-_LOWEST_PRICE = 1e-30
+# Limits that clash by less than this part of all traffic do so through rounding.
+_SLACK = 1e-9
+_LOG_MIDDLES = (np.log(KNOTS[:-1]) + np.log(KNOTS[1:])) / 2
 # The least fall of the logarithm of h′ from one knot to the next.
 _TILT = 1e-9
 
@@ -37,6 +38,7 @@ class Market:
         delivery: γ, such that a ratio of k^γ is delivered where k is asked for.
         floor, cap: the least and the largest ratio to ask for.
         total: the traffic to give out.
+        joint: any joint limits, in shares of that. Its floors and caps are not read.
     """
 
     usual: np.ndarray
@@ -47,6 +49,19 @@ class Market:
     floor: np.ndarray
     cap: np.ndarray
     total: float
+    joint: Limits | None = None
+
+    @property
+    def limits(self) -> Limits:
+        """All limits, in shares of the total."""
+        usual = self.usual / self.total
+        own = {"floor": usual * self.floor, "cap": usual * self.cap, "usual": usual}
+        return Limits(**own) if self.joint is None else self.joint._replace(**own)
+
+    @property
+    def is_feasible(self) -> bool:
+        """Whether any ratios meet the limits."""
+        return bool(self.limits.shortfall() <= _SLACK)
 
     def pinned(self, rows: np.ndarray, ratios: np.ndarray | float) -> "Market":
         """The market in which some creators' ratios are fixed."""
@@ -54,43 +69,49 @@ class Market:
             self, floor=np.where(rows, ratios, self.floor), cap=np.where(rows, ratios, self.cap)
         )
 
-    def surplus(self, ratios: np.ndarray | float, price: float) -> np.ndarray:
+    def surplus(self, ratios: np.ndarray | float, price: np.ndarray | float) -> np.ndarray:
         """What each creator earns over usual at some ratios asked, if it pays for its views."""
         delivered = np.power(ratios, self.delivery)
         growth = self.worth * np.interp(delivered, KNOTS, self.change).clip(-1)
         return self.usual * (growth + (self.capability - price) * (delivered - 1))
 
+    def cost(self, ratio: float, best: np.ndarray, prices: Prices) -> np.ndarray:
+        """What the plan loses if one creator gets some ratio, and the others make up for it."""
+        price = prices.of_creators(self.limits)
+        more_bought = max(ratio - 1, 0) - (best - 1).clip(0)
+        forgone = self.surplus(best, price) - self.surplus(ratio, price)
+        return forgone + prices.surcharge * self.usual * more_bought
 
-def allocate(market: Market) -> tuple[np.ndarray, float]:
-    """The best ratios to ask for, and the price."""
+    def marginal_worth(self, ratios: np.ndarray) -> np.ndarray:
+        """ρ + w h′: what one more delivered view is worth to each creator."""
+        slopes = np.diff(self.change) / np.diff(KNOTS)
+        log_ratios = self.delivery * np.log(ratios.clip(KNOTS[0]))
+        return self.capability + self.worth * np.interp(log_ratios, _LOG_MIDDLES, slopes)
+
+
+def allocate(market: Market) -> tuple[np.ndarray, Prices]:
+    """The best ratios to ask for, and the prices."""
     slopes = np.diff(market.change) / np.diff(KNOTS)
     # `interp` needs them to rise, and to differ even where h is straight.
     falling = np.maximum.accumulate(-np.log(slopes.clip(TINY))) + _TILT * np.arange(len(slopes))
-    log_middles = (np.log(KNOTS[:-1]) + np.log(KNOTS[1:])) / 2
     # Only differences in capability matter, and without its least the price keeps its digits.
-    premium = market.capability - market.capability.min()
+    least_capability = float(market.capability.min())
+    premium = market.capability - least_capability
+    log_worth = np.log(market.worth.clip(TINY))
+    limits = market.limits
 
-    def demand(price: float) -> np.ndarray:
+    def demand(price: np.ndarray) -> np.ndarray:
         with np.errstate(divide="ignore", over="ignore"):
-            log_slope = np.log((price - premium).clip(0)) - np.log(market.worth.clip(TINY))
-            log_ratio = np.interp(-log_slope, falling, log_middles, left=-np.inf, right=np.inf)
-            return np.exp(log_ratio / market.delivery).clip(market.floor, market.cap)
+            log_slope = np.log((price - premium).clip(0)) - log_worth
+            log_ratio = np.interp(-log_slope, falling, _LOG_MIDDLES, left=-np.inf, right=np.inf)
+            ratios = np.exp(log_ratio / market.delivery).clip(market.floor, market.cap)
+        return limits.usual * ratios
 
-    high = 2 * float((premium + market.worth * slopes.max()).max()) + TINY / _LOWEST_PRICE
-    low = high * _LOWEST_PRICE
-    for _ in range(_STEPS):
-        price = np.sqrt(low) * np.sqrt(high)
-        if market.usual @ demand(price) > market.total:
-            low = price
-        else:
-            high = price
-
-    # Demand may jump at the price, so the two sides are mixed to spend exactly the total. If even
-    # the lowest price leaves some over, it goes to those who have room.
-    fewer, more = demand(high), demand(low)
-    if market.usual @ more < market.total:
-        fewer, more = more, market.cap
-    gap = market.usual @ (more - fewer)
-    part = np.clip((market.total - market.usual @ fewer) / gap, 0, 1) if gap > 0 else 0.0
-    ratios = (fewer + part * (more - fewer)).clip(market.floor, market.cap)
-    return ratios, high + float(market.capability.min())
+    # At a price of zero everybody wants its cap, and above every worth at the floor, its floor.
+    at_floor = market.marginal_worth(market.floor) - least_capability
+    high = 2 * at_floor.max() + _SLACK * least_capability
+    prices, shares = clear(demand, limits, np.zeros(()), high, guess=np.median(at_floor))
+    ratios = (shares / limits.usual).clip(market.floor, market.cap)
+    return ratios, prices._replace(
+        common=prices.common + least_capability, of_category=prices.of_category + least_capability
+    )

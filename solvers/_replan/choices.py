@@ -6,9 +6,10 @@ import numpy as np
 import polars as pl
 
 from jaxalloc._errors import FieldError, InputError
+from jaxalloc._io.files.category_table import read_categories
 from jaxalloc._io.files.matching import matched
-from jaxalloc._io.files.rules_file import Rules
-from jaxalloc._io.history.options import check_amount
+from jaxalloc._io.files.rules_file import OWN_LIMITS, Rules
+from jaxalloc._io.history.options import HistoryOptions, check_amount
 from jaxalloc._limits import LIMITS, NEUTRAL
 from jaxalloc._problem import Problem, each
 
@@ -54,11 +55,31 @@ class PlanChoices:
                 raise InputError(
                     f"{key} is {values[key]:g}; give a fraction from 0 to {_MOST_PART}."
                 )
+        if rules.values.get("newcomer_share", 0) > _MOST_PART:
+            raise InputError(
+                f"{rules.source}: newcomer_share is {rules.values['newcomer_share']:g}; give a "
+                f"fraction from 0 to {_MOST_PART}."
+            )
+        if choices.max_change < 1:
+            raise InputError(
+                f"{rules.source}: max_change is {choices.max_change:g}; give a factor of 1 or "
+                "more, such as 1.5."
+            )
         return choices
 
-    def limited(self, problem: Problem, warnings: list[str]) -> Problem:
-        """The problem under the general limits, and each creator's own, which outrank them."""
-        general = {key: self.rules.values.get(key, NEUTRAL[key]) for key in LIMITS}
+    @property
+    def max_change(self) -> float:
+        """The largest factor by which a creator's ratio may differ from that of the last plan."""
+        return self.rules.values.get("max_change", np.inf)
+
+    def limited(
+        self, problem: Problem, tried: np.ndarray, reading: HistoryOptions, warnings: list[str]
+    ) -> Problem:
+        """The problem under the general limits, and each creator's own, which outrank them.
+
+        `tried` is the traffic that newcomers are to get on top of their usual traffic.
+        """
+        general = {key: self.rules.values.get(key, NEUTRAL[key]) for key in OWN_LIMITS}
         general |= {"min_ratio": self.min_ratio, "max_ratio": self.max_ratio}
         limits = {key: np.full(problem.size, value) for key, value in general.items()}
         for creator, own in self._own_limits(problem, warnings).items():
@@ -71,12 +92,39 @@ class PlanChoices:
                 if low not in own:
                     limits[low][creator] = min(limits[low][creator], limits[high][creator])
         has_left = np.asarray(each(problem, "max_share")) == 0
-        for key in ("min_share", "max_share"):
+        for key in ("min_share", "max_share", "min_traffic"):
             limits[key][has_left] = 0.0
+        for_a_try = (tried > 0) * (np.asarray(problem.usual_traffic) + tried)
+        limits["min_traffic"] = np.maximum(limits["min_traffic"], for_a_try)
+        category = self._categories(problem, reading, warnings)
+        joint = self.rules.category_limits.for_problem(category)
+        joint |= {"category": category, "max_moved": self.rules.values.get("max_moved")}
         try:
-            return problem.replace(**limits)
+            return problem.replace(**limits, **joint)
         except FieldError as error:
-            raise InputError(f"{self.rules.source}: {error}") from None
+            note = " Here min_traffic includes the newcomer_share." if tried.any() else ""
+            raise InputError(f"{self.rules.source}: {error}{note}") from None
+
+    def _categories(
+        self, problem: Problem, reading: HistoryOptions, warnings: list[str]
+    ) -> list[str] | None:
+        """Each creator's category: that of its own block, or else that of the table."""
+        rules, labels = self.rules, pl.Series("name", problem.labels)
+        sources = []
+        if rules.categories:
+            own = {"name": list(rules.categories), "value": list(rules.categories.values())}
+            sources.append(pl.DataFrame(own))
+        if rules.category_table is not None:
+            sources.append(read_categories(rules.category_table, rules.category_column, reading))
+        if not sources:
+            return None
+        found = pl.select(pl.coalesce(matched(labels, one)[0] for one in sources)).to_series()
+        if found.has_nulls():
+            warnings.append(
+                f"{rules.source}: {found.null_count():,} creator(s), such as "
+                f"{labels.filter(found.is_null())[0]!r}, have no category, and form one group."
+            )
+        return found.fill_null("").to_list()
 
     def _own_limits(self, problem: Problem, warnings: list[str]) -> dict[int, dict[str, float]]:
         """The rules' blocks, by the number of their creator."""

@@ -14,20 +14,20 @@ from scipy.special import ndtri
 
 from jaxalloc._errors import InputError
 from jaxalloc._io.files.plan_folder import ARMS
-from jaxalloc._limits import LIMITS, member_limits
-from jaxalloc._problem import Problem
+from jaxalloc._limits import own_limits
+from jaxalloc._pricing import Prices
+from jaxalloc._problem import Problem, limit_fields_in_numpy
 from jaxalloc._results.trial import Measurement
-from jaxalloc._shares import SUM_ROUNDING
+from jaxalloc.solvers._explain import find_reasons
 from jaxalloc.solvers._replan import experiment
 from jaxalloc.solvers._replan.allocate import KNOTS, Market, allocate
 from jaxalloc.solvers._replan.choices import PlanChoices
 from jaxalloc.solvers._replan.contrasts import precision_of, sizes_of
 from jaxalloc.solvers._replan.evidence import PlanEvidence, extra_followers
+from jaxalloc.solvers._replan.market import market_of, steadied, within_delivery
 from jaxalloc.solvers._replan.response import interval
-from jaxalloc.solvers._replan.worth import GrowthNow, growth_of
+from jaxalloc.solvers._replan.worth import growth_of
 
-# A plan allows for delivery within this range. Below it, what it asks for hardly matters.
-_DELIVERY_RANGE = (0.3, 2.5)
 # Forecasts of followers stray, and those of the creators who are raised most of all. Before any
 # plan has run, this part of a forecast gain is taken to come true, as in backtests on real panels,
 # with this standard deviation of its logarithm. That prior counts as this many periods.
@@ -36,7 +36,6 @@ _PROMISE_ERROR = 0.35
 _PRIOR_PERIODS = 2.0
 # One period counts as keeping at most this multiple of its promise, and at least its inverse.
 _MOST_FULFILMENT = 3.0
-_RATIO_DECIMALS = 12
 
 
 @dataclass(frozen=True)
@@ -50,6 +49,7 @@ class Decision:
         usual_won, usual_lost: the followers won and lost to churn in the period, with no plan.
         promised: each creator's expected extra followers, before they are scaled by the past.
         follower_value: the revenue of one more follower.
+        worth, price, reason, limit_prices: as in an `Explanation`.
         holdout_cost: the revenue and the followers that the holdout gives up.
     """
 
@@ -66,6 +66,10 @@ class Decision:
     extra_followers: Measurement
     learning_cost: float
     holdout_cost: tuple[float, float]
+    worth: np.ndarray
+    price: np.ndarray
+    reason: np.ndarray
+    limit_prices: dict[str, float]
 
 
 def decide(
@@ -74,6 +78,7 @@ def decide(
     choices: PlanChoices,
     rate_errors: np.ndarray,
     start: str,
+    warnings: list[str],
 ) -> Decision:
     """The plan from the date `start`. `rate_errors` are the relative errors of the rates."""
     growth = growth_of(problem)
@@ -83,7 +88,7 @@ def decide(
     is_in = usual > 0
     size = sizes_of(daily, evidence.reference)[is_in]
     usual_won = usual * growth.rate
-    market, newcomers = _market(problem, evidence, growth, usual, size)
+    ruled, owed = market_of(problem, evidence, growth, usual, size)
 
     def spread(values: np.ndarray, others: np.ndarray | float) -> np.ndarray:
         """Values of the creators with usual traffic, set among those of the others."""
@@ -99,35 +104,50 @@ def decide(
         delivered = _delivered(market, ratios)
         return extra_followers(usual_won[is_in], delivered, size, evidence.belief.draws)
 
-    proposed, price = allocate(market)
-    can_keep_usual = (market.floor <= 1) & (market.cap >= 1)
+    can_keep_usual = (ruled.floor <= 1) & (ruled.cap >= 1)
     is_held = experiment.is_held_out(problem.labels, choices.holdout)[is_in] & can_keep_usual
-    market = market.pinned(is_held, 1.0)
-    _check_feasible(market)
-    best, best_price = allocate(market) if is_held.any() else (proposed, price)
-    gain = market.surplus(best, best_price).sum()
+    with_holdout = ruled.pinned(is_held, 1.0)
+    if not with_holdout.is_feasible:
+        raise InputError(
+            "With the holdout at its usual traffic, and creators who have none at what they are "
+            "promised, the others' limits cannot be met. Hold out fewer, or widen the limits."
+        )
+    last = _last_ratios(evidence, problem.size)[is_in]
+    market = steadied(with_holdout, last, choices.max_change, warnings)
+    best, prices = allocate(market)
+    price = prices.common
+    proposed = allocate(ruled)[0] if is_held.any() else best
+    gain = market.surplus(best, price).sum()
 
     budget = choices.learning
     if budget is None:
         draws = draws_of(best)
         budget = experiment.default_budget(draws.std() / (abs(draws.mean()) or 1.0))
-    general = _within_delivery(choices.min_ratio, choices.max_ratio, evidence)
-    random_ratios = experiment.random_ratios(*map(float, general))
+    general = within_delivery(choices.min_ratio, choices.max_ratio, evidence)
+    random_ratios = experiment.random_ratios(
+        float(general[0]), float(general[1]), choices.max_change
+    )
     # The draw depends on the history alone, so a second run makes the same plan.
     seed = [zlib.crc32(start.encode()), zlib.crc32(np.asarray(problem.followers).tobytes())]
     precision = precision_of(rate_errors[is_in])
     arm = experiment.draw_arms(
-        market, (best, best_price), random_ratios, precision, budget, np.random.default_rng(seed)
+        market, (best, prices), random_ratios, precision, budget, np.random.default_rng(seed)
     )
     is_random = ~np.isnan(arm)
-    final, _ = allocate(market.pinned(is_random, np.interp(arm, ARMS, random_ratios)))
+    with_random = market.pinned(is_random, np.interp(arm, ARMS, random_ratios))
+    final, final_prices = allocate(with_random)
+    worth, own_price, reason, limit_prices = _reasons(
+        problem, with_holdout, market, with_random, final, final_prices
+    )
+    reasons = np.where(owed > 0, "min_traffic", "no usual traffic").astype(object)
+    reasons[is_in] = np.select([is_held, is_random], ["holdout", "random"], reason)
 
-    lost_to_learning = gain - market.surplus(final, best_price).sum()
+    lost_to_learning = gain - market.surplus(final, price).sum()
     lost_to_holdout = (market.surplus(proposed, price) - market.surplus(best, price)).sum()
     return Decision(
         usual=usual,
-        traffic=spread(final * market.usual, newcomers),
-        proposed=spread(proposed * market.usual, newcomers),
+        traffic=spread(final * market.usual, owed),
+        proposed=spread(proposed * market.usual, owed),
         is_held=spread(is_held, 0) > 0,
         arm=spread(arm, np.nan),
         random_ratios=random_ratios,
@@ -141,61 +161,57 @@ def decide(
             float(lost_to_holdout),
             float((promised_by(proposed) - promised_by(best)).sum()),
         ),
+        worth=spread(worth, np.nan),
+        price=spread(own_price, np.nan),
+        reason=reasons.astype(str),
+        limit_prices=limit_prices,
     )
 
 
-def _market(
-    problem: Problem, evidence: PlanEvidence, growth: GrowthNow, usual: np.ndarray, size: np.ndarray
-) -> tuple[Market, np.ndarray]:
-    """The market of the creators with usual traffic, and the views that the others are owed."""
-    fields = {key: getattr(problem, key) for key in ("usual_traffic", *LIMITS)}
-    as_numpy = {key: np.asarray(value) for key, value in fields.items() if value is not None}
-    floor, cap = (usual.sum() * limit for limit in member_limits(as_numpy, problem.size))
-    is_in = usual > 0
-    floor_ratio, cap_ratio = _within_delivery(
-        floor[is_in] / usual[is_in], cap[is_in] / usual[is_in], evidence
-    )
-    worth = (growth.follower_value * growth.rate)[is_in]
-    market = Market(
-        usual=usual[is_in],
-        capability=np.asarray(problem.capability)[is_in],
-        worth=worth * evidence.belief.mean_size_factor(size),
-        change=evidence.belief.mean_change(KNOTS),
-        delivery=float(np.clip(evidence.delivery.usual.value, *_DELIVERY_RANGE)),
-        floor=floor_ratio,
-        cap=cap_ratio,
-        total=float(usual.sum() - floor[~is_in].sum()),
-    )
-    return market, floor
+def _last_ratios(evidence: PlanEvidence, size: int) -> np.ndarray:
+    """Each creator's ratio in the last plan that shipped; 1 if it had none."""
+    ratios = np.ones(size)
+    deliveries = zip(evidence.periods, evidence.delivery.by_period, strict=True)
+    if shipped := [period for period, delivery in deliveries if delivery.value > 0]:
+        is_there = shipped[-1].place >= 0
+        ratios[shipped[-1].place[is_there]] = shipped[-1].asked[is_there]
+    return ratios
 
 
-def _within_delivery(
-    floor: np.ndarray | float, cap: np.ndarray | float, evidence: PlanEvidence
-) -> tuple[np.ndarray, np.ndarray]:
-    """The ratios to ask for, so that a platform that clearly overdoes plans keeps the limits."""
-    delivery = evidence.delivery.usual.interval()
-    power = 1 / delivery.value if delivery.low > 1 else 1.0
-    # Rounding in the shares must not close a range that is open, nor open one that is closed.
-    floor, cap = np.round(floor, _RATIO_DECIMALS), np.round(cap, _RATIO_DECIMALS)
-    inner_floor = np.maximum(floor, floor**power)
-    inner_cap = np.minimum(cap, cap**power)
-    return np.minimum(inner_floor, cap), np.maximum(inner_cap, floor)
+def _reasons(
+    problem: Problem,
+    ruled: Market,
+    steady: Market,
+    final: Market,
+    ratios: np.ndarray,
+    prices: Prices,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, dict[str, float]]:
+    """The worth, price and reason of each creator in the market, and the limits' prices.
+
+    `ruled` is the market before steady change, and `final` that with the random part.
+    """
+    is_in = np.asarray(problem.usual_traffic) > 0
+    of_fields = own_limits(limit_fields_in_numpy(problem), problem.size)
+    sides = []
+    for name, allowed, tightest in zip(("floor", "cap"), of_fields, (np.max, np.min), strict=True):
+        own, before, after = (getattr(one.limits, name) for one in (final, ruled, steady))
+        bound = tightest(list(allowed.values()), axis=0)
+        # A key's share is the market's own, since that may allow for delivery.
+        side = {
+            key: np.where((one == bound)[is_in], before, np.nan) for key, one in allowed.items()
+        }
+        side["max_change"] = np.where(after != before, after, np.nan)
+        sides.append({key: np.where(own == after, one, np.nan) for key, one in side.items()})
+    worth = final.marginal_worth(ratios)
+    limits = final.limits
+    price, reason, gains = find_reasons(worth, ratios * limits.usual, prices, limits, *sides)
+    return worth, price, reason, {key: gain * final.total for key, gain in gains.items()}
 
 
 def _delivered(market: Market, ratios: np.ndarray) -> np.ndarray:
     """The ratios that the platform is expected to deliver, within its total."""
     powers = ratios.clip(KNOTS[0]) ** market.delivery
     return powers * (market.total / (market.usual @ powers))
-
-
-def _check_feasible(market: Market) -> None:
-    slack = SUM_ROUNDING**0.5 * market.total
-    least, most = market.usual @ market.floor, market.usual @ market.cap
-    if not least - slack <= market.total <= most + slack:
-        raise InputError(
-            "With the holdout at its usual traffic, the others' limits cannot be met. Hold out "
-            "fewer, or widen the limits."
-        )
 
 
 def _promise(draws: np.ndarray, evidence: PlanEvidence) -> Measurement:

@@ -6,6 +6,7 @@ it can tell over what it would cost, until the expected cost meets a budget. The
 lined up by size, and each block of eight shares out the same eight ratios at random.
 """
 
+import bisect
 import hashlib
 from collections.abc import Sequence
 
@@ -13,6 +14,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from jaxalloc._io.files.plan_folder import ARMS
+from jaxalloc._pricing import Prices
 from jaxalloc.solvers._replan.allocate import Market
 
 # The arms of a block. The widest say most of the lift and of diminishing returns, and the two
@@ -33,6 +35,7 @@ _COST_RANGE = (0.005, 0.04)
 _SCALE_RANGE = 100.0
 # As a part of the budget, a cost that stands for none.
 _LEAST_COST = 1e-9
+_ROUNDING = 1e-12
 _HASH_BYTES = 6
 
 
@@ -41,15 +44,19 @@ def default_budget(relative_error: float) -> float:
     return float(np.clip(_COST_PER_ERROR * relative_error, *_COST_RANGE))
 
 
-def random_ratios(min_ratio: float, max_ratio: float) -> tuple[float, ...]:
-    """The ratio of each of the `ARMS`, within some limits."""
-    low, high = max(min_ratio, _WIDEST[0]), min(max_ratio, _WIDEST[1])
+def random_ratios(min_ratio: float, max_ratio: float, max_change: float) -> tuple[float, ...]:
+    """The ratio of each of the `ARMS`, within some limits.
+
+    They span at most `max_change`, so that a creator may draw any of them after any other.
+    """
+    low = max(min_ratio, _WIDEST[0], max_change**-0.5)
+    high = min(max_ratio, _WIDEST[1], max_change**0.5)
     return low, low**0.5, 1.0, high**0.5, high
 
 
 def draw_arms(
     market: Market,
-    best: tuple[np.ndarray, float],
+    best: tuple[np.ndarray, Prices],
     ratios: Sequence[float],
     precision: np.ndarray,
     budget: float,
@@ -57,19 +64,21 @@ def draw_arms(
 ) -> np.ndarray:
     """Each creator's arm, or NaN if it follows the plan.
 
-    `best` is the allocation and the price with no random part, and `budget` is the part of its gain
+    `best` is the allocation and the prices with no random part. `budget` is the part of its gain
     that may be given up. `precision` is what each creator's outcome can tell.
     """
-    planned, price = best
-    at_best = market.surplus(planned, price)
+    planned, prices = best
     block = np.asarray(ratios)[_BLOCK - ARMS[0]]
-    cost = (at_best - np.mean([market.surplus(ratio, price) for ratio in block], axis=0)).clip(0)
-    allowed = budget * at_best.sum()
+    cost = np.mean([market.cost(ratio, planned, prices) for ratio in block], axis=0).clip(0)
+    allowed = budget * market.surplus(planned, prices.common).sum()
     arms = np.full(len(cost), np.nan)
     if not (allowed > 0 and block.min() < 1 < block.max()):
         return arms
     # One creator who could take the whole budget would make the cost a lottery.
-    is_open = (market.floor <= block.min()) & (block.max() <= market.cap) & (cost <= allowed)
+    can_draw_any = (market.floor <= block.min() + _ROUNDING) & (
+        block.max() <= market.cap + _ROUNDING
+    )
+    is_open = can_draw_any & (cost <= allowed)
     merit = is_open * precision / (cost / allowed + _LEAST_COST)
 
     def chances(log_scale: float) -> np.ndarray:
@@ -84,17 +93,17 @@ def draw_arms(
     drawn = np.flatnonzero(random.random(len(cost)) < chances(log_scale))
     drawn = drawn[np.argsort(market.usual[drawn], kind="stable")]
 
-    # The others must be able to make up for the random creators, whatever those draw.
-    usual = market.usual[drawn]
-    most_taken = market.usual @ market.floor + np.cumsum(
-        usual * (block.max() - market.floor[drawn])
-    )
-    least_taken = market.usual @ market.cap - np.cumsum(usual * (market.cap[drawn] - block.min()))
-    drawn = drawn[(most_taken <= market.total) & (least_taken >= market.total)]
+    def are_too_many(count: int) -> bool:
+        """Whether the others cannot make up for so many, if all draw the least or the most."""
+        rows = np.isin(np.arange(len(cost)), drawn[:count])
+        return not all(market.pinned(rows, end).is_feasible for end in (block.min(), block.max()))
+
+    drawn = drawn[: bisect.bisect_left(range(1, len(drawn) + 1), True, key=are_too_many)]
 
     blocks = np.tile(_BLOCK, (-(-len(drawn) // len(_BLOCK)), 1))
     arms[drawn] = random.permuted(blocks, axis=1).ravel()[: len(drawn)]
-    return arms
+    is_possible = market.pinned(~np.isnan(arms), np.interp(arms, ARMS, ratios)).is_feasible
+    return arms if is_possible else np.full(len(cost), np.nan)
 
 
 def is_held_out(names: Sequence[str], fraction: float) -> np.ndarray:

@@ -15,6 +15,7 @@ from jaxalloc._io.files.rules_file import Rules, read_rules
 from jaxalloc._io.history.moments import moment_text
 from jaxalloc._io.history.options import HistoryOptions
 from jaxalloc._io.history.read import read_history
+from jaxalloc._problem import Problem
 from jaxalloc._results.trial import Design
 from jaxalloc.solvers._algorithm import Progress
 from jaxalloc.solvers._calibration.calibrate import fit_history
@@ -23,9 +24,20 @@ from jaxalloc.solvers._calibration.settings import FitSettings, reading_options
 from jaxalloc.solvers._replan.choices import PlanChoices
 from jaxalloc.solvers._replan.decide import Decision, decide
 from jaxalloc.solvers._replan.evidence import PlanEvidence, gather_evidence
+from jaxalloc.solvers._replan.newcomers import trial_traffic, with_listed
 from jaxalloc.solvers._replan.result import Replan
 
-_SHOWN = ("name", "usual_traffic", "traffic", "ratio", "group", "followers")
+_SHOWN = (
+    "name",
+    "usual_traffic",
+    "traffic",
+    "ratio",
+    "group",
+    "reason",
+    "worth",
+    "price",
+    "followers",
+)
 _DEVIATIONS_IN_A_RANGE = 4
 # A rate that is less sure than this is simply unknown.
 _LARGEST_ERROR = 100.0
@@ -94,12 +106,17 @@ def replan_with(
     assert history.origin is not None
     now = history.origin + float(history.time.max())
     dates = {"from": moment_text(now), "until": moment_text(now + choices.period)}
-    problem = choices.limited(fit.problem, warnings)
-    decision = decide(problem, evidence, choices, _rate_errors(fit), dates["from"])
+    problem = with_listed(fit.problem, choices.rules.newcomers)
+    share = choices.rules.values.get("newcomer_share", 0.0)
+    tried = trial_traffic(problem, history, share, choices.period)
+    problem = choices.limited(problem, tried, reading, warnings)
+    listed = problem.size - fit.problem.size
+    rate_errors = np.append(_rate_errors(fit), np.full(listed, _LARGEST_ERROR))
+    decision = decide(problem, evidence, choices, rate_errors, dates["from"], warnings)
     if not evidence.is_measured and np.isnan(decision.arm).all():
         warnings.append(_NO_LEARNING)
 
-    rows = _rows(fit, decision)
+    rows = _rows(problem, decision, rate_errors, tried > 0)
     for past in evidence.periods:
         if past.is_covered:
             folder.store_outcome(past.plan, past.start, past.end, past.outcome)
@@ -124,6 +141,7 @@ def replan_with(
         is_measured=evidence.is_measured,
         delivered=evidence.delivery.usual.interval(),
         learning_cost=decision.learning_cost,
+        limit_prices=decision.limit_prices,
         calibration=fit,
         path=path,
         warnings=(*warnings, *fit.warnings),
@@ -149,9 +167,11 @@ def _rate_errors(fit: Calibration) -> np.ndarray:
     return errors.to_series().to_numpy().clip(0, _LARGEST_ERROR)
 
 
-def _rows(fit: Calibration, decision: Decision) -> pl.DataFrame:
+def _rows(
+    problem: Problem, decision: Decision, rate_errors: np.ndarray, is_tried: np.ndarray
+) -> pl.DataFrame:
     """The stored rows. They hold those of a trial, so that `evaluate` can read a holdout."""
-    problem = fit.problem
+    is_on_trial = is_tried & (decision.reason == "min_traffic")
     has_usual = decision.usual > 0
     without_usual = np.where(decision.traffic > 0, np.nan, 1.0)
     columns = {
@@ -160,11 +180,14 @@ def _rows(fit: Calibration, decision: Decision) -> pl.DataFrame:
         "traffic": decision.traffic,
         "ratio": np.divide(decision.traffic, decision.usual, out=without_usual, where=has_usual),
         "group": np.where(decision.is_held, "holdout", "plan"),
+        "reason": np.where(is_on_trial, "newcomer_share", decision.reason),
+        "worth": decision.worth,
+        "price": decision.price,
         "arm": decision.arm,
         "followers": np.asarray(problem.followers),
         "usual_won": decision.usual_won,
         "usual_lost": decision.usual_lost,
-        "rate_error": _rate_errors(fit),
+        "rate_error": rate_errors,
         "promised": decision.promised,
     }
     if decision.is_held.any():

@@ -24,6 +24,7 @@ class Replan(Tabular):
         is_measured: whether those two rest on past plans, and not on the prior alone.
         delivered: γ. A creator who is to get k times its usual traffic gets about k^γ times it.
         learning_cost: the part of the plan's gain that its random part gives up.
+        limit_prices: what easing each limit that binds by 1 % would earn, as in `Explanation`.
         calibration: the fit, of traffic and followers as they would have been with no plan.
         path: the file in which the plan is stored.
         warnings: what went wrong with past plans, and what the data could not tell.
@@ -39,6 +40,7 @@ class Replan(Tabular):
     is_measured: bool
     delivered: Measurement
     learning_cost: float
+    limit_prices: dict[str, float]
     calibration: Calibration
     path: Path
     warnings: tuple[str, ...]
@@ -48,7 +50,8 @@ class Replan(Tabular):
     def to_frame(self) -> pl.DataFrame:
         """One row a creator: name, usual_traffic, traffic, ratio, group, followers, from, until.
 
-        The group is "plan", "random" or "holdout". The ratio is null where traffic is new.
+        The group is "plan", "random" or "holdout". The ratio is null where traffic is new. The
+        columns reason, worth and price are those of an `Explanation`.
         """
         return self._rows
 

@@ -153,6 +153,7 @@ def _can_keep_usual_traffic(problem: Problem) -> np.ndarray:
 def _pinned(problem: Problem, is_held: np.ndarray) -> Problem:
     """The problem with the holdout's limits closed on its usual traffic."""
     pinned = {"min_ratio": 1.0, "max_ratio": 1.0, "min_share": 0.0, "max_share": 1.0}
+    pinned |= {"min_traffic": 0.0}
     limits = {key: np.where(is_held, value, each(problem, key)) for key, value in pinned.items()}
     try:
         return problem.replace(**limits)

@@ -22,7 +22,7 @@ def read_creators(
     path: Path, options: TableOptions, defaults: Mapping[str, float], part: Part | None
 ) -> tuple[dict[str, Any], Table]:
     """The arguments of `Problem` that the table gives, and the table, for naming rows."""
-    known = {*_FIELDS, "name", "creator"}
+    known = {*_FIELDS, "name", "creator", "category"}
     table = read_part(path, known, options, part) if part else read_table(path, known, options)
     name = table.find("name", "creator")
     found = {field: table.find(field) for field in PER_CREATOR}
@@ -41,6 +41,8 @@ def read_creators(
         is_number = values.is_not_nan() if field == "max_ratio" else values.is_finite()
         table.refuse(column, ~is_number.fill_null(False), "give a finite number")
         fields[field] = values.to_numpy()
+    if (category := table.find("category")) is not None:
+        fields["category"] = table.names(category).fill_null("").to_numpy()
     if name is not None:
         names = table.names(name)
         table.refuse(name, names.is_null(), "give every creator a name")

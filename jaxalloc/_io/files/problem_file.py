@@ -7,18 +7,23 @@ from pathlib import Path
 from typing import Any
 
 from jaxalloc._errors import FieldError, InputError
+from jaxalloc._io.files.category_limits import read_category_limits
 from jaxalloc._io.files.record import record_from_toml
 from jaxalloc._io.files.toml import check_keys, number, read_toml, text
 from jaxalloc._io.tables.options import IN_PROBLEM_FILE, Part, TableOptions
-from jaxalloc._limits import NEUTRAL
+from jaxalloc._limits import CATEGORY_LIMITS, NEUTRAL
 from jaxalloc._problem import PER_CREATOR, Problem
 from jaxalloc._results.calibration import CalibrationRecord
 
 FORMAT_VERSION = 3
 
 _REQUIRED = ("traffic", "discount_rate", "fee")
-_NUMBERS = ("discount_rate", "fee", "horizon", "lift", "diminishing_returns", *PER_CREATOR)
-_KEYS = ("traffic", *_NUMBERS, "types", "creators", "time_unit", "format_version", "calibration")
+PLATFORM_NUMBERS = ("discount_rate", "fee", "horizon", "lift", "diminishing_returns", "max_moved")
+_NUMBERS = (*PLATFORM_NUMBERS, *PER_CREATOR)
+_KEYS = (
+    *("traffic", *_NUMBERS, *CATEGORY_LIMITS, "categories"),
+    *("types", "creators", "time_unit", "format_version", "calibration"),
+)
 _DEFAULTS = NEUTRAL | {"word_of_mouth": 0.0}
 
 # The arguments of `Problem` that the creators give, and the place of a creator by number.
@@ -61,6 +66,7 @@ def read_problem_file(path: str | os.PathLike[str], part: Part | None = None) ->
         if key not in document:
             raise InputError(f"{source}: {key} is missing. Add a line `{key} = ...` at the top.")
     fields: dict[str, Any] = shared | own | {"traffic": _traffic(document["traffic"], source)}
+    fields |= read_category_limits(document, source).for_problem(fields.get("category"))
     if "types" in document:
         fields["types"] = text(document["types"], "types", source)
     try:
@@ -119,7 +125,7 @@ def _from_blocks(blocks: Any, source: str, defaults: Mapping[str, float]) -> _Cr
         where = place(entry)
         for key in block.keys() & set(_KEYS) - set(PER_CREATOR):
             raise InputError(f"{where}: {key} is the platform's. Move it above the first block.")
-        check_keys(block, ("name", *PER_CREATOR), where)
+        check_keys(block, ("name", "category", *PER_CREATOR), where)
         for key in used:
             if key not in block and key not in defaults:
                 remedy = "Add it here, or at the top of the file for all creators."
@@ -127,6 +133,11 @@ def _from_blocks(blocks: Any, source: str, defaults: Mapping[str, float]) -> _Cr
             fields[key].append(number(block.get(key, defaults.get(key)), key, where))
         name = block.get("name", f"creator {entry + 1}")
         names.append(str(name) if type(name) is int else text(name, "name", where))
+    if any("category" in block for block in blocks):
+        fields["category"] = [
+            text(block.get("category", ""), "category", place(entry))
+            for entry, block in enumerate(blocks)
+        ]
     # With every value at the top, only the names say how many creators there are.
     if any("name" in block for block in blocks) or not used:
         fields["names"] = names

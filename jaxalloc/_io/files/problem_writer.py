@@ -15,9 +15,10 @@ import tomli_w
 from jaxalloc._errors import InputError
 from jaxalloc._io.files.atomic import write_text
 from jaxalloc._io.files.edits import stamped
-from jaxalloc._io.files.problem_file import ProblemFile
+from jaxalloc._io.files.problem_file import PLATFORM_NUMBERS, ProblemFile
 from jaxalloc._io.files.record import record_to_toml
 from jaxalloc._io.tables.text import as_utf8, read_bytes
+from jaxalloc._limits import CATEGORY_LIMITS, JOINT_LIMITS
 from jaxalloc._problem import PER_CREATOR, Problem
 
 _MARKS = {
@@ -44,14 +45,18 @@ def write_problem_file(
     problem, record = content.problem, content.calibration
     if problem.growth is not None:
         raise InputError(f"{path}: a file cannot hold your own growth law. Keep it in Python.")
-    platform = ("traffic", "discount_rate", "fee", "horizon", "lift", "diminishing_returns")
-    fields = (*platform, *PER_CREATOR)
+    fields = ("traffic", *PLATFORM_NUMBERS, *PER_CREATOR, *CATEGORY_LIMITS)
     values = {
         field: np.asarray(value).tolist()
         for field in fields
         if (value := getattr(problem, field)) is not None
     }
-    own = {field: values.pop(field) for field in PER_CREATOR if isinstance(values.get(field), list)}
+    own, of_categories = (
+        {field: values.pop(field) for field in group if isinstance(values.get(field), list)}
+        for group in (PER_CREATOR, CATEGORY_LIMITS)
+    )
+    if problem.category is not None:
+        own["category"] = problem.category.tolist()
     top: dict[str, Any] = {
         "format_version": _lowest_version(content),
         "time_unit": content.time_unit,
@@ -59,6 +64,10 @@ def write_problem_file(
     top |= values | {"types": None if problem.types == "one_by_one" else problem.types}
     basis = record.basis if record else {}
     parts = [_line(key, value, basis.get(key)) for key, value in top.items() if value is not None]
+    if problem.category is not None and of_categories:
+        for name, *ratios in zip(problem.category.names, *of_categories.values(), strict=True):
+            block = {"name": name} | dict(zip(of_categories, ratios, strict=True))
+            parts += ["\n[[categories]]\n", *(_line(*entry, None) for entry in block.items())]
     columns = ({"name": problem.names} if problem.names else {}) | own
     bases = [(own_basis or {}).get(key) or [basis.get(key, "")] * problem.size for key in columns]
     for entry, row in enumerate(zip(*columns.values(), strict=True)):
@@ -88,7 +97,8 @@ def _lowest_version(content: ProblemFile) -> int:
     """The lowest format version that can hold a problem, so that earlier releases still open it."""
     problem, record = content.problem, content.calibration
     has_new_record = record is not None and record.has_revenue is not None
-    if has_new_record or problem.diminishing_returns is not None:
+    new_fields = ("diminishing_returns", "min_traffic", "category", *JOINT_LIMITS)
+    if has_new_record or any(getattr(problem, field) is not None for field in new_fields):
         return 3
     return 1 if problem.usual_traffic is None else 2
 

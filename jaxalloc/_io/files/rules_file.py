@@ -4,15 +4,24 @@ import math
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 from jaxalloc._errors import InputError
 from jaxalloc._io.files import toml
-from jaxalloc._limits import LIMITS
+from jaxalloc._io.files.category_limits import CategoryLimits, read_category_limits
+from jaxalloc._limits import CATEGORY_LIMITS, LIMITS
 
 _FORMAT_VERSION = 1
-_NUMBERS = ("fee", "capability", "churn", "learning", "holdout", *LIMITS)
-_KEYS = ("format_version", "discount_rate", "creators", *_NUMBERS)
+OWN_LIMITS = (*LIMITS, "min_traffic")
+_NUMBERS = (
+    *("fee", "capability", "churn", "learning", "holdout"),
+    *(*OWN_LIMITS, "max_moved", "max_change", "newcomer_share"),
+)
+_KEYS = (
+    *("format_version", "discount_rate", "creators", "newcomers", *_NUMBERS),
+    *("categories", "category_table", "category_column", *CATEGORY_LIMITS),
+)
 # As a rate a day this is over 3,000 % a year, so a larger number was meant by the year.
 _HIGHEST_DAILY_RATE = 0.01
 
@@ -26,12 +35,20 @@ class Rules:
         values: the numbers at its top, by key.
         discount_rate: in words, such as "10%/year", if it gives one.
         creators: the limits that some creators have of their own, by name and then by key.
+        categories: the categories that some creators' blocks give, by name.
+        category_table, category_column: where the others' categories are to be read.
+        newcomers: creators to be tried, who may have no rows in the history yet.
     """
 
     source: str = "the rules"
     values: Mapping[str, float] = field(default_factory=dict)
     discount_rate: str | None = None
     creators: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
+    categories: Mapping[str, str] = field(default_factory=dict)
+    category_table: Path | None = None
+    category_column: str = "category"
+    category_limits: CategoryLimits = field(default_factory=CategoryLimits)
+    newcomers: tuple[str, ...] = ()
 
 
 def read_rules(path: str | os.PathLike[str]) -> Rules:
@@ -48,20 +65,42 @@ def read_rules(path: str | os.PathLike[str]) -> Rules:
     blocks = document.get("creators", [])
     if not isinstance(blocks, list) or not all(isinstance(block, dict) for block in blocks):
         raise InputError(f"{source}: write each creator's limits in a [[creators]] block.")
-    creators = {}
+    creators, categories = {}, {}
     for number, block in enumerate(blocks, 1):
         place = f"{source}, creator {number}"
-        toml.check_keys(block, ("name", *LIMITS), place)
+        toml.check_keys(block, ("name", "category", *OWN_LIMITS), place)
         name = toml.text(block.get("name"), "name", place)
         if name in creators:
             raise InputError(f"{place}: {name!r} has a block already. Join the two.")
         creators[name] = _numbers(block, place)
+        if "category" in block:
+            categories[name] = toml.text(block["category"], "category", place)
+    table = None
+    if "category_table" in document:
+        named = toml.text(document["category_table"], "category_table", source)
+        table = Path(source).parent / named.replace("\\", "/")
     return Rules(
         source=source,
         values=_numbers(document, source),
         discount_rate=_discount_rate(document.get("discount_rate"), source),
         creators=creators,
+        categories=categories,
+        category_table=table,
+        category_column=toml.text(
+            document.get("category_column", "category"), "category_column", source
+        ),
+        category_limits=read_category_limits(document, source),
+        newcomers=_newcomers(document, source),
     )
+
+
+def _newcomers(document: Mapping[str, Any], source: str) -> tuple[str, ...]:
+    names = document.get("newcomers", [])
+    if not isinstance(names, list):
+        raise InputError(f'{source}: newcomers must be a list of names, such as ["ana", "bo"].')
+    if names and "newcomer_share" not in document:
+        raise InputError(f"{source}: lists newcomers. Add their newcomer_share, such as 0.01.")
+    return tuple(toml.text(name, "newcomers", source) for name in names)
 
 
 def _numbers(block: Mapping[str, Any], place: str) -> dict[str, float]:

@@ -162,7 +162,11 @@ def _share_limits_now(
             notes.warn(f"{source}: {changed.sum():,} creator(s), such as {first!r}, {words}.")
     if not (left.any() or is_back.any()):
         return {}
-    return {"min_share": floor * ~left, "max_share": np.where(is_back, 1.0, cap * ~left)}
+    return {
+        "min_share": floor * ~left,
+        "max_share": np.where(is_back, 1.0, cap * ~left),
+        "min_traffic": np.asarray(each(problem, "min_traffic")) * ~left,
+    }
 
 
 def state_date(path: str | os.PathLike[str], options: HistoryOptions) -> str | None:

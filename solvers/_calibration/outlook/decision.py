@@ -20,11 +20,14 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float
 from scipy.special import ndtri, stdtrit
 
+from jaxalloc._limits import ALL_LIMITS
 from jaxalloc._numerics import NEGLIGIBLE
 from jaxalloc._plan import checked_period, plan_from
 from jaxalloc._policies.splits import Myopic
+from jaxalloc._pricing import best_shares
 from jaxalloc._problem import (
     Problem,
+    all_limits,
     each,
     extensions,
     growth_rate,
@@ -36,7 +39,6 @@ from jaxalloc._problem import (
 from jaxalloc._results.calibration import CalibrationRecord, DecisionBacktest, Estimate, Outlook
 from jaxalloc._results.trial import Measurement
 from jaxalloc._revenue import follower_worth
-from jaxalloc._shares import fill_best
 from jaxalloc._solution import Solution
 from jaxalloc._words import number
 from jaxalloc.solvers._algorithm import Progress
@@ -266,7 +268,7 @@ def _is_raised(problem: Problem) -> Bool[Array, " creators"]:
     """Who gets more than usual, by the value of a view today."""
     rate = each(problem, "lift") * growth_rate(problem, problem.followers)
     value = problem.capability * (1 + follower_worth(problem) * rate)
-    _, shares = fill_best(value, *share_limits(problem))
+    _, shares = best_shares(value, all_limits(problem))
     return shares > usual_shares(problem) * (1 + _SAME_SHARE)
 
 
@@ -275,7 +277,7 @@ def _traffic_by_index(problem: Problem, period: Float[Array, ""]) -> Float[Array
     rate = problem.discount_rate
     fee = problem.fee * each(problem, "lift")[0] * rate / (rate + each(problem, "churn").mean())
     steady = jnp.maximum(problem.traffic_until(period) / period, NEGLIGIBLE)
-    dropped = ("churn", "min_share", "max_share", "min_ratio", "max_ratio", "horizon", "lift")
+    dropped = ("churn", "horizon", "lift", "diminishing_returns", *ALL_LIMITS)
     floor, cap = (steady * period * share for share in share_limits(problem))
     # A creator who may get nothing must not take the traffic that the others would have had.
     capability = problem.capability * jnp.where(cap > 0, 1.0, _SHUT_OUT)

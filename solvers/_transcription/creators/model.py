@@ -26,17 +26,18 @@ from jaxalloc._flow import (
     usual_npv,
     weights,
 )
-from jaxalloc._limits import LIMITS
+from jaxalloc._limits import ALL_LIMITS, Limits
 from jaxalloc._numerics import NEGLIGIBLE, discounted_length, mean_decay, positive_or_one
+from jaxalloc._pricing import best_shares, nearest_shares
 from jaxalloc._problem import (
     Problem,
+    all_limits,
     each,
     effective_traffic,
     has_ratios,
     has_response,
     marginal_traffic,
     share_concavity,
-    share_limits,
     unchecked,
 )
 from jaxalloc._revenue import stock
@@ -78,6 +79,7 @@ class CreatorModel(MeshModel):
     Attributes:
         problem: its growth and revenue only, in one shape, so that problems which differ in their
             limits, horizon or types share a compiled search.
+        limits: the floors and caps, with any joint limits.
         baseline: what gains are measured from: the NPV of usual traffic where limits are relative
             to that, and else the stock.
         least_scale: the smallest gain that a tolerance is a fraction of.
@@ -86,6 +88,7 @@ class CreatorModel(MeshModel):
     """
 
     problem: Problem
+    limits: Limits
     baseline: Float[Array, ""]
     least_scale: Float[Array, ""]
     tail: Float[Array, " creators"]
@@ -95,7 +98,9 @@ class CreatorModel(MeshModel):
         self.problem = _in_one_shape(problem)
         self.discount_rate = problem.discount_rate
         self.period = period
-        self.floor, self.cap = (limit.astype(float) for limit in share_limits(problem))
+        limits = all_limits(problem)
+        self.floor, self.cap = limits.floor.astype(float), limits.cap.astype(float)
+        self.limits = limits._replace(floor=self.floor, cap=self.cap)
         self.baseline = usual_npv(problem) if has_ratios(problem) else stock(problem)
         self.least_scale = jnp.maximum(
             _LEAST_OF_USUAL * (self.baseline - stock(problem)), _LEAST_OF_NPV * self.baseline
@@ -175,6 +180,19 @@ class CreatorModel(MeshModel):
 
     def scale(self, value: Array, magnitudes: ArrayLike = 0.0) -> Float[Array, ""]:
         return jnp.maximum(value - self.baseline, self.least_scale)
+
+    def first_order_gain(self, values: Array, shares: Array) -> tuple[Array, Array]:
+        if not self.limits.is_joint:
+            return super().first_order_gain(values, shares)
+        prices, best = best_shares(values, self.limits)
+        return prices.common, (values - prices.common) @ (best - shares)
+
+    def feasible(self, shares: Float[Array, "*rows creators"]) -> Float[Array, "*rows creators"]:
+        if not self.limits.is_joint:
+            return super().feasible(shares)
+        rows = shares.reshape(-1, shares.shape[-1])
+        nearest = jax.lax.map(partial(nearest_shares, limits=self.limits), rows)
+        return nearest.reshape(shares.shape)
 
     def volumes(self, nodes: Nodes) -> Float[Array, " intervals"]:
         return self.traffic(nodes) * weights(self.discount_rate, nodes).sum(0)
@@ -295,4 +313,5 @@ def _in_one_shape(problem: Problem) -> Problem:
         fields["churn"] = each(problem, "churn")
     if not has_response(problem):
         fields["usual_traffic"] = None
-    return unchecked(problem, types="even", horizon=None, **dict.fromkeys(LIMITS), **fields)
+    dropped = dict.fromkeys(("horizon", "category", *ALL_LIMITS))
+    return unchecked(problem, types="even", **dropped, **fields)

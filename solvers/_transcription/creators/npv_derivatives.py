@@ -17,11 +17,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxalloc._derivatives import held, tangent
+from jaxalloc._errors import InputError
 from jaxalloc._flow import HALVES, PerInterval
 from jaxalloc._memory import FLOAT_BYTES, require_memory
 from jaxalloc._numerics import TINY
 from jaxalloc._policies.schedule import Schedule
-from jaxalloc._problem import Problem
+from jaxalloc._pricing import best_shares, dual_value
+from jaxalloc._problem import Problem, has_joint_limits
 from jaxalloc._time_grid import Nodes
 from jaxalloc.solvers._transcription.creators.model import CreatorModel
 from jaxalloc.solvers._transcription.envelope import (
@@ -58,12 +60,27 @@ def lagrangian(problem: Problem, schedule: Schedule, values: Array, price: Array
     model = CreatorModel(problem)
     nodes = moving_nodes(model, schedule.times)
     earned, afterwards = model.integrated(nodes, schedule.shares, HALVES)
+    if model.limits.is_joint:
+        return earned.sum() + afterwards + _joint_limits_term(model, schedule, values)
     return earned.sum() + afterwards + limits_term(model, schedule, values, price)
+
+
+def _joint_limits_term(model: CreatorModel, schedule: Schedule, values: Array) -> Array:
+    """A term with the Lagrangian's derivatives in all limits, at each interval's prices."""
+    fixed, values = held((model, values))
+    prices, _ = jax.lax.map(lambda row: best_shares(row, fixed.limits), values)
+    worth = jax.vmap(dual_value, (0, None, 0))(values, model.limits, prices)
+    return fixed.volumes(jnp.append(schedule.times, fixed.end)) @ worth
 
 
 @jax.jit
 def quadratic_value(problem: Problem, schedule: Schedule, *_: Array) -> Float[Array, ""]:
     """The objective plus ½ gᵀH⁻¹g. Its second derivatives in the problem are the optimum's."""
+    if has_joint_limits(problem):
+        raise InputError(
+            "Under max_moved or the categories' limits the NPV has a gradient, but no second "
+            "derivative. Take differences of the gradient."
+        )
     shares = schedule.shares
     needed = FLOAT_BYTES * _ARRAYS * shares.size
     require_memory(needed, "The second derivative", "Use fewer creators.")

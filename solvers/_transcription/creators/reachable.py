@@ -11,17 +11,17 @@ from jaxtyping import Array, Float
 
 from jaxalloc._flow import Interval, graded_times, interval_flow
 from jaxalloc._growth import bass, peak
+from jaxalloc._pricing import best_shares, dual_value
 from jaxalloc._problem import (
     Problem,
+    all_limits,
     creators,
     each,
     effective_traffic,
     limits_per_member,
-    share_limits,
     usual_shares,
 )
 from jaxalloc._revenue import stock
-from jaxalloc._shares import marginal_price
 
 # The followers' range over an interval counts in full, so more of them tighten the bound a little.
 _INTERVALS = 128
@@ -30,7 +30,7 @@ _INTERVALS = 128
 def reachable_bound(problem: Problem, end: Array) -> Float[Array, ""]:
     """A bound on what is earned until `end`, for a problem with Bass's law."""
     creator = creators(problem)
-    floor, cap = share_limits(problem)
+    limits = all_limits(problem)
     least_share, most_share = (
         each(problem, "count") * limit for limit in limits_per_member(problem)
     )
@@ -54,9 +54,8 @@ def reachable_bound(problem: Problem, end: Array) -> Float[Array, ""]:
         lifetime = (1 - jnp.exp(-decay * (end - interval.start))) / decay
         growth_worth = creator.capability * problem.fee * lifetime * bass(fastest, creator)
         value = creator.capability + lift * growth_worth
-        price = marginal_price(value, floor, cap)
-        surplus = (value - price) * jnp.where(value > price, cap, floor)
-        per_view = price + (surplus + base_share * growth_worth).sum()
+        prices, _ = best_shares(value, limits)
+        per_view = dual_value(value, limits, prices) + (base_share * growth_worth).sum()
         return (fewest_after, most_after), per_view * interval.traffic * interval.weights.sum()
 
     intervals = Interval.between(problem, graded_times(problem, end, _INTERVALS))

@@ -10,9 +10,19 @@ from jaxtyping import Array
 
 from jaxalloc._checks import is_traced
 from jaxalloc._derivatives import held
+from jaxalloc._errors import InputError
 from jaxalloc._flow import FINE, PerInterval, usual_npv
+from jaxalloc._limits import member_limits
 from jaxalloc._policies.schedule import Schedule
-from jaxalloc._problem import Problem, anonymous, has_ratios, is_narrow, usual_shares
+from jaxalloc._problem import (
+    Problem,
+    anonymous,
+    has_joint_limits,
+    has_ratios,
+    is_narrow,
+    limit_fields_in_numpy,
+    usual_shares,
+)
 from jaxalloc._shares import SUM_ROUNDING
 from jaxalloc._status import Status
 from jaxalloc._time_grid import Nodes
@@ -33,6 +43,8 @@ from jaxalloc.solvers._transcription.warm_start import resumed
 # Beyond so many creators, differential dynamic programming takes over from the interior-point
 # method. That one reorders launches, which narrow limits leave little need for.
 _FEW = 1000
+# A rate hardly changes if the cap, for 1/δ, fills less than this part of the capacity.
+_HARDLY_FILLED = 0.02
 # The default tolerance grows with the creators: each launch needs nodes, and each matters less.
 _TOLERANCE_PER_CREATOR = 5e-7
 _COUNTED_AT_LEAST = 10
@@ -68,7 +80,21 @@ def usual_schedule(model: CreatorModel) -> tuple[Nodes, PerInterval]:
 
 def has_many(problem: Problem) -> bool:
     """Whether a problem is better solved by differential dynamic programming."""
-    return problem.size > _FEW or is_narrow(problem)
+    return problem.size > _FEW or is_narrow(problem) or _is_all_but_linear(problem)
+
+
+def _is_all_but_linear(problem: Problem) -> bool:
+    """Whether creators are capped, and are known to win followers at a rate that hardly changes.
+
+    The interior-point method has no curvature to go by there, and would refine for minutes.
+    """
+    if problem.max_ratio is None or problem.growth is not None or is_traced(problem):
+        return False
+    given = jax.device_get(anonymous(problem))
+    _, cap = member_limits(limit_fields_in_numpy(problem), problem.size)
+    views = cap * np.max(given.traffic) / given.discount_rate
+    filled = views * given.conversion * given.capability / given.capacity
+    return not np.any(given.word_of_mouth) and bool(filled.max() < _HARDLY_FILLED)
 
 
 def has_no_choice(floor: Array, cap: Array) -> bool:
@@ -114,6 +140,10 @@ def _solve_evenly(
     progress: Progress | None,
     period: Array | None,
 ) -> TranscriptionSolution:
+    if has_joint_limits(problem) and choices.optimiser is not None:
+        raise InputError(
+            "An optax optimiser cannot keep max_moved or the categories' limits. Leave it out."
+        )
     fixed = held(anonymous(problem))
     model = creator_model(fixed, held(period))
     settings = Settings(choices, default_tolerance(problem))

@@ -12,16 +12,17 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxalloc._flow import PerInterval, growth_terms, interval_flow
-from jaxalloc._numerics import NEGLIGIBLE, bisect
+from jaxalloc._numerics import NEGLIGIBLE
 from jaxalloc._policies.schedule import Schedule
+from jaxalloc._pricing import clear_linear_demand
 from jaxalloc._problem import (
     Problem,
+    all_limits,
     each,
     effective_slope,
     effective_traffic,
     marginal_traffic,
     share_concavity,
-    share_limits,
 )
 
 # Newton's steps. A share at most halves in one, so this many bring it to its floor if need be.
@@ -56,7 +57,7 @@ def steady_state(problem: Problem, schedule: Schedule, path: PerInterval) -> Ste
     `path` holds the followers at the schedule's times.
     """
     churn = each(problem, "churn")
-    floor, cap = share_limits(problem)
+    limits = all_limits(problem)
     traffic = problem.traffic_at(jnp.inf)
     slowest_churn = jnp.where(churn > 0, churn, churn.max() + NEGLIGIBLE).min()
     time_to_rest = _LIFETIMES / slowest_churn
@@ -82,12 +83,10 @@ def steady_state(problem: Problem, schedule: Schedule, path: PerInterval) -> Ste
         fall = fall + share_concavity(problem, shares, value)
         inverse_fall = 1 / jnp.maximum(fall, _LEAST_FALL * value)
 
-        def demand(price: Array) -> Array:
-            # A share at most halves, lest its creator fall to a lower point of rest.
-            return jnp.clip(shares + (value - price) * inverse_fall, (shares + floor) / 2, cap)
-
-        price, _ = bisect(lambda price: demand(price).sum() >= 1, jnp.zeros(()), value.max())
-        return (demand(price), followers), (shares, followers)
+        # A share at most halves, lest its creator fall to a lower point of rest.
+        reach = limits._replace(floor=(shares + limits.floor) / 2)
+        _, better = clear_linear_demand(value, inverse_fall, shares, reach, guess=shares @ value)
+        return (better, followers), (shares, followers)
 
     late = (schedule.times <= _LATE * schedule.times[-1]).sum() - 1
     _, (tried, rests) = jax.lax.scan(improve, (schedule.shares[late], path[-1]), length=_STEPS)

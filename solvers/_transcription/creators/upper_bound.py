@@ -26,6 +26,7 @@ from jaxalloc._problem import (
     each,
     effective_shares,
     effective_slope,
+    has_joint_limits,
     is_narrow,
     limits_per_member,
     peak_traffic,
@@ -79,7 +80,11 @@ def upper_bound(
         bound = _dual_bound(problem, model, starts, price, shares)
     else:
         bound = reachable_bound(problem, model.end)
+    if problem.size <= _MOST_CREATORS and has_joint_limits(problem):
+        # The dynamic programme takes each creator alone, and so leaves out the joint limits.
+        bound = jnp.fmin(bound, reachable_bound(problem, model.end))
     has_own_tangents = problem.diminishing_returns is not None and problem.size <= _MOST_CREATORS
+    has_own_tangents &= not has_joint_limits(problem)
     if problem.lift is not None and not has_own_tangents:
         # The straight line is no bound if the lift is so high that it is negative at the floor.
         usual = usual_shares(problem)

@@ -9,7 +9,8 @@ that its followers S grow as dS = F(S) dx, where F is `growth_rate`. Over an int
     x_next = a x + b u.
 
 Creators meet only in each interval's price of traffic, which keeps the sum of the shares at 1. With
-that price taken as given every matrix is diagonal, so time and memory are linear in their number.
+that price taken as given, and those of any joint limits, every matrix is diagonal, so time and
+memory are linear in their number.
 
 1. `backward` carries a quadratic model of each creator's value from the last interval to the
    first, and returns a feedback law for each share.
@@ -27,10 +28,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxalloc._flow import POINTS, Interval, PerInterval, cross_intervals, growth_terms
+from jaxalloc._limits import Limits
 from jaxalloc._numerics import NEGLIGIBLE, TINY
+from jaxalloc._pricing import clear_linear_demand
 from jaxalloc._problem import growth_rate, marginal_traffic, share_concavity
 from jaxalloc._time_grid import Nodes
-from jaxalloc.solvers._transcription.creators.many.pricing import clear_linear_demand
 from jaxalloc.solvers._transcription.creators.model import CreatorModel
 
 # Where growth is linear the state has no curvature to damp, so the share itself is damped too. At a
@@ -175,12 +177,15 @@ def backward(model: CreatorModel, nodes: Nodes, rollout: Rollout, damping: Array
         q_u = switching_value + b * later.v * inverse_w
         inverse_q_uu = 1 / (r + b * b_s_over_w)
         limits = _step_limits(model, shares)
-        price, new_shares = clear_linear_demand(
+        prices, new_shares = clear_linear_demand(
             q_u, inverse_q_uu, shares, limits, guess=later.price, tolerance=_BACKWARD_TOLERANCE
         )
 
         u = new_shares - shares
-        is_free = (new_shares > limits[0]) & (new_shares < limits[1])
+        price = prices.common
+        is_free = (new_shares > limits.floor) & (new_shares < limits.cap)
+        if limits.max_moved is not None:
+            is_free &= new_shares != limits.usual
         passed_back = a**2 * s * jnp.where(is_free, r * inverse_q_uu, 1.0)
         earlier = _ValueModel(
             followers=followers,
@@ -220,11 +225,11 @@ def forward(model: CreatorModel, nodes: Nodes, rollout: Rollout, feedback: Feedb
     return roll_out(model, nodes, decide, (rollout.followers, rollout.shares, feedback))
 
 
-def _step_limits(model: CreatorModel, shares: Array) -> tuple[Array, Array]:
-    """The least and the most that each share may be after one step."""
+def _step_limits(model: CreatorModel, shares: Array) -> Limits:
+    """The limits on the shares after one step."""
     if model.problem.diminishing_returns is None:
-        return model.floor, model.cap
-    return jnp.maximum(model.floor, _LEAST_PART_LEFT * shares), model.cap
+        return model.limits
+    return model.limits._replace(floor=jnp.maximum(model.floor, _LEAST_PART_LEFT * shares))
 
 
 def _linear_dynamics(

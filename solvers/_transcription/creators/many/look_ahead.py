@@ -12,10 +12,10 @@ from jaxtyping import Array, Float
 
 from jaxalloc._flow import Interval, growth_terms
 from jaxalloc._numerics import NEGLIGIBLE, TINY
+from jaxalloc._pricing import clear
 from jaxalloc._problem import each, effective_traffic, growth_rate, marginal_traffic
 from jaxalloc._time_grid import Nodes
 from jaxalloc.solvers._transcription.creators.many.ddp import Rollout, roll_out
-from jaxalloc.solvers._transcription.creators.many.pricing import clearing_price
 from jaxalloc.solvers._transcription.creators.model import CreatorModel
 
 # The runs tried fill up to this part of a creator's room, in so many equal steps. That passes the
@@ -74,7 +74,8 @@ def look_ahead(model: CreatorModel, nodes: Nodes) -> Rollout:
 
         low = problem.capability.min()
         high = (problem.capability + worth).max() * _JUST_ABOVE
-        _, shares = clearing_price(demand, low, high, guess=(low + high) / 2, tolerance=_TOLERANCE)
+        accuracy = {} if model.limits.is_joint else {"tolerance": _TOLERANCE}
+        _, shares = clear(demand, model.limits, low, high, guess=(low + high) / 2, **accuracy)
         return shares
 
     return roll_out(model, nodes, decide, None)

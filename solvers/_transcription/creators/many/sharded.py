@@ -14,6 +14,7 @@ from jaxalloc._problem import (
     anonymous,
     each,
     effective_traffic,
+    has_joint_limits,
     share_limits,
     unchecked,
 )
@@ -34,7 +35,8 @@ def can_shard(problem: Problem, choices: Choices) -> bool:
     """Whether the solver for many creators takes the problem as it is."""
     by_ddp = has_many(problem) and choices.optimiser is None
     splits_types_evenly = problem.count is None or problem.types == "even"
-    return by_ddp and splits_types_evenly and not has_no_choice(*share_limits(problem))
+    has_choice = not has_no_choice(*share_limits(problem))
+    return by_ddp and splits_types_evenly and has_choice and not has_joint_limits(problem)
 
 
 def plan_in_shards(
