@@ -206,9 +206,11 @@ def _clear_categories(
     # Only a cap can hold a category's price above the common one, and only a floor below it.
     least = xp.where(targets >= limits.category_cap - _EXACT, own, -xp.inf)
     most = xp.where(targets <= limits.category_floor + _EXACT, own, xp.inf)
-    is_closed = (least == most).all()
-    # If every total is fixed, any common price will do, and the mean is the least arbitrary.
-    common = xp.where(is_closed, targets @ own, common)
+    # If every total is on a limit, many common prices will do. Take one among the categories' own,
+    # and their mean if the totals are fixed.
+    is_free = (least == -xp.inf) & (most == xp.inf)
+    common = xp.where(is_free.any(), common, xp.clip(common, own.min(), own.max()))
+    common = xp.where((least == most).all(), targets @ own, common)
     prices = Prices(common=common, of_category=xp.clip(common, least, most), surcharge=xp.zeros(()))
     return prices, shares
 

@@ -108,8 +108,13 @@ def find_reasons(
         gains["max_moved"] = prices.surcharge * limits.max_moved
     if limits.category is not None:
         premium = prices.of_category - prices.common
-        gains["min_category_ratio"] = (-premium).clip(0) @ limits.category_floor
-        gains["max_category_ratio"] = premium.clip(0) @ limits.category_cap
+        of_floors = (-premium).clip(0) @ limits.category_floor
+        of_caps = premium.clip(0) @ limits.category_cap
+        if (limits.category_floor == limits.category_cap).all():
+            # Easing either alone would let no traffic pass.
+            gains["min_category_ratio and max_category_ratio"] = of_floors + of_caps
+        else:
+            gains |= {"min_category_ratio": of_floors, "max_category_ratio": of_caps}
 
     # The budget alone holds a creator who would keep its usual share without any floor.
     is_cut = (reason != "max_moved") | (worth < prices.of_creators(limits))

@@ -119,6 +119,12 @@ class PlanChoices:
         if not sources:
             return None
         found = pl.select(pl.coalesce(matched(labels, one)[0] for one in sources)).to_series()
+        # A try must come out of some category's traffic, and the largest feels it least.
+        rows = pl.DataFrame({"category": found, "usual": np.asarray(problem.usual_traffic)})
+        totals = rows.group_by("category").sum().sort("usual", "category")
+        is_unplaced = pl.col("category").is_null() & (pl.col("usual") == 0)
+        largest = pl.lit(totals["category"][-1], pl.String)
+        found = rows.select(pl.when(is_unplaced).then(largest).otherwise("category")).to_series()
         if found.has_nulls():
             warnings.append(
                 f"{rules.source}: {found.null_count():,} creator(s), such as "

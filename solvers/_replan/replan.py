@@ -128,6 +128,10 @@ def replan_with(
             f"{path.name} takes its place: ship the new one."
         )
 
+    limit_prices = dict(decision.limit_prices)
+    if "min_traffic" not in rows["reason"]:
+        # Newcomers' tries are planned as promises, but are not the user's.
+        limit_prices.pop("min_traffic", None)
     is_random = pl.col("arm").is_not_null()
     shown = rows.with_columns(group=pl.when(is_random).then(pl.lit("random")).otherwise("group"))
     return Replan(
@@ -141,7 +145,7 @@ def replan_with(
         is_measured=evidence.is_measured,
         delivered=evidence.delivery.usual.interval(),
         learning_cost=decision.learning_cost,
-        limit_prices=decision.limit_prices,
+        limit_prices=limit_prices,
         calibration=fit,
         path=path,
         warnings=(*warnings, *fit.warnings),

@@ -16,6 +16,8 @@ min_category_ratio = 1
 max_category_ratio = 1
 category_table = "history.csv"
 category_column = "language"
+newcomer_share = 0.001
+newcomers = ["listed"]
 
 [[creators]]
 name = "c0007"
@@ -28,7 +30,7 @@ def test_all_rules_hold_together_in_every_week(tmp_path):
     promise = 3 * platform.views[-4:, 7].mean() / 7
     (rules := tmp_path / "rules.toml").write_text(RULES.format(promise=promise))
     language = pl.col("creator").str.tail(1).is_in(["0", "1", "2"]).cast(pl.String)
-    last, extra = np.ones(200), 0
+    last, extra, priced = np.ones(200), 0, set()
     for _ in range(4):
         platform.export().with_columns(language=language).write_csv(tmp_path / "history.csv")
         found = replan(tmp_path / "history.csv", plans=tmp_path / "plans", period=7, rules=rules)
@@ -39,15 +41,15 @@ def test_all_rules_hold_together_in_every_week(tmp_path):
         np.testing.assert_allclose(totals["traffic"], totals["usual_traffic"], rtol=1e-9)
         assert rows["traffic"][7] == pytest.approx(7 * promise)
         assert rows["reason"][7] == "min_traffic"
-        steps = np.delete(np.abs(np.log(rows["ratio"].to_numpy() / last)), 7)
+        steps = np.delete(np.abs(np.log(rows["ratio"].to_numpy()[:-1] / last)), 7)
         assert steps.max() <= np.log(1.5) + 1e-9
         for reason in ("max_moved", "holdout"):
             assert np.allclose(rows.filter(reason=reason)["ratio"], 1, atol=2e-3)
-        assert {"max_moved", "max_change"} <= found.limit_prices.keys() & set(rows["reason"])
-        assert "random" in rows["reason"]
+        priced |= found.limit_prices.keys() & set(rows["reason"])
+        assert "random" in rows["reason"] and rows["reason"][-1] == "newcomer_share"
         last = platform.asked(found)
         extra += platform.run_week(last)
-    assert extra > 0
+    assert extra > 0 and {"max_moved", "max_change", "min_traffic"} <= priced
 
 
 def test_newcomers_are_tried_until_they_can_be_judged(tmp_path):
