@@ -33,6 +33,8 @@ bench: .venv/.with-bench
 	$(BIN)/python benchmarks/policy_search.py
 	$(BIN)/python benchmarks/calibration.py
 	$(BIN)/python benchmarks/reading.py
+	$(BIN)/python benchmarks/pacing.py
+	$(BIN)/python benchmarks/pacing.py --speed
 	$(BIN)/python benchmarks/weekly.py
 	$(BIN)/python benchmarks/weekly.py --speed
 

@@ -16,6 +16,7 @@ from jaxalloc.scripts._demo import demo
 from jaxalloc.scripts._evaluate import evaluate
 from jaxalloc.scripts._init import init
 from jaxalloc.scripts._output import BAD_INPUT, NOT_CONVERGED, fail, warn
+from jaxalloc.scripts._pace import pace
 from jaxalloc.scripts._plan import plan
 from jaxalloc.scripts._process import configure_jax, exit_on_signals
 from jaxalloc.scripts._read import read
@@ -29,6 +30,7 @@ _COMMANDS: list[Callable[..., None]] = [
     init,
     read,
     replan,
+    pace,
     calibrate,
     plan,
     evaluate,

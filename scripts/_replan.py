@@ -1,6 +1,7 @@
 """`jaxalloc replan`."""
 
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -11,6 +12,7 @@ from jaxalloc.scripts import _gain as gain
 from jaxalloc.scripts import _options as options
 from jaxalloc.scripts import _output as output
 from jaxalloc.scripts import _reading as reading
+from jaxalloc.scripts._pace import Slots, parse_slots
 
 if TYPE_CHECKING:
     from jaxalloc.solvers._replan.result import Replan
@@ -46,6 +48,11 @@ def replan(
     as_json: options.Json = False,
     out: options.Out = None,
     report: Annotated[Path | None, typer.Option(help="Write a web page (.html).")] = None,
+    requests: Annotated[
+        Path | None,
+        typer.Option(metavar="LOG", help="Past requests, to show followers against score."),
+    ] = None,
+    slots: Slots = "5",
     *,
     flags: reading.Flags,
 ) -> None:
@@ -56,11 +63,13 @@ def replan(
     from jaxalloc._io.files.atomic import write_text
     from jaxalloc._io.files.plan_folder import PlanFolder
     from jaxalloc._io.files.rules_file import Rules, read_rules
+    from jaxalloc.scripts._trade import show_trade, trade
     from jaxalloc.solvers._replan.choices import PlanChoices
     from jaxalloc.solvers._replan.replan import replan_with
 
-    output.check_output(out, output.RESULT_SUFFIXES, *history, rules)
+    output.check_output(out, output.RESULT_SUFFIXES, *history, rules, requests)
     output.check_output(report, (".html", ".htm"), *history, rules)
+    weights = parse_slots(slots)
     folder = PlanFolder(plans)
     folder.check_not_its_own(out)
     choices = PlanChoices.of(
@@ -74,14 +83,22 @@ def replan(
     with output.progress_bar("reading") as progress:
         found = replan_with(history, folder, choices, HistoryOptions(**flags), progress)
     output.say(f"Stored the plan in {found.path}", stderr=True)
-    output.deliver(_result(found), found.to_frame(), out, as_json)
+    result = _result(found)
+    widths = []
+    if requests is not None:
+        plan_again = partial(replan_with, history, reading=HistoryOptions(**flags), progress=None)
+        widths = trade(found, choices, plan_again, requests, weights)
+        result["trade"] = [asdict(one) for one in widths]
+    output.deliver(result, found.to_frame(), out, as_json)
     if report is not None:
         from jaxalloc.scripts._report.weekly import render_weekly
 
-        write_text(report, render_weekly(found, max(top, _ROWS_ON_A_PAGE)))
+        write_text(report, render_weekly(found, max(top, _ROWS_ON_A_PAGE), widths))
         output.say(f"Wrote {report}", stderr=True)
     if not as_json:
         _show(found, top)
+        if widths:
+            show_trade(widths)
     for warning in found.warnings:
         output.warn(warning)
 

@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from ._index.algorithm import GittinsIndex as GittinsIndex
     from ._index.rule import IndexRule as IndexRule
     from ._index.solve import IndexSolution as IndexSolution
+    from ._pacing.pacer import Pacer as Pacer
     from ._plan import Plan as Plan
     from ._plan import plan as plan
     from ._replan.evidence import PastPlan as PastPlan

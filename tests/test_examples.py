@@ -75,3 +75,10 @@ def test_fee_over_time(capsys):
     fees = np.loadtxt(table[1:])[:, 2]
     free, fixed = (float(last.replace(",", "").split()[place]) for place in (1, 3))
     assert fees[0] < fees[-1] / 2 and free > fixed
+
+
+@pytest.mark.slow
+def test_ranker(capsys):
+    misplaced, kept, _, low, high, truth = printed(example("ranker"), capsys)
+    assert (misplaced < 0.01).all() and (kept < 1).all()
+    assert low[-1] < truth[-1] < high[-1] and truth[-1] > 0

@@ -11,13 +11,14 @@ from jaxalloc.scripts import _replan_wording as wording
 from jaxalloc.scripts._gain import NO_CHANGE
 from jaxalloc.scripts._report.html import fill, image, new_axes
 from jaxalloc.scripts._report.wording import amount
+from jaxalloc.scripts._trade import Width, trade_table
 from jaxalloc.solvers._replan.result import Replan
 
 # The response is drawn over the ratios that a plan's random part tries.
 _RATIOS = np.linspace(0.5, 2, 61)
 
 
-def render_weekly(found: Replan, top: int) -> str:
+def render_weekly(found: Replan, top: int, widths: list[Width]) -> str:
     """The page, with the `top` largest changes each way."""
     record = None
     if found.past:
@@ -34,6 +35,7 @@ def render_weekly(found: Replan, top: int) -> str:
         raised=_changes(found, top, sign=1),
         lowered=_changes(found, top, sign=-1),
         past=_past(found),
+        trade=trade_table(widths),
         record_chart=record,
         response_chart=image(response),
     )

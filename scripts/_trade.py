@@ -1,0 +1,93 @@
+"""The trade of extra followers against the ranker's score, for several widths of the limits."""
+
+import math
+import shutil
+import tempfile
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+from jaxalloc._errors import InputError
+from jaxalloc._io.files.pacing_tables import read_candidates
+from jaxalloc._io.files.plan_folder import PlanFolder
+from jaxalloc._io.tables.options import TableOptions
+from jaxalloc._results.trial import Measurement
+from jaxalloc.scripts import _output as output
+from jaxalloc.scripts import _replan_wording as wording
+from jaxalloc.solvers._pacing.pacer import Pacer
+from jaxalloc.solvers._replan.choices import PlanChoices
+from jaxalloc.solvers._replan.result import Replan
+
+# The chosen limits are raised to these powers: 0.5 to 2 also gives 0.84 to 1.19, and 0.35 to 2.83.
+_POWERS = (0.25, 0.5, 1.0, 1.5)
+
+
+@dataclass(frozen=True)
+class Width:
+    """What the plan under one pair of limits promises, and what it costs on the log."""
+
+    min_ratio: float
+    max_ratio: float
+    is_chosen: bool
+    extra_followers: Measurement
+    relevance_kept: float
+    score_lost: float
+
+
+def trade(
+    chosen: Replan,
+    choices: PlanChoices,
+    plan_again: Callable[[PlanFolder, PlanChoices], Replan],
+    requests: Path,
+    slots: float | list[float],
+) -> list[Width]:
+    """Plan under narrower and wider limits, and price each plan. The stored plans do not change."""
+    log = read_candidates(requests, tuple(chosen.to_frame()["name"]), TableOptions())
+    widths = []
+    limits = ((choices.min_ratio**power, choices.max_ratio**power) for power in _POWERS)
+    for low, high in dict.fromkeys(limits):
+        other = replace(choices, min_ratio=low, max_ratio=high)
+        is_chosen = (low, high) == (choices.min_ratio, choices.max_ratio)
+        try:
+            plan = chosen if is_chosen else _in_a_copy(chosen.path.parent, other, plan_again)
+        except InputError as error:
+            output.warn(f"The limits {low:.2f} to {high:.2f} are left out of the trade. {error}")
+            continue
+        pacer = Pacer(plan, log, slots)
+        costs = (float(pacer.relevance_kept), float(pacer.score_lost))
+        widths.append(Width(low, high, is_chosen, plan.extra_followers, *costs))
+    return widths
+
+
+def trade_table(widths: list[Width]) -> dict[str, Any]:
+    """The trade in words, as the report's tables take it."""
+    rows = [
+        [
+            f"{one.min_ratio:.2f} to {one.max_ratio:.2f}" + " (this plan)" * one.is_chosen,
+            wording.followers(one.extra_followers),
+            "–" if math.isnan(one.relevance_kept) else output.percent(1 - one.relevance_kept),
+            f"{one.score_lost:.3g}",
+        ]
+        for one in widths
+    ]
+    headings = ["Limits", "Extra followers", "Score given up", "For each view"]
+    return {"headings": headings, "words": 1, "rows": rows, "rest": None}
+
+
+def show_trade(widths: list[Width]) -> None:
+    """Print that table."""
+    table = trade_table(widths)
+    frame = pl.DataFrame(table["rows"], schema=table["headings"], orient="row")
+    output.show_table(frame, "Followers against the ranker's score")
+
+
+def _in_a_copy(
+    plans: Path, choices: PlanChoices, plan_again: Callable[[PlanFolder, PlanChoices], Replan]
+) -> Replan:
+    with tempfile.TemporaryDirectory() as scratch:
+        for path in plans.glob("*.json"):
+            shutil.copyfile(path, Path(scratch, path.name))
+        return plan_again(PlanFolder(Path(scratch)), choices)

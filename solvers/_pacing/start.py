@@ -1,0 +1,95 @@
+"""The first boosts of a period: from a log of requests, or from nothing but the scale of scores."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxalloc._errors import InputError
+from jaxalloc.solvers._pacing.controller import Progress, Response
+from jaxalloc.solvers._pacing.log import RequestLog
+from jaxalloc.solvers._pacing.prices import find_prices
+from jaxalloc.solvers._pacing.scales import response_widths, score_scales
+
+# With no log, in standard deviations of the scores. The top fiftieth of normal scores has a width
+# of 0.4, and scores with heavier tails have more. Few requests span more than the bound.
+_WIDTH, _BOUND = 0.7, 10.0
+# With no log, the prices miss the whole plan: ratios of 0.5 to 2 have about this variance in logs.
+_PLAN_VARIANCE = 0.3
+# Visits that span two updates correlate their errors, so a measured width yields only to strong
+# evidence. A guessed one yields to weak evidence.
+_CHANCE_IF_MEASURED, _CHANCE_IF_GUESSED = 0.7, 0.2
+# A creator who is due fewer views than this in the log may well be absent by chance.
+_FEWEST_VIEWS = 3.0
+
+
+class Prediction(eqx.Module):
+    """What the log predicts: see `Pacer`. Without a log, the first two are NaN."""
+
+    relevance_kept: Float[Array, ""]
+    score_lost: Float[Array, ""]
+    shortfall: Float[Array, " creators"]
+
+
+class Start(NamedTuple):
+    """All that a `Pacer` holds but the names."""
+
+    response: Response
+    progress: Progress
+    prediction: Prediction
+
+
+def start_from_log(shares: np.ndarray, log: RequestLog, max_boost: float | None) -> Start:
+    """Start at the prices that meet the plan on the log."""
+    gap, bound = score_scales(log)
+    if not gap > 0:
+        raise InputError(
+            f"No request in the log has more than {len(log.weights)} candidates with scores that "
+            "differ, so it does not show what a boost does. Log the candidates that were not "
+            "shown too, or give fewer slots."
+        )
+    bound = max_boost or bound
+    prices = find_prices(log, shares, gap, bound)
+    widths = response_widths(log, prices.boosts, gap)
+    served, usual = prices.served, prices.usual
+    is_judged = prices.is_stuck & (prices.targets >= _FEWEST_VIEWS * log.weights.mean())
+    reached = np.divide(served.views, prices.targets, np.ones(len(widths)), where=is_judged)
+    prediction = (
+        served.relevance / usual.relevance if usual.relevance > 0 else np.nan,
+        (usual.relevance - served.relevance) / usual.views.sum(),
+        np.maximum(1 - reached[:-1], 0.0),
+    )
+    response = (shares, widths[:-1], bound, 0.0, _CHANCE_IF_MEASURED)
+    return _start(response, prices.boosts[:-1], prediction)
+
+
+def start_from_scale(shares: np.ndarray, scale: float, max_boost: float | None) -> Start:
+    """Start at boosts of zero. `scale` is the standard deviation of a request's scores."""
+    zeros = np.zeros_like(shares)
+    bound = max_boost or _BOUND * scale
+    response = (shares, zeros + _WIDTH * scale, bound, _PLAN_VARIANCE, _CHANCE_IF_GUESSED)
+    return _start(response, zeros, (np.nan, np.nan, zeros))
+
+
+def _start(response: tuple, prices: np.ndarray, prediction: tuple) -> Start:
+    fixed = Response(*map(_array, response))
+    zeros, zero = _array(np.zeros_like(prices)), _array(0.0)
+    progress = Progress(
+        prices=_array(prices),
+        boosts=_array(prices),
+        aims=fixed.shares,
+        delivered=zeros,
+        latest=zeros,
+        residuals=zeros,
+        dispersion=zero,
+        stretch=_array(1.0),
+        updates=zero,
+        elapsed=zero,
+    )
+    return Start(fixed, progress, Prediction(*map(_array, prediction)))
+
+
+def _array(value: np.ndarray | float) -> Array:
+    return jax.device_put(np.asarray(value, float))
