@@ -20,7 +20,7 @@ _WIDTH, _BOUND = 0.7, 10.0
 _PLAN_VARIANCE = 0.3
 # Visits that span two updates correlate their errors, so a measured width yields only to strong
 # evidence. A guessed one yields to weak evidence.
-_CHANCE_IF_MEASURED, _CHANCE_IF_GUESSED = 0.7, 0.2
+_CHANCE_IF_MEASURED, _CHANCE_IF_GUESSED = 0.6, 0.2
 # A creator who is due fewer views than this in the log may well be absent by chance.
 _FEWEST_VIEWS = 3.0
 
