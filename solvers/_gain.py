@@ -49,7 +49,7 @@ class Earnings(NamedTuple):
         return self.advertising + self.fees
 
 
-class Prices(NamedTuple):
+class PeriodPrices(NamedTuple):
     """What each creator earns from one more view in a period, and one more follower by its end."""
 
     view: PerCreator
@@ -61,8 +61,8 @@ class Prices(NamedTuple):
 
 
 @jax.jit
-def period_prices(problem: Problem, period: ArrayLike, until: ArrayLike = np.inf) -> Prices:
-    """Prices in today's money, for views and followers that come evenly through the period T.
+def period_prices(problem: Problem, period: ArrayLike, until: ArrayLike = np.inf) -> PeriodPrices:
+    """PeriodPrices in today's money, for views and followers that come evenly through the period T.
 
     Revenue counts up to H, the earlier of `until` and the horizon. With E = min(T, H):
 
@@ -79,7 +79,7 @@ def period_prices(problem: Problem, period: ArrayLike, until: ArrayLike = np.inf
     ramp = jnp.where(span < _SERIES_RANGE, 1 / 2 - span / 3, closed_form)
     while_won = ramp * counted**2 / period
     afterwards = jnp.exp(-span) * discounted_length(rate + each(problem, "churn"), end - counted)
-    return Prices(
+    return PeriodPrices(
         view=problem.capability * discounted_length(rate, counted) / period,
         follower=problem.capability * problem.fee * (while_won + afterwards),
     )

@@ -25,7 +25,7 @@ from jaxalloc._problem import Problem, anonymous, each, share_limits, unchecked,
 from jaxalloc._results.trial import Design
 from jaxalloc._shares import SUM_ROUNDING
 from jaxalloc.solvers._algorithm import AbstractAlgorithm
-from jaxalloc.solvers._gain import Prices, counts_revenue_in_views, period_prices
+from jaxalloc.solvers._gain import PeriodPrices, counts_revenue_in_views, period_prices
 from jaxalloc.solvers._plan import plan
 from jaxalloc.solvers._trial.assignment import draw_holdout
 from jaxalloc.solvers._trial.effect import leverage
@@ -164,7 +164,9 @@ def _pinned(problem: Problem, is_held: np.ndarray) -> Problem:
         ) from None
 
 
-def _rows(final: Plan, is_held: np.ndarray, proposed: np.ndarray, prices: Prices) -> pl.DataFrame:
+def _rows(
+    final: Plan, is_held: np.ndarray, proposed: np.ndarray, prices: PeriodPrices
+) -> pl.DataFrame:
     """The plan's table, and what `evaluate` needs of the problem."""
     problem, period = anonymous(final.problem), np.asarray(final.period)
     # A traffic profile's rows hold a time and a rate, of which only the rate doubles.

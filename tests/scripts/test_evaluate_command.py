@@ -94,7 +94,7 @@ def test_a_history_that_misses_the_trial_is_refused(folder, tmp_path, change, wo
 @pytest.mark.parametrize(
     ("old", "new", "words"),
     [
-        ('"format_version": 2', '"format_version": 3', "upgrade jaxalloc"),
+        ('"format_version": 2', '"format_version": 4', "upgrade jaxalloc"),
         ('"group":"holdout"', '"group":"control"', "group cannot be 'control'"),
         ('"usual_won":', '"usual_won":-', "row 1 of creators, usual_won cannot be -"),
         ('"promised":', '"other":', "promised is missing"),
