@@ -17,10 +17,11 @@ PROBLEM = {"names": ["a", "b"], "usual_traffic": [6, 4]}
 def history(tmp_path):
     """40 days to 9 February 2026, in which a has 100 views a day and b 300, in every week."""
     days = np.arange(40)
+    swing = np.array([10, -10, 20, -20, 10, -10, 0])[days % 7]
     rows = {
         "date": np.tile(np.datetime64("2026-01-01") + days, 2),
         "creator": np.repeat(["a", "b"], 40),
-        "views": np.r_[70 + 10 * (days % 7), 270 + 10 * (days % 7)],
+        "views": np.r_[100 + swing, 300 + swing],
         "followers": np.r_[1 + days / 10, days / 10],
     }
     pl.DataFrame(rows).write_csv(tmp_path / "history.csv")
