@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxalloc._errors import FieldError, InputError
+from jaxalloc._static import callable_pytree
 
 # A field, where its values are sound, and the remedy where they are not.
 Condition = tuple[str, Any, str]
@@ -50,11 +51,10 @@ def as_numbers(field: str, value: Any) -> Any:
 
 
 def as_function(field: str, function: Any) -> Callable[..., Any] | None:
-    """A function as a pytree; a bare one is a leaf that `jax.jit` refuses."""
+    """A function or a module as a pytree that `jax.jit` takes."""
     if function is not None and not callable(function):
         raise FieldError(field, f"is {function!r:.60}; it must be a function.")
-    is_leaf = function is not None and jax.tree_util.all_leaves([function])
-    return jax.tree_util.Partial(function) if is_leaf else function
+    return None if function is None else callable_pytree(function)
 
 
 def sum_conditions(floors: Any, caps: Any, lower: str, upper: str) -> Iterable[Condition]:

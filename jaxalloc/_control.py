@@ -21,6 +21,7 @@ from jaxalloc._checks import (
 from jaxalloc._errors import FieldError
 from jaxalloc._interface import CUT_OFF, AbstractProblem
 from jaxalloc._problem import Numbers
+from jaxalloc._static import unwrap_static, wrap_static
 from jaxalloc._status import Status
 from jaxalloc._trajectory import ControlTrajectory
 
@@ -48,13 +49,19 @@ class ControlProblem(AbstractProblem):
         discount_rate: δ; it must be above zero unless there is a horizon.
         min_share: the least share, one number for all controls or one each.
         max_share: the largest, likewise.
-        parameters: any pytree of numbers, such as a dict or a `Problem`.
+        parameters: any pytree of numbers or equinox modules, such as a dict or a network.
         control_bounds: `(low, high)`, each one number or one a control; a side may be infinite.
         path_inequality: `(time, state, controls, parameters) ->` values to keep at or below 0.
         terminal_equality: `(state, parameters) ->` values that must be 0 at the horizon.
         terminal_inequality: likewise, values that must be at or below 0 there.
         horizon_bounds: `(low, high)`. The horizon is then free, and `horizon` is the first guess.
         control_guess: the controls to start from, as numbers or a function of time.
+        state_guess: the states to start from, likewise. By default they follow from the controls.
+        state_bounds: `(low, high)`, each one number or one a state; a side may be infinite. Unlike
+            a `path_inequality` they hold at every iterate, so they can guard a root or a logarithm.
+        breakpoints: the times at which the functions may jump. Each becomes a node of the mesh.
+        diffusion: `(time, state, controls, parameters) ->` a matrix σ of states × noises. The state
+            then follows d state = dynamics dt + σ dW, in Itô's sense. Use `simulate` and `search`.
     """
 
     dynamics: Callable[..., Array]
@@ -73,6 +80,10 @@ class ControlProblem(AbstractProblem):
     terminal_inequality: Callable[..., Array] | None
     horizon_bounds: tuple[Float[Array, ""], Float[Array, ""]] | None
     control_guess: Float[Array, " controls"] | Callable[..., Array] | None
+    state_guess: Float[Array, " states"] | Callable[..., Array] | None
+    state_bounds: tuple[Float[Array, " states"], Float[Array, " states"]] | None
+    breakpoints: Float[Array, " breakpoints"]
+    diffusion: Callable[..., Array] | None
 
     def __init__(
         self,
@@ -93,6 +104,10 @@ class ControlProblem(AbstractProblem):
         terminal_inequality: Callable[..., Array] | None = None,
         horizon_bounds: tuple[ArrayLike, ArrayLike] | None = None,
         control_guess: Numbers | Callable[..., Array] | None = None,
+        state_guess: Numbers | Callable[..., Array] | None = None,
+        state_bounds: tuple[Numbers, Numbers] | None = None,
+        breakpoints: Numbers | None = None,
+        diffusion: Callable[..., Array] | None = None,
     ) -> None:
         require_float64()
         if controls is None and control_bounds is not None:
@@ -114,8 +129,8 @@ class ControlProblem(AbstractProblem):
                 raise FieldError(field, "needs a horizon. Give one, or leave it out.")
         self.controls = int(controls)
         self.dynamics = as_function("dynamics", dynamics)  # type: ignore[assignment]
-        functions = at_the_end | {"reward": reward, "path_inequality": path_inequality}
-        for field, function in functions.items():
+        on_the_way = {"reward": reward, "path_inequality": path_inequality, "diffusion": diffusion}
+        for field, function in (at_the_end | on_the_way).items():
             setattr(self, field, as_function(field, function))
         state = as_numbers("initial_state", initial_state)
         if state.ndim > 1 or not state.size:
@@ -128,15 +143,21 @@ class ControlProblem(AbstractProblem):
             "max_share": _shaped("max_share", max_share, (self.controls,)),
             "control_bounds": _bounds("control_bounds", control_bounds, (self.controls,)),
             "horizon_bounds": _bounds("horizon_bounds", horizon_bounds, ()),
+            "state_bounds": _bounds("state_bounds", state_bounds, (state.size,)),
+            "breakpoints": _times("breakpoints", breakpoints),
         }
-        if callable(control_guess) or control_guess is None:
-            self.control_guess = as_function("control_guess", control_guess)
-        else:
-            values["control_guess"] = _shaped("control_guess", control_guess, (self.controls,))
+        for field, guess, size in (
+            ("control_guess", control_guess, self.controls),
+            ("state_guess", state_guess, state.size),
+        ):
+            if callable(guess) or guess is None:
+                setattr(self, field, as_function(field, guess))
+            else:
+                values[field] = _shaped(field, guess, (size,))
         require(_conditions(values), values)
         for field, value in values.items():
             setattr(self, field, jax.device_put(value))
-        self.parameters = jax.tree.map(_parameter, parameters)
+        self.parameters = jax.tree.map(_parameter, wrap_static(parameters))
         _check_shapes(self)
 
     def _conditions(self) -> Iterator[Condition]:
@@ -160,6 +181,14 @@ class ControlProblem(AbstractProblem):
     @property
     def _grading(self) -> int:
         return 3 if self.horizon is None else 1
+
+    def _jumps(self) -> Array:
+        return self.breakpoints
+
+    @property
+    def _parameters(self) -> Any:
+        """The parameters as the user's functions take them."""
+        return unwrap_static(self.parameters)
 
     # The integrated state is the user's, and then the discounted reward.
 
@@ -185,7 +214,7 @@ class ControlProblem(AbstractProblem):
 
 def rates(problem: ControlProblem, time: Array, state: Array, shares: Array) -> tuple[Array, Array]:
     """How fast the state moves, and the undiscounted reward per unit of time."""
-    arguments = (time, state, shares, problem.parameters)
+    arguments = (time, state, shares, problem._parameters)
     reward = 0.0 if problem.reward is None else problem.reward(*arguments)
     return jnp.asarray(problem.dynamics(*arguments), float), jnp.asarray(reward, float)
 
@@ -197,18 +226,18 @@ def closing_reward(problem: ControlProblem, end: Array, state: Array, shares: Ar
         return discount * rates(problem, end, state, shares)[1] / problem.discount_rate
     if problem.terminal_reward is None:
         return jnp.zeros(())
-    return discount * problem.terminal_reward(state, problem.parameters)
+    return discount * problem.terminal_reward(state, problem._parameters)
 
 
 def path_values(problem: ControlProblem, time: Array, state: Array, controls: Array) -> Array:
     """The path inequalities, as a vector."""
-    return _vector(problem.path_inequality, time, state, controls, problem.parameters)
+    return _vector(problem.path_inequality, time, state, controls, problem._parameters)
 
 
 def terminal_values(problem: ControlProblem, state: Array) -> tuple[Array, Array]:
     """The terminal equalities and inequalities, as vectors."""
-    equal = _vector(problem.terminal_equality, state, problem.parameters)
-    return equal, _vector(problem.terminal_inequality, state, problem.parameters)
+    equal = _vector(problem.terminal_equality, state, problem._parameters)
+    return equal, _vector(problem.terminal_inequality, state, problem._parameters)
 
 
 def is_constrained(problem: ControlProblem) -> bool:
@@ -249,8 +278,16 @@ def _conditions(values: Mapping[str, Any]) -> Iterator[Condition]:
         low, high = values["horizon_bounds"]
         yield "horizon_bounds", (low >= 0) & (low < high), "gives no range; make 0 ≤ low < high"
         yield "horizon", (low <= horizon) & (horizon <= high), "guess within horizon_bounds"
-    if (guess := values.get("control_guess")) is not None and not callable(guess):
-        yield "control_guess", abs(guess) < np.inf, "give finite numbers"
+    for field in ("control_guess", "state_guess"):
+        if (guess := values.get(field)) is not None and not callable(guess):
+            yield field, abs(guess) < np.inf, "give finite numbers"
+    times = values["breakpoints"]
+    yield "breakpoints", (times >= 0) & (times < np.inf), "give finite times, zero or more"
+    if values["state_bounds"] is not None:
+        low, high = values["state_bounds"]
+        yield "state_bounds", low < high, "gives a state no range; make each low < its high"
+        is_inside = (low <= values["initial_state"]) & (values["initial_state"] <= high)
+        yield "initial_state", is_inside, "start within state_bounds"
     if values["control_bounds"] is not None:
         low, high = values["control_bounds"]
         ordered = (low <= high) & (low < np.inf) & (high > -np.inf)
@@ -271,6 +308,13 @@ def _shaped(field: str, given: Any, shape: tuple[int, ...]) -> Any:
     return value + np.zeros(shape)
 
 
+def _times(field: str, given: Any) -> Any:
+    times = as_numbers(field, () if given is None else given)
+    if times.ndim > 1:
+        raise FieldError(field, f"has shape {times.shape}; give a flat list of times.")
+    return times.reshape(-1)
+
+
 def _pair(field: str, given: Any) -> list[Any]:
     if not np.iterable(given) or len(list(given)) != 2:
         raise FieldError(field, f"is {given!r:.60}; give a pair, (low, high).")
@@ -286,12 +330,16 @@ def _bounds(field: str, given: Any, shape: tuple[int, ...]) -> Any:
 
 
 def _parameter(leaf: Any) -> Array:
-    if isinstance(leaf, jax.Array | np.ndarray) and not np.issubdtype(leaf.dtype, np.floating):
+    if isinstance(leaf, jax.Array | np.ndarray) and not jnp.issubdtype(leaf.dtype, np.floating):
         return jnp.asarray(leaf)
     value = as_numbers("parameters", leaf)
     if not is_traced(value) and np.isnan(value).any():
         raise FieldError("parameters", "holds NaN; give numbers.")
     return jnp.asarray(value, float)
+
+
+def _as_array(function: Callable[..., Any], *arguments: Any) -> Array:
+    return jnp.asarray(function(*arguments), float)
 
 
 def _check_shapes(problem: ControlProblem) -> None:
@@ -303,9 +351,11 @@ def _check_shapes(problem: ControlProblem) -> None:
         raise FieldError("dynamics", cause)
     if reward.shape:
         raise FieldError("reward", f"returns shape {reward.shape}; return one number.")
-    if callable(guess := problem.control_guess):
-        shape = jax.eval_shape(lambda time: jnp.asarray(guess(time), float), arguments[1]).shape
-        if shape not in ((), (problem.controls,)):
-            raise FieldError("control_guess", f"returns shape {shape}; return one value a control.")
+    for noun, size in (("control", problem.controls), ("state", len(state))):
+        if callable(guess := getattr(problem, f"{noun}_guess")):
+            shape = jax.eval_shape(_as_array, guess, arguments[1]).shape
+            if shape not in ((), (size,)):
+                cause = f"returns shape {shape}; return one value a {noun}."
+                raise FieldError(f"{noun}_guess", cause)
     if shape := jax.eval_shape(closing_reward, *arguments).shape:
         raise FieldError("terminal_reward", f"returns shape {shape}; return one number.")

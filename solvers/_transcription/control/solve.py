@@ -18,6 +18,7 @@ from jaxtyping import Array, Bool
 from jaxalloc._checks import is_staged
 from jaxalloc._control import ControlProblem, is_constrained, is_plain
 from jaxalloc._derivatives import held
+from jaxalloc._errors import InputError
 from jaxalloc._numerics import tree_where
 from jaxalloc._status import Status
 from jaxalloc.solvers._algorithm import Progress
@@ -83,6 +84,12 @@ def solve_control(
     problem: ControlProblem, choices: Choices, earlier: Any, progress: Progress | None
 ) -> ControlSolution:
     """The best controls: piecewise constant for plain shares, and else piecewise linear."""
+    if problem.diffusion is not None:
+        raise InputError(
+            "This problem has a diffusion, and solve finds controls that cannot react to noise. "
+            "Train a feedback policy with search(problem, policy, key=key), or solve "
+            "problem.replace(diffusion=None)."
+        )
     fixed = held(problem._for_jit())
     settings = Settings(choices, _DEFAULT_TOLERANCE)
     schedule = resumed(earlier, ControlSolution, "states", problem.controls, fixed.initial_state)
