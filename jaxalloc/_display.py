@@ -1,7 +1,5 @@
-"""Results as data frames, and as they print in a terminal or a notebook."""
+"""Results that are pytrees, and so may be traced or batched when they are printed."""
 
-import abc
-import html
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -9,21 +7,14 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from jaxalloc._checks import is_traced
+from jaxalloc._printing import Printable
 
 if TYPE_CHECKING:
     import polars as pl
 
 
-class Tabular(eqx.Module):
+class Tabular(Printable, eqx.Module):
     """A result that prints as a headline and a table, unless it is traced or a batch."""
-
-    @abc.abstractmethod
-    def to_frame(self) -> "pl.DataFrame":
-        """The result as a polars data frame."""
-
-    @abc.abstractmethod
-    def _headline(self) -> str:
-        """One line on the whole."""
 
     def _is_single(self) -> bool:
         if is_traced(self):
@@ -35,14 +26,10 @@ class Tabular(eqx.Module):
         return True
 
     def __repr__(self) -> str:
-        if not self._is_single():
-            return eqx.tree_pformat(self)
-        return f"{self._headline()}\n{self.to_frame()}"
+        return super().__repr__() if self._is_single() else eqx.tree_pformat(self)
 
     def _repr_html_(self) -> str | None:
-        if not self._is_single():
-            return None
-        return f"<p><b>{html.escape(self._headline())}</b></p>{self.to_frame()._repr_html_()}"
+        return super()._repr_html_() if self._is_single() else None
 
 
 def creator_frame(problem: Any, **columns: ArrayLike | None) -> "pl.DataFrame":

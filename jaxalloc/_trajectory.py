@@ -2,7 +2,6 @@
 
 from typing import TYPE_CHECKING
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -59,7 +58,7 @@ class Trajectory(Tabular):
         )
 
 
-class ControlTrajectory(eqx.Module):
+class ControlTrajectory(Tabular):
     """What a policy does and earns on a `ControlProblem`.
 
     Attributes:
@@ -75,3 +74,15 @@ class ControlTrajectory(eqx.Module):
     shares: Float[Array, "times controls"]
     npv: Float[Array, ""]
     status: Status
+
+    def to_frame(self) -> "pl.DataFrame":
+        """One row a time, with a column for each state and each control, numbered from 0."""
+        import polars as pl
+
+        columns = {"time": np.asarray(self.times)}
+        for name, paths in (("state", self.states), ("control", self.shares)):
+            columns |= {f"{name}_{place}": path for place, path in enumerate(np.asarray(paths).T)}
+        return pl.DataFrame(columns)
+
+    def _headline(self) -> str:
+        return f"Trajectory: NPV {float(self.npv):,.8g}"

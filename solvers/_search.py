@@ -8,8 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import polars as pl
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxalloc._display import Tabular
 from jaxalloc._errors import InputError
 from jaxalloc._policies.scores import FollowerBase, FollowerGrowth
 from jaxalloc._status import Status, raise_unless_converged
@@ -28,7 +30,7 @@ _LEARNING_RATE = 2e-2
 _FINAL_PART = 0.02
 
 
-class SearchResult(eqx.Module, Generic[_Policy]):
+class SearchResult(Tabular, Generic[_Policy]):
     """The outcome of a policy search.
 
     Attributes:
@@ -42,6 +44,13 @@ class SearchResult(eqx.Module, Generic[_Policy]):
     npv: Float[Array, ""]
     history: Float[Array, " steps"]
     status: Status
+
+    def to_frame(self) -> pl.DataFrame:
+        """One row a step of the search, with the mean NPV of its batch."""
+        return pl.DataFrame({"npv": np.asarray(self.history)}).with_row_index("step")
+
+    def _headline(self) -> str:
+        return f"Search of {len(self.history):,} steps: mean NPV {float(self.npv):,.8g}"
 
 
 def search(

@@ -6,6 +6,9 @@ from typing import ClassVar
 
 import numpy as np
 
+from jaxalloc._printing import Figures
+from jaxalloc._words import printable
+
 
 @dataclass(frozen=True)
 class Estimate:
@@ -17,8 +20,8 @@ class Estimate:
     basis: str
 
 
-@dataclass(frozen=True)
-class Backtest:
+@dataclass(frozen=True, repr=False)
+class Backtest(Figures):
     """How fits on earlier days forecast the days that followed, given their traffic.
 
     Attributes:
@@ -45,9 +48,12 @@ class Backtest:
     cuts: int | None = None
     days: float | None = None
 
+    def _headline(self) -> str:
+        return printable(self.verdict)
 
-@dataclass(frozen=True)
-class DecisionBacktest:
+
+@dataclass(frozen=True, repr=False)
+class DecisionBacktest(Figures):
     """What the plans of past dates would have won, beside a spreadsheet's.
 
     Attributes:
@@ -70,6 +76,9 @@ class DecisionBacktest:
     high: float
     spreadsheet: float | None = None
     lead: float | None = None
+
+    def _headline(self) -> str:
+        return printable(self.verdict)
 
 
 @dataclass(frozen=True)
@@ -104,8 +113,8 @@ class Trace:
     forecast: tuple[float, ...]
 
 
-@dataclass(frozen=True)
-class Outlook:
+@dataclass(frozen=True, repr=False)
+class Outlook(Figures):
     """The decision under the uncertainty of the fit.
 
     Attributes:
@@ -116,7 +125,7 @@ class Outlook:
         gain_over_myopic: how much of it a myopic allocation would lose.
         note: how the figures were had, where that is not exact.
         gain_over_usual: what the schedule earns over usual traffic in the long run.
-        gain_in_period: the part that the coming period secures: its extra advertising revenue,
+        gain_in_period: what the coming period's plan adds: its extra advertising revenue,
             and all the future fees of its extra followers.
         extra_followers: those followers.
         gain_in_year: the part of `gain_in_period` that comes within twelve months. These four need
@@ -139,6 +148,12 @@ class Outlook:
     decision_backtest: DecisionBacktest | None = None
     long_run_basis: str | None = None
     left_out: tuple[str, ...] | None = None
+
+    def _headline(self) -> str:
+        lines = ["What the plan should win, with 95 % intervals"]
+        if self.long_run_basis == "assumed":
+            lines.append("Capacity is assumed: trust only extra_followers and gain_in_year.")
+        return "\n".join(lines)
 
 
 @dataclass(frozen=True)

@@ -2,9 +2,12 @@
 
 from dataclasses import dataclass
 
+from jaxalloc._printing import Figures
+from jaxalloc._words import printable
 
-@dataclass(frozen=True)
-class Design:
+
+@dataclass(frozen=True, repr=False)
+class Design(Figures):
     """How a trial was drawn, and what to expect of it.
 
     Attributes:
@@ -29,6 +32,9 @@ class Design:
     cost_in_followers: float
     has_revenue: bool
     warnings: tuple[str, ...]
+
+    def _headline(self) -> str:
+        return "\n".join(map(printable, ["Design of a trial", *self.warnings]))
 
 
 @dataclass(frozen=True)
@@ -67,8 +73,8 @@ class Period:
     held_out: int
 
 
-@dataclass(frozen=True)
-class Evaluation:
+@dataclass(frozen=True, repr=False)
+class Evaluation(Figures):
     """What one trial, or several together, measured.
 
     Attributes:
@@ -96,3 +102,9 @@ class Evaluation:
     periods: tuple[Period, ...]
     readings: tuple[str, ...]
     warnings: tuple[str, ...]
+
+    def _headline(self) -> str:
+        planned = sum(period.planned for period in self.periods)
+        held_out = sum(period.held_out for period in self.periods)
+        line = f"{planned:,} planned creators against {held_out:,} held out, with 95 % intervals"
+        return "\n".join(map(printable, [line, *self.warnings]))

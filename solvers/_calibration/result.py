@@ -109,6 +109,10 @@ class Calibration(Tabular):
         bases = {name.removesuffix("_basis"): words for name, words in columns.items()}
         write_problem_file(ProblemFile(self.problem, "day", record), path, bases)
 
+    def _printed_frame(self) -> pl.DataFrame:
+        first = ("name", "growth", "growth_low", "growth_high", "capability", "capacity_basis")
+        return self._estimates.select(*first, pl.exclude(first))
+
     def _headline(self) -> str:
         assumed = ", ".join(self._record.assumed)
         lines = [f"Calibration of {self.problem.size:,} creator(s). Assumed: {assumed}."]

@@ -9,6 +9,7 @@ from jaxalloc._errors import InputError
 from jaxalloc._io.files.plan_folder import PlanFolder
 from jaxalloc._io.history.moments import moment_text
 from jaxalloc._io.history.read import History
+from jaxalloc._printing import Figures
 from jaxalloc._results.trial import Measurement
 from jaxalloc.solvers._replan.contrasts import measure_contrasts, sizes_of
 from jaxalloc.solvers._replan.delivery import Delivery, delivered_ratios, estimate_delivery
@@ -26,8 +27,8 @@ _RATIO_STEP = 0.005
 _SIZE_STEP = 0.1
 
 
-@dataclass(frozen=True)
-class PastPlan:
+@dataclass(frozen=True, repr=False)
+class PastPlan(Figures):
     """What one plan promised and won, in extra followers over usual traffic.
 
     Attributes:
@@ -42,6 +43,9 @@ class PastPlan:
     delivered: Measurement
     promised: Measurement
     won: Measurement
+
+    def _headline(self) -> str:
+        return f"The plan from {self.start} to {self.end}, with 95 % intervals"
 
 
 @dataclass(frozen=True)

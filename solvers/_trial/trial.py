@@ -1,16 +1,18 @@
 """A plan with a holdout."""
 
 import os
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import polars as pl
 
 from jaxalloc._io.files.trial_file import read_trial_file, write_trial_file
+from jaxalloc._printing import Printable
 from jaxalloc._results.trial import Design
+from jaxalloc._words import printable
 
 
-@dataclass(frozen=True, eq=False)
-class Trial:
+@dataclass(frozen=True, eq=False, repr=False)
+class Trial(Printable):
     """A plan in which a random group of creators keeps its usual traffic.
 
     Attributes:
@@ -18,8 +20,8 @@ class Trial:
     """
 
     design: Design
-    _rows: pl.DataFrame = field(repr=False)
-    _source: str = field(default="the trial", repr=False)
+    _rows: pl.DataFrame
+    _source: str = "the trial"
 
     def to_frame(self) -> pl.DataFrame:
         """One row a creator, with its `group` and `traffic`; docs/file-formats.md has the rest."""
@@ -28,6 +30,18 @@ class Trial:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the JSON file that `evaluate` reads."""
         write_trial_file(self.design, self._rows, path)
+
+    def _headline(self) -> str:
+        held_out = len(self._rows.filter(group="holdout"))
+        line = (
+            f"Trial of {self.design.days:g} days: {held_out:,} of {len(self._rows):,} creators "
+            "keep their usual traffic"
+        )
+        return "\n".join(map(printable, [line, *self.design.warnings]))
+
+    def _printed_frame(self) -> pl.DataFrame:
+        first = ("name", "group", "usual_traffic", "traffic")
+        return self._rows.select(*first, pl.exclude(first))
 
     def _by_group(self, rows: pl.DataFrame) -> str:
         """Some of the rows in words, such as "3 of the 60 held-out creators, such as 'ann'"."""

@@ -1,7 +1,7 @@
 """A history as read, for the user to look at."""
 
 import os
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
@@ -12,20 +12,22 @@ from jaxalloc._io.history import read
 from jaxalloc._io.history.notes import Notes
 from jaxalloc._io.history.options import HistoryOptions
 from jaxalloc._io.tables.options import KEYWORD
+from jaxalloc._printing import Printable
+from jaxalloc._words import printable
 
 _MILLISECONDS_A_DAY = 86_400_000
 
 
-@dataclass(frozen=True)
-class Reading:
+@dataclass(frozen=True, repr=False)
+class Reading(Printable):
     """A history as `calibrate` would read it."""
 
-    _history: read.History = field(repr=False)
-    _notes: Notes = field(repr=False)
+    _history: read.History
+    _notes: Notes
 
-    def __repr__(self) -> str:
+    def _headline(self) -> str:
         size = f"{len(self._history.names):,} creator(s), {len(self._history.time):,} rows"
-        return "\n  ".join([f"Reading of {size}", *self.readings, *self.warnings])
+        return "\n  ".join(map(printable, [f"Reading of {size}", *self.readings, *self.warnings]))
 
     @property
     def readings(self) -> tuple[str, ...]:
