@@ -171,6 +171,19 @@ def dual_value(values: Any, limits: Limits, prices: Prices) -> Any:
     return total + (net_values * best).sum()
 
 
+def unused_worth(limits: Limits, prices: Prices, shares: Any) -> Any:
+    """What the room that feasible shares leave in the joint limits is worth at some prices."""
+    xp = array_module(shares, *limits)
+    worth = xp.zeros(())
+    if limits.max_moved is not None:
+        worth = worth + prices.surcharge * (limits.max_moved - limits.moved(shares))
+    if limits.category is not None:
+        premium = prices.of_category - prices.common
+        limit = xp.where(premium > 0, limits.category_cap, limits.category_floor)
+        worth = worth + premium @ (limit - limits.totals(shares))
+    return worth
+
+
 def _clipped(values: Any, floor: Any, cap: Any) -> Any:
     """A clip whose derivative at a tie is that of the values, and not half of it."""
     xp = array_module(values, floor, cap)

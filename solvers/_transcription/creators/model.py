@@ -28,7 +28,7 @@ from jaxalloc._flow import (
 )
 from jaxalloc._limits import ALL_LIMITS, Limits
 from jaxalloc._numerics import NEGLIGIBLE, discounted_length, mean_decay, positive_or_one
-from jaxalloc._pricing import best_shares, nearest_shares
+from jaxalloc._pricing import Prices, best_shares, nearest_shares
 from jaxalloc._problem import (
     Problem,
     all_limits,
@@ -132,7 +132,8 @@ class CreatorModel(MeshModel):
     def rank(self) -> Float[Array, " creators"]:
         # By value, not by position, so that the order of the input changes nothing.
         keys = [each(self.problem, field) for field in ("capability", "capacity", "followers")]
-        order = jnp.lexsort(keys)
+        pads_a_shard = each(self.problem, "count") == 0
+        order = jnp.lexsort([*keys, pads_a_shard])
         return jnp.zeros(len(order)).at[order].set(jnp.arange(len(order)) / len(order))
 
     @property
@@ -184,8 +185,16 @@ class CreatorModel(MeshModel):
     def first_order_gain(self, values: Array, shares: Array) -> tuple[Array, Array]:
         if not self.limits.is_joint:
             return super().first_order_gain(values, shares)
+        prices, gain = self.prices_and_gain(values, shares)
+        return prices.common, gain
+
+    def prices_and_gain(self, values: Array, shares: Array) -> tuple[Prices, Array]:
+        """`first_order_gain` for one interval, with the prices of any joint limits."""
+        if not self.limits.is_joint:
+            price, gain = super().first_order_gain(values, shares)
+            return Prices(common=price, of_category=price, surcharge=jnp.zeros(())), gain
         prices, best = best_shares(values, self.limits)
-        return prices.common, (values - prices.common) @ (best - shares)
+        return prices, (values - prices.common) @ (best - shares)
 
     def feasible(self, shares: Float[Array, "*rows creators"]) -> Float[Array, "*rows creators"]:
         if not self.limits.is_joint:

@@ -12,6 +12,9 @@ Every approximation is in the creator's favour: a step's churn comes first, its 
 at its start, and values between grid points take the higher of the two parabolas through their
 neighbours. That last is no proof, so the bound is numerical. Diminishing returns are replaced by
 their tangent at the schedule's shares, which lies above them.
+
+That takes a thousand steps in time. For many creators, and under joint limits, `regret_bound` does
+the same on the schedule's own mesh, and adds a margin for what a finer one could gain.
 """
 
 from typing import NamedTuple
@@ -20,6 +23,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxalloc._flow import PerInterval
 from jaxalloc._numerics import TINY, bisect, discounted_length, mean_decay
 from jaxalloc._problem import (
     Problem,
@@ -34,6 +38,13 @@ from jaxalloc._problem import (
 )
 from jaxalloc._time_grid import Nodes
 from jaxalloc.solvers._compiling import compiled
+from jaxalloc.solvers._transcription.creators.many.best_response import (
+    MOST_RATIO,
+    best_responses,
+    unused_limits,
+)
+from jaxalloc.solvers._transcription.creators.many.ddp import roll_out
+from jaxalloc.solvers._transcription.creators.many.examine import examine
 from jaxalloc.solvers._transcription.creators.model import CreatorModel
 from jaxalloc.solvers._transcription.creators.reachable import reachable_bound
 from jaxalloc.solvers._transcription.creators.window_maximum import window_maximum
@@ -41,6 +52,8 @@ from jaxalloc.solvers._transcription.mesh import with_breaks
 
 # Beyond this, the dynamic programme takes minutes.
 _MOST_CREATORS = 2000
+# The loss to the mesh is only an estimate, so `regret_bound` allows for this many times as much.
+_MESH_MARGIN = 5
 # Steps in time, by the most creators that they are affordable for.
 _STEPS_UP_TO = ((12, 2048), (128, 1024), (_MOST_CREATORS, 512))
 _GRID_POINTS = 256
@@ -76,22 +89,48 @@ def upper_bound(
 ) -> Float[Array, ""]:
     """A bound for a problem with Bass's law, from the prices and the shares of any schedule."""
     model = CreatorModel(problem)
+    bound = jnp.asarray(jnp.inf)
     if problem.size <= _MOST_CREATORS:
         bound = _dual_bound(problem, model, starts, price, shares)
-    else:
-        bound = reachable_bound(problem, model.end)
-    if problem.size <= _MOST_CREATORS and has_joint_limits(problem):
-        # The dynamic programme takes each creator alone, and so leaves out the joint limits.
-        bound = jnp.fmin(bound, reachable_bound(problem, model.end))
-    has_own_tangents = problem.diminishing_returns is not None and problem.size <= _MOST_CREATORS
-    has_own_tangents &= not has_joint_limits(problem)
-    if problem.lift is not None and not has_own_tangents:
-        # The straight line is no bound if the lift is so high that it is negative at the floor.
-        usual = usual_shares(problem)
-        bound = jnp.where(jnp.all(problem.lift * (usual - model.floor) <= usual), bound, jnp.nan)
+        if problem.diminishing_returns is None:
+            bound = _if_lift_allows(problem, model, bound)
+    # That dynamic programme leaves out the joint limits.
+    if problem.size > _MOST_CREATORS or has_joint_limits(problem):
+        bound = jnp.fmin(bound, _cheap_bound(problem, model, starts, shares))
     fees_when_full = problem.fee * (problem.capability * each(problem, "count")) @ problem.capacity
     highest_rate = peak_traffic(problem) * problem.capability.max() + fees_when_full
     return jnp.where(jnp.isnan(bound), jnp.inf, bound + model.time_left * highest_rate)
+
+
+def _cheap_bound(problem: Problem, model: CreatorModel, starts: Array, shares: Array) -> Array:
+    """The bound from regrets where the limits are narrow, and else the loose one."""
+
+    def loose() -> Array:
+        return _if_lift_allows(problem, model, reachable_bound(problem, model.end))
+
+    if problem.max_ratio is None:
+        return loose()
+    is_resolved = jnp.all(problem.max_ratio <= MOST_RATIO)
+    return jax.lax.cond(is_resolved, lambda: regret_bound(model, starts, shares), loose)
+
+
+def _if_lift_allows(problem: Problem, model: CreatorModel, bound: Array) -> Array:
+    """A bound that takes the response as a straight line; NaN if that is negative at a floor."""
+    if problem.lift is None:
+        return bound
+    usual = usual_shares(problem)
+    return jnp.where(jnp.all(problem.lift * (usual - model.floor) <= usual), bound, jnp.nan)
+
+
+def regret_bound(model: CreatorModel, starts: Array, shares: PerInterval) -> Array:
+    """A bound on all schedules on this mesh, by `best_responses`, plus what the mesh may lose."""
+    nodes = jnp.append(starts, model.end)
+    rollout = roll_out(model, nodes, lambda followers, interval, row: row, shares)
+    found = examine(model, nodes, rollout, settled=True, tolerance=jnp.inf)
+    entries = jnp.arange(shares.shape[1])
+    regrets = best_responses(model, nodes, shares, found.prices, entries).regrets
+    on_mesh = rollout.value + regrets.sum() + unused_limits(model, nodes, shares, found.prices)
+    return on_mesh + _MESH_MARGIN * found.errors.sum()
 
 
 def _dual_bound(

@@ -63,3 +63,17 @@ def window_maximum(
     between = jnp.maximum(pick(runs, first + 1), pick(runs, last_run))
     at_ends = jnp.maximum(in_part_of(first), in_part_of(last))
     return jnp.maximum(at_ends, jnp.where(last > first + 1, between, -jnp.inf))
+
+
+def interpolate_from_above(
+    values: Float[Array, "points rows"], positions: Float[Array, "*places rows"]
+) -> Float[Array, "*places rows"]:
+    """The interpolant of `window_maximum` at single positions, with the grid on the first axis."""
+    rises = jnp.diff(values, axis=0)
+    bulges = jnp.pad(-jnp.diff(rises, axis=0) / 2, ((1, 1), (0, 0)), mode="edge")
+    cells = _Cells(base=values[:-1], rise=rises, bulge=jnp.maximum(bulges[:-1], bulges[1:]))
+    cell = jnp.minimum(positions.astype(jnp.int32), len(values) - 2)
+    row = jnp.arange(values.shape[1])
+    base, rise, bulge = (table.at[cell, row].get(mode="promise_in_bounds") for table in cells)
+    t = positions - cell
+    return base + t * (rise + bulge * (1 - t))

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxalloc._flow import HALVES, PerInterval
+from jaxalloc._pricing import Prices
 from jaxalloc._problem import each, effective_slope, growth_rate
 from jaxalloc._status import Status
 from jaxalloc._time_grid import Nodes
@@ -30,7 +31,7 @@ class Examination(NamedTuple):
     value: Float[Array, ""]
     costates: PerInterval
     switching_values: PerInterval
-    price: Float[Array, " intervals"]
+    prices: Prices
     optimality_gap: Float[Array, ""]
     shortfall: Float[Array, ""]
     status: Status
@@ -52,7 +53,7 @@ def examine(
         costate, view_worth_at_end = later
         place, interval, followers, shares = row
         costate, switching_values = adjoint(model, interval, followers, shares, costate)
-        price, gap = model.first_order_gain(switching_values, shares)
+        prices, gap = model.prices_and_gain(switching_values, shares)
         current_costate = costate * jnp.exp(model.discount_rate * interval.start) / count
 
         view_worth_at_start = current_costate * growth_rate(problem, followers)
@@ -63,12 +64,13 @@ def examine(
         jump_at_end = jnp.abs(rollout.shares[jnp.minimum(place + 1, last)] - shares)
         jumps = jump_counts[place] * jump_at_start + jump_counts[place + 1] * jump_at_end
         loss = switching_loss(drift, jumps, shares)
-        return (costate, view_worth_at_start), (current_costate, switching_values, price, gap, loss)
+        of_interval = (current_costate, switching_values, prices, gap, loss)
+        return (costate, view_worth_at_start), of_interval
 
     at_last_node = (model.final_costate, jnp.zeros_like(rollout.last_followers))
     rows = (jnp.arange(last + 1), intervals, rollout.followers, rollout.shares)
     _, found = jax.lax.scan(step_back, at_last_node, rows, reverse=True)
-    costates, switching_values, price, gaps, losses = found
+    costates, switching_values, prices, gaps, losses = found
 
     earned, afterwards = model.integrated(nodes, rollout.shares, HALVES)
     npv = earned.sum() + afterwards
@@ -81,7 +83,7 @@ def examine(
         value=npv,
         costates=costates,
         switching_values=switching_values,
-        price=price,
+        prices=prices,
         optimality_gap=volumes @ gaps / model.scale(npv),
         shortfall=shortfall,
         status=Status.where(jnp.isnan(shortfall), Status.integration_failed, status),

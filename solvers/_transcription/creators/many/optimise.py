@@ -2,7 +2,8 @@
 
 1. Start on a geometric mesh, from an earlier schedule, from `look_ahead` or from an even split.
 2. Take steps of `ddp`, damped as in the Levenberg–Marquardt method, until they gain little.
-3. While the mesh loses more than the tolerance, move its nodes or add more, and go on.
+3. If some creators would do far better alone at the prices found, make `restarts`.
+4. While the mesh loses more than the tolerance, move its nodes or add more, and go on.
 """
 
 from functools import partial
@@ -22,6 +23,11 @@ from jaxalloc.solvers._algorithm import Progress
 from jaxalloc.solvers._transcription.creators.many.ddp import Rollout, backward, forward, roll_out
 from jaxalloc.solvers._transcription.creators.many.examine import Examination, examine
 from jaxalloc.solvers._transcription.creators.many.look_ahead import look_ahead
+from jaxalloc.solvers._transcription.creators.many.restarts import (
+    Ascended,
+    may_need_restarts,
+    restart,
+)
 from jaxalloc.solvers._transcription.creators.model import CreatorModel
 from jaxalloc.solvers._transcription.mesh import adapt, resample, with_breaks
 from jaxalloc.solvers._transcription.optimum import Optimum
@@ -142,28 +148,46 @@ class _ManySearch(MeshSearch[Optimum]):
         else:
             rollout = _from_even_split(model, self.nodes)
         is_near = self.start is not None and not self.is_traced
-        self.state = _before_any_step(rollout, _LIGHT_DAMPING if is_near else _FIRST_DAMPING)
+        damping = _LIGHT_DAMPING if is_near else _FIRST_DAMPING
+        self.start_on_mesh = _before_any_step(rollout, damping)
 
     def optimise(self, progress: Progress | None) -> None:
+        model, nodes, settings = self.model, self.nodes, self.settings
+        start = self.start_on_mesh
+        del self.start_on_mesh  # Its memory is reused.
+        self.best = self._ascend(start, self.steps, progress)
+
+        def ascend_from(shares: PerInterval, steps: Any) -> Ascended:
+            rollout = _from_schedule(model, nodes, shares, nodes)
+            return self._ascend(_before_any_step(rollout, _FIRST_DAMPING), steps, progress)
+
+        if not self.has_moved and may_need_restarts(model):
+            limits = (settings.tolerance, settings.max_steps)
+            self.best = restart(model, nodes, self.best, ascend_from, self.repeat, *limits)
+        self.steps = self.best.steps
+
+    def _ascend(self, start: _Ascent, steps_before: Any, progress: Progress | None) -> Ascended:
         model, nodes, tolerance = self.model, self.nodes, self.settings.tolerance
-        allowed = min(self.settings.max_steps - self.steps, _MAX_STEPS)
+        steps_left = self.settings.max_steps - steps_before
 
         def goes_on(state: _Ascent) -> Array:
-            return ~state.settled & (state.steps < allowed) & jnp.isfinite(state.rollout.value)
+            has_steps_left = (state.steps < steps_left) & (state.steps < _MAX_STEPS)
+            return ~state.settled & has_steps_left & jnp.isfinite(state.rollout.value)
 
         def step(state: _Ascent) -> _Ascent:
             if progress is not None:
-                done = self.steps + int(state.steps)
+                done = int(steps_before + state.steps)
                 fraction = _PROGRESS_AT_END * done / (done + _TYPICAL_STEPS)
                 progress(fraction, f"step {done + 1}, on {len(nodes) - 1} intervals")
             return _step(model, nodes, state, tolerance)
 
-        self.state = self.repeat(goes_on, step, self.state)
-        self.steps += self.state.steps if self.is_traced else int(self.state.steps)
-        self.found = examine(model, nodes, self.state.rollout, self.state.settled, tolerance)
+        end = self.repeat(goes_on, step, start)
+        found = examine(model, nodes, end.rollout, end.settled, tolerance)
+        steps = end.steps if self.is_traced else np.int64(end.steps)
+        return Ascended(rollout=end.rollout, found=found, steps=steps_before + steps)
 
     def next_intervals(self) -> int | None:
-        shortfall = float(self.found.shortfall)
+        shortfall = float(self.best.found.shortfall)
         tolerance = self.settings.tolerance
         # The nodes are moved once before there are more of them.
         needs_more = self.has_moved or shortfall > _MENDED_BY_MOVING * tolerance
@@ -173,18 +197,18 @@ class _ManySearch(MeshSearch[Optimum]):
         return intervals if shortfall > tolerance and fits and has_steps_left else None
 
     def move_to(self, intervals: int) -> None:
-        onto = _adapt(self.model, self.nodes, self.found.errors, intervals)
-        shares = self.state.rollout.shares
+        onto = _adapt(self.model, self.nodes, self.best.found.errors, intervals)
+        shares = self.best.rollout.shares
         # The old mesh's other arrays are freed before the new ones are made.
-        del self.found, self.state
+        del self.best
         rollout = _from_schedule(self.model, self.nodes, shares, onto)
-        self.state = _before_any_step(rollout, _FIRST_DAMPING)
+        self.start_on_mesh = _before_any_step(rollout, _FIRST_DAMPING)
         self.nodes = onto
         self.intervals = intervals
         self.has_moved = True
 
     def conclude(self) -> Optimum:
-        return _optimum(self.nodes, self.state.rollout, self.found, self.steps)
+        return _optimum(self.nodes, self.best.rollout, self.best.found, self.steps)
 
     def _memory_needed(self, intervals: int) -> float:
         """The bytes that one process needs."""
@@ -276,7 +300,7 @@ def _optimum(nodes: Nodes, rollout: Rollout, found: Examination, steps: Any) -> 
         value=found.value,
         costates=found.costates,
         switching_values=found.switching_values,
-        price=found.price,
+        price=found.prices.common,
         optimality_gap=found.optimality_gap,
         shortfall=found.shortfall,
         steps=jnp.asarray(steps, int),

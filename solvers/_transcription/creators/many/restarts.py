@@ -1,0 +1,169 @@
+"""Leave a local optimum, by starting again from the creators' best responses to its prices.
+
+If all creators took their responses at once, they would overshoot, as in a cobweb model. So after
+the first round a random half does. Each round goes on from the last one's optimum, even if that was
+worse, and the best is kept.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from jaxalloc._checks import is_traced
+from jaxalloc._flow import PerInterval
+from jaxalloc._growth import peak
+from jaxalloc._numerics import positive_or_one, tree_where
+from jaxalloc._pricing import Prices
+from jaxalloc._problem import creators
+from jaxalloc._time_grid import Nodes
+from jaxalloc.solvers._transcription.creators.many.best_response import (
+    MOST_RATIO,
+    best_responses,
+)
+from jaxalloc.solvers._transcription.creators.many.ddp import Rollout
+from jaxalloc.solvers._transcription.creators.many.examine import Examination
+from jaxalloc.solvers._transcription.creators.model import CreatorModel
+
+# Regrets of up to so many tolerances are not worth a restart.
+_TOLERATED_REGRET = 2
+# Whether they are is judged on a sample of this size, since all responses cost about ten steps.
+_SAMPLE = 1000
+# The search ends after so many rounds in a row gain less than this part of the tolerance. Among a
+# few creators a single launch counts, so luck matters more, and a round is cheap.
+_PATIENCE = 2
+_PATIENCE_FOR_FEW = 8
+_FEW = 200
+_SMALL_GAIN = 1 / 3
+_MOST_ROUNDS = 24
+
+
+class Ascended(NamedTuple):
+    """A local optimum, and the steps that it took."""
+
+    rollout: Rollout
+    found: Examination
+    steps: Any
+
+
+class _Search(NamedTuple):
+    """The best and the latest optimum, all rounds, and those since the last gain."""
+
+    best: Ascended
+    latest: Ascended
+    rounds: Any
+    idle_rounds: Any
+    has_regrets: Any
+
+
+def may_need_restarts(model: CreatorModel) -> bool:
+    """Whether, as far as is known, some growth accelerates, under limits that responses resolve."""
+    if model.problem.growth is not None:
+        return False
+    return is_traced(model) or bool(_accelerates_within_limits(model))
+
+
+def restart(
+    model: CreatorModel,
+    nodes: Nodes,
+    first: Ascended,
+    ascend: Callable[[PerInterval, Any], Ascended],
+    repeat: Callable[..., Any],
+    tolerance: float,
+    max_steps: int,
+) -> Ascended:
+    """The best optimum found, with the steps of all.
+
+    `ascend(shares, steps so far)` optimises from some shares, and `repeat` is a while loop.
+    """
+    patience = _PATIENCE_FOR_FEW if len(model.floor) <= _FEW else _PATIENCE
+
+    def goes_on(search: _Search) -> Any:
+        has_time = (search.rounds < _MOST_ROUNDS) & (search.latest.steps < max_steps)
+        return search.has_regrets & (search.idle_rounds < patience) & has_time
+
+    def one_round(search: _Search) -> _Search:
+        latest = search.latest
+        shares = _mixed(model, nodes, latest.rollout.shares, latest.found.prices, search.rounds)
+        latest = ascend(shares, latest.steps)
+        best, is_idle = _better(model, search.best, latest, tolerance)
+        return _Search(
+            best=best,
+            latest=latest,
+            rounds=search.rounds + 1,
+            idle_rounds=is_idle * (search.idle_rounds + 1),
+            has_regrets=_has_regrets(model, nodes, latest, tolerance),
+        )
+
+    start = _Search(
+        best=first,
+        latest=first,
+        rounds=np.int64(0),
+        idle_rounds=np.int64(0),
+        has_regrets=_has_regrets(model, nodes, first, tolerance),
+    )
+    end = repeat(goes_on, one_round, start)
+    return end.best._replace(steps=end.latest.steps)
+
+
+@jax.jit
+def _accelerates_within_limits(model: CreatorModel) -> Bool[Array, ""]:
+    # The caps sum to the mean ratio. A little is added for rounding, and for newcomers.
+    is_narrow = model.cap.sum() <= MOST_RATIO + 1
+    return is_narrow & (peak(creators(model.problem)) > 0).any()
+
+
+def _has_regrets(model: CreatorModel, nodes: Nodes, at: Ascended, tolerance: float) -> Array:
+    entries, weights = _sample(model)
+    responses = best_responses(model, nodes, at.rollout.shares, at.found.prices, entries)
+    return _is_beyond_tolerance(model, at.rollout.value, weights, responses.regrets, tolerance)
+
+
+@jax.jit
+def _is_beyond_tolerance(
+    model: CreatorModel, value: Array, weights: Array, regrets: Array, tolerance: ArrayLike
+) -> Bool[Array, ""]:
+    tolerated = _TOLERATED_REGRET * tolerance * model.scale(value)
+    return (weights @ regrets > tolerated) & _accelerates_within_limits(model)
+
+
+@jax.jit
+def _sample(model: CreatorModel) -> tuple[Array, Float[Array, " sample"]]:
+    """A systematic sample of entries in proportion to their caps, and what each stands for."""
+    size = len(model.cap)
+    if size <= _SAMPLE:
+        return jnp.arange(size), jnp.ones(size)
+    cumulative = jnp.cumsum(model.cap)
+    spacing = cumulative[-1] / _SAMPLE
+    entries = jnp.searchsorted(cumulative, spacing * (jnp.arange(_SAMPLE) + 0.5))
+    return entries, spacing / positive_or_one(model.cap[entries])
+
+
+def _mixed(
+    model: CreatorModel, nodes: Nodes, shares: PerInterval, prices: Prices, rounds: Any
+) -> PerInterval:
+    """The shares, with some creators' responses in place of their own. Rows need not sum to 1."""
+    entries, takes_response = _draw(model, rounds)
+    responses = best_responses(model, nodes, shares, prices, entries)
+    return jnp.where(takes_response, responses.shares, shares)
+
+
+@jax.jit
+def _draw(model: CreatorModel, rounds: Array) -> tuple[Array, Bool[Array, " creators"]]:
+    """All entries, and those who respond in a round. The order of the input changes nothing."""
+    size = len(model.cap)
+    coins = jax.random.bernoulli(jax.random.key(rounds), shape=(size,))
+    place = jnp.round(model.rank * size).astype(int)
+    return jnp.arange(size), coins[place] | (rounds == 0)
+
+
+@jax.jit
+def _better(
+    model: CreatorModel, best: Ascended, latest: Ascended, tolerance: ArrayLike
+) -> tuple[Ascended, Bool[Array, ""]]:
+    """The better of two, and whether the latest gained next to nothing."""
+    gain = (latest.found.value - best.found.value) / model.scale(best.found.value)
+    return tree_where(gain > 0, latest, best), ~(gain > _SMALL_GAIN * tolerance)
