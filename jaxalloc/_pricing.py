@@ -9,27 +9,22 @@ the price rises. Floors and caps alone need one price. The joint limits add more
 
 Each price is the root of a falling function. They are found one inside the other: the surcharge,
 the common price, and then the categories' prices. There is no sort, which would shard badly.
+For many creators, that search runs on a `_demand_table`.
 
 The same code runs in JAX and, for callers that must compile nothing, in NumPy.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 
+from jaxalloc._clearing_price import CLOSED, EXACT, Demand, clearing_price
+from jaxalloc._demand_table import MOST_PASSES, Aggregation, DemandTable, Step
 from jaxalloc._limits import Limits, array_module
 from jaxalloc._numerics import TINY
 
-# A sum of shares that is this near to its target is exact to rounding.
-_EXACT = 1e-13
-# A bracket this narrow, relative to the price, is a few floats wide: demand jumps there.
-_CLOSED = 1e-15
-# Bisection closes any bracket in about 60 steps, and at worst every second step is one.
-_MAX_STEPS = 120
-# After the first few steps, a secant step is trusted only if the last cut the surplus by this much.
-_SECANT_PROGRESS = 0.7
-_TRUSTED_STEPS = 2
 # Under joint limits the searches are nested, so their steps multiply. Each therefore stops once its
 # bracket is this part of the price's height above the lowest, which loses about that part of a
 # gain.
@@ -39,8 +34,11 @@ _NESTED_WIDTH = 1e-5
 _HIGHEST_SURCHARGE = 2.0
 # Moved traffic may pass the budget by this much through rounding.
 _BUDGET_ROUNDING = 1e-11
-
-Demand = Callable[[Any], Any]
+# With more creators a category than this, a table of their demand is faster than they are.
+_CREATORS_FOR_TABLE = 200
+# A table may lose this part of the prices' scale, or the second part of a looser tolerance.
+_TABLE_LOSS = 1e-7
+_LOSS_PER_TOLERANCE = 0.1
 
 
 class Prices(NamedTuple):
@@ -56,6 +54,13 @@ class Prices(NamedTuple):
     of_category: Any
     surcharge: Any
 
+    @staticmethod
+    def single(price: Any, limits: Limits) -> "Prices":
+        """One price for all, with the shapes that some limits' prices have."""
+        xp = array_module(price, *limits)
+        shape = () if limits.category is None else limits.category_cap.shape
+        return Prices(common=price, of_category=xp.full(shape, price), surcharge=xp.zeros(()))
+
     def of_creators(self, limits: Limits) -> Any:
         """The price of each creator's category."""
         return self.common if limits.category is None else self.of_category[limits.category]
@@ -67,8 +72,8 @@ def clear(
     low: Any,
     high: Any,
     *,
-    guess: Any,
-    tolerance: float = _EXACT,
+    guess: Prices,
+    tolerance: float = EXACT,
     feasible: Any = None,
 ) -> tuple[Prices, Any]:
     """The prices at which a demand meets all limits, and the shares there.
@@ -79,10 +84,66 @@ def clear(
     """
     xp = array_module(low, high, *limits)
     if not limits.is_joint:
-        price, shares = _root(
-            demand, lambda shares: shares.sum() - 1, low, high, guess, tolerance=tolerance
+        price, shares = clearing_price(
+            demand, lambda shares: shares.sum() - 1, low, high, guess.common, tolerance=tolerance
         )
-        return Prices(common=price, of_category=price, surcharge=xp.zeros(())), shares
+        return Prices.single(price, limits), shares
+    is_many = len(limits.usual) > _CREATORS_FOR_TABLE * np.size(guess.of_category)
+    clear_joint = _clear_by_table if is_many and xp is jnp else _clear_nested
+    prices, shares = clear_joint(demand, limits, low, high, guess, tolerance)
+    if feasible is not None and limits.max_moved is not None:
+        is_beyond = limits.moved(shares) > limits.max_moved + _BUDGET_ROUNDING
+        shares = xp.where(is_beyond, feasible, shares)
+    return prices, shares
+
+
+class _Tabulated(NamedTuple):
+    """A table of demand, with the prices that cleared the last one, and the step where they did."""
+
+    table: DemandTable
+    prices: Prices
+    step: Step
+    passes: Any
+
+
+def _clear_by_table(
+    demand: Demand, limits: Limits, low: Any, high: Any, guess: Prices, tolerance: float
+) -> tuple[Prices, Any]:
+    """`clear` under joint limits for many creators, on ever finer tables of their demand."""
+    aggregation = Aggregation(demand, limits)
+    aggregate_limits = aggregation.aggregate_limits()
+
+    def scale(prices: Prices) -> Any:
+        return abs(prices.common - low) + prices.surcharge
+
+    def is_coarse(now: _Tabulated) -> Any:
+        allowed = max(_TABLE_LOSS, _LOSS_PER_TOLERANCE * tolerance) * scale(now.prices)
+        return (now.passes == 0) | ((now.step.most_loss > allowed) & (now.passes < MOST_PASSES))
+
+    def clear_finer(now: _Tabulated) -> _Tabulated:
+        table = jax.lax.cond(
+            now.passes > 0, aggregation.refined, lambda same, _: same, now.table, now.step
+        )
+        prices, totals = _clear_nested(
+            table.curves(), aggregate_limits, low, high, now.prices, EXACT
+        )
+        step = table.step_at(totals)
+        return _Tabulated(table=table, prices=prices, step=step, passes=now.passes + 1)
+
+    selling = jnp.atleast_1d(guess.of_category)
+    both = jnp.concatenate([selling, selling + guess.surcharge])
+    table = aggregation.first_table(low, high, both, scale(guess))
+    no_step = Step(*[jnp.zeros_like(both)] * len(Step._fields))
+    start = _Tabulated(table=table, prices=guess, step=no_step, passes=0)
+    end = jax.lax.while_loop(is_coarse, clear_finer, start)
+    return end.prices, aggregation.shares(end.step)
+
+
+def _clear_nested(
+    demand: Demand, limits: Limits, low: Any, high: Any, guess: Prices, tolerance: float
+) -> tuple[Prices, Any]:
+    """`clear` under joint limits. It reads no floor or cap."""
+    xp = array_module(low, high, *limits)
     if limits.max_moved is None:
         return _clear_categories(demand, limits, low, high, guess, tolerance)
 
@@ -90,31 +151,31 @@ def clear(
         def sticky_demand(price: Any) -> Any:
             return xp.clip(limits.usual, demand(price + surcharge), demand(price))
 
+        # A higher surcharge raises the price of buying and lowers that of selling.
+        fall = (surcharge - guess.surcharge) / 2
+        near = guess._replace(common=guess.common - fall, of_category=guess.of_category - fall)
         prices, shares = _clear_categories(
-            sticky_demand, limits, low - surcharge, high, guess - surcharge / 2, tolerance
+            sticky_demand, limits, low - surcharge, high, near, tolerance
         )
         return prices._replace(surcharge=surcharge), shares
 
     def beyond_budget(cleared: tuple[Prices, Any]) -> Any:
         return limits.moved(cleared[1]) - limits.max_moved
 
-    highest = _HIGHEST_SURCHARGE * (high - low)
-    _, (prices, shares) = _root(
+    _, cleared = clearing_price(
         with_surcharge,
         beyond_budget,
         xp.zeros(()),
-        highest,
-        guess=(guess - low).clip(0),
+        _HIGHEST_SURCHARGE * (high - low),
+        guess=xp.where(guess.surcharge > 0, guess.surcharge, (guess.common - low).clip(0)),
         tolerance=tolerance,
         width=_NESTED_WIDTH,
     )
-    if feasible is not None:
-        shares = xp.where(beyond_budget((prices, shares)) > _BUDGET_ROUNDING, feasible, shares)
-    return prices, shares
+    return cleared
 
 
 def clear_linear_demand(
-    value: Any, slope: Any, shares: Any, limits: Limits, *, guess: Any, tolerance: float = _EXACT
+    value: Any, slope: Any, shares: Any, limits: Limits, *, guess: Prices, tolerance: float = EXACT
 ) -> tuple[Prices, Any]:
     """`clear`, where each share moves by `slope` times its `value` less the price.
 
@@ -129,15 +190,16 @@ def clear_linear_demand(
     return clear(demand, limits, low, high, guess=guess, tolerance=tolerance, feasible=shares)
 
 
-def best_shares(values: Any, limits: Limits) -> tuple[Prices, Any]:
+def best_shares(values: Any, limits: Limits, guess: Prices | None = None) -> tuple[Prices, Any]:
     """The shares that maximise Σ value · share: a linear programme, with its prices."""
     xp = array_module(values, *limits)
-    margin = _NESTED_WIDTH * (values.max() - values.min()) + _CLOSED * abs(values).max() + TINY
+    margin = _NESTED_WIDTH * (values.max() - values.min()) + CLOSED * abs(values).max() + TINY
 
     def demand(price: Any) -> Any:
         return xp.where(values > price, limits.cap, limits.floor)
 
-    return clear(demand, limits, values.min() - margin, values.max(), guess=values.mean())
+    guess = guess or Prices.single(values.mean(), limits)
+    return clear(demand, limits, values.min() - margin, values.max(), guess=guess)
 
 
 def nearest_shares(shares: Any, limits: Limits) -> Any:
@@ -149,7 +211,7 @@ def nearest_shares(shares: Any, limits: Limits) -> Any:
         return xp.clip(within - price * (limits.cap - limits.floor), limits.floor, limits.cap)
 
     one = xp.ones(())
-    return clear(demand, limits, -one, one, guess=0 * one)[1]
+    return clear(demand, limits, -one, one, guess=Prices.single(0 * one, limits))[1]
 
 
 def dual_value(values: Any, limits: Limits, prices: Prices) -> Any:
@@ -191,34 +253,36 @@ def _clipped(values: Any, floor: Any, cap: Any) -> Any:
 
 
 def _clear_categories(
-    demand: Demand, limits: Limits, low: Any, high: Any, guess: Any, tolerance: float
+    demand: Demand, limits: Limits, low: Any, high: Any, guess: Prices, tolerance: float
 ) -> tuple[Prices, Any]:
     """`clear` without a budget."""
     xp = array_module(low, high, *limits)
     settings = {"tolerance": tolerance, "width": _NESTED_WIDTH}
     if limits.category is None:
-        price, shares = _root(demand, lambda shares: shares.sum() - 1, low, high, guess, **settings)
-        return Prices(common=price, of_category=price, surcharge=xp.zeros(())), shares
+        price, shares = clearing_price(
+            demand, lambda shares: shares.sum() - 1, low, high, guess.common, **settings
+        )
+        return Prices.single(price, limits), shares
 
     def allowed_totals(price: Any) -> Any:
         return xp.clip(limits.totals(demand(price)), limits.category_floor, limits.category_cap)
 
-    common, targets = _root(
-        allowed_totals, lambda totals: totals.sum() - 1, low, high, guess, **settings
+    common, targets = clearing_price(
+        allowed_totals, lambda totals: totals.sum() - 1, low, high, guess.common, **settings
     )
     each = xp.ones_like(targets)
-    own, shares = _root(
+    own, shares = clearing_price(
         lambda prices: demand(prices[limits.category]),
         lambda shares: limits.totals(shares) - targets,
         low * each,
         high * each,
-        common * each,
+        common + guess.of_category - guess.common,
         group=limits.category,
         **settings,
     )
     # Only a cap can hold a category's price above the common one, and only a floor below it.
-    least = xp.where(targets >= limits.category_cap - _EXACT, own, -xp.inf)
-    most = xp.where(targets <= limits.category_floor + _EXACT, own, xp.inf)
+    least = xp.where(targets >= limits.category_cap - EXACT, own, -xp.inf)
+    most = xp.where(targets <= limits.category_floor + EXACT, own, xp.inf)
     # If every total is on a limit, many common prices will do. Take one among the categories' own,
     # and their mean if the totals are fixed.
     is_free = (least == -xp.inf) & (most == xp.inf)
@@ -226,85 +290,3 @@ def _clear_categories(
     common = xp.where((least == most).all(), targets @ own, common)
     prices = Prices(common=common, of_category=xp.clip(common, least, most), surcharge=xp.zeros(()))
     return prices, shares
-
-
-class _Quote(NamedTuple):
-    """A price, and by how much the demand at it is too large."""
-
-    price: Any
-    surplus: Any
-
-
-class _Bracket(NamedTuple):
-    """Quotes with too much and too little demand, the latest one, and the price to try next."""
-
-    low: _Quote
-    high: _Quote
-    latest: _Quote
-    trial: Any
-    steps: Any
-
-
-def _root(
-    demand: Demand,
-    surplus_of: Callable[[Any], Any],
-    low: Any,
-    high: Any,
-    guess: Any,
-    *,
-    tolerance: float,
-    width: float = 0.0,
-    group: Any = None,
-) -> tuple[Any, Any]:
-    """The price between `low` and `high` at which a falling surplus is 0, and the demand there.
-
-    It takes secant steps, safeguarded by bisection. Whatever the `tolerance` and the `width`, and
-    where demand jumps, the demand is interpolated between the bracket's ends to a surplus of 0.
-    Several prices are sought at once if `group` says which one each creator pays.
-    """
-    xp = array_module(low, high, guess)
-
-    def quote(price: Any) -> _Quote:
-        return _Quote(price=price, surplus=surplus_of(demand(price)))
-
-    def choose(condition: Any, this: _Quote, other: _Quote) -> _Quote:
-        return _Quote(*(xp.where(condition, *pair) for pair in zip(this, other, strict=True)))
-
-    def is_open(now: _Bracket) -> Any:
-        narrowest = _CLOSED * abs(now.high.price) + width * (now.high.price - low)
-        is_wide = now.high.price - now.low.price > narrowest
-        both_miss = xp.minimum(now.low.surplus, -now.high.surplus) > tolerance
-        return (is_wide & both_miss).any() & (now.steps < _MAX_STEPS)
-
-    def narrow(now: _Bracket) -> _Bracket:
-        new, old = quote(now.trial), now.latest
-        low = choose(new.surplus >= 0, new, now.low)
-        high = choose(new.surplus >= 0, now.high, new)
-        is_converging = abs(new.surplus) < _SECANT_PROGRESS * abs(old.surplus)
-        change = xp.where(new.surplus == old.surplus, xp.inf, new.surplus - old.surplus)
-        secant = new.price - new.surplus * (new.price - old.price) / change
-        is_inside = (low.price < secant) & (secant < high.price)
-        takes_secant = is_inside & (is_converging | (now.steps < _TRUSTED_STEPS))
-        trial = xp.where(takes_secant, secant, (low.price + high.price) / 2)
-        return _Bracket(low=low, high=high, latest=new, trial=trial, steps=now.steps + 1)
-
-    at_high = quote(high)
-    end = _Bracket(
-        low=quote(low), high=at_high, latest=at_high, trial=xp.clip(guess, low, high), steps=0
-    )
-    if xp is jax.numpy:
-        end = jax.lax.while_loop(is_open, narrow, end)
-    else:
-        while is_open(end):
-            end = narrow(end)
-
-    fall = xp.maximum(end.low.surplus - end.high.surplus, _EXACT)
-    towards_high = xp.where(-end.high.surplus <= _EXACT, 1.0, end.low.surplus / fall)
-    towards_high = xp.where(end.low.surplus <= _EXACT, 0.0, towards_high)
-    weight = towards_high if group is None else towards_high[group]
-
-    def between(most: Any, least: Any) -> Any:
-        return xp.where(weight < 1, most + weight * (least - most), least)
-
-    price = end.low.price + towards_high * (end.high.price - end.low.price)
-    return price, jax.tree.map(between, demand(end.low.price), demand(end.high.price))

@@ -53,6 +53,18 @@ def realistic(size, seed=0, **changes):
     } | changes
 
 
+def all_rules(given, categories=20):
+    """A realistic platform's arguments, with a budget, categories and some promises as well."""
+    number = np.arange(len(given["usual_traffic"]))
+    return given | {
+        "max_moved": 0.05,
+        "category": [f"category {one}" for one in number % categories],
+        "min_category_ratio": 0.99,
+        "max_category_ratio": 1.01,
+        "min_traffic": 1.2 * given["usual_traffic"] * (number % 97 == 0),
+    }
+
+
 def synthetic_problem(size, seed=0):
     """A made-up platform, in days, views and money; docs/calibration.md states its distribution."""
     # Imported here, so that the benchmarks' cold times include no table library.

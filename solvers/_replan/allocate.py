@@ -110,7 +110,8 @@ def allocate(market: Market) -> tuple[np.ndarray, Prices]:
     # At a price of zero everybody wants its cap, and above every worth at the floor, its floor.
     at_floor = market.marginal_worth(market.floor) - least_capability
     high = 2 * at_floor.max() + _SLACK * least_capability
-    prices, shares = clear(demand, limits, np.zeros(()), high, guess=np.median(at_floor))
+    guess = Prices.single(np.median(at_floor), limits)
+    prices, shares = clear(demand, limits, np.zeros(()), high, guess=guess)
     ratios = (shares / limits.usual).clip(market.floor, market.cap)
     return ratios, prices._replace(
         common=prices.common + least_capability, of_category=prices.of_category + least_capability

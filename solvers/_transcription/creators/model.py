@@ -188,12 +188,14 @@ class CreatorModel(MeshModel):
         prices, gain = self.prices_and_gain(values, shares)
         return prices.common, gain
 
-    def prices_and_gain(self, values: Array, shares: Array) -> tuple[Prices, Array]:
+    def prices_and_gain(
+        self, values: Array, shares: Array, guess: Prices | None = None
+    ) -> tuple[Prices, Array]:
         """`first_order_gain` for one interval, with the prices of any joint limits."""
         if not self.limits.is_joint:
             price, gain = super().first_order_gain(values, shares)
-            return Prices(common=price, of_category=price, surcharge=jnp.zeros(())), gain
-        prices, best = best_shares(values, self.limits)
+            return Prices.single(price, self.limits), gain
+        prices, best = best_shares(values, self.limits, guess)
         return prices, (values - prices.common) @ (best - shares)
 
     def feasible(self, shares: Float[Array, "*rows creators"]) -> Float[Array, "*rows creators"]:

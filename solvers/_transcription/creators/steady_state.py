@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float
 from jaxalloc._flow import PerInterval, growth_terms, interval_flow
 from jaxalloc._numerics import NEGLIGIBLE
 from jaxalloc._policies.schedule import Schedule
-from jaxalloc._pricing import clear_linear_demand
+from jaxalloc._pricing import Prices, clear_linear_demand
 from jaxalloc._problem import (
     Problem,
     all_limits,
@@ -85,7 +85,8 @@ def steady_state(problem: Problem, schedule: Schedule, path: PerInterval) -> Ste
 
         # A share at most halves, lest its creator fall to a lower point of rest.
         reach = limits._replace(floor=(shares + limits.floor) / 2)
-        _, better = clear_linear_demand(value, inverse_fall, shares, reach, guess=shares @ value)
+        guess = Prices.single(shares @ value, limits)
+        _, better = clear_linear_demand(value, inverse_fall, shares, reach, guess=guess)
         return (better, followers), (shares, followers)
 
     late = (schedule.times <= _LATE * schedule.times[-1]).sum() - 1

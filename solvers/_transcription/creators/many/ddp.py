@@ -30,7 +30,7 @@ from jaxtyping import Array, Float
 from jaxalloc._flow import POINTS, Interval, PerInterval, cross_intervals, growth_terms
 from jaxalloc._limits import Limits
 from jaxalloc._numerics import NEGLIGIBLE, TINY
-from jaxalloc._pricing import clear_linear_demand
+from jaxalloc._pricing import Prices, clear_linear_demand
 from jaxalloc._problem import growth_rate, marginal_traffic, share_concavity
 from jaxalloc._time_grid import Nodes
 from jaxalloc.solvers._transcription.creators.model import CreatorModel
@@ -71,15 +71,16 @@ class Rollout(NamedTuple):
 
 
 class Feedback(NamedTuple):
-    """The law u = (q_u − q_ux · x − change of price) / q_uu, before the limits are applied.
+    """The law u = (q_u − q_ux · x − price) / q_uu, before the limits are applied.
 
     These are the derivatives of DDP's function Q, per unit of the interval's discounted traffic.
-    `q_u` is net of the backward pass's price.
+    The `prices` are the backward pass's, from which the forward pass starts.
     """
 
     q_u: PerInterval
     q_ux: PerInterval
     inverse_q_uu: PerInterval
+    prices: Prices
 
 
 class _ValueModel(NamedTuple):
@@ -91,14 +92,14 @@ class _ValueModel(NamedTuple):
         costate: the worth of one more follower, if the later shares stay as they are.
         v: the slope that the later shares' changes add.
         p: the concavity P.
-        price: that of the interval which begins here; the first guess for the one before.
+        prices: those of the interval which begins here; the first guess for the one before.
     """
 
     followers: Float[Array, " creators"]
     costate: Float[Array, " creators"]
     v: Float[Array, " creators"]
     p: Float[Array, " creators"]
-    price: Float[Array, ""]
+    prices: Prices
 
 
 def roll_out(
@@ -178,11 +179,10 @@ def backward(model: CreatorModel, nodes: Nodes, rollout: Rollout, damping: Array
         inverse_q_uu = 1 / (r + b * b_s_over_w)
         limits = _step_limits(model, shares)
         prices, new_shares = clear_linear_demand(
-            q_u, inverse_q_uu, shares, limits, guess=later.price, tolerance=_BACKWARD_TOLERANCE
+            q_u, inverse_q_uu, shares, limits, guess=later.prices, tolerance=_BACKWARD_TOLERANCE
         )
 
         u = new_shares - shares
-        price = prices.common
         is_free = (new_shares > limits.floor) & (new_shares < limits.cap)
         if limits.max_moved is not None:
             is_free &= new_shares != limits.usual
@@ -192,16 +192,18 @@ def backward(model: CreatorModel, nodes: Nodes, rollout: Rollout, damping: Array
             costate=costate,
             v=a * (later.v - s * b * u),
             p=passed_back + (duration - weight_at_end) * concavity,
-            price=price,
+            prices=prices,
         )
-        return earlier, Feedback(q_u=q_u - price, q_ux=b_s_over_w * a, inverse_q_uu=inverse_q_uu)
+        return earlier, Feedback(
+            q_u=q_u, q_ux=b_s_over_w * a, inverse_q_uu=inverse_q_uu, prices=prices
+        )
 
     at_last_node = _ValueModel(
         followers=rollout.last_followers,
         costate=model.final_costate,
         v=jnp.zeros_like(rollout.last_followers),
         p=model.tail_curvature(rollout.last_followers),
-        price=problem.capability.max(),
+        prices=Prices.single(problem.capability.max(), model.limits),
     )
     rows = (model.intervals(nodes), rollout.followers, rollout.shares)
     _, feedback = jax.lax.scan(step_back, at_last_node, rows, reverse=True)
@@ -218,7 +220,7 @@ def forward(model: CreatorModel, nodes: Nodes, rollout: Rollout, feedback: Feedb
         x = jnp.where(rate > 0, (followers - old_followers) / rate, 0.0)
         limits = _step_limits(model, old_shares)
         _, shares = clear_linear_demand(
-            law.q_u - law.q_ux * x, law.inverse_q_uu, old_shares, limits, guess=jnp.zeros(())
+            law.q_u - law.q_ux * x, law.inverse_q_uu, old_shares, limits, guess=law.prices
         )
         return shares
 

@@ -49,11 +49,11 @@ def examine(
     last = len(rollout.shares) - 1
     jump_counts = ~is_break(model, nodes)
 
-    def step_back(later: tuple[Array, Array], row: tuple[Any, ...]) -> tuple[tuple, tuple]:
-        costate, view_worth_at_end = later
+    def step_back(later: tuple[Array, Array, Prices], row: tuple[Any, ...]) -> tuple[tuple, tuple]:
+        costate, view_worth_at_end, later_prices = later
         place, interval, followers, shares = row
         costate, switching_values = adjoint(model, interval, followers, shares, costate)
-        prices, gap = model.prices_and_gain(switching_values, shares)
+        prices, gap = model.prices_and_gain(switching_values, shares, later_prices)
         current_costate = costate * jnp.exp(model.discount_rate * interval.start) / count
 
         view_worth_at_start = current_costate * growth_rate(problem, followers)
@@ -65,9 +65,10 @@ def examine(
         jumps = jump_counts[place] * jump_at_start + jump_counts[place + 1] * jump_at_end
         loss = switching_loss(drift, jumps, shares)
         of_interval = (current_costate, switching_values, prices, gap, loss)
-        return (costate, view_worth_at_start), of_interval
+        return (costate, view_worth_at_start, prices), of_interval
 
-    at_last_node = (model.final_costate, jnp.zeros_like(rollout.last_followers))
+    last_prices = Prices.single(problem.capability.max(), model.limits)
+    at_last_node = (model.final_costate, jnp.zeros_like(rollout.last_followers), last_prices)
     rows = (jnp.arange(last + 1), intervals, rollout.followers, rollout.shares)
     _, found = jax.lax.scan(step_back, at_last_node, rows, reverse=True)
     costates, switching_values, prices, gaps, losses = found

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from jaxalloc._flow import Interval, growth_terms
 from jaxalloc._numerics import NEGLIGIBLE, TINY
-from jaxalloc._pricing import clear
+from jaxalloc._pricing import Prices, clear
 from jaxalloc._problem import each, effective_traffic, growth_rate, marginal_traffic
 from jaxalloc._time_grid import Nodes
 from jaxalloc.solvers._transcription.creators.many.ddp import Rollout, roll_out
@@ -75,7 +75,8 @@ def look_ahead(model: CreatorModel, nodes: Nodes) -> Rollout:
         low = problem.capability.min()
         high = (problem.capability + worth).max() * _JUST_ABOVE
         accuracy = {} if model.limits.is_joint else {"tolerance": _TOLERANCE}
-        _, shares = clear(demand, model.limits, low, high, guess=(low + high) / 2, **accuracy)
+        guess = Prices.single((low + high) / 2, model.limits)
+        _, shares = clear(demand, model.limits, low, high, guess=guess, **accuracy)
         return shares
 
     return roll_out(model, nodes, decide, None)
