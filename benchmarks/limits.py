@@ -3,9 +3,11 @@
 Run `python benchmarks/limits.py [accuracy] [speed] [million] [peer]`; by default, all four.
 """
 
+import os
 import subprocess
 import sys
 import tempfile
+import time
 from pathlib import Path
 from typing import Any
 
@@ -13,11 +15,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import polars as pl
-from measuring import seconds, warm_seconds
+from measuring import ROOT, seconds, warm_seconds
 
 jax.config.update("jax_enable_x64", True)
 
-from cases import realistic  # noqa: E402
+from cases import all_rules, realistic  # noqa: E402
 from runge_kutta import stepped  # noqa: E402
 from transcription import in_new_process  # noqa: E402
 
@@ -66,29 +68,34 @@ def plain_npv(shares: jax.Array, given: dict[str, Any], lengths: jax.Array) -> j
 
 
 def speed() -> None:
-    """A warm plan, in gradients of a schedule of 64 intervals."""
+    """A warm plan, in gradients of a schedule of 64 intervals, with ratios and with all rules."""
+    gradient = jax.jit(jax.grad(plain_npv))
     for size in (1000, 10_000, 100_000):
         given = realistic(size, churn=CHURN)
-        problem, gradient = Problem(**given), jax.jit(jax.grad(plain_npv))
         shares = np.tile(given["usual_traffic"] / given["traffic"], (64, 1))
         lengths = np.diff(np.geomspace(7, 25 / given["discount_rate"], 64), prepend=0)
         arguments = jax.device_put((shares, given, lengths))
 
-        def planning(problem: Problem = problem) -> None:
-            plan(problem, 7).traffic.block_until_ready()
-
-        def sloping(arguments: tuple = arguments, gradient: Any = gradient) -> None:
+        def sloping(arguments: tuple = arguments) -> None:
             gradient(*arguments).block_until_ready()
 
         sloping()
-        first, warm, unit = seconds(planning), warm_seconds(planning), warm_seconds(sloping)
-        print(
-            f"{size:,}: {warm:.2f} s, {warm / unit:.1f} gradients; compiling {first - warm:.0f} s"
-        )
+        for rules, fields in {"ratios": given, "all rules": all_rules(given)}.items():
+            problem = Problem(**fields)
+
+            def planning(problem: Problem = problem) -> None:
+                plan(problem, 7).traffic.block_until_ready()
+
+            first, warm, unit = seconds(planning), warm_seconds(planning), warm_seconds(sloping)
+            cost = f"{warm:.2f} s, {warm / unit:.1f} gradients; compiling {first - warm:.0f} s"
+            print(f"{size:,}, {rules}: {cost}", flush=True)
 
 
 def million() -> None:
-    """From a CSV to plan.csv, in a process of its own."""
+    """From a CSV to plan.csv, in a process of its own.
+
+    If `JAXALLOC_BASELINE` names the folder of another checkout, that is timed as well.
+    """
     given = realistic(1_000_000, churn=CHURN)
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
@@ -102,11 +109,15 @@ def million() -> None:
         )
         command = [sys.executable, "-c", code, "plan", folder / "p.toml", "--period", "7"]
         command += ["--out", folder / "plan.csv"]
-        printed: list[bytes] = []
-        taken = seconds(
-            lambda: printed.append(subprocess.check_output(command, cwd=Path(__file__).parent))
-        )
-    print(f"1,000,000: {taken:.0f} s and {float(printed[0].split()[-1]) / 1024:.1f} GB")
+        for number, checkout in enumerate(filter(None, [ROOT, os.getenv("JAXALLOC_BASELINE")])):
+            cache = str(folder / f"cache {number}")
+            settings = {"PYTHONPATH": str(checkout), "JAX_COMPILATION_CACHE_DIR": cache}
+            start = time.perf_counter()
+            printed = subprocess.check_output(
+                command, cwd=Path(__file__).parent, env=os.environ | settings
+            )
+            taken, memory = time.perf_counter() - start, float(printed.split()[-1]) / 1024
+            print(f"1,000,000 by {checkout}: {taken:.0f} s and {memory:.1f} GB", flush=True)
 
 
 def peer() -> None:

@@ -61,7 +61,7 @@ def interval_flow(problem: Problem, followers: Array, length: Array, rates: Arra
     """`flow` for one interval. With many creators, four arrays run far faster than one stack."""
     if problem.growth is None:
         filled = followers / problem.capacity
-        maps = (_maps(problem, length, rates, point) for point in POINTS[1:])
+        maps = _maps(problem, length, rates, POINTS[1:])
         return [followers, *(problem.capacity * _moved(filled, one) for one in maps)]
 
     def substep(now: Array, fraction: Array) -> tuple[Array, Array]:
@@ -201,7 +201,7 @@ def _bass_flow(
     problem: Problem, lengths: Array, rates: PerInterval, added: PerInterval | None
 ) -> Array:
     """`flow` under Bass's law. All roots and exponentials come first, so the loop is cheap."""
-    maps = _maps(problem, lengths[:, None], rates, POINTS[1:, None, None])
+    (maps,) = _maps(problem, lengths[:, None], rates, [POINTS[1:, None, None]])
 
     def advance(filled: Array, interval: tuple[Any, ...]) -> tuple[Array, Array]:
         whole, extra = interval
@@ -214,9 +214,9 @@ def _bass_flow(
     return jnp.concatenate([starts[None], _moved(starts, maps)]) * problem.capacity
 
 
-def _maps(problem: Problem, length: Array, rates: Array, fraction: Any) -> BassFlow:
+def _maps(problem: Problem, length: Array, rates: Array, fractions: Any) -> list[BassFlow]:
     lost = length * (0.0 if problem.churn is None else problem.churn)
-    return BassFlow.of(length * rates, creators(problem), lost, fraction, longest=_LONGEST)
+    return BassFlow.of_parts(length * rates, creators(problem), lost, fractions, _LONGEST)
 
 
 def _moved(filled: Array, maps: BassFlow) -> Array:

@@ -1,5 +1,6 @@
 """Growth laws: how traffic turns into followers."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -98,20 +99,24 @@ class BassFlow(NamedTuple):
     lost: ArrayLike
 
     @staticmethod
-    def of(
-        exposure: Array,
-        creator: Creator,
-        lost: ArrayLike = 0.0,
-        fraction: ArrayLike = 1.0,
-        longest: float = _LONGEST,
-    ) -> "BassFlow":
-        """The map for a fraction of an interval, over all of which churn alone keeps e^(−lost)."""
+    def of(exposure: Array, creator: Creator, lost: ArrayLike = 0.0) -> "BassFlow":
+        """The map for an interval, over which churn alone keeps e^(−lost) of the followers."""
+        return BassFlow.of_parts(exposure, creator, lost, [1.0], _LONGEST)[0]
+
+    @staticmethod
+    def of_parts(
+        exposure: Array, creator: Creator, lost: ArrayLike, fractions: Iterable, longest: float
+    ) -> list["BassFlow"]:
+        """The maps from an interval's start to some fractions of it. They share most terms."""
         direct = exposure * (creator.conversion * creator.capability / creator.capacity)
         net = direct + exposure * (creator.word_of_mouth / creator.capacity) - lost
-        rest, root = riccati_terms(net**2 + 4 * direct * lost, fraction, longest)
-        return BassFlow(
-            rest=rest, rise=(root + net) / 2, fall=(root - net) / 2, direct=direct, lost=lost
-        )
+        discriminant = net**2 + 4 * direct * lost
+        terms = [riccati_terms(discriminant, fraction, longest) for fraction in fractions]
+        _, root = terms[0]
+        rise, fall = (root + net) / 2, (root - net) / 2
+        return [
+            BassFlow(rest=rest, rise=rise, fall=fall, direct=direct, lost=lost) for rest, _ in terms
+        ]
 
     def apply(self, filled: Array, room: Array) -> tuple[Array, Array]:
         """S/m and 1 − S/m at the end, up to the common factor."""

@@ -39,6 +39,9 @@ from jaxalloc.solvers._transcription.settings import Settings
 _INTERVALS = 64
 _GENEROUS_INTERVALS = 256
 _GENEROUS_UP_TO = 10_000
+# Narrow limits make followers change slowly, so this many lose about a quarter of that tolerance.
+# Beyond the same number of creators, that saving is worth having.
+_NARROW_INTERVALS = 32
 _MOST_INTERVALS = 2048
 # Its first interval, in units of 1/δ, is a week at 10 % a year, but at most this part of the whole.
 _FIRST_LENGTH = 2e-3
@@ -127,7 +130,9 @@ class _ManySearch(MeshSearch[Optimum]):
         self.has_moved = False
 
     def first_intervals(self) -> int:
-        return _INTERVALS
+        is_large = len(self.model.floor) > _GENEROUS_UP_TO
+        is_narrow = self.model.cap.sum() <= _ROOM_TO_LAUNCH
+        return _NARROW_INTERVALS if is_large and is_narrow else _INTERVALS
 
     def generous_intervals(self) -> int:
         return _generous_intervals(self.model)
