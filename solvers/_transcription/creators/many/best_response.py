@@ -35,7 +35,7 @@ _GRID_POINTS = 16
 _LEAST_OFFSET = 1e-9
 
 
-class Responses(NamedTuple):
+class BestResponses(NamedTuple):
     """What some creators would do alone.
 
     Attributes:
@@ -60,7 +60,7 @@ def best_responses(
     shares: PerInterval,
     prices: Prices,
     entries: Int[Array, " chosen"],
-) -> Responses:
+) -> BestResponses:
     """The responses of some entries to the prices of a schedule, which have a row an interval."""
     problem = select(model.problem, entries)
     limits = model.limits
@@ -135,7 +135,7 @@ def best_responses(
     at_first_node = (jnp.zeros_like(offset), problem.followers)
     (own, last), _ = jax.lax.scan(follow_own, at_first_node, (intervals, prices, shares))
     regrets = values[0] - own - final_costate * last
-    return Responses(shares=responses, regrets=jnp.maximum(regrets, 0.0))
+    return BestResponses(shares=responses, regrets=jnp.maximum(regrets, 0.0))
 
 
 def _choices(model: CreatorModel) -> Float[Array, "5 creators"]:
