@@ -99,7 +99,8 @@ def _split(levels: Levels, budget: Array, limits: tuple[Array, Array] | None) ->
         lambda margin: taken(margin).sum() > budget, lowest_margin(levels), 2 * levels.entry.max()
     )
     before, after = taken(just_above), taken(margin)
-    at_floor = after.sum() <= budget
+    # The sum alone would not do: outside the bisection's loop it may be rounded differently.
+    at_floor = (margin <= lowest_margin(levels)) & (after.sum() <= budget)
     spill = levels.overflow if limits is None else most - after
     step = jnp.where(at_floor, spill, jnp.maximum(after - before, 0))
     before = jnp.where(at_floor, after, before)
