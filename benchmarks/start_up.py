@@ -44,10 +44,9 @@ def main() -> None:
         jax.config.update("jax_enable_x64", True)
         with tempfile.TemporaryDirectory() as folder:
             save_problem(population(1000), path := Path(folder, "p.toml"))
-            taken = cpu_seconds(
-                [COMMAND, "report", path, "--out", path.with_suffix(".html")], folder
-            )
-        print(f"report of 1,000 creators: first {taken / unit:.1f}, or {taken:.0f} s")
+            command = [COMMAND, "report", path, "--out", path.with_suffix(".html")]
+            first, again = (cpu_seconds(command, folder) for _ in range(2))
+        print(f"report of 1,000 creators: first {first / unit:.1f}, again {again / unit:.1f}")
 
 
 if __name__ == "__main__":

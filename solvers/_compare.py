@@ -1,5 +1,6 @@
 """What the simple rules cost, against the optimum."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -24,20 +25,19 @@ from jaxalloc._solution import Solution
 from jaxalloc._status import raise_unless_converged
 from jaxalloc.solvers._algorithm import Progress
 from jaxalloc.solvers._index.rule import IndexRule
-from jaxalloc.solvers._score import TOLERANCE, score
-from jaxalloc.solvers._search import search
+from jaxalloc.solvers._score import Score, score, tolerance_for
 from jaxalloc.solvers._solve import solve
 
 if TYPE_CHECKING:
     import polars as pl
 
+Scorer = Callable[[Problem, Policy], Score]
+
 # Among more creators than this, no one switch shows in the NPV, so a short scan brackets its top.
 _SMOOTH = 256
-# Beyond this many, rules are tuned on a sample of the second size. The integrator's errors also
-# average out and its steps cost the most, so it gets a looser tolerance.
+# Beyond this many, rules are tuned on a sample of the second size.
 _MANY = 4096
 _TUNING_SIZE = 1024
-_TOLERANCE_FOR_MANY = 1e-5
 # The short scans: r̂ in units of one over the median capacity, and κ in units of r/δ.
 _WEIGHT_SCAN = np.concatenate([-np.logspace(3, -3, 25), [0, 0.1, 10]])
 _KAPPA_SCAN = np.append(0, np.logspace(-2, 2, 9))
@@ -119,6 +119,23 @@ def compare(
         solution: the optimum, if it is already at hand.
         progress: called with the fraction done and a few words.
     """
+
+    def exact_score(scored: Problem, policy: Policy) -> Score:
+        return score(scored, policy, tolerance_for(scored))
+
+    return compare_by(exact_score, problem, solution, progress, weight, kappa, noise)
+
+
+def compare_by(
+    scorer: Scorer,
+    problem: Problem,
+    solution: Solution | None,
+    progress: Progress | None,
+    weight: float | None = None,
+    kappa: float | None = None,
+    noise: float | None = None,
+) -> Comparison:
+    """`compare`, with the function that scores each rule."""
     report = progress or (lambda fraction, words: None)
 
     def stage(number: int, words: str) -> Progress:
@@ -131,9 +148,9 @@ def compare(
     best = solution or solve(problem, progress=stage(0, "solving"))
     sample = _sample(problem)
     if weight is None:
-        base = _tuned(sample, base, stage(1, "tuning follower-base"))
+        base = _tuned(scorer, sample, base, stage(1, "tuning follower-base"))
     if kappa is None:
-        growth = _tuned(sample, growth, stage(2, "tuning follower-growth"))
+        growth = _tuned(scorer, sample, growth, stage(2, "tuning follower-growth"))
     rules: dict[str, Policy] = {
         "myopic": Myopic(),
         "follower_base": base,
@@ -153,14 +170,16 @@ def compare(
         policies["even_types"] = _standing(best, even.policy, even.npv, even.ceiling)
     for done, (name, rule) in enumerate(rules.items()):
         stage(3, f"scoring {name}")(done / len(rules), "")
-        scored = score(problem, rule, _TOLERANCE_FOR_MANY if problem.size > _MANY else TOLERANCE)
+        scored = scorer(problem, rule)
         raise_unless_converged(scored, scored.status)
         policies[name] = _standing(best, rule, scored.npv, scored.followers)
     return Comparison(solution=best, policies=policies)
 
 
-def _tuned(problem: Problem, rule: Any, progress: Progress) -> Any:
+def _tuned(scorer: Scorer, problem: Problem, rule: Any, progress: Progress) -> Any:
     if problem.size <= _SMOOTH and not is_narrow(problem):
+        from jaxalloc.solvers._search import search  # Loads optax.
+
         return search(problem, rule, progress=progress).policy
     from scipy.optimize import minimize_scalar
 
@@ -175,7 +194,7 @@ def _tuned(problem: Problem, rule: Any, progress: Progress) -> Any:
         low, high = scan[int(place)], scan[int(np.ceil(place))]
         part = place % 1
         value = low * (high / low) ** part if low * high > 0 else low + (high - low) * part
-        tried[value] = float(score(problem, type(rule)(value)).npv)
+        tried[value] = float(scorer(problem, type(rule)(value)).npv)
         progress(min(len(tried) / (len(scan) + _REFINING_TRIES), 1), "tuning")
         return -tried[value]
 

@@ -12,7 +12,13 @@ from jaxtyping import Array, Float
 
 from jaxalloc._exact.levels import Levels, Logistic
 from jaxalloc._exact.water_filling import allocate, lowest_margin, switch_exposures
-from jaxalloc._flow import graded_times, run_in_intervals, under_usual_traffic
+from jaxalloc._flow import (
+    Interval,
+    cross_intervals,
+    graded_times,
+    run_in_intervals,
+    under_usual_traffic,
+)
 from jaxalloc._growth import bass_gain
 from jaxalloc._interface import AbstractProblem
 from jaxalloc._numerics import gauss
@@ -20,10 +26,20 @@ from jaxalloc._policies.base import Policy
 from jaxalloc._policies.limits import LEAST_SHARE
 from jaxalloc._policies.scores import ScorePolicy
 from jaxalloc._policies.splits import EvenSplit, Myopic, Proportional, UsualTraffic
-from jaxalloc._problem import Problem, anonymous, creators, each, extensions, is_narrow, last_time
+from jaxalloc._problem import (
+    Problem,
+    anonymous,
+    creators,
+    each,
+    extensions,
+    has_joint_limits,
+    is_narrow,
+    last_time,
+)
 from jaxalloc._revenue import stock
 from jaxalloc._status import Status
 from jaxalloc._time_grid import geometric_grid, with_times
+from jaxalloc.solvers._compiling import compiled
 
 # Up to this many creators, the quadrature breaks at every switch and solves for each level.
 _FEW = 32
@@ -40,6 +56,12 @@ _POINTS_BETWEEN_SWITCHES = 3
 _POINTS_FOR_MANY = 6
 # The integrator's tolerance where a score is final.
 TOLERANCE = 1e-9
+# Among very many creators its errors average out, and its steps cost the most.
+_TOLERANCE_FOR_MANY = 1e-5
+# From this many creators on, ignoring the switches changes only about the fifth digit of an NPV.
+_MANY_FOR_A_REPORT = 256
+# The finer of the two grids from which the midpoint rule is extrapolated.
+_MIDPOINT_INTERVALS = 2048
 # Intervals for the closed flow. Very many creators get fewer: no one of them changing place
 # matters.
 _INTERVALS = 256
@@ -55,6 +77,7 @@ _VALUES_AT_ONCE = 2**17
 # starts just above that entry and ends at the lowest margin, and is refined so many times.
 _DEPTHS = np.append(-1e-12, np.geomspace(1e-3, 270, 31))
 _REFINEMENTS = 2
+_DECIDES_IN_ROUNDS = (ScorePolicy, Myopic, EvenSplit, Proportional)
 
 
 class Score(eqx.Module):
@@ -84,19 +107,37 @@ def _score_creators(problem: Problem, policy: Any, tolerance: float = TOLERANCE)
         return _by_quadrature(anonymous(problem), policy)
     if isinstance(policy, UsualTraffic):
         return _checked(*under_usual_traffic(anonymous(problem), last_time(problem)))
-    if is_narrow(problem) and isinstance(policy, ScorePolicy | Myopic | EvenSplit | Proportional):
-        return _in_rounds(anonymous(problem), policy)
+    if is_narrow(problem) and isinstance(policy, _DECIDES_IN_ROUNDS):
+        rounds = _INTERVALS if problem.size <= _MANY else _INTERVALS_FOR_MANY
+        return _in_rounds(anonymous(problem), policy, rounds)
     # With a horizon alone, a ranking rule's shares change smoothly, and are integrated.
     in_steps = isinstance(policy, ScorePolicy) and extensions(problem) != ["a horizon"]
     if problem.growth is None and (in_steps or isinstance(policy, Myopic | EvenSplit)):
         return _by_closed_flow(anonymous(problem), policy)
     found = score.dispatch(AbstractProblem)(problem, policy, tolerance)
     if is_base_model and isinstance(policy, Proportional):
-        # Whoever has followers keeps a share, and fills up in the end, however slowly.
-        exposure = _saturating(problem, found.followers / problem.capacity) / each(problem, "count")
-        won = bass_gain(found.followers, exposure, creators(problem))
-        return Score(npv=found.npv, followers=found.followers + won, status=found.status)
+        followers = _filled_up(problem, found.followers)
+        return Score(npv=found.npv, followers=followers, status=found.status)
     return found
+
+
+def quick_score(problem: Problem, policy: Policy) -> Score:
+    """`score` to the few digits that a report shows, in a fraction of the time."""
+    is_base_model = problem.growth is None and not extensions(problem)
+    if is_base_model and isinstance(policy, Proportional) and problem.size <= _MANY:
+        return _checked(*_proportional_by_midpoints(anonymous(problem)))
+    is_by_quadrature = is_base_model and isinstance(policy, ScorePolicy | Myopic | EvenSplit)
+    if is_by_quadrature and problem.size > _MANY_FOR_A_REPORT:
+        return _checked(*_past_the_switches(anonymous(problem), policy))
+    if has_joint_limits(problem) and isinstance(policy, _DECIDES_IN_ROUNDS):
+        # Each round is a nested search for prices.
+        return _in_rounds(anonymous(problem), policy, _INTERVALS_FOR_MANY)
+    return score(problem, policy, tolerance_for(problem))
+
+
+def tolerance_for(problem: Problem) -> float:
+    """The integrator's tolerance for a final score."""
+    return _TOLERANCE_FOR_MANY if problem.size > _MANY else TOLERANCE
 
 
 def _mean_npv(policy: Any, batch: Any, tolerance: float = TOLERANCE) -> Float[Array, ""]:
@@ -122,21 +163,57 @@ def _by_closed_flow(problem: Problem, policy: Policy) -> Score:
     )
 
 
+@jax.jit
 def _checked(npv: Array, followers: Array) -> Score:
     status = Status.where(jnp.isfinite(npv), Status.converged, Status.invalid_problem)
     return Score(npv=npv, followers=followers, status=status)
 
 
-@jax.jit
-def _in_rounds(problem: Problem, policy: Policy) -> Score:
+@functools.partial(jax.jit, static_argnames="rounds")
+def _in_rounds(problem: Problem, policy: Policy, rounds: int) -> Score:
     """Under narrow limits few creators change places, so a rule need only decide now and then."""
-    intervals = _INTERVALS if problem.size <= _MANY else _INTERVALS_FOR_MANY
-    times = graded_times(problem, last_time(problem), intervals)
+    times = graded_times(problem, last_time(problem), rounds)
     return _checked(*run_in_intervals(problem, times, lambda time, now: policy(time, now, problem)))
 
 
-@jax.jit
-def _by_quadrature(problem: Problem, policy: Policy) -> Score:
+@compiled
+def _past_the_switches(problem: Problem, policy: Policy) -> tuple[Array, Array]:
+    """The NPV and the last followers, by a quadrature that does not break where a rule switches."""
+    found = _by_quadrature(problem, policy, skips_switches=True)
+    return found.npv, found.followers
+
+
+@compiled
+def _proportional_by_midpoints(problem: Problem) -> tuple[Array, Array]:
+    """The explicit midpoint rule on the closed flow, with Richardson's extrapolation."""
+    policy = Proportional()
+
+    def at_midpoint(followers: Array, interval: Interval, _: None) -> Array:
+        shares = policy(interval.start, followers, problem)
+        exposure = shares * interval.traffic * interval.length / (2 * each(problem, "count"))
+        halfway = followers + bass_gain(followers, exposure, creators(problem))
+        return policy(interval.start, halfway, problem)
+
+    def run(times: Array) -> tuple[Array, Array]:
+        last, (*_, earned) = cross_intervals(problem, Interval.between(problem, times), at_midpoint)
+        return earned.sum(), last
+
+    end = last_time(problem)
+    fine = geometric_grid(_FIRST_CUTS[0] * end, end, _MIDPOINT_INTERVALS)
+    # Repeating every other time gives the coarse grid the same shape, so one program runs both.
+    coarse = jnp.repeat(fine[::2], 2)[:-1]
+    (rough, close), (_, followers) = jax.lax.map(run, jnp.stack([coarse, fine]))
+    return close + (close - rough) / 3, _filled_up(problem, followers)
+
+
+def _filled_up(problem: Problem, followers: Array) -> Array:
+    """Under a proportional split, whoever has followers keeps a share, and fills up in the end."""
+    exposure = _saturating(problem, followers / problem.capacity) / each(problem, "count")
+    return followers + bass_gain(followers, exposure, creators(problem))
+
+
+@functools.partial(jax.jit, static_argnames="skips_switches")
+def _by_quadrature(problem: Problem, policy: Policy, skips_switches: bool = False) -> Score:
     """NPV − stock = ∫ e^(−u) R du over u = δt, where R is all that exposure so far has earned."""
     volume = problem.traffic / problem.discount_rate
     count = each(problem, "count")
@@ -157,7 +234,8 @@ def _by_quadrature(problem: Problem, policy: Policy) -> Score:
         in_the_end = _saturating(problem, shares)
     else:
         levels = policy._levels(problem)
-        if problem.size <= _MANY:
+        breaks_at_switches = problem.size <= _MANY and not skips_switches
+        if breaks_at_switches:
             if problem.size > _FEW:
                 marks = jnp.append(_quadrature(marks, _POINTS_FOR_MANY)[0], marks)
             switches = switch_exposures(levels) / volume
@@ -166,7 +244,7 @@ def _by_quadrature(problem: Problem, policy: Policy) -> Score:
             nodes, weights = _quadrature(marks, _POINTS_FOR_FEW)
             values = jax.vmap(lambda node: earned(allocate(levels, node * volume).exposure))(nodes)
         else:
-            points = _POINTS_BETWEEN_SWITCHES if problem.size <= _MANY else _POINTS_FOR_MANY
+            points = _POINTS_BETWEEN_SWITCHES if breaks_at_switches else _POINTS_FOR_MANY
             nodes, weights = _quadrature(marks, points)
             rows = (nodes * volume, *_brackets(levels, nodes * volume))
             values = _each_node(lambda row: earned(_between(levels, *row)), rows, problem.size)

@@ -5,13 +5,20 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Array
 
-from jaxalloc._problem import anonymous
+from jaxalloc._growth import bass_gain
+from jaxalloc._problem import Problem, anonymous, creators, unchecked
 from jaxalloc._solution import Solution
 from jaxalloc.solvers._compiling import compiled
 from jaxalloc.solvers._solve import solve
 
 _PARAMETERS = ("traffic", "fee", "conversion", "word_of_mouth", "discount_rate", "churn")
+# Gauss points in the logarithm of δt, between times that leave out about 1e-6 of the weight.
+_NODES = 128
+_DISCOUNTED_TIMES = (1e-6, 20.0)
+# Beyond this many creators, finding the schedule at each node costs more than compiling saves.
+_MOST_FOR_QUADRATURE = 10_000
 
 
 @dataclass(frozen=True)
@@ -50,3 +57,41 @@ def sensitivities(solution: Solution) -> list[Sensitivity]:
             )
         )
     return rows
+
+
+def gains_per_percent(solution: Solution) -> dict[str, float]:
+    """What 1 % more of each parameter adds to the optimal NPV, to about three digits.
+
+    By the envelope theorem the schedule may be held fixed. For an exact solution, differentiating
+    a quadrature along it compiles far faster than differentiating the solver.
+    """
+    problem = anonymous(solution.problem)
+    is_plain = problem.count is None and problem.growth is None
+    if solution.index is None or not is_plain or problem.size > _MOST_FOR_QUADRATURE:
+        return {one.parameter: one.per_percent for one in sensitivities(solution)}
+    nodes, weights = np.polynomial.legendre.leggauss(_NODES)
+    low, high = np.log(_DISCOUNTED_TIMES)
+    discounted = np.exp(low + (high - low) * (nodes + 1) / 2)
+    weights = weights * (high - low) / 2 * discounted * np.exp(-discounted)
+    times = discounted / float(problem.discount_rate)
+    exposure = np.stack([np.asarray(solution.exposure_at(time)) for time in times])
+    slopes = _elasticities(problem, weights, exposure)
+    return {parameter: float(slope) / 100 for parameter, slope in slopes.items()}
+
+
+@compiled
+def _elasticities(problem: Problem, weights: Array, exposure: Array) -> dict[str, Array]:
+    """The NPV's derivatives in a factor on each parameter, from ∫ e^(−u) R du over u = δt.
+
+    R is all that the exposure so far earns, with the fees of today's followers.
+    """
+
+    def npv(factors: dict[str, Array]) -> Array:
+        values = {key: getattr(problem, key) * factor for key, factor in factors.items()}
+        scaled = unchecked(problem, **values)
+        views = exposure * factors["traffic"]
+        followers = problem.followers + bass_gain(problem.followers, views, creators(scaled))
+        kappa = scaled.fee / scaled.discount_rate
+        return weights @ (views + kappa * followers) @ problem.capability
+
+    return jax.grad(npv)(dict.fromkeys(("traffic", "fee", "conversion", "word_of_mouth"), 1.0))

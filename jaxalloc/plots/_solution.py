@@ -2,12 +2,14 @@
 
 from dataclasses import dataclass
 
+import jax
 import numpy as np
+from jaxtyping import Array
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from jaxalloc._problem import last_time, select
+from jaxalloc._problem import Problem, anonymous, last_time, select
 from jaxalloc._revenue import marginal_value
 from jaxalloc._solution import Phase, Solution
 from jaxalloc.plots._style import COLOURS, GREY, prepared, side_legend
@@ -46,14 +48,14 @@ def sample_paths(solution: Solution, until: float | None = None) -> Paths:
 
     totals = np.asarray(solution.exposure_at(end))
     shown = np.sort(np.argsort(-totals, kind="stable")[: len(COLOURS)])
-    few = select(problem, shown)
+    few = select(jax.device_get(anonymous(problem)), shown)
     followers = np.stack([np.asarray(solution.followers_at(time))[shown] for time in times])
     if phases:
         shares = np.stack([np.asarray(solution.shares_at(time))[shown] for time in times])
     else:
         # Switches are too many to draw, so each step shows its average.
         spent = np.stack([np.asarray(solution.exposure_at(time))[shown] for time in times])
-        budgets = np.diff(np.asarray(problem.traffic_until(times)))[:, None]
+        budgets = np.diff(np.asarray(_traffic_until(anonymous(problem), times)))[:, None]
         shares = np.diff(spent, axis=0) / np.where(budgets > 0, budgets, 1)
         shares = np.concatenate([shares, shares[-1:]])
     return Paths(
@@ -65,9 +67,17 @@ def sample_paths(solution: Solution, until: float | None = None) -> Paths:
         phases=phases,
         shares=shares,
         followers=followers,
-        values=np.stack([np.asarray(marginal_value(few, row)) for row in followers]),
+        values=np.asarray(_marginal_values(few, followers)),
         ceilings=np.asarray(solution.ceiling)[shown],
     )
+
+
+_traffic_until = jax.jit(Problem.traffic_until)
+
+
+@jax.jit
+def _marginal_values(problem: Problem, followers: Array) -> Array:
+    return jax.vmap(lambda row: marginal_value(problem, row))(followers)
 
 
 def _natural_end(solution: Solution, phases: list[Phase]) -> float:
