@@ -5,7 +5,7 @@ import dataclasses
 import html
 from typing import TYPE_CHECKING, Any
 
-from jaxalloc._words import number, printable
+from jaxalloc._words import number, plural, printable
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -111,9 +111,7 @@ def _padded(cells: list[str], is_numeric: bool) -> list[str]:
 def _left_out(frame: "pl.DataFrame", shown_columns: int) -> list[str]:
     """A line on the rows and columns that are not printed, if there are any."""
     counts = {"row": len(frame) - _ROWS, "column": frame.width - shown_columns}
-    parts = [
-        f"{count:,} more {kind}{'s' * (count > 1)}" for kind, count in counts.items() if count > 0
-    ]
+    parts = [plural(count, f"more {kind}") for kind, count in counts.items() if count > 0]
     return [f"… {' and '.join(parts)} in to_frame() or to_pandas()"] if parts else []
 
 

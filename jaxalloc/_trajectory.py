@@ -76,11 +76,11 @@ class ControlTrajectory(Tabular):
     status: Status
 
     def to_frame(self) -> "pl.DataFrame":
-        """One row a time, with a column for each state and each control, numbered from 0."""
+        """One row a time, with a column for each control and each state, numbered from 0."""
         import polars as pl
 
         columns = {"time": np.asarray(self.times)}
-        for name, paths in (("state", self.states), ("control", self.shares)):
+        for name, paths in (("control", self.shares), ("state", self.states)):
             columns |= {f"{name}_{place}": path for place, path in enumerate(np.asarray(paths).T)}
         return pl.DataFrame(columns)
 

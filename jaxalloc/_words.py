@@ -23,6 +23,11 @@ def whole(value: float | None) -> str:
     return f"{round(value):,}" if value is not None and math.isfinite(value) else "–"
 
 
+def plural(count: int, noun: str) -> str:
+    """A count with its noun, such as "1 creator" or "1,200 creators"."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
 def printable(text: str) -> str:
     """Users' text with control characters spelt out, so that it cannot steer a display."""
     return UNPRINTABLE.sub(lambda found: found[0].encode("unicode_escape").decode(), text)

@@ -3,19 +3,14 @@
 import math
 from typing import TYPE_CHECKING
 
-from jaxalloc._words import number
 from jaxalloc.scripts import _output as output
 from jaxalloc.scripts._promise import shows_long_run
 
 if TYPE_CHECKING:
-    import polars as pl
-
     from jaxalloc._io.files.problem_file import ProblemFile
     from jaxalloc._solution import Solution
 
 _WEEK = {"hour": 168.0, "day": 7.0, "week": 1.0}
-# A change below this part of usual traffic is the solver's error.
-NO_CHANGE = 1e-6
 
 
 def usual_period(opened: "ProblemFile") -> float:
@@ -41,32 +36,3 @@ def warn_of_doubts(opened: "ProblemFile", solution: "Solution") -> None:
         first = plan_from(solution, checked_period(problem, usual_period(opened)))
         if warning := beyond_usual(first):
             output.warn(warning)
-
-
-def limit_prices_words(limit_prices: dict[str, float]) -> str:
-    """What easing each limit would earn, the dearest first."""
-    dearest_first = sorted(limit_prices.items(), key=lambda pair: -pair[1])
-    listed = ", ".join(f"{number(gain, 3)} for {key}" for key, gain in dearest_first)
-    return f"A limit that is 1 % easier in this period would add revenue of {listed}."
-
-
-def show_limit_prices(limit_prices: dict[str, float]) -> None:
-    """Print that, if any limit binds."""
-    if limit_prices:
-        output.say(f"\n{limit_prices_words(limit_prices)}")
-
-
-def show_changes(table: "pl.DataFrame", top: int) -> None:
-    """Print who gains the most traffic and who loses the most."""
-    import polars as pl
-
-    change = pl.col("traffic") - pl.col("usual_traffic")
-    first = ("name", "usual_traffic", "traffic", "ratio")
-    shown = table.select(*first, pl.exclude(*first, "share"))
-    formats = {"ratio": lambda ratio: "new" if ratio is None else f"{ratio:.2f}"}
-    for words, sign in (("gain", 1), ("lose", -1)):
-        is_changed = sign * change > NO_CHANGE * pl.col("usual_traffic")
-        rows = shown.filter(is_changed).sort(-sign * change)
-        moved = number(round(rows.select((sign * change).sum()).item(), 2), 3)
-        title = f"{len(rows):,} of {len(table):,} creators {words} traffic, {moved} in all"
-        output.show_table(rows, title, top=top, formats=formats)

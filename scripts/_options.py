@@ -46,6 +46,10 @@ Out = Annotated[
     Path | None,
     typer.Option(help="Write the whole table (.csv, .tsv, .parquet) or the whole result (.json)."),
 ]
+Details = Annotated[
+    bool,
+    typer.Option("--details", help="Add every note, the rules' prices and the tests of the fit."),
+]
 Top = Annotated[int, typer.Option(min=1, help="How many rows of a long table to show.")]
 
 

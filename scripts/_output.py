@@ -3,7 +3,7 @@
 import json
 import math
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn
@@ -80,27 +80,44 @@ def show_table(
     formats: Mapping[str, Callable[[Any], str]] | None = None,
 ) -> None:
     """Print the first `top` rows of a frame, and say how many more there are."""
-    from rich import box
-    from rich.table import Table
-
-    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
-    for name, kind in frame.schema.items():
-        side: Any = "right" if kind.is_numeric() else "left"
-        table.add_column(Text(name.replace("_", " ")), justify=side, overflow="fold")
+    sides = {
+        name.replace("_", " "): "right" if kind.is_numeric() else "left"
+        for name, kind in frame.schema.items()
+    }
     # Views and followers are whole, unless the problem counts them in millions or the like.
     counts = [name for name in frame.columns if _COUNTS.fullmatch(name)]
     large = [name for name in counts if (frame[name].max() or 0) >= WHOLE_FROM]  # type: ignore[operator]
     usual = {"share": percent, "served_probability": lambda chance: f"{100 * chance:.0f} %"}
     formats = usual | dict.fromkeys(large, whole) | dict(formats or {})
-    for row in frame.head(top or len(frame)).iter_rows(named=True):
-        cells = (formats.get(name, _cell)(value) for name, value in row.items())
-        table.add_row(*(Text(printable(cell)) for cell in cells))
+    rows = [
+        [formats.get(name, _cell)(value) for name, value in row.items()]
+        for row in frame.head(top or len(frame)).iter_rows(named=True)
+    ]
+    _print_table(title, sides, rows)
+    if top is not None and len(frame) > top:
+        say(f"… and {len(frame) - top:,} more; --top, --out and --json give the rest.", "dim")
+
+
+def show_rows(headings: Sequence[str], rows: Sequence[Sequence[str]], title: str) -> None:
+    """Print cells that are text already: words in the first column, and figures in the others."""
+    sides = ["left", *["right"] * (len(headings) - 1)]
+    _print_table(title, dict(zip(headings, sides, strict=True)), rows)
+
+
+def _print_table(title: str, sides: Mapping[str, Any], rows: Sequence[Sequence[str]]) -> None:
+    """Print a table whose `sides` give each heading's alignment."""
+    from rich import box
+    from rich.table import Table
+
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
+    for heading, side in sides.items():
+        table.add_column(Text(heading), justify=side, overflow="fold")
+    for row in rows:
+        table.add_row(*(Text(printable(cell)) for cell in row))
     say(f"\n{title}", "bold")
     console = Console()
     # A pipe has no edge to wrap at.
     (console if console.is_terminal else Console(width=200)).print(table)
-    if top is not None and len(frame) > top:
-        say(f"… and {len(frame) - top:,} more; --top, --out and --json give the rest.", "dim")
 
 
 def percent(value: float | None) -> str:

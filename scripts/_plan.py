@@ -9,14 +9,15 @@ import typer
 from jaxalloc._errors import FieldError, InputError
 from jaxalloc._io.history.options import HistoryOptions
 from jaxalloc._words import number, whole
+from jaxalloc.scripts import _answer as answer
 from jaxalloc.scripts import _cluster as cluster
-from jaxalloc.scripts import _gain as gain
 from jaxalloc.scripts import _options as options
 from jaxalloc.scripts import _output as output
 from jaxalloc.scripts import _promise as promises
 from jaxalloc.scripts import _reading as reading
 from jaxalloc.scripts import _trial as trials
 from jaxalloc.scripts import _uncertainty as uncertainty
+from jaxalloc.scripts._reasons import with_departed
 
 if TYPE_CHECKING:
     import polars as pl
@@ -50,6 +51,7 @@ def plan(
         bool, typer.Option(help="For a calibrated problem, say how sure the plan is.")
     ] = True,
     top: options.Top = 15,
+    details: options.Details = False,
     as_json: options.Json = False,
     out: options.Out = None,
     holdout: trials.Holdout = None,
@@ -110,7 +112,7 @@ def plan(
 
                 ahead = outlook(found.problem, record, period, found.solution, progress)
     if not process_id:
-        _deliver(opened, found, choice.reason, ahead, trial, top, as_json, out)
+        _deliver(opened, found, choice.reason, ahead, trial, top, details, as_json, out)
     output.finish(found.status)
 
 
@@ -134,6 +136,7 @@ def _deliver(
     ahead: "Outlook | None",
     trial: "Trial | None",
     top: int,
+    details: bool,
     as_json: bool,
     out: Path | None,
 ) -> None:
@@ -188,21 +191,31 @@ def _deliver(
         result |= {"format_version": FORMAT_VERSION, "trial": asdict(trial.design)}
         stored = table.with_columns(trial.to_frame())
     output.deliver(result | {"creators": stored}, stored, out, as_json)
-    if not as_json:
-        output.say(f"Method: {found.method}, because {reason}.")
-        show_plan(found, table.drop("worth", "price", strict=False), top)
-        gain.show_limit_prices(limit_prices)
-        if added is not None:
-            lines = promises.promise(opened, found.problem, period, added, ahead)
-            output.say("\n".join(["", *lines]))
+    warnings = [one for one in [beyond_usual(found)] if one]
+    warnings += trial.design.warnings if trial else ()
+    if as_json:
+        for warning in warnings:
+            output.warn(warning)
+        return
+    if trial is not None and (out is None or out.suffix.lower() != ".json"):
+        warnings.insert(0, "`evaluate` needs the whole plan. Run this again with --out plan.json.")
+
+    output.say(_decision(opened, found, table), "bold")
+    for line in promises.promise(opened, period, added, ahead) if added else ():
+        output.say(line)
+    if trial is not None:
+        trials.show_trial(trial)
+    _show_rows(found, table, record, top, details)
+    if details:
+        from jaxalloc.scripts._rules import priced_rules, show_rules
+
+        if trial is None:
+            show_rules(priced_rules(found.problem, limit_prices, promises.has_revenue(opened)))
+        output.say(f"\nMethod: {found.method}, because {reason}.")
         if record is not None:
             uncertainty.show_trust(record, ahead, past)
-        if trial is not None:
-            trials.show_trial(trial)
-    for warning in filter(None, [beyond_usual(found), *(trial.design.warnings if trial else ())]):
-        output.warn(warning)
-    if trial is not None and not as_json and (out is None or out.suffix.lower() != ".json"):
-        output.warn("`evaluate` needs the whole plan. Run this again with --out plan.json.")
+    notes = promises.notes(opened, found.problem, added, ahead, past)
+    answer.show_caveats(warnings, notes, details)
 
 
 def plan_table(
@@ -225,24 +238,42 @@ def plan_table(
     )
 
 
-def show_plan(found: "Plan", table: "pl.DataFrame", top: int) -> None:
+def _decision(opened: "ProblemFile", found: "Plan", table: "pl.DataFrame") -> str:
+    """What to do, in a sentence."""
+    from jaxalloc._problem import has_ratios
+
+    if has_ratios(found.problem):
+        return answer.moves(table)
+    return (
+        f"In {promises.period_words(opened, float(found.period))}, give "
+        f"{number(float(table['traffic'].sum()))} views to {(table['traffic'] > 0).sum():,} of "
+        f"{len(table):,} creators."
+    )
+
+
+def _show_rows(
+    found: "Plan",
+    table: "pl.DataFrame",
+    record: "CalibrationRecord | None",
+    top: int,
+    details: bool,
+) -> None:
     """Print who is served or, within limits relative to usual traffic, who gains and loses."""
     import polars as pl
 
     from jaxalloc._problem import has_ratios
 
+    forecast = ["followers", "followers_after"]
     if "followers_after_low" in table.columns:
-        low, high = "followers_after_low", "followers_after_high"
-        ends = pl.struct(low, high).map_elements(
+        ends = pl.struct("followers_after_low", "followers_after_high").map_elements(
             lambda row: " to ".join(map(whole, row.values())), pl.String
         )
-        table = table.with_columns(ends.alias("95 % range")).drop(low, high)
+        table = table.with_columns(ends.alias("95 % range"))
+        forecast.append("95 % range")
     if has_ratios(found.problem):
-        return gain.show_changes(table.drop("served_probability", strict=False), top)
+        rows = with_departed(table, record and record.departed or ())
+        return answer.show_changes(rows, top, forecast if details else ())
     served = table.filter(table["traffic"] > 0).sort("traffic", descending=True)
-    total = float(table["traffic"].sum())
-    title = (
-        f"{number(total)} of traffic in a period of {float(found.period):g}, "
-        f"to {len(served):,} of {len(table):,} creators"
-    )
-    output.show_table(served.drop("usual_traffic", strict=False), title, top=top)
+    columns = ["name", "count", "traffic", "share", *forecast, "served_probability"]
+    shown = served.select(name for name in columns if name in table.columns)
+    output.show_table(shown, "Who gets the views", top=top)

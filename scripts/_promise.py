@@ -1,21 +1,36 @@
 """What a plan promises over usual traffic, in words for the terminal and the report."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
 from jaxalloc._io.history.moments import DAYS_IN_UNIT, days_in
-from jaxalloc._words import number
+from jaxalloc._words import number, plural
+from jaxalloc.scripts._amounts import amount, with_range
 
 if TYPE_CHECKING:
     from jaxalloc._io.files.problem_file import ProblemFile
     from jaxalloc._problem import Problem
-    from jaxalloc._results.calibration import Estimate, Outlook
+    from jaxalloc._results.calibration import Backtest, DecisionBacktest, Estimate, Outlook
     from jaxalloc.solvers._gain import Gain
 
 # A promise is fragile if one creator makes up more than this part of it.
 _LARGE_PART = 0.25
 # From so many on, followers are given as whole numbers.
 _WHOLE_FOLLOWERS = 100
+# A spreadsheet is worth a note once it leads the plan by this part of its gain.
+_CLEAR_LEAD = 0.05
+# A note names so many creators, and counts the rest.
+_NAMED = 3
+NO_REVENUE = "The history has no revenue, so the plan goes by followers alone."
+# The model's parameters, for a reader who does not know its terms.
+_PARAMETERS = {
+    "capability": "revenue per view",
+    "capacity": "the largest possible audience",
+    "churn": "the rate of unfollows",
+    "conversion": "followers per view",
+    "discount rate": "the discount on later revenue",
+    "fee": "what a follower pays",
+}
 
 
 def year_of(opened: "ProblemFile") -> float | None:
@@ -42,9 +57,9 @@ def has_revenue(opened: "ProblemFile") -> bool:
 def revenue_unit(opened: "ProblemFile") -> str:
     """What revenue is counted in."""
     if not has_revenue(opened):
-        return "views' worth of advertising revenue"
+        return "in units of the advertising revenue from one view"
     is_fitted = opened.calibration and "capability" not in opened.calibration.assumed
-    return "in the history's currency" if is_fitted else "in the currency of capability"
+    return "in the history's currency" if is_fitted else "in the problem file's currency"
 
 
 def period_words(opened: "ProblemFile", length: float) -> str:
@@ -56,79 +71,124 @@ def period_words(opened: "ProblemFile", length: float) -> str:
 
 
 def promise(
-    opened: "ProblemFile",
-    problem: "Problem",
-    period: float,
-    gain: "Gain",
-    ahead: "Outlook | None",
-    amount: Callable[[float, int], str] = number,
+    opened: "ProblemFile", period: float, gain: "Gain", ahead: "Outlook | None"
 ) -> list[str]:
-    """A sentence for each figure: the outlook's where there is one, and else the model's own.
+    """A sentence for each figure: the outlook's where there is one, and else the model's own."""
+    ahead = _with_gains(ahead)
+    followers = _figure(
+        gain.followers, ahead and ahead.extra_followers, "extra followers", count_words
+    )
+    line = f"Against usual traffic, {period_words(opened, period)} should win {followers}."
+    return [line, *revenue_lines(opened, gain, ahead)]
 
-    `problem` is the one that was planned for, and `amount` writes a number to some digits.
-    """
-    if ahead is not None and ahead.extra_followers is None:
-        ahead = None
 
-    def money(value: float) -> str:
-        return amount(value, 3)
-
-    def count(value: float) -> str:
-        return f"{value:,.0f}" if abs(value) >= _WHOLE_FOLLOWERS else number(value, 3)
-
-    expected = ahead.extra_followers if ahead else None
-    followers = _figure(gain.followers, expected, count, "extra followers")
-    lines = [f"Against usual traffic, {period_words(opened, period)} should win {followers}."]
+def revenue_lines(opened: "ProblemFile", gain: "Gain", ahead: "Outlook | None") -> list[str]:
+    """What the plan earns. Where revenue is unknown, that would only repeat the followers."""
+    if not has_revenue(opened):
+        return []
+    ahead = _with_gains(ahead)
     unit = revenue_unit(opened)
+    lines = []
     if gain.in_year is None:
-        secured = _figure(gain.in_period, ahead.gain_in_period if ahead else None, money, unit)
-        lines.append(f"With all their future fees, this period's plan gains {secured}.")
+        added = _figure(gain.in_period, ahead and ahead.gain_in_period, unit, money_words)
+        lines.append(f"With all that those followers will pay, it adds revenue of {added}.")
     else:
-        secured = _figure(gain.in_year, ahead.gain_in_year if ahead else None, money, unit)
-        lines.append(f"With their fees over twelve months, this period's plan gains {secured}.")
+        added = _figure(gain.in_year, ahead and ahead.gain_in_year, unit, money_words)
+        lines.append(f"With what they pay over twelve months, it adds revenue of {added}.")
     if shows_long_run(opened):
         expected = ahead.gain_over_usual if ahead else None
         part = (expected.value if expected else gain.long_run) / gain.usual_npv
+        added = _figure(gain.long_run, expected, "in the long run", money_words)
         lines.append(
-            f"Keeping to such plans gains {_figure(gain.long_run, expected, money, unit)} in the "
-            f"long run: {100 * part:.1f} % more than usual traffic earns."
-        )
-    else:
-        lines.append("There is no figure for the long run, since the data cannot tell capacity.")
-
-    if ahead is not None:
-        lines.append(_left_out(ahead, problem))
-    elif opened.calibration is not None:
-        lines.append("These figures take the fit as exact. Plans tend to deliver less.")
-    if gain.leader_part > _LARGE_PART:
-        lines.append(
-            f"One creator, {gain.leader!r}, makes up {100 * min(gain.leader_part, 1):.0f} % of the "
-            "extra followers, so the result hangs on how that one does."
+            f"Keeping to such plans adds {added}, which is {100 * part:.1f} % more than usual "
+            "traffic earns."
         )
     return lines
 
 
+def notes(
+    opened: "ProblemFile",
+    problem: "Problem",
+    gain: "Gain | None",
+    ahead: "Outlook | None",
+    past: "DecisionBacktest | None",
+) -> list[str]:
+    """What limits a plan's promise, the worst first. `problem` is the one that was planned for."""
+    record, ahead = opened.calibration, _with_gains(ahead)
+    lines = []
+    if gain is not None:
+        lines.append(_on_lift(problem, ahead))
+    if record is not None:
+        lines += forecast_doubts(record.backtest)
+    if past and past.lead is not None and past.lead < -_CLEAR_LEAD:
+        lines.append(f"At past dates a simple spreadsheet did better, by {-100 * past.lead:.0f} %.")
+    if gain is not None and gain.leader_part > _LARGE_PART:
+        lines.append(
+            f"One creator, {gain.leader!r}, makes up {100 * min(gain.leader_part, 1):.0f} % of the "
+            "extra followers, so the result depends on how that one does."
+        )
+    if record is None:
+        return lines
+    if gain is not None and ahead is None:
+        lines.append("These figures take the fit as exact. Plans tend to deliver less.")
+    lines += who_left(record.departed or ())
+    if not has_revenue(opened):
+        lines.append(NO_REVENUE)
+    if not shows_long_run(opened):
+        lines.append("There is no figure for the long run: the data show no limit to growth yet.")
+    assumed = ", ".join(_PARAMETERS.get(name, name) for name in record.assumed)
+    return [*lines, f"The intervals leave out what was assumed: {assumed}."]
+
+
+def forecast_doubts(backtest: "Backtest") -> list[str]:
+    """A note on forecasts that are untested, or no better than a simple rule's."""
+    if backtest.beats_baselines:
+        return []
+    if backtest.model is None:
+        return ["The history is too short to test the forecasts of followers."]
+    return ["On past weeks, the forecasts were not clearly better than a simple average's."]
+
+
+def who_left(departed: Sequence[str]) -> list[str]:
+    """A note on the creators who have left, if any have."""
+    if not departed:
+        return []
+    others = len(departed) - _NAMED
+    rest = f" and {plural(others, 'other')}" if others > 0 else ""
+    return [f"These creators have left, and get nothing: {', '.join(departed[:_NAMED])}{rest}."]
+
+
+def _with_gains(ahead: "Outlook | None") -> "Outlook | None":
+    return ahead if ahead is not None and ahead.extra_followers is not None else None
+
+
+def money_words(value: float) -> str:
+    """Revenue, to as many figures as mean anything."""
+    return amount(value, 3)
+
+
+def count_words(value: float) -> str:
+    """Followers: whole, unless they are few."""
+    return f"{value:,.0f}" if abs(value) >= _WHOLE_FOLLOWERS else number(value, 3)
+
+
 def _figure(
-    own: float, estimate: "Estimate | None", words: Callable[[float], str], unit: str
+    own: float, estimate: "Estimate | None", unit: str, words: Callable[[float], str]
 ) -> str:
     """The estimate with its unit and its interval, or else the model's `own` value."""
     if estimate is None:
-        return f"{words(own)} {unit}"
-    figure = f"{words(estimate.value)} {unit}"
-    if estimate.low == estimate.high:
-        return figure
-    return f"{figure} (95 % confidence: {words(estimate.low)} to {words(estimate.high)})"
+        return f"{words(own)} {unit}".rstrip()
+    return with_range(estimate, unit, words)
 
 
-def _left_out(ahead: "Outlook", problem: "Problem") -> str:
-    """What the intervals do not cover."""
-    assumed = [name for name in ahead.left_out or () if name != "lift"]
+def _on_lift(problem: "Problem", ahead: "Outlook | None") -> str:
+    """What the promise takes a moved view to win."""
+    from jaxalloc._problem import has_response
+
+    if not has_response(problem):
+        return "This assumes that an extra view wins as many followers as a usual one."
     lift = 1.0 if problem.lift is None else float(problem.lift)
-    moved = f"a moved view wins {lift:.2g} times the followers of a usual one"
-    if "lift" not in (ahead.left_out or ()):
-        on_lift = f"They cover the error of the trial, by which {moved}."
-    elif problem.lift is None:
-        on_lift = "They also assume that a moved view wins as many followers as a usual one."
-    else:
-        on_lift = f"They also take it as exact that {moved}."
-    return f"The intervals leave out what was assumed: {', '.join(assumed)}. {on_lift}"
+    moved = f"the first extra view wins {lift:.2g} times the followers of a usual one"
+    if ahead is not None and "lift" not in (ahead.left_out or ()):
+        return f"The intervals cover the error of the trial, by which {moved}."
+    return f"This takes it as exact that {moved}."

@@ -8,13 +8,16 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from jaxalloc._io.history.options import HistoryOptions
-from jaxalloc.scripts import _gain as gain
+from jaxalloc.scripts import _answer as answer
 from jaxalloc.scripts import _options as options
 from jaxalloc.scripts import _output as output
 from jaxalloc.scripts import _reading as reading
 from jaxalloc.scripts._pace import Slots, parse_slots
+from jaxalloc.scripts._reasons import with_departed
 
 if TYPE_CHECKING:
+    from jaxalloc.scripts._trade import Width
+    from jaxalloc.solvers._replan.choices import PlanChoices
     from jaxalloc.solvers._replan.result import Replan
 
 
@@ -45,6 +48,7 @@ def replan(
         ),
     ] = None,
     top: options.Top = 5,
+    details: options.Details = False,
     as_json: options.Json = False,
     out: options.Out = None,
     report: Annotated[Path | None, typer.Option(help="Write a web page (.html).")] = None,
@@ -63,7 +67,7 @@ def replan(
     from jaxalloc._io.files.atomic import write_text
     from jaxalloc._io.files.plan_folder import PlanFolder
     from jaxalloc._io.files.rules_file import Rules, read_rules
-    from jaxalloc.scripts._trade import show_trade, trade
+    from jaxalloc.scripts._trade import trade
     from jaxalloc.solvers._replan.choices import PlanChoices
     from jaxalloc.solvers._replan.replan import replan_with
 
@@ -93,14 +97,13 @@ def replan(
     if report is not None:
         from jaxalloc.scripts._report.weekly import render_weekly
 
-        write_text(report, render_weekly(found, max(top, _ROWS_ON_A_PAGE), widths))
+        write_text(report, render_weekly(found, choices, max(top, _ROWS_ON_A_PAGE), widths))
         output.say(f"Wrote {report}", stderr=True)
-    if not as_json:
-        _show(found, top)
-        if widths:
-            show_trade(widths)
-    for warning in found.warnings:
-        output.warn(warning)
+    if as_json:
+        for warning in found.warnings:
+            output.warn(warning)
+    else:
+        _show(found, choices, widths, top, details)
 
 
 def _result(found: "Replan") -> dict[str, Any]:
@@ -121,13 +124,30 @@ def _result(found: "Replan") -> dict[str, Any]:
     }
 
 
-def _show(found: "Replan", top: int) -> None:
+def _show(
+    found: "Replan", choices: "PlanChoices", widths: list["Width"], top: int, details: bool
+) -> None:
     from jaxalloc.scripts import _replan_wording as wording
+    from jaxalloc.scripts._rules import show_rules
+    from jaxalloc.scripts._trade import show_trade
 
-    for line in found.calibration.readings:
+    # A misread export shows in the first week, and later ones are read alike.
+    for line in found.calibration.readings if details or not found.past else ():
         output.say(f"Read {line}", "dim")
-    gain.show_changes(found.to_frame().drop("group", "worth", "price", "from", "until"), top)
-    gain.show_limit_prices(found.limit_prices)
-    output.say(f"\n{wording.promise(found)}", "bold")
-    for line in (*wording.record(found), *wording.response(found), wording.learning(found)):
+    rows = with_departed(found.to_frame(), found.calibration.departed)
+    output.say(f"\nPlan from {found.start} until {found.end}", "bold")
+    for line in (answer.moves(rows), wording.promise(found), wording.record(found)):
         output.say(line)
+    answer.show_changes(rows, top)
+    if widths:
+        show_trade(widths)
+    if details:
+        if found.past:
+            output.show_rows(wording.PAST_HEADINGS, wording.past_rows(found), "Extra followers")
+        output.say("\nWhat extra traffic wins", "bold")
+        for line in (*wording.response(found), wording.parameters(found), wording.learning(found)):
+            output.say(line)
+        show_rules(wording.rules(found, choices))
+        output.say(f"\nBacktest: {found.calibration.backtest.verdict}")
+    notes = wording.notes(found) + (wording.notes_on_the_fit(found) if details else [])
+    answer.show_caveats(wording.warnings(found), notes, details)

@@ -1,66 +1,120 @@
 """What `replan` says, in the terminal and on its page."""
 
+import numpy as np
+
 from jaxalloc._results.trial import Measurement
-from jaxalloc._words import whole
+from jaxalloc._words import number, plural
+from jaxalloc.scripts._amounts import rounded, share, span, with_range
+from jaxalloc.scripts._promise import NO_REVENUE, forecast_doubts, who_left
+from jaxalloc.scripts._rules import PricedRule, priced_rules
+from jaxalloc.solvers._replan.choices import PlanChoices
+from jaxalloc.solvers._replan.response import interval
 from jaxalloc.solvers._replan.result import Replan
 
-# Estimates are given to this many figures, since their intervals are far wider than the next.
-_FIGURES = 3
-
-
-def followers(found: Measurement) -> str:
-    """A number of followers with its interval."""
-    return f"{rounded(found.value)} ({rounded(found.low)} to {rounded(found.high)})"
+# The multiples of usual traffic at which the response is put in words.
+_DOUBLE_AND_HALF = np.array([2.0, 0.5])
+PAST_HEADINGS = ["Plan from", "Promised", "Won", "95 % interval"]
 
 
 def promise(found: Replan) -> str:
     """What the new plan should win."""
+    return f"This plan should win {with_range(found.extra_followers, 'extra followers')}."
+
+
+def record(found: Replan) -> str:
+    """What past plans promised and won."""
+    if not found.past:
+        return "No past plan has run yet."
+    promised = sum(one.promised.value for one in found.past)
     return (
-        f"From {found.start} until {found.end}, this plan should win "
-        f"{followers(found.extra_followers)} extra followers. Ranges are 95 % intervals."
+        f"{plural(len(found.past), 'past plan')} promised {rounded(promised)} and won "
+        f"{with_range(found.won_so_far, 'extra followers')}."
     )
 
 
-def record(found: Replan) -> list[str]:
-    """What past plans promised and won."""
-    if not found.past:
-        return ["No past plan has run yet."]
-    last = found.past[-1]
-    promised = sum(one.promised.value for one in found.past)
+def past_rows(found: Replan) -> list[list[str]]:
+    """For each past plan: its first day, the followers promised and won, and the interval."""
     return [
-        f"The last plan, from {last.start} to {last.end}, promised {followers(last.promised)} and "
-        f"won {followers(last.won)}.",
-        f"All plans since {found.past[0].start} promised {rounded(promised)} and won "
-        f"{followers(found.won_so_far)}.",
+        [one.start, rounded(one.promised.value), rounded(one.won.value), span(one.won)]
+        for one in found.past
     ]
 
 
 def response(found: Replan) -> list[str]:
-    """What is believed of a moved view, and on what grounds."""
+    """What doubling and halving a creator's traffic do to the followers that it wins."""
 
-    def ranged(one: Measurement) -> str:
-        return f"{one.value:.2f} ({one.low:.2f} to {one.high:.2f})"
+    def times(one: Measurement) -> str:
+        return with_range(one, "times its usual new followers", "{:.2f}".format)
 
-    lines = [
-        f"The first extra view wins {ranged(found.lift)} of what a usual view does (the lift). "
-        f"Diminishing returns are {ranged(found.diminishing_returns)}, where 0 is none."
+    draws = found._belief.draws.at(_DOUBLE_AND_HALF)
+    doubled, halved = (interval(column.mean(), column) for column in draws.T)
+    return [
+        f"With twice its usual traffic, a creator wins {times(doubled)}.",
+        f"With half, it wins {times(halved)}.",
     ]
-    if not found.is_measured:
-        lines.append("Both are a cautious assumption, until past plans have measured them.")
-    return lines
+
+
+def parameters(found: Replan) -> str:
+    """The two numbers of that response."""
+    lift, diminishing = (
+        with_range(one, words="{:.2f}".format) for one in (found.lift, found.diminishing_returns)
+    )
+    return f"The lift is {lift}, and diminishing returns are {diminishing}."
 
 
 def learning(found: Replan) -> str:
     """What the random part costs."""
     count = int((found.to_frame()["group"] == "random").sum())
     if not count:
-        return "The plan has no random part, so it will teach nothing more of those two."
+        return "The plan has no random test, so it will teach nothing more about extra traffic."
     return (
-        f"To measure those two, {count:,} creator(s) get a random ratio. That gives up "
-        f"{100 * found.learning_cost:.1f} % of the plan's gain; --learning sets it."
+        f"To keep measuring this, the traffic of {plural(count, 'creator')} is drawn at random. "
+        f"That gives up {share(found.learning_cost)} of the plan's gain."
     )
 
 
-def rounded(value: float) -> str:
-    """An estimate of followers, to as many figures as mean anything."""
-    return whole(float(f"{value:.{_FIGURES}g}"))
+def rules(found: Replan, choices: PlanChoices) -> list[PricedRule]:
+    """The limits with their prices."""
+    more = {}
+    if np.isfinite(choices.max_change):
+        factor = number(choices.max_change)
+        more["max_change"] = f"Between plans, a ratio changes by a factor of {factor} at most"
+    has_revenue = bool(found.calibration._record.has_revenue)
+    listed = priced_rules(found._problem, found.limit_prices, has_revenue, more)
+    unpriced = {
+        "newcomer_share": (
+            choices.rules.values.get("newcomer_share"),
+            "Up to {} of all traffic is set aside to try newcomers",
+        ),
+        "holdout": (choices.holdout, "About {} of creators keep their usual traffic as a holdout"),
+    }
+    for key, (part, words) in unpriced.items():
+        if part:
+            listed.append(PricedRule(words.format(share(part)), key, "not priced"))
+    return listed
+
+
+def warnings(found: Replan) -> list[str]:
+    """What calls for action, the worst first."""
+    has_lost = found.past and found.won_so_far.value < 0
+    loss = "Past plans seem to have lost followers. Narrow the limits, and check by --holdout."
+    return [*([loss] if has_lost else []), *found._urgent]
+
+
+def notes(found: Replan) -> list[str]:
+    """What else limits the answer, the worst first."""
+    lines = []
+    if not found.is_measured:
+        lines.append("What extra traffic wins is assumed until enough random tests measure it.")
+    elif found.won_so_far.low < 0 <= found.won_so_far.value:
+        lines.append("It is too early to be sure that past plans have won anything.")
+    lines += forecast_doubts(found.calibration.backtest)
+    if found.past:
+        lines.append("What plans won is estimated, not counted. A holdout gives a direct check.")
+    lines += who_left(found.calibration.departed)
+    return lines if found.calibration._record.has_revenue else [*lines, NO_REVENUE]
+
+
+def notes_on_the_fit(found: Replan) -> list[str]:
+    """What the data could not tell, in the model's terms."""
+    return [one for one in found.warnings if one not in found._urgent]

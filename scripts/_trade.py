@@ -3,12 +3,10 @@
 import math
 import shutil
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
-
-import polars as pl
 
 from jaxalloc._errors import InputError
 from jaxalloc._io.files.pacing_tables import read_candidates
@@ -16,7 +14,7 @@ from jaxalloc._io.files.plan_folder import PlanFolder
 from jaxalloc._io.tables.options import TableOptions
 from jaxalloc._results.trial import Measurement
 from jaxalloc.scripts import _output as output
-from jaxalloc.scripts import _replan_wording as wording
+from jaxalloc.scripts._amounts import rounded, span
 from jaxalloc.solvers._pacing.pacer import Pacer
 from jaxalloc.solvers._replan.choices import PlanChoices
 from jaxalloc.solvers._replan.result import Replan
@@ -62,26 +60,30 @@ def trade(
     return widths
 
 
-def trade_table(widths: list[Width]) -> dict[str, Any]:
+def trade_table(widths: Sequence[Width]) -> dict[str, Any]:
     """The trade in words, as the report's tables take it."""
     rows = [
         [
             f"{one.min_ratio:.2f} to {one.max_ratio:.2f}" + " (this plan)" * one.is_chosen,
-            wording.followers(one.extra_followers),
+            f"{rounded(one.extra_followers.value)} ({span(one.extra_followers)})",
             "–" if math.isnan(one.relevance_kept) else output.percent(1 - one.relevance_kept),
             f"{one.score_lost:.3g}",
         ]
         for one in widths
     ]
-    headings = ["Limits", "Extra followers", "Score given up", "For each view"]
+    headings = [
+        "Limits, times usual",
+        "Extra followers (95 % interval)",
+        "Score given up",
+        "Per view",
+    ]
     return {"headings": headings, "words": 1, "rows": rows, "rest": None}
 
 
 def show_trade(widths: list[Width]) -> None:
     """Print that table."""
     table = trade_table(widths)
-    frame = pl.DataFrame(table["rows"], schema=table["headings"], orient="row")
-    output.show_table(frame, "Followers against the ranker's score")
+    output.show_rows(table["headings"], table["rows"], "Followers against the ranker's score")
 
 
 def _in_a_copy(

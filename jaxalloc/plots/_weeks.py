@@ -10,6 +10,9 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
 from jaxalloc.plots._style import COLOURS, GREY, prepared
 
+# The response is drawn over the ratios that a plan's random part tries.
+RATIOS = np.linspace(0.5, 2, 61)
+
 
 def draw_record(past: Sequence[Any], axes: Axes) -> Axes:
     """The extra followers that each `PastPlan` promised, and those that it won, with a range."""
@@ -25,17 +28,17 @@ def draw_record(past: Sequence[Any], axes: Axes) -> Axes:
     locator = AutoDateLocator(maxticks=6, minticks=2)
     axes.xaxis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator))
     axes.set(ylabel="extra followers")
-    axes.legend(frameon=False, fontsize="small")
+    axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False, fontsize="small")
     return axes
 
 
-def draw_response(ratios: np.ndarray, responses: np.ndarray, axes: Axes) -> Axes:
-    """Followers won against traffic, both over usual. `responses` has a row for each draw."""
+def draw_response(responses: np.ndarray, axes: Axes) -> Axes:
+    """Followers won against traffic, both over usual. A row of `responses` is h at `RATIOS`."""
     axes = prepared(axes)
     low, high = np.quantile(responses, [0.025, 0.975], axis=0)
-    axes.plot(ratios, ratios, "--", color=GREY, label="if every view won alike")
-    axes.fill_between(ratios, low, high, color=COLOURS[0], alpha=0.2, linewidth=0)
-    axes.plot(ratios, responses.mean(axis=0), color=COLOURS[0], label="estimate")
-    axes.set(xlabel="traffic, times usual", ylabel="followers won, times usual")
+    axes.plot(RATIOS, RATIOS, "--", color=GREY, label="if every view won alike")
+    axes.fill_between(RATIOS, low, high, color=COLOURS[0], alpha=0.2, linewidth=0)
+    axes.plot(RATIOS, responses.mean(axis=0), color=COLOURS[0], label="what the plan expects")
+    axes.set(xlabel="views, times usual", ylabel="new followers, times usual")
     axes.legend(frameon=False, fontsize="small")
     return axes

@@ -1,5 +1,6 @@
 """`jaxalloc report`."""
 
+from contextlib import nullcontext
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
@@ -8,6 +9,10 @@ import typer
 
 from jaxalloc.scripts import _options as options
 from jaxalloc.scripts import _output as output
+from jaxalloc.scripts._process import hasty_compiling
+
+# Up to this many creators, a report spends longer compiling than running what it compiled.
+_FEW = 32
 
 
 class Baseline(StrEnum):
@@ -52,7 +57,8 @@ def report(
     output.check_output(out, (".html", ".htm"), *opened.sources, evaluation)
     measured = None if evaluation is None else read_evaluation(evaluation)
     lift = measured.lift if measured else None
-    with output.progress_bar("solving") as progress:
+    compiling = hasty_compiling() if opened.problem.size <= _FEW else nullcontext()
+    with compiling, output.progress_bar("solving") as progress:
         found = gather(opened, period, baseline and baseline.value, tolerance, progress, lift)
         progress(0.95, "drawing")
         write_text(out, render(found, path.name, top, measured))

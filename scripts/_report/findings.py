@@ -4,20 +4,22 @@ from dataclasses import dataclass
 
 from jaxalloc._errors import InputError
 from jaxalloc._io.files.problem_file import ProblemFile
-from jaxalloc._plan import Plan, checked_period
+from jaxalloc._plan import Plan, checked_period, plan_from
+from jaxalloc._problem import extensions
 from jaxalloc._results.calibration import DecisionBacktest, Outlook
 from jaxalloc._results.trial import Measurement
 from jaxalloc._solution import Solution
 from jaxalloc.scripts._gain import usual_period
 from jaxalloc.scripts._measured import lift_to_plan_with
-from jaxalloc.scripts._promise import shows_long_run, year_of
+from jaxalloc.scripts._promise import has_revenue, shows_long_run, year_of
 from jaxalloc.solvers._admission import Admission, admission
 from jaxalloc.solvers._algorithm import Progress
-from jaxalloc.solvers._calibration.outlook.decision import outlook
-from jaxalloc.solvers._compare import Comparison, compare
+from jaxalloc.solvers._compare import Comparison, compare_by
+from jaxalloc.solvers._explain import Explanation, can_explain, explain
 from jaxalloc.solvers._gain import Gain, gain_by_width, gain_over_usual
 from jaxalloc.solvers._plan import plan as make_plan
-from jaxalloc.solvers._sensitivities import Sensitivity, sensitivities
+from jaxalloc.solvers._score import quick_score
+from jaxalloc.solvers._sensitivities import gains_per_percent
 from jaxalloc.solvers._solve import solve
 
 
@@ -30,7 +32,8 @@ class Findings:
     plan: Plan
     comparison: Comparison
     baseline: str
-    sensitivities: list[Sensitivity]
+    per_percent: dict[str, float]
+    explanation: Explanation | None
     admission: Admission | None
     outlook: Outlook | None
     upper_bound: float
@@ -53,17 +56,25 @@ class Findings:
         return shows_long_run(self.opened)
 
     @property
+    def counts_followers(self) -> bool:
+        """Whether gains are given in followers, since revenue is unknown."""
+        return not has_revenue(self.opened)
+
+    @property
     def expected_part(self) -> float:
         """The part of the model's gain over usual traffic that a fitted problem should deliver."""
         if self.outlook is None or self.over_usual is None:
             return 1.0
         ahead = self.outlook
         expected = ahead.gain_over_usual if self.shows_long_run else ahead.gain_in_year
+        expected = ahead.extra_followers if self.counts_followers else expected
         modelled = self.headline_gain(self.over_usual)
         return expected.value / modelled if expected and modelled > 0 else 1.0
 
     def headline_gain(self, gain: Gain) -> float:
-        """The gain in the long run where the page gives that, and else over twelve months."""
+        """The extra followers, or else revenue: in the long run, or else over twelve months."""
+        if self.counts_followers:
+            return gain.followers
         if self.shows_long_run:
             return gain.long_run
         return gain.in_period if gain.in_year is None else gain.in_year
@@ -94,14 +105,20 @@ def gather(
 
     year = year_of(opened)
     length = checked_period(problem, usual_period(opened) if period is None else period)
-    plan = make_plan(problem, length, tolerance=tolerance, progress=stage(0, 0.2), throw=False)
+    if extensions(problem):
+        plan = make_plan(problem, length, tolerance=tolerance, progress=stage(0, 0.2), throw=False)
+    else:
+        # The page needs the whole exact solution, so the plan need not compile a search of its own.
+        plan = plan_from(solve(problem, tolerance=tolerance, throw=False), length)
     solution = plan.solution or solve(problem, throw=False)
-    comparison = compare(problem, solution=solution, progress=stage(0.2, 0.5))
+    comparison = compare_by(quick_score, problem, solution, stage(0.2, 0.5))
     by_width = gain_by_width(plan, year, stage(0.5, 0.7)) if has_usual else {}
     progress(0.7, "differentiating")
-    slopes = sensitivities(solution) if shows_long_run(opened) else []
+    per_percent = gains_per_percent(solution) if shows_long_run(opened) else {}
     ahead = None
     if record is not None:
+        from jaxalloc.solvers._calibration.outlook.decision import outlook  # Loads SciPy.
+
         ahead = outlook(problem, record, float(length), solution, stage(0.8, 0.95), lift)
     return Findings(
         opened=opened,
@@ -109,7 +126,8 @@ def gather(
         plan=plan,
         comparison=comparison,
         baseline=baseline or ("usual" if has_usual else "proportional"),
-        sensitivities=slopes,
+        per_percent=per_percent,
+        explanation=explain(plan) if can_explain(plan) else None,
         admission=admission(problem) if solution.index is not None else None,
         outlook=ahead,
         upper_bound=float(solution.upper_bound),

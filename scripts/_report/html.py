@@ -1,9 +1,12 @@
-"""Fill a page's template, so that it needs no script, font or network, and text stays text."""
+"""Fill a page's template, so that it needs no font or network, and text stays text."""
 
 import base64
+import hashlib
 import io
 import warnings
+from dataclasses import dataclass, field
 from importlib.metadata import version
+from importlib.resources import files
 from typing import Any
 
 import jinja2
@@ -12,6 +15,17 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxalloc._words import number, printable
+from jaxalloc.scripts._rules import PRICE_MEANING
+
+
+@dataclass(frozen=True)
+class HtmlTable:
+    """Cells as text. The first `words` columns hold words, and the others numbers."""
+
+    headings: list[str]
+    rows: list[list[str]]
+    rest: list[str] = field(default_factory=list)
+    words: int = 1
 
 
 def fill(template: str, **values: Any) -> str:
@@ -25,6 +39,14 @@ def fill(template: str, **values: Any) -> str:
         lstrip_blocks=True,
     )
     environment.filters["number"] = number
+    environment.filters["unbroken"] = lambda text: text.replace("95 %", "95\N{NO-BREAK SPACE}%")
+    # The page's content security policy lets only the script with this hash run.
+    script = files("jaxalloc.scripts._report").joinpath("creators.js").read_text("utf-8")
+    environment.globals |= {
+        "script": script,
+        "script_hash": base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+        "price_meaning": PRICE_MEANING,
+    }
     return environment.get_template(template).render(version=version("jaxalloc"), **values)
 
 

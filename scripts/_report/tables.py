@@ -1,30 +1,33 @@
 """A report's tables: the top rows, and the rest as one."""
 
-from dataclasses import dataclass, field
-
 import numpy as np
+import polars as pl
 
-from jaxalloc._problem import each, growth_rate
-from jaxalloc.scripts._gain import NO_CHANGE
+from jaxalloc._problem import each, growth_rate, has_ratios
+from jaxalloc._words import printable
+from jaxalloc.scripts._amounts import amount, counted, share
+from jaxalloc.scripts._reasons import with_departed
 from jaxalloc.scripts._report.findings import Findings
-from jaxalloc.scripts._report.wording import POLICIES, amount, counted, share
+from jaxalloc.scripts._report.html import HtmlTable
+from jaxalloc.scripts._report.rules import with_categories
+from jaxalloc.scripts._report.wording import POLICIES
 from jaxalloc.solvers._compare import Standing
 
+# What a platform can work on, in its own words. The discount rate is not among those.
+_LEVERS = {
+    "traffic": "1 % more traffic",
+    "fee": "Each follower paying 1 % more",
+    "conversion": "1 % more viewers following by themselves",
+    "word_of_mouth": "1 % more word of mouth",
+    "churn": "1 % fewer unfollows",
+}
+# From here on, followers are written in millions, to fit a phone's column.
+_LONGEST_COUNT = 1e6
 _PHASES = {
     "prioritisation": "all to the most valuable",
     "conditional_reversal": "all to launch a riser",
     "balanced": "shared",
 }
-
-
-@dataclass(frozen=True)
-class HtmlTable:
-    """Cells as text. The first `words` columns hold words, and the others numbers."""
-
-    headings: list[str]
-    rows: list[list[str]]
-    rest: list[str] = field(default_factory=list)
-    words: int = 1
 
 
 def _leaders(values: np.ndarray, wanted: np.ndarray, top: int) -> tuple[np.ndarray, np.ndarray]:
@@ -43,7 +46,7 @@ def _summed(
     def cells(rows: np.ndarray) -> list[str]:
         totals = ((heading, float(values[rows].sum())) for heading, values in columns.items())
         return [
-            share(total) if heading == "Share" else counted(total, columns[heading].max())
+            amount(total) if total >= _LONGEST_COUNT else counted(total, columns[heading].max())
             for heading, total in totals
         ]
 
@@ -53,45 +56,27 @@ def _summed(
     )
 
 
-def plan_table(found: Findings, top: int) -> HtmlTable:
-    """Who gets how much in the coming period."""
-    plan, count = found.plan, each(found.plan.problem, "count")
-    traffic = np.asarray(plan.traffic)
-    columns = {
-        "Traffic": traffic,
-        "Share": np.asarray(plan.share),
-        "Followers": np.asarray(count * plan.problem.followers),
-        "After": np.asarray(count * plan.followers_after),
-    }
-    entries = _leaders(traffic, traffic > 0, top)
-    table = _summed(found, entries, columns)
-    if found.outlook is not None:
-        table.headings.append("Sure")
-        for row, entry in zip(table.rows, entries[0], strict=True):
-            row.append(f"{100 * found.outlook.served_probability[entry]:.0f}\N{NO-BREAK SPACE}%")
-        table.rest.extend([""] * bool(table.rest))
-    return table
+def creator_rows(found: Findings) -> pl.DataFrame:
+    """The plan's rows, with each creator's reason, and what else its table shows."""
+    plan, problem = found.plan, found.plan.problem
+    rows = plan.to_frame()
+    if found.explanation is not None:
+        rows = rows.with_columns(found.explanation.to_frame()["reason"])
+    else:
+        later = np.where(np.isinf(np.asarray(found.solution.entry_time)), "never", "waiting")
+        rows = rows.with_columns(reason=np.where(rows["traffic"] > 0, "served", later))
+    if has_ratios(problem):
+        rows = rows.with_columns(growth=np.asarray(growth_rate(problem, problem.followers)))
+    elif found.outlook is not None:
+        rows = rows.with_columns(served_probability=np.array(found.outlook.served_probability))
+    record = found.opened.calibration
+    return with_categories(with_departed(rows, record and record.departed or ()), problem)
 
 
-def change_table(found: Findings, top: int, sign: int) -> HtmlTable:
-    """Who gains the most traffic against usual or, with a `sign` of −1, who loses the most."""
-    plan, names = found.plan, found.plan.problem.labels
-    traffic, usual = np.asarray(plan.traffic), np.asarray(plan.usual_traffic)
-    won = traffic * np.asarray(growth_rate(plan.problem, plan.problem.followers))
-    change = sign * (traffic - usual)
-    shown, others = _leaders(change, change > NO_CHANGE * usual, top)
-
-    def cells(rows: np.ndarray) -> list[str]:
-        before, after = usual[rows].sum(), traffic[rows].sum()
-        return [
-            *(counted(views, usual.max()) for views in (before, after)),
-            f"× {after / before:.2f}" if before else "new",
-            amount(1000 * won[rows].sum() / after, 3) if after else "",
-        ]
-
-    rest = [f"{len(others):,} more", *cells(others)] if len(others) else []
-    headings = ["Creator", "Usual views", "Planned", "Change", "Followers per 1,000 views"]
-    return HtmlTable(headings, [[names[entry], *cells(entry)] for entry in shown], rest)
+def time_unit(found: Findings) -> str:
+    """The unit of time in the plural."""
+    unit = found.opened.time_unit
+    return f"{printable(unit).removesuffix('s')}s" if unit else "units of time"
 
 
 def phase_table(found: Findings, top: int) -> HtmlTable:
@@ -111,14 +96,19 @@ def phase_table(found: Findings, top: int) -> HtmlTable:
     later = (
         [f"{len(phases) - top:,} more", "", amount(phases[top].start), ""] if phases[top:] else []
     )
-    return HtmlTable(["Traffic", "Creator", "From", "Until"], rows, later, words=2)
+    times = [f"{end} ({time_unit(found)})" for end in ("From", "Until")]
+    return HtmlTable(["Traffic", "Creator", *times], rows, later, words=2)
 
 
 def ceiling_table(found: Findings, top: int) -> HtmlTable:
     """Followers now and in the long run, for those who gain the most."""
     problem, count = found.solution.problem, each(found.solution.problem, "count")
     now, ceiling = np.asarray(count * problem.followers), np.asarray(count * found.solution.ceiling)
-    columns = {"Now": now, "Long run": ceiling, "Capacity": np.asarray(count * problem.capacity)}
+    columns = {
+        "Followers now": now,
+        "In the long run": ceiling,
+        "At most": np.asarray(count * problem.capacity),
+    }
     return _summed(found, _leaders(ceiling - now, np.ones(problem.size, bool), top), columns)
 
 
@@ -146,7 +136,7 @@ def unadmitted_table(found: Findings, top: int) -> HtmlTable:
         if len(others)
         else []
     )
-    return HtmlTable(["Creator", "Earns per view", "Would need", "Rise needed"], rows, rest)
+    return HtmlTable(["Creator", "Revenue per view", "Would need", "Rise needed"], rows, rest)
 
 
 def policy_table(found: Findings) -> HtmlTable:
@@ -167,7 +157,7 @@ def policy_table(found: Findings) -> HtmlTable:
         for name, standing in standings
     ]
     return HtmlTable(
-        ["Policy", "Earns", "The plan adds", "Long-run followers", "Top creator has"], rows
+        ["Rule", "Revenue", "The plan adds", "Long-run followers", "Largest creator's part"], rows
     )
 
 
@@ -175,24 +165,24 @@ def _gains_over_usual(found: Findings, standings: list[tuple[str, Standing]]) ->
     """Each policy's part of the plan's gain, and its own gain where the long run is given."""
     usual = found.comparison.policies["usual"].npv
     whole_gain = float(found.solution.npv) - usual
+    in_revenue = found.shows_long_run and not found.counts_followers
     rows = []
     for name, standing in standings:
         gain = standing.npv - usual
-        own = [amount(found.expected_part * gain, 3)] if found.shows_long_run else []
+        own = [amount(found.expected_part * gain, 3)] if in_revenue else []
         part = share(gain / whole_gain) if whole_gain > 0 else ""
         rows.append([POLICIES[name].capitalize() + " (today)" * (name == "usual"), *own, part])
-    own = ["Gain over usual traffic"] if found.shows_long_run else []
-    return HtmlTable(["Policy", *own, "Of the plan's gain"], rows)
+    own = ["Extra revenue"] if in_revenue else []
+    return HtmlTable(["Rule", *own, "Part of the plan's gain"], rows)
 
 
 def sensitivity_table(found: Findings) -> HtmlTable:
-    """What each parameter is worth."""
-    rows = [
-        [
-            one.parameter.replace("_", " ").capitalize(),
-            amount(one.per_percent),
-            amount(one.per_unit),
-        ]
-        for one in found.sensitivities
-    ]
-    return HtmlTable(["Parameter", "1\N{NO-BREAK SPACE}% more adds", "Per unit"], rows)
+    """What a small improvement of each kind would add, the largest first."""
+    gains = {
+        words: -found.per_percent[key] if key == "churn" else found.per_percent[key]
+        for key, words in _LEVERS.items()
+        if found.per_percent.get(key) and not found.counts_followers
+    }
+    largest_first = sorted(gains, key=gains.__getitem__, reverse=True)
+    rows = [[words, amount(gains[words], 3)] for words in largest_first]
+    return HtmlTable(["Change", "Extra revenue, in the long run"], rows)

@@ -1,13 +1,17 @@
 """The decision in plain words."""
 
+from collections.abc import Callable
+
 import numpy as np
 
-from jaxalloc._problem import each, has_ratios
+from jaxalloc._problem import has_ratios, has_response
 from jaxalloc._results.calibration import Estimate
+from jaxalloc._results.trial import Evaluation
 from jaxalloc._status import Status, status_message
-from jaxalloc._words import WHOLE_FROM, number, whole
+from jaxalloc._words import number, plural
 from jaxalloc.scripts import _promise as promises
-from jaxalloc.scripts._gain import NO_CHANGE
+from jaxalloc.scripts._amounts import rounded, share, span
+from jaxalloc.scripts._answer import moves
 from jaxalloc.scripts._report.findings import Findings
 from jaxalloc.solvers._gain import beyond_usual
 
@@ -23,39 +27,8 @@ POLICIES = {
     "proportional": "splitting traffic in proportion to followers",
 }
 _NAMED = 3
-# These marks keep a name in a right-to-left script from reordering the words around it.
-_ISOLATED = "\N{FIRST STRONG ISOLATE}{}\N{POP DIRECTIONAL ISOLATE}"
-
-
-def share(fraction: float) -> str:
-    """A percentage that rounds neither a little to nothing nor most to all."""
-    percent = 100 * fraction
-    if 1e-7 < percent < 0.05:
-        return "<\N{NO-BREAK SPACE}0.1\N{NO-BREAK SPACE}%"
-    digits = 2 if 99.95 <= percent < 100 - 1e-7 else 1
-    return f"{round(percent, digits) + 0.0:,.{digits}f}\N{NO-BREAK SPACE}%"
-
-
-def amount(value: float, digits: int = 4) -> str:
-    """A number short enough for a phone's column."""
-    for size, word in ((1e12, "tn"), (1e9, "bn"), (1e6, "M")):
-        if abs(value) >= size:
-            return f"{number(value / size, digits)}\N{NO-BREAK SPACE}{word}"
-    return number(value, digits)
-
-
-def counted(value: float, largest: float) -> str:
-    """Views or followers: whole, unless even the `largest` of their kind is a small number."""
-    return whole(value) if largest >= WHOLE_FROM and abs(value) < 1e6 else amount(value)
-
-
-def limits_words(found: Findings) -> str:
-    """The band around usual traffic, such as "between 0.5 and 2 times its usual traffic"."""
-    problem = found.plan.problem
-    low, high = np.min(each(problem, "min_ratio")), np.max(each(problem, "max_ratio"))
-    band = f"between {low:.3g} and {high:.3g}" if np.isfinite(high) else f"at least {low:.3g}"
-    unless = "" if problem.min_traffic is None else ", unless it is promised more"
-    return f"{band} times its usual traffic{unless}"
+# A gain below this part of the NPV is the solver's error.
+_NO_GAIN = 1e-7
 
 
 def period_words(found: Findings) -> str:
@@ -63,82 +36,125 @@ def period_words(found: Findings) -> str:
     return promises.period_words(found.opened, float(found.plan.period))
 
 
-def who(found: Findings) -> str:
-    """Who gets the traffic."""
-    shares, problem = np.asarray(found.plan.share), found.solution.problem
+def action(found: Findings) -> list[str]:
+    """Who gets the traffic: the answer, and then what adds to it."""
+    rows, problem = found.plan.to_frame(), found.solution.problem
+    shares = rows["share"].to_numpy()
     served = int((shares > 0).sum())
     if not served:
-        return f"There is no traffic to give in {period_words(found)}."
+        return [f"There is no traffic to give in {period_words(found)}."]
     if has_ratios(problem):
-        ratio = np.asarray(found.plan.ratio)
-        change = np.asarray(found.plan.traffic) - np.asarray(found.plan.usual_traffic)
-        moved = change.clip(0).sum() / float(found.plan.traffic.sum())
-        return (
-            f"In {period_words(found)}, move {share(moved)} of the traffic: "
-            f"{(ratio > 1 + NO_CHANGE).sum():,} creators get more than usual, and "
-            f"{(ratio < 1 - NO_CHANGE).sum():,} get less. Each stays {limits_words(found)}."
-        )
-    named = [
-        f"{_ISOLATED.format(problem.labels[entry])} ({share(shares[entry])})"
-        for entry in np.argsort(-shares, kind="stable")[: min(served, _NAMED)]
-    ]
-    listed = " and ".join(filter(None, [", ".join(named[:-1]), named[-1]]))
-    opening = f"In {period_words(found)}, give the traffic to"
-    if served <= _NAMED:
-        return f"{opening} {listed}."
+        why = "The views go to the creators whose extra views are worth the most."
+        return [moves(rows), why]
     kind = "creators" if problem.count is None else "types of creator"
-    return f"{opening} {served:,} of the {problem.size:,} {kind}, led by {listed}."
+    largest = np.argsort(-shares, kind="stable")[: min(served, _NAMED)]
+    return [
+        f"Give the traffic to {served:,} of the {problem.size:,} {kind}.",
+        *(f"{share(shares[entry])} goes to {problem.labels[entry]}" for entry in largest),
+    ]
 
 
-def worth(found: Findings) -> list[str]:
-    """What that earns over today's rule."""
+def promise(found: Findings) -> list[str]:
+    """What that earns over today's rule: the figure, and then what it means."""
     is_over_usual = found.baseline == "usual" or not found.shows_long_run
     if is_over_usual and found.over_usual is not None:
-        problem, period = found.plan.problem, float(found.plan.period)
         gain, ahead = found.over_usual, found.outlook
-        return promises.promise(found.opened, problem, period, gain, ahead, amount)
+        expected = ahead.extra_followers if ahead else None
+        followers = promises.count_words(expected.value if expected else gain.followers)
+        interval = _interval(expected, promises.count_words)
+        lines = [
+            f"{followers} extra followers",
+            f"That is on top of usual growth{interval}.",
+        ]
+        lines += promises.revenue_lines(found.opened, gain, ahead)
+        if not has_response(found.plan.problem):
+            lines.append("It assumes that extra views win as many followers as usual ones.")
+        return lines
     if not found.shows_long_run:
-        return ["There is no figure for the long run, since the data cannot tell capacity."]
+        return ["No figure", "The data show no limit to growth yet, so the long run is unknown."]
     npv, rule = float(found.solution.npv), POLICIES[found.baseline]
-    total = f"Following the whole schedule earns {number(npv, 5)} in today's money."
-    if found.gain <= 1e-7 * npv:
-        return [f"{total} That is no more than today's rule of {rule}."]
-    more = f"{number(found.gain, 4)}, or {share(found.gain / (npv - found.gain))},"
+    total = f"The whole schedule earns revenue of {number(npv, 5)}, discounted to today."
+    if found.gain <= _NO_GAIN * npv:
+        return ["No more than today", f"{total} So does today's rule of {rule}."]
     over = found.outlook and found.baseline == "myopic" and found.outlook.gain_over_myopic
-    return [f"{total} That is {more} more than today's rule of {rule}{_interval(over or None)}."]
+    return [
+        f"{share(found.gain / (npv - found.gain))} more revenue",
+        f"{total} That is {number(found.gain, 4)} more than today's rule of "
+        f"{rule}{_interval(over or None, promises.money_words)}.",
+    ]
+
+
+def past(found: Findings, trial: Evaluation | None) -> list[str]:
+    """What a trial measured, or else that nothing has been, with what a backtest suggests."""
+    if trial is not None:
+        return [
+            f"{rounded(trial.gain.value)} extra followers",
+            f"That is what a trial measured (95 % interval: {span(trial.gain)}). The promise was "
+            f"{rounded(trial.promised)} followers.",
+        ]
+    lines = ["Not measured yet."]
+    if backtest := found.decision_backtest:
+        lines.append(
+            f"On paper, plans at {plural(backtest.cuts, 'past date')} would have won "
+            f"{100 * backtest.fraction:.0f} % of what they promised, if extra views win as many "
+            "followers as usual ones."
+        )
+    return [*lines, "Plans made with “jaxalloc replan” are measured week by week."]
+
+
+def warnings(found: Findings) -> list[str]:
+    """What must be read before the plan is used."""
+    status = found.solution.status
+    lines = [status_message(status)] if status != Status.converged else []
+    return lines + [one for one in [beyond_usual(found.plan)] if one]
 
 
 def certainty(found: Findings) -> list[str]:
-    """How sure that is: of the fit, if there is one, and then of the solver."""
-    record, ahead, solution = found.opened.calibration, found.outlook, found.solution
-    lines = [warning] if (warning := beyond_usual(found.plan)) else []
+    """How sure the promise is: of the fit, if there is one, and then of the solver."""
+    record, ahead = found.opened.calibration, found.outlook
+    lines = promises.notes(
+        found.opened, found.plan.problem, found.over_usual, ahead, found.decision_backtest
+    )
     if record is None:
-        lines.append("The parameters are taken as given: an error in them is not allowed for.")
-    else:
+        lines.append("The problem's values are taken as given: errors in them are not allowed for.")
+    elif ahead and ahead.npv and found.baseline != "usual" and found.shows_long_run:
+        earns = f"{number(ahead.npv.low, 4)} to {number(ahead.npv.high, 4)}"
+        lines.append(f"The 95 % interval on the schedule's revenue is {earns}.")
+    if found.over_usual is None:
+        lines.append("Followers are taken to come from traffic alone. Only a trial can show that.")
+    lines.append("Creators are taken to grow independently, and to keep their revenue per view.")
+    return lines + _on_the_solver(found)
+
+
+def backtests(found: Findings) -> list[str]:
+    """The tests of the fit in full, for an analyst."""
+    record, lines = found.opened.calibration, []
+    if record is not None:
         lines.append(f"The forecasts, tested on held-out days: {record.backtest.verdict}")
-        if found.decision_backtest:
-            lines.append(f"The plan, tested on held-out days: {found.decision_backtest.verdict}")
-        if ahead and ahead.npv and found.baseline != "usual" and found.shows_long_run:
-            earns = f"{number(ahead.npv.low, 4)} to {number(ahead.npv.high, 4)}"
-            lines.append(f"With 95\N{NO-BREAK SPACE}% confidence the schedule earns {earns}.")
-        lines.append(f"Assumed, not measured: {', '.join(record.assumed)}.")
+    if found.decision_backtest:
+        lines.append(f"The plan, tested on held-out days: {found.decision_backtest.verdict}")
+    if found.outlook and found.outlook.note:
+        lines.append(found.outlook.note)
+    return lines
+
+
+def _on_the_solver(found: Findings) -> list[str]:
+    solution = found.solution
     if solution.status != Status.converged:
-        return [status_message(solution.status), *lines]
+        return []
     if solution.index is not None:
-        return [*lines, "Under the model, no other schedule earns more."]
-    room, scale, to = found.upper_bound - float(solution.npv), float(solution.npv), ""
-    if found.baseline == "usual" and found.gain > 0:
-        scale, to = found.gain, " to the gain"
+        return ["Under the model, no other schedule earns more."]
+    room = found.upper_bound - float(solution.npv)
+    is_of_gain = found.baseline == "usual" and found.gain > 0
+    scale, what = (found.gain, "gain") if is_of_gain else (float(solution.npv), "revenue")
     if not room < scale:
-        return [*lines, "No small change improves the schedule, but a quite different one might."]
+        return ["No small change improves the schedule, but a quite different one might."]
     return [
-        *lines,
-        f"Under the model, the most that another schedule could add{to} is {share(room / scale)}.",
+        f"In the model, another schedule could add at most {share(room / scale)} to the {what}."
     ]
 
 
-def _interval(estimate: Estimate | None) -> str:
+def _interval(estimate: Estimate | None, words: Callable[[float], str]) -> str:
     if estimate is None or estimate.low == estimate.high:
         return ""
-    low, high = amount(estimate.low, 3), amount(estimate.high, 3)
-    return f" (95\N{NO-BREAK SPACE}% confidence: {low} to {high})"
+    return f" (95 % interval: {words(estimate.low)} to {words(estimate.high)})"

@@ -67,6 +67,11 @@ class PlanChoices:
             )
         return choices
 
+    @staticmethod
+    def by_default(period: float) -> "PlanChoices":
+        """Those of a run with no rules and no options."""
+        return PlanChoices(period, learning=None, holdout=0.0, rules=Rules(), **_DEFAULT_RATIOS)
+
     @property
     def max_change(self) -> float:
         """The largest factor by which a creator's ratio may differ from that of the last plan."""

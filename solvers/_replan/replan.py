@@ -15,7 +15,7 @@ from jaxalloc._io.files.rules_file import Rules, read_rules
 from jaxalloc._io.history.moments import moment_text
 from jaxalloc._io.history.options import HistoryOptions
 from jaxalloc._io.history.read import read_history
-from jaxalloc._problem import Problem
+from jaxalloc._problem import Problem, unchecked
 from jaxalloc._results.trial import Design
 from jaxalloc.solvers._algorithm import Progress
 from jaxalloc.solvers._calibration.calibrate import fit_history
@@ -99,6 +99,7 @@ def replan_with(
     require_float64()
     settings = _fit_settings(choices.rules, reading)
     history, notes = read_history(inputs, reading)
+    of_reading = tuple(notes.warnings)
     warnings: list[str] = []
     evidence = gather_evidence(folder, history, warnings)
     fit = fit_history(history, notes, settings, evidence, progress)
@@ -123,9 +124,10 @@ def replan_with(
     document = dates | _summary(fit, evidence, choices, decision, dates["from"])
     path, replaced = folder.store_plan(now, document | {"creators": rows.to_dicts()})
     if replaced is not None:
-        warnings.append(
+        warnings.insert(
+            0,
             f"{replaced} was another plan for the same date. It stays in the folder, and "
-            f"{path.name} takes its place: ship the new one."
+            f"{path.name} takes its place: ship the new one.",
         )
 
     limit_prices = dict(decision.limit_prices)
@@ -150,8 +152,19 @@ def replan_with(
         path=path,
         warnings=(*warnings, *fit.warnings),
         _belief=evidence.belief,
+        _problem=_without_tries(problem, tried),
+        _urgent=(*warnings, *of_reading),
         _rows=shown.select(*_SHOWN, **{key: pl.lit(date) for key, date in dates.items()}),
     )
+
+
+def _without_tries(problem: Problem, tried: np.ndarray) -> Problem:
+    """The problem without the promises that stand for newcomers' tries."""
+    if not tried.any():
+        return problem
+    promised = np.asarray(problem.min_traffic)
+    is_a_try = (tried > 0) & (promised <= np.asarray(problem.usual_traffic) + tried)
+    return unchecked(problem, min_traffic=np.where(is_a_try, 0.0, promised))
 
 
 def _fit_settings(rules: Rules, reading: HistoryOptions) -> FitSettings:

@@ -5,6 +5,7 @@ from pathlib import Path
 import polars as pl
 
 from jaxalloc._display import Tabular
+from jaxalloc._problem import Problem
 from jaxalloc._results.trial import Measurement
 from jaxalloc._words import printable, whole
 from jaxalloc.solvers._calibration.result import Calibration
@@ -46,6 +47,8 @@ class Replan(Tabular):
     warnings: tuple[str, ...]
     _rows: pl.DataFrame
     _belief: Belief
+    _problem: Problem  # under the user's own rules
+    _urgent: tuple[str, ...]  # the warnings about plans and input, without those of the fit
 
     def to_frame(self) -> pl.DataFrame:
         """One row a creator: name, usual_traffic, traffic, ratio, group, followers, from, until.
@@ -59,6 +62,6 @@ class Replan(Tabular):
         promise = self.extra_followers
         line = (
             f"Plan from {self.start} until {self.end}: {whole(promise.value)} extra followers "
-            f"({whole(promise.low)} to {whole(promise.high)})"
+            f"(95 % interval: {whole(promise.low)} to {whole(promise.high)})"
         )
         return "\n".join(map(printable, [line, *self.warnings]))

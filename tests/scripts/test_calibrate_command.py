@@ -56,7 +56,7 @@ def test_the_text_names_readings_assumptions_and_the_verdict(folder):
     for words in ("read as running totals", "assumed: 10 % a year", "Backtest: The model beats"):
         assert words in text
     assert "[red]\\x1b=" in text and "\x1b" not in text
-    text = run("plan", folder / "p.toml", "--period", 7).stdout
+    text = run("plan", folder / "p.toml", "--period", 7, "--details").stdout
     assert "served probability" in text and "Gain over myopic" in text and "Backtest:" in text
 
 

@@ -48,10 +48,10 @@ def test_plan_gives_the_gain_now_and_in_the_long_run(path):
 
 
 def test_plan_prints_who_gains_and_loses_in_whole_numbers(path):
-    text = run("plan", path, "--period", 7, *LIMITS, "--top", 200).stdout
-    assert "creators gain traffic" in text and "creators lose traffic" in text
+    text = run("plan", path, "--period", 7, *LIMITS, "--top", 200, "--details").stdout
+    assert re.match(r"Move .* views .* from \d+ creators to \d+ others", text)
     rows = [line for line in text.splitlines() if line.startswith("creator ")]
-    whole = r"creator \d+( +[\d,]+){2} +\d\.\d\d( +[\d,]+){2} +(m.._ratio|at the price) *"
+    whole = r"creator \d+( +[\d,]+){2} +\d\.\d\d +(.* limit|balanced)( +[\d,]+){2}"
     assert len(rows) == 200 and all(re.fullmatch(whole, row) for row in rows)
 
 

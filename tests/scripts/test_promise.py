@@ -29,7 +29,7 @@ def run(*arguments):
 
 
 def promised(text):
-    return float(re.search(r"should win (-?[\d,.]+) extra", text)[1].replace(",", ""))
+    return float(re.search(r"(-?[\d,.]+) extra followers", text)[1].replace(",", ""))
 
 
 @pytest.fixture(scope="module")
@@ -68,9 +68,9 @@ def test_revenue_is_known_if_it_was_given(folder, tmp_path, options, known):
 
 
 @pytest.mark.slow
-def test_the_headline_is_followers_and_twelve_months_of_revenue(folder):
+def test_the_headline_is_followers_and_the_json_has_twelve_months_of_revenue(folder):
     command = ("plan", folder / "p.toml", "--period", 7, *LIMITS)
-    text, result = run(*command), json.loads(run(*command, "--json"))
+    text, result = run(*command, "--details"), json.loads(run(*command, "--json"))
     ratio = np.array([row["ratio"] for row in result["creators"]])
     assert result["creators"][-1]["traffic"] == 0 and result["departed"] == ["c39"]
     extra = 7 * VIEWS * (ratio - 1)[:-1] @ RATES[:-1]
@@ -89,7 +89,7 @@ def test_the_headline_is_followers_and_twelve_months_of_revenue(folder):
 
     assert text.count("should win") == 1 and "NPV" not in text
     assert promised(text) == round(ahead["extra_followers"]["value"])
-    for words in ("twelve months", "views' worth", "no figure for the long run", "leave out"):
+    for words in ("by followers alone", "no figure for the long run", "leave out"):
         assert words in text
     assert "One creator, 'c00', makes up" in text and "get nothing: c39" in text
 
@@ -109,7 +109,7 @@ def test_a_report_promises_what_the_measured_lift_allows(folder, tmp_path):
     at_one = promised(run("plan", folder / "p.toml", "--period", 7, *LIMITS))
     assert promised(text) == pytest.approx(0.04 * at_one, rel=0.01)
     assert "takes the lift as 0.04" in text and "cover the error of the trial" in text
-    assert "What would change the result" not in text and "long-run gain" not in text
+    assert "What would add revenue" not in text and "long-run gain" not in text
 
 
 @pytest.mark.slow

@@ -40,7 +40,19 @@ def test_two_weeks_give_a_table_a_record_and_a_page(tmp_path):
     assert found["won_so_far"]["low"] < extra < found["won_so_far"]["high"]
     assert [one["start"] for one in found["past"]] == ["2025-03-31"]
     text = page.read_text("utf-8")
-    assert HOSTILE in html.unescape(text) and "<script" not in text
+    assert HOSTILE in html.unescape(text) and HOSTILE not in text
+
+
+def test_the_answer_is_short_with_the_worst_caveat_first_and_the_rest_on_request(tmp_path):
+    command = ("replan", SAMPLES / "weekly_history_v1.csv", "--plans", tmp_path, "--period", 7)
+    run(*command)
+    short = run(*command, "--max-ratio", 1.5).output
+    caveats = [line for line in short.splitlines() if line.startswith(("Warning:", "Note:"))]
+    assert "ship the new one" in caveats[0] and "is assumed until enough random" in caveats[1]
+    assert len(short.splitlines()) <= 25
+    full = run(*command, "--max-ratio", 1.5, "--details").output
+    for words in ("at most 1.5 times its usual traffic", "The lift is", "no follower revenue"):
+        assert words in full and words not in short
 
 
 def test_an_output_never_takes_the_place_of_a_stored_plan(tmp_path):

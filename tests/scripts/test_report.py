@@ -1,33 +1,21 @@
-import html
 import json
-import os
 import re
-import shutil
-import subprocess
 from pathlib import Path
 
+import numpy as np
 import pytest
+from browser import chromium, seen
 from cases import CASES, case, population
 from typer.testing import CliRunner
 
-from jaxalloc import load_problem, save_problem
+from jaxalloc import FollowerGrowth, Myopic, Proportional, load_problem, save_problem
 from jaxalloc.scripts._main import app
+from jaxalloc.scripts._process import hasty_compiling
+from jaxalloc.solvers import solve
+from jaxalloc.solvers._score import quick_score, score
+from jaxalloc.solvers._sensitivities import gains_per_percent, sensitivities
 
 NAMES = ["<script>document.title='run'</script> &amp; $x^$", "شادي 山田  [red]" + "w" * 60]
-CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
-# The page under test runs no script, so one around it takes the measurements.
-FRAME = """<meta charset="utf-8"><pre id="found"></pre>
-<iframe width="{width}" height="800" srcdoc="{page}" onload="
-  const page = this.contentDocument;
-  const boxes = [page.documentElement, ...page.querySelectorAll('.wide')];
-  found.textContent = JSON.stringify({{
-    overflow: Math.max(...boxes.map(box => box.scrollWidth - box.clientWidth)),
-    images: [...page.images].map(image => image.naturalWidth),
-    requests: this.contentWindow.performance.getEntriesByType('resource').length,
-    scripts: page.scripts.length,
-    cells: [...page.querySelectorAll('td')].map(cell => cell.innerText),
-    text: page.body.innerText,
-  }})"></iframe>"""
 
 
 def run(*arguments):
@@ -40,23 +28,6 @@ def report(problem, folder, *options):
     result = run("report", folder / "problem.toml", "--out", page, "--json", *options)
     assert result.exit_code == 0, result.output
     return page, json.loads(result.stdout)
-
-
-def chromium(page, *flags):
-    if CHROMIUM is None:
-        pytest.skip("chromium is not installed")
-    quiet = ["gpu", "quic", "background-networking", "component-update", "sync"]
-    command = [CHROMIUM, "--headless", "--no-first-run", *(f"--disable-{one}" for one in quiet)]
-    command += ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
-    command += [f"--user-data-dir={page.parent / 'profile'}", *flags, page.as_uri()]
-    return subprocess.run(command, capture_output=True, text=True, timeout=120, check=True).stdout
-
-
-def seen(page, width):
-    frame = page.with_name("frame.html")
-    frame.write_text(FRAME.format(width=width, page=html.escape(page.read_text("utf-8"))), "utf-8")
-    found = re.search(r'<pre id="found">(.*?)</pre>', chromium(frame, "--dump-dom"), re.S)
-    return json.loads(html.unescape(found[1]))
 
 
 @pytest.fixture(scope="module")
@@ -82,8 +53,9 @@ def test_the_decision_comes_first_with_the_reference_figures(two):
 @pytest.mark.slow
 def test_a_browser_shows_names_as_typed_offline_and_without_overflow(two, width):
     found = seen(two[0], width)
-    assert set(NAMES) <= set(found["cells"])
-    assert (found["scripts"], found["requests"], found["overflow"]) == (0, 0, 0)
+    assert {row[0] for row in found["tables"][0]} == set(NAMES)
+    assert (found["scripts"], found["requests"], found["overflow"]) == (1, 0, 0)
+    assert found["title"] != "run" and "Discount rate" not in found["text"]
     assert len(found["images"]) == 3 and all(found["images"])
 
 
@@ -103,27 +75,41 @@ def test_creators_beyond_the_top_are_shown_as_one_and_a_trial_has_its_section(tm
     text = page.read_text("utf-8")
     assert f"Lift: {kept['lift']['value']:.2f} (" in text and "&lt;b&gt;name" in text
     assert "1 more" in text
-    assert "outsider" in text.partition("Who is not admitted")[2].partition("Other policies")[0]
+    assert (
+        "outsider" in text.partition("Who is never served")[2].partition("Would a simpler rule")[0]
+    )
 
 
 @pytest.mark.slow
-def test_the_demo_goes_from_a_history_to_a_report_of_the_fit(tmp_path):
+def test_the_demo_plans_some_weeks_and_measures_what_they_won(tmp_path):
     result = run("demo", "--out", tmp_path / "demo", "--json")
     assert result.exit_code == 0, result.output
     found = json.loads(result.stdout)
-    assert found["passed"] and len(found["checks"]) > 5
+    assert found["passed"] and len(found["checks"]) > 5 and "Week 8 of 8" in result.stderr
+    truth = sum(week["truth"] for week in found["past"])
+    assert 0 < found["won_so_far"]["low"] < truth < found["won_so_far"]["high"]
     problem = load_problem(tmp_path / "demo" / "synthetic_problem.toml")
     assert sum(row["traffic"] for row in found["creators"]) == pytest.approx(
         7 * float(problem.traffic)
     )
-    shown = seen(tmp_path / "demo" / "report.html", 375)
-    for words in ("the next 7 days", "confidence", "The fit and the backtest", "Discount rate"):
-        assert words in shown["text"]
-    for words in ("Against usual traffic", "Less than usual", "How wide", "follower growth"):
-        assert words in shown["text"]
     ratios = [row["ratio"] for row in found["creators"]]
     assert len(ratios) > 200 and (min(ratios), max(ratios)) == pytest.approx((0.5, 2))
-    assert shown["overflow"] == 0 and len(shown["images"]) == 6 and all(shown["images"])
+    shown = seen(tmp_path / "demo" / "report.html", 375)
+    assert "8 plans since" in shown["text"] and "What extra traffic wins" in shown["headings"]
+    assert shown["overflow"] == 0 and len(shown["images"]) == 2 and all(shown["images"])
+
+
+@pytest.mark.slow
+def test_the_reports_shortcuts_agree_with_the_full_computations():
+    problem = population(300)
+    for rule in (Proportional(), Myopic(), FollowerGrowth(2.0)):
+        precision = 1e-4 if isinstance(rule, FollowerGrowth) else 1e-6
+        expected = pytest.approx(float(score(problem, rule).npv), rel=precision)
+        assert float(quick_score(problem, rule).npv) == expected
+    solution = solve(case())
+    slopes = {one.parameter: one.per_percent for one in sensitivities(solution)}
+    del slopes["discount_rate"]
+    assert gains_per_percent(solution) == pytest.approx(slopes, rel=1e-3)
 
 
 def test_a_bad_output_name_is_refused_before_the_work(tmp_path):
@@ -151,3 +137,13 @@ def test_controls_and_overrides_in_names_are_spelt_out(tmp_path):
     text = page.read_text("utf-8")
     assert "\u202e" not in text and "\x1b" not in text
     assert "a\\u202eb" in text and "c\\x1bd" in text
+
+
+@pytest.mark.slow
+def test_shares_are_smooth_while_balanced_however_hastily_they_are_compiled():
+    # An unusual number of times is compiled here, and not found in a cache.
+    times = np.linspace(0.42, 0.8, 4001)
+    solution = solve(case())
+    with hasty_compiling():
+        shares = np.asarray(solution.shares_at(times))
+    assert np.abs(np.diff(shares, axis=0)).max() < 0.001

@@ -1,0 +1,66 @@
+"""The short answer of `plan` and `replan`: what to move, the largest changes, and the caveats."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+from jaxalloc._words import plural, printable
+from jaxalloc.scripts import _output as output
+from jaxalloc.scripts._amounts import amount, share
+from jaxalloc.scripts._reasons import labels
+
+if TYPE_CHECKING:
+    import polars as pl
+
+# A change below this part of usual traffic is the solver's error.
+NO_CHANGE = 1e-6
+# So many notes are printed unless all are asked for. Warnings always are.
+_NOTES = 3
+
+
+def changed(table: "pl.DataFrame") -> "pl.DataFrame":
+    """The rows of the creators whose traffic differs from usual, the largest change first."""
+    import polars as pl
+
+    change = (pl.col("traffic") - pl.col("usual_traffic")).abs()
+    rows = table.filter(change > NO_CHANGE * pl.col("usual_traffic"))
+    return rows.sort(change, descending=True, maintain_order=True)
+
+
+def moves(table: "pl.DataFrame") -> str:
+    """What a plan does to usual traffic, in a sentence."""
+    rows = changed(table)
+    change = (rows["traffic"] - rows["usual_traffic"]).to_numpy()
+    if not len(change):
+        return "Keep every creator at its usual traffic."
+    moved = change.clip(0).sum()
+    return (
+        f"Move {amount(moved, 3)} views ({share(moved / table['traffic'].to_numpy().sum())} of all "
+        f"traffic) from {plural((change < 0).sum(), 'creator')} to "
+        f"{plural((change > 0).sum(), 'other')}."
+    )
+
+
+def show_changes(table: "pl.DataFrame", top: int, more_columns: Sequence[str] = ()) -> None:
+    """Print the `top` largest changes in traffic."""
+    rows = changed(table).select(
+        "name", "usual_traffic", "traffic", "ratio", "reason", *more_columns
+    )
+    if len(rows):
+        formats = {"ratio": lambda ratio: "new" if ratio is None else f"{ratio:.2f}"}
+        rows = rows.with_columns(labels(rows["reason"]))
+        output.show_table(rows, "The largest changes, in views", top=top, formats=formats)
+
+
+def show_caveats(warnings: Sequence[str], notes: Sequence[str], details: bool) -> None:
+    """Print one to a line: every warning, and then the first notes. Both come worst first."""
+    if warnings or notes:
+        output.say()
+    for warning in warnings:
+        output.warn(warning)
+    shown = notes if details else notes[:_NOTES]
+    for note in shown:
+        output.say(f"Note: {printable(note)}")
+    if not details:
+        hidden = len(notes) - len(shown)
+        more = f"{plural(hidden, 'more note')} and " if hidden else ""
+        output.say(f"--details adds {more}the evidence behind this answer.", "dim")

@@ -1,0 +1,108 @@
+"""The table in which any creator can be found. `creators.js` searches and sorts it."""
+
+import base64
+import gzip
+import json
+from collections import Counter
+from dataclasses import dataclass
+
+import polars as pl
+
+from jaxalloc._words import number, plural, printable
+from jaxalloc.scripts._amounts import counted
+from jaxalloc.scripts._reasons import REASONS, labels
+
+# So many rows stand in the HTML, for a reader without scripts. They take about 0.3 MB. A larger
+# plan also has all its rows compressed, at about 15 bytes each besides the name.
+_WRITTEN_ROWS = 2000
+_IN_WORDS = ("Creator", "Category", "Reason")
+# Of gzip's levels, the higher ones take several times as long, and save about 1 %.
+_COMPRESSION = 6
+
+
+@dataclass(frozen=True)
+class CreatorTable:
+    """What the template needs.
+
+    Attributes:
+        rows: the first rows, as text.
+        packed: all the columns as gzipped JSON in base 64; empty if `rows` are all there are.
+        top: how many rows show at first where scripts run.
+        reasons: the label and the meaning of each reason that occurs, the commonest first.
+    """
+
+    caption: str
+    headings: list[str]
+    rows: list[tuple[str, ...]]
+    packed: str
+    size: int
+    top: int
+    reasons: list[tuple[str, str]]
+    in_words: tuple[str, ...] = _IN_WORDS
+
+
+def against_usual(plan: pl.DataFrame, top: int) -> CreatorTable:
+    """From a plan's name, usual_traffic, traffic, ratio, growth, reason and any category."""
+    change = (pl.col("traffic") - pl.col("usual_traffic")).abs()
+    rows = plan.sort(change, descending=True, maintain_order=True)
+    figures = {
+        "Usual views": _counts(rows["usual_traffic"]),
+        "Planned views": _counts(rows["traffic"]),
+        "Times usual": ["new" if ratio is None else f"{ratio:.2f}" for ratio in rows["ratio"]],
+        "Followers per 1,000 views": [number(rate, 3) for rate in 1000 * rows["growth"]],
+    }
+    return _table(
+        rows, figures, "Views are for the whole period. The largest changes come first.", top
+    )
+
+
+def by_traffic(plan: pl.DataFrame, top: int) -> CreatorTable:
+    """From a plan's name, traffic, share, followers, followers_after and reason.
+
+    It may also have a category and a served_probability.
+    """
+    rows = plan.sort("traffic", descending=True, maintain_order=True)
+    figures = {
+        "Planned views": _counts(rows["traffic"]),
+        "Share, %": [number(percent, 3) for percent in 100 * rows["share"]],
+        "Followers now": _counts(rows["followers"]),
+        "Followers after": _counts(rows["followers_after"]),
+    }
+    caption = "Views are for the whole period. Those who get the most come first."
+    if "served_probability" in rows.columns:
+        figures["Sure, %"] = [f"{100 * chance:.0f}" for chance in rows["served_probability"]]
+        caption += " “Sure” is the chance, given the data, that the creator belongs in the plan."
+    return _table(rows, figures, caption, top)
+
+
+def _table(
+    rows: pl.DataFrame, figures: dict[str, list[str]], caption: str, top: int
+) -> CreatorTable:
+    columns = {"Creator": [printable(name) for name in rows["name"]]}
+    if "category" in rows.columns:
+        columns["Category"] = [printable(name) for name in rows["category"]]
+    columns |= figures | {"Reason": labels(rows["reason"]).to_list()}
+    reasons = [
+        (REASONS[key].label, f"{REASONS[key].meaning} ({plural(count, 'creator')})")
+        for key, count in Counter(rows["reason"]).most_common()
+    ]
+    return CreatorTable(
+        caption=caption,
+        headings=list(columns),
+        rows=list(zip(*(column[:_WRITTEN_ROWS] for column in columns.values()), strict=True)),
+        packed=_packed(list(columns.values())) if len(rows) > _WRITTEN_ROWS else "",
+        size=len(rows),
+        top=top,
+        reasons=reasons,
+    )
+
+
+def _counts(column: pl.Series) -> list[str]:
+    largest = column.to_numpy().max()
+    return [counted(value, largest) for value in column]
+
+
+def _packed(columns: list[list[str]]) -> str:
+    text = json.dumps(columns, ensure_ascii=False, separators=(",", ":"))
+    # With no time in the header, the same plan gives the same page.
+    return base64.b64encode(gzip.compress(text.encode(), _COMPRESSION, mtime=0)).decode()

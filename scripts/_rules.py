@@ -1,0 +1,119 @@
+"""A plan's rules in plain words, each with what it costs."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from jaxalloc._problem import Problem
+from jaxalloc._words import number, plural
+from jaxalloc.scripts import _output as output
+from jaxalloc.scripts._amounts import amount, share
+
+_CATEGORY_KEYS = ("min_category_ratio", "max_category_ratio")
+# Each creator's own limits: the value that is no limit, and the rule.
+_OWN_LIMITS = {
+    "max_ratio": (np.inf, "at most {} times its usual traffic"),
+    "min_ratio": (0.0, "at least {} times its usual traffic"),
+    "max_share": (1.0, "at most {} of all traffic"),
+    "min_share": (0.0, "at least {} of all traffic"),
+}
+PRICE_MEANING = (
+    "A rule's price is what this period's plan would gain if the rule were 1 % looser, such as an "
+    "upper limit of 2.02 in place of 2. It holds only for small changes."
+)
+
+
+class PricedRule(NamedTuple):
+    """A rule, the key that sets it, and its price with the unit."""
+
+    words: str
+    key: str
+    price: str
+
+
+def priced_rules(
+    problem: Problem,
+    limit_prices: dict[str, float],
+    has_revenue: bool,
+    more: dict[str, str] | None = None,
+) -> list[PricedRule]:
+    """The problem's limits, and `more` rules by their keys, with the dearest first."""
+    rules = dict(_limits(problem, limit_prices)) | (more or {})
+    in_words = _price_words(problem, has_revenue)
+    return [
+        PricedRule(rules[key], key, in_words(limit_prices[key]) if key in limit_prices else "none")
+        for key in sorted(rules, key=lambda key: -limit_prices.get(key, 0.0))
+    ]
+
+
+def show_rules(rules: list[PricedRule]) -> None:
+    """Print the rules, if there are any."""
+    if rules:
+        frame = pl.DataFrame(rules, schema=["rule", "key", "price"], orient="row")
+        output.show_table(frame, "The rules and their prices")
+        output.say(PRICE_MEANING, "dim")
+
+
+def _price_words(problem: Problem, has_revenue: bool) -> Callable[[float], str]:
+    """Prices are in revenue. Where that is unknown, all views earn alike, and followers count."""
+    churn = 0.0 if problem.churn is None else np.asarray(problem.churn)
+    fees = np.asarray(problem.capability) * float(problem.fee)
+    follower_value = float(np.median(fees / (float(problem.discount_rate) + churn)))
+    if has_revenue or not follower_value:
+        return lambda price: f"{amount(price, 3)} in revenue"
+    return lambda price: f"{amount(price / follower_value, 3)} followers"
+
+
+def _limits(problem: Problem, limit_prices: dict[str, float]) -> Iterator[tuple[str, str]]:
+    """The key and the words of each limit."""
+    for key, (neutral, rule) in _OWN_LIMITS.items():
+        if words := _own_limit(problem, key, neutral, rule):
+            yield key, words
+    if problem.min_traffic is not None:
+        promised = np.count_nonzero(np.broadcast_to(problem.min_traffic, problem.size))
+        if promised:
+            yield "min_traffic", f"The traffic promised to {plural(promised, 'creator')} is given"
+    if problem.max_moved is not None:
+        yield "max_moved", f"At most {share(float(problem.max_moved))} of all traffic is moved"
+    keys = [key for key in _CATEGORY_KEYS if getattr(problem, key) is not None]
+    both = " and ".join(_CATEGORY_KEYS)
+    ratios = [np.asarray(getattr(problem, key)) for key in keys]
+    if both in limit_prices or (len(keys) == 2 and all((one == 1).all() for one in ratios)):
+        yield both, "No traffic passes between categories"
+        return
+    for key, values in zip(keys, ratios, strict=True):
+        side = "at least" if key == _CATEGORY_KEYS[0] else "at most"
+        limited = values[np.isfinite(values) & (values > 0)]
+        if limited.size:
+            who = "Each category" if limited.size == values.size else "A limited category"
+            yield key, f"{who} gets {side} {_extent(limited, number)} times its usual traffic"
+
+
+def _own_limit(problem: Problem, key: str, neutral: float, rule: str) -> str | None:
+    """A limit that most creators share, with a count of the exceptions."""
+    if getattr(problem, key) is None:
+        return None
+    values = np.broadcast_to(getattr(problem, key), problem.size)
+    if key == "max_share":
+        # A share of 0 marks a creator who has left, and is no rule of the platform's.
+        values = values[values > 0]
+    limited = values[values != neutral]
+    if not limited.size:
+        return None
+    written = share if key.endswith("share") else number
+    distinct, uses = np.unique(values, return_counts=True)
+    general = distinct[uses.argmax()]
+    if general == neutral or 2 * uses.max() <= len(values):
+        bound = rule.format(_extent(limited, written))
+        return f"For {plural(limited.size, 'creator')}, each gets {bound}"
+    words = f"Each creator gets {rule.format(written(float(general)))}"
+    exceptions = len(values) - int(uses.max())
+    return f"{words} (with {plural(exceptions, 'exception')})" if exceptions else words
+
+
+def _extent(values: np.ndarray, written: Callable[[float], str]) -> str:
+    """One value, or the least and the largest."""
+    ends = dict.fromkeys(written(float(end)) for end in (values.min(), values.max()))
+    return " to ".join(ends)
