@@ -214,7 +214,7 @@ class ControlProblem(AbstractProblem):
 
 def rates(problem: ControlProblem, time: Array, state: Array, shares: Array) -> tuple[Array, Array]:
     """How fast the state moves, and the undiscounted reward per unit of time."""
-    arguments = (time, state, shares, problem._parameters)
+    arguments = (time, _within_bounds(problem, state), shares, problem._parameters)
     reward = 0.0 if problem.reward is None else problem.reward(*arguments)
     return jnp.asarray(problem.dynamics(*arguments), float), jnp.asarray(reward, float)
 
@@ -226,30 +226,47 @@ def closing_reward(problem: ControlProblem, end: Array, state: Array, shares: Ar
         return discount * rates(problem, end, state, shares)[1] / problem.discount_rate
     if problem.terminal_reward is None:
         return jnp.zeros(())
-    return discount * problem.terminal_reward(state, problem._parameters)
+    return discount * problem.terminal_reward(_within_bounds(problem, state), problem._parameters)
 
 
 def path_values(problem: ControlProblem, time: Array, state: Array, controls: Array) -> Array:
-    """The path inequalities, as a vector."""
-    return _vector(problem.path_inequality, time, state, controls, problem._parameters)
+    """The path inequalities as a vector, and then any state bounds: the lows, and the highs."""
+    inside = _within_bounds(problem, state)
+    values = _vector(problem.path_inequality, time, inside, controls, problem._parameters)
+    if problem.state_bounds is None:
+        return values
+    low, high = problem.state_bounds
+    outside = jnp.maximum(jnp.concatenate([low - state, state - high]), _FAR_INSIDE)
+    return jnp.concatenate([values, outside])
 
 
 def terminal_values(problem: ControlProblem, state: Array) -> tuple[Array, Array]:
     """The terminal equalities and inequalities, as vectors."""
+    state = _within_bounds(problem, state)
     equal = _vector(problem.terminal_equality, state, problem._parameters)
     return equal, _vector(problem.terminal_inequality, state, problem._parameters)
 
 
 def is_constrained(problem: ControlProblem) -> bool:
-    """Whether there is a path or terminal constraint."""
-    functions = (problem.path_inequality, problem.terminal_equality, problem.terminal_inequality)
-    return any(function is not None for function in functions)
+    """Whether there is a path or terminal constraint, or a bound on the state."""
+    at_the_end = (problem.terminal_equality, problem.terminal_inequality)
+    on_the_way = (problem.path_inequality, problem.state_bounds)
+    return any(given is not None for given in at_the_end + on_the_way)
 
 
 def is_plain(problem: ControlProblem) -> bool:
     """Whether the controls are shares, with no other constraint and a fixed horizon."""
     bounds = problem.control_bounds or problem.horizon_bounds
     return bounds is None and not is_constrained(problem)
+
+
+def _within_bounds(problem: ControlProblem, state: Array) -> Array:
+    """The state as the user's functions see it. An integrator's trial step may be out of bounds."""
+    if problem.state_bounds is None:
+        return state
+    low, high = problem.state_bounds
+    # Unlike `clip`, this keeps the whole derivative of a state that lies on its bound.
+    return jnp.where(state < low, low, jnp.where(state > high, high, state))
 
 
 def _vector(function: Callable[..., Array] | None, *arguments: Any) -> Array:

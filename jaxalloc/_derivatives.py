@@ -103,6 +103,38 @@ def warning_of_nan(results: _Tree, message: str) -> _Tree:
     return jax.tree.map(lambda leaf: same(leaf) if eqx.is_inexact_array(leaf) else leaf, results)
 
 
+def warning_if_differentiated(tree: _Tree, condition: Array, message: str) -> _Tree:
+    """The same values, with a `RuntimeWarning` if they are differentiated and a condition holds."""
+
+    def warn(holds: Array) -> None:
+        if np.any(holds):
+            warnings.warn(message, RuntimeWarning, stacklevel=1)
+
+    @eqx.filter_custom_jvp
+    def same(tree: _Tree, condition: Array) -> _Tree:
+        return tree
+
+    @same.def_jvp
+    def same_jvp(primals: tuple, tangents: tuple) -> tuple:
+        tree, condition = primals
+        if is_traced(condition):
+            jax.debug.callback(warn, condition)
+        else:
+            warn(condition)
+        return tree, tangents[0]
+
+    return same(tree, condition)
+
+
+def is_differentiated(tree: Any) -> ArrayLike:
+    """Whether a derivative in the tree is being taken, even from outside an enclosing `jit`."""
+    if not is_traced(tree):
+        return False
+    probe = jax.custom_jvp(lambda value: jnp.zeros(()))
+    probe.defjvp(lambda *_: (jnp.ones(()), jnp.zeros(())))
+    return held(probe(_total(tree))) > 0
+
+
 def _total(tree: Any) -> Array:
     """One number that depends on every float."""
     return sum(

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxalloc._checks import Condition, require_float64
+from jaxalloc._host import xp
 from jaxalloc._status import Status
 
 # Where an infinite horizon is cut, in units of 1/δ; the discount there is about 1e-14.
@@ -35,7 +36,7 @@ class AbstractProblem(eqx.Module):
         """What makes the values sound."""
 
     def _is_valid(self) -> Bool[Array, ""]:
-        return jnp.stack([jnp.all(passed) for _, passed, _ in self._conditions()]).all()
+        return xp.stack([xp.all(passed) for _, passed, _ in self._conditions()]).all()
 
     def _for_jit(self) -> Self:
         """The problem as a jitted function takes it."""

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from jaxalloc._host import xp
+
 _Tree = TypeVar("_Tree")
 
 # Added to a denominator that may be zero. It is near the smallest float, so no other sum sees it.
@@ -32,7 +34,7 @@ def safe_sqrt(value: Array) -> Array:
 
 def positive_or_one(value: Array) -> Array:
     """A denominator that is safe to divide by: the value where it is positive, and else 1."""
-    return jnp.where(value > 0, value, 1.0)
+    return xp.where(value > 0, value, 1.0)
 
 
 def tree_where(condition: ArrayLike, this: _Tree, other: Any) -> _Tree:
@@ -98,11 +100,11 @@ def tanh_sinh(nodes: int) -> tuple[np.ndarray, np.ndarray]:
 
 def mean_decay(span: Array) -> Array:
     """(1 − e^−x)/x, accurate in value and slope through x = 0."""
-    is_small = jnp.abs(span) < _SERIES_RANGE
-    near = jnp.where(is_small, span, 0.0)
-    far = jnp.where(is_small, 1.0, span)
+    is_small = xp.abs(span) < _SERIES_RANGE
+    near = xp.where(is_small, span, 0.0)
+    far = xp.where(is_small, 1.0, span)
     taylor_series = 1 - near / 2 * (1 - near / 3 * (1 - near / 4 * (1 - near / 5)))
-    return jnp.where(is_small, taylor_series, -jnp.expm1(-far) / far)
+    return xp.where(is_small, taylor_series, -xp.expm1(-far) / far)
 
 
 def discounted_length(rate: Array, length: Array) -> Array:

@@ -1,9 +1,8 @@
 """Shares that sum to 1 and lie between floors and caps: the best ones, and the nearest ones."""
 
-import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxalloc._host import while_loop, without_derivative, xp
 from jaxalloc._numerics import positive_or_one
 
 Shares = Float[Array, "*rows creators"]
@@ -20,8 +19,8 @@ def fill_best(values: Shares, floor: Array, cap: Array) -> tuple[Float[Array, "*
     proportion to their ranges.
     """
     price = marginal_price(values, floor, cap)
-    shares = jnp.where(values > price[..., None], cap, floor)
-    room = jnp.where(values == price[..., None], cap - floor, 0.0)
+    shares = xp.where(values > price[..., None], cap, floor)
+    room = xp.where(values == price[..., None], cap - floor, 0.0)
     return price, repair_shares(shares, floor, cap, room)
 
 
@@ -32,28 +31,28 @@ def marginal_price(values: Shares, floor: Array, cap: Array) -> Float[Array, "*r
     exact after about log₂(creators) passes, and needs no sort, which shards badly. It has no
     derivative.
     """
-    values, floor, cap = jax.lax.stop_gradient((values, floor, cap))
+    values, floor, cap = without_derivative((values, floor, cap))
 
     def halve(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         low, high = bracket
         middle = (low + high) / 2
         # Between adjacent floats the middle may round up, and the bracket would never close.
-        middle = jnp.where(middle < high, middle, low)
+        middle = xp.where(middle < high, middle, low)
         is_above = values > middle[..., None]
-        demand = jnp.where(is_above, cap, floor).sum(-1)
+        demand = xp.where(is_above, cap, floor).sum(-1)
         price_is_above = (demand >= 1 - SUM_ROUNDING) & (low < high)
-        next_above = jnp.where(is_above, values, jnp.inf).min(-1)
-        next_below = jnp.where(is_above, -jnp.inf, values).max(-1)
+        next_above = xp.where(is_above, values, xp.inf).min(-1)
+        next_below = xp.where(is_above, -xp.inf, values).max(-1)
         return (
-            jnp.where(price_is_above, next_above, low),
-            jnp.where(price_is_above, high, next_below),
+            xp.where(price_is_above, next_above, low),
+            xp.where(price_is_above, high, next_below),
         )
 
     def is_open(bracket: tuple[Array, Array]) -> Array:
         low, high = bracket
         return (low < high).any()
 
-    price, _ = jax.lax.while_loop(is_open, halve, (values.min(-1), values.max(-1)))
+    price, _ = while_loop(is_open, halve, (values.min(-1), values.max(-1)))
     return price
 
 
@@ -62,16 +61,16 @@ def repair_shares(shares: Shares, floor: Array, cap: Array, room: Shares | None 
 
     By default that is `room_to_repair`, which always suffices.
     """
-    shares = jnp.clip(shares, floor, cap)
+    shares = xp.clip(shares, floor, cap)
     if room is None:
         room = room_to_repair(shares, floor, cap)
     total_room = positive_or_one(room.sum(-1, keepdims=True))
-    return jnp.clip(shares + missing_share(shares) * room / total_room, floor, cap)
+    return xp.clip(shares + missing_share(shares) * room / total_room, floor, cap)
 
 
 def room_to_repair(shares: Shares, floor: Array, cap: Array) -> Shares:
     """How far each share can move in the direction that brings their sum to 1."""
-    return jnp.where(missing_share(shares) > 0, cap - shares, shares - floor)
+    return xp.where(missing_share(shares) > 0, cap - shares, shares - floor)
 
 
 def missing_share(shares: Shares) -> Float[Array, "*rows 1"]:

@@ -4,6 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxalloc._host import xp
+
 Nodes = Float[Array, " intervals+1"]
 
 # By default the last interval of an exponential grid is e⁸, about 3,000, times the first. Over an
@@ -13,7 +15,7 @@ _DEFAULT_STRETCH = 8.0
 
 def power_grid(end: ArrayLike, intervals: int, power: ArrayLike) -> Nodes:
     """Times from 0 to `end`: an even grid on [0, 1], raised to a power."""
-    return jnp.multiply(end, jnp.linspace(0, 1, intervals + 1) ** power)
+    return xp.multiply(end, xp.linspace(0, 1, intervals + 1) ** power)
 
 
 def exponential_grid(

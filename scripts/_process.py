@@ -8,7 +8,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 from jaxalloc._io.files.atomic import discard_drafts
-from jaxalloc.scripts._cache import keep_traced_programs, use_cache
 
 # What is printed for each signal that ends a command. Windows has no SIGHUP.
 _LAST_WORDS = {"SIGINT": b"Interrupted.\n", "SIGTERM": b"Terminated.\n", "SIGHUP": b""}
@@ -23,6 +22,9 @@ def configure_jax(is_alone: bool = False) -> None:
     A process that `is_alone`, running nothing but a command, keeps traced programs too.
     """
     import jax
+
+    from jaxalloc.solvers._cache import use_cache
+    from jaxalloc.solvers._programs import keep_traced_programs
 
     jax.config.update("jax_enable_x64", True)
     use_cache()

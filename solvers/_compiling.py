@@ -1,14 +1,19 @@
 """`jax.jit` with the compiler settings that suit many small kernels."""
 
 import functools
-from collections.abc import Callable
+import gc
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from typing import Any, TypeVar, cast
 
 import jax
 import numpy as np
 
 from jaxalloc._checks import is_staged
+from jaxalloc._host import is_on_host, on_host, to_host
 from jaxalloc.solvers import _programs
+from jaxalloc.solvers._cache import borrowed_cache
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -26,6 +31,9 @@ _HASTY = (
     ("xla_llvm_disable_expensive_passes", True),
     ("xla_cpu_parallel_codegen_split_count", 1),
 )
+# On small arrays the first level of optimisation runs as fast as the default, and compiles in two
+# thirds of the time.
+_BRISK = (("xla_backend_optimization_level", 1), *_HASTY[1:])
 
 
 def compiled(function: _Function) -> _Function:
@@ -44,15 +52,59 @@ def compiled(function: _Function) -> _Function:
     return cast(_Function, call)
 
 
+def kernel(function: _Function) -> _Function:
+    """Compile a function that code on the host calls, and return its results in NumPy there.
+
+    The program is kept on disk, for the next process.
+    """
+    plain = jax.jit(function)
+    calling = threading.local()
+
+    @functools.wraps(function)
+    def traced(*arguments: Any) -> Any:
+        # Only a call that traces will compile, so only that pays for the settings.
+        calling.stack.enter_context(_compiling())
+        return function(*arguments)
+
+    tuned = functools.cache(lambda more: jax.jit(traced, compiler_options=_options(more)))
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        if not is_on_host():
+            return plain(*arguments)
+        more = _HASTY if jax.config.read("jax_disable_most_optimizations") else _BRISK
+        with on_host(False), ExitStack() as calling.stack:
+            return to_host(tuned(more)(*arguments))
+
+    return cast(_Function, call)
+
+
+@contextmanager
+def _compiling() -> Iterator[None]:
+    """Use the cache on disk, and pause the garbage collector, which takes a third of a trace."""
+    was_collecting = gc.isenabled()
+    gc.disable()
+    try:
+        with borrowed_cache():
+            yield
+    finally:
+        if was_collecting:
+            gc.enable()
+
+
 @functools.cache
 def _options(more: tuple[tuple[str, Any], ...]) -> dict[str, Any]:
     """The settings that this version of XLA knows."""
     probe = jax.jit(lambda: None).lower()
-    known = {}
-    for name, value in (*_WISHES.items(), *more):
+
+    def is_known(options: dict[str, Any]) -> bool:
         try:
-            probe.compile({name: value})
+            probe.compile(options)
         except jax.errors.JaxRuntimeError:
-            continue
-        known[name] = value
-    return known
+            return False
+        return True
+
+    wishes = _WISHES | dict(more)
+    if is_known(wishes):
+        return wishes
+    return {name: value for name, value in wishes.items() if is_known({name: value})}

@@ -21,6 +21,13 @@ _LIBRARIES = ("jax", "jaxlib", "equinox", "optax", "diffrax", "optimistix", "num
 folder: Path | None = None
 
 
+def keep_traced_programs() -> None:
+    """Keep them in JAX's cache folder. Only a process that runs nothing but a command may."""
+    global folder
+    if jax.config.values["jax_enable_compilation_cache"]:
+        folder = Path(jax.config.values["jax_compilation_cache_dir"])
+
+
 def stored(function: Callable[..., Any], arguments: Any) -> Callable[..., Any] | None:
     """The function for arguments of these shapes, exported by this or an earlier process."""
     if folder is None or jax.device_count() > 1:

@@ -1,5 +1,6 @@
 """The numeric solver as an object. Its work is imported on use, for a quick start."""
 
+from numbers import Integral
 from typing import Any
 
 import equinox as eqx
@@ -24,13 +25,16 @@ class Transcription(AbstractAlgorithm):
             the work, which is far faster.
         integrator: any diffrax solver. It integrates the schedule found, and so gives the NPV.
             With an `optimiser`, it also integrates a `ControlProblem` during training.
-        max_steps: the most steps that the optimiser may take in all.
+        max_steps: the most steps that the optimiser may take from one start.
+        starts: from how many starts a `ControlProblem` is searched, 3 by default. The first is
+            its guess or the warm start. An `optimiser` has that one only.
     """
 
     tolerance: float | None = eqx.field(default=None, static=True)
     optimiser: Any = eqx.field(default=None, static=True)
     integrator: Any = eqx.field(default=None, static=True)
     max_steps: int | None = eqx.field(default=None, static=True)
+    starts: int | None = eqx.field(default=None, static=True)
 
     def __check_init__(self) -> None:
         if self.tolerance is not None and not 0 < self.tolerance < 1:
@@ -39,6 +43,8 @@ class Transcription(AbstractAlgorithm):
             )
         if self.max_steps is not None and not self.max_steps >= 1:
             raise InputError(f"max_steps is {self.max_steps}; give a whole number from 1.")
+        if self.starts is not None and not (isinstance(self.starts, Integral) and self.starts >= 1):
+            raise InputError(f"starts is {self.starts!r}; give a whole number from 1.")
         for field, method, example in (
             ("optimiser", "update", "optax.adam(0.05)"),
             ("integrator", "step", "diffrax.Kvaerno5()"),

@@ -6,7 +6,7 @@ shares and their multipliers are held. Nothing is differentiated through the sea
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -66,10 +66,12 @@ def limits_term(
 class NumericResult(eqx.Module):
     """A result whose fields, other than `npv`, warn when forward mode differentiates them."""
 
+    _refusal: ClassVar[str] = _REFUSAL
+
     def __getattribute__(self, name: str) -> Any:
         value = super().__getattribute__(name)
         if name in type(self).__dataclass_fields__ and name not in ("npv", "problem", "members"):
-            return warning_of_nan(value, _REFUSAL)
+            return warning_of_nan(value, type(self)._refusal)
         return value
 
 
@@ -86,9 +88,9 @@ def with_gradient(solution: Any, problem: Any, lagrangian: Callable[[], Array], 
     if not is_traced(problem):
         return dataclasses.replace(solution, problem=problem, **kept)
     kept |= {"problem": problem, "npv": solution.npv + tangent(lagrangian())}
-    rest = no_derivative(dataclasses.replace(solution, problem=()), problem, _REFUSAL)
+    rest = no_derivative(dataclasses.replace(solution, problem=()), problem, solution._refusal)
     # Unlike the constructor, this reads no other field.
-    return eqx.tree_at(lambda one: [getattr(one, name) for name in kept], rest, kept.values())
+    return eqx.tree_at(lambda one: [vars(one)[name] for name in kept], rest, kept.values())
 
 
 @eqx.filter_custom_jvp

@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxalloc._flow import HALVES, PerInterval
+from jaxalloc._host import xp
 from jaxalloc._numerics import TINY, discounted_length, positive_or_one
 from jaxalloc._time_grid import Nodes, power_grid, subdivided
 from jaxalloc.solvers._transcription.model import Expansion, MeshModel
@@ -56,8 +57,12 @@ class Halves(NamedTuple):
 def first_nodes(model: MeshModel, intervals: int) -> Nodes:
     """A mesh that is dense at the start, over several orders of magnitude."""
     length = model.end - model.start
-    grading = jnp.clip(model.discount_rate * length, 1.0, _STEEPEST_GRADING)
-    return with_breaks(model, model.start + power_grid(length, intervals, grading))
+    return with_breaks(model, model.start + graded(length, model.discount_rate, intervals))
+
+
+def graded(length: ArrayLike, discount_rate: Array, intervals: int) -> Nodes:
+    """Times from 0 to `length`, which crowd at the start the more, the more is discounted."""
+    return power_grid(length, intervals, xp.clip(discount_rate * length, 1.0, _STEEPEST_GRADING))
 
 
 def halve(model: MeshModel, nodes: Nodes, shares: PerInterval) -> Halves:
@@ -111,14 +116,23 @@ def adapt(model: MeshModel, nodes: Nodes, errors: Array, intervals: int) -> Node
     An interval's error grows as the cube of its length, so the nodes that an old interval gets go
     with the cube root of its error.
     """
-    by_error = jnp.cbrt(errors)
-    by_error = by_error / (by_error.sum() + TINY)
     elapsed = jnp.maximum(nodes - model.start, 0.0)
-    by_discount = jnp.diff(discounted_length(model.discount_rate / _DISCOUNT_SLOWING, elapsed))
-    density = by_error + _BY_DISCOUNT * by_discount / by_discount.sum() + _BY_OLD_MESH / len(errors)
-    cumulative = jnp.append(0.0, jnp.cumsum(density))
-    quantiles = jnp.linspace(0, cumulative[-1], intervals + 1)
-    return with_breaks(model, jnp.interp(quantiles, cumulative, nodes))
+    spread = equidistribute(nodes, jnp.cbrt(errors), elapsed, model.discount_rate, intervals)
+    return with_breaks(model, spread)
+
+
+def equidistribute(
+    nodes: Nodes, wanted: Array, elapsed: Nodes, discount_rate: Array, intervals: int
+) -> Nodes:
+    """New nodes, of which each old interval gets about its part of what is `wanted`.
+
+    `elapsed` is the time for which each old node has been discounted.
+    """
+    by_error = wanted / (wanted.sum() + TINY)
+    by_discount = xp.diff(discounted_length(discount_rate / _DISCOUNT_SLOWING, elapsed))
+    density = by_error + _BY_DISCOUNT * by_discount / by_discount.sum() + _BY_OLD_MESH / len(wanted)
+    cumulative = xp.append(0.0, xp.cumsum(density))
+    return xp.interp(xp.linspace(0, cumulative[-1], intervals + 1), cumulative, nodes)
 
 
 def like(model: MeshModel, nodes: Nodes, intervals: int) -> Nodes:

@@ -17,6 +17,7 @@ class Choices(Protocol):
     optimiser: Any
     integrator: Any
     max_steps: int | None
+    starts: int | None
 
 
 class Settings(eqx.Module):

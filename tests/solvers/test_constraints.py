@@ -144,9 +144,10 @@ def test_the_second_derivative_is_the_closed_forms_or_refused():
         jax.hessian(lambda limit: solve(bryson_denham(limit)).npv)(0.1)
 
 
+@pytest.mark.slow
 def test_other_derivatives_are_refused():
-    with pytest.raises(Exception, match="only `npv` has a derivative"):
-        jax.grad(lambda distance: solve(quickest(distance)).horizon)(1.0)
+    with pytest.raises(Exception, match="Read other results from"):
+        jax.grad(lambda distance: solve(quickest(distance)).costates[0, 0])(1.0)
 
 
 @pytest.mark.parametrize(

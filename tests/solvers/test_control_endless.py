@@ -112,10 +112,11 @@ def test_a_problem_from_outside_a_trace_is_solved_or_changed_inside_it():
     ids=["forward", "reverse"],
 )
 @pytest.mark.slow
-def test_the_controls_refuse_a_derivative_until_the_solution_is_held(derivative, refusal, kind):
+def test_the_costates_refuse_a_derivative_until_the_solution_is_held(derivative, refusal, kind):
     def first(rate, hold=lambda solution: solution):
-        return rate * hold(solve(endless([0.1, 0.3, 0.3], rate))).controls_at(0.1)[0]
+        return rate * hold(solve(endless([0.1, 0.3, 0.3], rate))).costates[0, 0]
 
-    with refusal(kind, match="only `npv` has a derivative"):
+    with refusal(kind, match="Read other results from"):
         assert np.isnan(derivative(first)(1.0))
-    assert derivative(first)(1.0, jax.lax.stop_gradient) == 1
+    held = derivative(first)(1.0, jax.lax.stop_gradient)
+    assert held == pytest.approx(float(first(1.0)), rel=1e-3)

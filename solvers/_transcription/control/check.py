@@ -1,35 +1,53 @@
-"""Integrate a solution's controls with diffrax, which shares nothing with the collocation."""
+"""Integrate a solution's controls, by a method that shares nothing with the collocation.
+
+Where the dynamics are unstable, as along a saddle path, the least error grows until the state is
+lost. Such an optimum is checked interval by interval: the state is put back on the solution's own
+path at each node, and the costates price what that takes.
+"""
 
 from typing import Any, NamedTuple
 
-import diffrax
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxalloc._control import ControlProblem, closing_reward, path_values, rates, terminal_values
-from jaxalloc._integrate import INSET, integrate_intervals, order_of
-from jaxalloc._policies.schedule import LinearSchedule, Schedule
+from jaxalloc._host import select, xp
 from jaxalloc._status import Status
-from jaxalloc.solvers._transcription.control.solution import (
-    ControlOptimum,
-    ControlSolution,
-    Violations,
-)
-from jaxalloc.solvers._transcription.optimum import final_status
+from jaxalloc.solvers._compiling import kernel
+from jaxalloc.solvers._transcription.control.collocation import radau
+from jaxalloc.solvers._transcription.control.dormand_prince import dormand_prince
+from jaxalloc.solvers._transcription.control.solution import ControlOptimum, Violations
 
-# Where in each interval the path constraints, and an endless problem's reward, are read.
-_PLACES = np.linspace(0, 1, 17)
+# Each interval is cut into so many segments if its path constraints, or an endless problem's
+# reward, must be read on the way.
+_SEGMENTS = 16
+# A segment's ends are read this fraction of its length inside it, clear of any jump, and at least
+# the second part of the time itself.
+_INSET = 1e-11
+_ROUNDING = 1e-14
 # The relative tolerance, far below what is checked. Methods of order 1 and 2 cannot reach it within
-# the steps that an interval may take, and get the second.
+# the steps that a segment may take, and get the second.
 _TOLERANCE = 1e-10
 _LOW_ORDER_TOLERANCE = 1e-7
 MAX_STEPS = 2**12
 # The absolute tolerance is the relative one times each unit, over this number.
 _BELOW_UNIT = 100
+# Where the mesh may not resolve a short event, the horizon takes at least so many steps.
+_CAREFUL_STEPS = 2**13
+# Inside an interval a guided state is put back once it is off by this part of its size. That is
+# more than the solution's polynomials miss by.
+LOST = 1e-3
 # A late reward below this part of the NPV's unit is rounding, and has no tail.
 _NO_REWARD = 1e-11
+
+
+class Integrator(eqx.Module):
+    """A diffrax solver, or `None` for the default, as an argument that `jit` takes."""
+
+    solver: Any = eqx.field(static=True)
 
 
 class Integrated(NamedTuple):
@@ -40,6 +58,9 @@ class Integrated(NamedTuple):
         npv: the discounted reward; NaN if the integration failed.
         violations: of each constraint.
         tail: in endless time, an estimate of the reward after the last node; else 0.
+        drift: the furthest that the state is from the solution's at a node, relative to its size.
+        corrections: the sum of the jumps by which a guided state was put back, likewise.
+        correction_cost: the sum of their prices' magnitudes.
         succeeded: whether the integration did.
     """
 
@@ -47,6 +68,31 @@ class Integrated(NamedTuple):
     npv: Float[Array, ""]
     violations: Violations
     tail: Float[Array, ""]
+    drift: Float[Array, ""]
+    corrections: Float[Array, ""]
+    correction_cost: Float[Array, ""]
+    succeeded: Bool[Array, ""]
+
+
+class _Segments(NamedTuple):
+    """A row for each segment. A state further than `leash` from `guide` is put back on it."""
+
+    begin: Float[Array, " segments"]
+    length: Float[Array, " segments"]
+    controls: Float[Array, "segments 2 controls"]
+    longest_step: Float[Array, " segments"]
+    guide: Float[Array, "segments states"]
+    leash: Float[Array, "segments states"]
+
+
+class _Crossing(NamedTuple):
+    """The states, discounted rewards and path constraints at both ends of each segment."""
+
+    states: Float[Array, "segments 2 states"]
+    rewards: Float[Array, "segments 2"]
+    paths: Float[Array, "segments 2 paths"]
+    terminal: tuple[Array, Array]
+    npv: Float[Array, ""]
     succeeded: Bool[Array, ""]
 
 
@@ -54,116 +100,164 @@ def integrate_controls(
     problem: ControlProblem,
     optimum: ControlOptimum,
     units: Float[Array, " states+1"],
-    integrator: Any,
-) -> Integrated:
-    """Run the controls from the initial state. `units` are those of the states and of the NPV."""
-    nodes, controls = optimum.nodes, optimum.controls
-    is_sampled = problem.path_inequality is not None or problem.horizon is None
-    places = _PLACES if is_sampled else _PLACES[[0, -1]]
-
-    def time_and_controls(place: Any, interval: tuple[Array, ...]) -> tuple[Array, Array]:
-        begin, length, knots = interval
-        time = begin + length * jnp.clip(place, INSET, 1 - INSET)
-        return time, knots[0] + place * (knots[-1] - knots[0])
-
-    # The integrated state is the user's, and then the discounted reward.
-    def field(place: Any, joint: Array, interval: tuple[Array, ...]) -> Array:
-        _, length, _ = interval
-        time, controls = time_and_controls(place, interval)
-        return length * problem._field(time, joint, controls)
-
-    def read(place: Array, interval: tuple[Array, ...], state: Array) -> tuple[Array, ...]:
-        time, controls = time_and_controls(place, interval)
-        _, reward = rates(problem, time, state, controls)
-        discounted = reward * jnp.exp(-problem.discount_rate * time)
-        return time, discounted, path_values(problem, time, state, controls)
-
-    tolerance = _TOLERANCE if order_of(integrator) > 2 else _LOW_ORDER_TOLERANCE
-    intervals = (nodes[:-1], jnp.diff(nodes), controls)
-    start = jnp.append(problem.initial_state, 0.0)
-    joints, succeeded = integrate_intervals(
-        field,
-        start,
-        intervals,
-        rtol=tolerance,
-        atol=tolerance * units / _BELOW_UNIT,
-        adjoint=diffrax.ForwardMode(),
-        integrator=integrator,
-        max_steps=MAX_STEPS,
-        save_at=places if is_sampled else None,
-    )
-    if not is_sampled:
-        at_starts = jnp.concatenate([start[None, None], joints[:-1]])
-        joints = jnp.concatenate([at_starts, joints], axis=1)
-    states, earned = joints[..., :-1], joints[-1, -1, -1]
-
-    read_all = jax.vmap(jax.vmap(read, (0, None, 0)), (None, 0, 0))
-    times, rewards, paths = read_all(jnp.asarray(places), intervals, states)
-    equalities, inequalities = terminal_values(problem, states[-1, -1])
-    npv = earned + closing_reward(problem, nodes[-1], states[-1, -1], controls[-1, -1])
-    is_endless = problem.horizon is None
-    return Integrated(
-        states=states[:, 0],
-        npv=npv,
-        violations=Violations(
-            path_inequality=paths.max((0, 1), initial=0.0),
-            terminal_equality=jnp.abs(equalities),
-            terminal_inequality=jnp.maximum(inequalities, 0.0),
-        ),
-        tail=_tail(times, rewards, nodes[-1], units[-1]) if is_endless else jnp.zeros(()),
-        succeeded=succeeded & jnp.isfinite(npv),
-    )
-
-
-def checked_solution(
-    problem: ControlProblem,
-    optimum: ControlOptimum,
-    true: Integrated,
+    integrator: Integrator,
     *,
-    status: Status,
-    violation: Array,
-    allowed_tail: Array,
-) -> ControlSolution:
-    """The solution, as yet without its problem, with the states and the NPV that diffrax found.
+    is_careful: ArrayLike,
+    is_guided: bool = False,
+) -> Integrated:
+    """Run the controls from the initial state. `units` are those of the states and of the NPV.
+
+    A careful run takes short steps. A guided one goes interval by interval.
+    """
+    nodes = optimum.nodes
+    is_endless = problem.horizon is None
+    has_paths = problem.path_inequality is not None or problem.state_bounds is not None
+    parts = _SEGMENTS if has_paths or is_endless else 1
+    segments = _cut(optimum, parts, is_careful)
+    sizes = xp.maximum(xp.abs(segments.guide), units[:-1])
+    if is_guided:
+        is_inner = np.arange(len(sizes))[:, None] % parts > 0
+        segments = segments._replace(leash=is_inner * LOST * sizes)
+    run = _run(problem, segments, units, integrator)
+
+    firsts, lasts = run.states[:, 0], run.states[:, 1]
+    jumps = lasts[:-1] - firsts[1:]
+    discount = xp.exp(-problem.discount_rate * segments.begin[1:, None])
+    prices = (discount * xp.repeat(optimum.costates, parts, axis=0)[1:] * jumps).sum(1)
+    npv = run.npv + (prices.sum() if is_guided else 0.0)
+    succeeded = run.succeeded & xp.isfinite(npv)
+    equalities, inequalities = run.terminal
+    times = segments.begin[:, None] + segments.length[:, None] * np.arange(2)
+    return Integrated(
+        states=firsts[::parts],
+        npv=xp.where(succeeded, npv, xp.nan),
+        violations=Violations(
+            path_inequality=run.paths.max((0, 1), initial=0.0),
+            terminal_equality=xp.abs(equalities),
+            terminal_inequality=xp.maximum(inequalities, 0.0),
+        ),
+        tail=_tail(times, run.rewards, nodes[-1], units[-1]) if is_endless else xp.zeros(()),
+        drift=(xp.abs(firsts - segments.guide) / sizes)[::parts].max(),
+        corrections=(xp.abs(jumps) / sizes[1:] * (discount if is_endless else 1.0)).max(1).sum(),
+        correction_cost=xp.abs(prices).sum(),
+        succeeded=succeeded,
+    )
+
+
+def checked_status(
+    problem: ControlProblem, true: Integrated, status: Status, allowed_tail: Array
+) -> Status:
+    """The first thing that went wrong, if any: the problem, the integration or the search.
 
     `allowed_tail` is how much of the NPV may lie beyond the end of an endless mesh.
     """
-    nodes, controls = optimum.nodes, optimum.controls
-    policy: Schedule | LinearSchedule
-    if controls.shape[1] == 1:
-        policy = Schedule(nodes[:-1], controls[:, 0])
-    else:
-        policy = LinearSchedule(
-            times=nodes[:-1], shares=controls[:, 0], ends=controls[:, 1], horizon=nodes[-1]
-        )
-    integration = Status.where(true.tail <= allowed_tail, Status.converged, Status.truncated)
-    integration = Status.where(true.succeeded, integration, Status.integration_failed)
-    infinite = jnp.full((), jnp.inf, float)
-    return ControlSolution(
-        problem=None,  # type: ignore[arg-type]
-        status=final_status(problem._is_valid(), integration, status),
-        npv=jnp.where(true.succeeded, true.npv, jnp.nan),
-        upper_bound=infinite,
-        policy=policy,
-        states=true.states,
-        costates=optimum.costates,
-        switching_values=optimum.switching_values,
-        optimality_gap=optimum.optimality_gap,
-        estimated_shortfall=optimum.shortfall,
-        steps=optimum.steps,
-        horizon=infinite if problem.horizon is None else nodes[-1],
-        multipliers=optimum.multipliers,
-        violations=true.violations,
-        violation=violation,
+    status = select(true.tail <= allowed_tail, status, Status.truncated)
+    status = select(true.succeeded, status, Status.integration_failed)
+    return select(problem._is_valid(), status, Status.invalid_problem)
+
+
+def _cut(optimum: ControlOptimum, parts: int, is_careful: ArrayLike) -> _Segments:
+    """Cut each interval into equal segments, none of which has a leash."""
+    nodes, knots = optimum.nodes, optimum.controls
+    places = np.linspace(0, 1, parts + 1)
+    lengths = xp.repeat(xp.diff(nodes) / parts, parts)
+    controls = knots[:, :1] + places[:, None] * (knots[:, -1:] - knots[:, :1])
+    controls = xp.stack([controls[:, :-1], controls[:, 1:]], axis=2)
+    guide = (radau.values_at(places[:-1]) @ optimum.path).reshape(len(lengths), -1)
+    careful_step = xp.clip(nodes[-1] / _CAREFUL_STEPS / lengths, 2 / MAX_STEPS, 1.0)
+    return _Segments(
+        begin=(nodes[:-1, None] + xp.diff(nodes)[:, None] * places[:-1]).ravel(),
+        length=lengths,
+        controls=controls.reshape(len(lengths), 2, -1),
+        longest_step=xp.where(is_careful, careful_step, 1.0),
+        guide=guide,
+        leash=xp.full_like(guide, xp.inf),
     )
+
+
+@kernel
+def _run(
+    problem: ControlProblem, segments: _Segments, units: Array, integrator: Integrator
+) -> _Crossing:
+    """Cross one segment after another. From a failure on, the states are NaN."""
+
+    def time_and_controls(place: Array, segment: _Segments) -> tuple[Array, Array]:
+        inset = jnp.maximum(_INSET * segment.length, _ROUNDING * segment.begin)
+        elapsed = jnp.clip(place * segment.length, inset, jnp.maximum(segment.length - inset, 0))
+        first, last = segment.controls
+        return segment.begin + elapsed, first + place * (last - first)
+
+    # The integrated state is the user's, and then the discounted reward.
+    def cross(so_far: tuple[Array, Array], segment: _Segments) -> tuple[tuple, Array]:
+        joint, succeeded = so_far
+
+        def field(place: Array, joint: Array) -> Array:
+            time, controls = time_and_controls(place, segment)
+            return succeeded * segment.length * problem._field(time, joint, controls)
+
+        is_lost = (jnp.abs(joint[:-1] - segment.guide) > segment.leash).any()
+        first = jnp.where(is_lost, jnp.append(segment.guide, joint[-1]), joint)
+        last, has_crossed = _advance(field, first, units, segment.longest_step, integrator)
+        succeeded &= has_crossed
+        ends = jnp.stack([first, jnp.where(succeeded, last, jnp.nan)])[:, :-1]
+        # After a failure a finite state at rest takes one step, where any other might take all.
+        return (jnp.where(succeeded, last, start), succeeded), ends
+
+    def read(place: Array, segment: _Segments, state: Array) -> tuple[Array, Array]:
+        time, controls = time_and_controls(place, segment)
+        _, reward = rates(problem, time, state, controls)
+        discounted = reward * jnp.exp(-problem.discount_rate * time)
+        return discounted, path_values(problem, time, state, controls)
+
+    start = jnp.append(problem.initial_state, 0.0)
+    (joint, succeeded), states = jax.lax.scan(cross, (start, jnp.ones((), bool)), segments)
+    read_all = jax.vmap(jax.vmap(read, (0, None, 0)), (None, 0, 0))
+    rewards, paths = read_all(jnp.arange(2.0), segments, states)
+    end = segments.begin[-1] + segments.length[-1]
+    return _Crossing(
+        states=states,
+        rewards=rewards,
+        paths=paths,
+        terminal=terminal_values(problem, states[-1, -1]),
+        npv=joint[-1] + closing_reward(problem, end, states[-1, -1], segments.controls[-1, -1]),
+        succeeded=succeeded,
+    )
+
+
+def _advance(
+    field: Any, start: Array, units: Array, longest: Array, integrator: Integrator
+) -> tuple[Array, Bool[Array, ""]]:
+    """The solution at clock 1, and whether it was reached."""
+    if integrator.solver is None:
+        atol = _TOLERANCE * units / _BELOW_UNIT
+        return dormand_prince(
+            field, start, rtol=_TOLERANCE, atol=atol, longest=longest, max_steps=MAX_STEPS
+        )
+    # Importing diffrax takes as long as compiling the default.
+    import diffrax
+
+    from jaxalloc._integrate import integrate_intervals, order_of
+
+    tolerance = _TOLERANCE if order_of(integrator.solver) > 2 else _LOW_ORDER_TOLERANCE
+    states, succeeded = integrate_intervals(
+        lambda clock, joint, _: field(clock, joint),
+        start,
+        jnp.zeros(1),
+        rtol=tolerance,
+        atol=tolerance * units / _BELOW_UNIT,
+        adjoint=diffrax.ForwardMode(),
+        integrator=integrator.solver,
+        max_steps=MAX_STEPS,
+    )
+    return states[0, -1], succeeded
 
 
 def _tail(times: Array, rewards: Array, end: Array, unit: Array) -> Array:
     """The discounted reward after the end, if it goes on fading as it does in the last half."""
     quarter = end / 4
-    from_half = jnp.where(times > 2 * quarter, jnp.abs(rewards), 0.0).max()
-    in_last_quarter = jnp.where(times > 3 * quarter, jnp.abs(rewards), 0.0).max()
-    fading_per_quarter = jnp.log(from_half / in_last_quarter)
-    at_end = in_last_quarter * jnp.exp(-fading_per_quarter)
-    tail = jnp.where(fading_per_quarter > 0, at_end * quarter / fading_per_quarter, jnp.inf)
-    return jnp.where(in_last_quarter * end > _NO_REWARD * unit, tail, 0.0)
+    from_half = xp.where(times > 2 * quarter, xp.abs(rewards), 0.0).max()
+    in_last_quarter = xp.where(times > 3 * quarter, xp.abs(rewards), 0.0).max()
+    fading_per_quarter = xp.log(from_half / in_last_quarter)
+    at_end = in_last_quarter * xp.exp(-fading_per_quarter)
+    tail = xp.where(fading_per_quarter > 0, at_end * quarter / fading_per_quarter, xp.inf)
+    return xp.where(in_last_quarter * end > _NO_REWARD * unit, tail, 0.0)

@@ -1,4 +1,4 @@
-"""A `ControlProblem` as the mesh and the user's optax optimiser see it (single shooting).
+"""A `ControlProblem` as the user's optax optimiser see it (single shooting).
 
 Each interval is a *stage*: a function from its first state and its shares to its last state and its
 reward, which diffrax integrates. The gradient comes from the stages' Jacobians by the adjoint
@@ -44,14 +44,14 @@ class ControlModel(MeshModel):
     problem: ControlProblem
     integrator: Any = eqx.field(static=True)
 
-    def __init__(self, problem: ControlProblem, integrator: Any = None) -> None:
+    def __init__(self, problem: ControlProblem, breaks: Array, integrator: Any) -> None:
         self.problem = problem
         self.integrator = integrator
         self.floor = problem.min_share
         self.cap = problem.max_share
         self.start = jnp.zeros(())
         self.end = problem._end()
-        self.breaks = jnp.zeros(0)
+        self.breaks = breaks
         self.discount_rate = problem.discount_rate
         self.period = None
 

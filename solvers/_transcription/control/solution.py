@@ -1,22 +1,43 @@
 """What transcription returns for a `ControlProblem`."""
 
-from typing import TYPE_CHECKING, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
+from jaxalloc._checks import is_traced
 from jaxalloc._control import ControlProblem
-from jaxalloc._derivatives import held
+from jaxalloc._derivatives import held, tangent, warning_if_differentiated
 from jaxalloc._display import Tabular
+from jaxalloc._host import xp
 from jaxalloc._policies.schedule import LinearSchedule, Schedule
 from jaxalloc._problem import Numbers
-from jaxalloc._simulate import simulate
 from jaxalloc._status import Status, status_name
-from jaxalloc.solvers._transcription.envelope import NumericResult, refused
+from jaxalloc.solvers._transcription.control.curves import (
+    Polynomials,
+    has_switch,
+    smoothed_controls,
+    states_on,
+)
+from jaxalloc.solvers._transcription.envelope import NumericResult
 
 if TYPE_CHECKING:
     import polars as pl
+
+_SWITCH = (
+    "A control of this solution jumps, and the time of the jump moves with the problem. There the "
+    "controls' derivative is an impulse, which values at single times miss. The states, the "
+    "horizon and the npv include it."
+)
+_KINK = (
+    "A constraint of this solution is just about to bind, so the controls, the states and the "
+    "horizon have a kink here. Their derivative lies between those of its two sides."
+)
+# These have their derivatives from the optimality conditions.
+_IMPLICIT_FIELDS = ("policy", "states", "horizon", "_curves")
 
 
 class Multipliers(NamedTuple):
@@ -24,7 +45,8 @@ class Multipliers(NamedTuple):
 
     To ease `f ≤ 0` or `f = 0` is to raise its right side. A path inequality has a row for each
     interval, and their sum eases it throughout. Bounds have a row for each side, low and high;
-    for shares they are `min_share` and `max_share`.
+    for shares they are `min_share` and `max_share`. Any `state_bounds` follow the path
+    inequalities' own columns: first each state's low side, and then each one's high side.
     """
 
     path_inequality: Float[Array, "intervals paths"]
@@ -35,7 +57,10 @@ class Multipliers(NamedTuple):
 
 
 class Violations(NamedTuple):
-    """By how much each constraint is broken at worst, in its own units; 0 if it holds."""
+    """By how much each constraint is broken at worst, in its own units; 0 if it holds.
+
+    Any `state_bounds` follow the path inequalities, as in `Multipliers`.
+    """
 
     path_inequality: Float[Array, " paths"]
     terminal_equality: Float[Array, " equalities"]
@@ -43,13 +68,15 @@ class Violations(NamedTuple):
 
 
 class ControlOptimum(NamedTuple):
-    """What a search finds, before diffrax checks it. The fields are as on `ControlSolution`.
+    """What a search finds, before it is checked. The fields are as on `ControlSolution`.
 
     Constant controls have one knot an interval, and linear ones a knot at each of its ends.
+    `path` holds the states at the start and the collocation points of each interval.
     """
 
     nodes: Float[Array, " intervals+1"]
     controls: Float[Array, "intervals knots controls"]
+    path: Float[Array, "intervals points states"]
     costates: Float[Array, "intervals states"]
     switching_values: Float[Array, "intervals controls"]
     optimality_gap: Float[Array, ""]
@@ -60,6 +87,9 @@ class ControlOptimum(NamedTuple):
 
 class ControlSolution(Tabular, NumericResult):
     """A local optimum of a `ControlProblem`. Arrays have a row for each of `policy.times`.
+
+    `npv`, `policy`, `states`, `horizon`, `controls_at` and `states_at` have derivatives in the
+    problem, by implicit differentiation of the optimality conditions.
 
     Attributes:
         problem: what was solved.
@@ -72,14 +102,24 @@ class ControlSolution(Tabular, NumericResult):
         switching_values: the Hamiltonian's derivative in each control, in each interval.
         optimality_gap: the most that other controls gain to first order, as a fraction of `npv`.
         estimated_shortfall: the estimated loss to the mesh, as the same fraction.
-        steps: how many steps the optimiser took.
+        steps: how many steps the optimiser took from the start that led here.
         horizon: the final time, which the solver chose if it was free; infinite in endless time.
         multipliers: what each constraint costs.
-        violations: by how much each is broken, between the nodes too, as diffrax integrates it.
+        violations: by how much each is broken, between the nodes too, when `policy` is integrated.
         violation: the worst of those, as a fraction of its constraint's typical size.
+        optima: the NPVs of the different local optima that the starts led to, from the best down,
+            and then −∞ for each start that found no other.
+        is_stable: whether `policy` keeps to `states` in open loop. If not, the dynamics magnify
+            the least error, so the solution was checked interval by interval, and `simulate` of
+            `policy` drifts off. To apply it, solve afresh from time to time.
     """
 
     method: ClassVar[str] = "transcription"
+    _refusal: ClassVar[str] = (
+        "Of a ControlSolution, `npv` has two derivatives. The controls, the states and the horizon "
+        "have one, at a strict maximum that the default optimiser found. Read other results from "
+        "`jax.lax.stop_gradient(solution)`."
+    )
 
     problem: ControlProblem
     status: Status
@@ -96,12 +136,27 @@ class ControlSolution(Tabular, NumericResult):
     multipliers: Multipliers
     violations: Violations
     violation: Float[Array, ""]
+    optima: Float[Array, " starts"]
+    is_stable: Bool[Array, ""]
+    _curves: Polynomials = eqx.field(repr=False)
+    _has_kink: Bool[Array, ""] = eqx.field(repr=False)
+
+    def __getattribute__(self, name: str) -> Any:
+        value = super().__getattribute__(name)
+        if name in _IMPLICIT_FIELDS and is_traced(value):
+            return warning_if_differentiated(value, self._has_kink, _KINK)
+        return value
 
     def controls_at(self, times: Numbers) -> Float[Array, "*times controls"]:
         """The controls at each time."""
-        fixed = held(self)
-        controls = fixed.policy(jnp.asarray(times, float), fixed.states[0], fixed.problem)  # type: ignore[arg-type]
-        return refused(controls, self.problem)
+        times = jnp.asarray(times, float)
+        curves = self._curves
+        if not is_traced(curves):
+            return self.policy(times, None, None)  # type: ignore[arg-type]
+        rate, breakpoints = held((self.problem.discount_rate, self.problem.breakpoints))
+        switches = has_switch(held(curves), breakpoints, rate)
+        smooth = smoothed_controls(warning_if_differentiated(curves, switches, _SWITCH), times)
+        return schedule_of(held(curves))(held(times), None, None) + tangent(smooth)  # type: ignore[arg-type]
 
     def shares_at(self, times: Numbers) -> Float[Array, "*times controls"]:
         """The controls at each time, under their name where they are shares."""
@@ -110,8 +165,22 @@ class ControlSolution(Tabular, NumericResult):
     def states_at(self, times: Numbers) -> Float[Array, "*times states"]:
         """The state at each time."""
         times = jnp.asarray(times, float)
-        states = simulate(*held((self.problem, self.policy)), times=times.ravel()).states
-        return refused(states.reshape(*times.shape, -1), self.problem)
+        on_curves = states_on(self._curves, times)
+        problem, curves, is_stable = held((self.problem, self._curves, self.is_stable))
+
+        def integrated() -> Array:
+            from jaxalloc._simulate import simulate  # Loads diffrax.
+
+            # A broken constraint is the solution's to report.
+            run = simulate(problem, schedule_of(curves), times=held(times).ravel(), throw=False)
+            states = run.states.reshape(on_curves.shape)
+            return jnp.where(jnp.isfinite(states), states, held(on_curves))
+
+        if is_traced(is_stable):
+            states = jax.lax.cond(is_stable, integrated, lambda: held(on_curves))
+        else:
+            states = integrated() if is_stable else held(on_curves)
+        return states + tangent(on_curves)
 
     def to_frame(self) -> "pl.DataFrame":
         """One row an interval: time, then share_0, share_1, ... and state_0, state_1, ...
@@ -127,4 +196,35 @@ class ControlSolution(Tabular, NumericResult):
         return pl.DataFrame(columns)
 
     def _headline(self) -> str:
-        return f"Local optimum, {status_name(self.status)}: NPV {float(self.npv):,.8g}"
+        headline = f"Local optimum, {status_name(self.status)}: NPV {float(self.npv):,.8g}"
+        count = np.isfinite(self.optima).sum()
+        return f"{headline}, the best of {count} different optima" if count > 1 else headline
+
+
+def schedule_of(curves: Polynomials) -> Schedule | LinearSchedule:
+    """The controls as a policy."""
+    nodes, knots, _ = curves
+    if knots.shape[1] == 1:
+        return Schedule(nodes[:-1], knots[:, 0])
+    return LinearSchedule(times=nodes[:-1], shares=knots[:, 0], ends=knots[:, 1], horizon=nodes[-1])
+
+
+def solution_of(optimum: ControlOptimum, *, is_endless: bool, **checked: Any) -> ControlSolution:
+    """The solution, as yet without its problem. `checked` has the fields that the check gives."""
+    curves = Polynomials(nodes=optimum.nodes, controls=optimum.controls, states=optimum.path)
+    infinite = xp.full((), xp.inf, float)
+    return ControlSolution(
+        problem=None,  # type: ignore[arg-type]
+        upper_bound=infinite,
+        policy=schedule_of(curves),
+        costates=optimum.costates,
+        switching_values=optimum.switching_values,
+        optimality_gap=optimum.optimality_gap,
+        estimated_shortfall=optimum.shortfall,
+        steps=optimum.steps,
+        horizon=infinite if is_endless else optimum.nodes[-1],
+        multipliers=optimum.multipliers,
+        _curves=curves,
+        _has_kink=xp.zeros((), bool),
+        **checked,
+    )

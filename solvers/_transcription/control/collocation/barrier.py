@@ -4,8 +4,10 @@
     subject to  defects = 0   and   constraint + slack − excess = 0
 
 The path and terminal constraints are *elastic*: they have an excess, at a cost, so the problem is
-always feasible in them, and needs no restoration phase. Bounds have no excess, so they hold at
-every iterate. See Gould, Orban and Toint, "An Interior-Point l1-Penalty Method for Nonlinear
+always feasible in them, and needs no restoration phase. Bounds on the controls, the states and
+the horizon have no excess, so they hold at every iterate.
+
+See Gould, Orban and Toint, "An Interior-Point l1-Penalty Method for Nonlinear
 Optimization", report RAL-TR-2003-022.
 
 An excess is penalised, and so is the slack of an equality. Arrays of shape (2, constraints) hold
@@ -18,12 +20,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxalloc._host import xp
 from jaxalloc.solvers._transcription.control.collocation import radau
 from jaxalloc.solvers._transcription.control.collocation.program import (
     Constraints,
     Program,
     Values,
     flat,
+    is_point,
 )
 
 # The signs of the slack and of the excess in their constraint's equation.
@@ -84,27 +88,31 @@ def barrier_terms(
     """
     volumes = program.volumes[:, None, None]
     points = radau.STAGES + 1
-    path = volumes * jnp.ones((points, len(is_steerable))) / points
+    is_state_bound = program.task.is_state_bound
+    has_barrier = xp.ones(len(is_steerable), bool)
+    if (state_bounds := program.problem.state_bounds) is not None:
+        is_finite = xp.isfinite(xp.concatenate(state_bounds))
+        has_barrier = xp.concatenate([has_barrier[: -len(is_finite)], is_finite])
+    is_time_zero = is_point((len(volumes), points), 0)
+    path = volumes / points * has_barrier * (is_steerable | ~is_time_zero)
 
     low, high = program.limits
-    has_bound = jnp.isfinite(program.limits) * (high > low)
+    has_bound = xp.isfinite(program.limits) * (high > low)
     uneven = 1 + _UNEVENNESS * np.cos(np.arange(2 * len(low)) ** 2).reshape(2, -1)
-    of_knots = has_bound * uneven * jnp.ones((knots, 1, 1)) / knots
-
-    of_horizon = jnp.zeros((2, 0))
-    if program.problem.horizon_bounds is not None:
-        of_horizon = jnp.isfinite(jnp.stack(program.problem.horizon_bounds))[:, None] * 1.0
+    of_knots = has_bound * uneven * xp.ones((knots, 1, 1)) / knots
 
     weights = Constraints(
-        path=path.at[0, 0].multiply(is_steerable),
-        terminal=jnp.ones(len(program.units.terminal)),
+        path=path,
+        terminal=xp.ones(len(program.units.terminal)),
         control_bounds=volumes[..., None] * of_knots,
-        horizon_bounds=of_horizon,
+        horizon_bounds=xp.isfinite(program.horizon_limits) * 1.0,
     )
-    zeros = Constraints(*(jnp.zeros_like(part) for part in weights))
-    is_elastic = flat(zeros._replace(path=zeros.path + 1, terminal=zeros.terminal + 1))
-    is_equality = flat(zeros._replace(terminal=program.equalities * 1.0))
+    zeros = Constraints(*(xp.zeros_like(part) for part in weights))
+    is_elastic = flat(
+        zeros._replace(path=zeros.path + ~is_state_bound, terminal=zeros.terminal + 1)
+    )
+    is_equality = flat(zeros._replace(terminal=program.task.is_equality * 1.0))
     return BarrierTerms(
-        weights=jnp.stack([flat(weights), flat(weights) * is_elastic]),
-        penalties=penalty * jnp.stack([is_equality, is_elastic]),
+        weights=xp.stack([flat(weights), flat(weights) * is_elastic]),
+        penalties=penalty * xp.stack([is_equality, is_elastic]),
     )

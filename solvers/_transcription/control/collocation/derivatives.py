@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from jaxalloc.solvers._transcription.control.collocation import radau
@@ -20,6 +19,7 @@ from jaxalloc.solvers._transcription.control.collocation.program import (
     Unknowns,
     Variables,
     at_places,
+    is_point,
     product,
 )
 
@@ -46,16 +46,16 @@ def differentiate(program: Program, variables: Variables) -> Derivatives:
 
         return jax.jacfwd(with_gradient)(point)
 
-    def expand_running(point: Array, fraction: Array, weights: Array) -> tuple[Array, ...]:
-        return expand(lambda point: program.running(point, fraction), point, weights)
+    def expand_running(point: Array, clock: Array, weights: Array) -> tuple[Array, ...]:
+        return expand(lambda point: program.running(point, clock), point, weights)
 
     points = program.points(unknowns)
     weights = _running_weights(program, costates, duals)
-    running, hessian = jax.vmap(jax.vmap(expand_running))(points, program.fractions(), weights)
+    running, hessian = jax.vmap(jax.vmap(expand_running))(points, program.clocks(), weights)
     closing, closing_hessian = expand(program.closing, points[-1, -1], _closing_weights(duals))
 
     # The initial state is given, so the functions need no derivative there.
-    is_first = _is_point(points, 0)[..., None]
+    is_first = is_point(points.shape, 0)[..., None]
     running = jnp.where(is_first & ~jnp.isfinite(running), 0.0, running)
     hessian = jnp.where(is_first & ~jnp.isfinite(hessian), 0.0, hessian)
     return Derivatives(
@@ -109,7 +109,7 @@ def first_order_change(
 
 def add_at_end(at_points: Array, term: Array) -> Array:
     """Add a term at the last point of the last interval. As a mask this fuses; `.at` would not."""
-    is_last = _is_point(at_points, -1).reshape(at_points.shape[:2] + (1,) * term.ndim)
+    is_last = is_point(at_points.shape, -1).reshape(at_points.shape[:2] + (1,) * term.ndim)
     return at_points + jnp.where(is_last, term, 0.0)
 
 
@@ -123,10 +123,3 @@ def _running_weights(program: Program, costates: Array, duals: Constraints) -> A
 def _closing_weights(duals: Constraints) -> Array:
     """The Lagrangian's weights on the outputs of `closing`."""
     return jnp.append(1.0, duals.terminal)
-
-
-def _is_point(at_points: Array, place: int) -> np.ndarray:
-    """A mask of the very first point (0) or the very last (−1)."""
-    mask = np.zeros((*at_points.shape[:2], 1), bool)
-    mask[place, place] = True
-    return mask

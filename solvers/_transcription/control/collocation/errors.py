@@ -1,15 +1,22 @@
 """Estimate what the mesh costs, interval by interval, and where it needs more nodes."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
+from jaxalloc._host import while_loop, xp
 from jaxalloc._numerics import TINY
+from jaxalloc.solvers._compiling import kernel
 from jaxalloc.solvers._transcription.control.collocation import radau
 from jaxalloc.solvers._transcription.control.collocation.interior_point import InteriorPointState
-from jaxalloc.solvers._transcription.control.collocation.program import Layout, Program, product
+from jaxalloc.solvers._transcription.control.collocation.program import (
+    Layout,
+    Program,
+    Unknowns,
+    product,
+)
 
 # A scaled constraint this near to zero binds.
 _BINDING = 1e-5
@@ -23,8 +30,13 @@ _STIFF = 10
 # Every control is taken to be uncertain by this part of its unit, even where it runs straight.
 _LEAST_UNCERTAINTY = 1e-4
 
+# Functions of time are also read in so many parts of the horizon, at four points in each.
+_SCANNED_PARTS = 4096
+
 _AT_POINTS = slice(None, None, radau.BETWEEN)
 _MIDWAY = slice(radau.BETWEEN // 2, None, radau.BETWEEN)
+_VALUES_MIDWAY = radau.values_at(radau.SAMPLES[_MIDWAY])
+_SLOPES_MIDWAY = radau.slopes_at(radau.SAMPLES[_MIDWAY])
 
 
 class MeshErrors(NamedTuple):
@@ -44,16 +56,24 @@ class MeshErrors(NamedTuple):
 def estimate(program: Program, solved: InteriorPointState) -> MeshErrors:
     """The errors of a solution. One that cannot be computed counts as 1, which is large."""
     at = Layout.of(program.problem)
-    samples = program.points(solved.iterate.variables.unknowns, radau.SAMPLES)
-    along = jax.vmap(jax.vmap(program.running))(samples, program.fractions(radau.SAMPLES))
+    unknowns = solved.iterate.variables.unknowns
+    samples = program.points(unknowns, radau.SAMPLES)
+    along = _along(program, samples, program.clocks(radau.SAMPLES))
     path = along[..., at.path]
-    overshoot = path.max(1) - jnp.maximum(path[:, _AT_POINTS].max(1), 0.0)
-    errors = MeshErrors(
-        control=_control_error(program, solved),
-        integration=_integration_error(program, samples, along, solved.at_points.decay),
-        overshoot=overshoot.max(1, initial=0.0),
+    highest = path.max(1)
+    unseen = xp.zeros_like(along[:, 0, at.cost_and_motion])
+    if program.task.jumps is not None:
+        integrals, highest_between = _scan(program, unknowns)
+        at_points = along[:, _AT_POINTS, at.cost_and_motion]
+        unseen = xp.abs(integrals - (program.quadrature[..., None] * at_points).sum(1))
+        highest = xp.maximum(highest, highest_between)
+    overshoot = highest - xp.maximum(path[:, _AT_POINTS].max(1), 0.0)
+    errors = (
+        _control_error(program, solved),
+        _integration_error(program, samples, along, unseen, solved.at_points.decay),
+        overshoot.max(1, initial=0.0),
     )
-    return jax.tree.map(lambda error: jnp.nan_to_num(error, nan=1.0, posinf=1.0), errors)
+    return MeshErrors(*(xp.where(xp.isfinite(error), error, 1.0) for error in errors))
 
 
 def pieces(errors: MeshErrors, knots: int) -> Float[Array, " intervals"]:
@@ -67,27 +87,55 @@ def pieces(errors: MeshErrors, knots: int) -> Float[Array, " intervals"]:
     for_control = to_sum_to_one(errors.control, knots + 1)
     for_integration = to_sum_to_one(errors.integration, _INTEGRATION_ORDER)
     # An overshoot falls with the square of the length, and must be small in every interval.
-    return jnp.maximum(jnp.maximum(for_control, for_integration), jnp.sqrt(errors.overshoot))
+    return xp.maximum(xp.maximum(for_control, for_integration), xp.sqrt(errors.overshoot))
 
 
-def _integration_error(program: Program, samples: Array, along: Array, decay: Array) -> Array:
-    """From how far the polynomials miss the dynamics and the cost, midway between the points."""
+@kernel
+def _along(program: Program, samples: Array, clocks: Array) -> Array:
+    """The function `running` at some places in each interval."""
+    return jax.vmap(jax.vmap(program.running))(samples, clocks)
+
+
+@kernel
+def _scan(program: Program, unknowns: Unknowns) -> tuple[Array, Array]:
+    """Each interval's integrals of the cost and the motion, and its highest path constraints.
+
+    They are read on a far finer mesh, which shows a short pulse that falls between the points.
+    """
     at = Layout.of(program.problem)
-    midway = radau.SAMPLES[_MIDWAY]
+    parts = max(_SCANNED_PARTS // len(program.lengths), radau.BETWEEN)
+    places = ((np.arange(parts)[:, None] + radau.POINTS[1:]) / parts).ravel()
+    weights = np.tile(radau.WEIGHTS[1:], parts)[:, None] / parts
+    along = _along(program, program.points(unknowns, places), program.clocks(places))
+    integrals = program.lengths[:, None] * (weights * along[..., at.cost_and_motion]).sum(1)
+    return integrals, along[..., at.path].max(1)
+
+
+def _integration_error(
+    program: Program, samples: Array, along: Array, unseen: Array, decay: Array
+) -> Array:
+    """From how far the polynomials miss the dynamics and the cost, midway between the points.
+
+    The error is at least `unseen`, which is what the points miss of each integral.
+    """
+    at = Layout.of(program.problem)
     per_interval = program.lengths[:, None, None] * along[..., at.cost_and_motion]
 
     states = samples[:, _AT_POINTS, at.state]
-    state_miss = product(radau.slopes_at(midway), states) - per_interval[:, _MIDWAY, at.motion]
-    state_miss = jnp.abs(state_miss).max(1) / jnp.maximum(jnp.abs(states).max(1), 1.0)
+    state_miss = product(_SLOPES_MIDWAY, states) - per_interval[:, _MIDWAY, at.motion]
     # What a stiff state misses has faded by the end of the interval.
-    state_miss /= 1 + (program.lengths[:, None] * jnp.maximum(decay, 0.0) / _STIFF) ** 2
+    fading = 1 + (program.lengths[:, None] * xp.maximum(decay, 0.0) / _STIFF) ** 2
+    state_unit = fading * xp.maximum(xp.abs(states).max(1), 1.0)
+    state_miss = xp.abs(state_miss).max(1) / state_unit
 
     costs = per_interval[..., at.cost, None]
-    cost_miss = product(radau.values_at(midway), costs[:, _AT_POINTS]) - costs[:, _MIDWAY]
-    error = jnp.maximum(state_miss.max(1), jnp.abs(cost_miss).max((1, 2))) ** _SUPERCONVERGENCE
+    cost_miss = product(_VALUES_MIDWAY, costs[:, _AT_POINTS]) - costs[:, _MIDWAY]
+    error = xp.maximum(state_miss.max(1), xp.abs(cost_miss).max((1, 2))) ** _SUPERCONVERGENCE
+    unseen = xp.maximum(unseen[:, at.cost], (unseen[:, at.motion] / state_unit).max(1))
+    error = xp.maximum(error, unseen)
     if program.problem.horizon is None and not len(program.units.path):
         # With no constraint to keep, a late error matters only as much as its discount.
-        error *= jnp.minimum(program.volumes / program.lengths, 1.0)
+        error *= xp.minimum(program.volumes / program.lengths, 1.0)
     return error
 
 
@@ -109,28 +157,29 @@ def _control_error(program: Program, solved: InteriorPointState) -> Array:
         weight = (uncertainty * (high > low)) ** 2 + TINY
         price = (weight * slope).sum(2, keepdims=True) / (weight * ranges).sum(2, keepdims=True)
         slope = slope - price * ranges
-    distance_to_bound = jnp.minimum(controls - low, high - controls)
-    slope = _refit_multipliers(slope, solved, jnp.minimum(uncertainty, distance_to_bound))
+    distance_to_bound = xp.minimum(controls - low, high - controls)
+    slope = _refit_multipliers(slope, solved, xp.minimum(uncertainty, distance_to_bound))
 
-    room = jnp.where(slope > 0, high - controls, controls - low)
+    room = xp.where(slope > 0, high - controls, controls - low)
     if are_shares:
         # No more can be taken by some shares than the others can give.
-        can_take = jnp.where(slope > 0, room * ranges, 0).sum(2, keepdims=True)
-        can_give = jnp.where(slope <= 0, room * ranges, 0).sum(2, keepdims=True)
-        room = jnp.minimum(room, jnp.minimum(can_take, can_give) / ranges)
-    newton_step = jnp.abs(slope) / jnp.maximum(solved.at_points.curvature[:, 1:], TINY)
-    move = jnp.clip(room, 0, jnp.minimum(uncertainty, newton_step))
-    return (jnp.abs(slope) * move).sum((1, 2)) / 2
+        can_take = xp.where(slope > 0, room * ranges, 0).sum(2, keepdims=True)
+        can_give = xp.where(slope <= 0, room * ranges, 0).sum(2, keepdims=True)
+        room = xp.minimum(room, xp.minimum(can_take, can_give) / ranges)
+    newton_step = xp.abs(slope) / xp.maximum(solved.at_points.curvature[:, 1:], TINY)
+    move = xp.clip(room, 0, xp.minimum(uncertainty, newton_step))
+    return (xp.abs(slope) * move).sum((1, 2)) / 2
 
 
 def _uncertainty(knots: Array, lengths: Array) -> Float[Array, "intervals 1 controls"]:
     """How far a control may be off its polynomial: the mean of its jumps and kinks at its ends."""
-    jumps = jnp.abs(knots[1:, 0] - knots[:-1, -1])
+    jumps = xp.abs(knots[1:, 0] - knots[:-1, -1])
     slopes = (knots[:, -1] - knots[:, 0]) / lengths[:, None]
-    shorter = jnp.minimum(lengths[1:], lengths[:-1])[:, None]
+    shorter = xp.minimum(lengths[1:], lengths[:-1])[:, None]
     # A kink inside an interval lies at most a quarter of its length times the kink off the chord.
-    kinks = jnp.abs(jnp.diff(slopes, axis=0)) * shorter / 4
-    at_nodes = jnp.pad(jumps + kinks, ((1, 1), (0, 0)), "edge")
+    kinks = xp.abs(xp.diff(slopes, axis=0)) * shorter / 4
+    inner = jumps + kinks
+    at_nodes = xp.concatenate([inner[:1], inner, inner[-1:]])
     return (at_nodes[:-1] + at_nodes[1:] + _LEAST_UNCERTAINTY)[:, None] / 2
 
 
@@ -141,19 +190,19 @@ def _refit_multipliers(slope: Array, solved: InteriorPointState, freedom: Array)
     spread its multiplier among those points in any way. The fit is by least squares, weighted by
     the controls' freedom, and keeps the multiplier from turning negative.
     """
+    normals = solved.at_points.normals[:, 1:]
+    duals = solved.iterate.variables.duals.path[:, 1:]
+    is_binding = solved.values.constraints.path[:, 1:] > -_BINDING
 
-    def refit(slope: Array, constraint: tuple[Array, ...]) -> tuple[Array, None]:
-        normal, dual, value = constraint
+    def refit(so_far: tuple[Any, Array]) -> tuple[Any, Array]:
+        path, slope = so_far
+        normal = normals[:, :, path]
         weight = freedom**2 * normal
         change = (weight * slope).sum(2) / ((weight * normal).sum(2) + TINY)
-        change = jnp.where(value > -_BINDING, jnp.maximum(change, -dual), 0.0)
-        return slope - change[..., None] * normal, None
+        change = xp.where(is_binding[..., path], xp.maximum(change, -duals[..., path]), 0.0)
+        return path + 1, slope - change[..., None] * normal
 
-    tables = (
-        solved.at_points.normals,
-        solved.iterate.variables.duals.path,
-        solved.values.constraints.path,
-    )
-    by_constraint = tuple(jnp.moveaxis(table[:, 1:], 2, 0) for table in tables)
-    slope, _ = jax.lax.scan(refit, slope, by_constraint)
+    if not duals.size:
+        return slope
+    _, slope = while_loop(lambda so_far: so_far[0] < duals.shape[2], refit, (0, slope))
     return slope

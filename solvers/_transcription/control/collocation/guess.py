@@ -1,21 +1,20 @@
 """The controls and states that a search starts from."""
 
-from collections.abc import Callable
-
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from jaxalloc._control import ControlProblem, path_values, rates
-from jaxalloc._shares import missing_share, repair_shares, room_to_repair
+from jaxalloc._host import xp
+from jaxalloc.solvers._compiling import kernel
 from jaxalloc.solvers._transcription.control.collocation import radau
 from jaxalloc.solvers._transcription.control.collocation.program import (
     Program,
     Unknowns,
-    control_limits,
     product,
 )
+from jaxalloc.solvers._transcription.control.controls import plain_controls
 
 # A guessed state has blown up beyond this multiple of the initial one, or, where that is all zero,
 # beyond the second number. Both grow as fast as the discount shrinks.
@@ -36,45 +35,15 @@ _NUDGE_FREQUENCY = 7
 _NUDGED_INSET = 0.3
 
 
-def plain_controls(problem: ControlProblem) -> Float[Array, " controls"]:
-    """The middle of the bounds; where one is infinite, 0 or a unit inside the other."""
-    low, high = control_limits(problem)
-    if problem.control_bounds is None:
-        return repair_shares(low, low, high)
-    return jnp.where(jnp.isfinite(high - low), (low + high) / 2, jnp.clip(0.0, low + 1, high - 1))
-
-
-def guessed_controls(problem: ControlProblem, time: Array) -> Float[Array, " controls"]:
-    """The user's first guess at some time, or else the plain one."""
-    guess = problem.control_guess
-    if guess is None:
-        return plain_controls(problem)
-    return jnp.zeros(problem.controls) + jnp.asarray(guess(time) if callable(guess) else guess)
-
-
-def feasible_controls(problem: ControlProblem, controls: Array) -> Array:
-    """Clip to the bounds. What shares then lack of 1 goes to those between their limits first."""
-    low, high = control_limits(problem)
-    controls = jnp.clip(controls, low, high)
-    if problem.control_bounds is not None:
-        return controls
-    room = room_to_repair(controls, low, high)
-    inner_room = room * ((low < controls) & (controls < high))
-    suffices = inner_room.sum(-1, keepdims=True) >= jnp.abs(missing_share(controls))
-    return repair_shares(controls, low, high, jnp.where(suffices, inner_room, room))
-
-
-def follow(
-    problem: ControlProblem, times: Array, controls_at: Callable[[Array], Array], knots: int
-) -> Unknowns:
-    """The controls on a mesh, and roughly the states that they lead to, by Heun's method.
+@kernel
+def follow(problem: ControlProblem, times: Array, controls: Array) -> Array:
+    """Roughly the states that some controls lead to at the collocation points, by Heun's method.
 
     The state is held from where the method loses it or it breaks a path constraint: a path that
     blows up is a worse start than one that ignores the dynamics.
     """
     lengths = jnp.diff(times)[:, None]
-    knot_times = times[:-1, None] + lengths * radau.knot_places(knots)
-    controls = feasible_controls(problem, jax.vmap(jax.vmap(controls_at))(knot_times))
+    knots = controls.shape[1]
     initial = problem.initial_state
     largest = jnp.where(initial.any(), _MOST_GROWTH * jnp.abs(initial).max(), _LARGEST_STATE)
 
@@ -99,19 +68,15 @@ def follow(
     step_controls = product(radau.knot_weights(radau.POINTS[1:], knots), controls)
     steps = (step_starts.ravel(), step_lengths.ravel(), step_controls.reshape(-1, problem.controls))
     _, states = jax.lax.scan(advance, initial, steps)
-    return Unknowns(
-        controls=controls,
-        states=states.reshape(len(lengths), radau.STAGES, -1),
-        horizon=times[-1:] if problem.horizon_bounds is not None else jnp.zeros(0),
-    )
+    return states.reshape(len(lengths), radau.STAGES, -1)
 
 
 def at_rest(problem: ControlProblem, like: Unknowns) -> Unknowns:
     """Plain controls, and states that stay at the initial one, in the shapes of some unknowns."""
     return Unknowns(
-        controls=jnp.broadcast_to(plain_controls(problem), like.controls.shape),
-        states=jnp.broadcast_to(problem.initial_state, like.states.shape),
-        horizon=jnp.full_like(like.horizon, problem._end()),
+        controls=xp.broadcast_to(plain_controls(problem), like.controls.shape),
+        states=xp.broadcast_to(problem.initial_state, like.states.shape),
+        horizon=xp.full_like(like.horizon, problem._end()),
     )
 
 
@@ -121,31 +86,33 @@ def inside_bounds(
     """Scaled unknowns strictly inside their bounds; after `failures`, nudged off any saddle."""
     problem = program.problem
     low, high = program.limits
-    inset = jnp.sqrt(jnp.minimum(barrier, _LARGEST_BARRIER)) / _INSET_DIVISOR
+    inset = xp.sqrt(xp.minimum(barrier, _LARGEST_BARRIER)) / _INSET_DIVISOR
 
     # Each pair of failures tries one wave, with either sign. Every control has a phase of its own.
     has_failed = failures > 0
     phase = np.arange(1, problem.controls + 1) * (1.0 + (failures + 1) // 2)
-    wave = jnp.cos(phase**2) + jnp.cos(phase + _NUDGE_FREQUENCY * program.nodes[:-1, None, None])
+    wave = xp.cos(phase**2) + xp.cos(phase + _NUDGE_FREQUENCY * program.nodes[:-1, None, None])
     nudge = _NUDGE * has_failed * (-1) ** failures * wave
 
     controls = unknowns.controls
     if problem.control_bounds is None:
         middle = plain_controls(problem) / program.units.unknowns.controls
         # The middle is about half a unit from the limits, hence twice the inset.
-        inset = jnp.where(has_failed, _NUDGED_INSET, 2 * inset)
-        room = jnp.where(high > low, jnp.minimum(middle - low, high - middle), 1.0).min()
+        inset = xp.where(has_failed, _NUDGED_INSET, 2 * inset)
+        room = xp.where(high > low, xp.minimum(middle - low, high - middle), 1.0).min()
         controls += inset * (middle - controls) + room * nudge @ program.free_directions
     else:
         controls = _clip_inside(controls + nudge, low, high, inset)
-    horizon = unknowns.horizon
-    if problem.horizon_bounds is not None:
-        least, most = (bound / program.units.unknowns.horizon for bound in problem.horizon_bounds)
-        horizon = _clip_inside(horizon, least, most, inset)
-    return Unknowns(controls=controls, states=unknowns.states, horizon=horizon)
+    states = unknowns.states
+    if problem.state_bounds is not None:
+        least, most = xp.stack(problem.state_bounds) / program.units.unknowns.states
+        states = _clip_inside(states, least, most, inset)
+    least, most = program.horizon_limits
+    horizon = _clip_inside(unknowns.horizon, least, most, inset)
+    return Unknowns(controls=controls, states=states, horizon=horizon)
 
 
 def _clip_inside(values: Array, low: Array, high: Array, inset: Array) -> Array:
     """Keep values `inset` inside their bounds, or that part of their range if it is below 1."""
-    margin = inset * jnp.minimum(high - low, 1.0)
-    return jnp.clip(values, low + margin, high - margin)
+    margin = inset * xp.minimum(high - low, 1.0)
+    return xp.clip(values, low + margin, high - margin)

@@ -21,6 +21,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxalloc._numerics import tree_where
+from jaxalloc.solvers._compiling import kernel
 from jaxalloc.solvers._transcription.control.collocation import newton, radau
 from jaxalloc.solvers._transcription.control.collocation.barrier import (
     FEASIBLE,
@@ -158,11 +159,11 @@ class _Direction(NamedTuple):
     shift: Float[Array, ""]
 
 
+@kernel
 def minimise(
     program: Program,
     terms: BarrierTerms,
     start: Variables,
-    *,
     first_barrier: Array,
     last_barrier: Array,
     max_steps: ArrayLike,

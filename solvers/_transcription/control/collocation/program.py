@@ -13,9 +13,8 @@ each of them the vector (controls, state, horizon). See Betts, *Practical Method
 Control and Estimation Using Nonlinear Programming*, second edition (2010).
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -29,19 +28,27 @@ from jaxalloc._control import (
     rates,
     terminal_values,
 )
+from jaxalloc._host import is_on_host, xp
 from jaxalloc._interface import CUT_OFF
 from jaxalloc._numerics import TINY, discounted_length, mean_decay
-from jaxalloc._shares import SUM_ROUNDING
 from jaxalloc.solvers._transcription.control.collocation import radau
+from jaxalloc.solvers._transcription.control.collocation.nodes import Timing, timing
+from jaxalloc.solvers._transcription.control.controls import control_limits
+from jaxalloc.solvers._transcription.control.task import Task
 
 # The sign of a value in its two bounds' constraints, low − value ≤ 0 and value − high ≤ 0.
 SIDES = np.array([[-1.0], [1.0]])
 # Inequalities are eased by this much, which gives an interior to those that leave none.
 _EASING = 2e-8
 # An interval's ends are read this fraction of its length inside it, clear of any jump in time.
+# In a very short interval that would be lost, so it is also at least this part of the time itself.
 _INSET = 1e-10
+_ROUNDING = 1e-14
+_LARGEST_INSET = 0.01
 # An interval's part of discounted time is divided by, and is kept above this.
 _LEAST_VOLUME = 1e-30
+# The cost of a state that changes by its own size in 1/δ at the cut-off, in the money of that time.
+_UNREST = 10.0
 
 
 class Unknowns(NamedTuple):
@@ -86,17 +93,30 @@ class Units(NamedTuple):
     terminal: Float[Array, " terminals"]
 
 
-class Program(eqx.Module):
+class Program(NamedTuple):
     """The programme on one mesh, whose nodes are fractions of the horizon."""
 
-    problem: ControlProblem
+    task: Task
     nodes: Float[Array, " intervals+1"]
+    timing: Timing
+    end: Float[Array, ""]
     units: Units
+
+    @staticmethod
+    def on(task: Task, nodes: Array, horizon: Array, units: Any = None) -> "Program":
+        """The programme for nodes that were placed when a free horizon had this value."""
+        end = task.problem._end()
+        return Program(task, nodes, timing(task, nodes, final_time(end, horizon)), end, units)
+
+    @property
+    def problem(self) -> ControlProblem:
+        """What is solved."""
+        return self.task.problem
 
     @property
     def lengths(self) -> Float[Array, " intervals"]:
         """Each interval's length, h."""
-        return jnp.diff(self.nodes)
+        return xp.diff(self.nodes)
 
     @property
     def quadrature(self) -> Float[Array, "intervals points"]:
@@ -106,25 +126,28 @@ class Program(eqx.Module):
     @property
     def discount_rate(self) -> Float[Array, ""]:
         """δ per unit fraction of the horizon."""
-        return self.problem.discount_rate * self.problem._end()
+        return self.problem.discount_rate * self.end
 
     @property
     def volumes(self) -> Float[Array, " intervals"]:
         """Each interval's part of discounted time."""
         rate = self.discount_rate
-        volumes = jnp.exp(-rate * self.nodes[:-1]) * discounted_length(rate, self.lengths)
-        return jnp.maximum(volumes / mean_decay(rate), _LEAST_VOLUME)
+        volumes = xp.exp(-rate * self.nodes[:-1]) * discounted_length(rate, self.lengths)
+        return xp.maximum(volumes / mean_decay(rate), _LEAST_VOLUME)
 
     @property
     def limits(self) -> Float[Array, "2 controls"]:
         """The least and the largest value of each control, scaled."""
-        return jnp.stack(control_limits(self.problem)) / self.units.unknowns.controls
+        return xp.stack(control_limits(self.problem)) / self.units.unknowns.controls
 
     @property
-    def equalities(self) -> np.ndarray:
-        """Which terminal constraints are equalities."""
-        equal, _ = jax.eval_shape(terminal_values, self.problem, self.problem.initial_state)
-        return np.arange(len(self.units.terminal)) < equal.size
+    def horizon_limits(self) -> Float[Array, "2 free"]:
+        """The least and the largest value of a free horizon, scaled."""
+        if self.problem.horizon_bounds is None:
+            return xp.zeros((2, 0))
+        low, high = self.problem.horizon_bounds
+        low = xp.where(self.timing.last_break > low, self.timing.last_break, low)
+        return xp.stack([low, high])[:, None] / self.units.unknowns.horizon
 
     @property
     def free_directions(self) -> Float[Array, "controls controls"]:
@@ -132,15 +155,28 @@ class Program(eqx.Module):
         low, high = self.limits
         is_free = high > low
         if self.problem.control_bounds is not None:
-            return jnp.diag(is_free * 1.0)
+            return xp.diag(is_free * 1.0)
         # Shares keep their sum, and each has its range as its unit.
         normal = is_free * self.units.unknowns.controls
-        normal = normal / (jnp.linalg.norm(normal) + TINY)
-        return jnp.diag(is_free * 1.0) - jnp.outer(normal, normal)
+        normal = normal / (xp.linalg.norm(normal) + TINY)
+        return xp.diag(is_free * 1.0) - xp.outer(normal, normal)
 
-    def fractions(self, places: np.ndarray = radau.POINTS) -> Float[Array, "intervals places"]:
-        """The time of some places in each interval, by default of its points."""
-        return self.nodes[:-1, None] + self.lengths[:, None] * np.clip(places, _INSET, 1 - _INSET)
+    def times(self, horizon: Array) -> Float[Array, " intervals+1"]:
+        """The time of each node. A free horizon is in the user's units."""
+        return self.timing.base + self.timing.stretch * final_time(self.end, horizon)
+
+    def clocks(self, places: np.ndarray = radau.POINTS) -> Float[Array, "intervals places 2 2"]:
+        """For some places in each interval, by default its points, what `running` needs of time.
+
+        That is the matrix which takes (1, horizon) to the time and its rate per unit fraction.
+        """
+        at_nodes = xp.stack([self.timing.base, self.timing.stretch], axis=1)
+        changes = xp.diff(at_nodes, axis=0)[:, None]
+        lengths = self.lengths[:, None, None]
+        inset = xp.maximum(_INSET, _ROUNDING * self.nodes[1:, None, None] / lengths)
+        inset = xp.minimum(inset, _LARGEST_INSET)
+        times = at_nodes[:-1, None] + changes * xp.clip(places[:, None], inset, 1 - inset)
+        return xp.stack([times, xp.broadcast_to(changes / lengths, times.shape)], axis=2)
 
     def points(self, unknowns: Unknowns, places: np.ndarray | None = None) -> Array:
         """The scaled (controls, state, horizon) at some places in each interval, or its points."""
@@ -149,10 +185,10 @@ class Program(eqx.Module):
     def growth(self, unknowns: Unknowns) -> Float[Array, "intervals stages states"]:
         """By what factor each state has outgrown its unit, as it may in endless time."""
         if self.problem.horizon is not None:
-            return jnp.ones_like(unknowns.states)
+            return xp.ones_like(unknowns.states)
         # A state that grows faster than the discount shrinks has no finite value.
-        most = jnp.exp(self.discount_rate * self.nodes[1:, None, None])
-        return jnp.clip(jnp.abs(unknowns.states), 1.0, most)
+        most = xp.exp(self.discount_rate * self.nodes[1:, None, None])
+        return xp.clip(xp.abs(unknowns.states), 1.0, most)
 
     def defect_units(self, unknowns: Unknowns) -> Float[Array, "intervals stages states"]:
         """What defects are measured in. Without constraints they harm only the discounted cost.
@@ -162,40 +198,48 @@ class Program(eqx.Module):
         if is_constrained(self.problem):
             return self.growth(unknowns)
         decay = self.discount_rate * self.nodes[:-1, None, None]
-        return jnp.maximum(self.growth(unknowns), jnp.exp(jnp.minimum(decay, CUT_OFF) / 2))
+        return xp.maximum(self.growth(unknowns), xp.exp(xp.minimum(decay, CUT_OFF) / 2))
 
-    def running(self, point: Array, fraction: Array) -> Array:
+    def running(self, point: Array, clock: Array) -> Array:
         """The function `running`, in the programme's units."""
         units = self.units
         output_units = jnp.concatenate([units.cost[None], units.unknowns.states, units.path])
         point = point * jnp.concatenate(units.unknowns)
-        return running(self.problem, point, fraction) / output_units
+        return running(self.problem, point, clock) / output_units
 
     def closing(self, point: Array) -> Array:
         """The function `closing`, in the programme's units."""
         output_units = jnp.append(self.units.cost, self.units.terminal)
-        return closing(self.problem, point * jnp.concatenate(self.units.unknowns)) / output_units
+        values = closing(self.problem, point * jnp.concatenate(self.units.unknowns)) / output_units
+        if self.problem.horizon is None and self.problem.control_bounds is not None:
+            return values + self._unrest(point)
+        return values
+
+    def _unrest(self, point: Array) -> Float[Array, ""]:
+        """A penalty on the states' relative rates of change where an endless mesh is cut off.
+
+        The last reward is held for ever, which is true only at rest. Without the penalty the last
+        controls would use up every stock, and so run into the edge of the functions' domain.
+        """
+        at = Layout.of(self.problem)
+        motion = self.running(point, self.clocks()[-1, -1])[at.motion] / CUT_OFF
+        return _UNREST * np.exp(-CUT_OFF) * (motion**2 / (1 + point[at.state] ** 2)).sum()
 
     def evaluate(self, unknowns: Unknowns) -> Values:
         """The cost, the defects of the dynamics, and the other constraints."""
         problem = self.problem
         at = Layout.of(problem)
         points = self.points(unknowns)
-        along = jax.vmap(jax.vmap(self.running))(points, self.fractions())
+        along = jax.vmap(jax.vmap(self.running))(points, self.clocks())
         at_end = self.closing(points[-1, -1])
         integrated = self.quadrature[:, 1:, None] * along[:, 1:, at.cost_and_motion]
         defects = product(radau.DIFFERENCES, points[..., at.state]) - integrated[..., at.motion]
 
-        horizon_bounds = jnp.zeros((2, 0))
-        if problem.horizon_bounds is not None:
-            horizon_bounds = (
-                jnp.stack(problem.horizon_bounds)[:, None] / self.units.unknowns.horizon
-            )
         constraints = Constraints(
-            path=along[..., at.path] - _EASING,
-            terminal=at_end[1:] - _EASING * ~self.equalities,
+            path=along[..., at.path] - _EASING * ~self.task.is_state_bound,
+            terminal=at_end[1:] - _EASING * ~self.task.is_equality,
             control_bounds=_outside(unknowns.controls[:, :, None], self.limits),
-            horizon_bounds=_outside(unknowns.horizon, horizon_bounds),
+            horizon_bounds=_outside(unknowns.horizon, self.horizon_limits),
         )
         cost = integrated[..., at.cost].sum() + at_end[0]
         return Values(cost=cost, defects=defects, constraints=constraints)
@@ -228,13 +272,13 @@ class Layout(NamedTuple):
 
 
 @jax.jit
-def running(problem: ControlProblem, point: Array, fraction: Array) -> Array:
+def running(problem: ControlProblem, point: Array, clock: Array) -> Array:
     """Cost and motion per unit fraction of the horizon, and then the path constraints."""
     controls, state, end = _parts(problem, point)
-    time = fraction * end
+    time, pace = clock[:, 0] + clock[:, 1] * end
     motion, reward = rates(problem, time, state, controls)
-    cost = -end * jnp.exp(-problem.discount_rate * time) * reward
-    return jnp.concatenate([cost[None], end * motion, path_values(problem, time, state, controls)])
+    cost = -pace * jnp.exp(-problem.discount_rate * time) * reward
+    return jnp.concatenate([cost[None], pace * motion, path_values(problem, time, state, controls)])
 
 
 @jax.jit
@@ -245,48 +289,51 @@ def closing(problem: ControlProblem, point: Array) -> Array:
     return jnp.concatenate([cost[None], *terminal_values(problem, state)])
 
 
-def control_limits(problem: ControlProblem) -> tuple[Array, Array]:
-    """The least and the largest value of each control; they are equal if it has no choice."""
-    low, high = problem._limits()
-    if problem.control_bounds is not None:
-        return low, high
-    all_on_caps = high.sum() <= 1 + SUM_ROUNDING
-    all_on_floors = low.sum() >= 1 - SUM_ROUNDING
-    return jnp.where(all_on_caps, high, low), jnp.where(all_on_floors, low, high)
-
-
 def product(left: Array | np.ndarray, right: Array | np.ndarray) -> Array:
     """`left @ right`, in a form that XLA fuses. `@` calls a library for each tiny matrix."""
-    return jnp.sum(left[..., :, :, None] * right[..., None, :, :], axis=-2)
+    if is_on_host():
+        return left @ right
+    return xp.sum(left[..., :, :, None] * right[..., None, :, :], axis=-2)
+
+
+def final_time(end: Array, horizon: Float[Array, " free"]) -> Float[Array, ""]:
+    """A free horizon if there is one, and else the problem's own end."""
+    return horizon[0] if len(horizon) else end
+
+
+def is_point(shape: tuple[int, ...], place: int) -> np.ndarray:
+    """A mask of the very first point (0) or the very last (−1), for arrays of some shape."""
+    mask = np.zeros((*shape[:2], 1), bool)
+    mask[place, place] = True
+    return mask
 
 
 def flat(parts: Constraints | Unknowns) -> Array:
     """All their numbers as one vector."""
-    return jnp.concatenate([jnp.ravel(part) for part in parts])
+    return xp.concatenate([xp.ravel(part) for part in parts])
 
 
 def at_places(initial_state: Array, unknowns: Unknowns, places: np.ndarray | None = None) -> Array:
     """Controls, state and horizon side by side, at some places in each interval, or its points."""
     controls, states, horizon = unknowns
-    starts = jnp.concatenate([initial_state[None], states[:-1, -1]])
-    states = jnp.concatenate([starts[:, None], states], axis=1)
+    starts = xp.concatenate([initial_state[None], states[:-1, -1]])
+    states = xp.concatenate([starts[:, None], states], axis=1)
     if places is None:
         places = radau.POINTS
     else:
         states = product(radau.values_at(places), states)
     controls = product(radau.knot_weights(places, controls.shape[1]), controls)
-    horizon = jnp.broadcast_to(horizon, (*states.shape[:2], len(horizon)))
-    return jnp.concatenate([controls, states, horizon], axis=2)
+    horizon = xp.broadcast_to(horizon, (*states.shape[:2], len(horizon)))
+    return xp.concatenate([controls, states, horizon], axis=2)
 
 
 def _parts(problem: ControlProblem, point: Array) -> tuple[Array, Array, Array]:
     """A point's controls, state and horizon, which is the problem's unless it is free."""
     at = Layout.of(problem)
-    free = point[at.horizon]
-    return point[at.controls], point[at.state], free[0] if len(free) else problem._end()
+    return point[at.controls], point[at.state], final_time(problem._end(), point[at.horizon])
 
 
 def _outside(values: Array, bounds: Array) -> Array:
     """How far values lie below the first bound and above the second; −1 for an infinite one."""
-    is_finite = jnp.isfinite(bounds)
-    return jnp.where(is_finite, SIDES * (values - jnp.where(is_finite, bounds, 0.0)), -1.0)
+    is_finite = xp.isfinite(bounds)
+    return xp.where(is_finite, SIDES * (values - xp.where(is_finite, bounds, 0.0)), -1.0)

@@ -6,7 +6,7 @@ Problems*, chapter IV.
 """
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 from numpy.polynomial import legendre, polynomial
 
 STAGES = 4
@@ -31,6 +31,14 @@ _KNOT_INSET = 1e-6
 def values_at(places: np.ndarray) -> Float[np.ndarray, "places points"]:
     """The matrix that takes a polynomial's values at the points to those at other places."""
     return polynomial.polyvander(places, STAGES) @ LAGRANGE
+
+
+def polynomial_weights(place: Float[Array, "*rows 1"]) -> Float[Array, "*rows points"]:
+    """`values_at` for places that may be traced, by Horner's rule."""
+    weights = 0 * place
+    for coefficients in LAGRANGE[::-1]:
+        weights = weights * place + coefficients
+    return weights
 
 
 def slopes_at(places: np.ndarray) -> Float[np.ndarray, "places points"]:

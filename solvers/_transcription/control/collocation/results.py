@@ -1,16 +1,23 @@
 """Read the controls and multipliers off a finished search, in the user's units and signs."""
 
-import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxalloc._control import ControlProblem, is_constrained
+from jaxalloc._control import is_constrained
+from jaxalloc._host import xp
 from jaxalloc._numerics import discounted_length
+from jaxalloc._shares import fill_best
 from jaxalloc.solvers._transcription.control.collocation import radau
-from jaxalloc.solvers._transcription.control.collocation.guess import feasible_controls
-from jaxalloc.solvers._transcription.control.collocation.program import SIDES, Program, product
+from jaxalloc.solvers._transcription.control.collocation.program import (
+    SIDES,
+    Layout,
+    Program,
+    at_places,
+    product,
+)
 from jaxalloc.solvers._transcription.control.collocation.rounds import CollocationState
-from jaxalloc.solvers._transcription.control.model import ControlModel
+from jaxalloc.solvers._transcription.control.controls import feasible_controls
 from jaxalloc.solvers._transcription.control.solution import ControlOptimum, Multipliers
+from jaxalloc.solvers._transcription.control.task import Task
 
 # A control is put on its bound from at most this part of its unit away. Under constraints a larger
 # move could break one.
@@ -24,46 +31,51 @@ _WORTHLESS = 1e-7
 _LARGEST_EXPONENT = 700.0
 
 
-def read_optimum(problem: ControlProblem, state: CollocationState) -> ControlOptimum:
+def read_optimum(task: Task, state: CollocationState) -> ControlOptimum:
     """The optimum that a search has found."""
     fractions, unknowns, stage_costates, duals = state.iterate
-    program = Program(problem, fractions, state.units)
+    problem = task.problem
+    program = Program.on(task, fractions, unknowns.horizon, state.units)
     rate = problem.discount_rate
-    nodes = fractions * (unknowns.horizon[0] if len(unknowns.horizon) else problem._end())
-    bounds = jnp.stack(problem._limits())
+    nodes = program.times(unknowns.horizon)
+    bounds = xp.stack(problem._limits())
     controls = _snap_to_bounds(program, unknowns.controls, duals.control_bounds)
 
     # These are the NPV's derivatives, in each interval's first state and in the control knots.
     costates = -product(radau.DIFFERENCES[:, :1].T, stage_costates)[:, 0]
     slopes = -product(radau.knot_weights(radau.POINTS, controls.shape[1]).T, state.gradient)
     if problem.control_bounds is None:
-        price, gains = ControlModel(problem).first_order_gain(slopes, controls)
+        price, best = fill_best(slopes, problem.min_share, problem.max_share)
         net_slopes = slopes - price[..., None]
+        gains = net_slopes * (best - controls)
     else:
-        room = jnp.where(slopes > 0, bounds[1] - controls, controls - bounds[0])
-        gains = jnp.abs(slopes) * jnp.minimum(room, state.units.unknowns.controls)
+        room = xp.where(slopes > 0, bounds[1] - controls, controls - bounds[0])
+        gains = xp.abs(slopes) * xp.minimum(room, state.units.unknowns.controls)
         net_slopes = slopes
 
+    path = at_places(problem.initial_state, unknowns)[..., Layout.of(problem).state]
     if problem.horizon is None and not is_constrained(problem):
         first_late = (rate * nodes[1:] < _HOLD).sum()
-        at_stake = jnp.abs(costates[first_late] * unknowns.states[first_late - 1, -1]).sum()
-        is_held = (jnp.arange(len(controls)) >= first_late) & (at_stake < _WORTHLESS * state.scale)
-        controls = jnp.where(is_held[:, None, None], controls[first_late - 1, -1], controls)
+        at_stake = xp.abs(costates[first_late] * unknowns.states[first_late - 1, -1]).sum()
+        is_held = (xp.arange(len(controls)) >= first_late) & (at_stake < _WORTHLESS * state.scale)
+        controls = xp.where(is_held[:, None, None], controls[first_late - 1, -1], controls)
+        path = xp.where(is_held[:, None, None], path[first_late - 1, -1], path)
 
-    equalities = int(program.equalities.sum())
-    of_bounds = jnp.maximum(SIDES * net_slopes[:, :, None], 0.0).sum((0, 1))
+    equalities = len(task.equalities)
+    of_bounds = xp.maximum(SIDES * net_slopes[:, :, None], 0.0).sum((0, 1))
     multipliers = Multipliers(
         path_inequality=duals.path.sum(1),
         terminal_equality=duals.terminal[:equalities],
         terminal_inequality=duals.terminal[equalities:],
-        control_bounds=of_bounds * jnp.isfinite(bounds),
+        control_bounds=of_bounds * xp.isfinite(bounds),
         horizon_bounds=duals.horizon_bounds.sum(1),
     )
-    to_own_time = jnp.exp(jnp.minimum(rate * nodes[:-1, None], _LARGEST_EXPONENT))
-    durations = discounted_length(rate, jnp.diff(nodes))[:, None]
+    to_own_time = xp.exp(xp.minimum(rate * nodes[:-1, None], _LARGEST_EXPONENT))
+    durations = discounted_length(rate, xp.diff(nodes))[:, None]
     return ControlOptimum(
         nodes=nodes,
         controls=controls,
+        path=path,
         costates=costates * to_own_time,
         switching_values=slopes.sum(1) * to_own_time / durations,
         optimality_gap=gains.sum() / state.scale,
@@ -81,9 +93,9 @@ def _snap_to_bounds(program: Program, controls: Array, duals: Array) -> Array:
     problem = program.problem
     low, high = problem._limits()
     unit = program.units.unknowns.controls
-    slacks = -SIDES * (controls[:, :, None] - jnp.stack([low, high])) / unit
+    slacks = -SIDES * (controls[:, :, None] - xp.stack([low, high])) / unit
     scaled_duals = duals * unit / (program.units.cost * program.volumes[:, None, None, None])
     furthest = _FURTHEST_SNAP_IF_CONSTRAINED if is_constrained(problem) else _FURTHEST_SNAP
-    is_on = slacks < jnp.minimum(scaled_duals, furthest)
-    controls = jnp.where(is_on[:, :, 0], low, jnp.where(is_on[:, :, 1], high, controls))
+    is_on = slacks < xp.minimum(scaled_duals, furthest)
+    controls = xp.where(is_on[:, :, 0], low, xp.where(is_on[:, :, 1], high, controls))
     return feasible_controls(problem, controls)

@@ -8,12 +8,9 @@ higher penalty, or from rest.
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxalloc._control import ControlProblem
-from jaxalloc._numerics import tree_where
-from jaxalloc.solvers._compiling import compiled
+from jaxalloc._host import select, while_loop, xp
 from jaxalloc.solvers._transcription.control.collocation.barrier import barrier_terms
 from jaxalloc.solvers._transcription.control.collocation.errors import MeshErrors, estimate, pieces
 from jaxalloc.solvers._transcription.control.collocation.guess import at_rest, inside_bounds
@@ -27,6 +24,7 @@ from jaxalloc.solvers._transcription.control.collocation.iterate import (
     scaled,
     unscaled,
 )
+from jaxalloc.solvers._transcription.control.collocation.nodes import timing
 from jaxalloc.solvers._transcription.control.collocation.program import (
     Program,
     Units,
@@ -34,12 +32,16 @@ from jaxalloc.solvers._transcription.control.collocation.program import (
     product,
 )
 from jaxalloc.solvers._transcription.control.collocation.scaling import measure_units
+from jaxalloc.solvers._transcription.control.task import Task
 
 # The most that a solution may break a scaled constraint by. At the points it must keep well within
 # that, since what lies between them needs the rest.
 VIOLATION = 1e-6
 VIOLATION_AT_POINTS = VIOLATION / 10
 _OVERSHOOT = VIOLATION / 2
+
+# Two NPVs within this many tolerances of each other are the same optimum.
+SAME_OPTIMUM = 20
 
 # The first barrier parameter: from nothing, from the user's guess, and from a solution nearby.
 COLD = 1.0
@@ -79,6 +81,9 @@ _RAPID_FALL = 100
 # aim at this part of what is allowed.
 _AIM_FOR_CONSTANT = 0.05
 _ROUNDS_AIMING_LOWER = 4
+# The time at which a constraint begins to bind matters little to the NPV, but to first order to the
+# controls' derivatives. So many rounds bring the nodes close around it.
+_ROUNDS_FOR_DERIVATIVES = 3
 
 # Units that a poor guess made far too large hide errors. A unit is suspect in the first round, or
 # when it has just fallen tenfold, for at most so many rounds. The search then goes on while the
@@ -93,11 +98,23 @@ _ZERO_IN_UNITS = 1e-12
 
 
 class Targets(NamedTuple):
-    """What the shortfall, the integration's estimated error and the count of steps may be."""
+    """What a search from one start aims at.
+
+    Attributes:
+        tolerance: what the shortfall may be.
+        accuracy: what the integration's estimated error may be.
+        max_steps: the most steps in all.
+        for_derivatives: whether the solution is being differentiated.
+        trial_steps: if not 0, the start is given up unless its first round succeeds in so many.
+        rival: the NPV by collocation of an optimum that another start has found, or NaN.
+    """
 
     tolerance: Float[ArrayLike, ""]
     accuracy: Float[ArrayLike, ""]
     max_steps: Int[ArrayLike, ""]
+    for_derivatives: Bool[ArrayLike, ""]
+    trial_steps: Int[ArrayLike, ""]
+    rival: Float[ArrayLike, ""]
 
 
 class CollocationState(NamedTuple):
@@ -113,13 +130,15 @@ class CollocationState(NamedTuple):
         error: the largest of the mesh's errors, as a multiple of what is allowed.
         pieces: into how many pieces each interval should be cut; all 0 to leave the mesh.
         excess: the worst scaled violation at the points.
-        penalty: the cost of a unit of that.
+        overshoot: the most that a path constraint adds to that between the points.
+        penalty: the cost of a unit of excess.
         barrier: the first barrier parameter of the next round.
         failures: how many rounds have failed.
         rounds: how many in a row have not, with this number of intervals.
         steps: Newton's steps in all.
         solved: whether the last round ended at a local minimum.
         at_saddle: whether it ended at a saddle.
+        abandoned: whether the start has failed its trial, or led to the rival optimum again.
         finished: whether more rounds with this number of intervals are of no use.
     """
 
@@ -132,6 +151,7 @@ class CollocationState(NamedTuple):
     error: Float[Array, ""]
     pieces: Float[Array, " intervals"]
     excess: Float[Array, ""]
+    overshoot: Float[Array, ""]
     penalty: Float[Array, ""]
     barrier: Float[Array, ""]
     failures: Int[Array, ""]
@@ -139,24 +159,23 @@ class CollocationState(NamedTuple):
     steps: Int[Array, ""]
     solved: Bool[Array, ""]
     at_saddle: Bool[Array, ""]
+    abandoned: Bool[Array, ""]
     finished: Bool[Array, ""]
 
 
-@compiled
-def run_rounds(
-    problem: ControlProblem, state: CollocationState, targets: Targets
-) -> CollocationState:
+def run_rounds(task: Task, state: CollocationState, targets: Targets) -> CollocationState:
     """Run rounds until one is accurate, or more are of no use."""
     # Of earlier rounds, only that there was a good one is remembered.
-    start = state._replace(finished=jnp.zeros((), bool), rounds=jnp.minimum(state.rounds, 1))
-    return jax.lax.while_loop(
-        lambda state: ~state.finished, lambda state: _round(problem, state, targets), start
+    start = state._replace(finished=xp.zeros((), bool), rounds=xp.minimum(state.rounds, 1))
+    return while_loop(
+        lambda state: ~state.finished, lambda state: _round(task, state, targets), start
     )
 
 
-def _round(problem: ControlProblem, before: CollocationState, targets: Targets) -> CollocationState:
+def _round(task: Task, before: CollocationState, targets: Targets) -> CollocationState:
+    problem = task.problem
     intervals, knots, _ = before.iterate.unknowns.controls.shape
-    iterate = remesh(problem, before.iterate, before.pieces, intervals)
+    iterate = remesh(task, before.iterate, before.pieces, intervals)
     was_good = before.rounds > 0
     failures = before.failures * ~was_good
 
@@ -164,13 +183,14 @@ def _round(problem: ControlProblem, before: CollocationState, targets: Targets) 
     is_lost = ~before.solved & ~before.at_saddle
     has_collapsed = (iterate.unknowns.horizon < _COLLAPSED * problem._end()).any()
     restarts = (failures > 0) & (is_lost | has_collapsed | (failures == _FAILURES_BEFORE_REST))
-    unknowns = tree_where(restarts, at_rest(problem, iterate.unknowns), iterate.unknowns)
+    unknowns = select(restarts, at_rest(problem, iterate.unknowns), iterate.unknowns)
     restart_barrier = COLD * 10.0 ** (failures % 3 - 1)
-    barrier = jnp.where(restarts & (before.barrier > WARM), restart_barrier, before.barrier)
+    barrier = xp.where(restarts & (before.barrier > WARM), restart_barrier, before.barrier)
 
     earlier_units = jax.tree.map(lambda unit: unit * was_good, before.units.unknowns)
-    units, is_steerable = measure_units(problem, iterate.nodes, unknowns, earlier_units)
-    program = Program(problem, iterate.nodes, units)
+    mesh = Program.on(task, iterate.nodes, unknowns.horizon)
+    units, is_steerable = measure_units(mesh, unknowns, earlier_units)
+    program = mesh._replace(units=units)
     unknowns, costates, duals = scaled(iterate._replace(unknowns=unknowns), units)
     keeps_multipliers = before.solved & ~restarts
     start = Variables(
@@ -179,21 +199,25 @@ def _round(problem: ControlProblem, before: CollocationState, targets: Targets) 
         duals=jax.tree.map(lambda dual: keeps_multipliers * dual, duals),
     )
 
-    scale = jnp.clip(jnp.where(before.scale > 0, before.scale / units.cost, 1.0), _LEAST_SCALE, 1.0)
+    scale = xp.clip(xp.where(before.scale > 0, before.scale / units.cost, 1.0), _LEAST_SCALE, 1.0)
+    is_on_trial = (targets.trial_steps != 0) & ~was_good
+    max_steps = targets.max_steps - before.steps
     ended = minimise(
         program,
         barrier_terms(program, knots, is_steerable, before.penalty),
         start,
-        first_barrier=barrier,
-        last_barrier=jnp.clip(_LAST_BARRIER * targets.tolerance * scale, *_LAST_BARRIER_RANGE),
-        max_steps=targets.max_steps - before.steps,
+        barrier,
+        xp.clip(_LAST_BARRIER * targets.tolerance * scale, *_LAST_BARRIER_RANGE),
+        xp.where(is_on_trial, xp.minimum(max_steps, targets.trial_steps), max_steps),
     )
     after = _assess(program, ended, before, targets)
     # Nothing can mend a constraint that the initial state breaks.
     at_time_zero = ended.values.constraints.path[0, 0]
     is_hopeless = at_time_zero.max(initial=0.0, where=~is_steerable) > VIOLATION
     is_spent = after.steps >= targets.max_steps
-    return after._replace(finished=after.finished | is_hopeless | is_spent)
+    is_abandoned = after.abandoned | (is_on_trial & (after.rounds == 0))
+    is_over = is_hopeless | is_spent | is_abandoned
+    return after._replace(finished=after.finished | is_over, abandoned=is_abandoned)
 
 
 def _assess(
@@ -205,13 +229,15 @@ def _assess(
     cost, _, constraints = ended.values
     intervals, knots, _ = variables.unknowns.controls.shape
 
-    terminal = jnp.where(program.equalities, jnp.abs(constraints.terminal), constraints.terminal)
-    excess = jnp.append(constraints.path, terminal).max(initial=0.0)
+    terminal = xp.where(
+        program.task.is_equality, xp.abs(constraints.terminal), constraints.terminal
+    )
+    excess = xp.append(constraints.path, terminal).max(initial=0.0)
     is_feasible = excess < VIOLATION_AT_POINTS
     is_new = (before.rounds == 0) & (before.failures < _SIDES_TO_TRY)
     is_flat = ended.solved & is_feasible & is_new & _has_no_effect(program, ended)
     is_good = ended.solved & is_feasible & ~is_flat
-    rounds = jnp.where(is_good, before.rounds + 1, 0)
+    rounds = xp.where(is_good, before.rounds + 1, 0)
     failures = before.failures + ~is_good
 
     state_sizes, cost_size = _sizes_in_suspect_units(program, ended, before, rounds)
@@ -220,52 +246,66 @@ def _assess(
         smallest_state < _LEAST_STATE_IN_UNITS
     )
 
-    scale = jnp.maximum(jnp.abs(cost), _LEAST_SCALE)
+    scale = xp.maximum(xp.abs(cost), _LEAST_SCALE)
     errors = estimate(program, ended)
     ratios = MeshErrors(
         control=errors.control / (targets.tolerance * scale),
         integration=errors.integration / (targets.accuracy * smallest_state),
         overshoot=errors.overshoot / (_OVERSHOOT * smallest_state),
     )
-    totals = jnp.stack([ratios.control.sum(), ratios.integration.sum(), ratios.overshoot.max()])
+    totals = xp.stack([ratios.control.sum(), ratios.integration.sum(), ratios.overshoot.max()])
     error = totals.max()
     wanted = pieces(ratios, knots)
 
     aims_lower = (knots == 1) & (rounds < _ROUNDS_AIMING_LOWER)
-    is_accurate = error <= jnp.where(aims_lower, _AIM_FOR_CONSTANT, 1.0)
-    falls_slowly = error > jnp.maximum(before.error / 2, _FAR_TOO_LARGE)
+    is_accurate = error <= xp.where(aims_lower, _AIM_FOR_CONSTANT, 1.0)
+    is_accurate &= rounds >= xp.where(targets.for_derivatives, _ROUNDS_FOR_DERIVATIVES, 0)
+    falls_slowly = error > xp.maximum(before.error / 2, _FAR_TOO_LARGE)
     has_stalled = (rounds >= _ROUNDS_TO_SETTLE) & falls_slowly
     wants_far_more = (wanted.sum() > 2 * intervals) & (error > before.error / _RAPID_FALL)
     is_too_coarse = (rounds > 1) & wants_far_more
-    is_done = is_accurate | has_stalled | is_too_coarse | (rounds >= _MOST_ROUNDS)
+    horizon = variables.unknowns.horizon * units.unknowns.horizon
+    times = program.times(horizon)
+    # A free horizon that has passed a break has left it between two nodes.
+    has_passed_break = timing(program.task, times / times[-1], times[-1]).last_break != (
+        program.timing.last_break
+    )
+    is_settled = (is_accurate | has_stalled | is_too_coarse) & ~has_passed_break
+    is_done = is_settled | (rounds >= _MOST_ROUNDS)
+
+    value = -cost * units.cost
+    uncertainty = SAME_OPTIMUM * targets.tolerance * scale + 2 * is_done * errors.control.sum()
+    is_repeat = is_good & (xp.abs(value - targets.rival) <= uncertainty * units.cost)
 
     is_nearby = is_good & (errors.control.sum() < _NEARBY * scale)
-    higher_penalty = jnp.minimum(before.penalty * _PENALTY_RISE, _MOST_PENALTY)
+    higher_penalty = xp.minimum(before.penalty * _PENALTY_RISE, _MOST_PENALTY)
     return CollocationState(
-        iterate=unscaled(program.nodes, variables, units),
+        iterate=unscaled(times / times[-1], variables, units),
         units=units,
         gradient=ended.at_points.gradient * units.cost / units.unknowns.controls,
-        value=-cost * units.cost,
+        value=value,
         scale=scale * units.cost,
         shortfall=errors.control.sum() / scale,
-        error=jnp.where(is_good, error, jnp.inf),
-        pieces=jnp.where(ended.solved, wanted, 0.0),
+        error=xp.where(is_good, error, xp.inf),
+        pieces=xp.where(ended.solved, wanted, 0.0),
         excess=excess,
-        penalty=jnp.where(ended.solved & ~is_feasible, higher_penalty, before.penalty),
-        barrier=jnp.where(is_nearby | is_flat, WARM, GUESSED),
+        overshoot=errors.overshoot.max(),
+        penalty=xp.where(ended.solved & ~is_feasible, higher_penalty, before.penalty),
+        barrier=xp.where(is_nearby | is_flat, WARM, GUESSED),
         failures=failures,
         rounds=rounds,
         steps=before.steps + ended.steps,
         solved=ended.solved & ~is_flat,
         at_saddle=ended.at_saddle,
-        finished=jnp.where(is_good, is_done & ~units_may_hide_errors, failures >= _MOST_FAILURES),
+        abandoned=is_repeat,
+        finished=xp.where(is_good, is_done & ~units_may_hide_errors, failures >= _MOST_FAILURES),
     )
 
 
 def _has_no_effect(program: Program, ended: InteriorPointState) -> Bool[Array, ""]:
     """Whether no control has slope or curvature. The inertia cannot tell a saddle there."""
     slopes = product(ended.at_points.gradient, program.free_directions)
-    return (jnp.abs(slopes) + jnp.abs(ended.at_points.curvature)).sum() < _NO_EFFECT
+    return (xp.abs(slopes) + xp.abs(ended.at_points.curvature)).sum() < _NO_EFFECT
 
 
 def _sizes_in_suspect_units(
@@ -274,11 +314,11 @@ def _sizes_in_suspect_units(
     """Each state's size and the cost's, as a part of its unit; 1 where that unit is trusted."""
 
     def of_states_and_cost(units: Units) -> Array:
-        return jnp.append(units.unknowns.states, units.cost)
+        return xp.append(units.unknowns.states, units.cost)
 
     has_fallen = of_states_and_cost(before.units) > _UNIT_FALL * of_states_and_cost(program.units)
     is_suspect = ((before.rounds == 0) | has_fallen) & (rounds < _ROUNDS_OF_SUSPICION)
-    states = jnp.abs(ended.iterate.variables.unknowns.states).max((0, 1))
-    sizes = jnp.append(states, jnp.abs(ended.values.cost) + 10 * _ZERO_IN_UNITS)
-    sizes = jnp.where(is_suspect & (sizes > _ZERO_IN_UNITS), jnp.minimum(sizes, 1.0), 1.0)
+    states = xp.abs(ended.iterate.variables.unknowns.states).max((0, 1))
+    sizes = xp.append(states, xp.abs(ended.values.cost) + 10 * _ZERO_IN_UNITS)
+    sizes = xp.where(is_suspect & (sizes > _ZERO_IN_UNITS), xp.minimum(sizes, 1.0), 1.0)
     return sizes[:-1], sizes[-1]

@@ -5,14 +5,17 @@ what one unit of an unknown does to it, whichever is larger.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
 from jaxalloc._control import ControlProblem
+from jaxalloc._host import while_loop, xp
 from jaxalloc._numerics import NEGLIGIBLE
+from jaxalloc.solvers._compiling import kernel
+from jaxalloc.solvers._transcription.control.collocation import radau
 from jaxalloc.solvers._transcription.control.collocation.program import (
     Layout,
     Program,
@@ -20,9 +23,9 @@ from jaxalloc.solvers._transcription.control.collocation.program import (
     Unknowns,
     at_places,
     closing,
-    control_limits,
     running,
 )
+from jaxalloc.solvers._transcription.control.controls import control_limits
 
 # From one round to the next a unit falls by at most this factor, since a path may pass through
 # zero.
@@ -41,28 +44,25 @@ _LARGEST_MAGNITUDE = 1e99
 
 
 def measure_units(
-    problem: ControlProblem, nodes: Array, unknowns: Unknowns, earlier: Unknowns
+    mesh: Program, unknowns: Unknowns, earlier: Unknowns
 ) -> tuple[Units, Bool[Array, " paths"]]:
     """The units near this path, and which path constraints depend on the controls.
 
     `earlier` holds the unknowns' units in the round before, which are 0 at first.
     """
+    problem = mesh.problem
     at = Layout.of(problem)
-    mesh = Program(problem, nodes, units=None)  # type: ignore[arg-type]
     points = at_places(problem.initial_state, unknowns)
-
-    def running_magnitudes(point: Array, fraction: Array) -> tuple[Array, Array]:
-        return _magnitudes(lambda point: running(problem, point, fraction), point)
-
-    slopes, values = jax.vmap(jax.vmap(running_magnitudes))(points, mesh.fractions())
-    end_slopes, end_values = _magnitudes(lambda point: closing(problem, point), points[-1, -1])
+    clocks = mesh.clocks()
+    slopes, values, end_slopes, end_values = _magnitudes(problem, points, clocks)
 
     # In endless time a state may grow for ever, and its late values matter little.
-    discount = jnp.ones(())
+    discount = xp.ones(())
     if problem.horizon is None:
-        discount = jnp.exp(-mesh.discount_rate * mesh.fractions())[..., None]
-    largest = jnp.abs(points * discount).max((0, 1))
-    largest = jnp.maximum(largest, _LARGEST_FALL * jnp.concatenate(earlier))
+        fractions = mesh.nodes[:-1, None] + mesh.lengths[:, None] * radau.POINTS
+        discount = xp.exp(-mesh.discount_rate * fractions)[..., None]
+    largest = xp.abs(points * discount).max((0, 1))
+    largest = xp.maximum(largest, _LARGEST_FALL * xp.concatenate(earlier))
     of_unknowns = Unknowns(
         controls=_control_units(problem, largest[at.controls], earlier.controls),
         states=largest[at.state],
@@ -72,14 +72,14 @@ def measure_units(
     is_known = (earlier.states > 0) | (problem.initial_state != 0)
     of_unknowns = of_unknowns._replace(states=_state_units(of_unknowns, coupling, is_known))
 
-    of_point = jnp.concatenate(of_unknowns)
-    along = jnp.maximum(values, (slopes * of_point).max(3))
-    at_end = jnp.maximum(end_values, (end_slopes * of_point).max(1))
+    of_point = xp.concatenate(of_unknowns)
+    along = xp.maximum(values, (slopes * of_point).max(3))
+    at_end = xp.maximum(end_values, (end_slopes * of_point).max(1))
     cost = (mesh.quadrature * along[..., at.cost]).sum() + at_end[0]
-    cost_aside = _cost_magnitude(
-        mesh, points + _ASIDE * of_point * np.cos(np.arange(len(of_point)))
-    )
-    cost = jnp.where(cost < cost_aside / _FAR_LARGER, _ASIDE**-2 * cost_aside, cost)
+    aside = points + _ASIDE * of_point * np.cos(np.arange(len(of_point)))
+    _, values_aside, _, end_values_aside = _magnitudes(problem, aside, clocks)
+    cost_aside = (mesh.quadrature * values_aside[..., at.cost]).sum() + end_values_aside[0]
+    cost = xp.where(cost < cost_aside / _FAR_LARGER, _ASIDE**-2 * cost_aside, cost)
     units = Units(
         unknowns=of_unknowns,
         cost=_or_one(cost),
@@ -92,13 +92,13 @@ def measure_units(
 def _control_units(problem: ControlProblem, magnitudes: Array, earlier: Array) -> Array:
     """A share's unit is its range. So is a bounded control's, until it proves far smaller."""
     low, high = control_limits(problem)
-    ranges = jnp.where(high > low, high - low, 1.0)
+    ranges = xp.where(high > low, high - low, 1.0)
     if problem.control_bounds is None:
         return ranges
-    is_bounded = jnp.isfinite(ranges)
-    at_first = jnp.where(is_bounded, ranges, jnp.maximum(magnitudes, 1.0))
-    later = jnp.minimum(ranges, jnp.where(is_bounded, _RANGE_PER_MAGNITUDE, 1) * magnitudes)
-    return jnp.where(earlier > 0, later, at_first)
+    is_bounded = xp.isfinite(ranges)
+    at_first = xp.where(is_bounded, ranges, xp.maximum(magnitudes, 1.0))
+    later = xp.minimum(ranges, xp.where(is_bounded, _RANGE_PER_MAGNITUDE, 1) * magnitudes)
+    return xp.where(earlier > 0, later, at_first)
 
 
 def _state_units(units: Unknowns, coupling: Array, is_known: Array) -> Array:
@@ -107,33 +107,33 @@ def _state_units(units: Unknowns, coupling: Array, is_known: Array) -> Array:
     `coupling` holds the integral over time of |∂motion/∂point|. One state may drive the next, so
     this is repeated once for each.
     """
-    own_rate = jnp.diagonal(coupling, len(units.controls))
+    own_rate = xp.diagonal(coupling, len(units.controls))
 
-    def drive(_: int, states: Array) -> Array:
-        driven = (coupling * jnp.concatenate(units._replace(states=states))).sum(1)
+    def drive(so_far: tuple[Any, Array]) -> tuple[Any, Array]:
+        count, states = so_far
+        driven = (coupling * xp.concatenate(units._replace(states=states))).sum(1)
         driven /= 1 + own_rate  # A quick state stays near its balance.
-        return jnp.where((states > _AT_REST * driven) | is_known, states, driven)
+        return count + 1, xp.where((states > _AT_REST * driven) | is_known, states, driven)
 
-    return _or_one(jax.lax.fori_loop(0, len(units.states), drive, units.states))
-
-
-def _cost_magnitude(mesh: Program, points: Array) -> Array:
-    """The integral of |running cost| along some points, plus |closing cost|."""
-    at_each = jax.vmap(jax.vmap(running, (None, 0, 0)), (None, 0, 0))
-    costs = at_each(mesh.problem, points, mesh.fractions())[..., 0]
-    at_end = closing(mesh.problem, points[-1, -1])[0]
-    return (mesh.quadrature * _magnitude(costs)).sum() + _magnitude(at_end)
+    _, states = while_loop(lambda so_far: so_far[0] < len(own_rate), drive, (0, units.states))
+    return _or_one(states)
 
 
-def _magnitudes(function: Callable[[Array], Array], point: Array) -> tuple[Array, Array]:
-    """The magnitudes of a function's Jacobian and of its values."""
-    jacobian, values = jax.jacfwd(lambda point: (function(point),) * 2, has_aux=True)(point)
-    return _magnitude(jacobian), _magnitude(values)
+@kernel
+def _magnitudes(problem: ControlProblem, points: Array, clocks: Array) -> tuple[Array, ...]:
+    """The magnitudes of the Jacobian and the values of `running`, and then of `closing`."""
 
+    def expand(function: Callable[[Array], Array], point: Array) -> tuple[Array, Array]:
+        return jax.jacfwd(lambda point: (function(point),) * 2, has_aux=True)(point)
 
-def _magnitude(values: Array) -> Array:
-    return jnp.where(jnp.abs(values) < _LARGEST_MAGNITUDE, jnp.abs(values), 0.0)
+    def expand_running(point: Array, clock: Array) -> tuple[Array, Array]:
+        return expand(lambda point: running(problem, point, clock), point)
+
+    along = jax.vmap(jax.vmap(expand_running))(points, clocks)
+    at_end = expand(lambda point: closing(problem, point), points[-1, -1])
+    sizes = map(xp.abs, (*along, *at_end))
+    return tuple(xp.where(size < _LARGEST_MAGNITUDE, size, 0.0) for size in sizes)
 
 
 def _or_one(unit: Array) -> Array:
-    return jnp.where(unit > NEGLIGIBLE, unit, 1.0)
+    return xp.where(unit > NEGLIGIBLE, unit, 1.0)

@@ -1,18 +1,24 @@
-"""Functions of a `ControlProblem` that have the derivatives of its optimal NPV.
+"""Derivatives of an optimum in its problem, by implicit differentiation of the KKT conditions.
 
-The first derivative is the Lagrangian's. For the second, the optimum moves with the parameters as
-the linearised KKT conditions say, which is one more Newton step.
+The NPV's first derivative is the Lagrangian's. The optimum itself moves with the parameters θ as
+the linearised conditions say, which is one more Newton step:
+
+    (∇²L + JᵀΣJ) δz + ∇defectsᵀ δλ = −∂(∇L)/∂θ δθ − JᵀΣ ∂constraints/∂θ δθ
+    ∇defects δz                    = −∂defects/∂θ δθ
+
+Σ is each constraint's dual over its slack: huge where it binds, and near zero elsewhere. The same
+step gives the NPV's second derivative. See Fiacco, "Sensitivity analysis for nonlinear programming
+using penalty methods", Mathematical Programming 10 (1976).
 """
-
-from collections.abc import Callable
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from jaxalloc._control import ControlProblem
-from jaxalloc._derivatives import held, tangent
+from jaxalloc._derivatives import held, no_derivative, tangent
 from jaxalloc._numerics import TINY
 from jaxalloc.solvers._transcription.control.collocation import newton
 from jaxalloc.solvers._transcription.control.collocation.derivatives import differentiate
@@ -21,19 +27,24 @@ from jaxalloc.solvers._transcription.control.collocation.iterate import scaled
 from jaxalloc.solvers._transcription.control.collocation.program import (
     SIDES,
     Constraints,
+    Layout,
     Program,
     Unknowns,
     Values,
     Variables,
+    at_places,
     flat,
 )
 from jaxalloc.solvers._transcription.control.collocation.rounds import CollocationState
+from jaxalloc.solvers._transcription.control.curves import Polynomials
+from jaxalloc.solvers._transcription.control.task import Task
 from jaxalloc.solvers._transcription.envelope import NO_MAXIMUM, ValueModels
 
 # A path constraint binds if its scaled multipliers sum to more than this.
 _BINDING = 1e-5
 # A control jumps where its neighbours differ by more than this part of its unit.
 _JUMP = 1e-3
+_NO_SECOND = "The controls, states and horizon of a ControlSolution have no second derivative."
 _ON_PATH = (
     "Where a path_inequality binds, the npv has no second derivative here. Take differences of "
     "its gradient, at a tight tolerance."
@@ -47,27 +58,94 @@ def bounds_term(problem: ControlProblem, multipliers: Float[Array, "2 controls"]
 
 
 @jax.jit
-def lagrangian(problem: ControlProblem, state: CollocationState, of_bounds: Array) -> Array:
+def lagrangian(
+    problem: ControlProblem, task: Task, state: CollocationState, of_bounds: Array
+) -> Array:
     """The Lagrangian at a solution, as an NPV. Its gradient in the problem is the optimum's.
 
     `of_bounds` are the multipliers of the controls' bounds, which replace the barrier's.
     """
     unknowns, costates, duals = scaled(state.iterate, state.units)
-    values = Program(problem, state.iterate.nodes, state.units).evaluate(unknowns)
+    values = _program(problem, task, state).evaluate(unknowns)
     duals = duals._replace(control_bounds=0 * duals.control_bounds)
     return bounds_term(problem, of_bounds) - _weighted(values, costates, duals) * state.units.cost
 
 
 @eqx.filter_jit
-def quadratic_value(problem: ControlProblem, state: CollocationState, _: Array) -> Array:
+def quadratic_value(
+    problem: ControlProblem, task: Task, state: CollocationState, of_bounds: Array
+) -> Array:
     """The Lagrangian after the step that a change of the problem causes, as an NPV.
 
     Its second derivatives in the problem are the optimum's.
     """
-    program = Program(problem, state.iterate.nodes, state.units)
+    _, _, duals = scaled(state.iterate, state.units)
+    state = eqx.error_if(state, (duals.path.sum((0, 1)) > _BINDING).any(), _ON_PATH)
+    _, value = _response(_program(problem, task, state), state, refuses=True)
+    return -value * state.units.cost
+
+
+VALUE_MODELS = ValueModels(first_order=lagrangian, second_order=quadratic_value)
+
+
+@eqx.filter_custom_jvp
+def curves_change(problem: ControlProblem, task: Task, state: CollocationState) -> Polynomials:
+    """Zeros, with the first derivatives of the solution's curves in the problem."""
+    nodes, unknowns, _, _ = state.iterate
+    intervals, stages, states = unknowns.states.shape
+    return Polynomials(
+        nodes=jnp.zeros(nodes.shape),
+        controls=jnp.zeros(unknowns.controls.shape),
+        states=jnp.zeros((intervals, stages + 1, states)),
+    )
+
+
+@curves_change.def_jvp
+def _curves_change_jvp(primals: tuple, tangents: tuple) -> tuple[Polynomials, Polynomials]:
+    problem, task, state = primals
+    change = _curves_tangent(held(problem), tangents[0], task, state)
+    # The derivative of this derivative would else be a silent zero.
+    one = no_derivative(jnp.ones(()), problem, _NO_SECOND)
+    return curves_change(*primals), Polynomials(*(one * part for part in change))
+
+
+# Under `checkpoint` all the work is in the linear part, which reverse mode drops if only the NPV is
+# differentiated.
+@jax.jit
+@jax.checkpoint
+def _curves_tangent(
+    problem: ControlProblem, change: ControlProblem, task: Task, state: CollocationState
+) -> Polynomials:
+    def curves(problem: ControlProblem) -> Polynomials:
+        program = _program(problem, task, state)
+        step, _ = _response(program, state, refuses=False)
+        step = Unknowns(*map(jnp.multiply, step, state.units.unknowns))
+        return Polynomials(
+            nodes=program.times(state.iterate.unknowns.horizon + step.horizon),
+            controls=step.controls,
+            states=at_places(problem.initial_state, step)[..., Layout.of(problem).state],
+        )
+
+    _, curves_tangent = eqx.filter_jvp(curves, (problem,), (change,))
+    zeros = curves_change(problem, task, state)
+    return Polynomials(
+        *(zero if one is None else one for zero, one in zip(zeros, curves_tangent, strict=True))
+    )
+
+
+def _program(problem: ControlProblem, task: Task, state: CollocationState) -> Program:
+    nodes, unknowns, _, _ = state.iterate
+    return Program.on(task._replace(problem=problem), nodes, unknowns.horizon, state.units)
+
+
+def _response(program: Program, state: CollocationState, refuses: bool) -> tuple[Unknowns, Array]:
+    """The scaled step that a change of the problem causes, and the Lagrangian after it.
+
+    The step is zero, and has the optimum's derivative. If that is no strict maximum, it `refuses`
+    with an error, or else the derivative is NaN.
+    """
     fixed = held(program)
     unknowns, costates, duals = scaled(state.iterate, state.units)
-    duals = eqx.error_if(duals, (duals.path.sum((0, 1)) > _BINDING).any(), _ON_PATH)
     constraints = fixed.evaluate(unknowns).constraints
     sigma = _sigma(fixed, constraints, duals)
 
@@ -75,7 +153,7 @@ def quadratic_value(problem: ControlProblem, state: CollocationState, _: Array) 
     low, high = fixed.limits
     is_free = high > low
     with_bounds = jnp.where(is_free, 0.0, tangent(program.limits[0]))
-    if problem.control_bounds is None:
+    if program.problem.control_bounds is None:
         units = state.units.unknowns.controls
         with_bounds -= is_free / jnp.maximum(is_free.sum(), 1) * (with_bounds @ units) / units
 
@@ -85,26 +163,33 @@ def quadratic_value(problem: ControlProblem, state: CollocationState, _: Array) 
         penalty = flat(sigma) @ (flat(values.constraints) - flat(constraints)) ** 2 / 2
         return _weighted(values, costates + costate_step, duals) + penalty
 
-    def newton_step(_: Callable, residuals: tuple[Unknowns, Array]) -> tuple[Unknowns, Array]:
-        gradient, defects = residuals
+    def newton_step(gradient: Unknowns, defects: Array) -> tuple[Unknowns, Array]:
         gradient = gradient._replace(controls=gradient.controls @ fixed.free_directions)
         found = differentiate(fixed, Variables(unknowns=unknowns, costates=costates, duals=duals))
         system = newton.condense(fixed, found, defects, gradient, sigma)
         factors, shift = newton.factorise(
             fixed, unknowns, system, last_shift=jnp.zeros(()), least_shift=jnp.zeros(())
         )
-        factors = eqx.error_if(factors, shift > newton.SADDLE_SHIFT, NO_MAXIMUM)
-        return newton.substitute(fixed, system, factors)
+        is_no_maximum = shift > newton.SADDLE_SHIFT
+        if refuses:
+            factors = eqx.error_if(factors, is_no_maximum, NO_MAXIMUM)
+        return newton.substitute(fixed, system, jnp.where(is_no_maximum, jnp.nan, factors))
 
     no_step = jax.tree.map(jnp.zeros_like, (unknowns, costates))
     residuals = jax.tree.map(tangent, jax.grad(augmented_lagrangian, (0, 1))(*no_step))
-    # This tells JAX that the step is a symmetric linear map, which it may then transpose.
-    step = jax.lax.custom_linear_solve(lambda x: x, residuals, newton_step, symmetric=True)
+    # This tells JAX that the step is a symmetric linear map, which it may then transpose. It takes
+    # one vector, since JAX cannot transpose a solve of which some parts go unused.
+    vector, as_parts = ravel_pytree(residuals)
+    solved = jax.lax.custom_linear_solve(
+        lambda x: x,
+        vector,
+        lambda _, vector: ravel_pytree(newton_step(*as_parts(vector)))[0],
+        symmetric=True,
+    )
+    step, costate_step = as_parts(solved)
     # The function is stationary in the step, so the step's rounding errors count only squared.
-    return -augmented_lagrangian(*step) * state.units.cost
-
-
-VALUE_MODELS = ValueModels(first_order=lagrangian, second_order=quadratic_value)
+    value = augmented_lagrangian(step, costate_step)
+    return step._replace(controls=step.controls + with_bounds), value
 
 
 def _weighted(values: Values, costates: Array, duals: Constraints) -> Array:
@@ -120,8 +205,7 @@ def _sigma(program: Program, constraints: Constraints, duals: Constraints) -> Co
 
     plain = jax.tree.map(dual_over_slack, constraints, duals)
     sigma = plain._replace(
-        path=jnp.zeros_like(constraints.path),
-        terminal=jnp.where(program.equalities, jnp.inf, plain.terminal),
+        terminal=jnp.where(program.task.is_equality, jnp.inf, plain.terminal),
         control_bounds=_sigma_at_switches(
             program, constraints.control_bounds, duals.control_bounds, plain.control_bounds
         ),

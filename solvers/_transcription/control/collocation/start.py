@@ -1,19 +1,34 @@
-"""Where a search starts: from a guess, an earlier solution, a coarser mesh or a failed search."""
+"""Where a search starts: from a guess, an earlier solution, a coarser mesh or another search."""
 
-from functools import partial
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from jaxalloc._control import ControlProblem, is_plain, path_values, terminal_values
+from jaxalloc._control import ControlProblem, is_plain
+from jaxalloc._host import xp
+from jaxalloc._shares import fill_best
 from jaxalloc._time_grid import Nodes
-from jaxalloc.solvers._transcription import mesh
+from jaxalloc.solvers._compiling import kernel
 from jaxalloc.solvers._transcription.control.collocation import radau
-from jaxalloc.solvers._transcription.control.collocation.guess import follow, guessed_controls
-from jaxalloc.solvers._transcription.control.collocation.iterate import MeshIterate, remesh
-from jaxalloc.solvers._transcription.control.collocation.program import Constraints, Units, Unknowns
+from jaxalloc.solvers._transcription.control.collocation.guess import follow
+from jaxalloc.solvers._transcription.control.collocation.iterate import (
+    MeshIterate,
+    on_nodes,
+    remesh,
+)
+from jaxalloc.solvers._transcription.control.collocation.nodes import (
+    through_breaks,
+    with_exact_ends,
+)
+from jaxalloc.solvers._transcription.control.collocation.program import (
+    Constraints,
+    Units,
+    Unknowns,
+    final_time,
+)
 from jaxalloc.solvers._transcription.control.collocation.rounds import (
     COLD,
     FIRST_PENALTY,
@@ -21,89 +36,172 @@ from jaxalloc.solvers._transcription.control.collocation.rounds import (
     WARM,
     CollocationState,
 )
-from jaxalloc.solvers._transcription.control.model import ControlModel
+from jaxalloc.solvers._transcription.control.controls import (
+    control_limits,
+    feasible_controls,
+    plain_controls,
+)
 from jaxalloc.solvers._transcription.control.solution import Multipliers
+from jaxalloc.solvers._transcription.control.task import Task
+from jaxalloc.solvers._transcription.mesh import graded
+
+# Another start moves the controls this part of the way to a bound. Towards an open side, it moves
+# them by this many times their largest magnitude.
+_TOWARDS_BOUND = 0.9
+_TOWARDS_OPEN_SIDE = 2.0
+# From the fourth start on, the controls' directions follow a wave whose frequency rises by this.
+_FREQUENCY_STEP = 2.5
+# This part of a warm start's nodes follows the first mesh, which covers what the earlier one lacks.
+_BY_FIRST_MESH = 0.1
+# An earlier solution is taken up before this part of its horizon, so that some of it is left.
+_LATEST_RESUMPTION = 0.99
 
 
 class WarmStart(NamedTuple):
-    """An earlier solution, with its nodes counted from now, and the length of its last interval."""
+    """An earlier solution, and the time `now` from which to take it up."""
 
+    now: Float[Array, ""]
     nodes: Nodes
-    controls: Float[Array, "intervals controls"]
+    controls: Float[Array, "intervals knots controls"]
+    path: Float[Array, "intervals points states"]
     costates: Float[Array, "intervals states"]
     multipliers: Multipliers
-    last_length: Float[Array, ""]
 
 
-@partial(jax.jit, static_argnames="intervals")
-def from_guess(problem: ControlProblem, intervals: int) -> CollocationState:
-    """Start from the user's guess at the controls, or from plain ones."""
-    model = ControlModel(problem)
-    times = mesh.first_nodes(model, intervals)
-    unknowns = follow(problem, times, partial(guessed_controls, problem), _knots(problem))
-    barrier = COLD if problem.control_guess is None else GUESSED
-    return _before_any_round(problem, times / model.end, unknowns, barrier)
+def from_guess(task: Task, intervals: int) -> CollocationState:
+    """Start from the user's guesses. By default the controls are plain, and the states follow."""
+    problem = task.problem
+    end = problem._end()
+    nodes = through_breaks(task, graded(1.0, problem.discount_rate * end, intervals), end)
+    times = nodes * end
+    guess = plain_controls(problem) if problem.control_guess is None else problem.control_guess
+    controls = _read(guess, times, radau.knot_places(_knots(problem)), problem.controls)
+    controls = feasible_controls(problem, controls)
+    if problem.state_guess is None:
+        states = follow(problem, times, controls)
+    else:
+        states = _read(problem.state_guess, times, radau.POINTS[1:], len(problem.initial_state))
+    is_cold = problem.control_guess is None and problem.state_guess is None
+    unknowns = Unknowns(controls=controls, states=states, horizon=_horizon(problem, end))
+    return _before_any_round(task, nodes, unknowns, COLD if is_cold else GUESSED)
 
 
-@partial(jax.jit, static_argnames="intervals")
-def from_solution(problem: ControlProblem, earlier: WarmStart, intervals: int) -> CollocationState:
-    """Start from an earlier solution's controls and multipliers, on a mesh like its own."""
-    model = ControlModel(problem)
-    starts = earlier.nodes[:-1]
-    end = model.end
+def from_afar(task: Task, found: MeshIterate, number: Array, intervals: int) -> CollocationState:
+    """Start far from the controls that were found, on a mesh like theirs.
+
+    Start 1 has all controls low and start 2 has them high; later ones mix the two, and change over
+    time. Shares cannot all be low, so start 1 favours the last ones and start 2 the first.
+    """
+    problem = task.problem
+    end = final_time(problem._end(), found.unknowns.horizon)
+    nodes = through_breaks(task, found.nodes[:: (len(found.nodes) - 1) // intervals], end)
+    order = np.arange(1.0, problem.controls + 1)
+    wave = xp.cos(number * order**2 + _FREQUENCY_STEP * (number - 2) * nodes[:-1, None])
+    leaning = xp.where(number > 2, wave, (-1) ** number / order)
+
+    # The end of an endless mesh distorts the controls, and the discount hides that.
+    discount = xp.exp(-problem.discount_rate * end * found.nodes[:-1, None])
+    weights = xp.diff(found.nodes)[:, None] * discount
+    means = found.unknowns.controls.mean(1)
+    centre = (weights * means).sum(0) / weights.sum()
+    low, high = control_limits(problem)
+    if problem.control_bounds is None:
+        _, bound = fill_best(leaning, low, high)
+    else:
+        bound = xp.where(leaning > 0, high, low)
+    reach = _TOWARDS_OPEN_SIDE * xp.abs(discount * means).max(0)
+    move = xp.where(xp.isfinite(bound), _TOWARDS_BOUND * (bound - centre), xp.sign(bound) * reach)
+    controls = xp.repeat((centre + move)[:, None], _knots(problem), axis=1)
+
+    states = follow(problem, nodes * end, controls)
+    unknowns = Unknowns(controls=controls, states=states, horizon=found.unknowns.horizon)
+    return _before_any_round(task, nodes, unknowns, GUESSED)
+
+
+def from_solution(task: Task, earlier: WarmStart, intervals: int) -> CollocationState:
+    """Start from what is left of an earlier solution, with its multipliers and a mesh like it."""
+    problem = task.problem
+    now = xp.minimum(earlier.now, _LATEST_RESUMPTION * earlier.nodes[-1])
+    end = problem._end()
     if problem.horizon_bounds is not None:
-        end = jnp.clip(starts[-1] + jnp.minimum(earlier.last_length, end), *problem.horizon_bounds)
-    old_fractions = jnp.append(jnp.minimum(starts / end, 1.0), 1.0)
-    fractions = mesh.like(model, old_fractions * model.end, intervals) / model.end
-    times = fractions * end
-
-    def controls_at(time: Array) -> Array:
-        return earlier.controls[(time >= starts[1:]).sum()]
-
-    unknowns = follow(problem, times, controls_at, _knots(problem))
-    state = _before_any_round(problem, fractions, unknowns, WARM)
+        end = xp.clip(earlier.nodes[-1] - now, *problem.horizon_bounds)
+    old_nodes = (earlier.nodes - now) / end
+    nodes = through_breaks(task, _like(old_nodes, problem.discount_rate * end, intervals), end)
 
     # A solution's costates are gains in the money of their time; the programme's are costs today.
-    stage_times = times[:-1, None] + jnp.diff(times)[:, None] * radau.POINTS[1:]
-    costates = jax.vmap(jnp.interp, (None, None, 1), 2)(stage_times, starts, earlier.costates)
-    costates = -jnp.nan_to_num(costates) * jnp.exp(-problem.discount_rate * stage_times)[..., None]
-    duals = state.iterate.duals
-    terminal = jnp.concatenate(
-        [earlier.multipliers.terminal_equality, earlier.multipliers.terminal_inequality]
+    costates = _at_stages(xp.nan_to_num(earlier.costates))
+    old_stages = old_nodes[:-1, None] + xp.diff(old_nodes)[:, None] * radau.POINTS[1:]
+    costates = -costates * xp.exp(-problem.discount_rate * end * old_stages)[..., None]
+    weights = radau.knot_weights(radau.knot_places(_knots(problem)), earlier.controls.shape[1])
+    controls = weights @ earlier.controls
+    unknowns = Unknowns(
+        controls=feasible_controls(problem, controls),
+        states=earlier.path[:, 1:],
+        horizon=_horizon(problem, end),
     )
-    if terminal.shape == duals.terminal.shape:
-        duals = duals._replace(terminal=jnp.nan_to_num(terminal))
-    iterate = state.iterate._replace(costates=costates, duals=duals)
+    old = _before_any_round(task, old_nodes, unknowns, WARM).iterate._replace(costates=costates)
+    iterate = on_nodes(earlier.path[0, 0], old, nodes)
+
+    terminal = xp.append(
+        earlier.multipliers.terminal_equality, earlier.multipliers.terminal_inequality
+    )
+    if terminal.shape == task.is_equality.shape:
+        duals = iterate.duals._replace(terminal=xp.nan_to_num(terminal))
+        iterate = iterate._replace(duals=duals)
+    state = _before_any_round(task, nodes, iterate.unknowns, WARM)
     # A round keeps the multipliers only of a solved state.
-    return state._replace(iterate=iterate, solved=jnp.ones((), bool))
+    return state._replace(iterate=iterate, solved=xp.ones((), bool))
 
 
-@partial(jax.jit, static_argnames="intervals")
-def on_finer_mesh(
-    problem: ControlProblem, state: CollocationState, intervals: int
-) -> CollocationState:
+def on_finer_mesh(task: Task, state: CollocationState, intervals: int) -> CollocationState:
     """Go on with the same search, with more intervals."""
     return state._replace(
-        iterate=remesh(problem, state.iterate, state.pieces, intervals),
-        gradient=jnp.zeros((intervals, *state.gradient.shape[1:])),
-        pieces=jnp.zeros(intervals),
-        error=jnp.full((), jnp.inf, float),
+        iterate=remesh(task, state.iterate, state.pieces, intervals),
+        gradient=xp.zeros((intervals, *state.gradient.shape[1:])),
+        pieces=xp.zeros(intervals),
+        error=xp.full((), xp.inf, float),
     )
 
 
-@jax.jit
-def from_failure(
-    problem: ControlProblem, failed: CollocationState, true_states: Array
-) -> CollocationState:
+def from_failure(task: Task, failed: CollocationState, true_states: Array) -> CollocationState:
     """Begin again from a failed search's controls, with the states that they lead to at its nodes.
 
     Newton's method can lose stiff dynamics from a path that is far from obeying them.
     """
-    changes = jnp.diff(true_states, axis=0, append=true_states[-1:])
-    at_stages = true_states[:, None] + changes[:, None] * radau.POINTS[1:, None]
-    unknowns = failed.iterate.unknowns._replace(states=at_stages)
-    state = _before_any_round(problem, failed.iterate.nodes, unknowns, GUESSED)
+    unknowns = failed.iterate.unknowns._replace(states=_at_stages(true_states))
+    state = _before_any_round(task, failed.iterate.nodes, unknowns, GUESSED)
     return state._replace(steps=failed.steps)
+
+
+def _like(old_nodes: Array, discount_rate: Array, intervals: int) -> Nodes:
+    """Nodes from 0 to 1, about as dense as some others, which may begin and end elsewhere."""
+    first = graded(1.0, discount_rate, intervals)
+    times = xp.sort(xp.concatenate([first, xp.clip(old_nodes, 0.0, 1.0)]))
+    by_old = xp.interp(times, old_nodes, xp.linspace(0, 1, len(old_nodes)))
+    by_first = xp.interp(times, first, xp.linspace(0, 1, len(first)))
+    count = by_old + _BY_FIRST_MESH * by_first
+    return with_exact_ends(xp.interp(xp.linspace(count[0], count[-1], len(first)), count, times))
+
+
+def _at_stages(at_starts: Array) -> Float[Array, "intervals stages states"]:
+    """Values at the collocation points, on straight lines between those as each interval begins."""
+    changes = xp.diff(at_starts, axis=0, append=at_starts[-1:])
+    return at_starts[:, None] + changes[:, None] * radau.POINTS[1:, None]
+
+
+def _read(guess: Any, nodes: Nodes, places: np.ndarray, size: int) -> Array:
+    """A guess, which is a vector or a function of time, at some places in each interval."""
+    times = nodes[:-1, None] + xp.diff(nodes)[:, None] * places
+    values = _at_times(guess, times) if callable(guess) else guess
+    return xp.broadcast_to(values, (*times.shape, size))
+
+
+@kernel
+def _at_times(function: Callable[[Array], Array], times: Array) -> Array:
+    def as_vector(time: Array) -> Array:
+        return xp.asarray(function(time), float).reshape(-1)
+
+    return jax.vmap(jax.vmap(as_vector))(times)
 
 
 def _knots(problem: ControlProblem) -> int:
@@ -111,39 +209,43 @@ def _knots(problem: ControlProblem) -> int:
     return 1 if is_plain(problem) else 2
 
 
+def _horizon(problem: ControlProblem, end: Array) -> Float[Array, " free"]:
+    return xp.zeros(0) if problem.horizon_bounds is None else xp.reshape(end, 1)
+
+
 def _before_any_round(
-    problem: ControlProblem, nodes: Nodes, unknowns: Unknowns, barrier: float
+    task: Task, nodes: Nodes, unknowns: Unknowns, barrier: float
 ) -> CollocationState:
     intervals, knots, controls = unknowns.controls.shape
-    initial = problem.initial_state
-    zero = jnp.zeros(())
-    no_count = jnp.zeros((), int)
-    false = jnp.zeros((), bool)
-    paths = jnp.zeros_like(path_values(problem, zero, initial, unknowns.controls[0, 0]))
-    terminals = jnp.zeros_like(jnp.concatenate(terminal_values(problem, initial)))
+    zero = xp.zeros(())
+    no_count = xp.zeros((), int)
+    false = xp.zeros((), bool)
+    paths = xp.zeros(len(task.is_state_bound))
+    terminals = xp.zeros(len(task.is_equality))
     duals = Constraints(
-        path=jnp.zeros((intervals, radau.STAGES + 1, len(paths))),
+        path=xp.zeros((intervals, radau.STAGES + 1, len(paths))),
         terminal=terminals,
-        control_bounds=jnp.zeros((intervals, knots, 2, controls)),
-        horizon_bounds=jnp.zeros((2, len(unknowns.horizon))),
+        control_bounds=xp.zeros((intervals, knots, 2, controls)),
+        horizon_bounds=xp.zeros((2, len(unknowns.horizon))),
     )
     unknown_units = Unknowns(
-        controls=jnp.zeros(controls),
-        states=jnp.zeros_like(initial),
-        horizon=jnp.zeros_like(unknowns.horizon),
+        controls=xp.zeros(controls),
+        states=xp.zeros_like(task.problem.initial_state),
+        horizon=xp.zeros_like(unknowns.horizon),
     )
     return CollocationState(
         iterate=MeshIterate(
-            nodes=nodes, unknowns=unknowns, costates=jnp.zeros_like(unknowns.states), duals=duals
+            nodes=nodes, unknowns=unknowns, costates=xp.zeros_like(unknowns.states), duals=duals
         ),
         units=Units(unknowns=unknown_units, cost=zero, path=paths, terminal=terminals),
-        gradient=jnp.zeros((intervals, radau.STAGES + 1, controls)),
+        gradient=xp.zeros((intervals, radau.STAGES + 1, controls)),
         value=zero,
         scale=zero,
         shortfall=zero,
-        error=zero + jnp.inf,
-        pieces=jnp.zeros(intervals),
+        error=zero + xp.inf,
+        pieces=xp.zeros(intervals),
         excess=zero,
+        overshoot=zero,
         penalty=zero + FIRST_PENALTY,
         barrier=zero + barrier,
         failures=no_count,
@@ -151,5 +253,6 @@ def _before_any_round(
         steps=no_count,
         solved=false,
         at_saddle=false,
+        abandoned=false,
         finished=false,
     )

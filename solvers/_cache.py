@@ -1,4 +1,4 @@
-"""Keep compiled programs between commands, as far as JAX's own settings allow."""
+"""Keep compiled programs between processes, as far as JAX's own settings allow."""
 
 import atexit
 import contextlib
@@ -7,10 +7,15 @@ import os
 import re
 import time
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import jax
+from jax.experimental.compilation_cache.compilation_cache import reset_cache
+
 _MOST_BYTES = 2**29
+_LEAST_TIME_VARIABLE = "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"
 # JAX reports the first event before it writes an entry, and the second afterwards.
 _WILL_WRITE = "/jax/compilation_cache/cache_misses"
 _HAS_COMPILED = "/jax/core/compile/backend_compile_duration"
@@ -20,8 +25,6 @@ _FAULT = "Error (reading|writing) persistent compilation cache entry for '([\\w.
 @functools.cache
 def use_cache() -> None:
     """Use JAX's cache folder if it has one, or else the user's, unless the cache is turned off."""
-    import jax
-
     settings = jax.config.values
     limit = settings["jax_compilation_cache_max_size"]
     folder = (
@@ -40,20 +43,51 @@ def use_cache() -> None:
     # JAX's own trimming needs a lock package, and fails on entries that were written without it.
     jax.config.update("jax_compilation_cache_max_size", -1)
     jax.config.update("jax_compilation_cache_dir", str(folder))
-    if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
+    if _LEAST_TIME_VARIABLE not in os.environ:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    warnings.filterwarnings("always", message=_FAULT)
-    warnings.showwarning = functools.partial(_repair, folder, warnings.showwarning)
+    _repair_on_warning(folder)
 
 
-def keep_traced_programs() -> None:
-    """Keep those in the cache too. Only a process that runs nothing but a command may."""
-    import jax
+@contextlib.contextmanager
+def borrowed_cache() -> Iterator[None]:
+    """Use the cache for what is compiled inside, and leave JAX's settings as they were.
 
-    from jaxalloc.solvers import _programs
+    This is for a library's own programs, in a process that is the user's.
+    """
+    settings = jax.config.values
+    limit = settings["jax_compilation_cache_max_size"]
+    is_wanted = settings["jax_enable_compilation_cache"] and limit
+    changes: dict[str, Any] = {}
+    if _LEAST_TIME_VARIABLE not in os.environ:
+        changes["jax_persistent_cache_min_compile_time_secs"] = 0
+    folder = _own_folder(limit) if is_wanted and not settings["jax_compilation_cache_dir"] else None
+    if folder is not None:
+        changes |= {"jax_compilation_cache_dir": str(folder), "jax_compilation_cache_max_size": -1}
+    before = {name: settings[name] for name in changes}
 
-    if jax.config.values["jax_enable_compilation_cache"]:
-        _programs.folder = Path(jax.config.values["jax_compilation_cache_dir"])
+    def configure(values: dict[str, Any]) -> None:
+        for name, value in values.items():
+            jax.config.update(name, value)
+        if folder is not None:
+            reset_cache()  # JAX looks for a folder only once.
+
+    with warnings.catch_warnings():
+        if folder is not None:
+            _repair_on_warning(folder)
+        configure(changes)
+        try:
+            yield
+        finally:
+            configure(before)
+
+
+@functools.cache
+def _own_folder(limit: int) -> Path | None:
+    """The user's cache folder for jaxalloc, which is trimmed as the process ends."""
+    folder = _folder(None)
+    if folder is not None:
+        atexit.register(trim, folder, limit if limit > 0 else _MOST_BYTES)
+    return folder
 
 
 def trim(folder: Path, limit: int) -> None:
@@ -84,8 +118,6 @@ def stamp(folder: Path) -> None:
 
 def _stamp_after_each_write(folder: Path) -> None:
     """Stamp entries as they come, since the other program may be running too."""
-    import jax
-
     is_written = False
 
     def before_writing(event: str, **details: Any) -> None:
@@ -130,6 +162,11 @@ def _folder(given: str | None) -> Path | None:
     except (OSError, RuntimeError):
         return None
     return folder if os.access(folder, os.W_OK) else None
+
+
+def _repair_on_warning(folder: Path) -> None:
+    warnings.filterwarnings("always", message=_FAULT)
+    warnings.showwarning = functools.partial(_repair, folder, warnings.showwarning)
 
 
 def _repair(folder: Path, show: Any, message: Any, *details: Any, **more: Any) -> None:

@@ -1,0 +1,46 @@
+"""The values that a problem's controls may take, and those that a search starts from."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxalloc._control import ControlProblem
+from jaxalloc._host import xp
+from jaxalloc._shares import SUM_ROUNDING, missing_share, repair_shares, room_to_repair
+
+
+def control_limits(problem: ControlProblem) -> tuple[Array, Array]:
+    """The least and the largest value of each control; they are equal if it has no choice."""
+    if problem.control_bounds is not None:
+        return problem.control_bounds
+    low, high = problem.min_share, problem.max_share
+    all_on_caps = high.sum() <= 1 + SUM_ROUNDING
+    all_on_floors = low.sum() >= 1 - SUM_ROUNDING
+    return xp.where(all_on_caps, high, low), xp.where(all_on_floors, low, high)
+
+
+def plain_controls(problem: ControlProblem) -> Float[Array, " controls"]:
+    """The middle of the bounds; where one is infinite, 0 or a unit inside the other."""
+    low, high = control_limits(problem)
+    if problem.control_bounds is None:
+        return repair_shares(low, low, high)
+    return xp.where(xp.isfinite(high - low), (low + high) / 2, xp.clip(0.0, low + 1, high - 1))
+
+
+def guessed_controls(problem: ControlProblem, time: Array) -> Float[Array, " controls"]:
+    """The user's first guess at some time, or else the plain one."""
+    guess = problem.control_guess
+    if guess is None:
+        return plain_controls(problem)
+    return jnp.zeros(problem.controls) + jnp.asarray(guess(time) if callable(guess) else guess)
+
+
+def feasible_controls(problem: ControlProblem, controls: Array) -> Array:
+    """Clip to the bounds. What shares then lack of 1 goes to those between their limits first."""
+    low, high = control_limits(problem)
+    controls = xp.clip(controls, low, high)
+    if problem.control_bounds is not None:
+        return controls
+    room = room_to_repair(controls, low, high)
+    inner_room = room * ((low < controls) & (controls < high))
+    suffices = inner_room.sum(-1, keepdims=True) >= xp.abs(missing_share(controls))
+    return repair_shares(controls, low, high, xp.where(suffices, inner_room, room))

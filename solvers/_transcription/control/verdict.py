@@ -1,0 +1,140 @@
+"""Judge where a search has ended, by integrating its controls."""
+
+from typing import NamedTuple
+
+from jaxtyping import Array, Bool, Float
+
+from jaxalloc._control import is_constrained
+from jaxalloc._host import select, switch, xp
+from jaxalloc._status import Status
+from jaxalloc.solvers._transcription.control.check import (
+    LOST,
+    Integrated,
+    Integrator,
+    checked_status,
+    integrate_controls,
+)
+from jaxalloc.solvers._transcription.control.collocation.program import Program
+from jaxalloc.solvers._transcription.control.collocation.results import read_optimum
+from jaxalloc.solvers._transcription.control.collocation.rounds import (
+    VIOLATION,
+    VIOLATION_AT_POINTS,
+    CollocationState,
+)
+from jaxalloc.solvers._transcription.control.collocation.scaling import measure_units
+from jaxalloc.solvers._transcription.control.solution import ControlOptimum
+from jaxalloc.solvers._transcription.control.task import Task
+
+# The NPVs of the collocation and of the integration may differ by this many tolerances.
+_ALLOWED_DISAGREEMENT = 10
+# A constraint that is broken by less than this at the points may yet be met on a finer mesh.
+_NEARLY_MET = 1e-3
+# A function of time may peak between the places that the integration reads. The collocation's finer
+# scan shows that if it finds this many times the allowed violation.
+_UNSEEN_OVERSHOOT = 10
+# Dynamics are unstable if they magnify the intervals' own errors by more than this.
+_MAGNIFICATION = 100
+# The status for each field of `Violations`.
+_UNMET = (
+    Status.infeasible_path_inequality,
+    Status.infeasible_terminal_equality,
+    Status.infeasible_terminal_inequality,
+)
+
+
+class Verdict(NamedTuple):
+    """What a search has found, and what it is worth.
+
+    Attributes:
+        optimum: the controls and multipliers.
+        true: what those controls really do.
+        status: the solution's.
+        violation: the worst of the constraints', as a fraction of its typical size.
+        is_stable: whether the integration went through without being guided.
+        has_converged: whether the status says so.
+        is_inexact: whether the integration disagrees with the collocation.
+        can_improve: whether to try again.
+    """
+
+    optimum: ControlOptimum
+    true: Integrated
+    status: Status
+    violation: Float[Array, ""]
+    is_stable: Bool[Array, ""]
+    has_converged: Bool[Array, ""]
+    is_inexact: Bool[Array, ""]
+    can_improve: Bool[Array, ""]
+
+
+def judge(
+    task: Task, state: CollocationState, tolerance: Array, max_steps: Array, integrator: Integrator
+) -> Verdict:
+    """Integrate a search's controls, and give the solution its status."""
+    problem = task.problem
+    optimum = read_optimum(task, state)
+    allowed_loss = state.scale * tolerance
+    constraint_units = _constraint_units(task, state)
+    depends_on_time = task.jumps is not None
+
+    def integrate(is_guided: bool) -> Integrated:
+        units = xp.append(state.units.unknowns.states, state.scale)
+        is_careful = depends_on_time & ~(state.error <= 1)
+        return integrate_controls(
+            problem, optimum, units, integrator, is_careful=is_careful, is_guided=is_guided
+        )
+
+    def worst_of_each_kind(true: Integrated) -> Array:
+        pairs = zip(true.violations, constraint_units, strict=True)
+        return xp.stack([(violation / unit).max(initial=0.0) for violation, unit in pairs])
+
+    def agrees(true: Integrated) -> Array:
+        """False for NaN too."""
+        disagreement = xp.abs(true.npv - state.value) + true.correction_cost
+        is_near = (disagreement <= _ALLOWED_DISAGREEMENT * allowed_loss) & (true.corrections < LOST)
+        is_feasible = worst_of_each_kind(true).max() <= VIOLATION
+        return is_near & is_feasible
+
+    free = integrate(is_guided=False)
+    may_be_unstable = (state.rounds > 0) & ~(agrees(free) & (free.tail <= allowed_loss))
+    guided = switch(may_be_unstable, lambda: free, lambda: integrate(is_guided=True))
+    has_drifted = ~free.succeeded | (free.drift > _MAGNIFICATION * guided.corrections)
+    is_unstable = may_be_unstable & guided.succeeded & has_drifted
+    true = select(is_unstable, guided, free)
+
+    worst = worst_of_each_kind(true)
+    peaks_unseen = depends_on_time & (state.overshoot > _UNSEEN_OVERSHOOT * VIOLATION)
+    is_inexact = ~agrees(true) | peaks_unseen
+    is_optimal = state.solved & ~is_inexact & (state.shortfall <= tolerance)
+    status = select(is_optimal, Status.converged, Status.not_converged)
+    # No mesh mends a constraint that is broken at the points, or by the initial state.
+    is_spent = state.steps >= max_steps
+    is_infeasible = ~(worst.max() <= VIOLATION) & (state.excess > VIOLATION_AT_POINTS) & ~is_spent
+    for kind, unmet in enumerate(_UNMET):
+        status = select(is_infeasible & (xp.argmax(worst) == kind), unmet, status)
+
+    is_sound = true.succeeded & problem._is_valid()
+    is_whole = is_sound & (true.tail <= allowed_loss)
+    is_hopeful = ~is_infeasible | (state.excess < _NEARLY_MET)
+    can_refine = state.solved & is_whole & ~is_optimal & is_hopeful
+    can_restart = ~state.solved & is_sound
+    return Verdict(
+        optimum=optimum,
+        true=true,
+        status=checked_status(problem, true, status, allowed_loss),
+        violation=worst.max(),
+        is_stable=~is_unstable,
+        has_converged=is_whole & is_optimal,
+        is_inexact=is_inexact,
+        can_improve=(can_refine | can_restart) & ~is_spent,
+    )
+
+
+def _constraint_units(task: Task, state: CollocationState) -> tuple[Array, ...]:
+    """The units for each field of `Violations`, measured on the solution itself."""
+    units = state.units
+    if is_constrained(task.problem):
+        nodes, unknowns, _, _ = state.iterate
+        mesh = Program.on(task, nodes, unknowns.horizon)
+        units, _ = measure_units(mesh, unknowns, units.unknowns)
+    equalities = len(task.equalities)
+    return units.path, units.terminal[:equalities], units.terminal[equalities:]
