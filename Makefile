@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test test-slow test-all lint bench
+.PHONY: demo test test-slow test-all lint docs bench
 
 demo: .venv/.with-nothing
 	$(BIN)/jaxalloc demo
@@ -20,6 +20,9 @@ lint: .venv/.with-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy -p jaxalloc
+
+docs: .venv/.with-docs
+	$(BIN)/mkdocs build --strict
 
 bench: .venv/.with-bench
 	$(BIN)/python benchmarks/exact.py

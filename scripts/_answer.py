@@ -53,8 +53,7 @@ def show_changes(table: "pl.DataFrame", top: int, more_columns: Sequence[str] = 
 
 def show_caveats(warnings: Sequence[str], notes: Sequence[str], details: bool) -> None:
     """Print one to a line: every warning, and then the first notes. Both come worst first."""
-    if warnings or notes:
-        output.say()
+    output.say()
     for warning in warnings:
         output.warn(warning)
     shown = notes if details else notes[:_NOTES]

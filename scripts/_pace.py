@@ -143,7 +143,8 @@ def _report(pacer: "Pacer", slots: str, top: int, as_json: bool, out: Path | Non
         output.show_table(frame.sort("boost", descending=True), "The largest boosts", top=top)
         if math.isfinite(lost):
             part = f", and keeps {output.percent(kept)} of the score" * math.isfinite(kept)
-            output.say(f"\nWith --slots {slots}, the plan costs {lost:.3g} of score a view{part}.")
+            cost = f"{lost:.3g} points of score per view"
+            output.say(f"\nWith --slots {slots}, the plan costs {cost}{part}.")
     if len(short):
         named = ", ".join(
             f"{name!r} by {100 * part:.0f} %"

@@ -76,7 +76,7 @@ def promise(
     """A sentence for each figure: the outlook's where there is one, and else the model's own."""
     ahead = _with_gains(ahead)
     followers = _figure(
-        gain.followers, ahead and ahead.extra_followers, "extra followers", count_words
+        gain.followers, ahead.extra_followers if ahead else None, "extra followers", count_words
     )
     line = f"Against usual traffic, {period_words(opened, period)} should win {followers}."
     return [line, *revenue_lines(opened, gain, ahead)]
@@ -90,10 +90,10 @@ def revenue_lines(opened: "ProblemFile", gain: "Gain", ahead: "Outlook | None") 
     unit = revenue_unit(opened)
     lines = []
     if gain.in_year is None:
-        added = _figure(gain.in_period, ahead and ahead.gain_in_period, unit, money_words)
+        added = _figure(gain.in_period, ahead.gain_in_period if ahead else None, unit, money_words)
         lines.append(f"With all that those followers will pay, it adds revenue of {added}.")
     else:
-        added = _figure(gain.in_year, ahead and ahead.gain_in_year, unit, money_words)
+        added = _figure(gain.in_year, ahead.gain_in_year if ahead else None, unit, money_words)
         lines.append(f"With what they pay over twelve months, it adds revenue of {added}.")
     if shows_long_run(opened):
         expected = ahead.gain_over_usual if ahead else None

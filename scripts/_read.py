@@ -47,7 +47,7 @@ def read(
         for line in notes.readings:
             output.say(f"  {printable(line)}")
         formats = dict.fromkeys(totals.columns[1:], _in_full)
-        title = "Totals, to hold against the platform's own"
+        title = "Totals, to compare with your own"
         output.show_table(totals, title, top=top, formats=formats)
     for warning in found.warnings:
         output.warn(warning)

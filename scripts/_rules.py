@@ -72,7 +72,7 @@ def _limits(problem: Problem, limit_prices: dict[str, float]) -> Iterator[tuple[
         if words := _own_limit(problem, key, neutral, rule):
             yield key, words
     if problem.min_traffic is not None:
-        promised = np.count_nonzero(np.broadcast_to(problem.min_traffic, problem.size))
+        promised = int(np.count_nonzero(np.broadcast_to(problem.min_traffic, problem.size)))
         if promised:
             yield "min_traffic", f"The traffic promised to {plural(promised, 'creator')} is given"
     if problem.max_moved is not None:

@@ -80,7 +80,7 @@ def gains_per_percent(solution: Solution) -> dict[str, float]:
 
 
 @compiled
-def _elasticities(problem: Problem, weights: Array, exposure: Array) -> dict[str, Array]:
+def _elasticities(problem: Problem, weights: np.ndarray, exposure: np.ndarray) -> dict[str, Array]:
     """The NPV's derivatives in a factor on each parameter, from ∫ e^(−u) R du over u = δt.
 
     R is all that the exposure so far earns, with the fees of today's followers.
@@ -89,9 +89,9 @@ def _elasticities(problem: Problem, weights: Array, exposure: Array) -> dict[str
     def npv(factors: dict[str, Array]) -> Array:
         values = {key: getattr(problem, key) * factor for key, factor in factors.items()}
         scaled = unchecked(problem, **values)
-        views = exposure * factors["traffic"]
+        views = factors["traffic"] * exposure
         followers = problem.followers + bass_gain(problem.followers, views, creators(scaled))
         kappa = scaled.fee / scaled.discount_rate
-        return weights @ (views + kappa * followers) @ problem.capability
+        return (views + kappa * followers) @ problem.capability @ weights
 
     return jax.grad(npv)(dict.fromkeys(("traffic", "fee", "conversion", "word_of_mouth"), 1.0))

@@ -1,42 +1,30 @@
 import re
-import shlex
-import subprocess
-from pathlib import Path
 
 import pytest
-from typer.testing import CliRunner
+from manual import BLOCK, ROOT, run_blocks
 
-from jaxalloc.scripts._main import app
-
-ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-# `console` blocks are for what needs other machines or files, or would start this suite again.
-BLOCK = re.compile(r"^```(python|bash)\n(.*?)^```", re.M | re.S)
-SLOW = ("export-to-plan", "your-own-model", "choosing-a-solver", "differentiating")
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+QUICK = ("README", "every-week", "limits", "pacing", "reading-exports")
 # The one script in several-machines.md joins a cluster.
-TUTORIALS = [
-    pytest.param(page, marks=[pytest.mark.slow] * (page.stem in SLOW))
+WITH_CODE = [
+    pytest.param(page, marks=[pytest.mark.slow] * (page.stem not in QUICK))
     for page in PAGES
     if BLOCK.search(page.read_text("utf-8")) and page.stem != "several-machines"
 ]
 
 
-@pytest.mark.parametrize("page", TUTORIALS, ids=lambda page: page.stem)
-def test_the_code_blocks_run(page, tmp_path, monkeypatch):
+def words(output):
+    """Output without its figures, whose last digits differ between machines, or its layout."""
+    return re.sub(r"-?\d[\d,.]*(e[-+]\d+)?|─+", " ", output).split()
+
+
+@pytest.mark.parametrize("page", WITH_CODE, ids=lambda page: page.stem)
+def test_the_code_blocks_run_and_print_what_is_shown(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "agg")
-    scope = {"__name__": "__main__"}
-    for language, code in BLOCK.findall(page.read_text("utf-8")):
-        if language == "python":
-            exec(compile(code, str(page), "exec"), scope)
-            continue
-        for line in code.replace("\\\n", " ").splitlines():
-            program, *arguments = shlex.split(line, comments=True)
-            if program != "jaxalloc":
-                subprocess.run(line, shell=True, check=True)
-                continue
-            result = CliRunner().invoke(app, arguments)
-            assert result.exit_code == 0, result.output
+    for block, printed in run_blocks(page.read_text("utf-8")):
+        if block["shown"] is not None:
+            assert words(printed) == words(block["shown"]), block["code"]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)

@@ -68,10 +68,11 @@ def test_the_public_names_and_signatures_are_those_listed():
 
 
 def test_every_public_name_has_a_docstring_and_is_in_the_reference():
-    reference = (Path(__file__).parents[1] / "docs" / "reference.md").read_text("utf-8")
+    pages = (Path(__file__).parents[1] / "docs" / "api").glob("*.md")
+    reference = [line for page in pages for line in page.read_text("utf-8").splitlines()]
     for name, value in public():
         assert value.__doc__ and not value.__doc__.startswith(value.__name__ + "("), name
-        assert f"`{value.__name__}" in reference, name
+        assert f"::: {name}" in reference, name
 
 
 if __name__ == "__main__":

@@ -1,17 +1,19 @@
 """What past plans promised and won, and the response that they measured."""
 
+import math
 from collections.abc import Sequence
 from datetime import datetime
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
 from jaxalloc.plots._style import COLOURS, GREY, prepared
 
 # The response is drawn over the ratios that a plan's random part tries.
 RATIOS = np.linspace(0.5, 2, 61)
+# More dates than this would overlap on a phone.
+_MOST_DATES = 5
 
 
 def draw_record(past: Sequence[Any], axes: Axes) -> Axes:
@@ -25,9 +27,9 @@ def draw_record(past: Sequence[Any], axes: Axes) -> Axes:
     axes.errorbar(starts, won, [won - low, high - won], fmt="o", color=COLOURS[0], label="won")
     margin = datetime.fromisoformat(past[-1].end) - starts[-1]
     axes.set_xlim(starts[0] - margin, starts[-1] + margin)
-    locator = AutoDateLocator(maxticks=6, minticks=2)
-    axes.xaxis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator))
-    axes.set(ylabel="extra followers")
+    dated = starts[:: math.ceil(len(starts) / _MOST_DATES)]
+    axes.set_xticks(dated, [f"{start.day} {start:%b}" for start in dated])
+    axes.set(xlabel="the plan's first day", ylabel="extra followers")
     axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False, fontsize="small")
     return axes
 

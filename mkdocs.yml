@@ -1,0 +1,88 @@
+site_name: jaxalloc
+site_description: Plan a platform's traffic among creators, by differentiable optimal control in JAX
+site_dir: build/manual
+# Links then work in a site that is opened from disk.
+use_directory_urls: false
+exclude_docs: |
+  site/hooks.py
+  __pycache__
+hooks: [docs/site/hooks.py]
+extra_css: [site/style.css]
+
+theme:
+  name: material
+  # The theme's own fonts would come from the network.
+  font: false
+  features: [navigation.sections, navigation.footer, content.code.copy]
+
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+
+markdown_extensions:
+  - tables
+  - toc: {permalink: true}
+  - pymdownx.highlight: {pygments_lang_class: true}
+  - pymdownx.superfences
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            heading_level: 3
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+            show_labels: false
+            separate_signature: true
+            merge_init_into_class: true
+            members_order: source
+            inherited_members: true
+            filters: ["!^_", "^__call__$"]
+            docstring_section_style: list
+            docstring_options: {warnings: false}
+
+nav:
+  - Start here: index.md
+  - Tutorials:
+      - Plan a platform's traffic: platform-tutorial.md
+      - Solve and differentiate a model: research-tutorial.md
+  - For a platform:
+      - reading-exports.md
+      - every-week.md
+      - limits.md
+      - pacing.md
+      - report.md
+      - export-to-plan.md
+      - calibration.md
+      - experiments.md
+  - For research:
+      - choosing-a-solver.md
+      - differentiating.md
+      - your-own-model.md
+      - several-machines.md
+  - How it works:
+      - model.md
+      - methods/index-policy.md
+      - methods/transcription.md
+      - methods/fitting.md
+      - methods/learning.md
+      - methods/boosts.md
+  - Evidence:
+      - evidence.md
+      - accuracy.md
+      - performance.md
+      - paper.md
+  - Reference:
+      - glossary.md
+      - command-line.md
+      - api/verbs.md
+      - api/problems.md
+      - api/results.md
+      - file-formats.md
+      - code-map.md
