@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from jaxalloc._checks import is_traced
-from jaxalloc._printing import Printable
+from jaxalloc._printing import PRINTED_ROWS, Printable
 
 if TYPE_CHECKING:
     import polars as pl
@@ -30,6 +30,13 @@ class Tabular(Printable, eqx.Module):
 
     def _repr_html_(self) -> str | None:
         return super()._repr_html_() if self._is_single() else None
+
+
+def leading_rows(frame: "pl.DataFrame", column: str, descending: bool) -> "pl.DataFrame":
+    """Sort a frame that is too long to print whole, so that its telling rows are printed."""
+    if len(frame) <= PRINTED_ROWS:
+        return frame
+    return frame.sort(column, descending=descending, nulls_last=True, maintain_order=True)
 
 
 def creator_frame(problem: Any, **columns: ArrayLike | None) -> "pl.DataFrame":

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxalloc._checks import as_numbers, is_traced
-from jaxalloc._display import Tabular, creator_frame
+from jaxalloc._display import Tabular, creator_frame, leading_rows
 from jaxalloc._errors import InputError
 from jaxalloc._problem import Problem, usual_shares
 from jaxalloc._solution import Solution
@@ -79,6 +79,9 @@ class Plan(Tabular):
             followers_after=self.followers_after,
             **{name: column for name, column in usual.items() if column is not None},
         )
+
+    def _printed_frame(self) -> "pl.DataFrame":
+        return leading_rows(self.to_frame(), "traffic", descending=True)
 
     def _headline(self) -> str:
         return f"Plan for a period of {float(self.period):g}, by {self.method}"

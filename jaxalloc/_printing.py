@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     import polars as pl
 
 # A printed table fits on a screen: so many rows, and so many characters in a line and in a cell.
-_ROWS = 10
+PRINTED_ROWS = 10
 _LINE = 100
 _CELL = 44
 _GAP = "  "
@@ -87,7 +87,7 @@ def _cells(frame: "pl.DataFrame") -> dict[str, list[str]]:
     """The heading and the first cells of as many columns as fit in a line."""
     columns: dict[str, list[str]] = {}
     used = -len(_GAP)
-    for column in frame.head(_ROWS):
+    for column in frame.head(PRINTED_ROWS):
         cells = [_cell(value) for value in (column.name, *column)]
         used += len(_GAP) + max(map(len, cells))
         if used > _LINE:
@@ -110,7 +110,7 @@ def _padded(cells: list[str], is_numeric: bool) -> list[str]:
 
 def _left_out(frame: "pl.DataFrame", shown_columns: int) -> list[str]:
     """A line on the rows and columns that are not printed, if there are any."""
-    counts = {"row": len(frame) - _ROWS, "column": frame.width - shown_columns}
+    counts = {"row": len(frame) - PRINTED_ROWS, "column": frame.width - shown_columns}
     parts = [plural(count, f"more {kind}") for kind, count in counts.items() if count > 0]
     return [f"… {' and '.join(parts)} in to_frame() or to_pandas()"] if parts else []
 

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 from jaxtyping import Array, Float
 
-from jaxalloc._display import Tabular, creator_frame
+from jaxalloc._display import Tabular, creator_frame, leading_rows
 from jaxalloc._flow import usual_npv
 from jaxalloc._policies.base import Policy
 from jaxalloc._problem import Numbers, Problem, anonymous
@@ -109,6 +109,9 @@ class Solution(Tabular):
             entry_time=self.entry_time,
             ceiling=self.ceiling,
         )
+
+    def _printed_frame(self) -> "pl.DataFrame":
+        return leading_rows(self.to_frame(), "entry_time", descending=False)
 
     def _headline(self) -> str:
         return f"Solution by {self.method}, {status_name(self.status)}: NPV {float(self.npv):,.8g}"

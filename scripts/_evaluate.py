@@ -47,7 +47,7 @@ def evaluate(
     *,
     flags: reading.Flags,
 ) -> None:
-    """Measure what a plan with a holdout really won, and how much a moved view is worth."""
+    """Measure what a plan with a holdout really won, and how much an extra view is worth."""
     settings, plans = HistoryOptions(**flags), [plan, *(pool or ())]
     from jaxalloc.solvers._trial.evaluate import evaluate_with
     from jaxalloc.solvers._trial.reading import read_for

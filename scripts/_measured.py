@@ -24,7 +24,7 @@ def findings(found: "Evaluation") -> list[str]:
     if found.lift is None:
         return [*lines, "Lift: unknown."]
     lift = _ranged(found.lift, lambda value: f"{round(value, 2) + 0.0:.2f}")
-    return [*lines, f"Lift: {lift}. A moved view won that many times a usual view's followers."]
+    return [*lines, f"Lift: {lift}. An extra view won that many times a usual view's followers."]
 
 
 def lift_to_plan_with(lift: "Measurement") -> float:

@@ -182,7 +182,7 @@ def _figure(
 
 
 def _on_lift(problem: "Problem", ahead: "Outlook | None") -> str:
-    """What the promise takes a moved view to win."""
+    """What the promise takes an extra view to win."""
     from jaxalloc._problem import has_response
 
     if not has_response(problem):

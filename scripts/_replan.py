@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from jaxalloc._io.history.options import HistoryOptions
+from jaxalloc._words import printable
 from jaxalloc.scripts import _answer as answer
 from jaxalloc.scripts import _options as options
 from jaxalloc.scripts import _output as output
@@ -132,8 +133,9 @@ def _show(
     from jaxalloc.scripts._trade import show_trade
 
     # A misread export shows in the first week, and later ones are read alike.
-    for line in found.calibration.readings if details or not found.past else ():
-        output.say(f"Read {line}", "dim")
+    if details or not found.past:
+        readings = map(printable, found.calibration.readings)
+        output.say("\n  ".join(["How the history was read", *readings]), "dim")
     rows = with_departed(found.to_frame(), found.calibration.departed)
     output.say(f"\nPlan from {found.start} until {found.end}", "bold")
     for line in (answer.moves(rows), wording.promise(found), wording.record(found)):

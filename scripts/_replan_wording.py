@@ -63,7 +63,7 @@ def parameters(found: Replan) -> str:
 
 
 def learning(found: Replan) -> str:
-    """What the random part costs."""
+    """What the random test costs."""
     count = int((found.to_frame()["group"] == "random").sum())
     if not count:
         return "The plan has no random test, so it will teach nothing more about extra traffic."

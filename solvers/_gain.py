@@ -116,7 +116,7 @@ class Gain:
         usual_npv: the NPV of usual traffic.
         long_run: the whole schedule's NPV less that.
         followers: the extra followers at the period's end.
-        in_period: what the period secures: its extra advertising revenue, and all the future fees
+        in_period: what the period adds: its extra advertising revenue, and all the future fees
             of those followers.
         in_year: the part of that which comes within twelve months; `None` without a unit of time.
         leader: the creator who makes up most of those followers.

@@ -53,7 +53,8 @@ class Contrast:
     Attributes:
         change: which of the two.
         planned: the multiple of traffic that the plan asked for, on average.
-        traffic, followers: the multiples found, of traffic and of followers won.
+        traffic: the multiple of traffic that they got.
+        followers: the multiple of followers that they won.
     """
 
     change: str
@@ -79,7 +80,7 @@ class Evaluation(Figures):
 
     Attributes:
         delivered: the fraction of the planned change in traffic that took place.
-        lift: the followers that a moved view won, as a fraction of a usual view's; `None`
+        lift: the followers that an extra view won, as a fraction of a usual view's; `None`
             if too little traffic was moved to tell.
         gain: the followers won over usual traffic.
         promised: those that the plan promised, for the same creators and days.

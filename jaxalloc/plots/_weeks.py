@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 
 from jaxalloc.plots._style import COLOURS, GREY, prepared
 
-# The response is drawn over the ratios that a plan's random part tries.
+# The response is drawn over the ratios that a plan's random test tries.
 RATIOS = np.linspace(0.5, 2, 61)
 # More dates than this would overlap on a phone.
 _MOST_DATES = 5

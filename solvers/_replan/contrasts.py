@@ -1,4 +1,4 @@
-"""Measure the response from the random parts of all past plans together.
+"""Measure the response from the random tests of all past plans together.
 
 Each random creator drew one of a few ratios, of which one is 1. Those who drew another are compared
 with those who drew 1, by the estimator of a trial, apart for up to three classes of size. The

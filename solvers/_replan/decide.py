@@ -2,7 +2,7 @@
 
 1. Find what the followers of one usual view are worth to each creator.
 2. Allocate the traffic, with the holdout at its usual traffic.
-3. Draw the random part, and allocate again around it.
+3. Draw the random test, and allocate again around it.
 4. Say what that promises, scaled by how far past plans kept such promises.
 """
 
@@ -44,7 +44,7 @@ class Decision:
 
     Attributes:
         usual, traffic: views in the period, with no plan and with it.
-        proposed: those of a plan with no holdout and no random part.
+        proposed: those of a plan with no holdout and no random test.
         arm: NaN unless the creator's ratio is random.
         usual_won, usual_lost: the followers won and lost to churn in the period, with no plan.
         promised: each creator's expected extra followers, before they are scaled by the past.
@@ -188,7 +188,7 @@ def _reasons(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, dict[str, float]]:
     """The worth, price and reason of each creator in the market, and the limits' prices.
 
-    `ruled` is the market before steady change, and `final` that with the random part.
+    `ruled` is the market before steady change, and `final` that with the random test.
     """
     is_in = np.asarray(problem.usual_traffic) > 0
     of_fields = own_limits(limit_fields_in_numpy(problem), problem.size)

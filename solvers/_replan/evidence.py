@@ -32,7 +32,8 @@ class PastPlan(Figures):
     """What one plan promised and won, in extra followers over usual traffic.
 
     Attributes:
-        start, end: the dates measured: the plan's period, or as much of it as has run.
+        start: the plan's first date.
+        end: its last date, or the history's if the period has not ended.
         delivered: γ. A creator who was to get k times its usual traffic got about k^γ times it.
         promised: what the plan said, scaled to those dates.
         won: the estimate of what it did.

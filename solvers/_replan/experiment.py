@@ -1,4 +1,4 @@
-"""The random part of a plan, from which later plans learn, and its holdout.
+"""The random test of a plan, from which later plans learn, and its holdout.
 
 Giving a creator a random ratio costs what it would have earned at its best one. That is little for
 a small creator, and for one near the price. So each creator's chance of being drawn rises with what
@@ -64,7 +64,7 @@ def draw_arms(
 ) -> np.ndarray:
     """Each creator's arm, or NaN if it follows the plan.
 
-    `best` is the allocation and the prices with no random part. `budget` is the part of its gain
+    `best` is the allocation and the prices with no random test. `budget` is the part of its gain
     that may be given up. `precision` is what each creator's outcome can tell.
     """
     planned, prices = best

@@ -42,8 +42,8 @@ _DEVIATIONS_IN_A_RANGE = 4
 # A rate that is less sure than this is simply unknown.
 _LARGEST_ERROR = 100.0
 _NO_LEARNING = (
-    "The plan has no random part, and no past plan has measured the response. The lift and "
-    "diminishing returns stay assumptions. Leave learning on, with limits on both sides of 1."
+    "The plan has no random test, so what extra traffic wins stays an assumption. A test needs "
+    "learning left on, limits on both sides of 1, and dozens of creators."
 )
 
 
@@ -69,8 +69,8 @@ def replan(
         period: the days for which the plan holds, from the history's last date.
         min_ratio: the least multiple of its usual traffic that a creator gets; by default 0.5.
         max_ratio: the largest; by default 2. Usual traffic is that with no plan in force.
-        rules: a TOML file of your own settings, which is only read. Arguments outrank its top.
-        learning: the part of the gain to spend on a random part, which measures the response. By
+        rules: a TOML file of your own settings, which is only read. Arguments override it.
+        learning: the part of the gain to spend on a random test, which measures the response. By
             default it falls from 0.04 as the response becomes known; 0 turns it off.
         holdout: the fraction of creators who keep their usual traffic, the same ones each time.
         progress: called with the fraction done and a few words.

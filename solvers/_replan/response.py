@@ -10,7 +10,7 @@ with it at a half and at twice. `size` is a creator's usual traffic, in decades 
 who win most of the followers.
 
 The belief is a probability for each point of a grid of the four. It starts from a prior, and is
-multiplied by the normal likelihood of the `contrasts` that past plans' random parts measured.
+multiplied by the normal likelihood of the `contrasts` that past plans' random tests measured.
 """
 
 from dataclasses import dataclass

@@ -17,14 +17,17 @@ class Replan(Tabular):
     """The plan for the coming period, and what past plans have shown. Intervals are of 95 %.
 
     Attributes:
-        start, end: the dates between which the plan holds.
+        start: the date from which the plan holds.
+        end: the date until which it holds.
         extra_followers: what it promises over usual traffic, after the cost of learning.
         won_so_far: the extra followers under all past plans.
         past: what each of those promised and won, in order of time.
-        lift, diminishing_returns: λ and c, for the creators who win most of the followers.
+        lift: λ, the followers that the first extra view wins, as a fraction of a usual view's. It
+            is that of the creators who win most of the followers.
+        diminishing_returns: c, how fast further extra views win less.
         is_measured: whether those two rest on past plans, and not on the prior alone.
         delivered: γ. A creator who is to get k times its usual traffic gets about k^γ times it.
-        learning_cost: the part of the plan's gain that its random part gives up.
+        learning_cost: the part of the plan's gain that its random test gives up.
         limit_prices: what easing each limit that binds by 1 % would earn, as in `Explanation`.
         calibration: the fit, of traffic and followers as they would have been with no plan.
         path: the file in which the plan is stored.

@@ -52,6 +52,7 @@ def test_a_long_result_prints_on_a_screen_and_converts_whole():
     plan = solvers.plan(population(30), period=0.25)
     lines = repr(plan).splitlines()
     assert len(lines) == 13 and "20 more rows" in lines[-1]
+    assert lines[2].startswith(f"creator {np.argmax(plan.traffic) + 1} ")
     np.testing.assert_array_equal(plan.to_pandas()["traffic"], plan.traffic)
 
 

@@ -368,7 +368,7 @@ def test_before_any_evidence_what_was_won_is_near_what_the_prior_promised(tmp_pa
 def test_limits_of_one_change_and_promise_nothing(tmp_path):
     history = Platform.synthetic(RESPONSE, size=40).export()
     found = replan(history, plans=tmp_path, period=7, min_ratio=1, max_ratio=1)
-    assert (found.to_frame()["ratio"] == 1).all() and said(found, "no random part")
+    assert (found.to_frame()["ratio"] == 1).all() and said(found, "no random test")
     assert found.extra_followers.value == pytest.approx(0, abs=1e-6)
 
 

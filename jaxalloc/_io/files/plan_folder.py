@@ -26,7 +26,7 @@ from jaxalloc._results.trial import Measurement
 # Plans of version 1 are plain, and those of version 2 have a holdout.
 PLAN_VERSION = 3
 _OUTCOME_VERSION = 1
-# The arms of a plan's random part, from the lowest ratio to the highest. Arm 0 is usual traffic.
+# The arms of a plan's random test, from the lowest ratio to the highest. Arm 0 is usual traffic.
 ARMS = (-2, -1, 0, 1, 2)
 
 _PLAN_NAME = re.compile(r"plan-(?P<date>[\dT-]+)(\.revision-(?P<revision>\d+))?\.json")

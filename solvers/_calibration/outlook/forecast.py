@@ -32,7 +32,8 @@ class Forecast(Tabular):
 
     Attributes:
         followers: the problem's own prediction.
-        low, high: a 95 % range for what will really happen.
+        low: the lower end of a 95 % range for what will really happen.
+        high: the upper end of that range.
         names: the creators.
     """
 

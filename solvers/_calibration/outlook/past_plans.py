@@ -200,7 +200,7 @@ def _summary(results: list[_Result], days: float, planner: _Planner) -> Decision
     ]
     if low <= 0:
         sentences.append("That does not show that the plan gains anything.")
-    sentences.append("All this assumes that a moved view wins followers as a usual one does.")
+    sentences.append("All this assumes that an extra view wins as much as a usual one.")
     return DecisionBacktest(
         verdict=" ".join(sentences),
         cuts=cuts,
