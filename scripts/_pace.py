@@ -140,7 +140,8 @@ def _report(pacer: "Pacer", slots: str, top: int, as_json: bool, out: Path | Non
     }
     output.deliver(result, frame, out, as_json)
     if not as_json:
-        output.show_table(frame.sort("boost", descending=True), "The largest boosts", top=top)
+        rows, formats = frame.sort("boost", descending=True), {"shortfall": output.percent}
+        output.show_table(rows, "The largest boosts", top=top, formats=formats)
         if math.isfinite(lost):
             part = f", and keeps {output.percent(kept)} of the score" * math.isfinite(kept)
             cost = f"{lost:.3g} points of score per view"
