@@ -144,6 +144,44 @@ def test_the_second_derivative_is_the_closed_forms_or_refused():
         jax.hessian(lambda limit: solve(bryson_denham(limit)).npv)(0.1)
 
 
+def place_and_force(problem, times):
+    found = solve(problem)
+    return jnp.stack([found.states_at(times)[:, 0], found.controls_at(times)[:, 0]])
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_the_path_along_a_wall_has_the_closed_forms_derivative():
+    times = np.array([0, 0.1, 0.2, 0.3, 0.4, 0.5, 0.7, 0.8, 0.95])
+
+    def closed_form(limit):
+        left = jnp.maximum(1 - np.minimum(times, 1 - times) / (3 * limit), 0)
+        return jnp.stack([limit * (1 - left**3), -2 * left / (3 * limit)])
+
+    found = jax.jacfwd(lambda limit: place_and_force(bryson_denham(limit), times))(1 / 9)
+    for row, right in zip(found, jax.jacfwd(closed_form)(1 / 9), strict=True):
+        np.testing.assert_allclose(row, right, atol=0.01 * abs(right).max())
+
+
+@pytest.mark.slow
+def test_a_wall_that_is_just_touched_is_reported_as_a_kink():
+    # The free path peaks at 1/4. A lower wall moves that peak one for one, and a higher not at all.
+    with pytest.warns(RuntimeWarning, match="have a kink here"):
+        slope = jax.jacfwd(lambda limit: solve(bryson_denham(limit)).states_at(0.5)[0])(1 / 4)
+    assert 0.05 < slope < 0.95
+
+
+@pytest.mark.slow
+def test_a_switch_moves_the_states_and_the_horizon_and_is_reported():
+    def results(distance):
+        found = solve(quickest(distance))
+        return jnp.stack([found.horizon, found.states_at(1.5)[0], found.controls_at(1.5)[0]])
+
+    # The horizon is T = 2 √distance, and while braking the place is distance − (T − time)² / 2.
+    with pytest.warns(RuntimeWarning, match="derivative is an impulse"):
+        np.testing.assert_allclose(jax.jacfwd(results)(1.0), [1, 0.5, 0], atol=1e-3)
+
+
 @pytest.mark.slow
 def test_other_derivatives_are_refused():
     with pytest.raises(Exception, match="Read other results from"):
@@ -212,9 +250,10 @@ def test_a_warm_start_keeps_the_free_horizon():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:A control of this solution jumps")
 def test_stiff_dynamics_in_a_compiled_batch():
     # The state follows the control at once, and the best of 2 a x - u² is a², or 2 a - 1 at u = 1.
-    def npv(prize):
+    def results(prize):
         problem = ControlProblem(
             dynamics=lambda time, state, controls, _: 1e6 * (controls - state),
             reward=lambda time, state, controls, prize: 2 * prize * state[0] - controls[0] ** 2,
@@ -224,10 +263,13 @@ def test_stiff_dynamics_in_a_compiled_batch():
             horizon=1,
             parameters=prize,
         )
-        return solve(problem, Transcription(integrator=diffrax.Kvaerno5())).npv
+        found = solve(problem, Transcription(integrator=diffrax.Kvaerno5()))
+        both = jnp.stack([found.npv, found.controls_at(0.5)[0]])
+        return both, both
 
-    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(npv)))(jnp.array([0.5, 2.0]))
-    np.testing.assert_allclose([values, slopes], [[0.25, 3], [1, 2]], rtol=1e-5)
+    slopes, values = jax.jit(jax.vmap(jax.jacrev(results, has_aux=True)))(jnp.array([0.5, 2.0]))
+    np.testing.assert_allclose([values[:, 0], slopes[:, 0]], [[0.25, 3], [1, 2]], rtol=1e-5)
+    np.testing.assert_allclose([values[:, 1], slopes[:, 1]], [[0.5, 1], [1, 0]], atol=1e-3)
 
 
 def test_an_optax_optimiser_is_refused():

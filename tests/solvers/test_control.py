@@ -1,10 +1,17 @@
 """General dynamics, checked on catalyst mixing from the COPS test set."""
 
+import os
+import subprocess
+import sys
+
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from cases import case
+from jax.flatten_util import ravel_pytree
 from scipy.linalg import expm
 
 from jaxalloc import ControlProblem, InputError, Schedule, SolverError, Status, simulate
@@ -155,3 +162,77 @@ def test_an_optax_optimiser_leaves_a_saddle_at_the_even_split():
     )
     trained = solve(problem, Transcription(optimiser=optax.adam(0.3)))
     assert trained.npv == pytest.approx(0.5, rel=2e-3)
+
+
+def test_noise_is_refused_and_search_is_named():
+    with pytest.raises(InputError, match=r"diffusion.*search\("):
+        solve(catalyst(diffusion=lambda *_: jnp.ones((2, 1))))
+
+
+@pytest.mark.parametrize("starts", [0, 1.5])
+def test_the_number_of_starts_is_checked(starts):
+    with pytest.raises(InputError, match="whole number from 1"):
+        Transcription(starts=starts)
+
+
+@pytest.mark.slow
+def test_a_network_in_the_parameters_has_its_gradient():
+    # The network is a price a, and the best of a u − u² / 2 for a unit of time is a² / 2.
+    def price(network):
+        return network(jnp.ones(1))
+
+    def npv(network):
+        problem = ControlProblem(
+            dynamics=lambda time, state, controls, _: controls,
+            reward=lambda time, state, u, network: price(network) * u[0] - u[0] ** 2 / 2,
+            initial_state=[0],
+            control_bounds=(-9, 9),
+            horizon=1,
+            parameters=network,
+        )
+        return solve(problem).npv
+
+    network = eqx.nn.MLP(1, "scalar", 4, 1, jnp.tanh, key=jax.random.key(0))
+    found, _ = ravel_pytree(eqx.filter_grad(npv)(network))
+    right, _ = ravel_pytree(eqx.filter_grad(lambda network: price(network) ** 2 / 2)(network))
+    np.testing.assert_allclose(found, right, rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_a_network_may_be_the_growth_law():
+    network = eqx.nn.MLP(1, "scalar", 4, 1, jnp.tanh, key=jax.random.key(0))
+
+    def law(network, followers, creator):
+        filled = followers / creator.capacity
+        return jax.nn.softplus(network(filled[None])) * (1 - filled)
+
+    def npv(network):
+        return solve(case(growth=eqx.Partial(law, network))).npv
+
+    def shifted(by):
+        return eqx.tree_at(lambda one: one.layers[-1].bias, network, replace_fn=lambda b: b + by)
+
+    slope = eqx.filter_grad(npv)(network).layers[-1].bias[0]
+    assert slope == pytest.approx(float(npv(shifted(0.01)) - npv(shifted(-0.01))) / 0.02, rel=1e-3)
+
+
+@pytest.mark.slow
+def test_a_script_finds_its_programs_on_disk_and_keeps_its_own_settings(tmp_path):
+    script = """
+import jax
+jax.config.update("jax_enable_x64", True)
+from jaxalloc import ControlProblem
+from jaxalloc.solvers import solve
+events = []
+jax.monitoring.register_event_listener(lambda event, **_: events.append(event.split("/")[-1]))
+solve(ControlProblem(dynamics=lambda t, x, u, _: u, reward=lambda t, x, u, _: x[0] - u[0] ** 2,
+                     initial_state=[0], control_bounds=(0, 1), horizon=1))
+assert jax.config.jax_compilation_cache_dir is None
+print(events.count("cache_misses"), events.count("cache_hits"))
+"""
+    environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path), "HOME": str(tmp_path)}
+    del environment["JAX_COMPILATION_CACHE_DIR"]
+    command = [sys.executable, "-c", script]
+    first, again = (subprocess.check_output(command, env=environment).split() for _ in range(2))
+    assert int(first[0]) > 0 and first[1] == b"0"
+    assert again == [b"0", first[0]]

@@ -19,6 +19,10 @@ def revenue(time, state, shares, k):
     return k["worth"] @ state - k["cost"] * (shares**2).sum()
 
 
+def first_below_cap(time, state, shares, k):
+    return state[0] - k["cap"]
+
+
 def endless(start, rate, **changes):
     each = {"speed": [1, 1, 1], "churn": [0, 0, 0], "worth": [1, 1, 1]}
     given = each | {"seed": 1, "spread": 0, "rivalry": 0, "cost": 0} | changes
@@ -78,6 +82,17 @@ def test_hard_growth_converges_and_beats_every_nearby_schedule(start, rate, chan
     assert found.npv == pytest.approx(by_scipy(problem, times, shares), rel=1e-7)
     for favoured in np.eye(3):
         assert by_scipy(problem, times, 0.95 * shares + 0.05 * favoured) < found.npv
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("rate", "cap"), [(1, 0.5), (0.1, 0.8), (0.3, 0.25)])
+def test_a_state_that_cannot_fall_back_rests_on_its_cap_for_ever(rate, cap):
+    # Only the first state is worth anything, so it is served alone until it reaches the cap.
+    problem = endless([0.1, 0.3, 0.3], rate, worth=[1, 0, 0], cap=cap)
+    reached = np.log(0.9 / (1 - cap))
+    rise = 0.9 * (1 - np.exp(-(1 + rate) * reached)) / (1 + rate)
+    found = solve(problem.replace(path_inequality=first_below_cap))
+    assert found.npv == pytest.approx((0.1 + rise) / rate, rel=5e-6)
 
 
 @pytest.mark.slow

@@ -1,11 +1,16 @@
 """The values that a problem's controls may take, and those that a search starts from."""
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from jaxalloc._control import ControlProblem
+from jaxalloc._control import ControlProblem, state_size
 from jaxalloc._host import xp
 from jaxalloc._shares import SUM_ROUNDING, missing_share, repair_shares, room_to_repair
+
+# The state and the controls are moved by about this part of their size, since a term may vanish at
+# round numbers.
+_OFFSET = 0.03
 
 
 def control_limits(problem: ControlProblem) -> tuple[Array, Array]:
@@ -44,3 +49,15 @@ def feasible_controls(problem: ControlProblem, controls: Array) -> Array:
     inner_room = room * ((low < controls) & (controls < high))
     suffices = inner_room.sum(-1, keepdims=True) >= xp.abs(missing_share(controls))
     return repair_shares(controls, low, high, xp.where(suffices, inner_room, room))
+
+
+def generic_point(problem: ControlProblem) -> tuple[Array, Array]:
+    """A state near the initial one, and controls near the plain ones, to probe the functions at."""
+
+    def offsets(count: int) -> np.ndarray:
+        return _OFFSET * (1 + np.cos(np.arange(count)) / 2)
+
+    initial = problem.initial_state
+    state = initial + offsets(len(initial)) * jnp.where(initial > 0, -1, 1) * state_size(problem)
+    low, high = problem._limits()
+    return state, plain_controls(problem) + offsets(len(low)) * jnp.minimum(high - low, 1.0)

@@ -6,13 +6,12 @@ difference stands out from its neighbours, bisection either closes in on a jump 
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
-from jaxalloc._control import ControlProblem, path_values, rates, state_size
+from jaxalloc._control import ControlProblem, path_values, rates
 from jaxalloc._numerics import TINY
 from jaxalloc.solvers._compiling import kernel
-from jaxalloc.solvers._transcription.control.controls import plain_controls
+from jaxalloc.solvers._transcription.control.controls import generic_point
 
 # An event is seen if it covers two of these. In a horizon of a year that is half an hour.
 _SAMPLES = 2**15
@@ -26,9 +25,6 @@ _LEAST_JUMP = 1e-7
 _STANDS_OUT = 4
 # These take a cell of the grid down to rounding.
 _HALVINGS = 42
-# The state and the controls are moved by about this part of their size, since a term may vanish at
-# round numbers.
-_OFFSET = 0.03
 # A jump within this part of the span from a breakpoint is that breakpoint.
 _SAME_TIME = 1e-9
 
@@ -39,7 +35,7 @@ def find_jumps(problem: ControlProblem) -> Float[Array, " jumps"]:
     end = problem._end()
     if problem.horizon_bounds is not None:
         end = jnp.minimum(_BEYOND_GUESS * end, problem.horizon_bounds[1])
-    state, controls = _probe(problem)
+    state, controls = generic_point(problem)
 
     @jax.vmap
     def read(time: Array) -> Array:
@@ -83,15 +79,3 @@ def find_jumps(problem: ControlProblem) -> Float[Array, " jumps"]:
     known = jnp.append(problem.breakpoints, jnp.stack([0.0, end]))
     is_known = (jnp.abs(times[:, None] - known) < _SAME_TIME * end).any(1)
     return jnp.where(is_jump & ~is_known, times, jnp.inf)
-
-
-def _probe(problem: ControlProblem) -> tuple[Array, Array]:
-    """A state near the initial one, and controls near the plain ones."""
-
-    def offsets(count: int) -> np.ndarray:
-        return _OFFSET * (1 + np.cos(np.arange(count)) / 2)
-
-    initial = problem.initial_state
-    state = initial + offsets(len(initial)) * jnp.where(initial > 0, -1, 1) * state_size(problem)
-    low, high = problem._limits()
-    return state, plain_controls(problem) + offsets(len(low)) * jnp.minimum(high - low, 1.0)

@@ -5,6 +5,8 @@ further start lies far from the best so far. It is on trial: it ends as soon as 
 to the same optimum again, so it usually costs one round.
 """
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from jaxtyping import Array, Float, Int
@@ -62,11 +64,16 @@ def best_of_starts(
 ) -> Standings:
     """The standings after all starts."""
 
+    # A trace makes this once, before its loop.
+    @functools.cache
+    def guess(intervals: int) -> CollocationState:
+        return start.from_guess(task, intervals)
+
     def search(so_far: Standings) -> Standings:
         def first_state(intervals: int) -> CollocationState:
-            makers = [lambda: start.from_guess(task, intervals)]
+            makers = [lambda: guess(intervals)]
             if starts > 1:
-                makers += [lambda: _from_afar(task, so_far, intervals)]
+                makers += [lambda: _from_afar(task, so_far, guess, intervals)]
             if warm_start is None:
                 return switch(so_far.number, *makers)
             makers = [lambda: start.from_solution(task, warm_start, intervals), *makers]
@@ -87,7 +94,7 @@ def best_of_starts(
     blank: Any = None
     if not is_on_host():
         intervals = Collocation(task, blank, targets, integrator).generous_intervals()
-        blank = untried(task, start.from_guess(task, intervals), targets, integrator)
+        blank = untried(task, guess(intervals), targets, integrator)
     first = Standings(
         number=xp.asarray(_GUESS if warm_start is None else _WARM, int),
         best=blank,
@@ -97,12 +104,14 @@ def best_of_starts(
     return while_loop(lambda so_far: so_far.number < starts, search, first)
 
 
-def _from_afar(task: Task, so_far: Standings, intervals: int) -> CollocationState:
+def _from_afar(
+    task: Task, so_far: Standings, guess: Callable[[int], CollocationState], intervals: int
+) -> CollocationState:
     """A start away from the best optimum, or from the guess if there is none."""
     away_from = switch(
         xp.isnan(so_far.rival),
         lambda: so_far.best.state.iterate,
-        lambda: start.from_guess(task, intervals).iterate,
+        lambda: guess(intervals).iterate,
     )
     return start.from_afar(task, away_from, so_far.number, intervals)
 

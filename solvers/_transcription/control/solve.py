@@ -17,6 +17,7 @@ from jaxalloc._control import ControlProblem, is_constrained
 from jaxalloc._derivatives import held, is_differentiated
 from jaxalloc._errors import InputError
 from jaxalloc._host import on_host, to_host, xp
+from jaxalloc._status import Status
 from jaxalloc.solvers._algorithm import Progress
 from jaxalloc.solvers._transcription.control.check import Integrator
 from jaxalloc.solvers._transcription.control.collocation.rounds import (
@@ -26,6 +27,11 @@ from jaxalloc.solvers._transcription.control.collocation.rounds import (
 )
 from jaxalloc.solvers._transcription.control.collocation.start import WarmStart
 from jaxalloc.solvers._transcription.control.differentiable import with_derivatives
+from jaxalloc.solvers._transcription.control.implied_bounds import (
+    stays_positive,
+    with_state_bounds,
+    without_state_bounds,
+)
 from jaxalloc.solvers._transcription.control.multistart import best_of_starts
 from jaxalloc.solvers._transcription.control.solution import ControlSolution, solution_of
 from jaxalloc.solvers._transcription.control.task import Task, survey
@@ -65,11 +71,32 @@ def solve_control(
         task, state, solution = _traced_solve(*inputs, *options)
     else:
         with on_host():
-            task, state, solution = _solve(*to_host(inputs), *options, progress)
+            task, state, solution = _solve_on_host(*to_host(inputs), *options, progress)
         if np.isfinite(solution.optima).sum() > 1:
-            warnings.warn(_SEVERAL_OPTIMA, stacklevel=5)
+            warnings.warn(_SEVERAL_OPTIMA, stacklevel=6)
         solution = jax.device_put(solution)
-    return with_derivatives(solution, task._replace(problem=problem), state)
+    return with_derivatives(solution, problem, task, state)
+
+
+def _solve_on_host(
+    problem: ControlProblem, *arguments: Any
+) -> tuple[Task, CollocationState, ControlSolution]:
+    """`_solve`, and if the search is lost, again within the bounds that the problem implies.
+
+    Those change the programme's shape, so a trace cannot add them.
+    """
+    first = _, state, solution = _solve(problem, *arguments)
+    is_lost = not state.solved or solution.status == Status.integration_failed
+    if not is_lost or problem.state_bounds is not None:
+        return first
+    is_positive = stays_positive(problem)
+    if not is_positive.any():
+        return first
+    bounds = (xp.where(is_positive, 0.0, -xp.inf), xp.full(len(is_positive), xp.inf))
+    task, state, solution = _solve(with_state_bounds(problem, bounds), *arguments)
+    if solution.status == Status.converged:
+        return task, state, without_state_bounds(solution)
+    return first
 
 
 def _solve(

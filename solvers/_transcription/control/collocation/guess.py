@@ -1,12 +1,14 @@
 """The controls and states that a search starts from."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from jaxalloc._control import ControlProblem, path_values, rates
-from jaxalloc._host import xp
+from jaxalloc._host import select, while_loop, xp
 from jaxalloc.solvers._compiling import kernel
 from jaxalloc.solvers._transcription.control.collocation import radau
 from jaxalloc.solvers._transcription.control.collocation.program import (
@@ -14,7 +16,7 @@ from jaxalloc.solvers._transcription.control.collocation.program import (
     Unknowns,
     product,
 )
-from jaxalloc.solvers._transcription.control.controls import plain_controls
+from jaxalloc.solvers._transcription.control.controls import control_limits, plain_controls
 
 # A guessed state has blown up beyond this multiple of the initial one, or, where that is all zero,
 # beyond the second number. Both grow as fast as the discount shrinks.
@@ -24,6 +26,9 @@ _LARGEST_STATE = 1e30
 _STABLE_CHANGE = 1e-2
 # A path constraint is broken above this.
 _ROUNDING = 1e-9
+# Controls that use up a stock are divided by this, at most so many times.
+_EASING_FACTOR = 4
+_MOST_EASINGS = 10
 
 # The first controls lie √μ/10 of their unit inside their bounds, with μ counted up to 0.1.
 _INSET_DIVISOR = 10
@@ -36,18 +41,19 @@ _NUDGED_INSET = 0.3
 
 
 @kernel
-def follow(problem: ControlProblem, times: Array, controls: Array) -> Array:
+def follow(problem: ControlProblem, times: Array, controls: Array) -> tuple[Array, Array]:
     """Roughly the states that some controls lead to at the collocation points, by Heun's method.
 
     The state is held from where the method loses it or it breaks a path constraint: a path that
-    blows up is a worse start than one that ignores the dynamics.
+    blows up is a worse start than one that ignores the dynamics. The second result says whether the
+    path kept to where the functions are defined.
     """
     lengths = jnp.diff(times)[:, None]
     knots = controls.shape[1]
     initial = problem.initial_state
     largest = jnp.where(initial.any(), _MOST_GROWTH * jnp.abs(initial).max(), _LARGEST_STATE)
 
-    def advance(state: Array, step: tuple[Array, ...]) -> tuple[Array, Array]:
+    def advance(state: Array, step: tuple[Array, ...]) -> tuple[Array, Any]:
         time, length, controls = step
         slope, _ = rates(problem, time, state, controls)
         slope_after, _ = rates(problem, time + length, state + length * slope, controls)
@@ -60,15 +66,43 @@ def follow(problem: ControlProblem, times: Array, controls: Array) -> Array:
         is_bounded = (jnp.abs(after) < largest * jnp.exp(problem.discount_rate * time)).all()
         breach_before = jnp.maximum(path_values(problem, time, state, controls), _ROUNDING)
         is_worse = (path_values(problem, time + length, after, controls) > breach_before).any()
-        state = jnp.where(is_stable & is_bounded & ~is_worse, after, state)
-        return state, state
+        is_defined = jnp.isfinite(jnp.append(*rates(problem, time + length, after, controls))).all()
+        if problem.state_bounds is not None:
+            is_defined &= (after == jnp.clip(after, *problem.state_bounds)).all()
+        state = jnp.where(is_stable & is_bounded & is_defined & ~is_worse, after, state)
+        return state, (state, is_defined)
 
     step_starts = times[:-1, None] + lengths * radau.POINTS[:-1]
     step_lengths = lengths * np.diff(radau.POINTS)
     step_controls = product(radau.knot_weights(radau.POINTS[1:], knots), controls)
     steps = (step_starts.ravel(), step_lengths.ravel(), step_controls.reshape(-1, problem.controls))
-    _, states = jax.lax.scan(advance, initial, steps)
-    return states.reshape(len(lengths), radau.STAGES, -1)
+    _, (states, is_defined) = jax.lax.scan(advance, initial, steps)
+    return states.reshape(len(lengths), radau.STAGES, -1), is_defined.all()
+
+
+def sustainable(problem: ControlProblem, times: Array, controls: Array) -> tuple[Array, Array]:
+    """Some controls and their states, or gentler ones if those use up a stock.
+
+    A control that is bounded only below has no natural size, so it is eased towards that bound
+    until the path keeps to where the functions are defined.
+    """
+    low, high = control_limits(problem)
+    is_eased = xp.isfinite(low) & ~xp.isfinite(high)
+
+    def ease(so_far: tuple) -> tuple:
+        count, kept, _ = so_far
+        gentler = xp.where(is_eased, low + (controls - low) / _EASING_FACTOR**count, controls)
+        states, is_defined = follow(problem, times, gentler)
+        return count + 1, select(is_defined | (count == 0), (gentler, states), kept), is_defined
+
+    def goes_on(so_far: tuple) -> Array:
+        count, _, is_defined = so_far
+        return (count == 0) | (~is_defined & is_eased.any() & (count <= _MOST_EASINGS))
+
+    no_states = xp.zeros((len(controls), radau.STAGES, len(problem.initial_state)))
+    first = (xp.zeros((), int), (controls, no_states), xp.zeros((), bool))
+    _, kept, _ = while_loop(goes_on, ease, first)
+    return kept
 
 
 def at_rest(problem: ControlProblem, like: Unknowns) -> Unknowns:

@@ -62,6 +62,8 @@ class Condensed(NamedTuple):
     Attributes:
         hessian: M, such that the interval costs ½ vᵀ M v.
         transition: T, such that the next interval's x is T v.
+        to_knots: the matrix that takes v to the change of the control knots. Its first axis has
+            length 1 if all intervals share it.
         to_points: G, such that the interval's points change by G v.
         state_gradient: the matrix that takes v to the cost's gradient in the inner states.
         defect_inverse: A⁻¹, where A is the Jacobian of the interval's defects in those states.
@@ -71,6 +73,7 @@ class Condensed(NamedTuple):
 
     hessian: Float[Array, "intervals v v"]
     transition: Float[Array, "intervals x v"]
+    to_knots: Float[Array, "#intervals u v"]
     to_points: Float[Array, "intervals points inputs v"]
     state_gradient: Float[Array, "intervals stages states v"]
     defect_inverse: Float[Array, "intervals inner inner"]
@@ -110,18 +113,20 @@ def condense(
     pick_one = picks[_ONE]
 
     # G with the inner states held still.
-    to_knots = product(program.free_directions, pick_u.reshape(knots, controls, -1))
-    to_controls = (radau.knot_weights(radau.POINTS, knots)[..., None, None] * to_knots).sum(1)
-    to_state_and_horizon = np.tile(picks[u_size:_ONE], (stages + 1, 1, 1))
-    to_state_and_horizon[1:, :states] = 0
-    to_points_directly = jnp.concatenate([to_controls, to_state_and_horizon], axis=1)
+    basis = _control_basis(program, sigma.control_bounds.sum(2))
+    to_knots = product(basis, pick_u.reshape(knots, controls, -1))
+    weights = radau.knot_weights(radau.POINTS, knots)
+    to_controls = (weights[..., None, None] * to_knots[:, None]).sum(2)
+    to_state_and_horizon = np.tile(picks[u_size:_ONE], (len(basis), stages + 1, 1, 1))
+    to_state_and_horizon[:, 1:, :states] = 0
+    to_points_directly = jnp.concatenate([to_controls, to_state_and_horizon], axis=2)
 
     # A and B, and with them the whole of G.
     motion = program.quadrature[:, 1:, None, None] * found.running[:, 1:, at.motion]
     block_diagonal = np.eye(stages)[:, None, :, None] * motion[:, :, :, None, at.state]
     block_diagonal = block_diagonal.reshape(intervals, stages * states, -1)
     a = jnp.kron(radau.DIFFERENCES[:, 1:], np.eye(states)) - block_diagonal
-    b = product(motion, to_points_directly[1:]) - defects[..., None] * pick_one
+    b = product(motion, to_points_directly[:, 1:]) - defects[..., None] * pick_one
     b = b - radau.DIFFERENCES[:, :1, None] * pick_first_state
     # A needs no pivoting: the collocation's own matrix, or a decay, fills its diagonal.
     a_inverse = invert_small(a.transpose(1, 2, 0)).transpose(2, 0, 1)
@@ -133,14 +138,16 @@ def condense(
     hessian_g = product(_hessian_with_constraints(found, sigma, at), to_points)
     stacked = (intervals, -1, u_size + x_size)
     hessian = to_points.reshape(stacked).mT @ hessian_g.reshape(stacked)
-    to_knots = to_knots.reshape(u_size, -1)
+    to_knots = to_knots.reshape(len(basis), u_size, -1)
     sigma_of_knots = sigma.control_bounds.sum(2).reshape(intervals, -1, 1)
-    hessian += product(to_knots.T, sigma_of_knots * to_knots)
-    hessian += _blocked_directions(program, hessian, knots)
+    hessian += product(to_knots.mT, sigma_of_knots * to_knots)
+    # A blocked direction has no effect, and any curvature keeps it at 0.
+    is_blocked = (to_knots == 0).all(1) & pick_u.any(0)
+    hessian += is_blocked[:, None] * picks
 
     # The linear terms go into the row and the column of the constant 1.
     linear = (gradient.states.reshape(intervals, -1, 1) * to_inner_flat).sum(1)
-    linear += jnp.pad(gradient.controls.reshape(intervals, -1), ((0, 0), (0, x_size)))
+    linear += (gradient.controls.reshape(intervals, -1, 1) * to_knots).sum(1)
     hessian = hessian + linear[:, :, None] * pick_one + linear[:, None, :] * pick_one[:, None]
 
     # The last collocation point is the next interval's start. The horizon and the 1 pass through.
@@ -148,6 +155,7 @@ def condense(
     return Condensed(
         hessian=hessian,
         transition=jnp.concatenate([to_inner[:, -1], to_horizon_and_one], axis=1),
+        to_knots=to_knots,
         to_points=to_points,
         state_gradient=hessian_g[:, 1:, at.state] + gradient.states[..., None] * pick_one,
         defect_inverse=a_inverse,
@@ -214,11 +222,10 @@ def substitute(program: Program, system: Condensed, factors: Factors) -> tuple[U
 
     first_x = jnp.concatenate([jnp.zeros(states), horizon_step, jnp.ones(1)])
     _, v = jax.lax.scan(forward, first_x, (gains, system.transition))
-    u, x = v[:, :u_size], v[:, u_size:]
+    x = v[:, u_size:]
+    knot_steps = (system.to_knots * v[:, None]).sum(2)
     step = Unknowns(
-        controls=product(
-            u.reshape(intervals, -1, program.problem.controls), program.free_directions
-        ),
+        controls=knot_steps.reshape(intervals, -1, program.problem.controls),
         states=(system.to_points[:, 1:, at.state] * v[:, None, None]).sum(3),
         horizon=horizon_step,
     )
@@ -278,17 +285,18 @@ def _hessian_with_constraints(found: Derivatives, sigma: Constraints, at: Layout
     return add_at_end(hessian, product(terminal.T, sigma.terminal[:, None] * terminal))
 
 
-def _blocked_directions(program: Program, hessian: Array, knots: int) -> Array:
-    """Curvature for the directions in which the controls cannot move, where M is singular.
+def _control_basis(program: Program, sigma: Array) -> Array:
+    """Z, such that the controls at each knot change by Z u. A blocked direction's column is 0.
 
-    `program.free_directions` is the projector on the others.
+    Shares keep their sum, so one of them takes up what the others change by: the one that is
+    freest of its limits, whose Σ is least. An orthogonal basis would mix a share that is pressed
+    against its limit with the others, and its huge Σ would drown their curvature in rounding.
     """
-    controls = program.problem.controls
-    u_size = knots * controls
-    blocked = jnp.eye(controls) - program.free_directions
-    curvature = jnp.pad(jnp.kron(np.eye(knots), blocked), (0, hessian.shape[1] - u_size))
-    if program.problem.control_bounds is not None or len(program.units.terminal):
-        return curvature
-    # At any scale but the interval's own, its rounding would pass for curvature late in time.
-    scale = jnp.abs(hessian[:, :u_size, :u_size]).max((1, 2)) + program.volumes
-    return scale[:, None, None] * curvature
+    low, high = program.limits
+    is_free = high > low
+    basis = jnp.diag(is_free * 1.0)
+    if program.problem.control_bounds is not None:
+        return basis[None, None]
+    is_pivot = jnp.arange(len(low)) == jnp.where(is_free, sigma, jnp.inf).argmin(2, keepdims=True)
+    units = program.units.unknowns.controls
+    return basis - (is_pivot / units)[..., None] * (is_free * units)

@@ -23,6 +23,9 @@ from jaxalloc.solvers._transcription.control.task import Task
 # move could break one.
 _FURTHEST_SNAP = 1e-4
 _FURTHEST_SNAP_IF_CONSTRAINED = 1e-7
+# A control that lives off a stock may fade for ever, and its reward may have no value at the bound.
+# So under constraints, none is put there after this time, in units of 1/δ.
+_LATEST_SNAP = 8.0
 # From this time on, in units of 1/δ, the end of an endless mesh distorts the controls. So the last
 # before it are held, if the state then is worth less than this part of the scale.
 _HOLD = 20.0
@@ -97,5 +100,7 @@ def _snap_to_bounds(program: Program, controls: Array, duals: Array) -> Array:
     scaled_duals = duals * unit / (program.units.cost * program.volumes[:, None, None, None])
     furthest = _FURTHEST_SNAP_IF_CONSTRAINED if is_constrained(problem) else _FURTHEST_SNAP
     is_on = slacks < xp.minimum(scaled_duals, furthest)
+    if problem.horizon is None and is_constrained(problem):
+        is_on &= (program.discount_rate * program.nodes[1:] < _LATEST_SNAP)[:, None, None, None]
     controls = xp.where(is_on[:, :, 0], low, xp.where(is_on[:, :, 1], high, controls))
     return feasible_controls(problem, controls)

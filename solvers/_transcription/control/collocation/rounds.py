@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxalloc._host import select, while_loop, xp
+from jaxalloc._host import switch, while_loop, xp
 from jaxalloc.solvers._transcription.control.collocation.barrier import barrier_terms
 from jaxalloc.solvers._transcription.control.collocation.errors import MeshErrors, estimate, pieces
 from jaxalloc.solvers._transcription.control.collocation.guess import at_rest, inside_bounds
@@ -84,6 +84,8 @@ _ROUNDS_AIMING_LOWER = 4
 # The time at which a constraint begins to bind matters little to the NPV, but to first order to the
 # controls' derivatives. So many rounds bring the nodes close around it.
 _ROUNDS_FOR_DERIVATIVES = 3
+# A scaled constraint this near to zero binds.
+_BINDING = 1e-4
 
 # Units that a poor guess made far too large hide errors. A unit is suspect in the first round, or
 # when it has just fallen tenfold, for at most so many rounds. The search then goes on while the
@@ -183,7 +185,9 @@ def _round(task: Task, before: CollocationState, targets: Targets) -> Collocatio
     is_lost = ~before.solved & ~before.at_saddle
     has_collapsed = (iterate.unknowns.horizon < _COLLAPSED * problem._end()).any()
     restarts = (failures > 0) & (is_lost | has_collapsed | (failures == _FAILURES_BEFORE_REST))
-    unknowns = select(restarts, at_rest(problem, iterate.unknowns), iterate.unknowns)
+    unknowns = switch(
+        restarts, lambda: iterate.unknowns, lambda: at_rest(problem, iterate.unknowns)
+    )
     restart_barrier = COLD * 10.0 ** (failures % 3 - 1)
     barrier = xp.where(restarts & (before.barrier > WARM), restart_barrier, before.barrier)
 
@@ -210,12 +214,21 @@ def _round(task: Task, before: CollocationState, targets: Targets) -> Collocatio
         xp.clip(_LAST_BARRIER * targets.tolerance * scale, *_LAST_BARRIER_RANGE),
         xp.where(is_on_trial, xp.minimum(max_steps, targets.trial_steps), max_steps),
     )
-    after = _assess(program, ended, before, targets)
+    # Most further starts lead straight back to the rival, and then their errors are of no interest.
+    same_optimum = SAME_OPTIMUM * targets.tolerance * xp.abs(targets.rival)
+    is_rival = xp.abs(-ended.values.cost * units.cost - targets.rival) <= same_optimum
+    after = switch(
+        is_rival & (ended.solved | ended.at_saddle),
+        lambda: _assess(program, ended, before, targets),
+        lambda: before._replace(abandoned=xp.ones((), bool)),
+    )
     # Nothing can mend a constraint that the initial state breaks.
     at_time_zero = ended.values.constraints.path[0, 0]
     is_hopeless = at_time_zero.max(initial=0.0, where=~is_steerable) > VIOLATION
     is_spent = after.steps >= targets.max_steps
-    is_abandoned = after.abandoned | (is_on_trial & (after.rounds == 0))
+    # A saddle is near a better point, which the next round's nudge may find.
+    has_failed_trial = is_on_trial & (after.rounds == 0) & ~(after.at_saddle & (failures == 0))
+    is_abandoned = after.abandoned | has_failed_trial
     is_over = is_hopeless | is_spent | is_abandoned
     return after._replace(finished=after.finished | is_over, abandoned=is_abandoned)
 
@@ -259,7 +272,8 @@ def _assess(
 
     aims_lower = (knots == 1) & (rounds < _ROUNDS_AIMING_LOWER)
     is_accurate = error <= xp.where(aims_lower, _AIM_FOR_CONSTANT, 1.0)
-    is_accurate &= rounds >= xp.where(targets.for_derivatives, _ROUNDS_FOR_DERIVATIVES, 0)
+    binds = xp.append(constraints.path, constraints.control_bounds).max() > -_BINDING
+    is_accurate &= rounds >= xp.where(targets.for_derivatives & binds, _ROUNDS_FOR_DERIVATIVES, 0)
     falls_slowly = error > xp.maximum(before.error / 2, _FAR_TOO_LARGE)
     has_stalled = (rounds >= _ROUNDS_TO_SETTLE) & falls_slowly
     wants_far_more = (wanted.sum() > 2 * intervals) & (error > before.error / _RAPID_FALL)

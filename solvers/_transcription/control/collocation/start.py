@@ -13,7 +13,7 @@ from jaxalloc._shares import fill_best
 from jaxalloc._time_grid import Nodes
 from jaxalloc.solvers._compiling import kernel
 from jaxalloc.solvers._transcription.control.collocation import radau
-from jaxalloc.solvers._transcription.control.collocation.guess import follow
+from jaxalloc.solvers._transcription.control.collocation.guess import follow, sustainable
 from jaxalloc.solvers._transcription.control.collocation.iterate import (
     MeshIterate,
     on_nodes,
@@ -77,11 +77,13 @@ def from_guess(task: Task, intervals: int) -> CollocationState:
     guess = plain_controls(problem) if problem.control_guess is None else problem.control_guess
     controls = _read(guess, times, radau.knot_places(_knots(problem)), problem.controls)
     controls = feasible_controls(problem, controls)
-    if problem.state_guess is None:
-        states = follow(problem, times, controls)
+    is_cold = problem.control_guess is None and problem.state_guess is None
+    if is_cold:
+        controls, states = sustainable(problem, times, controls)
+    elif problem.state_guess is None:
+        states, _ = follow(problem, times, controls)
     else:
         states = _read(problem.state_guess, times, radau.POINTS[1:], len(problem.initial_state))
-    is_cold = problem.control_guess is None and problem.state_guess is None
     unknowns = Unknowns(controls=controls, states=states, horizon=_horizon(problem, end))
     return _before_any_round(task, nodes, unknowns, COLD if is_cold else GUESSED)
 
@@ -113,7 +115,7 @@ def from_afar(task: Task, found: MeshIterate, number: Array, intervals: int) -> 
     move = xp.where(xp.isfinite(bound), _TOWARDS_BOUND * (bound - centre), xp.sign(bound) * reach)
     controls = xp.repeat((centre + move)[:, None], _knots(problem), axis=1)
 
-    states = follow(problem, nodes * end, controls)
+    states, _ = follow(problem, nodes * end, controls)
     unknowns = Unknowns(controls=controls, states=states, horizon=found.unknowns.horizon)
     return _before_any_round(task, nodes, unknowns, GUESSED)
 
