@@ -32,6 +32,7 @@ bench: .venv/.with-bench
 	$(BIN)/python benchmarks/optimisers.py
 	$(BIN)/python benchmarks/cost_plot.py
 	$(BIN)/python benchmarks/control.py
+	$(BIN)/python benchmarks/control.py --first
 	$(BIN)/python benchmarks/accuracy.py
 	$(BIN)/python benchmarks/policy_search.py
 	$(BIN)/python benchmarks/calibration.py

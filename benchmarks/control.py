@@ -1,6 +1,7 @@
 """Standard optimal-control problems, beside CasADi with IPOPT.
 
     python benchmarks/control.py [--all | NAME...]
+    python benchmarks/control.py --first [NAME...]
 
 By default these are the problems with a published value. Each solver has a process of its own for
 each problem, with no compilation cache. Cold is the CPU time of that process up to its first
@@ -8,21 +9,40 @@ result, imports included; warm is the least CPU time of a repeated solve.
 
 Both are held to the same accuracy. The reference is CasADi on a fine mesh. jaxalloc runs with its
 default settings, and CasADi on the coarsest mesh that comes within jaxalloc's default tolerance of
-the reference, or as near as jaxalloc does if that is further.
+the reference, or as near as jaxalloc does if that is further. The textbook problems have exact
+values, and no peer: its even mesh cannot take endless time or a short event.
+
+`--first` times a whole script that solves one problem, with an empty cache on disk and then again
+with that cache. Each is given as a multiple of the CPU time of `python -c "import jax, equinox"`.
 """
 
 import json
 import os
+import resource
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
-from control_problems import REGISTRY
+from control_problems import REGISTRY, TEXTBOOK
 
 TOLERANCE = 5e-6
 MESHES, FINE = (16, 32, 64, 128, 256), (400, 200, 100)
+# Idle BLAS threads spin, which would count as CPU time.
+ONE_THREAD = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
+# A script's time is the least of so many runs, since other work on the machine only adds to it.
+REPEATS = 3
+SCRIPT = """
+import jax
+jax.config.update("jax_enable_x64", True)
+from control_problems import REGISTRY
+from jaxalloc import ControlProblem
+from jaxalloc.solvers import solve
+solve(ControlProblem(**REGISTRY[{name!r}].state(jax.numpy)))
+"""
 
 
 def timed(solve: Callable[[], dict[str, Any]]) -> dict[str, Any]:
@@ -68,9 +88,29 @@ def peer(name: str, intervals: str, repeat: str = "") -> dict[str, Any]:
 
 def apart(*arguments: Any) -> dict[str, Any]:
     command = [sys.executable, __file__, "--run", *map(str, arguments)]
-    # Idle BLAS threads spin, which would count as CPU time.
-    environment = os.environ | {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
-    return json.loads(subprocess.check_output(command, env=environment))
+    return json.loads(subprocess.check_output(command, env=os.environ | ONE_THREAD))
+
+
+def script_time(code: str, cache: str) -> float:
+    """The CPU time of a Python process whose user has this folder for caches."""
+    environment = os.environ | ONE_THREAD | {"XDG_CACHE_HOME": cache}
+    environment.pop("JAX_COMPILATION_CACHE_DIR", None)
+    before = resource.getrusage(resource.RUSAGE_CHILDREN)
+    command = [sys.executable, "-W", "ignore", "-c", code]
+    subprocess.run(command, env=environment, cwd=Path(__file__).parent, check=True)
+    after = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
+
+
+def first_answer(name: str) -> list[str]:
+    runs = []
+    for _ in range(REPEATS):
+        with tempfile.TemporaryDirectory() as cache:
+            codes = ("import jax, equinox", SCRIPT.format(name=name), SCRIPT.format(name=name))
+            runs.append([script_time(code, cache) for code in codes])
+    imports, first, again = map(min, zip(*runs, strict=True))
+    figures = (imports, first, first / imports, again, again / imports)
+    return [name, *(f"{figure:.2f}" for figure in figures)]
 
 
 def compare(name: str) -> list[str]:
@@ -78,8 +118,10 @@ def compare(name: str) -> list[str]:
     row = [name, "" if published is None else f"{published:.8g}", f"{mine['npv']:.8g}"]
     row[-1] += "" if mine["solved"] else " (not converged)"
     row += [f"{mine['violation']:.0e}"]
-    fine = next((one for size in FINE if (one := apart("peer", name, size))["solved"]), None)
     warm, cold = f"{1e3 * mine['warm']:.1f}", f"{mine['cold']:.1f}"
+    if REGISTRY[name].source == TEXTBOOK:
+        return [*row, "", f"{abs(mine['npv'] / published - 1):.0e}", warm, "", "", cold, ""]
+    fine = next((one for size in FINE if (one := apart("peer", name, size))["solved"]), None)
     if fine is None:
         return [*row, "failed", "", warm, "", "", cold, ""]
 
@@ -98,6 +140,11 @@ def main(*names: str) -> None:
     if names[:1] == ("--run",):
         run: Any = ours if names[1] == "ours" else peer
         print(json.dumps(run(*names[2:])))
+        return
+    if names[:1] == ("--first",):
+        print("| Problem | Imports, s | First, s | Ratio | Again, s | Ratio |\n" + "|---" * 6 + "|")
+        for name in names[1:] or ("catalyst_mixing", "van_der_pol", "goddard_rocket"):
+            print("|", " | ".join(first_answer(name)), "|", flush=True)
         return
     if not names or names == ("--all",):
         names = tuple(name for name, entry in REGISTRY.items() if names or entry.published)

@@ -25,6 +25,8 @@ class Entry(NamedTuple):
 
 
 REGISTRY: dict[str, Entry] = {}
+# The source of problems whose "published" value is derived from the maximum principle.
+TEXTBOOK = "textbook"
 
 
 def _registered(source: str, published: float | None = None) -> Callable[..., Any]:
@@ -347,4 +349,86 @@ def bioreactor(math: Any) -> Arguments:
         control_bounds=([0], [1]),
         path_inequality=lambda t, x, u, _: [-x[0], -x[1], 1e-3 - x[2]],
         horizon=50,
+    )
+
+
+# Problems of economics and management, with our own numbers. Their optima are known without
+# transcription, and tests/solvers/test_textbook.py derives them.
+
+
+def _not_negative(**arguments: Any) -> Arguments:
+    return {"control_bounds": ([0], [inf])} | arguments
+
+
+@_registered(TEXTBOOK, 10.25)
+def sethi_advertising(math: Any) -> Arguments:
+    """A market share that advertising wins and forgetting loses."""
+    return _not_negative(
+        dynamics=lambda t, x, u, _: [0.8 * u[0] * math.sqrt(1 - x[0]) - 0.3 * x[0]],
+        reward=lambda t, x, u, _: 2 * x[0] - u[0] ** 2,
+        initial_state=[0.1],
+        discount_rate=0.1,
+    )
+
+
+@_registered(TEXTBOOK, 39.000117)
+def ramsey_growth(math: Any) -> Arguments:
+    """Consume or invest. The optimum is a saddle path, which is unstable in open loop."""
+    return _not_negative(
+        dynamics=lambda t, x, u, _: [x[0] ** 0.3 - 0.06 * x[0] - u[0]],
+        reward=lambda t, x, u, _: u[0] ** 0.7 / 0.7,
+        initial_state=[1],
+        discount_rate=0.04,
+    )
+
+
+@_registered(TEXTBOOK, 487.60953)
+def hotelling_mine(math: Any) -> Arguments:
+    """A stock that is sold off in finite time, and then stays on its constraint for ever."""
+    return _not_negative(
+        dynamics=lambda t, x, u, _: [-u[0]],
+        reward=lambda t, x, u, _: u[0] * (10 - u[0] / 2),
+        path_inequality=lambda t, x, u, _: [-x[0]],
+        initial_state=[100],
+        discount_rate=0.05,
+    )
+
+
+@_registered(TEXTBOOK, 85187.366)
+def goodwill_with_a_sale(math: Any) -> Arguments:
+    """Nerlove and Arrow's goodwill over a year, with a sale on one day that is not declared."""
+    return _not_negative(
+        dynamics=lambda t, x, u, _: [u[0] - 0.05 * x[0]],
+        reward=lambda t, x, u, _: (1 + 30 * (t >= 300) * (t < 301)) * x[0] - u[0] ** 2 / 2,
+        initial_state=[100],
+        horizon=365,
+    )
+
+
+@_registered(TEXTBOOK, -75.887248)
+def shallow_lake(math: Any) -> Arguments:
+    """Phosphorus in a lake, where both a clean and a turbid future are local optima."""
+    return _not_negative(
+        dynamics=lambda t, x, u, _: [u[0] - 0.65 * x[0] + x[0] ** 2 / (1 + x[0] ** 2)],
+        reward=lambda t, x, u, _: math.log(u[0]) - x[0] ** 2 / 2,
+        initial_state=[0.75],
+        discount_rate=0.03,
+    )
+
+
+@_registered(TEXTBOOK, -27.049591)
+def epidemic_under_a_cap(math: Any) -> Arguments:
+    """The least distancing that keeps the infected of an SIR epidemic below 3 %."""
+
+    def dynamics(t: Any, x: Any, u: Any, _: Any) -> list[Any]:
+        infections = (0.3 - u[0]) * x[0] * x[1]
+        return [-infections, infections - 0.1 * x[1]]
+
+    return dict(
+        dynamics=dynamics,
+        reward=lambda t, x, u, _: -u[0],
+        path_inequality=lambda t, x, u, _: [x[1] - 0.03],
+        initial_state=[1 - 1e-4, 1e-4],
+        control_bounds=([0], [0.3]),
+        horizon=365,
     )
