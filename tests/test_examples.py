@@ -82,3 +82,11 @@ def test_ranker(capsys):
     misplaced, kept, _, low, high, truth = printed(example("ranker"), capsys)
     assert (misplaced < 0.01).all() and (kept < 1).all()
     assert low[-1] < truth[-1] < high[-1] and truth[-1] > 0
+
+
+@pytest.mark.slow
+def test_model_predictive_control(capsys):
+    _, followed, replanned, warm, cold = printed(example("model_predictive_control"), capsys)
+    assert (warm <= cold).all() and warm.sum() < cold.sum() / 2
+    assert replanned[0] == followed[0]
+    assert followed[-1] < 0.1 and replanned[-1] > 0.4
