@@ -219,6 +219,12 @@ def rates(problem: ControlProblem, time: Array, state: Array, shares: Array) -> 
     return jnp.asarray(problem.dynamics(*arguments), float), jnp.asarray(reward, float)
 
 
+def diffusion_matrix(problem: ControlProblem, time: Array, state: Array, controls: Array) -> Array:
+    """σ, of states × noises."""
+    arguments = (time, state, controls, problem._parameters)
+    return jnp.asarray(problem.diffusion(*arguments), float)  # type: ignore[misc]
+
+
 def closing_reward(problem: ControlProblem, end: Array, state: Array, shares: Array) -> Array:
     """The discounted terminal reward; in endless time, the last reward rate held for ever."""
     discount = jnp.exp(-problem.discount_rate * end)
@@ -368,6 +374,11 @@ def _check_shapes(problem: ControlProblem) -> None:
         raise FieldError("dynamics", cause)
     if reward.shape:
         raise FieldError("reward", f"returns shape {reward.shape}; return one number.")
+    if problem.diffusion is not None:
+        shape = jax.eval_shape(diffusion_matrix, *arguments).shape
+        if len(shape) != 2 or shape[0] != len(state):
+            cause = f"returns shape {shape}; return a matrix of {len(state)} states × noises."
+            raise FieldError("diffusion", cause)
     for noun, size in (("control", problem.controls), ("state", len(state))):
         if callable(guess := getattr(problem, f"{noun}_guess")):
             shape = jax.eval_shape(_as_array, guess, arguments[1]).shape

@@ -9,8 +9,8 @@ from jaxalloc._checks import is_traced
 
 _Result = TypeVar("_Result")
 _UNMET = (
-    "No controls were found that meet `{}`. With `throw=False`, the solution's `violations` say "
-    "which entry fails and by how much. Ease it, or give a `control_guess` that nearly meets it."
+    "The controls break `{}`. With `throw=False`, the result's `violations` say which entry fails "
+    "and by how much. Ease it, or start from a `control_guess` or a policy that nearly meets it."
 )
 
 
@@ -38,7 +38,7 @@ class Status(eqx.Enumeration):
     integration_failed: Any = (
         "The integrator ran out of steps or met a value that is not finite. Smooth a policy that "
         "switches back and forth, raise the tolerance, or give stiff dynamics an implicit "
-        "`integrator`."
+        "`integrator`. With noise, give more `time_steps`."
     )
     infeasible_path_inequality: Any = _UNMET.format("path_inequality")
     infeasible_terminal_equality: Any = _UNMET.format("terminal_equality")

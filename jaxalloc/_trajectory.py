@@ -1,6 +1,6 @@
 """What `simulate` returns."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Float
@@ -58,31 +58,58 @@ class Trajectory(Tabular):
         )
 
 
+class Violations(NamedTuple):
+    """By how much each constraint is broken at worst, in its own units; 0 if it holds.
+
+    Any `state_bounds` follow the path inequalities: first the lows, and then the highs.
+    """
+
+    path_inequality: Float[Array, " paths"]
+    terminal_equality: Float[Array, " equalities"]
+    terminal_inequality: Float[Array, " inequalities"]
+
+
 class ControlTrajectory(Tabular):
     """What a policy does and earns on a `ControlProblem`.
+
+    With `diffusion`, `states` and `shares` have a leading axis of random paths.
 
     Attributes:
         times: when the next two are sampled.
         states: the state at each time.
         shares: the controls at each time.
-        npv: the discounted reward, with the terminal reward.
-        status: whether the integration succeeded and the shares were feasible.
+        npv: the discounted reward, with the terminal reward; with noise, its mean over the paths.
+        status: whether the integration succeeded, and the policy kept its limits and constraints.
+        violations: by how much each constraint is broken, between `times` too, on the worst path.
+        standard_error: of that mean; `None` without noise.
     """
 
     times: Float[Array, " times"]
-    states: Float[Array, "times states"]
-    shares: Float[Array, "times controls"]
+    states: Float[Array, "*paths times states"]
+    shares: Float[Array, "*paths times controls"]
     npv: Float[Array, ""]
     status: Status
+    violations: Violations | None = None
+    standard_error: Float[Array, ""] | None = None
 
     def to_frame(self) -> "pl.DataFrame":
-        """One row a time, with a column for each control and each state, numbered from 0."""
+        """One row a time, and a path if there is noise. Controls and states are numbered from 0."""
         import polars as pl
 
         columns = {"time": np.asarray(self.times)}
-        for name, paths in (("control", self.shares), ("state", self.states)):
-            columns |= {f"{name}_{place}": path for place, path in enumerate(np.asarray(paths).T)}
+        if self.standard_error is not None:
+            paths = len(self.states)
+            path = np.repeat(np.arange(paths), len(self.times))
+            columns = {"path": path, "time": np.tile(self.times, paths)}
+        for name, values in (("control", self.shares), ("state", self.states)):
+            by_column = np.reshape(values, (-1, values.shape[-1])).T
+            columns |= {f"{name}_{place}": column for place, column in enumerate(by_column)}
         return pl.DataFrame(columns)
 
     def _headline(self) -> str:
-        return f"Trajectory: NPV {float(self.npv):,.8g}"
+        if self.standard_error is None:
+            return f"Trajectory: NPV {float(self.npv):,.8g}"
+        return (
+            f"Trajectory: mean NPV {float(self.npv):,.6g} over {len(self.states):,} paths, with a "
+            f"standard error of {float(self.standard_error):,.2g}"
+        )

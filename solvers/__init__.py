@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from .._results.trial import Evaluation as Evaluation
     from .._results.trial import Measurement as Measurement
     from .._results.trial import Period as Period
+    from .._trajectory import Violations as Violations
     from ._admission import Admission as Admission
     from ._admission import admission as admission
     from ._algorithm import AbstractAlgorithm as AbstractAlgorithm
@@ -43,7 +44,6 @@ if TYPE_CHECKING:
     from ._transcription.algorithm import Transcription as Transcription
     from ._transcription.control.solution import ControlSolution as ControlSolution
     from ._transcription.control.solution import Multipliers as Multipliers
-    from ._transcription.control.solution import Violations as Violations
     from ._transcription.creators.long_run import LongRun as LongRun
     from ._transcription.creators.solution import TranscriptionSolution as TranscriptionSolution
     from ._trial.design import plan_trial as plan_trial

@@ -2,21 +2,25 @@
 
 1. Scan six decades of the parameter.
 2. Split the brackets that may hide the highest NPV.
-3. Polish the best peaks with their gradient.
+3. Polish the best peaks with their gradient, if the rule has one.
 """
 
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 from jaxtyping import Array
 
+from jaxalloc._policies.measured import MeasuredGrowth
 from jaxalloc._policies.scores import FollowerBase, FollowerGrowth
 from jaxalloc._problem import Problem
 from jaxalloc.solvers._algorithm import Progress
 from jaxalloc.solvers._score import TOLERANCE, mean_npv, mean_npv_and_slope
+
+RankingRule = FollowerBase | FollowerGrowth | MeasuredGrowth
 
 # Eight values a decade, around the parameter's natural size.
 _SCAN = np.logspace(-3, 3, 49)
@@ -31,18 +35,23 @@ _FIRST_STEP = 0.1
 
 def tune(
     batch: Problem,
-    policy: FollowerBase | FollowerGrowth,
+    policy: RankingRule,
     steps: int,
     optimiser: optax.GradientTransformation | None,
     report: Progress,
 ) -> tuple[Any, list[float]]:
     """The best rule of this kind for a batch of problems, and the NPV of each try."""
-    kind = type(policy)
+
+    def rule_with(value: float) -> RankingRule:
+        return eqx.tree_at(jax.tree.leaves, policy, [jnp.asarray(value, float)])
+
     if isinstance(policy, FollowerBase):
         scan = np.concatenate([-_SCAN[::-1], [0], _POSITIVE_WEIGHTS]) / np.median(batch.capacity)
     else:
         scan = np.append(0, _SCAN) * np.mean(batch.fee / batch.discount_rate)
-    work = len(scan) + _SPLITS + _PEAKS_POLISHED * steps
+    # A rule that decides in rounds changes only in jumps.
+    polished = 0 if isinstance(policy, MeasuredGrowth) else _PEAKS_POLISHED
+    work = len(scan) + _SPLITS + polished * steps
     tried: dict[float, float] = {}
     history: list[float] = []
 
@@ -52,20 +61,20 @@ def tune(
         report(len(history) / work, "tuning")
 
     for value in scan:
-        note(value, mean_npv(kind(value), batch))
+        note(value, mean_npv(rule_with(value), batch))
     for _ in range(_SPLITS):
         value = _most_promising(tried)
-        note(value, mean_npv(kind(value), batch))
+        note(value, mean_npv(rule_with(value), batch))
 
     # Rprop reads only the gradient's sign, so a nearly flat slope or a kink does not stall it.
     optimiser = optimiser or optax.rprop(_FIRST_STEP)
     update = jax.jit(optimiser.update)
-    for below, peak, above in _peaks(tried)[:_PEAKS_POLISHED]:
+    for below, peak, above in _peaks(tried)[:polished]:
         value = peak
         descent = np.zeros(())
         state = optimiser.init(jnp.zeros(()))
         for _ in range(steps):
-            npv, slope = mean_npv_and_slope(kind(value), batch, TOLERANCE)
+            npv, slope = mean_npv_and_slope(rule_with(value), batch, TOLERANCE)
             note(value, npv)
             if tried[value] >= tried[peak]:
                 peak = value
@@ -79,7 +88,7 @@ def tune(
             # A peak is often the edge of a cliff, which no gradient sees: stay clear of the falls.
             value = peak * np.exp(float(change))
             value = float(np.clip(value, (below + peak) / 2, (peak + above) / 2))
-    return kind(max(tried, key=tried.__getitem__)), history
+    return rule_with(max(tried, key=tried.__getitem__)), history
 
 
 def _in_order(tried: dict[float, float]) -> tuple[np.ndarray, np.ndarray]:

@@ -16,6 +16,7 @@ from jaxalloc._host import xp
 from jaxalloc._policies.schedule import LinearSchedule, Schedule
 from jaxalloc._problem import Numbers
 from jaxalloc._status import Status, status_name
+from jaxalloc._trajectory import Violations
 from jaxalloc.solvers._transcription.control.curves import (
     Polynomials,
     has_switch,
@@ -54,17 +55,6 @@ class Multipliers(NamedTuple):
     terminal_inequality: Float[Array, " inequalities"]
     control_bounds: Float[Array, "2 controls"]
     horizon_bounds: Float[Array, " 2"]
-
-
-class Violations(NamedTuple):
-    """By how much each constraint is broken at worst, in its own units; 0 if it holds.
-
-    Any `state_bounds` follow the path inequalities, as in `Multipliers`.
-    """
-
-    path_inequality: Float[Array, " paths"]
-    terminal_equality: Float[Array, " equalities"]
-    terminal_inequality: Float[Array, " inequalities"]
 
 
 class ControlOptimum(NamedTuple):

@@ -1,0 +1,275 @@
+"""Run a policy on a `ControlProblem` with `diffusion`, along many random paths.
+
+The state follows dx = f dt + σ dW, in Itô's sense. A step of Euler and Maruyama leaves a bias in
+the mean NPV that is proportional to its length h. So each path is run twice on the same noise, with
+steps of h and of h/2, and the bias cancels in
+
+    NPV = 2 · NPV(h/2) − NPV(h).
+
+See Talay and Tubaro, "Expansion of the Global Error for Numerical Schemes Solving Stochastic
+Differential Equations", Stochastic Analysis and Applications (1990).
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from jaxalloc._checks import is_traced
+from jaxalloc._control import ControlProblem, closing_reward, diffusion_matrix
+from jaxalloc._errors import InputError
+from jaxalloc._integrate import INSET
+from jaxalloc._policies.base import LIMIT_SLACK, checked_controls, switch_times_of
+from jaxalloc._status import Status
+from jaxalloc._time_grid import Nodes, power_grid, subdivided, with_times
+from jaxalloc._trajectory import ControlTrajectory, Violations
+from jaxalloc._violations import (
+    Samples,
+    constraint_values,
+    relative_values,
+    status_under_constraints,
+    worst_of_each_kind,
+)
+
+# The standard error is then 3 % of the paths' own spread.
+DEFAULT_PATHS = 1024
+# Steps of length h at first, and at most. Their number doubles until the bias is small.
+FIRST_TIME_STEPS = 128
+MOST_TIME_STEPS = 2**14
+# The two runs may differ by this part of the reward, so that about its square is left as bias.
+_AIMED_DIFFERENCE = 0.01
+# Beyond this part the bias is no longer proportional to h, and the result is refused.
+_MOST_DIFFERENCE = 0.1
+# A difference within so many of its standard errors may be chance.
+_CHANCE = 3.0
+# Steps are fixed, so endless time is cut sooner than without noise: at 16/δ, where the discount is
+# 1e-7. The steps lengthen with time, as the squares of an even grid do.
+_SPAN = 16.0
+_ENDLESS_GRADING = 2
+_SAMPLED_INTERVALS = 64
+# So many paths run side by side, which bounds the memory.
+_PATHS_AT_ONCE = 512
+
+
+class NoisyRun(NamedTuple):
+    """A trajectory, with what a caller needs to judge it.
+
+    Attributes:
+        trajectory: what `simulate` returns.
+        relative_violations: its violations, as fractions of the constraints' sizes.
+        needs_more_steps: whether shorter steps would change the NPV.
+    """
+
+    trajectory: ControlTrajectory
+    relative_violations: Violations
+    needs_more_steps: Bool[Array, ""]
+
+
+class _OnePath(NamedTuple):
+    """One draw of the noise. `largest_reward` is the most that is ever won or lost so far."""
+
+    npv: Float[Array, ""]
+    difference: Float[Array, ""]
+    largest_reward: Float[Array, ""]
+    states: Float[Array, "times states"]
+    controls: Float[Array, "times controls"]
+    breach: Float[Array, ""]
+    violations: Violations
+    relative_violations: Violations
+
+
+def simulate_with_noise(
+    problem: ControlProblem,
+    policy: Any,
+    key: PRNGKeyArray | None,
+    *,
+    paths: int,
+    time_steps: int | None,
+    times: Array | None,
+    integrator: Any,
+) -> ControlTrajectory:
+    """`simulate` for a problem with noise. Outside `jit` it finds the time steps that it needs."""
+    if key is None:
+        raise InputError(
+            "The problem has a diffusion, so its paths are random. Give a key, such as "
+            "key=jax.random.key(0)."
+        )
+    require_counts(paths=paths, time_steps=time_steps)
+    if integrator is not None and not isinstance(integrator, diffrax.AbstractItoSolver):
+        raise InputError(
+            f"integrator is {type(integrator).__name__}, which does not solve Itô's equation. "
+            "Leave it out, or give diffrax.ItoMilstein()."
+        )
+    end = last_time(problem)
+    if times is not None and not is_traced(times, end) and np.any(times > end):
+        raise InputError(f"times go past {float(end):g}, where the random paths end.")
+
+    steps = time_steps or FIRST_TIME_STEPS
+    while True:
+        run = run_paths(problem, policy, key, paths, steps, times, integrator)
+        can_double = time_steps is None and steps < MOST_TIME_STEPS
+        if not can_double or is_traced(run.needs_more_steps) or not run.needs_more_steps:
+            return run.trajectory
+        steps *= 2
+
+
+def require_counts(**counts: int | None) -> None:
+    """Refuse a number of paths or steps that gives no standard error, or no grid."""
+    for name, count in counts.items():
+        if count is not None and not (isinstance(count, int | np.integer) and count >= 2):
+            raise InputError(f"{name} is {count!r}; give a whole number from 2.")
+
+
+def last_time(problem: ControlProblem) -> Float[Array, ""]:
+    """Where the random paths end."""
+    return problem._end(_SPAN)
+
+
+def time_grid(problem: ControlProblem, intervals: int) -> Nodes:
+    """Times from 0 to the end of the random paths."""
+    grading = _ENDLESS_GRADING if problem.horizon is None else 1
+    return power_grid(last_time(problem), intervals, grading)
+
+
+@eqx.filter_jit
+def run_paths(
+    problem: ControlProblem,
+    policy: Any,
+    key: PRNGKeyArray,
+    paths: int,
+    time_steps: int,
+    times: Array | None,
+    integrator: Any = None,
+) -> NoisyRun:
+    """The mean NPV over some paths, on a given number of steps."""
+    policy, switch_times = switch_times_of(policy, problem)
+    jumps = jnp.concatenate([problem._jumps(), switch_times])
+    nodes = with_times(time_grid(problem, time_steps), jumps)
+    sampled = time_grid(problem, _SAMPLED_INTERVALS) if times is None else times
+
+    def controls_at(time: Array, state: Array) -> Array:
+        return checked_controls(policy, time, state, problem)
+
+    def one_path(key: PRNGKeyArray) -> _OnePath:
+        return _run_twice(problem, controls_at, nodes, sampled, key, integrator or diffrax.Euler())
+
+    each = jax.lax.map(one_path, jax.random.split(key, paths), batch_size=_PATHS_AT_ONCE)
+    npv = each.npv.mean()
+    violations, relative = jax.tree.map(
+        lambda by_path: by_path.max(0), (each.violations, each.relative_violations)
+    )
+
+    sure_difference = jnp.abs(each.difference.mean()) - _CHANCE * _standard_error(each.difference)
+    # Steps that are too long for stable dynamics give huge rewards of either sign, in one run only.
+    reward_size = each.largest_reward.mean()
+    is_unstable = ~(jnp.abs(each.difference).mean() <= reward_size)
+    is_too_coarse = is_unstable | (sure_difference > _MOST_DIFFERENCE * reward_size)
+    succeeded = jnp.isfinite(npv) & ~is_too_coarse
+
+    keeps_limits = each.breach.max() <= LIMIT_SLACK
+    status = Status.where(keeps_limits, Status.converged, Status.infeasible_policy)
+    status = Status.where(succeeded, status, Status.integration_failed)
+    trajectory = ControlTrajectory(
+        times=sampled,
+        states=each.states,
+        shares=each.controls,
+        npv=jnp.where(succeeded, npv, jnp.nan),
+        status=status_under_constraints(status, worst_of_each_kind(relative)),
+        violations=violations,
+        standard_error=jax.lax.stop_gradient(_standard_error(each.npv)),
+    )
+    return NoisyRun(
+        trajectory=trajectory,
+        relative_violations=relative,
+        needs_more_steps=~succeeded | (sure_difference > _AIMED_DIFFERENCE * reward_size),
+    )
+
+
+def _standard_error(values: Float[Array, " paths"]) -> Float[Array, ""]:
+    return jax.lax.stop_gradient(values).std(ddof=1) / np.sqrt(len(values))
+
+
+def _run_twice(
+    problem: ControlProblem,
+    controls_at: Callable[[Array, Array], Array],
+    nodes: Nodes,
+    sampled: Array,
+    key: PRNGKeyArray,
+    integrator: Any,
+) -> _OnePath:
+    """One path on the nodes, and again on steps half as long."""
+    halves = subdivided(nodes, np.array([0.0, 0.5]))
+    lengths = jnp.diff(halves)
+    arguments = (problem, nodes[0], problem.initial_state, problem.min_share)
+    noises = jax.eval_shape(diffusion_matrix, *arguments).shape[1]
+    # The root has no derivative at an empty step, which a breakpoint on a node makes.
+    deviations = jnp.where(lengths > 0, jnp.sqrt(jnp.where(lengths > 0, lengths, 1.0)), 0.0)
+    increments = deviations[:, None] * jax.random.normal(key, (len(lengths), noises))
+
+    def npv_of(integrated: Array) -> Array:
+        end, state = nodes[-1], integrated[-1, :-1]
+        return integrated[-1, -1] + closing_reward(problem, end, state, controls_at(end, state))
+
+    coarse = _integrate(problem, controls_at, nodes, increments[::2] + increments[1::2], integrator)
+    fine = _integrate(problem, controls_at, halves, increments, integrator)
+    fine_npv, coarse_npv = npv_of(fine), npv_of(coarse)
+
+    states = fine[:, :-1]
+    begins = _just_after(halves[:-1], halves[-1])
+    controls = jax.vmap(controls_at)(begins, states[:-1])
+    samples = Samples(times=begins, states=states[:-1], controls=controls, last_state=states[-1])
+    at_sampled = jax.vmap(lambda row: jnp.interp(sampled, halves, row), 1, 1)(states)
+    return _OnePath(
+        npv=2 * fine_npv - coarse_npv,
+        difference=fine_npv - coarse_npv,
+        largest_reward=jnp.maximum(jnp.abs(fine[:, -1]).max(), jnp.abs(fine_npv)),
+        states=at_sampled,
+        controls=jax.vmap(controls_at)(sampled, at_sampled),
+        breach=jax.vmap(problem._breach)(controls).max(),
+        violations=constraint_values(problem, samples).worst(),
+        relative_violations=relative_values(problem, samples).worst(),
+    )
+
+
+def _just_after(times: Array, end: Array) -> Array:
+    """Times at which a function that jumps at `times` has its later value, up to the end."""
+    return jnp.minimum(times + INSET * end, end)
+
+
+def _integrate(
+    problem: ControlProblem,
+    controls_at: Callable[[Array, Array], Array],
+    nodes: Nodes,
+    increments: Float[Array, "steps noises"],
+    integrator: Any,
+) -> Float[Array, "nodes integrated"]:
+    """The state and the reward so far at each node, given the Brownian motion's increments."""
+
+    def drift(time: Array, integrated: Array, _: None) -> Array:
+        time = _just_after(time, nodes[-1])
+        return problem._field(time, integrated, controls_at(time, integrated[:-1]))
+
+    def diffusion(time: Array, integrated: Array, _: None) -> Array:
+        time, state = _just_after(time, nodes[-1]), integrated[:-1]
+        of_state = diffusion_matrix(problem, time, state, controls_at(time, state))
+        # The last row is the reward's, which has no noise of its own.
+        return jnp.pad(of_state, ((0, 1), (0, 0)))
+
+    # The steps are taken one by one, since `diffeqsolve` allows no empty one, and a scan can be
+    # differentiated in both modes.
+    def step(integrated: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        begin, end, increment = row
+        noise = diffrax.ControlTerm(diffusion, lambda t0, t1: increment)
+        terms = diffrax.MultiTerm(diffrax.ODETerm(drift), noise)
+        memory = integrator.init(terms, begin, end, integrated, None)
+        after, *_ = integrator.step(terms, begin, end, integrated, None, memory, made_jump=False)
+        return after, after
+
+    start, _ = problem._start()
+    _, later = jax.lax.scan(jax.checkpoint(step), start, (nodes[:-1], nodes[1:], increments))
+    return jnp.concatenate([start[None], later])

@@ -1,0 +1,106 @@
+"""Measure how far a simulated path breaks the constraints of a `ControlProblem`."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxalloc._control import STATE_ERROR, ControlProblem, path_values, state_size, terminal_values
+from jaxalloc._numerics import TINY
+from jaxalloc._status import Status
+from jaxalloc._trajectory import Violations
+
+# A constraint counts as broken beyond this fraction of its size. That leaves room for the errors of
+# `solve`, which keeps to a hundredth of it, and for those of a loose integration.
+ALLOWED_VIOLATION = 1e-4
+# The status for each field of `Violations`.
+UNMET = (
+    Status.infeasible_path_inequality,
+    Status.infeasible_terminal_equality,
+    Status.infeasible_terminal_inequality,
+)
+
+
+class Samples(NamedTuple):
+    """A path at some times, and its state at the horizon."""
+
+    times: Float[Array, " times"]
+    states: Float[Array, "times states"]
+    controls: Float[Array, "times controls"]
+    last_state: Float[Array, " states"]
+
+
+class ConstraintValues(NamedTuple):
+    """One number for each constraint, and for a path inequality at each time."""
+
+    path_inequality: Float[Array, "times paths"]
+    terminal_equality: Float[Array, " equalities"]
+    terminal_inequality: Float[Array, " inequalities"]
+
+    def worst(self) -> Violations:
+        """By how much each constraint is broken at worst; 0 if it holds."""
+        return Violations(
+            path_inequality=self.path_inequality.max(0, initial=0.0),
+            terminal_equality=jnp.abs(self.terminal_equality),
+            terminal_inequality=jnp.maximum(self.terminal_inequality, 0.0),
+        )
+
+
+def constraint_values(problem: ControlProblem, samples: Samples) -> ConstraintValues:
+    """The constraints' values, in their own units."""
+    on_the_way = jax.vmap(path_values, (None, 0, 0, 0))(problem, *samples[:3])
+    return ConstraintValues(on_the_way, *terminal_values(problem, samples.last_state))
+
+
+def relative_values(problem: ControlProblem, samples: Samples) -> ConstraintValues:
+    """The constraints' values as fractions of their sizes, which have no derivative.
+
+    The size of a constraint g is |g| + |∂g/∂state| · typical state + |∂g/∂controls| · typical
+    controls, so the fractions lie between −1 and 1 whatever the units.
+    """
+    values = constraint_values(problem, samples)
+    changes = _typical_changes(*jax.lax.stop_gradient((problem, samples)))
+
+    def relative(value: Array, change: Array) -> Array:
+        return value / jax.lax.stop_gradient(jnp.abs(value) + change + TINY)
+
+    return jax.tree.map(relative, values, changes)
+
+
+def worst_of_each_kind(relative: Violations) -> Float[Array, " 3"]:
+    """The largest entry of each field."""
+    return jnp.stack([violation.max(initial=0.0) for violation in relative])
+
+
+def status_under_constraints(status: Status, worst: Float[Array, " 3"]) -> Status:
+    """A status of `converged` gives way to that of the kind of constraint that is broken most."""
+    is_broken = (status == Status.converged) & (worst.max() > ALLOWED_VIOLATION)
+    for kind, unmet in enumerate(UNMET):
+        status = Status.where(is_broken & (jnp.argmax(worst) == kind), unmet, status)
+    return status
+
+
+def _typical_changes(problem: ControlProblem, samples: Samples) -> ConstraintValues:
+    """How much each constraint changes if the states and controls change by their typical size."""
+    times, states, controls, last_state = samples
+    # In endless time a state may grow for ever, and its late values must not excuse early ones.
+    is_endless = problem.horizon is None
+    weights = jnp.exp(-problem.discount_rate * is_endless * times)[:, None]
+    typical_state = jnp.maximum(jnp.abs(weights * states).max(0), STATE_ERROR * state_size(problem))
+    typical_controls = jnp.abs(weights * controls).max(0)
+
+    def change(slopes: Array, value: Array, typical: Array) -> Array:
+        finite_slopes = jnp.where(jnp.isfinite(slopes), jnp.abs(slopes), 0.0)
+        return finite_slopes @ jnp.maximum(jnp.abs(value), typical)
+
+    def on_the_way(time: Array, state: Array, chosen: Array) -> Array:
+        by_state, by_controls = jax.jacfwd(path_values, (2, 3))(problem, time, state, chosen)
+        of_state = change(by_state, state, typical_state)
+        return of_state + change(by_controls, chosen, typical_controls)
+
+    end_slopes = jax.jacfwd(terminal_values, 1)(problem, last_state)
+    return ConstraintValues(
+        jax.vmap(on_the_way)(times, states, controls),
+        *(change(slopes, last_state, typical_state) for slopes in end_slopes),
+    )
