@@ -10,6 +10,7 @@ See Talay and Tubaro, "Expansion of the Global Error for Numerical Schemes Solvi
 Differential Equations", Stochastic Analysis and Applications (1990).
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -158,7 +159,7 @@ def run_paths(
     def one_path(key: PRNGKeyArray) -> _OnePath:
         return _run_twice(problem, controls_at, nodes, sampled, key, integrator or diffrax.Euler())
 
-    each = jax.lax.map(one_path, jax.random.split(key, paths), batch_size=_PATHS_AT_ONCE)
+    each = _map_in_batches(one_path, key, paths)
     npv = each.npv.mean()
     violations, relative = jax.tree.map(
         lambda by_path: by_path.max(0), (each.violations, each.relative_violations)
@@ -188,6 +189,16 @@ def run_paths(
         relative_violations=relative,
         needs_more_steps=~succeeded | (sure_difference > _AIMED_DIFFERENCE * reward_size),
     )
+
+
+def _map_in_batches(
+    one_path: Callable[[PRNGKeyArray], _OnePath], key: PRNGKeyArray, paths: int
+) -> _OnePath:
+    """Run batches of one size. `lax.map` would compile a remainder too, and fails on empty rows."""
+    batches = math.ceil(paths / _PATHS_AT_ONCE)
+    size = math.ceil(paths / batches)
+    found = jax.lax.map(jax.vmap(one_path), jax.random.split(key, (batches, size)))
+    return jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2)[:paths], found)
 
 
 def _standard_error(values: Float[Array, " paths"]) -> Float[Array, ""]:

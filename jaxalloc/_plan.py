@@ -41,6 +41,7 @@ class Plan(Tabular):
     method: str = eqx.field(static=True)
     solution: Solution | None = None
     _npv: float | None = None  # of the whole schedule, where only that is kept
+    _worth: Float[Array, " creators"] | None = None  # likewise, the period's mean switching values
 
     @property
     def share(self) -> Float[Array, " creators"]:

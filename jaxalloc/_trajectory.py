@@ -100,9 +100,9 @@ class ControlTrajectory(Tabular):
         if self.standard_error is not None:
             paths = len(self.states)
             path = np.repeat(np.arange(paths), len(self.times))
-            columns = {"path": path, "time": np.tile(self.times, paths)}
+            columns = {"path": path, "time": np.tile(columns["time"], paths)}
         for name, values in (("control", self.shares), ("state", self.states)):
-            by_column = np.reshape(values, (-1, values.shape[-1])).T
+            by_column = np.asarray(values).reshape(-1, values.shape[-1]).T
             columns |= {f"{name}_{place}": column for place, column in enumerate(by_column)}
         return pl.DataFrame(columns)
 

@@ -1,6 +1,5 @@
 """Run a command as one of several processes, on JAX's distributed runtime."""
 
-import dataclasses
 import errno
 import os
 import re
@@ -14,7 +13,6 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from jaxalloc._errors import InputError
-from jaxalloc.scripts import _options as options
 from jaxalloc.scripts import _output as output
 
 if TYPE_CHECKING:
@@ -110,29 +108,30 @@ def _stdout_on_stderr() -> Iterator[None]:
         os.close(kept)
 
 
-def open_part(path: Path, types: options.Types | None) -> "ProblemFile | None":
-    """This process's part of a problem's table, or `None` if every process needs it all.
+def read_in_parts(path: Path) -> "ProblemFile | None":
+    """A problem file, of whose table each process has read one part; `None` if that cannot be.
 
     A part that cannot be read is not an error yet: the whole either reads, or names the true row.
     """
     import jax
 
-    from jaxalloc._io.files.problem_file import read_problem_file
+    from jaxalloc._io.files.problem_file import read_part_of_table, read_problem_file
     from jaxalloc._io.tables.options import Part
-    from jaxalloc._problem import extensions, unchecked
-    from jaxalloc.solvers._processes import jointly, require_same
+    from jaxalloc.solvers._processes import concatenated, jointly, require_same
 
     try:
         with jointly():
-            opened = read_problem_file(path, Part(jax.process_index(), jax.process_count()))
-            is_plain = opened.problem.usual_traffic is None and not extensions(opened.problem)
-            if opened.sources[1:] and (opened.calibration or not is_plain):
-                raise InputError("The problem is calibrated, has usual traffic or no exact plan.")
+            found = read_part_of_table(path, Part(jax.process_index(), jax.process_count()))
     except InputError as error:
         output.warn(f"Every process reads the whole table. {error}")
         return None
-    require_same([source.stat().st_size for source in opened.sources[1:]], "the table's size")
-    if not opened.sources[1:]:
+    require_same(found and found[0].stat().st_size, "the table's size")
+    if found is None:
         return None
-    problem = unchecked(opened.problem, types=types.value) if types else opened.problem
-    return dataclasses.replace(opened, problem=problem)
+    try:
+        require_same(sorted(found[1]), "their columns")
+        columns = {name: concatenated(column) for name, column in sorted(found[1].items())}
+        with jointly():
+            return read_problem_file(path, columns)
+    except InputError:
+        return None

@@ -58,13 +58,14 @@ def open_problem(
     types: Types | None = None,
     min_ratio: float | None = None,
     max_ratio: float | None = None,
+    opened: "ProblemFile | None" = None,
 ) -> "ProblemFile":
-    """Read a problem file. What the options give takes the place of the file's own values."""
+    """Read a problem file, unless it is `opened`. The options replace the file's own values."""
     import dataclasses
 
     from jaxalloc._io.files.problem_file import read_problem_file
 
-    opened = read_problem_file(path)
+    opened = opened or read_problem_file(path)
     given = {"types": types and types.value, "min_ratio": min_ratio, "max_ratio": max_ratio}
     changes = {field: value for field, value in given.items() if value is not None}
     if not changes:

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from jaxalloc._errors import FieldError, InputError
 from jaxalloc._io.history.options import HistoryOptions
 from jaxalloc._words import number, whole
 from jaxalloc.scripts import _answer as answer
@@ -65,17 +64,14 @@ def plan(
 ) -> None:
     """Say how much traffic each creator should get in the coming period."""
     from jaxalloc._plan import checked_period
-    from jaxalloc.solvers._index.sharded import plan_in_parts
     from jaxalloc.solvers._method import choose
     from jaxalloc.solvers._processes import jointly
 
     with cluster.joined(coordinator, processes, process_id):
         is_shared = coordinator is not None
-        is_as_stored = (state, min_ratio, max_ratio, holdout) == (None,) * 4
-        can_split = is_shared and is_as_stored and method != options.Method.transcription
-        part = cluster.open_part(path, types) if can_split else None
+        at_hand = cluster.read_in_parts(path) if is_shared else None
         with jointly():
-            opened = part or options.open_problem(path, types, min_ratio, max_ratio)
+            opened = options.open_problem(path, types, min_ratio, max_ratio, at_hand)
             if not process_id:
                 output.check_output(out, output.RESULT_SUFFIXES, *opened.sources, state)
             trials.check(opened, holdout, seed, start, method.value)
@@ -97,13 +93,7 @@ def plan(
                     return choice.algorithm._plan_jointly(posed, length, progress)
                 return choice.algorithm.plan(posed, length, progress=progress)
 
-            if part is not None:
-                try:
-                    found = plan_in_parts(problem, length)
-                except FieldError as error:
-                    raise InputError(f"{opened.sources[-1]}, {error}") from None
-            else:
-                found = solved(problem)
+            found = solved(problem)
             if holdout is not None:
                 start = start or trials.known_start(opened, state, how)
                 found, trial = trials.with_holdout(found, solved, opened, holdout, seed, start)

@@ -5,7 +5,7 @@ limit stops it. The gap between worth and price is then that limit's Lagrange mu
 """
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -51,7 +51,8 @@ class Explanation(Tabular):
 
 def can_explain(plan: Plan) -> bool:
     """Whether a plan has limits, and the numeric solution that prices them."""
-    return has_limits(plan.problem) and hasattr(plan.solution, "switching_values")
+    has_worth = plan._worth is not None or hasattr(plan.solution, "switching_values")
+    return has_limits(plan.problem) and has_worth
 
 
 def explain(plan: Plan) -> Explanation:
@@ -61,7 +62,7 @@ def explain(plan: Plan) -> Explanation:
             "Only a numeric plan under limits has prices to explain. Without limits, the creators "
             "with the highest `solve(problem).index` are served."
         )
-    problem, solution = plan.problem, plan.solution
+    problem = plan.problem
     fields = limit_fields_in_numpy(problem)
     limits = limits_of(fields, problem.size)
     count = 1.0 if fields["count"] is None else fields["count"]
@@ -70,10 +71,7 @@ def explain(plan: Plan) -> Explanation:
         for side in own_limits(fields, problem.size)
     )
 
-    period = float(plan.period)
-    starts = np.asarray(solution.policy.times)  # type: ignore[union-attr]
-    lengths = np.diff(starts.clip(None, period), append=period)
-    worth = lengths / period @ np.asarray(solution.switching_values)  # type: ignore[union-attr]
+    worth = _mean_worth(plan)
     traffic = np.asarray(plan.traffic)
     shares = traffic / (traffic.sum() or 1.0)
     prices, _ = best_shares(worth, limits)
@@ -82,6 +80,16 @@ def explain(plan: Plan) -> Explanation:
         limit_prices={key: float(gain * traffic.sum()) for key, gain in per_view.items()},
         _rows=creator_frame(problem, worth=worth, price=price).with_columns(reason=reason),
     )
+
+
+def _mean_worth(plan: Plan) -> np.ndarray:
+    """What one more view is worth to each creator, on average over the period."""
+    if plan._worth is not None:
+        return np.asarray(plan._worth)
+    solution: Any = plan.solution
+    period = float(plan.period)
+    lengths = np.diff(np.asarray(solution.policy.times).clip(None, period), append=period)
+    return lengths / period @ np.asarray(solution.switching_values)
 
 
 def find_reasons(

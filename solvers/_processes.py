@@ -37,6 +37,17 @@ def from_each(value: Any) -> list[Any]:
     return [json.loads(row.tobytes()) for row in rows]
 
 
+def concatenated(column: Any) -> Any:
+    """Every process's part of a column of numbers or of names, joined in their order."""
+    own = np.asarray(column[:1])
+    if any(from_each(own.dtype.kind in "UO")):
+        return np.array([name for names in from_each(list(column)) for name in names], object)
+    lengths = from_each(len(column))
+    padded = np.pad(np.asarray(column, float), (0, max(lengths) - len(column)))
+    rows = process_allgather(padded).reshape(len(lengths), -1)
+    return np.concatenate([row[:length] for row, length in zip(rows, lengths, strict=True)])
+
+
 def require_same(value: Any, what: str) -> None:
     """Refuse to mix the work of processes that were given different inputs."""
     values = from_each(value)

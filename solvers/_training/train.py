@@ -36,7 +36,7 @@ _ASKS_FOR_MORE_STEPS = 3
 # The last steps, whose gain is judged, begin at this part of all.
 _LATE = 0.75
 # A gain counts from this part of the NPV, or of the search's whole gain if that is larger.
-_GAIN_THAT_COUNTS = 1e-4
+_GAIN_THAT_COUNTS = 1e-3
 # The lengths of the steps along the gradient, as parts of the weights' norm plus 1.
 _PROBES = np.geomspace(1e-3, 0.3, 6)
 # A gradient of zero is tried again after the weights have changed by this part.
@@ -85,7 +85,7 @@ class Training:
         late, *others = map(self._feasible, self._ascend(draws, optimiser, report))
         before = max(self.start, late, key=Scored.rank)
         best = max(before, *others, key=Scored.rank)
-        probed = max(best, *self._along_gradient(best.policy, draws[-1]), key=Scored.rank)
+        probed = max([best, *self._along_gradient(best.policy, draws[-1])], key=Scored.rank)
         if probed.status != Status.converged:
             return probed
 

@@ -7,7 +7,7 @@ import equinox as eqx
 from jaxtyping import Array, Float
 
 from jaxalloc._errors import InputError
-from jaxalloc._plan import Plan, plan_from
+from jaxalloc._plan import Plan
 from jaxalloc._problem import Problem
 from jaxalloc.solvers._algorithm import AbstractAlgorithm, Progress
 
@@ -68,9 +68,10 @@ class Transcription(AbstractAlgorithm):
         warm_start: Any = None,
         progress: Progress | None = None,
     ) -> Plan:
+        from jaxalloc.solvers._transcription.creators.plan_derivatives import differentiable_plan
         from jaxalloc.solvers._transcription.solve import transcribe
 
-        return plan_from(transcribe(problem, self, warm_start, progress, period), period)
+        return differentiable_plan(transcribe(problem, self, warm_start, progress, period), period)
 
     def _plan_jointly(self, problem: Problem, period: Array, progress: Progress | None) -> Plan:
         from jaxalloc.solvers._transcription.creators.many.sharded import can_shard, plan_in_shards

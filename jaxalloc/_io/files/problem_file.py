@@ -48,20 +48,21 @@ def load_problem(path: str | os.PathLike[str]) -> Problem:
     return read_problem_file(path).problem
 
 
-def read_problem_file(path: str | os.PathLike[str], part: Part | None = None) -> ProblemFile:
-    """All that a problem file holds; of a table that it names, one `part` if that is given."""
-    document, source = read_toml(path), os.fspath(path)
-    _check_version(document.get("format_version", FORMAT_VERSION), source)
-    check_keys(document, _KEYS, source)
-    shared = {key: number(document[key], key, source) for key in _NUMBERS if key in document}
-    defaults = _DEFAULTS | {key: shared[key] for key in PER_CREATOR if key in shared}
-    given, sources = document.get("creators"), [Path(path)]
-    if isinstance(given, str) or (isinstance(given, dict) and "file" in given):
-        table, options = _table_named(given, source)
-        own, place = _from_table(table, options, defaults, part)
-        sources.append(table)
+def read_problem_file(
+    path: str | os.PathLike[str], columns: dict[str, Any] | None = None
+) -> ProblemFile:
+    """All that a problem file holds. The `columns` of a table that it names may be at hand."""
+    document, source = _read_document(path), os.fspath(path)
+    shared = _shared_numbers(document, source)
+    table, sources = _table_named(document, source), [Path(path)]
+    if table is None:
+        own, place = _from_blocks(document.get("creators"), source, _defaults(shared))
     else:
-        own, place = _from_blocks(given, source, defaults)
+        sources.append(table[0])
+        if columns is None:
+            own, place = _from_table(*table, _defaults(shared), None)
+        else:
+            own, place = columns, lambda entry: f"{sources[-1]}, creator {entry + 1}"
     for key in _REQUIRED:
         if key not in document:
             raise InputError(f"{source}: {key} is missing. Add a line `{key} = ...` at the top.")
@@ -82,6 +83,34 @@ def read_problem_file(path: str | os.PathLike[str], part: Part | None = None) ->
         None if record is None else record_from_toml(record, source),
         tuple(sources),
     )
+
+
+def read_part_of_table(
+    path: str | os.PathLike[str], part: Part
+) -> tuple[Path, dict[str, Any]] | None:
+    """The table that a problem file names, and one part of its columns; `None` if it has none."""
+    document, source = _read_document(path), os.fspath(path)
+    table = _table_named(document, source)
+    if table is None:
+        return None
+    columns, _ = _from_table(*table, _defaults(_shared_numbers(document, source)), part)
+    return table[0], columns
+
+
+def _read_document(path: str | os.PathLike[str]) -> dict[str, Any]:
+    document, source = read_toml(path), os.fspath(path)
+    _check_version(document.get("format_version", FORMAT_VERSION), source)
+    check_keys(document, _KEYS, source)
+    return document
+
+
+def _shared_numbers(document: dict[str, Any], source: str) -> dict[str, float]:
+    return {key: number(document[key], key, source) for key in _NUMBERS if key in document}
+
+
+def _defaults(shared: Mapping[str, float]) -> dict[str, float]:
+    """The values of a creator who gives none of its own."""
+    return _DEFAULTS | {key: shared[key] for key in PER_CREATOR if key in shared}
 
 
 def _check_version(version: Any, source: str) -> None:
@@ -145,8 +174,11 @@ def _from_blocks(blocks: Any, source: str, defaults: Mapping[str, float]) -> _Cr
     return fields, place
 
 
-def _table_named(given: str | dict[str, Any], source: str) -> tuple[Path, TableOptions]:
+def _table_named(document: dict[str, Any], source: str) -> tuple[Path, TableOptions] | None:
+    given = document.get("creators")
     given = {"file": given} if isinstance(given, str) else given
+    if not isinstance(given, dict) or "file" not in given:
+        return None
     check_keys(given, ("file", "encoding", "decimal", "sheet"), f"{source}, creators")
     settings = {key: text(value, key, f"{source}, creators") for key, value in given.items()}
     path = Path(source).parent / settings.pop("file").replace("\\", "/")

@@ -4,8 +4,8 @@ The limits are known only when a plan is made, and by then the history is gone. 
 keeps what was known at each cut of the backtest, and what followed. `judge_plans` then does this at
 each cut, under any limits:
 
-1. Fill the creators whose views are worth most up to their caps. Without saturation that is the
-   optimal plan; on a fixed curve it is the plan's first moment.
+1. Give the views to those to whom they are worth most, as far as the limits allow. Without
+   saturation that is the optimal plan; on a fixed curve it is the plan's first moment.
 2. Do the same as a spreadsheet would, by the recent rate and four weeks' mean traffic.
 3. Apply both sets of ratios to the views that really came, and keep their total. Each creator's
    followers change in proportion to its views.
@@ -18,10 +18,12 @@ from scipy.special import stdtrit
 
 from jaxalloc._io.history.read import History
 from jaxalloc._io.history.usual import usual_traffic
-from jaxalloc._limits import LIMITS, NEUTRAL, member_limits
-from jaxalloc._problem import Problem, each
+from jaxalloc._limits import JOINT_LIMITS, LIMITS, NEUTRAL, least_traffic, limits_of
+from jaxalloc._pricing import best_shares
+from jaxalloc._problem import Problem, each, limit_fields_in_numpy
 from jaxalloc._results.calibration import CalibrationRecord, DecisionBacktest, PastPlans
 from jaxalloc._revenue import follower_worth
+from jaxalloc._shares import SUM_ROUNDING
 from jaxalloc._words import number
 from jaxalloc.solvers._calibration.outlook.backtest import Fold
 from jaxalloc.solvers._calibration.panel import Panel
@@ -117,6 +119,13 @@ class _Planner:
         if not has_cap:
             min_ratio, max_ratio = (np.full(problem.size, ratio) for ratio in DEFAULT_RATIOS)
             self.limits = {"min_ratio": min_ratio, "max_ratio": max_ratio}
+        fields = limit_fields_in_numpy(problem)
+        if problem.min_traffic is not None:
+            # A promise keeps its part of all traffic, whatever the platform's size was then.
+            promised = np.asarray(each(problem, "min_traffic"))
+            self.limits["min_traffic"] = promised / least_traffic(fields["traffic"])
+        self.joint_limits = {key: fields[key] for key in JOINT_LIMITS if fields[key] is not None}
+        self.category = fields["category"]
         self.view_price = np.asarray(problem.capability)
         worth = np.asarray(follower_worth(problem)) * np.asarray(each(problem, "lift"))
         self.follower_price = self.view_price * worth
@@ -133,12 +142,14 @@ class _Planner:
             return None
         cut = {name: values[rows] for name, values in known.items()}
         planned = self._ratios(cut["rate"], cut["usual"], rows)
+        of_spreadsheet = self._ratios(cut["recent_rate"], cut["mean_traffic"], rows)
+        if planned is None or of_spreadsheet is None:
+            return None
         expected = cut["rate"] * cut["usual"]
         promised = changes_under(planned, cut["usual"]) @ expected
         if promised <= _ROUND_OFF * expected.sum():
             return None
         by_plan = changes_under(planned, cut["views"])
-        of_spreadsheet = self._ratios(cut["recent_rate"], cut["mean_traffic"], rows)
         by_spreadsheet = changes_under(of_spreadsheet, cut["views"])
         revenue = self.view_price[rows] * cut["views"] + self.follower_price[rows] * cut["won"]
         if self.ranks_by_followers:
@@ -151,20 +162,32 @@ class _Planner:
             spreadsheet_revenue=by_spreadsheet @ revenue,
         )
 
-    def _ratios(self, rate: Each, usual: Each, rows: np.ndarray) -> Each:
-        """The threshold plan of some creators, as multiples of their usual traffic."""
-        fields = {name: limit[rows] for name, limit in self.limits.items()}
-        floor, cap = member_limits(fields | {"usual_traffic": usual}, len(usual))
+    def _ratios(self, rate: Each, usual: Each, rows: np.ndarray) -> Each | None:
+        """The best plan of some creators, as multiples of their usual traffic.
+
+        Limits that can be met today may have clashed then. A creator's own cap then outranks its
+        floor, and if joint limits clash there is no plan.
+        """
+        fields = {name: limit[rows] for name, limit in self.limits.items()} | self.joint_limits
+        fields |= {"usual_traffic": usual, "traffic": np.ones(())}
+        if self.category is not None:
+            fields["category"] = self.category.of(rows)
+        limits = limits_of(fields, len(usual))
+        limits = limits._replace(floor=np.minimum(limits.floor, limits.cap))
         value = self.view_price[rows] + self.follower_price[rows] * rate
-        # Limits that can be met today may have clashed then.
-        shares = threshold_plan(value, np.minimum(floor, cap), cap, 1.0)
+        if not limits.is_joint:
+            shares = threshold_plan(value, limits.floor, limits.cap, 1.0)
+        elif limits.shortfall() <= SUM_ROUNDING:
+            _, shares = best_shares(value, limits)
+        else:
+            return None
         return shares * usual.sum() / usual
 
     def limits_in_words(self) -> str:
         """Such as "within 0.5 to 2 times usual traffic"."""
         low, high = self.limits.get("min_ratio", np.zeros(1)), self.limits.get("max_ratio")
-        has_shares = "min_share" in self.limits or "max_share" in self.limits
-        if high is None or has_shares or np.ptp(low) or high.min() != high.max():
+        has_others = self.joint_limits or self.limits.keys() - {"min_ratio", "max_ratio"}
+        if high is None or has_others or np.ptp(low) or high.min() != high.max():
             return "within the problem's limits"
         return f"within {low[0]:.3g} to {high[0]:.3g} times usual traffic"
 

@@ -74,6 +74,8 @@ _OWN_DAMPING_RISE = 3
 _OWN_DAMPING_RANGE = (0.5, 10)
 # A plan is accurate once a further step moves less than this part of the period's traffic.
 _MISALLOCATED = 3e-3
+# Diminishing returns make the steps converge fast, and the plan smooth enough for differences.
+_MISALLOCATED_IF_SMOOTH = 3e-5
 
 # The number of steps is not known. Half of this progress is shown after so many of them.
 _PROGRESS_AT_END = 0.9
@@ -283,7 +285,9 @@ def _step(model: CreatorModel, nodes: Nodes, state: _Ascent, tolerance: ArrayLik
     if model.period is not None:
         views = model.traffic(nodes) * jnp.diff(nodes) * (nodes[1:] <= model.period)
         moved_views = jnp.abs(views @ trial.shares - views @ rollout.shares).sum() / 2
-        has_converged &= moved_views <= _MISALLOCATED * views.sum()
+        is_smooth = model.problem.diminishing_returns is not None
+        allowed = _MISALLOCATED_IF_SMOOTH if is_smooth else _MISALLOCATED
+        has_converged &= moved_views <= allowed * views.sum()
     has_nothing_left = (damping >= _HEAVY_DAMPING) & ~(gain > _ROUNDING_GAIN)
 
     eased = jnp.maximum(damping / _DAMPING_FALL, _LEAST_DAMPING)

@@ -1,11 +1,13 @@
 """The numeric plan for creators who are shared out among processes."""
 
 import zlib
+from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxalloc._categories import Categories
 from jaxalloc._flow import interval_flow
 from jaxalloc._plan import Plan
 from jaxalloc._problem import (
@@ -14,7 +16,6 @@ from jaxalloc._problem import (
     anonymous,
     each,
     effective_traffic,
-    has_joint_limits,
     share_limits,
     unchecked,
 )
@@ -36,7 +37,7 @@ def can_shard(problem: Problem, choices: Choices) -> bool:
     by_ddp = has_many(problem) and choices.optimiser is None
     splits_types_evenly = problem.count is None or problem.types == "even"
     has_choice = not has_no_choice(*share_limits(problem))
-    return by_ddp and splits_types_evenly and has_choice and not has_joint_limits(problem)
+    return by_ddp and splits_types_evenly and has_choice
 
 
 def plan_in_shards(
@@ -52,13 +53,19 @@ def plan_in_shards(
         [sums, float(period), choices.tolerance], "the problem, the period or the tolerance"
     )
 
-    def shard(field: str) -> Array:
+    def shard(column: Any, is_count: bool = False) -> Array:
         # Shards are of one length. What fills them is an entry without members.
         padding = (0, -problem.size % jax.device_count())
-        column = np.pad(getattr(local, field), padding, "constant" if field == "count" else "edge")
+        column = np.pad(column, padding, "constant" if is_count else "edge")
         return jax.make_array_from_callback(column.shape, along_first_axis(), column.__getitem__)
 
-    columns = {field: shard(field) for field in PER_CREATOR if np.ndim(getattr(local, field))}
+    columns: dict[str, Any] = {
+        field: shard(getattr(local, field), is_count=field == "count")
+        for field in PER_CREATOR
+        if np.ndim(getattr(local, field))
+    }
+    if local.category is not None:
+        columns["category"] = Categories(local.category.names, shard(local.category.codes))
     model = creator_model(unchecked(local, **columns), np.asarray(period))
     start = None if problem.diminishing_returns is None else usual_schedule(model)
     found = optimise_many(model, Settings(choices, default_tolerance(problem)), start, progress)
@@ -67,8 +74,9 @@ def plan_in_shards(
     budgets = np.diff(problem.traffic_until(np.minimum(nodes, period)))
     # The followers are carried from the last node before the period's end.
     row = max(int(np.searchsorted(nodes, period)) - 1, 0)
-    parts = whole((budgets @ found.shares, found.states[row], found.shares[row]))
-    traffic, followers, shares = (part[: problem.size] for part in parts)
+    worth = np.diff(np.minimum(nodes, period)) / float(period) @ found.switching_values
+    parts = whole((budgets @ found.shares, found.states[row], found.shares[row], worth))
+    traffic, followers, shares, worth = (part[: problem.size] for part in parts)
     rates = effective_traffic(problem, problem.traffic_at(nodes[row]), shares)
     followers = interval_flow(problem, followers, period - nodes[row], rates)[-1]
     return Plan(
@@ -80,4 +88,5 @@ def plan_in_shards(
         method="transcription",
         solution=None,
         _npv=float(found.value),
+        _worth=worth,
     )
