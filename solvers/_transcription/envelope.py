@@ -20,7 +20,8 @@ from jaxalloc.solvers._transcription.model import MeshModel
 
 _TOUCHING = 1e-4  # a share this near to a limit is held by it
 _REFUSAL = (
-    "Of a transcription's results only `npv` has a derivative. Read the others from "
+    "Of a transcription's results only `npv` has a derivative, and a plan under diminishing "
+    "returns. Read the others from "
     "`jax.lax.stop_gradient(solution)`, or differentiate `simulate` of that one's policy."
 )
 NO_MAXIMUM = (

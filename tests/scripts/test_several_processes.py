@@ -11,10 +11,9 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 import pytest
-from cases import population, realistic
+from cases import all_rules, population, realistic
 from typer.testing import CliRunner
 
-from jaxalloc import Problem, save_problem
 from jaxalloc.scripts._main import app
 
 MAIN = "from jaxalloc.scripts._main import main; main()"
@@ -173,8 +172,22 @@ def test_a_bad_launch_is_refused(options, message):
 
 @pytest.mark.slow
 def test_a_limited_plan_is_sharded_and_is_that_of_one_process(start, tmp_path):
-    save_problem(Problem(**realistic(201, churn=3e-4)), tmp_path / "p.toml")
-    command = ("plan", tmp_path / "p.toml", "--period", 7, "--json")
+    given = all_rules(realistic(201, churn=3e-4), categories=3)
+    columns = {key: value for key, value in given.items() if np.ndim(value)}
+    top = [f"{key} = {float(value)!r}" for key, value in given.items() if key not in columns]
+    for name in ("whole", "0", "1"):
+        (folder := tmp_path / name).mkdir()
+        pl.DataFrame(columns).write_csv(folder / "creators.csv")
+        (folder / "p.toml").write_text("\n".join([*top, 'creators = "creators.csv"']))
+    # Each machine's copy is spoilt in the other's part, which it must therefore not read.
+    for name, row in (("0", 150), ("1", 80)):
+        path, value = tmp_path / name / "creators.csv", str(given["capacity"][row]).encode()
+        assert value in path.read_bytes()
+        path.write_bytes(path.read_bytes().replace(value, b"x" * len(value)))
+
+    def command(name):
+        return "plan", tmp_path / str(name) / "p.toml", "--period", 7, "--json"
+
     # Each process must hold half of the schedule, and one entry that pads it.
     spy = (
         "import jax; jax.config.update('jax_disable_most_optimizations', True)\n"
@@ -185,8 +198,9 @@ def test_a_limited_plan_is_sharded_and_is_that_of_one_process(start, tmp_path):
         "    return found\n"
         "s.optimise_many = spy\n"
     )
-    (printed, _), _ = ended([start(number, *command, code=spy + MAIN) for number in range(2)])
-    found, expected = json.loads(printed), alone(*command)
+    (printed, _), _ = ended([start(n, *command(n), code=spy + MAIN) for n in range(2)])
+    found, expected = json.loads(printed), alone(*command("whole"))
+    assert found["limit_prices"] == pytest.approx(expected["limit_prices"], rel=1e-4)
     assert found["gain_over_usual"] == pytest.approx(expected["gain_over_usual"], rel=1e-6)
     for key in ("traffic", "followers_after"):
         ours, theirs = ([row[key] for row in one["creators"]] for one in (found, expected))

@@ -7,6 +7,7 @@ from jaxtyping import Array, Bool, Float
 from jaxalloc._control import is_constrained
 from jaxalloc._host import select, switch, xp
 from jaxalloc._status import Status
+from jaxalloc._violations import UNMET
 from jaxalloc.solvers._transcription.control.check import (
     LOST,
     Integrated,
@@ -34,12 +35,6 @@ _NEARLY_MET = 1e-3
 _UNSEEN_OVERSHOOT = 10
 # Dynamics are unstable if they magnify the intervals' own errors by more than this.
 _MAGNIFICATION = 100
-# The status for each field of `Violations`.
-_UNMET = (
-    Status.infeasible_path_inequality,
-    Status.infeasible_terminal_equality,
-    Status.infeasible_terminal_inequality,
-)
 
 
 class Verdict(NamedTuple):
@@ -109,7 +104,7 @@ def judge(
     # No mesh mends a constraint that is broken at the points, or by the initial state.
     is_spent = state.steps >= max_steps
     is_infeasible = ~(worst.max() <= VIOLATION) & (state.excess > VIOLATION_AT_POINTS) & ~is_spent
-    for kind, unmet in enumerate(_UNMET):
+    for kind, unmet in enumerate(UNMET):
         status = select(is_infeasible & (xp.argmax(worst) == kind), unmet, status)
 
     is_sound = true.succeeded & problem._is_valid()

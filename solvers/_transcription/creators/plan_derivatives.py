@@ -22,8 +22,8 @@ from jaxalloc.solvers._transcription.creators.solution import TranscriptionSolut
 # A share within this part of itself from reaching or leaving a limit is at a kink.
 _AT_KINK = 1e-3
 _KINK = (
-    "The plan has a kink here: a creator is just about to reach or leave a limit. The derivative is "
-    "that of one side."
+    "The plan has a kink here: a creator is just about to reach or leave a limit. The derivative "
+    "is that of one side."
 )
 _NOT_SMOOTH = (
     "A numeric plan has a derivative only where diminishing_returns is above 0. Without them its "
