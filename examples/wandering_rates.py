@@ -44,7 +44,8 @@ SHARPNESS = 10.0
 
 def followers_per_view(state: Array) -> Array:
     followers, luck = jnp.split(state, 2)
-    filled = followers / CALM.capacity
+    # A long time step may overshoot the capacity.
+    filled = jnp.clip(followers / CALM.capacity, 0, 1)
     appeal = CALM.conversion * CALM.capability + CALM.word_of_mouth * filled
     return jnp.exp(luck) * appeal * (1 - filled)
 
@@ -97,7 +98,7 @@ class Network(eqx.Module):
     def __call__(self, time: Array, state: Array, problem: ControlProblem) -> Array:
         followers, luck = jnp.split(state, 2)
         features = jnp.column_stack([4 * followers / CALM.capacity - 2, luck, jnp.eye(CALM.size)])
-        growth = jnp.exp(jax.vmap(self.layers)(features)) * followers_per_view(state).clip(0)
+        growth = jnp.exp(jax.vmap(self.layers)(features)) * followers_per_view(state)
         return jax.nn.softmax(SHARPNESS * jnp.log(CALM.capability * (1 + CALM.fee * growth)))
 
 

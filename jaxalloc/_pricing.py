@@ -18,7 +18,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxalloc._clearing_price import CLOSED, EXACT, Demand, clearing_price
 from jaxalloc._demand_table import MOST_PASSES, Aggregation, DemandTable, Step
@@ -88,13 +87,18 @@ def clear(
             demand, lambda shares: shares.sum() - 1, low, high, guess.common, tolerance=tolerance
         )
         return Prices.single(price, limits), shares
-    is_many = len(limits.usual) > _CREATORS_FOR_TABLE * np.size(guess.of_category)
-    clear_joint = _clear_by_table if is_many and xp is jnp else _clear_nested
+    clear_joint = _clear_by_table if suits_a_table(limits) and xp is jnp else _clear_nested
     prices, shares = clear_joint(demand, limits, low, high, guess, tolerance)
     if feasible is not None and limits.max_moved is not None:
         is_beyond = limits.moved(shares) > limits.max_moved + _BUDGET_ROUNDING
         shares = xp.where(is_beyond, feasible, shares)
     return prices, shares
+
+
+def suits_a_table(limits: Limits) -> bool:
+    """Whether joint limits hold for so many creators that JAX prices them on a table."""
+    categories = 1 if limits.category is None else len(limits.category_cap)
+    return len(limits.floor) > _CREATORS_FOR_TABLE * categories
 
 
 class _Tabulated(NamedTuple):

@@ -172,7 +172,7 @@ def test_a_bad_launch_is_refused(options, message):
 
 @pytest.mark.slow
 def test_a_limited_plan_is_sharded_and_is_that_of_one_process(start, tmp_path):
-    given = all_rules(realistic(201, churn=3e-4), categories=3)
+    given = all_rules(realistic(601, churn=3e-4), categories=2)
     columns = {key: value for key, value in given.items() if np.ndim(value)}
     top = [f"{key} = {float(value)!r}" for key, value in given.items() if key not in columns]
     for name in ("whole", "0", "1"):
@@ -180,7 +180,7 @@ def test_a_limited_plan_is_sharded_and_is_that_of_one_process(start, tmp_path):
         pl.DataFrame(columns).write_csv(folder / "creators.csv")
         (folder / "p.toml").write_text("\n".join([*top, 'creators = "creators.csv"']))
     # Each machine's copy is spoilt in the other's part, which it must therefore not read.
-    for name, row in (("0", 150), ("1", 80)):
+    for name, row in (("0", 550), ("1", 150)):
         path, value = tmp_path / name / "creators.csv", str(given["capacity"][row]).encode()
         assert value in path.read_bytes()
         path.write_bytes(path.read_bytes().replace(value, b"x" * len(value)))
@@ -194,7 +194,7 @@ def test_a_limited_plan_is_sharded_and_is_that_of_one_process(start, tmp_path):
         "from jaxalloc.solvers._transcription.creators.many import sharded as s\n"
         "search = s.optimise_many\n"
         "def spy(*given):\n"
-        "    found = search(*given); assert found.shares.addressable_data(0).shape[1] == 101\n"
+        "    found = search(*given); assert found.shares.addressable_data(0).shape[1] == 301\n"
         "    return found\n"
         "s.optimise_many = spy\n"
     )

@@ -9,6 +9,7 @@ import pytest
 from cases import synthetic_problem
 from hypothesis import given
 from hypothesis import strategies as st
+from linear_programme import best_by_highs
 from scipy.integrate import solve_ivp
 from scipy.optimize import linprog
 from scipy.stats import spearmanr
@@ -341,6 +342,26 @@ def test_past_plans_keep_the_users_limits(past, low, high):
     expected = 28e4 * (-best.fun - true.sum())
     assert (told.delivered, told.spreadsheet) == pytest.approx((expected, expected), rel=0.005)
     assert f"within {low:g} to {high:g} times" in told.verdict and "tied" in told.verdict
+
+
+def test_past_plans_keep_a_budget_categories_and_promises(past):
+    views = np.full_like(past[0], 1e4)
+    true = np.random.default_rng(0).lognormal(np.log(0.003), 0.5, MANY)
+    fit = fit_arrays(views, 1e6 + np.rint((true * views).cumsum(axis=0)))
+    usual = np.asarray(fit.problem.usual_traffic)
+    rules = {
+        "min_ratio": 0.5,
+        "max_ratio": 2,
+        "max_moved": 0.08,
+        "category": np.where(true > np.median(true), "fast", "slow"),
+        "max_category_ratio": 1.05,
+        "min_traffic": 1.5 * usual * (np.arange(MANY) < 10),
+    }
+    told = judge_plans(fit.problem.replace(**rules), fit._record)
+    best = best_by_highs(rules | {"usual_traffic": usual, "traffic": usual.sum()}, true)
+    expected = 28e4 * true @ (MANY * best - 1)
+    assert (told.delivered, told.spreadsheet) == pytest.approx((expected, expected), rel=0.005)
+    assert "within the problem's limits" in told.verdict
 
 
 def test_the_backtest_says_who_won_and_by_how_much(drifting):

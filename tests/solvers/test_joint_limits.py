@@ -15,7 +15,7 @@ from typer.testing import CliRunner
 
 from jaxalloc import InputError, Problem, Schedule, Status, load_problem, save_problem, simulate
 from jaxalloc._limits import limits_of
-from jaxalloc._pricing import best_shares, dual_value, nearest_shares
+from jaxalloc._pricing import Prices, best_shares, dual_value, nearest_shares
 from jaxalloc._problem import limit_fields_in_numpy
 from jaxalloc.scripts._main import app
 from jaxalloc.solvers import compare, explain, plan, solve
@@ -176,3 +176,16 @@ def test_a_column_of_categories_without_limits_changes_nothing(tmp_path):
     (tmp_path / "p.toml").write_text(top + 'creators = "c.csv"')
     problem = load_problem(tmp_path / "p.toml")
     assert list(problem.category) == ["en", ""] and solve(problem).method == "index"
+
+
+@pytest.mark.slow
+def test_a_table_of_demand_finds_what_highs_does_from_any_guess():
+    rules = ruled_platform(900)
+    limits = jax.device_put(limits_of(limit_fields_in_numpy(Problem(**rules)), 900))
+    find = jax.jit(best_shares)
+    guess, _ = find(view_values(rules), limits, Prices.single(0.0, limits))
+    for factor in (1.0, 1e-3, 1e3):
+        values = factor * np.random.default_rng(1).permutation(view_values(rules))
+        _, shares = find(values, limits, guess)
+        assert breach(rules, np.asarray(shares)) < 1e-11
+        assert values @ shares == pytest.approx(values @ best_by_highs(rules, values), rel=1e-6)

@@ -9,14 +9,16 @@ from jaxtyping import Array, Float
 
 from jaxalloc._categories import Categories
 from jaxalloc._flow import interval_flow
+from jaxalloc._limits import limits_of
 from jaxalloc._plan import Plan
+from jaxalloc._pricing import suits_a_table
 from jaxalloc._problem import (
     PER_CREATOR,
     Problem,
     anonymous,
     each,
     effective_traffic,
-    share_limits,
+    limit_fields_in_numpy,
     unchecked,
 )
 from jaxalloc.solvers._algorithm import Progress
@@ -36,8 +38,11 @@ def can_shard(problem: Problem, choices: Choices) -> bool:
     """Whether the solver for many creators takes the problem as it is."""
     by_ddp = has_many(problem) and choices.optimiser is None
     splits_types_evenly = problem.count is None or problem.types == "even"
-    has_choice = not has_no_choice(*share_limits(problem))
-    return by_ddp and splits_types_evenly and has_choice
+    limits = limits_of(limit_fields_in_numpy(problem), problem.size)
+    has_choice = not has_no_choice(limits.floor, limits.cap)
+    # Without a table, every step of the nested search for prices would be an exchange.
+    has_few_exchanges = not limits.is_joint or suits_a_table(limits)
+    return by_ddp and splits_types_evenly and has_choice and has_few_exchanges
 
 
 def plan_in_shards(
