@@ -1,4 +1,4 @@
-"""The three extensions under examples/."""
+"""The scripts under examples/."""
 
 import importlib.util
 from pathlib import Path
@@ -90,3 +90,19 @@ def test_model_predictive_control(capsys):
     assert (warm <= cold).all() and warm.sum() < cold.sum() / 2
     assert replanned[0] == followed[0]
     assert followed[-1] < 0.1 and replanned[-1] > 0.4
+
+
+@pytest.mark.slow
+def test_inverse_control(capsys):
+    module = example("inverse_control")
+    _, kappa, standard_error, residual = printed(module, capsys)
+    assert abs(kappa[-1] - module.TRUE_KAPPA) < 3 * standard_error[-1] < module.TRUE_KAPPA / 4
+    assert residual[-1] < 1.5 * module.ERROR < residual[0]
+
+
+@pytest.mark.slow
+def test_wandering_rates(capsys):
+    example("wandering_rates").main(steps=80, paths=64)
+    rows = capsys.readouterr().out.splitlines()[2:]
+    leads, errors = np.loadtxt(rows, usecols=(2, 3), unpack=True)
+    assert (leads > 3 * errors).all()
