@@ -22,7 +22,7 @@ PERIOD = 0.05
 STEPS = 5
 
 PLATFORM = Problem(
-    capability=[2.0, 1.8, 1.6, 1.5, 1.2],
+    capability=[2.0, 1.9, 1.8, 1.7, 1.6],
     capacity=[30, 40, 60, 80, 120],
     followers=[20, 15, 10, 5, 2],
     conversion=1,
@@ -32,6 +32,7 @@ PLATFORM = Problem(
     discount_rate=1,
     usual_traffic=[3, 3, 2, 1, 1],
     diminishing_returns=0.6,
+    min_ratio=0.25,
 )
 
 

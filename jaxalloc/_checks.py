@@ -81,7 +81,10 @@ def require(
             continue
         first, shape = int(np.argmin(passed)), np.shape(passed)
         if not remedy.startswith(("gives", "sums")):
-            value = np.broadcast_to(values[field], shape or np.shape(values[field])).flat[first]
+            # Under `grad` a value is traced, and yet known.
+            given = values[field]
+            given = jax.lax.stop_gradient(given) if is_traced(given) else given
+            value = np.broadcast_to(given, shape or np.shape(given)).flat[first]
             remedy = f"{'holds' if len(shape) == 2 else 'is'} {value:.12g}; {remedy}"
         if names is None or len(shape) != 1:
             raise FieldError(field, f"{remedy}.")

@@ -261,11 +261,11 @@ def _integrate(
 ) -> Float[Array, "nodes integrated"]:
     """The state and the reward so far at each node, given the Brownian motion's increments."""
 
-    def drift(time: Array, integrated: Array, _: None) -> Array:
+    def drift(time: Any, integrated: Array, _: None) -> Array:
         time = _just_after(time, nodes[-1])
         return problem._field(time, integrated, controls_at(time, integrated[:-1]))
 
-    def diffusion(time: Array, integrated: Array, _: None) -> Array:
+    def diffusion(time: Any, integrated: Array, _: None) -> Array:
         time, state = _just_after(time, nodes[-1]), integrated[:-1]
         of_state = diffusion_matrix(problem, time, state, controls_at(time, state))
         # The last row is the reward's, which has no noise of its own.
@@ -276,7 +276,7 @@ def _integrate(
     def step(integrated: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         begin, end, increment = row
         noise = diffrax.ControlTerm(diffusion, lambda t0, t1: increment)
-        terms = diffrax.MultiTerm(diffrax.ODETerm(drift), noise)
+        terms: Any = diffrax.MultiTerm(diffrax.ODETerm(drift), noise)
         memory = integrator.init(terms, begin, end, integrated, None)
         after, *_ = integrator.step(terms, begin, end, integrated, None, memory, made_jump=False)
         return after, after

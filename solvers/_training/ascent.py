@@ -21,10 +21,11 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from jaxalloc._violations import ConstraintValues
 from jaxalloc.solvers._training.objective import Accuracy, Performance, run_batch
 
-# ρ. A constraint broken by a tenth of its size pushes back as hard as the NPV usually pulls.
+# ρ. A constraint broken by a tenth of its size pushes back as hard as the NPV usually pulls. With
+# more, the first large gradients linger in Adam's memory and shorten all later steps.
 _PENALTY = 10.0
 # The multipliers must move more slowly than the weights, or the two would chase each other.
-_MULTIPLIER_STEP = 0.1
+_MULTIPLIER_STEP = 0.05
 # A path constraint may bind at one time or at all. This weight on each lies between 1, which suits
 # the first case, and one over their number, which suits the second.
 _WEIGHT_OF_A_TIME = 1 / 8

@@ -30,7 +30,7 @@ def made_feasible(policy: Any, batch: Any, key: PRNGKeyArray, accuracy: Accuracy
     for _ in range(_MOST_STEPS):
         worst, after = _gauss_newton_step(policy, batch, key, accuracy)
         if worst < least:
-            best, least = policy, worst
+            best, least = policy, float(worst)
         if not worst > _AIM:
             break
         policy = after

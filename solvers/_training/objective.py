@@ -52,7 +52,7 @@ class Performance(NamedTuple):
 def run_batch(policy: Any, batch: Any, key: PRNGKeyArray, accuracy: Accuracy) -> Performance:
     """Run a policy on stacked problems, each with noise of its own."""
     # One after another: under vmap, every problem would take the steps of the hardest.
-    return jax.lax.map(lambda row: run_one(policy, *row, accuracy), with_keys(batch, key))
+    return jax.lax.map(lambda row: run_one(policy, row[0], row[1], accuracy), with_keys(batch, key))
 
 
 def with_keys(batch: Any, key: PRNGKeyArray) -> tuple[Any, PRNGKeyArray]:
@@ -76,7 +76,7 @@ def run_one(policy: Any, problem: Any, key: PRNGKeyArray, accuracy: Accuracy) ->
         run = run_paths(problem, policy, key, accuracy.paths, accuracy.time_steps, times)
         path, violations, needs_more_steps = run
         states, controls = path.states, path.shares
-        standard_error = path.standard_error
+        standard_error = jnp.asarray(path.standard_error)
 
     def on_one_path(states: Array, controls: Array) -> ConstraintValues:
         return relative_values(problem, Samples(times, states, controls, last_state=states[-1]))

@@ -92,3 +92,8 @@ def test_traffic_profile():
     problem = case(traffic=[[0, 4], [0.1, 0], [0.5, 10]])
     assert_allclose(problem.traffic_at(np.array([0, 0.1, 0.4, 0.5, 9])), [4, 0, 0, 10, 10])
     assert_allclose(problem.traffic_until(np.array([0.05, 0.3, 1])), [0.2, 0.4, 5.4])
+
+
+def test_a_bad_value_is_named_under_grad_too():
+    with pytest.raises(InputError, match="fee is -1"):
+        jax.grad(lambda fee: case(fee=fee).fee)(-1.0)

@@ -65,7 +65,7 @@ TYPES = {"usual_traffic": [3, 7], "count": [1, 2], "diminishing_returns": 0.7, "
         (
             lambda: Problem(**all_rules(realistic(30, **SMOOTH), 3)),
             7.0,
-            ("max_moved", "max_ratio", "lift"),
+            ("max_moved", "max_category_ratio", "lift"),
             1e-3,
         ),
     ],
@@ -85,7 +85,6 @@ def test_the_derivatives_are_those_of_differences(build, period, fields, size):
     for place, step in enumerate(size * np.eye(len(fields) + 1)):
         expected = (outcome(1 + step) - outcome(1 - step)) / (2 * size)
         for ours, theirs in zip(found[..., place], expected, strict=True):
-            print(fields, place, np.linalg.norm(ours - theirs) / np.linalg.norm(theirs))
             assert_within_a_percent(ours, theirs)
 
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from cases import realistic
 
 from jaxalloc import Problem
 from jaxalloc.solvers import solve
@@ -43,4 +44,9 @@ def test_idle_creators_change_the_method_but_not_the_gain():
 
     # The bound from the prices of one method must lie above what the other earns.
     bound = regret_bound(CreatorModel(by_many.problem), by_many.policy.times, by_many.policy.shares)
-    assert max(by_few.npv, by_many.npv) <= bound <= by_many.npv + 0.1 * gain
+    assert max(by_few.npv, by_many.npv) <= bound
+
+
+def test_the_bound_is_tight_among_thousands():
+    found = solve(Problem(**realistic(2001, churn=3e-4)))
+    assert found.npv <= found.upper_bound <= found.npv + 0.1 * (found.npv - found.usual_npv)

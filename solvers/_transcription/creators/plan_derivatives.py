@@ -14,7 +14,7 @@ from jaxalloc._derivatives import first_order_only, held, warning_if_differentia
 from jaxalloc._flow import cross_intervals
 from jaxalloc._plan import Plan, plan_from
 from jaxalloc._policies.schedule import Schedule
-from jaxalloc._problem import Problem, anonymous
+from jaxalloc._problem import Problem, anonymous, each
 from jaxalloc.solvers._transcription.creators.model import CreatorModel
 from jaxalloc.solvers._transcription.creators.share_response import share_response
 from jaxalloc.solvers._transcription.creators.solution import TranscriptionSolution, mean_by_entry
@@ -93,7 +93,7 @@ def _first_period(
     """The period's traffic and its last followers as the optimum moves, and any kink."""
     model = CreatorModel(problem, period)
     response = share_response(model, schedule, problem)
-    shares = eqx.error_if(response.shares, problem.diminishing_returns <= 0, _NOT_SMOOTH)
+    shares = eqx.error_if(response.shares, each(problem, "diminishing_returns") <= 0, _NOT_SMOOTH)
     # The period's end is a node, and later intervals are emptied.
     nodes = jnp.where(response.nodes < period, response.nodes, period)
     intervals = model.intervals(nodes)
