@@ -5,7 +5,8 @@
 
 By default these are the problems with a published value. Each solver has a process of its own for
 each problem, with no compilation cache. Cold is the CPU time of that process up to its first
-result, imports included; warm is the least CPU time of a repeated solve.
+result, imports included; warm is the least CPU time of a repeated solve. CasADi has one
+start, so the ratio is of its warm time to jaxalloc's from one start.
 
 Both are held to the same accuracy. The reference is CasADi on a fine mesh. jaxalloc runs with its
 default settings, and CasADi on the coarsest mesh that comes within jaxalloc's default tolerance of
@@ -61,16 +62,17 @@ def ours(name: str) -> dict[str, Any]:
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_enable_compilation_cache", False)
     from jaxalloc import ControlProblem, Status
-    from jaxalloc.solvers import solve
+    from jaxalloc.solvers import Transcription, solve
 
     problem = ControlProblem(**REGISTRY[name].state(jax.numpy))
     solutions = []
 
-    def run() -> dict[str, Any]:
-        solutions.append(solve(problem, throw=False))
+    def run(starts: int | None = None) -> dict[str, Any]:
+        solutions.append(solve(problem, Transcription(starts=starts), throw=False))
         return {"npv": float(solutions[-1].npv)}
 
     found, last = timed(run), solutions[-1]
+    found["one_start"] = timed(lambda: run(starts=1))["warm"]
     solved = bool(last.status == Status.converged)
     return found | {"solved": solved, "violation": float(last.violation), "mesh": len(last.states)}
 
@@ -87,7 +89,7 @@ def peer(name: str, intervals: str, repeat: str = "") -> dict[str, Any]:
 
 
 def apart(*arguments: Any) -> dict[str, Any]:
-    command = [sys.executable, __file__, "--run", *map(str, arguments)]
+    command = [sys.executable, "-W", "ignore", __file__, "--run", *map(str, arguments)]
     return json.loads(subprocess.check_output(command, env=os.environ | ONE_THREAD))
 
 
@@ -118,12 +120,13 @@ def compare(name: str) -> list[str]:
     row = [name, "" if published is None else f"{published:.8g}", f"{mine['npv']:.8g}"]
     row[-1] += "" if mine["solved"] else " (not converged)"
     row += [f"{mine['violation']:.0e}"]
-    warm, cold = f"{1e3 * mine['warm']:.1f}", f"{mine['cold']:.1f}"
+    warm = [f"{1e3 * mine[key]:.1f}" for key in ("warm", "one_start")]
+    cold = f"{mine['cold']:.1f}"
     if REGISTRY[name].source == TEXTBOOK:
-        return [*row, "", f"{abs(mine['npv'] / published - 1):.0e}", warm, "", "", cold, ""]
+        return [*row, "", f"{abs(mine['npv'] / published - 1):.0e}", *warm, "", "", cold, ""]
     fine = next((one for size in FINE if (one := apart("peer", name, size))["solved"]), None)
     if fine is None:
-        return [*row, "failed", "", warm, "", "", cold, ""]
+        return [*row, "failed", "", *warm, "", "", cold, ""]
 
     def error(found: dict[str, Any]) -> float:
         return abs(found["npv"] / fine["npv"] - 1) if found["solved"] else float("inf")
@@ -131,8 +134,8 @@ def compare(name: str) -> list[str]:
     wanted = max(TOLERANCE, min(error(mine), 1e-4))
     size = next((size for size in MESHES if error(apart("peer", name, size)) <= wanted), MESHES[-1])
     theirs = apart("peer", name, size, "repeat")
-    row += [f"{fine['npv']:.8g}", f"{error(mine):.0e}", warm]
-    row += [f"{1e3 * theirs['warm']:.1f} ({size})", f"{theirs['warm'] / mine['warm']:.1f}"]
+    row += [f"{fine['npv']:.8g}", f"{error(mine):.0e}", *warm]
+    row += [f"{1e3 * theirs['warm']:.1f} ({size})", f"{theirs['warm'] / mine['one_start']:.1f}"]
     return [*row, cold, f"{theirs['cold']:.1f}"]
 
 
@@ -150,7 +153,7 @@ def main(*names: str) -> None:
         names = tuple(name for name, entry in REGISTRY.items() if names or entry.published)
     print(
         "| Problem | Published | NPV | Violation | CasADi, fine | Difference | Warm, ms "
-        "| CasADi (intervals) | Ratio | Cold, s | CasADi |\n" + "|---" * 11 + "|"
+        "| One start | CasADi (intervals) | Ratio | Cold, s | CasADi |\n" + "|---" * 12 + "|"
     )
     for name in names:
         print("|", " | ".join(compare(name)), "|", flush=True)

@@ -177,7 +177,11 @@ def run_rounds(task: Task, state: CollocationState, targets: Targets) -> Colloca
 def _round(task: Task, before: CollocationState, targets: Targets) -> CollocationState:
     problem = task.problem
     intervals, knots, _ = before.iterate.unknowns.controls.shape
-    iterate = remesh(task, before.iterate, before.pieces, intervals)
+    iterate = switch(
+        before.steps > 0,
+        lambda: before.iterate,
+        lambda: remesh(task, before.iterate, before.pieces, intervals),
+    )
     was_good = before.rounds > 0
     failures = before.failures * ~was_good
 
