@@ -193,10 +193,10 @@ def _run(
 
         def field(place: Array, joint: Array) -> Array:
             time, controls = time_and_controls(place, segment)
-            return succeeded * segment.length * problem._field(time, joint, controls)
+            return jnp.where(succeeded, segment.length * problem._field(time, joint, controls), 0.0)
 
         is_lost = (jnp.abs(joint[:-1] - segment.guide) > segment.leash).any()
-        first = jnp.where(is_lost, jnp.append(segment.guide, joint[-1]), joint)
+        first = jnp.where(is_lost & succeeded, jnp.append(segment.guide, joint[-1]), joint)
         last, has_crossed = _advance(field, first, units, segment.longest_step, integrator)
         succeeded &= has_crossed
         ends = jnp.stack([first, jnp.where(succeeded, last, jnp.nan)])[:, :-1]
