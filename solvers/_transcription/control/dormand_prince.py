@@ -1,8 +1,9 @@
 """An adaptive explicit integrator that compiles in a fraction of the time that diffrax takes.
 
-It has no derivatives and no dense output, and its stages are a loop, so the vector field is
-compiled once. See Dormand and Prince, "A family of embedded Runge-Kutta formulae", Journal of
-Computational and Applied Mathematics 6 (1980).
+Importing diffrax and compiling its solver would add seconds to a first solve, and a program with
+diffrax's host callbacks is not kept in the cache on disk. This has no derivatives and no dense
+output, and its stages are a loop, so the vector field is compiled once. See Dormand and Prince, "A
+family of embedded Runge-Kutta formulae", Journal of Computational and Applied Mathematics 6 (1980).
 """
 
 from collections.abc import Callable
