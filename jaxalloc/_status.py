@@ -21,7 +21,8 @@ class Status(eqx.Enumeration):
     converged: Any = "Converged."
     not_converged: Any = (
         "The solver stopped before it met the tolerance. The result is a schedule within its "
-        "limits, and its true NPV; raise the tolerance to accept it."
+        "limits, and its true NPV; raise the tolerance to accept it. After `search`, give it "
+        "more steps."
     )
     local_optimum: Any = (
         "The solver ended where an idle creator is worth more than a served one. The schedule is "
@@ -32,8 +33,8 @@ class Status(eqx.Enumeration):
         "exact solver cannot follow. Build and solve it outside `jit` to be told which."
     )
     infeasible_policy: Any = (
-        "The policy's shares do not sum to 1, or it breaks a limit. Return one share a creator "
-        "between its floor and its cap, or controls within their bounds."
+        "The policy breaks a limit, or its shares do not sum to 1. Return controls within their "
+        "`control_bounds`, or one share a creator between its floor and its cap."
     )
     integration_failed: Any = (
         "The integrator ran out of steps or met a value that is not finite. Smooth a policy that "

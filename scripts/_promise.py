@@ -153,9 +153,23 @@ def who_left(departed: Sequence[str]) -> list[str]:
     """A note on the creators who have left, if any have."""
     if not departed:
         return []
-    others = len(departed) - _NAMED
+    return [f"These creators have left, and get nothing: {_first_few(departed)}."]
+
+
+def who_is_in_a_burst(names: Sequence[str]) -> list[str]:
+    """A note on the creators whose last week the plan takes for a passing burst."""
+    if not names:
+        return []
+    return [
+        "These creators had over twice their usual traffic last week, which the plan takes for a "
+        f"passing burst: {_first_few(names)}. If it will last, give them a higher max_ratio."
+    ]
+
+
+def _first_few(names: Sequence[str]) -> str:
+    others = len(names) - _NAMED
     rest = f" and {plural(others, 'other')}" if others > 0 else ""
-    return [f"These creators have left, and get nothing: {', '.join(departed[:_NAMED])}{rest}."]
+    return ", ".join(names[:_NAMED]) + rest
 
 
 def _with_gains(ahead: "Outlook | None") -> "Outlook | None":

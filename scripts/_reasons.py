@@ -25,7 +25,7 @@ REASONS = {
         "Its views would earn more elsewhere, but the lower limit protects it.",
     ),
     "at the price": Reason(
-        "balanced", "It gets views up to the point where one more would earn the same elsewhere."
+        "balanced", "It is raised or cut until one more view would earn the same elsewhere."
     ),
     "below the price": Reason("low value", "Every one of its views would earn more elsewhere."),
     "max_moved": Reason(

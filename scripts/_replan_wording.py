@@ -5,7 +5,7 @@ import numpy as np
 from jaxalloc._results.trial import Measurement
 from jaxalloc._words import number, plural
 from jaxalloc.scripts._amounts import rounded, share, span, with_range
-from jaxalloc.scripts._promise import NO_REVENUE, forecast_doubts, who_left
+from jaxalloc.scripts._promise import NO_REVENUE, forecast_doubts, who_is_in_a_burst, who_left
 from jaxalloc.scripts._rules import PricedRule, priced_rules
 from jaxalloc.solvers._replan.choices import PlanChoices
 from jaxalloc.solvers._replan.response import interval
@@ -48,9 +48,10 @@ def response(found: Replan) -> list[str]:
 
     draws = found._belief.draws.at(_DOUBLE_AND_HALF)
     doubled, halved = (interval(column.mean(), column) for column in draws.T)
+    wins = "wins" if found.is_measured else "is assumed to win"
     return [
-        f"With twice its usual traffic, a creator wins {times(doubled)}.",
-        f"With half, it wins {times(halved)}.",
+        f"With twice its usual traffic, a creator {wins} {times(doubled)}.",
+        f"With half, it {wins} {times(halved)}.",
     ]
 
 
@@ -59,7 +60,10 @@ def parameters(found: Replan) -> str:
     lift, diminishing = (
         with_range(one, words="{:.2f}".format) for one in (found.lift, found.diminishing_returns)
     )
-    return f"The lift is {lift}, and diminishing returns are {diminishing}."
+    return (
+        f"The lift is {lift}: the first extra view wins that part of what a usual view does. "
+        f"Diminishing returns, or how fast further views win less, are {diminishing}."
+    )
 
 
 def learning(found: Replan) -> str:
@@ -67,8 +71,9 @@ def learning(found: Replan) -> str:
     count = int((found.to_frame()["group"] == "random").sum())
     if not count:
         return "The plan has no random test, so it will teach nothing more about extra traffic."
+    aim = "keep measuring" if found.is_measured else "measure"
     return (
-        f"To keep measuring this, the traffic of {plural(count, 'creator')} is drawn at random. "
+        f"To {aim} this, the traffic of {plural(count, 'creator')} is drawn at random. "
         f"That gives up {share(found.learning_cost)} of the plan's gain."
     )
 
@@ -111,6 +116,7 @@ def notes(found: Replan) -> list[str]:
     lines += forecast_doubts(found.calibration.backtest)
     if found.past:
         lines.append("What plans won is estimated, not counted. A holdout gives a direct check.")
+    lines += who_is_in_a_burst(found._in_a_burst)
     lines += who_left(found.calibration.departed)
     return lines if found.calibration._record.has_revenue else [*lines, NO_REVENUE]
 

@@ -20,8 +20,8 @@ _OWN_LIMITS = {
     "min_share": (0.0, "at least {} of all traffic"),
 }
 PRICE_MEANING = (
-    "A rule's price is what this period's plan would gain if the rule were 1 % looser, such as an "
-    "upper limit of 2.02 in place of 2. It holds only for small changes."
+    "A rule's price is what this period's plan would gain if the rule were 1 % looser, for example "
+    "if a limit of 2 became 2.02. It holds only for small changes."
 )
 
 

@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxalloc._errors import InputError
 from jaxalloc._policies.base import Policy
 from jaxalloc._policies.limits import in_proportion
 from jaxalloc._problem import Problem, each, growth_rate
@@ -48,6 +49,11 @@ class NeuralPolicy(Policy):
     def __call__(
         self, time: Float[Array, ""], followers: Float[Array, " creators"], problem: Problem
     ) -> Float[Array, " creators"]:
+        if not isinstance(problem, Problem):
+            raise InputError(
+                "NeuralPolicy scores the creators of a Problem. For a ControlProblem, write a "
+                "rule (time, state, problem) -> controls around an eqx.nn.MLP."
+            )
         kappa = problem.fee / problem.discount_rate
         states = (followers, jnp.zeros(problem.size), problem.capacity / 2)
         now, empty, halfway = (growth_rate(problem, state).clip(0) for state in states)

@@ -88,7 +88,7 @@ def assemble(
     problem = _problem(history, best, left, settings, parts.fee, notes)
     if left.any():
         notes.tell(
-            f"left: {some(history.names, left)}, with no recent rows, and so a max_share of 0"
+            f"left: {some(history.names, left)}, whose rows have stopped, so they get no traffic"
         )
 
     (low,), (high,) = parts.fee.interval()

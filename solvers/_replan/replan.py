@@ -15,6 +15,7 @@ from jaxalloc._io.files.rules_file import Rules, read_rules
 from jaxalloc._io.history.moments import moment_text
 from jaxalloc._io.history.options import HistoryOptions
 from jaxalloc._io.history.read import read_history
+from jaxalloc._io.history.usual import in_a_burst
 from jaxalloc._problem import Problem, unchecked
 from jaxalloc._results.trial import Design
 from jaxalloc.solvers._algorithm import Progress
@@ -152,6 +153,7 @@ def replan_with(
         path=path,
         warnings=(*warnings, *fit.warnings),
         _belief=evidence.belief,
+        _in_a_burst=tuple(history.names[one] for one in np.flatnonzero(in_a_burst(history))),
         _problem=_without_tries(problem, tried),
         _urgent=(*warnings, *of_reading),
         _rows=shown.select(*_SHOWN, **{key: pl.lit(date) for key, date in dates.items()}),

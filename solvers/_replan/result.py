@@ -51,6 +51,7 @@ class Replan(Tabular):
     _rows: pl.DataFrame
     _belief: Belief
     _problem: Problem  # under the user's own rules
+    _in_a_burst: tuple[str, ...]  # creators whose last week lay far above their usual traffic
     _urgent: tuple[str, ...]  # the warnings about plans and input, without those of the fit
 
     def to_frame(self) -> pl.DataFrame:

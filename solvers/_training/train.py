@@ -3,7 +3,7 @@
 1. Ascend, on a fresh batch of problems and fresh noise at each step.
 2. Score the first policy, the last, and some from between, on all problems and on noise that
    training never saw. Each is first moved to meet the constraints.
-3. Try steps of many lengths along the best one's gradient.
+3. Try steps of many lengths along the best one's gradient, and in any weights that have none.
 
 The search has converged if neither its last steps nor those of part 3 gained anything that counts.
 """
@@ -31,7 +31,7 @@ from jaxalloc.solvers._training.objective import Accuracy, Performance, run_batc
 _TRAINING_TOLERANCE = 1e-4
 # Scores take so many times the paths of a step, so their standard error is a quarter of its.
 _SCORING_PATHS = 16
-# Training has many tries to be unlucky in, so it doubles its time steps only after so many asks.
+# One of many steps may call for shorter time steps by chance, so they double after so many calls.
 _ASKS_FOR_MORE_STEPS = 3
 # The last steps, whose gain is judged, begin at this part of all.
 _LATE = 0.75
@@ -41,10 +41,19 @@ _GAIN_THAT_COUNTS = 1e-3
 _PROBES = np.geomspace(1e-3, 0.3, 6)
 # A gradient of zero is tried again after the weights have changed by this part.
 _NUDGE = 1e-3
+# Weights that never had a gradient are tried at these changes, as parts of their size plus 1.
+_JUMPS = (-0.2, -0.02, 0.02, 0.2)
+_FLAT_WEIGHTS = (
+    "Some weights were not trained: their gradient is zero, and yet changing them earns more. A "
+    "threshold has no gradient, so put a sigmoid in place of each comparison."
+)
 
 
 class Scored(NamedTuple):
-    """A policy with its mean NPV, its worst violation, and the status of its worst problem."""
+    """A policy with its mean NPV, its worst violation, and its first status of failure, if any.
+
+    As in `simulate`, `converged` here says only that it runs and keeps its constraints.
+    """
 
     policy: Any
     npv: float
@@ -56,7 +65,9 @@ class Scored(NamedTuple):
         """Any policy that keeps the constraints is better than any that breaks them."""
         if self.status == Status.converged:
             return True, self.npv
-        return False, -self.violation if np.isfinite(self.npv) else -np.inf
+        if np.isfinite(self.npv):
+            return False, -self.violation
+        return False, -np.inf
 
 
 class Training:
@@ -75,14 +86,21 @@ class Training:
         self.multipliers = no_multipliers(first)
         self.scale = np.asarray(1.0)
         self.history: list[float] = []
+        weights = eqx.filter(policy, eqx.is_inexact_array)
+        self.is_flat = jax.tree.map(lambda leaf: np.ones(leaf.shape, bool), weights)
 
     def run(
         self, draws: list[np.ndarray], optimiser: optax.GradientTransformation, report: Progress
     ) -> Scored:
         """The best policy, after one step for each draw of problems."""
-        if not np.isfinite(self.start.npv) and len(draws[0]) == len(self.batch.discount_rate):
+        draws_all_problems = len(draws[0]) == len(self.batch.discount_rate)
+        if draws_all_problems and not np.isfinite(self.start.npv):
             return self.start
+        first_accuracy = self.accuracy
         late, *others = map(self._feasible, self._ascend(draws, optimiser, report))
+        if self.accuracy != first_accuracy:
+            # Only scores on the same time steps share their noise.
+            self.start = self._score(self.start.policy)
         before = max(self.start, late, key=Scored.rank)
         best = max(before, *others, key=Scored.rank)
         probed = max([best, *self._along_gradient(best.policy, draws[-1])], key=Scored.rank)
@@ -91,6 +109,10 @@ class Training:
 
         size = max(abs(probed.npv), abs(np.nan_to_num(probed.npv - self.start.npv)))
         counts = max(_GAIN_THAT_COUNTS * size, probed.standard_error)
+        jumped = max([probed, *self._with_flat_weights_changed(probed.policy)], key=Scored.rank)
+        if jumped.npv - probed.npv > counts:
+            warnings.warn(_FLAT_WEIGHTS, RuntimeWarning, stacklevel=4)
+            return jumped._replace(status=Status.not_converged)
         if before.status == Status.converged and probed.npv - before.npv <= counts:
             return probed
         if best is self.start:
@@ -108,7 +130,7 @@ class Training:
         policy = late = best = self.start.policy
         self._set_scale(policy, draws[0])
         state = optimiser.init(eqx.filter(policy, eqx.is_inexact_array))
-        highest, steepest, asks = -np.inf, 0.0, 0
+        highest, asks = -np.inf, 0
         for step, draw in enumerate(draws):
             if step == int(_LATE * len(draws)):
                 late = policy
@@ -125,12 +147,12 @@ class Training:
             # A batch that the integrator fails on is skipped.
             steepness = float(optax.tree.norm(found.gradient))
             if np.isfinite(npv + steepness):
-                steepest = max(steepest, steepness)
+                self.is_flat = jax.tree.map(_stays_flat, self.is_flat, found.gradient)
                 policy, state = ascend(policy, optimiser, state, found.gradient)
                 self._keep_multipliers(found, draw)
             self.history.append(npv)
             report(len(self.history) / len(draws), "training")
-        if not steepest:
+        if all(flat.all() for flat in jax.tree.leaves(self.is_flat)):
             self._require_gradient(policy, draws[-1])
         return [late, policy, best]
 
@@ -147,7 +169,8 @@ class Training:
     def _set_scale(self, policy: Any, draw: np.ndarray) -> None:
         """The optimiser sees the NPV relative to its first value, whatever the unit of money.
 
-        That value may happen to be almost zero; its slope then sets the scale.
+        That value may happen to be almost zero, so its slope sets the scale if that is larger.
+        Under constraints it does not, since the slope is then mostly the penalty's.
         """
         found = self._slope(policy, draw, 0)
         sizes = [0.0, abs(self.start.npv), abs(float(found.performance.npv.mean()))]
@@ -163,10 +186,10 @@ class Training:
 
         weights, rest = eqx.partition(policy, eqx.is_inexact_array)
         gradient = self._slope(eqx.combine(jax.tree.map(nudge, weights), rest), draw, 0).gradient
-        floor, cap = jax.tree.map(lambda leaf: leaf[0], self.batch)._limits()
-        has_one_share = len(floor) == 1 and getattr(self.batch, "control_bounds", None) is None
-        has_choice = bool((floor < cap).any()) and not has_one_share
-        if has_choice and not optax.tree.norm(gradient) > 0:
+        if (
+            _has_choice(jax.tree.map(lambda leaf: leaf[0], self.batch))
+            and not optax.tree.norm(gradient) > 0
+        ):
             raise InputError(
                 "The policy was not trained: the NPV's gradient in its weights is zero or not "
                 "finite. Make it smooth, with a softmax for a maximum and a sigmoid for a "
@@ -182,12 +205,23 @@ class Training:
         steps = (optax.tree.scale(part * size / steepness, gradient) for part in _PROBES)
         return [self._feasible(eqx.apply_updates(policy, step)) for step in steps]
 
+    def _with_flat_weights_changed(self, policy: Any) -> list[Scored]:
+        """Scores after the weights that never had a gradient have all been raised or lowered."""
+        if not any(flat.any() for flat in jax.tree.leaves(self.is_flat)):
+            return []
+        weights = eqx.filter(policy, eqx.is_inexact_array)
+        direction = jax.tree.map(lambda flat, leaf: flat * (1 + abs(leaf)), self.is_flat, weights)
+        changes = (optax.tree.scale(part, direction) for part in _JUMPS)
+        return [self._feasible(eqx.apply_updates(policy, change)) for change in changes]
+
     def _feasible(self, policy: Any) -> Scored:
         """A policy's score, after it has been moved to meet any constraints."""
         if self.multipliers is not None:
             policy = made_feasible(policy, self.batch, self.repair_key, self._for_scoring())
-        found = run_batch(policy, self.batch, self.scoring_key, self._for_scoring())
-        return _scored(policy, found)
+        return self._score(policy)
+
+    def _score(self, policy: Any) -> Scored:
+        return _scored(policy, run_batch(policy, self.batch, self.scoring_key, self._for_scoring()))
 
     def _performance(self, policy: Any) -> Performance:
         """The first policy's, which also finds how many time steps its random paths need."""
@@ -208,12 +242,23 @@ class Training:
         return self.accuracy._replace(tolerance=TOLERANCE, paths=paths)
 
 
+def _stays_flat(is_flat: np.ndarray, gradient: Any) -> np.ndarray:
+    return is_flat & (np.asarray(gradient) == 0)
+
+
+def _has_choice(problem: Any) -> bool:
+    """Whether the limits allow more than one set of controls. A lone share is always 1."""
+    floor, cap = problem._limits()
+    is_lone_share = len(floor) == 1 and getattr(problem, "control_bounds", None) is None
+    return bool((floor < cap).any()) and not is_lone_share
+
+
 def _scored(policy: Any, found: Performance) -> Scored:
-    worst = int(jnp.argmax(found.status != Status.converged))
+    first_failure = int(jnp.argmax(found.status != Status.converged))
     return Scored(
         policy=policy,
         npv=float(found.npv.mean()),
         standard_error=float(jnp.linalg.norm(found.standard_error)) / len(found.npv),
         violation=float(found.violations.max(initial=0.0)),
-        status=jax.tree.map(lambda code: code[worst], found.status),
+        status=jax.tree.map(lambda code: code[first_failure], found.status),
     )

@@ -25,8 +25,8 @@ _REFUSAL = (
     "`jax.lax.stop_gradient(solution)`, or differentiate `simulate` of that one's policy."
 )
 NO_MAXIMUM = (
-    "The NPV has no second derivative at this solution, which is no strict maximum: two choices "
-    "may tie. Tighten the tolerance, or take differences of the gradient."
+    "This derivative could not be found. The solution may be no strict maximum, as when two "
+    "choices tie. Tighten the tolerance, or take differences of the gradient."
 )
 _NO_THIRD = "A transcription's npv has a first and a second derivative, but none higher."
 

@@ -1,5 +1,6 @@
 """`simulate` reports broken constraints, `search` keeps them, and its status means what it says."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -12,6 +13,7 @@ from jaxalloc import (
     ControlProblem,
     InputError,
     MeasuredGrowth,
+    NeuralPolicy,
     Schedule,
     SolverError,
     Status,
@@ -118,6 +120,18 @@ def test_a_policy_without_a_gradient_is_refused():
 
     with pytest.raises(InputError, match="not trained"):
         search(tank(), Partial(on_or_off, jnp.asarray(0.2)), steps=3)
+
+    def until(weights, time, state, problem):
+        return jnp.where(time < weights[0], weights[1], 0.0)[None]
+
+    with pytest.warns(RuntimeWarning, match="Some weights were not trained"):
+        found = search(tank(), Partial(until, jnp.array([0.5, 1.0 - 1e-3])), steps=20)
+    assert found.status == Status.not_converged and found.policy.args[0][0] > 0.5
+
+
+def test_the_network_for_creators_refuses_a_control_problem():
+    with pytest.raises(InputError, match="scores the creators"):
+        simulate(tank(), NeuralPolicy(jax.random.key(0)))
 
 
 @pytest.mark.slow

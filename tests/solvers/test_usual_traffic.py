@@ -6,7 +6,7 @@ import pytest
 
 from jaxalloc import read_history
 from jaxalloc._io.files.state import with_state
-from jaxalloc._io.history.usual import has_left, usual_traffic
+from jaxalloc._io.history.usual import has_left, in_a_burst, usual_traffic
 from jaxalloc._problem import share_limits
 from jaxalloc.solvers import calibrate
 
@@ -39,6 +39,14 @@ def test_three_viral_days_do_not_make_a_cut_into_a_raise(every, first):
     views = np.full(DAYS, 1000.0)
     views[first : first + 3] *= 60
     assert 1000 <= usual_traffic(history(views, every))[0] < 2000
+
+
+@pytest.mark.parametrize("every", [1, 7])
+def test_only_a_burst_in_the_last_week_is_named(every):
+    views = np.full((3, DAYS), 1000.0)
+    views[0, -4:-1] *= 20
+    views[1, -18:-15] *= 20
+    assert in_a_burst(history(views, every)).tolist() == [True, False, False]
 
 
 def test_a_creator_who_peaks_every_week_keeps_its_peaks():

@@ -88,6 +88,14 @@ def _lasting_rate(
     return np.where(reaches_back & has_enough_rows, lowest, 0.0)
 
 
+def in_a_burst(history: History) -> Bool[np.ndarray, " creators"]:
+    """Whether each creator's last week lay far above the usual traffic that is forecast for it."""
+    is_last_week = history.time > history.time.max() - RECENT_DAYS / len(_WEEK_WEIGHTS)
+    rows = history.usable & (history.elapsed > 0) & is_last_week
+    expected = usual_traffic(history) * history.total(history.elapsed, rows)
+    return history.total(history.traffic, rows) > _BURST * expected
+
+
 def has_left(history: History, until: float | None = None) -> Bool[np.ndarray, " creators"]:
     """Whether each creator's rows stop well before the history's end, or its day `until`."""
     end = history.time.max() if until is None else until

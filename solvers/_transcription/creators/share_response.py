@@ -37,14 +37,15 @@ _LONG = 0.01
 # it all but free, and elsewhere it only keeps the system regular.
 _BALANCED_JUMP = 100.0
 _INSIDE_JUMP = 1e-4
-# The gradient falls by 4 drifts over an interval, and a switch's jump is counted 4 times: at both
+# A drift is that of `mesh.Halves`. The gradient falls by 4 of them over an interval.
+# And a switch's jump is counted 4 times: at both
 # ends of the interval that holds it, and once by each neighbour, over which its move is spread.
 _SWITCH_COST = 16
 # A drift below this part of the gradient is rounding.
 _LEAST_DRIFT = 1e-9
-# Diminishing returns hold a share if doubling it would lower its worth by this part. Its diagonal
-# term is then the second part of that concavity, which only keeps the inverse finite.
+# Diminishing returns hold a share if doubling it would lower its worth by this part.
 _LEAST_CONCAVITY = 1e-3
+# Such a share's diagonal term is this part of its concavity, which only keeps the inverse finite.
 _LEAST_DIAGONAL = 1e-6
 # Conjugate gradients stop once the residual's squared norm has fallen by this factor.
 _RESIDUAL_FALL = 1e-7
@@ -93,14 +94,14 @@ def share_response(model: CreatorModel, schedule: Schedule, problem: Problem) ->
     slack = jnp.full(shares.shape, jnp.inf)
     if is_smooth:
         binding, slack = _sharpened(binding, shares, expansion.gradient, own_concavity)
-    inverse_diagonal = _mobility(
+    inverse_diagonal = _inverse_diagonal(
         fixed, fixed_nodes, shares, expansion.gradient, binding.is_free, near
     )
     if is_smooth:
         # A share that its own concavity holds has no switch, and needs no diagonal term.
         all_but_free = binding.is_free / (_LEAST_DIAGONAL * positive_or_one(own_concavity))
-        is_held = own_concavity * shares > _LEAST_CONCAVITY * jnp.abs(expansion.gradient)
-        inverse_diagonal = jnp.where(is_held, all_but_free, inverse_diagonal)
+        is_curved = own_concavity * shares > _LEAST_CONCAVITY * jnp.abs(expansion.gradient)
+        inverse_diagonal = jnp.where(is_curved, all_but_free, inverse_diagonal)
     diagonal = jnp.where(inverse_diagonal > 0, 1 / inverse_diagonal, 0.0)
     projection = Projection.of(binding, inverse_diagonal / (1 + own_concavity * inverse_diagonal))
 
@@ -113,7 +114,7 @@ def share_response(model: CreatorModel, schedule: Schedule, problem: Problem) ->
         return diagonal * step - gradient_change
 
     def precondition(residual: PerInterval) -> PerInterval:
-        # Newton's step knows of no limit but the sum. The diagonal is enough where all is smooth.
+        # `newton` keeps the shares' sum, but no joint limit. Under those, H's diagonal must do.
         if model.limits.is_joint:
             return projection.mobility * projection.without_prices(residual)
         return expansion.newton(residual, inverse_diagonal)
@@ -121,8 +122,10 @@ def share_response(model: CreatorModel, schedule: Schedule, problem: Problem) ->
     def solve(_: Callable, residual: PerInterval) -> PerInterval:
         return _conjugate_gradients(times_h, precondition, projection.without_prices, residual)
 
+    # g is zero, but has the gradient's derivatives in the problem. So has the step, through H⁻¹.
     g = tangent(gradient)
-    # This tells JAX that the loop is a symmetric linear map, which it may then transpose.
+    # This tells JAX that the loop is a symmetric linear map, which it may then transpose. JAX reads
+    # the matrix only for its own derivative, which multiplies a step of zero: the identity will do.
     step = jax.lax.custom_linear_solve(lambda x: x, g, solve, symmetric=True)
     gain = jnp.vdot(g, step) / 2
     return ShareResponse(nodes=nodes, shares=moved + step, value=value, gain=gain, slack=slack)
@@ -141,6 +144,8 @@ def _sharpened(
     wanted = shares + mobility * (gradient - binding.spread(prices))
     distance = jnp.minimum(jnp.abs(wanted - limits.floor), jnp.abs(wanted - limits.cap))
     if limits.max_moved is not None:
+        # Under a spent budget, a creator at its usual share is about to move if it would want that
+        # share either at the price of selling or at that of buying, which has the surcharge.
         as_buyers = binding._replace(is_buying=binding.is_buying | binding.on_usual)
         at_surcharge = shares + mobility * (gradient - as_buyers.spread(prices))
         from_usual = jnp.minimum(abs(wanted - limits.usual), abs(at_surcharge - limits.usual))
@@ -167,7 +172,7 @@ def _typical_shares(problem: Problem) -> Array:
     return jnp.where(usual > 0, jnp.minimum(usual, even), even)
 
 
-def _mobility(
+def _inverse_diagonal(
     model: CreatorModel,
     nodes: Nodes,
     shares: PerInterval,
@@ -175,15 +180,15 @@ def _mobility(
     is_inside: Array,
     least_jump: Array,
 ) -> PerInterval:
-    """The inverse of H's diagonal term: the jump that a share can shift, over its lead's drift."""
+    """The inverse of H's diagonal term: the jump that a share can shift, over its worth's drift."""
     _, drift, jumps = halve(model, nodes, shares)
     padded = jnp.pad(is_inside, ((1, 1), (0, 0)), mode="edge")
     is_long = jnp.diff(nodes) * jnp.maximum(model.discount_rate, 1 / model.end) > _LONG
     is_balanced = is_inside & padded[2:] & padded[:-2] & is_long[:, None]
     as_if_jumping = jnp.where(is_balanced, _BALANCED_JUMP, _INSIDE_JUMP) * is_inside * shares
     jumps = jumps * (jumps > least_jump) + as_if_jumping
-    lead_drift = jnp.abs(relative_drift(drift, jumps + TINY)) + _LEAST_DRIFT * jnp.abs(gradient)
-    return jumps / (_SWITCH_COST * lead_drift + TINY)
+    worth_drift = jnp.abs(relative_drift(drift, jumps + TINY)) + _LEAST_DRIFT * jnp.abs(gradient)
+    return jumps / (_SWITCH_COST * worth_drift + TINY)
 
 
 class _Conjugate(NamedTuple):
