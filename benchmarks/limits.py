@@ -37,16 +37,15 @@ REFERENCE = {
 
 
 def accuracy() -> None:
-    """The part of the reference's gain, or else our own, that NumPy finds, and the bound's room."""
-    for size, churn in (*REFERENCE, (1000, CHURN)):
+    """The part of the reference's gain that NumPy finds, and the bound's room."""
+    for (size, churn), (usual, feasible) in REFERENCE.items():
         given = realistic(size, churn=churn)
         found = solve(Problem(**given))
-        usual, feasible = REFERENCE.get((size, churn), (found.usual_npv, found.npv))
         # The fastest of many creators needs short steps to stay stable.
         longest = 40 if size <= 200 else 4 if size <= 10_000 else 1.5
         gain = stepped(given, found.policy.times, found.policy.shares, None, longest)[0] - usual
         room = (found.upper_bound - found.npv) / gain
-        print(f"{size:,}, churn {churn}: {gain / (feasible - usual):.3%} earned, bound {room:.1%}")
+        print(f"{size:,}, churn {churn}: {gain / (feasible - usual):.3%} earned, bound {room:.2%}")
 
 
 def plain_npv(shares: jax.Array, given: dict[str, Any], lengths: jax.Array) -> jax.Array:
