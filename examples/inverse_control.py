@@ -19,10 +19,11 @@ TRUE_KAPPA, FIRST_GUESS = 2.0, 0.5
 # The standard deviation of the error in the logarithm of each creator's traffic.
 ERROR = 0.02
 PERIOD = 0.05
+WEEKS = 8
 STEPS = 5
 
 PLATFORM = Problem(
-    capability=[2.0, 1.9, 1.8, 1.7, 1.6],
+    capability=[2.2, 2.0, 1.8, 1.5, 1.2],
     capacity=[30, 40, 60, 80, 120],
     followers=[20, 15, 10, 5, 2],
     conversion=1,
@@ -43,7 +44,7 @@ def log_traffic(kappa: float | Array, followers: Array) -> Array:
 
 def main() -> None:
     random = np.random.default_rng(0)
-    weeks = [PLATFORM.followers * growth for growth in (1.0, 1.1, 1.2, 1.3)]
+    weeks = [PLATFORM.followers * growth for growth in np.linspace(1.0, 1.35, WEEKS)]
     seen = np.concatenate([log_traffic(TRUE_KAPPA, followers) for followers in weeks])
     seen += ERROR * random.normal(size=seen.shape)
 

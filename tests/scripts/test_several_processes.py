@@ -75,6 +75,7 @@ def stored(folder, table):
     return "plan", folder / "p.toml", "--period", 0.3, "--json"
 
 
+@pytest.mark.slow
 def test_each_process_reads_its_part_and_the_plan_is_that_of_one(start, table, tmp_path):
     expected = alone(*stored(tmp_path, table))
     # Each machine's copy is spoilt in the other's part, which it must therefore not read.

@@ -59,6 +59,7 @@ def test_a_balanced_arc_that_lasts_for_ever_is_no_saddle():
     assert solve(endless([0.1, 0.3, 0.3], 1)).npv == pytest.approx(3 - unfilled, rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("start", "rate", "changes"),
     [
@@ -108,6 +109,7 @@ def test_very_stiff_dynamics_may_rest_for_ever():
     assert solve(problem).npv == pytest.approx(0.65**2 / 0.2, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_problem_from_outside_a_trace_is_solved_or_changed_inside_it():
     control = endless([0.1, 0.3, 0.3], 1).replace(horizon=2)
     creators = case(churn=0.3)

@@ -82,6 +82,7 @@ def test_forward_mode_says_why_a_numeric_result_has_no_derivative(result):
         assert np.isnan(jax.jacfwd(result)(2.0)).all()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Forward mode gives NaN")
 def test_forward_mode_may_hold_a_numeric_result_or_return_it_aside():
     def weighted(fee):

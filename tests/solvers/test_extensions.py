@@ -118,6 +118,7 @@ def test_a_cycle_is_told_from_a_steady_state():
     assert (long_run.low < long_run.followers).all() and (long_run.followers < long_run.high).all()
 
 
+@pytest.mark.slow
 def test_the_gradient_matches_finite_differences():
     def npv(values):
         churn, cap, horizon, when, rate, fee = values

@@ -38,6 +38,7 @@ def test_both_bounds_hold_and_the_dual_one_is_within_a_tenth_of_the_gain(solutio
     assert solution.upper_bound < loose < 1.5 * FEASIBLE
 
 
+@pytest.mark.slow
 @given(st.integers(0, 10**6), st.floats(0, 1), st.floats(1, 4))
 def test_a_plan_spends_the_traffic_within_its_limits(seed, low, high):
     drawn = realistic(200, seed, churn=3e-4, min_ratio=low + 1e-9 * (low == 0), max_ratio=high)

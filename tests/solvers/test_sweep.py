@@ -7,6 +7,7 @@ from jaxalloc import InputError
 from jaxalloc.solvers import solve, sweep
 
 
+@pytest.mark.slow
 def test_a_sweep_of_stacked_problems_gives_each_optimum():
     # Money in other units scales the NPV and changes nothing else.
     units, base = np.array([1.0, 2.0, 5.0]), case()

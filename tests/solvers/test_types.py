@@ -24,6 +24,7 @@ def test_evenly_split_type_is_one_large_creator():
     assert_allclose(5 * solution.ceiling, expected["ceiling"], rtol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("period", [0.05, 0.25, 0.9, 3])
 def test_plan_of_a_type_is_that_of_its_members(period):
     typed, listed = plan(case(count=[5, 5]), period), plan(case("cohorts_one_by_one"), period)

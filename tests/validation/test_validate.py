@@ -55,6 +55,7 @@ def test_lattice_matches_the_reference(name):
     assert_allclose(solve_lattice(case(name)).npv, CASES[name]["expected"]["npv"], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_problem_without_a_formula_is_checked_by_scipy_and_the_rules():
     problem = case(churn=0.3, min_share=0.1, max_share=0.7)
     found = validate(problem)
