@@ -1,6 +1,7 @@
 """What the processes of one `jax.distributed` run tell each other. One process needs no set-up."""
 
 import json
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -17,6 +18,21 @@ def along_first_axis() -> NamedSharding:
     """An even split over every device, in the order of their processes."""
     devices = sorted(jax.devices(), key=lambda device: device.process_index)
     return NamedSharding(Mesh(np.array(devices), ("devices",)), PartitionSpec("devices"))
+
+
+def shard(column: np.ndarray, filler: float | None = None) -> jax.Array:
+    """A column that every process holds, split over the devices.
+
+    Shards are of one length, so it is padded with a `filler`, or else with its last value.
+    """
+    padding = np.full(-len(column) % jax.device_count(), column[-1] if filler is None else filler)
+    padded = np.append(column, padding)
+    return jax.make_array_from_callback(padded.shape, along_first_axis(), padded.__getitem__)
+
+
+def checksums(tree: Any) -> list[int]:
+    """A number for each array, by which processes can compare theirs."""
+    return [zlib.crc32(np.asarray(leaf).tobytes()) for leaf in jax.tree.leaves(tree)]
 
 
 def whole(tree: Any) -> Any:

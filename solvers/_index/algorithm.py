@@ -44,9 +44,9 @@ class GittinsIndex(AbstractAlgorithm):
         )
 
     def _plan_jointly(self, problem: Problem, period: Array, progress: Progress | None) -> Plan:
-        from jaxalloc.solvers._index.sharded import own_part, plan_in_parts
+        from jaxalloc.solvers._index.sharded import plan_in_parts
 
-        return plan_in_parts(own_part(problem), period)
+        return plan_in_parts(problem, period)
 
 
 def obstacle(problem: AbstractProblem) -> str | None:

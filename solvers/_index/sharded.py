@@ -1,7 +1,6 @@
 """The exact plan for creators who are shared out among processes."""
 
 import dataclasses
-import itertools
 
 import jax
 import numpy as np
@@ -10,49 +9,30 @@ from jaxtyping import Array, Float
 from jaxalloc._exact.water_filling import allocate
 from jaxalloc._growth import bass_gain
 from jaxalloc._plan import Plan
-from jaxalloc._problem import Problem, creators, each, select, unchecked
+from jaxalloc._problem import Problem, anonymous, creators, each, select, unchecked
 from jaxalloc._status import Status
 from jaxalloc.solvers._index.gittins import index_levels
 from jaxalloc.solvers._index.solve import moment_exactly
-from jaxalloc.solvers._processes import along_first_axis, from_each, require_same, whole
+from jaxalloc.solvers._processes import checksums, require_same, shard, whole
 
 
-def own_part(problem: Problem) -> Problem:
-    """This process's run of the creators of a problem that every process holds."""
-    entries = np.array_split(np.arange(problem.size), jax.process_count())[jax.process_index()]
-    names = problem.names and tuple(problem.names[entry] for entry in entries)
-    return unchecked(select(problem, entries), names=names)
-
-
-def plan_in_parts(part: Problem, period: Float[Array, ""]) -> Plan:
-    """The plan of the base problem whose creators are those of each process's `part`, in order."""
-    platform = [float(value) for value in (part.traffic, part.fee, part.discount_rate, period)]
-    require_same([*platform, part.types], "the period or the platform's values")
-    least = float(np.min(np.minimum(part.capability, part.capacity), initial=1.0))
-    sizes, smallest, has_types = zip(
-        *from_each([part.size, least, part.count is not None]), strict=True
-    )
-    padding = -max(sizes) % jax.local_device_count()
-    length = max(sizes) + padding
-    # Shards are of one length. What fills them cannot grow and earns less than any creator, so it
-    # is never served.
-    fillers = dict.fromkeys(("capability", "capacity"), min(smallest) / 2)
+def plan_in_parts(problem: Problem, period: Float[Array, ""]) -> Plan:
+    """The plan of a base problem that every process holds. Each works on a part of the creators."""
+    nameless = anonymous(problem)
+    require_same([checksums(nameless), float(period), problem.types], "the problem or the period")
+    # What pads a shard cannot grow and earns less than any creator, so it is never served.
+    least = min(1.0, float(np.min(np.minimum(problem.capability, problem.capacity))))
+    fillers = dict.fromkeys(("capability", "capacity"), least / 2)
     fillers |= dict.fromkeys(("followers", "conversion", "word_of_mouth"), 0.0)
-    fillers |= {"count": 1.0} if any(has_types) else {}
-    sharded = {
-        field: jax.make_array_from_process_local_data(
-            along_first_axis(), np.append(each(part, field), np.full(length - part.size, filler))
-        )
-        for field, filler in fillers.items()
+    fillers |= {} if problem.count is None else {"count": 1.0}
+    columns = {
+        field: shard(np.asarray(each(problem, field)), filler) for field, filler in fillers.items()
     }
-    found = _side_by_side(unchecked(part, names=None, **sharded), period)
+    # Usual traffic plays no part in the plan, and is not padded.
+    on_host = jax.device_get(unchecked(nameless, usual_traffic=None))
+    found = whole(_side_by_side(unchecked(on_host, **columns), period))
+    traffic, followers, is_launching = (np.array(column[: problem.size]) for column in found)
 
-    is_creator = (np.arange(length) < np.array(sizes)[:, None]).ravel()
-    fields, (traffic, followers, is_launching) = jax.tree.map(
-        lambda column: column[is_creator], whole((sharded, found))
-    )
-    names = None if part.names is None else list(itertools.chain(*from_each(part.names)))
-    problem = part.replace(**fields, names=names)
     # Those who were launched together share their traffic again, one after another.
     tied = np.flatnonzero(is_launching)
     has_tied_members = len(tied) > 0 and problem.count is not None
@@ -63,8 +43,8 @@ def plan_in_parts(part: Problem, period: Float[Array, ""]) -> Plan:
     return Plan(
         problem=problem,
         period=period,
-        traffic=traffic,
-        followers_after=followers,
+        traffic=traffic,  # type: ignore[arg-type]
+        followers_after=followers,  # type: ignore[arg-type]
         status=status,  # type: ignore[arg-type]
         method="index",
     )

@@ -1,6 +1,5 @@
 """The numeric plan for creators who are shared out among processes."""
 
-import zlib
 from typing import Any
 
 import jax
@@ -22,7 +21,7 @@ from jaxalloc._problem import (
     unchecked,
 )
 from jaxalloc.solvers._algorithm import Progress
-from jaxalloc.solvers._processes import along_first_axis, require_same, whole
+from jaxalloc.solvers._processes import checksums, require_same, shard, whole
 from jaxalloc.solvers._transcription.creators.many.optimise import optimise_many
 from jaxalloc.solvers._transcription.creators.solve import (
     creator_model,
@@ -53,19 +52,12 @@ def plan_in_shards(
     Each holds the problem, but of the far larger schedule only its own creators' part.
     """
     local = jax.tree.map(np.asarray, unchecked(anonymous(problem), count=each(problem, "count")))
-    sums = [zlib.crc32(leaf.tobytes()) for leaf in jax.tree.leaves(local)]
-    require_same(
-        [sums, float(period), choices.tolerance], "the problem, the period or the tolerance"
-    )
+    inputs = [checksums(local), float(period), choices.tolerance]
+    require_same(inputs, "the problem, the period or the tolerance")
 
-    def shard(column: Any, is_count: bool = False) -> Array:
-        # Shards are of one length. What fills them is an entry without members.
-        padding = (0, -problem.size % jax.device_count())
-        column = np.pad(column, padding, "constant" if is_count else "edge")
-        return jax.make_array_from_callback(column.shape, along_first_axis(), column.__getitem__)
-
+    # What pads a shard is an entry without members.
     columns: dict[str, Any] = {
-        field: shard(getattr(local, field), is_count=field == "count")
+        field: shard(getattr(local, field), filler=0.0 if field == "count" else None)
         for field in PER_CREATOR
         if np.ndim(getattr(local, field))
     }
