@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxalloc._control import STATE_ERROR, ControlProblem, path_values, state_size, terminal_values
+from jaxalloc._host import xp
 from jaxalloc._numerics import TINY
 from jaxalloc._status import Status
 from jaxalloc._trajectory import Violations
@@ -34,16 +35,17 @@ class Samples(NamedTuple):
 class ConstraintValues(NamedTuple):
     """One number for each constraint, and for a path inequality at each time."""
 
-    path_inequality: Float[Array, "times paths"]
+    path_inequality: Float[Array, "*times paths"]
     terminal_equality: Float[Array, " equalities"]
     terminal_inequality: Float[Array, " inequalities"]
 
     def worst(self) -> Violations:
         """By how much each constraint is broken at worst; 0 if it holds."""
+        axes_of_time = tuple(range(self.path_inequality.ndim - 1))
         return Violations(
-            path_inequality=self.path_inequality.max(0, initial=0.0),
-            terminal_equality=jnp.abs(self.terminal_equality),
-            terminal_inequality=jnp.maximum(self.terminal_inequality, 0.0),
+            path_inequality=self.path_inequality.max(axes_of_time, initial=0.0),
+            terminal_equality=xp.abs(self.terminal_equality),
+            terminal_inequality=xp.maximum(self.terminal_inequality, 0.0),
         )
 
 
@@ -70,7 +72,7 @@ def relative_values(problem: ControlProblem, samples: Samples) -> ConstraintValu
 
 def worst_of_each_kind(relative: Violations) -> Float[Array, " 3"]:
     """The largest entry of each field."""
-    return jnp.stack([violation.max(initial=0.0) for violation in relative])
+    return xp.stack([violation.max(initial=0.0) for violation in relative])
 
 
 def status_under_constraints(status: Status, worst: Float[Array, " 3"]) -> Status:

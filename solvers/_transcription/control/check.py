@@ -16,21 +16,23 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from jaxalloc._control import ControlProblem, closing_reward, path_values, rates, terminal_values
 from jaxalloc._host import select, xp
 from jaxalloc._status import Status
+from jaxalloc._trajectory import Violations
+from jaxalloc._violations import ConstraintValues
 from jaxalloc.solvers._compiling import kernel
 from jaxalloc.solvers._transcription.control.collocation import radau
 from jaxalloc.solvers._transcription.control.dormand_prince import dormand_prince
-from jaxalloc.solvers._transcription.control.solution import ControlOptimum, Violations
+from jaxalloc.solvers._transcription.control.solution import ControlOptimum
 
 # Each interval is cut into so many segments if its path constraints, or an endless problem's
 # reward, must be read on the way.
 _SEGMENTS = 16
-# A segment's ends are read this fraction of its length inside it, clear of any jump, and at least
-# the second part of the time itself.
+# A segment's ends are read this fraction of its length inside it, clear of any jump.
 _INSET = 1e-11
+# That inset is at least this fraction of the time itself, so that rounding does not lose it.
 _ROUNDING = 1e-14
-# The relative tolerance, far below what is checked. Methods of order 1 and 2 cannot reach it within
-# the steps that a segment may take, and get the second.
+# The relative tolerance, far below what is checked.
 _TOLERANCE = 1e-10
+# Methods of order 1 and 2 cannot reach that within the steps that a segment may take.
 _LOW_ORDER_TOLERANCE = 1e-7
 MAX_STEPS = 2**12
 # The absolute tolerance is the relative one times each unit, over this number.
@@ -126,16 +128,11 @@ def integrate_controls(
     prices = (discount * xp.repeat(optimum.costates, parts, axis=0)[1:] * jumps).sum(1)
     npv = run.npv + (prices.sum() if is_guided else 0.0)
     succeeded = run.succeeded & xp.isfinite(npv)
-    equalities, inequalities = run.terminal
     times = segments.begin[:, None] + segments.length[:, None] * np.arange(2)
     return Integrated(
         states=firsts[::parts],
         npv=xp.where(succeeded, npv, xp.nan),
-        violations=Violations(
-            path_inequality=run.paths.max((0, 1), initial=0.0),
-            terminal_equality=xp.abs(equalities),
-            terminal_inequality=xp.maximum(inequalities, 0.0),
-        ),
+        violations=ConstraintValues(run.paths, *run.terminal).worst(),
         tail=_tail(times, run.rewards, nodes[-1], units[-1]) if is_endless else xp.zeros(()),
         drift=(xp.abs(firsts - segments.guide) / sizes)[::parts].max(),
         corrections=(xp.abs(jumps) / sizes[1:] * (discount if is_endless else 1.0)).max(1).sum(),

@@ -7,7 +7,8 @@ from jaxtyping import Array, Bool, Float
 from jaxalloc._control import is_constrained
 from jaxalloc._host import select, switch, xp
 from jaxalloc._status import Status
-from jaxalloc._violations import UNMET
+from jaxalloc._trajectory import Violations
+from jaxalloc._violations import UNMET, worst_of_each_kind
 from jaxalloc.solvers._transcription.control.check import (
     LOST,
     Integrated,
@@ -78,15 +79,15 @@ def judge(
             problem, optimum, units, integrator, is_careful=is_careful, is_guided=is_guided
         )
 
-    def worst_of_each_kind(true: Integrated) -> Array:
+    def relative_violations(true: Integrated) -> Array:
         pairs = zip(true.violations, constraint_units, strict=True)
-        return xp.stack([(violation / unit).max(initial=0.0) for violation, unit in pairs])
+        return worst_of_each_kind(Violations(*(violation / unit for violation, unit in pairs)))
 
     def agrees(true: Integrated) -> Array:
         """False for NaN too."""
         disagreement = xp.abs(true.npv - state.value) + true.correction_cost
         is_near = (disagreement <= _ALLOWED_DISAGREEMENT * allowed_loss) & (true.corrections < LOST)
-        is_feasible = worst_of_each_kind(true).max() <= VIOLATION
+        is_feasible = relative_violations(true).max() <= VIOLATION
         return is_near & is_feasible
 
     free = integrate(is_guided=False)
@@ -96,7 +97,7 @@ def judge(
     is_unstable = may_be_unstable & guided.succeeded & has_drifted
     true = select(is_unstable, guided, free)
 
-    worst = worst_of_each_kind(true)
+    worst = relative_violations(true)
     peaks_unseen = depends_on_time & (state.overshoot > _UNSEEN_OVERSHOOT * VIOLATION)
     is_inexact = ~agrees(true) | peaks_unseen
     is_optimal = state.solved & ~is_inexact & (state.shortfall <= tolerance)
