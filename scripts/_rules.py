@@ -6,18 +6,18 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
+from jaxalloc._limits import CATEGORY_LIMITS, NEUTRAL
 from jaxalloc._problem import Problem
 from jaxalloc._words import number, plural
 from jaxalloc.scripts import _output as output
 from jaxalloc.scripts._amounts import amount, share
 
-_CATEGORY_KEYS = ("min_category_ratio", "max_category_ratio")
-# Each creator's own limits: the value that is no limit, and the rule.
+# Each creator's own limits, in words.
 _OWN_LIMITS = {
-    "max_ratio": (np.inf, "at most {} times its usual traffic"),
-    "min_ratio": (0.0, "at least {} times its usual traffic"),
-    "max_share": (1.0, "at most {} of all traffic"),
-    "min_share": (0.0, "at least {} of all traffic"),
+    "max_ratio": "at most {} times its usual traffic",
+    "min_ratio": "at least {} times its usual traffic",
+    "max_share": "at most {} of all traffic",
+    "min_share": "at least {} of all traffic",
 }
 PRICE_MEANING = (
     "A rule's price is what this period's plan would gain if the rule were 1 % looser, for example "
@@ -68,8 +68,8 @@ def _price_words(problem: Problem, has_revenue: bool) -> Callable[[float], str]:
 
 def _limits(problem: Problem, limit_prices: dict[str, float]) -> Iterator[tuple[str, str]]:
     """The key and the words of each limit."""
-    for key, (neutral, rule) in _OWN_LIMITS.items():
-        if words := _own_limit(problem, key, neutral, rule):
+    for key, rule in _OWN_LIMITS.items():
+        if words := _own_limit(problem, key, rule):
             yield key, words
     if problem.min_traffic is not None:
         promised = int(np.count_nonzero(np.broadcast_to(problem.min_traffic, problem.size)))
@@ -77,21 +77,21 @@ def _limits(problem: Problem, limit_prices: dict[str, float]) -> Iterator[tuple[
             yield "min_traffic", f"The traffic promised to {plural(promised, 'creator')} is given"
     if problem.max_moved is not None:
         yield "max_moved", f"At most {share(float(problem.max_moved))} of all traffic is moved"
-    keys = [key for key in _CATEGORY_KEYS if getattr(problem, key) is not None]
-    both = " and ".join(_CATEGORY_KEYS)
+    keys = [key for key in CATEGORY_LIMITS if getattr(problem, key) is not None]
+    both = " and ".join(CATEGORY_LIMITS)
     ratios = [np.asarray(getattr(problem, key)) for key in keys]
     if both in limit_prices or (len(keys) == 2 and all((one == 1).all() for one in ratios)):
         yield both, "No traffic passes between categories"
         return
     for key, values in zip(keys, ratios, strict=True):
-        side = "at least" if key == _CATEGORY_KEYS[0] else "at most"
+        side = "at least" if key == CATEGORY_LIMITS[0] else "at most"
         limited = values[np.isfinite(values) & (values > 0)]
         if limited.size:
             who = "Each category" if limited.size == values.size else "A limited category"
             yield key, f"{who} gets {side} {_extent(limited, number)} times its usual traffic"
 
 
-def _own_limit(problem: Problem, key: str, neutral: float, rule: str) -> str | None:
+def _own_limit(problem: Problem, key: str, rule: str) -> str | None:
     """A limit that most creators share, with a count of the exceptions."""
     if getattr(problem, key) is None:
         return None
@@ -99,6 +99,7 @@ def _own_limit(problem: Problem, key: str, neutral: float, rule: str) -> str | N
     if key == "max_share":
         # A share of 0 marks a creator who has left, and is no rule of the platform's.
         values = values[values > 0]
+    neutral = NEUTRAL[key]
     limited = values[values != neutral]
     if not limited.size:
         return None

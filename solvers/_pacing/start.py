@@ -56,30 +56,43 @@ def start_from_log(shares: np.ndarray, log: RequestLog, max_boost: float | None)
     served, usual = prices.served, prices.usual
     is_judged = prices.is_stuck & (prices.targets >= _FEWEST_VIEWS * log.weights.mean())
     reached = np.divide(served.views, prices.targets, np.ones(len(widths)), where=is_judged)
-    prediction = (
-        served.relevance / usual.relevance if usual.relevance > 0 else np.nan,
-        (usual.relevance - served.relevance) / usual.views.sum(),
-        np.maximum(1 - reached[:-1], 0.0),
+    relevance_kept = served.relevance / usual.relevance if usual.relevance > 0 else np.nan
+    prediction = Prediction(
+        relevance_kept=_array(relevance_kept),
+        score_lost=_array((usual.relevance - served.relevance) / usual.views.sum()),
+        shortfall=_array(np.maximum(1 - reached[:-1], 0.0)),
     )
-    response = (shares, widths[:-1], bound, 0.0, _CHANCE_IF_MEASURED)
+    response = Response(
+        shares=_array(shares),
+        widths=_array(widths[:-1]),
+        bound=_array(bound),
+        price_variance=_array(0.0),
+        chance=_array(_CHANCE_IF_MEASURED),
+    )
     return _start(response, prices.boosts[:-1], prediction)
 
 
 def start_from_scale(shares: np.ndarray, scale: float, max_boost: float | None) -> Start:
     """Start at boosts of zero. `scale` is the standard deviation of a request's scores."""
     zeros = np.zeros_like(shares)
-    bound = max_boost or _BOUND * scale
-    response = (shares, zeros + _WIDTH * scale, bound, _PLAN_VARIANCE, _CHANCE_IF_GUESSED)
-    return _start(response, zeros, (np.nan, np.nan, zeros))
+    response = Response(
+        shares=_array(shares),
+        widths=_array(zeros + _WIDTH * scale),
+        bound=_array(max_boost or _BOUND * scale),
+        price_variance=_array(_PLAN_VARIANCE),
+        chance=_array(_CHANCE_IF_GUESSED),
+    )
+    unknown = _array(np.nan)
+    prediction = Prediction(relevance_kept=unknown, score_lost=unknown, shortfall=_array(zeros))
+    return _start(response, zeros, prediction)
 
 
-def _start(response: tuple, prices: np.ndarray, prediction: tuple) -> Start:
-    fixed = Response(*map(_array, response))
+def _start(response: Response, prices: np.ndarray, prediction: Prediction) -> Start:
     zeros, zero = _array(np.zeros_like(prices)), _array(0.0)
     progress = Progress(
         prices=_array(prices),
         boosts=_array(prices),
-        aims=fixed.shares,
+        aims=response.shares,
         delivered=zeros,
         latest=zeros,
         residuals=zeros,
@@ -88,7 +101,7 @@ def _start(response: tuple, prices: np.ndarray, prediction: tuple) -> Start:
         updates=zero,
         elapsed=zero,
     )
-    return Start(fixed, progress, Prediction(*map(_array, prediction)))
+    return Start(response=response, progress=progress, prediction=prediction)
 
 
 def _array(value: np.ndarray | float) -> Array:

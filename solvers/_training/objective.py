@@ -62,16 +62,23 @@ def with_keys(batch: Any, key: PRNGKeyArray) -> tuple[Any, PRNGKeyArray]:
 
 def run_one(policy: Any, problem: Any, key: PRNGKeyArray, accuracy: Accuracy) -> Performance:
     """Run a policy on one problem, differentiably."""
-    no_error, is_fine = jnp.zeros(()), jnp.array(False)
+    # Only random paths have either.
+    standard_error, needs_more_steps = jnp.zeros(()), jnp.array(False)
     if isinstance(problem, Problem):
         found = score(problem, policy, accuracy.tolerance)
-        return Performance(found.npv, found.status, no_error, is_fine, None, jnp.zeros(0))
+        return Performance(
+            npv=found.npv,
+            status=found.status,
+            standard_error=standard_error,
+            needs_more_steps=needs_more_steps,
+            constraints=None,
+            violations=jnp.zeros(0),
+        )
 
     times = _constrained_times(problem)
     if problem.diffusion is None:
         path, violations = run_policy(problem, policy, times, accuracy.tolerance)
         states, controls = path.states[None], path.shares[None]
-        standard_error, needs_more_steps = no_error, is_fine
     else:
         run = run_paths(problem, policy, key, accuracy.paths, accuracy.time_steps, times)
         path, violations, needs_more_steps = run

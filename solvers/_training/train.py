@@ -2,7 +2,7 @@
 
 1. Ascend, on a fresh batch of problems and fresh noise at each step.
 2. Score the first policy, the last, and some from between, on all problems and on noise that
-   training never saw. Each is first moved to meet the constraints.
+   training never saw. All but the first are moved to meet the constraints.
 3. Try steps of many lengths along the best one's gradient, and in any weights that have none.
 
 The search has converged if neither its last steps nor those of part 3 gained anything that counts.
@@ -108,12 +108,12 @@ class Training:
             return probed
 
         size = max(abs(probed.npv), abs(np.nan_to_num(probed.npv - self.start.npv)))
-        counts = max(_GAIN_THAT_COUNTS * size, probed.standard_error)
+        least_gain = max(_GAIN_THAT_COUNTS * size, probed.standard_error)
         jumped = max([probed, *self._with_flat_weights_changed(probed.policy)], key=Scored.rank)
-        if jumped.npv - probed.npv > counts:
+        if jumped.npv - probed.npv > least_gain:
             warnings.warn(_FLAT_WEIGHTS, RuntimeWarning, stacklevel=4)
             return jumped._replace(status=Status.not_converged)
-        if before.status == Status.converged and probed.npv - before.npv <= counts:
+        if before.status == Status.converged and probed.npv - before.npv <= least_gain:
             return probed
         if best is self.start:
             warnings.warn(
@@ -186,10 +186,9 @@ class Training:
 
         weights, rest = eqx.partition(policy, eqx.is_inexact_array)
         gradient = self._slope(eqx.combine(jax.tree.map(nudge, weights), rest), draw, 0).gradient
-        if (
-            _has_choice(jax.tree.map(lambda leaf: leaf[0], self.batch))
-            and not optax.tree.norm(gradient) > 0
-        ):
+        has_gradient = optax.tree.norm(gradient) > 0
+        first_problem = jax.tree.map(lambda leaf: leaf[0], self.batch)
+        if _has_choice(first_problem) and not has_gradient:
             raise InputError(
                 "The policy was not trained: the NPV's gradient in its weights is zero or not "
                 "finite. Make it smooth, with a softmax for a maximum and a sigmoid for a "

@@ -43,7 +43,7 @@ def _joint_limits_term(model: CreatorModel, schedule: Schedule, values: Array) -
 @jax.jit
 def quadratic_value(problem: Problem, schedule: Schedule, *_: Array) -> Float[Array, ""]:
     """The objective plus ½ gᵀH⁻¹g. Its second derivatives in the problem are the optimum's."""
-    response = share_response(CreatorModel(problem), schedule, problem)
+    response = share_response(CreatorModel(problem), schedule)
     return response.value + response.gain
 
 

@@ -92,7 +92,7 @@ def _first_period(
 ) -> tuple[Array, Array, Bool[Array, ""]]:
     """The period's traffic and its last followers as the optimum moves, and any kink."""
     model = CreatorModel(problem, period)
-    response = share_response(model, schedule, problem)
+    response = share_response(model, schedule)
     shares = eqx.error_if(response.shares, each(problem, "diminishing_returns") <= 0, _NOT_SMOOTH)
     # The period's end is a node, and later intervals are emptied.
     nodes = jnp.where(response.nodes < period, response.nodes, period)

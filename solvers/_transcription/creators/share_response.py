@@ -37,9 +37,9 @@ _LONG = 0.01
 # it all but free, and elsewhere it only keeps the system regular.
 _BALANCED_JUMP = 100.0
 _INSIDE_JUMP = 1e-4
-# A drift is that of `mesh.Halves`. The gradient falls by 4 of them over an interval.
-# And a switch's jump is counted 4 times: at both
-# ends of the interval that holds it, and once by each neighbour, over which its move is spread.
+# A drift is that of `mesh.Halves`. The gradient falls by 4 of them over an interval, and a
+# switch's jump is counted 4 times: at both ends of the interval that holds it, and once by each
+# neighbour, over which its move is spread.
 _SWITCH_COST = 16
 # A drift below this part of the gradient is rounding.
 _LEAST_DRIFT = 1e-9
@@ -71,9 +71,9 @@ class ShareResponse(NamedTuple):
     slack: PerInterval
 
 
-def share_response(model: CreatorModel, schedule: Schedule, problem: Problem) -> ShareResponse:
-    """The response of a schedule that is optimal for a problem, of which `model` is made."""
-    is_smooth = problem.diminishing_returns is not None
+def share_response(model: CreatorModel, schedule: Schedule) -> ShareResponse:
+    """The response of a schedule that is optimal for the model."""
+    is_smooth = model.problem.diminishing_returns is not None
     if model.limits.is_joint and not is_smooth:
         raise InputError(
             "Under max_moved or the categories' limits the NPV has a second derivative only with "
