@@ -11,7 +11,8 @@ from numpy.polynomial import legendre, polynomial
 
 STAGES = 4
 # On [−1, 1] the collocation points are the roots of P_s − P_{s−1}, of which the last is 1.
-_INNER_ROOTS = legendre.legroots([0] * (STAGES - 1) + [-1, 1])[:-1]
+# They are real, but NumPy 2.5 returns them as complex numbers.
+_INNER_ROOTS = legendre.legroots([0] * (STAGES - 1) + [-1, 1]).real[:-1]
 # The interval's start, and then the collocation points, of which the last is its end.
 POINTS = np.concatenate([[0.0], (_INNER_ROOTS + 1) / 2, [1.0]])
 # Where constraints are checked: the points, and three more between each two.
