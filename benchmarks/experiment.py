@@ -20,7 +20,7 @@ from jaxalloc._io.history.read import History
 from jaxalloc._problem import PER_CREATOR, each, growth_rate, share_limits
 from jaxalloc.solvers import AbstractAlgorithm, Plan, Trial, calibrate, plan_trial
 from jaxalloc.solvers._calibration.spreadsheet import threshold_plan
-from jaxalloc.solvers._trial.evaluate import evaluate_with
+from jaxalloc.solvers._platform.trial.evaluate import evaluate_with
 
 LIFTS, BEFORE = (0.0, 0.4, 1.0), 28
 

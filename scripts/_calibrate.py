@@ -65,7 +65,7 @@ def calibrate(
     from jaxalloc._io.files.edits import keep_if_edited
     from jaxalloc._io.history.options import HistoryOptions, check_amount
     from jaxalloc._io.tables.write import write_table
-    from jaxalloc.solvers._calibration.calibrate import calibrate_with
+    from jaxalloc.solvers._calibrate import calibrate_with
     from jaxalloc.solvers._calibration.outlook.decision import outlook
     from jaxalloc.solvers._calibration.settings import FitSettings
 

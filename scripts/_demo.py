@@ -14,8 +14,8 @@ from jaxalloc.scripts._process import hasty_compiling
 from jaxalloc.scripts._validate import conclude
 
 if TYPE_CHECKING:
-    from jaxalloc.solvers._replan.choices import PlanChoices
-    from jaxalloc.solvers._replan.result import Replan
+    from jaxalloc.solvers._platform.decide.choices import PlanChoices
+    from jaxalloc.solvers._platform.result import Replan
 
 _CREATORS = 240
 _WEEKS_BEFORE = 16
@@ -35,7 +35,7 @@ def demo(
     from jaxalloc._io.files.atomic import write_text
     from jaxalloc._io.tables.write import write_table
     from jaxalloc.scripts._report.weekly import render_weekly
-    from jaxalloc.solvers._replan.choices import PlanChoices
+    from jaxalloc.solvers._platform.decide.choices import PlanChoices
     from jaxalloc.validation._general import check_general
 
     output.make_folder(out)
@@ -77,7 +77,7 @@ def _run_weeks(
     from jaxalloc._io.tables.write import write_table
     from jaxalloc.scripts._answer import moves
     from jaxalloc.scripts._demo_platform import DemoPlatform
-    from jaxalloc.solvers._replan.replan import replan_with
+    from jaxalloc.solvers._platform.replan import replan_with
 
     platform = DemoPlatform(_CREATORS)
     for _ in range(_WEEKS_BEFORE):

@@ -49,9 +49,9 @@ def evaluate(
 ) -> None:
     """Measure what a plan with a holdout really won, and how much an extra view is worth."""
     settings, plans = HistoryOptions(**flags), [plan, *(pool or ())]
-    from jaxalloc.solvers._trial.evaluate import evaluate_with
-    from jaxalloc.solvers._trial.reading import read_for
-    from jaxalloc.solvers._trial.trial import read_trial
+    from jaxalloc.solvers._platform.trial.evaluate import evaluate_with
+    from jaxalloc.solvers._platform.trial.reading import read_for
+    from jaxalloc.solvers._platform.trial.trial import read_trial
 
     opened = _opened(problem, out)
     suffixes, sources = ((".toml",), opened.sources) if opened else ((".json",), ())

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     import numpy as np
 
     from jaxalloc._io.files.pacing_tables import PlannedTraffic
-    from jaxalloc.solvers._pacing.pacer import Pacer
+    from jaxalloc.solvers._platform.pacing.pacer import Pacer
 
 Slots = Annotated[
     str,
@@ -62,8 +62,8 @@ def pace(
     """Find the boosts with which a ranker delivers a plan. Run it each hour or so."""
     from jaxalloc._io.files.pacing_tables import read_candidates, read_delivered, read_targets
     from jaxalloc._io.tables.options import TableOptions
-    from jaxalloc.solvers._pacing.pacer import Pacer
-    from jaxalloc.solvers._pacing.state_file import fingerprint, read_state, write_state
+    from jaxalloc.solvers._platform.pacing.pacer import Pacer
+    from jaxalloc.solvers._platform.pacing.state_file import fingerprint, read_state, write_state
 
     output.check_output(out, output.RESULT_SUFFIXES, plan, requests, delivered)
     output.check_output(state, (".json",), plan, requests, delivered)

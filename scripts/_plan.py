@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from jaxalloc._plan import Plan
     from jaxalloc._problem import Problem
     from jaxalloc._results.calibration import CalibrationRecord, Outlook
-    from jaxalloc.solvers._trial.trial import Trial
+    from jaxalloc.solvers._platform.trial.trial import Trial
 
 _NOT_IN_A_STATE = (
     *("traffic_column", "traffic_as", "constant_traffic", "start_followers"),

@@ -18,8 +18,8 @@ from jaxalloc.scripts._reasons import with_departed
 
 if TYPE_CHECKING:
     from jaxalloc.scripts._trade import Width
-    from jaxalloc.solvers._replan.choices import PlanChoices
-    from jaxalloc.solvers._replan.result import Replan
+    from jaxalloc.solvers._platform.decide.choices import PlanChoices
+    from jaxalloc.solvers._platform.result import Replan
 
 
 # A page has room for more rows than a terminal.
@@ -69,8 +69,8 @@ def replan(
     from jaxalloc._io.files.plan_folder import PlanFolder
     from jaxalloc._io.files.rules_file import Rules, read_rules
     from jaxalloc.scripts._trade import trade
-    from jaxalloc.solvers._replan.choices import PlanChoices
-    from jaxalloc.solvers._replan.replan import replan_with
+    from jaxalloc.solvers._platform.decide.choices import PlanChoices
+    from jaxalloc.solvers._platform.replan import replan_with
 
     output.check_output(out, output.RESULT_SUFFIXES, *history, rules, requests)
     output.check_output(report, (".html", ".htm"), *history, rules)

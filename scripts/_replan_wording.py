@@ -7,9 +7,9 @@ from jaxalloc._words import number, plural
 from jaxalloc.scripts._amounts import rounded, share, span, with_range
 from jaxalloc.scripts._promise import NO_REVENUE, forecast_doubts, who_is_in_a_burst, who_left
 from jaxalloc.scripts._rules import PricedRule, priced_rules
-from jaxalloc.solvers._replan.choices import PlanChoices
-from jaxalloc.solvers._replan.response import interval
-from jaxalloc.solvers._replan.result import Replan
+from jaxalloc.solvers._platform.decide.choices import PlanChoices
+from jaxalloc.solvers._platform.evidence.response import interval
+from jaxalloc.solvers._platform.result import Replan
 
 # The multiples of usual traffic at which the response is put in words.
 _DOUBLE_AND_HALF = np.array([2.0, 0.5])

@@ -15,9 +15,9 @@ from jaxalloc._io.tables.options import TableOptions
 from jaxalloc._results.trial import Measurement
 from jaxalloc.scripts import _output as output
 from jaxalloc.scripts._amounts import rounded, span
-from jaxalloc.solvers._pacing.pacer import Pacer
-from jaxalloc.solvers._replan.choices import PlanChoices
-from jaxalloc.solvers._replan.result import Replan
+from jaxalloc.solvers._platform.decide.choices import PlanChoices
+from jaxalloc.solvers._platform.pacing.pacer import Pacer
+from jaxalloc.solvers._platform.result import Replan
 
 # The chosen limits are raised to these powers: 0.5 to 2 also gives 0.84 to 1.19, and 0.35 to 2.83.
 _POWERS = (0.25, 0.5, 1.0, 1.5)

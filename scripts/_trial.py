@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from jaxalloc._io.files.problem_file import ProblemFile
     from jaxalloc._io.history.options import HistoryOptions
     from jaxalloc._plan import Plan
-    from jaxalloc.solvers._trial.trial import Trial
+    from jaxalloc.solvers._platform.trial.trial import Trial
 
 
 def _option(words: str, metavar: str) -> Any:
@@ -36,7 +36,7 @@ def check(
 ) -> None:
     """Refuse flags that make no trial, before any long work."""
     if holdout is not None:
-        from jaxalloc.solvers._trial.design import check_trial
+        from jaxalloc.solvers._platform.trial.design import check_trial
 
         check_trial(opened.problem, holdout, seed, start, method)
     elif (seed, start) != (None, None):
@@ -64,7 +64,7 @@ def with_holdout(
 ) -> tuple["Plan", "Trial"]:
     """The plan once a holdout is drawn, and the trial."""
     from jaxalloc._status import raise_unless_converged
-    from jaxalloc.solvers._trial.design import hold_out
+    from jaxalloc.solvers._platform.trial.design import hold_out
 
     raise_unless_converged(whole, whole.status)
     return hold_out(whole, replan, holdout, seed, start, opened.time_unit, has_revenue(opened))

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from ._admission import Admission as Admission
     from ._admission import admission as admission
     from ._algorithm import AbstractAlgorithm as AbstractAlgorithm
-    from ._calibration.calibrate import calibrate as calibrate
+    from ._calibrate import calibrate as calibrate
     from ._calibration.outlook.forecast import Forecast as Forecast
     from ._calibration.result import Calibration as Calibration
     from ._calibration.synthetic import simulate_history as simulate_history
@@ -30,12 +30,15 @@ if TYPE_CHECKING:
     from ._index.algorithm import GittinsIndex as GittinsIndex
     from ._index.rule import IndexRule as IndexRule
     from ._index.solve import IndexSolution as IndexSolution
-    from ._pacing.pacer import Pacer as Pacer
     from ._plan import Plan as Plan
     from ._plan import plan as plan
-    from ._replan.evidence import PastPlan as PastPlan
-    from ._replan.replan import replan as replan
-    from ._replan.result import Replan as Replan
+    from ._platform.evidence.gather import PastPlan as PastPlan
+    from ._platform.pacing.pacer import Pacer as Pacer
+    from ._platform.replan import replan as replan
+    from ._platform.result import Replan as Replan
+    from ._platform.trial.design import plan_trial as plan_trial
+    from ._platform.trial.evaluate import evaluate as evaluate
+    from ._platform.trial.trial import Trial as Trial
     from ._search import SearchResult as SearchResult
     from ._search import search as search
     from ._solve import solve as solve
@@ -46,8 +49,5 @@ if TYPE_CHECKING:
     from ._transcription.control.solution import Multipliers as Multipliers
     from ._transcription.creators.long_run import LongRun as LongRun
     from ._transcription.creators.solution import TranscriptionSolution as TranscriptionSolution
-    from ._trial.design import plan_trial as plan_trial
-    from ._trial.evaluate import evaluate as evaluate
-    from ._trial.trial import Trial as Trial
 
 export(globals())

@@ -16,7 +16,7 @@ from jaxalloc.scripts._reasons import REASONS
 from jaxalloc.scripts._report.creators import against_usual
 from jaxalloc.scripts._report.weekly import render_weekly
 from jaxalloc.solvers import replan
-from jaxalloc.solvers._replan.choices import PlanChoices
+from jaxalloc.solvers._platform.decide.choices import PlanChoices
 
 SAMPLES = Path(__file__).parents[1] / "samples"
 HOSTILE = "</script><img src=x onerror=\"document.title='run'\"> Zoë"

@@ -15,7 +15,7 @@ from scipy.optimize import minimize
 from jaxalloc import InputError
 from jaxalloc._io.files import atomic
 from jaxalloc.solvers import calibrate, evaluate, replan
-from jaxalloc.solvers._replan.allocate import KNOTS, Market, allocate
+from jaxalloc.solvers._platform.decide.allocate import KNOTS, Market, allocate
 
 RESPONSE = power_response(0.5, 1.0)
 

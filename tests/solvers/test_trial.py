@@ -22,8 +22,8 @@ from jaxalloc.solvers import (
     plan_trial,
     simulate_history,
 )
-from jaxalloc.solvers._trial.assignment import draw_holdout
-from jaxalloc.solvers._trial.evaluate import evaluate_with
+from jaxalloc.solvers._platform.trial.assignment import draw_holdout
+from jaxalloc.solvers._platform.trial.evaluate import evaluate_with
 
 SIZE = 200
 GIVEN = realistic(SIZE, churn=3e-4)

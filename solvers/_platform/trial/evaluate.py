@@ -12,12 +12,12 @@ from jaxalloc._errors import InputError
 from jaxalloc._io.history.notes import Notes
 from jaxalloc._io.history.read import History
 from jaxalloc._results.trial import Evaluation, Period
-from jaxalloc.solvers._trial.effect import estimate_effect
-from jaxalloc.solvers._trial.measure import measure
-from jaxalloc.solvers._trial.observe import Observed, observe
-from jaxalloc.solvers._trial.reading import read_for
-from jaxalloc.solvers._trial.trial import Trial, read_trial
-from jaxalloc.solvers._trial.window import SAME_TIME, Window
+from jaxalloc.solvers._platform.trial.effect import estimate_effect
+from jaxalloc.solvers._platform.trial.measure import measure
+from jaxalloc.solvers._platform.trial.observe import Observed, observe
+from jaxalloc.solvers._platform.trial.reading import read_for
+from jaxalloc.solvers._platform.trial.trial import Trial, read_trial
+from jaxalloc.solvers._platform.trial.window import SAME_TIME, Window
 
 _Stored = Trial | str | os.PathLike[str]
 

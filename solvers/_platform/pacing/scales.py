@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxalloc.solvers._pacing.log import RequestLog, top_places
+from jaxalloc.solvers._platform.pacing.log import RequestLog, top_places
 
 # A boost may outweigh the whole range of scores in all requests but the widest hundredth.
 _RANGE_QUANTILE = 0.99

@@ -19,14 +19,14 @@ from jaxalloc._io.history.usual import in_a_burst
 from jaxalloc._problem import Problem, unchecked
 from jaxalloc._results.trial import Design
 from jaxalloc.solvers._algorithm import Progress
-from jaxalloc.solvers._calibration.calibrate import fit_history
 from jaxalloc.solvers._calibration.result import Calibration
 from jaxalloc.solvers._calibration.settings import FitSettings, reading_options
-from jaxalloc.solvers._replan.choices import PlanChoices
-from jaxalloc.solvers._replan.decide import Decision, decide
-from jaxalloc.solvers._replan.evidence import PlanEvidence, gather_evidence
-from jaxalloc.solvers._replan.newcomers import trial_traffic, with_listed
-from jaxalloc.solvers._replan.result import Replan
+from jaxalloc.solvers._platform.decide.choices import PlanChoices
+from jaxalloc.solvers._platform.decide.decide import Decision, decide
+from jaxalloc.solvers._platform.decide.newcomers import trial_traffic, with_listed
+from jaxalloc.solvers._platform.evidence.fit import fit_without_plans
+from jaxalloc.solvers._platform.evidence.gather import PlanEvidence, gather_evidence
+from jaxalloc.solvers._platform.result import Replan
 
 _SHOWN = (
     "name",
@@ -103,7 +103,7 @@ def replan_with(
     of_reading = tuple(notes.warnings)
     warnings: list[str] = []
     evidence = gather_evidence(folder, history, warnings)
-    fit = fit_history(history, notes, settings, evidence, progress)
+    fit = fit_without_plans(history, notes, settings, evidence, progress)
 
     assert history.origin is not None
     now = history.origin + float(history.time.max())

@@ -13,7 +13,7 @@ from jaxalloc._errors import InputError
 from jaxalloc._io.files.atomic import write_text
 from jaxalloc._io.files.pacing_tables import PlannedTraffic
 from jaxalloc._io.files.stored_json import read_object
-from jaxalloc.solvers._pacing.pacer import Pacer
+from jaxalloc.solvers._platform.pacing.pacer import Pacer
 
 _FORMAT_VERSION = 1
 _KIND = "pacer"

@@ -12,10 +12,10 @@ import numpy as np
 
 from jaxalloc._errors import InputError
 from jaxalloc._results.trial import Contrast, Evaluation, Measurement
-from jaxalloc.solvers._trial.delivery import own_ratios
-from jaxalloc.solvers._trial.effect import Effect, Sample, estimate_effect
-from jaxalloc.solvers._trial.observe import LEAST_CHANGE, Observed, can_compare
-from jaxalloc.solvers._trial.pooling import Clusters, Estimated, gained, pooled, summed
+from jaxalloc.solvers._platform.trial.delivery import own_ratios
+from jaxalloc.solvers._platform.trial.effect import Effect, Sample, estimate_effect
+from jaxalloc.solvers._platform.trial.observe import LEAST_CHANGE, Observed, can_compare
+from jaxalloc.solvers._platform.trial.pooling import Clusters, Estimated, gained, pooled, summed
 
 _DIRECTIONS = {"raised": 1, "lowered": -1}
 

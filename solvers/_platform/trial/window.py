@@ -9,7 +9,7 @@ from jaxalloc._errors import InputError
 from jaxalloc._io.files.matching import matched
 from jaxalloc._io.history.moments import moment_text, parse_moment
 from jaxalloc._io.history.read import History
-from jaxalloc.solvers._trial.trial import Trial
+from jaxalloc.solvers._platform.trial.trial import Trial
 
 # The least part of a period that the history must span, and of the creators that it must have.
 _LEAST_DAYS = 0.75

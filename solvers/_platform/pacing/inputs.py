@@ -16,7 +16,7 @@ from jaxalloc._io.files.pacing_tables import (
     read_targets,
 )
 from jaxalloc._io.tables.options import KEYWORD, TableOptions
-from jaxalloc.solvers._pacing.log import RequestLog
+from jaxalloc.solvers._platform.pacing.log import RequestLog
 
 _OPTIONS = TableOptions(style=KEYWORD)
 # No page has this many slots, so more is a slip.

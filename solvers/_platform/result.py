@@ -9,8 +9,8 @@ from jaxalloc._problem import Problem
 from jaxalloc._results.trial import Measurement
 from jaxalloc._words import printable, whole
 from jaxalloc.solvers._calibration.result import Calibration
-from jaxalloc.solvers._replan.evidence import PastPlan
-from jaxalloc.solvers._replan.response import Belief
+from jaxalloc.solvers._platform.evidence.gather import PastPlan
+from jaxalloc.solvers._platform.evidence.response import Belief
 
 
 class Replan(Tabular):

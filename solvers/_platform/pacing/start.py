@@ -8,10 +8,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxalloc._errors import InputError
-from jaxalloc.solvers._pacing.controller import Progress, Response
-from jaxalloc.solvers._pacing.log import RequestLog
-from jaxalloc.solvers._pacing.prices import find_prices
-from jaxalloc.solvers._pacing.scales import response_widths, score_scales
+from jaxalloc.solvers._platform.pacing.controller import Progress, Response
+from jaxalloc.solvers._platform.pacing.log import RequestLog
+from jaxalloc.solvers._platform.pacing.prices import find_prices
+from jaxalloc.solvers._platform.pacing.scales import response_widths, score_scales
 
 # With no log, in standard deviations of the scores. The top fiftieth of normal scores has a width
 # of 0.4, and scores with heavier tails have more. Few requests span more than the bound.

@@ -11,10 +11,14 @@ from jaxalloc._io.history.moments import moment_text
 from jaxalloc._io.history.read import History
 from jaxalloc._printing import Figures
 from jaxalloc._results.trial import Measurement
-from jaxalloc.solvers._replan.contrasts import measure_contrasts, sizes_of
-from jaxalloc.solvers._replan.delivery import Delivery, delivered_ratios, estimate_delivery
-from jaxalloc.solvers._replan.periods import PlanPeriod, periods_of
-from jaxalloc.solvers._replan.response import Belief, Responses, believe, interval
+from jaxalloc.solvers._platform.evidence.contrasts import measure_contrasts, sizes_of
+from jaxalloc.solvers._platform.evidence.delivery import (
+    Delivery,
+    delivered_ratios,
+    estimate_delivery,
+)
+from jaxalloc.solvers._platform.evidence.periods import PlanPeriod, periods_of
+from jaxalloc.solvers._platform.evidence.response import Belief, Responses, believe, interval
 
 # Delivery is far off once its whole 95 % interval is outside this range.
 _AS_ASKED = (0.85, 1.15)

@@ -27,9 +27,9 @@ from jaxalloc._shares import SUM_ROUNDING
 from jaxalloc.solvers._algorithm import AbstractAlgorithm
 from jaxalloc.solvers._gain import PeriodPrices, counts_revenue_in_views, period_prices
 from jaxalloc.solvers._plan import plan
-from jaxalloc.solvers._trial.assignment import draw_holdout
-from jaxalloc.solvers._trial.effect import leverage
-from jaxalloc.solvers._trial.trial import Trial
+from jaxalloc.solvers._platform.trial.assignment import draw_holdout
+from jaxalloc.solvers._platform.trial.effect import leverage
+from jaxalloc.solvers._platform.trial.trial import Trial
 
 # The followers that a creator wins are assumed to stray from the forecast by a factor of two.
 _NOISE = np.log(2)

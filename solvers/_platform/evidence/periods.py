@@ -10,7 +10,7 @@ from jaxalloc._io.files.matching import matched
 from jaxalloc._io.files.plan_folder import Outcome, PlanFolder, StoredPlan
 from jaxalloc._io.history.moments import moment_text
 from jaxalloc._io.history.read import History
-from jaxalloc.solvers._trial.window import LEAST_CREATORS, SAME_TIME, Window
+from jaxalloc.solvers._platform.trial.window import LEAST_CREATORS, SAME_TIME, Window
 
 
 @dataclass(frozen=True)

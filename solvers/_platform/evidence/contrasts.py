@@ -11,10 +11,10 @@ import numpy as np
 import polars as pl
 
 from jaxalloc._io.files.plan_folder import ARMS
-from jaxalloc.solvers._replan.delivery import delivered_ratios
-from jaxalloc.solvers._replan.periods import PlanPeriod
-from jaxalloc.solvers._replan.response import LEAST_RESPONSE, Contrasts
-from jaxalloc.solvers._trial.effect import Sample, estimate_effect
+from jaxalloc.solvers._platform.evidence.delivery import delivered_ratios
+from jaxalloc.solvers._platform.evidence.periods import PlanPeriod
+from jaxalloc.solvers._platform.evidence.response import LEAST_RESPONSE, Contrasts
+from jaxalloc.solvers._platform.trial.effect import Sample, estimate_effect
 
 # With fewer observations in a group, a standard error cannot be trusted.
 _FEWEST_IN_A_GROUP = 10

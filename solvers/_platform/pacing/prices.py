@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxalloc.solvers._pacing.log import RequestLog, Served
+from jaxalloc.solvers._platform.pacing.log import RequestLog, Served
 
 # By then the error on the log is far below the difference between one period and the next.
 _MAX_PASSES = 60

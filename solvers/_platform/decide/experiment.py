@@ -15,7 +15,7 @@ from scipy.optimize import brentq
 
 from jaxalloc._io.files.plan_folder import ARMS
 from jaxalloc._pricing import Prices
-from jaxalloc.solvers._replan.allocate import Market
+from jaxalloc.solvers._platform.decide.allocate import Market
 
 # The arms of a block. The widest say most of the lift and of diminishing returns, and the two
 # between them tell a kink from a smooth bend.

@@ -11,8 +11,8 @@ from jaxalloc._errors import InputError
 from jaxalloc._io.history.notes import Notes
 from jaxalloc._io.history.options import HistoryOptions
 from jaxalloc._io.history.read import History, read_history
-from jaxalloc.solvers._trial.trial import Trial
-from jaxalloc.solvers._trial.window import Window
+from jaxalloc.solvers._platform.trial.trial import Trial
+from jaxalloc.solvers._platform.trial.window import Window
 
 # In logarithms. Another reading must come this much nearer to usual traffic than the reader's own,
 # and within a factor of two of it.

@@ -8,7 +8,7 @@ Journal of the American Statistical Association 69.
 
 import numpy as np
 
-from jaxalloc.solvers._trial.effect import LEAST_FACTOR, Sample, leverage
+from jaxalloc.solvers._platform.trial.effect import LEAST_FACTOR, Sample, leverage
 
 # In standard errors. Ratios are what a plan asks for, so the evidence against them must be clear.
 _CLEAR = 2.5

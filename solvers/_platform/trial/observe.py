@@ -7,9 +7,9 @@ import polars as pl
 
 from jaxalloc._errors import InputError
 from jaxalloc._io.history.usual import RECENT_DAYS
-from jaxalloc.solvers._trial.effect import Sample, leverage
-from jaxalloc.solvers._trial.trial import Trial
-from jaxalloc.solvers._trial.window import LEAST_CREATORS, Window
+from jaxalloc.solvers._platform.trial.effect import Sample, leverage
+from jaxalloc.solvers._platform.trial.trial import Trial
+from jaxalloc.solvers._platform.trial.window import LEAST_CREATORS, Window
 
 # With fewer creators in a group, its variance cannot be estimated beside the effect.
 _FEWEST_IN_A_GROUP = 3

@@ -6,9 +6,9 @@ import numpy as np
 
 from jaxalloc._limits import Limits, limits_of
 from jaxalloc._problem import Problem, limit_fields_in_numpy
-from jaxalloc.solvers._replan.allocate import KNOTS, Market
-from jaxalloc.solvers._replan.evidence import PlanEvidence
-from jaxalloc.solvers._replan.worth import GrowthNow
+from jaxalloc.solvers._platform.decide.allocate import KNOTS, Market
+from jaxalloc.solvers._platform.decide.worth import GrowthNow
+from jaxalloc.solvers._platform.evidence.gather import PlanEvidence
 
 # A plan allows for delivery within this range. Below it, what it asks for hardly matters.
 _DELIVERY_RANGE = (0.3, 2.5)

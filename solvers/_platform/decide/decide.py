@@ -19,14 +19,14 @@ from jaxalloc._pricing import Prices
 from jaxalloc._problem import Problem, limit_fields_in_numpy
 from jaxalloc._results.trial import Measurement
 from jaxalloc.solvers._explain import find_reasons
-from jaxalloc.solvers._replan import experiment
-from jaxalloc.solvers._replan.allocate import KNOTS, Market, allocate
-from jaxalloc.solvers._replan.choices import PlanChoices
-from jaxalloc.solvers._replan.contrasts import precision_of, sizes_of
-from jaxalloc.solvers._replan.evidence import PlanEvidence, extra_followers
-from jaxalloc.solvers._replan.market import market_of, steadied, within_delivery
-from jaxalloc.solvers._replan.response import interval
-from jaxalloc.solvers._replan.worth import growth_of
+from jaxalloc.solvers._platform.decide import experiment
+from jaxalloc.solvers._platform.decide.allocate import KNOTS, Market, allocate
+from jaxalloc.solvers._platform.decide.choices import PlanChoices
+from jaxalloc.solvers._platform.decide.market import market_of, steadied, within_delivery
+from jaxalloc.solvers._platform.decide.worth import growth_of
+from jaxalloc.solvers._platform.evidence.contrasts import precision_of, sizes_of
+from jaxalloc.solvers._platform.evidence.gather import PlanEvidence, extra_followers
+from jaxalloc.solvers._platform.evidence.response import interval
 
 # Forecasts of followers stray, and those of the creators who are raised most of all. Before any
 # plan has run, this part of a forecast gain is taken to come true, as in backtests on real panels,

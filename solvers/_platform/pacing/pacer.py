@@ -11,9 +11,9 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxalloc._checks import as_numbers, is_traced, require_float64
 from jaxalloc._display import Tabular
 from jaxalloc._errors import InputError
-from jaxalloc.solvers._pacing import inputs
-from jaxalloc.solvers._pacing.controller import advance, is_stuck
-from jaxalloc.solvers._pacing.start import Start, start_from_log, start_from_scale
+from jaxalloc.solvers._platform.pacing import inputs
+from jaxalloc.solvers._platform.pacing.controller import advance, is_stuck
+from jaxalloc.solvers._platform.pacing.start import Start, start_from_log, start_from_scale
 
 
 class Pacer(Tabular):

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from jaxalloc._results.trial import Measurement
-from jaxalloc.solvers._trial.effect import LEAST_FACTOR, Effect, Sample
+from jaxalloc.solvers._platform.trial.effect import LEAST_FACTOR, Effect, Sample
 
 # An outcome counts towards the gain up to so many times its scale, so that no burst decides alone.
 _BURST = 10

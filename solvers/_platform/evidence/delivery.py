@@ -17,9 +17,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxalloc._results.trial import Measurement
-from jaxalloc.solvers._replan.periods import PlanPeriod
-from jaxalloc.solvers._trial.effect import Sample, estimate_effect
-from jaxalloc.solvers._trial.observe import LEAST_CHANGE
+from jaxalloc.solvers._platform.evidence.periods import PlanPeriod
+from jaxalloc.solvers._platform.trial.effect import Sample, estimate_effect
+from jaxalloc.solvers._platform.trial.observe import LEAST_CHANGE
 
 # The standard deviation of the bias of an estimate from all creators. No number of plans removes
 # it.

@@ -1,0 +1,1 @@
+"""The next plan: what a view is worth, the limits, the random test and the promise."""

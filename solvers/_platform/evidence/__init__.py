@@ -1,0 +1,1 @@
+"""What past periods show, from totals or from the ranker's log."""
