@@ -16,7 +16,7 @@ from scipy.optimize import linprog
 
 jax.config.update("jax_enable_x64", True)
 from jaxalloc.solvers import Pacer  # noqa: E402
-from jaxalloc.solvers._platform.pacing.log import RequestLog  # noqa: E402
+from jaxalloc.solvers._platform.ranker.requests import RequestLog  # noqa: E402
 
 SLOTS, UPDATES = 5, 168
 CREATORS, VISITORS, TASTES, REQUESTS, VISIT = 100, 400, 8, 16_800, 25

@@ -22,6 +22,11 @@ def share(fraction: float) -> str:
     return f"{round(percent, digits) + 0.0:,.{digits}f}{SPACE}%"
 
 
+def signed_share(fraction: float) -> str:
+    """A change as a percentage with its sign."""
+    return f"{round(100 * fraction, 1) + 0.0:+,.1f}{SPACE}%".replace("-", "\N{MINUS SIGN}")
+
+
 def amount(value: float, digits: int = 4) -> str:
     """A number short enough for a phone's column."""
     for size, word in _LARGE:

@@ -72,12 +72,10 @@ def _run_weeks(
     history: Path, choices: "PlanChoices", as_json: bool
 ) -> tuple["Replan", list[float]]:
     """Export, replan and serve, week by week. Returns the last plan, and each week's true gain."""
-    from jaxalloc._io.files.plan_folder import PlanFolder
-    from jaxalloc._io.history.options import HistoryOptions
     from jaxalloc._io.tables.write import write_table
     from jaxalloc.scripts._answer import moves
     from jaxalloc.scripts._demo_platform import DemoPlatform
-    from jaxalloc.solvers._platform.replan import replan_with
+    from jaxalloc.solvers import replan
 
     platform = DemoPlatform(_CREATORS)
     for _ in range(_WEEKS_BEFORE):
@@ -95,8 +93,7 @@ def _run_weeks(
         def replanned() -> "Replan":
             write_table(platform.export(), history)
             with output.progress_bar("reading") as progress:
-                folder = PlanFolder(Path(plans))
-                return replan_with([history], folder, choices, HistoryOptions(), progress)
+                return replan(history, plans=plans, period=choices.period, progress=progress)
 
         for week in range(1, _WEEKS_PLANNED + 1):
             rows = replanned().to_frame()

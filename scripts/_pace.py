@@ -1,18 +1,22 @@
 """`jaxalloc pace`."""
 
+import math
+import time
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from jaxalloc._errors import InputError
+from jaxalloc._io.history.moments import parse_moment
+from jaxalloc._io.history.options import HistoryOptions
+from jaxalloc._results.notices import Notices
+from jaxalloc.scripts import _notices as noticed
 from jaxalloc.scripts import _options as options
 from jaxalloc.scripts import _output as output
+from jaxalloc.scripts import _reading as reading
 
 if TYPE_CHECKING:
-    import numpy as np
-
-    from jaxalloc._io.files.pacing_tables import PlannedTraffic
     from jaxalloc.solvers._platform.pacing.pacer import Pacer
 
 Slots = Annotated[
@@ -21,21 +25,30 @@ Slots = Annotated[
         help="How many candidates a request shows, or each position's weight, as in 1,0.6,0.4."
     ),
 ]
-# A shortfall below this part of a creator's target is not worth a warning.
-_NOTABLE_SHORTFALL = 0.02
-# Totals may fall by this part when counts are restated. More suggests that they are not totals.
-_RESTATED = 0.1
+_SECONDS_IN_A_DAY = 86_400
+# The options of a history that neither a log nor a table of views has a use for.
+_NOT_OF_PACING = (
+    *("followers_column", "ad_revenue_column", "follower_revenue_column", "followers_as"),
+    *("revenue_as", "repeats", "start_followers", "constant_traffic"),
+)
 
 
+@reading.with_options(without=_NOT_OF_PACING)
 def pace(
     plan: Annotated[Path, typer.Argument(help="A table or JSON file from `plan` or `replan`.")],
+    served: Annotated[
+        list[Path] | None,
+        typer.Option(metavar="LOG", help="This period's log, with shown: a file or a folder."),
+    ] = None,
     requests: Annotated[
-        Path | None,
+        list[Path] | None,
         typer.Option(metavar="LOG", help="Past requests: request, creator, score without boosts."),
     ] = None,
     delivered: Annotated[
         Path | None,
-        typer.Option(metavar="VIEWS", help="The views since the period began: creator, views."),
+        typer.Option(
+            metavar="VIEWS", help="The views since the period began: creator, views, and any usual."
+        ),
     ] = None,
     state: Annotated[
         Path | None, typer.Option(help="A file (.json) that keeps what earlier runs learnt.")
@@ -43,7 +56,8 @@ def pace(
     elapsed: Annotated[
         float | None,
         typer.Option(
-            help="The part of the period's requests gone. By default, views over planned traffic."
+            help="The part of the period's requests gone. By default it goes by the clock within "
+            "the plan's dates, and else by the views."
         ),
     ] = None,
     slots: Slots = "5",
@@ -52,46 +66,94 @@ def pace(
         typer.Option(help="With no log: the standard deviation of a request's scores."),
     ] = None,
     max_boost: Annotated[float | None, typer.Option(help="The largest size of a boost.")] = None,
-    encoding: Annotated[str | None, typer.Option(help="The tables' code page.")] = None,
-    decimal: Annotated[str | None, typer.Option(help="Their decimal mark: point or comma.")] = None,
-    sheet: Annotated[str | None, typer.Option(help="The sheet to read in a workbook.")] = None,
+    as_of: noticed.AsOf = None,
+    strict: noticed.Strict = False,
     top: options.Top = 5,
     as_json: options.Json = False,
     out: options.Out = None,
+    *,
+    flags: reading.Flags,
 ) -> None:
-    """Find the boosts with which a ranker delivers a plan. Run it each hour or so."""
-    from jaxalloc._io.files.pacing_tables import read_candidates, read_delivered, read_targets
-    from jaxalloc._io.tables.options import TableOptions
+    """Keep a plan's limits and contracts as demand moves, or find its boosts. Run it each hour."""
+    from jaxalloc._io.files.delivered_table import read_delivered
+    from jaxalloc._io.files.paced_plan import read_targets
+    from jaxalloc._io.log.read import log_files, read_log
+    from jaxalloc.solvers._platform.pacing import hourly
+    from jaxalloc.solvers._platform.pacing.inputs import SCORE_ROLES, requests_of
     from jaxalloc.solvers._platform.pacing.pacer import Pacer
     from jaxalloc.solvers._platform.pacing.state_file import fingerprint, read_state, write_state
+    from jaxalloc.solvers._platform.ranker.requests import as_weights
 
-    output.check_output(out, output.RESULT_SUFFIXES, plan, requests, delivered)
-    output.check_output(state, (".json",), plan, requests, delivered)
+    inputs = [plan, delivered, *log_files([*(requests or ()), *(served or ())])]
+    output.check_output(out, output.RESULT_SUFFIXES, *inputs)
+    output.check_output(state, (".json",), *inputs)
     if out is not None and state is not None and out.resolve() == state.resolve():
         raise InputError(f"{out}: is both --out and --state. Choose another name for one.")
     if elapsed is not None and not 0 <= elapsed <= 1:
         raise InputError(f"--elapsed is {elapsed}. Give the part of the period gone: 0 to 1.")
-    reading = TableOptions(encoding=encoding, decimal=decimal, sheet=sheet)
-    weights = parse_slots(slots)
-    targets = read_targets(plan, reading)
-    totals = None if delivered is None else read_delivered(delivered, targets.names, reading)
+    if served and delivered:
+        raise InputError("Give either --served or --delivered: both say what the period has had.")
+    now = time.time() / _SECONDS_IN_A_DAY if as_of is None else parse_moment(as_of, "--as-of")
+    how, notices, given_slots = HistoryOptions(**flags), Notices(), parse_slots(slots)
+    weights = as_weights(given_slots)
+    targets = read_targets(plan, how, notices.of_reading)
+    by_the_clock = hourly.part_gone(targets, now, notices)
+    counts = log = None
+    if served:
+        log = read_log(served, how, notices, (*SCORE_ROLES, "date", "shown", "boost", "position"))
+        counts = hourly.counts_of(log, targets, weights, how, notices)
+    elif delivered:
+        counts = read_delivered(delivered, targets, how, notices)
 
-    digest = fingerprint(targets, [weights, max_boost])
-    pacer = None
+    digest = fingerprint(targets, [given_slots, max_boost])
+    pacer, memory = None, hourly.Memory()
     if state is not None and state.exists():
-        pacer = read_state(state, targets, digest)
+        pacer, memory = read_state(state, targets, digest)
+        if pacer is not None and score_scale is not None and not pacer._has_scale(score_scale):
+            pacer, memory = None, hourly.Memory()
         if pacer is None:
-            output.say(f"{state} is for another plan or settings: starting anew.", stderr=True)
+            notices.add("new_state", f"{state} is for another plan or settings: starting anew.")
     if pacer is None:
-        if (requests is None) == (score_scale is None):
+        if requests:
+            log = read_log(requests, how, notices, SCORE_ROLES)
+        if (requests and score_scale is not None) or (log is None and score_scale is None):
             raise InputError("Give either --requests, a log of past requests, or --score-scale.")
-        log = None if requests is None else read_candidates(requests, targets.names, reading)
-        pacer = Pacer(targets, log, weights, score_scale=score_scale, max_boost=max_boost)
-    if totals is not None:
-        pacer = _brought_up_to(totals, pacer, targets, elapsed)
+        scores = (
+            requests_of(log, targets.creators, weights, how)
+            if log and score_scale is None
+            else None
+        )
+        pacer = Pacer(targets, scores, weights, score_scale=score_scale, max_boost=max_boost)
+    if counts is not None:
+        pacer, memory = hourly.brought_up_to(
+            counts, (pacer, memory), targets, elapsed, by_the_clock, notices
+        )
+        if counts.usual is None and "usual_traffic" in targets.columns:
+            notices.add(
+                "no_usual_counts",
+                "Without the views that no boosts would give, a hit cannot be told from a boost "
+                "that is too high. Give --served, or a column usual in --delivered.",
+            )
+    short = hourly.check_course(pacer, notices)
+    ids = filter(None, targets.creators.ids)
+    found = Notices([*notices, *noticed.of_escaped_names([*pacer.names, *ids], out)])
+    if strict:
+        noticed.stop_at_a_warning(found, as_json)
+
+    frame = pacer.to_frame()
+    result = {
+        "relevance_kept": float(pacer.relevance_kept),
+        "score_lost": float(pacer.score_lost),
+        "short": short,
+        **noticed.for_json(found),
+        "creators": frame,
+    }
     if state is not None:
-        write_state(state, pacer, digest)
-    _report(pacer, slots, top, as_json, out)
+        write_state(state, pacer, memory, targets, digest)
+    output.deliver(result, frame, out, as_json)
+    if not as_json:
+        _show(pacer, slots, top)
+    noticed.show(found)
 
 
 def parse_slots(text: str) -> float | list[float]:
@@ -105,53 +167,12 @@ def parse_slots(text: str) -> float | list[float]:
     return numbers if len(numbers) > 1 else numbers[0]
 
 
-def _brought_up_to(
-    totals: "np.ndarray", pacer: "Pacer", targets: "PlannedTraffic", elapsed: float | None
-) -> "Pacer":
-    """Update with whatever the totals hold beyond the views counted before."""
-    import numpy as np
-
-    counted = np.asarray(pacer.delivered)
-    if np.nansum(totals - counted) < -_RESTATED * counted.sum():
-        output.warn(
-            "--delivered holds fewer views than an earlier run counted, so it is ignored. It must "
-            "hold all views since the period began. To begin a new period, remove the state."
-        )
-        return pacer
-    if elapsed is None:
-        if not targets.is_in_views:
-            raise InputError("The plan gives shares and no traffic. Give --elapsed too.")
-        elapsed = min(float(np.fmax(totals, counted).sum() / targets.traffic.sum()), 1.0)
-    return pacer.update(np.maximum(totals - counted, 0.0), elapsed)
-
-
-def _report(pacer: "Pacer", slots: str, top: int, as_json: bool, out: Path | None) -> None:
-    import math
-
-    frame = pacer.to_frame()
-    short = frame.filter(frame["shortfall"] > _NOTABLE_SHORTFALL)
-    short = short.sort(short["shortfall"] * short["share"], descending=True)
+def _show(pacer: "Pacer", slots: str, top: int) -> None:
+    rows = pacer.to_frame().sort("boost", descending=True)
+    output.show_table(rows, "The largest boosts", top=top, formats={"shortfall": output.percent})
     kept, lost = float(pacer.relevance_kept), float(pacer.score_lost)
-    result = {
-        "relevance_kept": kept,
-        "score_lost": lost,
-        "short": short["name"].to_list(),
-        "creators": frame,
-    }
-    output.deliver(result, frame, out, as_json)
-    if not as_json:
-        rows, formats = frame.sort("boost", descending=True), {"shortfall": output.percent}
-        output.show_table(rows, "The largest boosts", top=top, formats=formats)
-        if math.isfinite(lost):
-            part = f", and keeps {output.percent(kept)} of the score" * math.isfinite(kept)
-            cost = f"{lost:.3g} points of score per view"
-            output.say(f"\nWith --slots {slots}, the plan costs {cost}{part}.")
-    if len(short):
-        named = ", ".join(
-            f"{name!r} by {100 * part:.0f} %"
-            for name, part in short.head(top).select("name", "shortfall").iter_rows()
-        )
-        output.warn(
-            f"{len(short):,} creator(s) fall short of the plan: {named}. "
-            "Make them candidates more often, or plan less for them."
+    if math.isfinite(lost):
+        part = f", and keeps {output.percent(kept)} of the score" * math.isfinite(kept)
+        output.say(
+            f"\nWith --slots {slots}, the plan costs {lost:.3g} points of score per view{part}."
         )

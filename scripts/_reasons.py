@@ -45,8 +45,12 @@ REASONS = {
     "newcomer_share": Reason(
         "newcomer's trial", "It has too little history, and gets views to find out how it does."
     ),
-    "no usual traffic": Reason("no recent traffic", "It has had no views of late."),
-    "departed": Reason("has left", "Its history stopped some time ago, so it gets nothing."),
+    "no usual traffic": Reason(
+        "no recent traffic", "It has had no views of late, and is left as the ranker treats it."
+    ),
+    "no gain": Reason("unchanged", "No change in its traffic is expected to win anything."),
+    "roster": Reason("barred", "The roster says that it has left or is banned."),
+    "departed": Reason("has left", "Its history stopped some time ago, so no views are planned."),
     "served": Reason("high value", "Its views earn the most, counting the followers they win."),
     "waiting": Reason("waits its turn", "Others' views earn more for now. It is served later."),
     "never": Reason("never served", "Its views would always earn more elsewhere."),

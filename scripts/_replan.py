@@ -1,15 +1,16 @@
 """`jaxalloc replan`."""
 
-from dataclasses import asdict
-from functools import partial
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from jaxalloc._io.history.moments import parse_moment
 from jaxalloc._io.history.options import HistoryOptions
 from jaxalloc._words import printable
 from jaxalloc.scripts import _answer as answer
+from jaxalloc.scripts import _notices as noticed
 from jaxalloc.scripts import _options as options
 from jaxalloc.scripts import _output as output
 from jaxalloc.scripts import _reading as reading
@@ -28,11 +29,22 @@ _ROWS_ON_A_PAGE = 15
 
 @reading.with_options()
 def replan(
-    history: reading.Histories,
     plans: Annotated[
         Path, typer.Option(metavar="FOLDER", help="Where past plans are, and the new one goes.")
     ],
     period: Annotated[float, typer.Option(help="The days for which the plan holds.")],
+    history: Annotated[
+        list[Path] | None,
+        typer.Argument(
+            metavar="[HISTORY...]", help="Totals by date. A log with follows needs none."
+        ),
+    ] = None,
+    requests: Annotated[
+        list[Path] | None,
+        typer.Option(
+            metavar="LOG", help="The ranker's log since the last run: a file or a folder."
+        ),
+    ] = None,
     min_ratio: options.MinRatio = None,
     max_ratio: options.MaxRatio = None,
     rules: Annotated[
@@ -53,10 +65,14 @@ def replan(
     as_json: options.Json = False,
     out: options.Out = None,
     report: Annotated[Path | None, typer.Option(help="Write a web page (.html).")] = None,
-    requests: Annotated[
-        Path | None,
-        typer.Option(metavar="LOG", help="Past requests, to show followers against score."),
+    roster: Annotated[
+        Path | None, typer.Option(help="A table of creator and status: active, left or banned.")
     ] = None,
+    as_of: noticed.AsOf = None,
+    strict: noticed.Strict = False,
+    dry_run: Annotated[
+        bool, typer.Option("--dry-run", help="Store nothing in the folder.")
+    ] = False,
     slots: Slots = "5",
     *,
     flags: reading.Flags,
@@ -70,13 +86,11 @@ def replan(
     from jaxalloc._io.files.rules_file import Rules, read_rules
     from jaxalloc.scripts._trade import trade
     from jaxalloc.solvers._platform.decide.choices import PlanChoices
-    from jaxalloc.solvers._platform.replan import replan_with
+    from jaxalloc.solvers._platform.inputs import WeeklySources, read_inputs
+    from jaxalloc.solvers._platform.pacing.inputs import as_targets, requests_of
+    from jaxalloc.solvers._platform.ranker.requests import as_weights
+    from jaxalloc.solvers._platform.week import draft_plan
 
-    output.check_output(out, output.RESULT_SUFFIXES, *history, rules, requests)
-    output.check_output(report, (".html", ".htm"), *history, rules)
-    weights = parse_slots(slots)
-    folder = PlanFolder(plans)
-    folder.check_not_its_own(out)
     choices = PlanChoices.of(
         Rules() if rules is None else read_rules(rules),
         period,
@@ -85,42 +99,72 @@ def replan(
         learning=learning,
         holdout=holdout,
     )
+    sources = WeeklySources(
+        history=history or [],
+        reading=HistoryOptions(**flags),
+        requests=requests or None,
+        weights=as_weights(parse_slots(slots)),
+        roster=roster,
+        as_of=None if as_of is None else parse_moment(as_of, "--as-of"),
+    )
+    read = [rules, *map(Path, sources.paths(choices.rules))]
+    output.check_output(out, output.RESULT_SUFFIXES, *read)
+    output.check_output(report, (".html", ".htm"), *read)
+    folder = PlanFolder(plans)
+    folder.check_not_its_own(out)
+
     with output.progress_bar("reading") as progress:
-        found = replan_with(history, folder, choices, HistoryOptions(**flags), progress)
-    output.say(f"Stored the plan in {found.path}", stderr=True)
-    result = _result(found)
+        inputs = read_inputs(sources, choices.rules)
+        draft = draft_plan(sources, inputs, folder, choices, progress)
+    if strict:
+        noticed.stop_at_a_warning(draft.plan.notices, as_json)
     widths = []
-    if requests is not None:
-        plan_again = partial(replan_with, history, reading=HistoryOptions(**flags), progress=None)
-        widths = trade(found, choices, plan_again, requests, weights)
-        result["trade"] = [asdict(one) for one in widths]
-    output.deliver(result, found.to_frame(), out, as_json)
+    if inputs.log is not None and "followed" not in inputs.log.rows:
+        log = requests_of(
+            inputs.log, as_targets(draft.plan).creators, sources.weights, sources.reading
+        )
+        widths = trade(
+            draft.plan, choices, lambda other: draft_plan(sources, inputs, folder, other).plan, log
+        )
+
+    found = draft.plan if dry_run else draft.store()
+    output.say(f"Stored the plan in {found.path}" if found.path else "Stored nothing.", stderr=True)
+    rows = found.to_frame()
+    keys = [*rows["name"], *(rows["id"].drop_nulls() if "id" in rows else ())]
+    found = replace(found, notices=(*found.notices, *noticed.of_escaped_names(keys, out)))
+    trades = {"trade": [asdict(one) for one in widths]} if widths else {}
+    output.deliver(_result(found) | trades, rows, out, as_json)
     if report is not None:
         from jaxalloc.scripts._report.weekly import render_weekly
 
         write_text(report, render_weekly(found, choices, max(top, _ROWS_ON_A_PAGE), widths))
         output.say(f"Wrote {report}", stderr=True)
     if as_json:
-        for warning in found.warnings:
-            output.warn(warning)
+        noticed.show(found.notices)
     else:
         _show(found, choices, widths, top, details)
 
 
 def _result(found: "Replan") -> dict[str, Any]:
-    measured = ("extra_followers", "won_so_far", "lift", "diminishing_returns", "delivered")
+    estimates = (
+        *("extra_followers", "extra_engagement", "extra_revenue"),
+        *("won_so_far", "engagement_so_far", "revenue_so_far", "plain_difference"),
+        *("lift", "diminishing_returns", "delivered"),
+    )
     return {
+        "id": found.id,
         "from": found.start,
         "until": found.end,
-        "stored": str(found.path),
-        **{name: asdict(getattr(found, name)) for name in measured},
+        "stored": found.path and str(found.path),
+        **{name: (one := getattr(found, name)) and asdict(one) for name in estimates},
+        "usual": found.usual,
         "is_measured": found.is_measured,
         "learning_cost": found.learning_cost,
         "limit_prices": found.limit_prices,
         "past": [asdict(one) for one in found.past],
         "departed": found.calibration.departed,
         "readings": found.calibration.readings,
-        "warnings": found.warnings,
+        **noticed.for_json(found.notices),
         "creators": found.to_frame(),
     }
 
@@ -138,17 +182,18 @@ def _show(
         output.say("\n  ".join(["How the history was read", *readings]), "dim")
     rows = with_departed(found.to_frame(), found.calibration.departed)
     output.say(f"\nPlan from {found.start} until {found.end}", "bold")
-    for line in (answer.moves(rows), wording.promise(found), wording.record(found)):
+    for line in (answer.moves(rows), wording.promise(found), *wording.record(found)):
         output.say(line)
-    answer.show_changes(rows, top)
+    answer.show_changes(rows, top, ["boost"] * found.has_boosts)
     if widths:
         show_trade(widths)
     if details:
         if found.past:
             output.show_rows(wording.PAST_HEADINGS, wording.past_rows(found), "Extra followers")
-        output.say("\nWhat extra traffic wins", "bold")
-        for line in (*wording.response(found), wording.parameters(found), wording.learning(found)):
-            output.say(line)
+        if not found.has_boosts:
+            output.say("\nWhat extra traffic wins", "bold")
+            lines = [*wording.response(found), wording.parameters(found), wording.learning(found)]
+            output.say("\n".join(lines))
         show_rules(wording.rules(found, choices))
         output.say(f"\nBacktest: {found.calibration.backtest.verdict}")
     notes = wording.notes(found) + (wording.notes_on_the_fit(found) if details else [])

@@ -1,22 +1,17 @@
 """The trade of extra followers against the ranker's score, for several widths of the limits."""
 
 import math
-import shutil
-import tempfile
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any
 
 from jaxalloc._errors import InputError
-from jaxalloc._io.files.pacing_tables import read_candidates
-from jaxalloc._io.files.plan_folder import PlanFolder
-from jaxalloc._io.tables.options import TableOptions
 from jaxalloc._results.trial import Measurement
 from jaxalloc.scripts import _output as output
 from jaxalloc.scripts._amounts import rounded, span
 from jaxalloc.solvers._platform.decide.choices import PlanChoices
 from jaxalloc.solvers._platform.pacing.pacer import Pacer
+from jaxalloc.solvers._platform.ranker.requests import RequestLog
 from jaxalloc.solvers._platform.result import Replan
 
 # The chosen limits are raised to these powers: 0.5 to 2 also gives 0.84 to 1.19, and 0.35 to 2.83.
@@ -38,23 +33,22 @@ class Width:
 def trade(
     chosen: Replan,
     choices: PlanChoices,
-    plan_again: Callable[[PlanFolder, PlanChoices], Replan],
-    requests: Path,
-    slots: float | list[float],
+    plan_again: Callable[[PlanChoices], Replan],
+    log: RequestLog,
 ) -> list[Width]:
-    """Plan under narrower and wider limits, and price each plan. The stored plans do not change."""
-    log = read_candidates(requests, tuple(chosen.to_frame()["name"]), TableOptions())
+    """Plan under narrower and wider limits, and price each plan."""
     widths = []
     limits = ((choices.min_ratio**power, choices.max_ratio**power) for power in _POWERS)
     for low, high in dict.fromkeys(limits):
         other = replace(choices, min_ratio=low, max_ratio=high)
         is_chosen = (low, high) == (choices.min_ratio, choices.max_ratio)
         try:
-            plan = chosen if is_chosen else _in_a_copy(chosen.path.parent, other, plan_again)
+            plan = chosen if is_chosen else plan_again(other)
         except InputError as error:
-            output.warn(f"The limits {low:.2f} to {high:.2f} are left out of the trade. {error}")
+            words = f"The limits {low:.2f} to {high:.2f} are left out of the trade. {error}"
+            output.say(f"Note: {words}", stderr=True)
             continue
-        pacer = Pacer(plan, log, slots)
+        pacer = Pacer(plan, log)
         costs = (float(pacer.relevance_kept), float(pacer.score_lost))
         widths.append(Width(low, high, is_chosen, plan.extra_followers, *costs))
     return widths
@@ -84,12 +78,3 @@ def show_trade(widths: list[Width]) -> None:
     """Print that table."""
     table = trade_table(widths)
     output.show_rows(table["headings"], table["rows"], "Followers against the ranker's score")
-
-
-def _in_a_copy(
-    plans: Path, choices: PlanChoices, plan_again: Callable[[PlanFolder, PlanChoices], Replan]
-) -> Replan:
-    with tempfile.TemporaryDirectory() as scratch:
-        for path in plans.glob("*.json"):
-            shutil.copyfile(path, Path(scratch, path.name))
-        return plan_again(PlanFolder(Path(scratch)), choices)

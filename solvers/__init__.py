@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from .._results.calibration import DecisionBacktest as DecisionBacktest
     from .._results.calibration import Estimate as Estimate
     from .._results.calibration import Outlook as Outlook
+    from .._results.notices import Notice as Notice
     from .._results.trial import Contrast as Contrast
     from .._results.trial import Design as Design
     from .._results.trial import Evaluation as Evaluation
@@ -34,11 +35,11 @@ if TYPE_CHECKING:
     from ._plan import plan as plan
     from ._platform.evidence.gather import PastPlan as PastPlan
     from ._platform.pacing.pacer import Pacer as Pacer
-    from ._platform.replan import replan as replan
     from ._platform.result import Replan as Replan
     from ._platform.trial.design import plan_trial as plan_trial
     from ._platform.trial.evaluate import evaluate as evaluate
     from ._platform.trial.trial import Trial as Trial
+    from ._replan import replan as replan
     from ._search import SearchResult as SearchResult
     from ._search import search as search
     from ._solve import solve as solve

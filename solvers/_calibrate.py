@@ -8,11 +8,13 @@ from jaxalloc._checks import require_float64
 from jaxalloc._errors import InputError
 from jaxalloc._io.files.plan_folder import PlanFolder
 from jaxalloc._io.history.read import read_history
+from jaxalloc._results.notices import Notices
 from jaxalloc.solvers._calibration.fit_history import fit_history
 from jaxalloc.solvers._calibration.result import Calibration
 from jaxalloc.solvers._calibration.settings import FitSettings, reading_options
 from jaxalloc.solvers._platform.evidence.fit import fit_without_plans
 from jaxalloc.solvers._platform.evidence.gather import gather_evidence
+from jaxalloc.solvers._platform.evidence.logs import LoggedDays
 
 
 def calibrate(
@@ -95,5 +97,8 @@ def calibrate_with(
     history, notes = read_history(inputs, settings.reading)
     if plans is None:
         return fit_history(history, notes, settings, progress)
-    evidence = gather_evidence(PlanFolder(plans), history, notes.warnings)
+    folder, notices = PlanFolder(plans), Notices()
+    stored = folder.contents()
+    evidence = gather_evidence(folder, stored.plans, history, LoggedDays.of(stored.days), notices)
+    notes.warnings += notices.warnings
     return fit_without_plans(history, notes, settings, evidence, progress)

@@ -54,7 +54,9 @@ def _promise(found: Replan) -> list[str]:
         f"{rounded(found.extra_followers.value)} extra followers",
         f"That is on top of usual growth (95 % interval: {span(found.extra_followers)}).",
     ]
-    if not found.is_measured:
+    if change := wording.both_sides(found):
+        lines.append(f"Against usual traffic that is {change}.")
+    if not (found.is_measured or found.has_boosts):
         lines.append("It rests on an assumed response to extra traffic, not yet measured.")
     return lines
 
@@ -69,11 +71,13 @@ def _record(found: Replan) -> list[str]:
         f"(95 % interval: {span(found.won_so_far)}).",
         f"The promise was {rounded(promised)} followers.",
     ]
-    return lines if found.is_measured else [*lines, "This too rests on the assumed response."]
+    is_assumed = any(one.basis == "assumption" for one in found.past)
+    lines += wording.beside_followers(found)
+    return [*lines, "This too rests on the assumed response."] if is_assumed else lines
 
 
 def _on_delivery(found: Replan) -> list[str]:
-    if not found.past:
+    if not any(one.delivered.value for one in found.past):
         return []
     doubled = np.exp2(found.delivered.value)
     return [f"Creators who were to get twice their usual traffic got {doubled:.2f} times it."]

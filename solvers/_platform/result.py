@@ -6,6 +6,7 @@ import polars as pl
 
 from jaxalloc._display import Tabular
 from jaxalloc._problem import Problem
+from jaxalloc._results.notices import Notice
 from jaxalloc._results.trial import Measurement
 from jaxalloc._words import printable, whole
 from jaxalloc.solvers._calibration.result import Calibration
@@ -16,28 +17,44 @@ from jaxalloc.solvers._platform.evidence.response import Belief
 class Replan(Tabular):
     """The plan for the coming period, and what past plans have shown. Intervals are of 95 %.
 
+    Figures of engagement and revenue come from the ranker's log, and are `None` without it.
+
     Attributes:
+        id: a name for this plan, which any other has not.
         start: the date from which the plan holds.
         end: the date until which it holds.
         extra_followers: what it promises over usual traffic, after the cost of learning.
+        extra_engagement, extra_revenue: the same for engagement, and for the views' own revenue.
+        usual: the "followers", and any "engagement" and "revenue", of the period with no plan.
         won_so_far: the extra followers under all past plans.
-        past: what each of those promised and won, in order of time.
+        engagement_so_far, revenue_so_far: the same for the other two.
+        plain_difference: the followers that boosted requests won over as many held-out ones. It is
+            less precise than `won_so_far`, and assumes less.
+        past: what each of those plans promised and won, in order of time.
         lift: λ, the followers that the first extra view wins, as a fraction of a usual view's. It
-            is that of the creators who win most of the followers.
+            is that of the creators who win most of the followers. A plan from a log does not use
+            it.
         diminishing_returns: c, how fast further extra views win less.
         is_measured: whether those two rest on past plans, and not on the prior alone.
         delivered: γ. A creator who is to get k times its usual traffic gets about k^γ times it.
         learning_cost: the part of the plan's gain that its random test gives up.
         limit_prices: what easing each limit that binds by 1 % would earn, as in `Explanation`.
         calibration: the fit, of traffic and followers as they would have been with no plan.
-        path: the file in which the plan is stored.
-        warnings: what went wrong with past plans, and what the data could not tell.
+        path: the file in which the plan is stored; `None` after a dry run.
+        notices: what calls for action, and then what limits the answer.
     """
 
+    id: str
     start: str
     end: str
     extra_followers: Measurement
+    extra_engagement: Measurement | None
+    extra_revenue: Measurement | None
+    usual: dict[str, float]
     won_so_far: Measurement
+    engagement_so_far: Measurement | None
+    revenue_so_far: Measurement | None
+    plain_difference: Measurement | None
     past: tuple[PastPlan, ...]
     lift: Measurement
     diminishing_returns: Measurement
@@ -46,21 +63,35 @@ class Replan(Tabular):
     learning_cost: float
     limit_prices: dict[str, float]
     calibration: Calibration
-    path: Path
-    warnings: tuple[str, ...]
+    path: Path | None
+    notices: tuple[Notice, ...]
     _rows: pl.DataFrame
     _belief: Belief
     _problem: Problem  # under the user's own rules
     _in_a_burst: tuple[str, ...]  # creators whose last week lay far above their usual traffic
-    _urgent: tuple[str, ...]  # the warnings about plans and input, without those of the fit
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """The texts of the notices that call for action."""
+        return tuple(notice.text for notice in self.notices if notice.level == "warning")
+
+    @property
+    def has_boosts(self) -> bool:
+        """Whether the plan was made from a log, and so has the column boost."""
+        return "boost" in self._rows
 
     def to_frame(self) -> pl.DataFrame:
         """One row a creator: name, usual_traffic, traffic, ratio, group, followers, from, until.
 
         The group is "plan", "random" or "holdout". The ratio is null where traffic is new. The
-        columns reason, worth and price are those of an `Explanation`.
+        columns reason, worth and price are those of an `Explanation`. Then come plan_id, any id
+        and boost, and the limits that are in force.
         """
         return self._rows
+
+    def _printed_frame(self) -> pl.DataFrame:
+        first = ["name", *["boost"] * self.has_boosts]
+        return self._rows.select(*first, pl.exclude(first))
 
     def _headline(self) -> str:
         promise = self.extra_followers

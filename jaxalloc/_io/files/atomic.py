@@ -47,8 +47,8 @@ def write_text(path: str | os.PathLike[str], text: str) -> None:
         draft.write_text(text, encoding="utf-8")
 
 
-def write_new_text(path: str | os.PathLike[str], text: str) -> bool:
-    """Write UTF-8 text atomically, unless the file exists or another process writes it first."""
+def write_new(path: str | os.PathLike[str], content: bytes) -> bool:
+    """Write a file atomically, unless the file exists or another process writes it first."""
     is_written = True
 
     def link(draft: Path, target: Path) -> None:
@@ -61,7 +61,7 @@ def write_new_text(path: str | os.PathLike[str], text: str) -> bool:
                 os.replace(draft, target)
 
     with atomic_path(path, link) as draft:
-        draft.write_bytes(text.encode("utf-8", "surrogateescape"))
+        draft.write_bytes(content)
     return is_written
 
 

@@ -9,7 +9,7 @@ from typing import Any
 def decode(kind: Any, value: Any, key: str) -> Any:
     """A plain value as the annotated type."""
     origin, inner = typing.get_origin(kind), typing.get_args(kind)
-    if origin is types.UnionType:
+    if origin in (types.UnionType, typing.Union):
         return None if value is None else decode(inner[0], value, key)
     if dataclasses.is_dataclass(kind) and isinstance(kind, type) and isinstance(value, dict):
         fields = dataclasses.fields(kind)

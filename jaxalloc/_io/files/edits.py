@@ -7,7 +7,7 @@ import zlib
 from pathlib import Path
 from typing import Any
 
-from jaxalloc._io.files.atomic import write_new_text
+from jaxalloc._io.files.atomic import write_new
 from jaxalloc._io.tables.text import read_bytes
 
 _LEAD = "# Checksums, by which `jaxalloc calibrate` notices your edits: "
@@ -38,7 +38,7 @@ def keep_if_edited(path: Path) -> str | None:
 
     for number in itertools.count(1):
         copy = path.with_name(f"{path.stem}.before-{number}{path.suffix}")
-        if write_new_text(copy, text):
+        if write_new(copy, text.encode("utf-8", "surrogateescape")):
             break
     values = _values(body)
     keys = [key for key in values | written if key != _WHOLE]

@@ -3,62 +3,34 @@
 No file in it is ever changed or removed. Each appears whole or not at all, and only under a name
 that is still free, so a kill or a second run at the same time loses nothing. A plan that is made
 again for the same date, and differs, gets the next revision, and the highest revision counts.
+So does an outcome. A plan that was misdated, or a day of the log that is restated, is named by the
+file that replaces it.
 """
 
 import json
 import os
 import re
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-import polars as pl
 
 from jaxalloc._errors import InputError
-from jaxalloc._io.files.atomic import write_new_text
-from jaxalloc._io.files.decode import decode
-from jaxalloc._io.files.stored_json import read_object, require_finite
-from jaxalloc._io.history.moments import moment_text, parse_moment
-from jaxalloc._results.trial import Measurement
+from jaxalloc._io.files.atomic import write_new
+from jaxalloc._io.files.day_file import LogDay, open_day
+from jaxalloc._io.files.plan_file import LARGEST, PLAN_VERSION, StoredPlan, in_a_name, read_plan
+from jaxalloc._io.files.stored_json import read_object
+from jaxalloc._io.history.moments import moment_text
 
-# Plans of version 1 are plain, and those of version 2 have a holdout.
-PLAN_VERSION = 3
 _OUTCOME_VERSION = 1
-# The arms of a plan's random test, from the lowest ratio to the highest. Arm 0 is usual traffic.
-ARMS = (-2, -1, 0, 1, 2)
-
-_PLAN_NAME = re.compile(r"plan-(?P<date>[\dT-]+)(\.revision-(?P<revision>\d+))?\.json")
-_AMOUNTS = ("usual_traffic", "traffic", "usual_won", "usual_lost", "rate_error")
-_LARGEST = 1e100
-_PLAN_REMEDY = (
-    "Restore it from a backup. If you move it out of the folder, its period counts as unplanned."
+_REVISION = r"(\.revision-(?P<revision>\d+))?"
+_PLAN_NAME = re.compile(rf"(?P<stem>plan-[\dT-]+){_REVISION}\.json")
+_OUTCOME_NAME = re.compile(
+    rf"(?P<stem>outcome-(?P<plan>[\dT-]+(\.revision-\d+)?)\.[\dT-]+\.[\dT-]+){_REVISION}\.json"
 )
+_DAY_NAME = re.compile(r"(?P<stem>log-[\d-]+\.[\da-f]+)(?P<revision>)\.parquet")
 _OUTCOME_REMEDY = "Delete it: it is written again from any history that covers its dates."
-
-
-@dataclass(frozen=True)
-class StoredPlan:
-    """What is read back of a plan.
-
-    Attributes:
-        start: when it begins, in days since 1970.
-        days: the length of its period.
-        limits: the least and the largest ratio, for creators without their own.
-        random_ratios: the ratio of each of the `ARMS`.
-        promised: the extra followers that it promised.
-        rows: name, arm (null unless random), the traffic and followers expected in the period, and
-            the relative standard error of each creator's forecast of followers per view.
-    """
-
-    path: Path
-    start: float
-    days: float
-    limits: tuple[float, float]
-    random_ratios: tuple[float, ...]
-    promised: Measurement
-    rows: pl.DataFrame
 
 
 class Outcome(NamedTuple):
@@ -67,6 +39,22 @@ class Outcome(NamedTuple):
     views: np.ndarray
     won: np.ndarray
     step: np.ndarray
+
+
+class Contents(NamedTuple):
+    """What counts in a folder.
+
+    Attributes:
+        plans: the one for each date, in order of time.
+        days: those of the ranker's log.
+        replaced: the names of the files that plans have replaced.
+        lost: the names of plans that are gone, though their outcomes are there.
+    """
+
+    plans: list[StoredPlan]
+    days: list[LogDay]
+    replaced: set[str]
+    lost: list[str]
 
 
 class PlanFolder:
@@ -80,43 +68,59 @@ class PlanFolder:
     def check_not_its_own(self, output: Path | None) -> None:
         """Refuse an output file that would take the place of a stored one, or pass for one."""
         is_inside = output is not None and output.resolve().parent == self.path.resolve()
-        if output and is_inside and re.fullmatch(r"(plan|outcome)-.*\.json", output.name):
+        if (
+            output
+            and is_inside
+            and re.fullmatch(r"(plan|outcome)-.*\.json|log-.*\.parquet", output.name)
+        ):
             raise InputError(
                 f"{output}: is named like the folder's own files. Choose another name."
             )
 
-    def plans(self) -> list[StoredPlan]:
-        """The plan that counts for each date, in order of time."""
-        latest = {date: path for (date, _), path in sorted(self._plan_files().items())}
-        return sorted(map(_read_plan, latest.values()), key=lambda plan: plan.start)
+    def contents(self) -> Contents:
+        """Read the plans, and the headers of the log's days."""
+        plan_files = self._files(_PLAN_NAME)
+        plans = [read_plan(_latest(revisions)) for revisions in plan_files.values()]
+        replaced = {name for plan in plans for name in plan.replaces}
+        days = [open_day(_latest(revisions)) for revisions in self._files(_DAY_NAME).values()]
+        unwanted = replaced | {name for day in days for name in day.header.replaces}
+        present = {path.name for revisions in plan_files.values() for path in revisions.values()}
+        outcomes = (_OUTCOME_NAME.fullmatch(f"{stem}.json") for stem in self._files(_OUTCOME_NAME))
+        measured = {f"plan-{name['plan']}.json" for name in outcomes if name}
+        return Contents(
+            plans=sorted(
+                (plan for plan in plans if plan.path.name not in unwanted),
+                key=lambda plan: plan.start,
+            ),
+            days=[day for day in days if day.name not in unwanted],
+            replaced=replaced,
+            lost=sorted(measured - present),
+        )
 
-    def store_plan(self, start: float, document: Mapping[str, Any]) -> tuple[Path, Path | None]:
-        """Store a plan, unless it is there already. Returns its file, and any that it replaces."""
-        date = _in_a_name(start)
-        text = _readable({"format_version": PLAN_VERSION} | dict(document))
-        while True:
-            revisions = {
-                one: path for (own, one), path in self._plan_files().items() if own == date
-            }
-            last = revisions.get(max(revisions, default=0))
-            if last is not None and _holds(last, text):
-                return last, None
-            suffix = f".revision-{max(revisions) + 1}" if revisions else ""
-            path = self.path / f"plan-{date}{suffix}.json"
-            if self._write_new(path, text):
-                return path, last
+    def store_plan(
+        self, start: float, document: Mapping[str, Any], replaced: Collection[str] = ()
+    ) -> tuple[Path, Path | None]:
+        """Store a plan, unless it is there already. Returns its file, and any that it revises."""
+        document = {"format_version": PLAN_VERSION} | dict(document)
+        path, revised = self._revise(_PLAN_NAME, f"plan-{in_a_name(start)}", document, replaced)
+        return path, None if revised is None or revised.name in replaced else revised
+
+    def store_day(self, day: LogDay) -> None:
+        """Keep the sums of a day of the log."""
+        self._write_new(self.path / day.name, day.as_bytes())
 
     def outcome(self, plan: StoredPlan, start: float, end: float) -> Outcome | None:
-        """What an earlier run stored of a plan between two times, if anything."""
-        path = self._outcome_path(plan, start, end)
-        if not path.exists():
+        """What earlier runs last stored of a plan between two times, if anything."""
+        revisions = self._files(_OUTCOME_NAME).get(_outcome_stem(plan, start, end))
+        if revisions is None:
             return None
+        path = _latest(revisions)
         rows = read_object(path, _OUTCOME_VERSION, _OUTCOME_REMEDY).get("creators")
         try:
             names = [row["name"] for row in rows]  # type: ignore[union-attr]
             columns = [[row[key] for row in rows] for key in Outcome._fields]  # type: ignore[union-attr]
             values = np.array(columns, float)
-            if names != plan.rows["name"].to_list() or (np.abs(values) > _LARGEST).any():
+            if names != plan.rows["name"].to_list() or (np.abs(values) > LARGEST).any():
                 raise ValueError
         except (KeyError, TypeError, ValueError, OverflowError):
             raise InputError(
@@ -127,9 +131,6 @@ class PlanFolder:
 
     def store_outcome(self, plan: StoredPlan, start: float, end: float, outcome: Outcome) -> None:
         """Keep what followed a plan, for when the export no longer reaches back to it."""
-        path = self._outcome_path(plan, start, end)
-        if path.exists():
-            return
         rows = plan.rows.select("name").with_columns(**outcome._asdict()).fill_nan(None)
         document = {
             "format_version": _OUTCOME_VERSION,
@@ -138,34 +139,56 @@ class PlanFolder:
             "until": moment_text(end),
             "creators": rows.to_dicts(),
         }
-        self._write_new(path, _readable(document))
+        self._revise(_OUTCOME_NAME, _outcome_stem(plan, start, end), document)
 
-    def _outcome_path(self, plan: StoredPlan, start: float, end: float) -> Path:
-        of_plan = plan.path.name.removeprefix("plan-").removesuffix(".json")
-        return self.path / f"outcome-{of_plan}.{_in_a_name(start)}.{_in_a_name(end)}.json"
+    def _revise(
+        self,
+        pattern: re.Pattern[str],
+        stem: str,
+        document: Mapping[str, Any],
+        replaced: Collection[str] = (),
+    ) -> tuple[Path, Path | None]:
+        """Store a document as a stem's next revision, unless the last one holds it and counts."""
+        text = _readable(document)
+        while True:
+            revisions = self._files(pattern).get(stem, {})
+            last = _latest(revisions) if revisions else None
+            if last is not None and last.name not in replaced and _holds(last, text):
+                return last, None
+            suffix = f".revision-{max(revisions) + 1}" if revisions else ""
+            path = self.path / f"{stem}{suffix}.json"
+            if self._write_new(path, text.encode("utf-8", "surrogateescape")):
+                return path, last
 
-    def _plan_files(self) -> dict[tuple[str, int], Path]:
-        """The plans' files, by date and revision."""
+    def _files(self, pattern: re.Pattern[str]) -> dict[str, dict[int, Path]]:
+        """The files of one kind, by stem and then by revision."""
         try:
-            paths = list(self.path.iterdir()) if self.path.exists() else []
+            paths = sorted(self.path.iterdir()) if self.path.exists() else []
         except OSError as error:
             raise InputError(f"{self.path}: cannot be read ({error.strerror}).") from None
-        found = ((_PLAN_NAME.fullmatch(path.name), path) for path in paths)
-        return {(name["date"], int(name["revision"] or 1)): path for name, path in found if name}
+        found: dict[str, dict[int, Path]] = {}
+        for path in paths:
+            if name := pattern.fullmatch(path.name):
+                found.setdefault(name["stem"], {})[int(name["revision"] or 1)] = path
+        return found
 
-    def _write_new(self, path: Path, text: str) -> bool:
+    def _write_new(self, path: Path, content: bytes) -> bool:
         try:
             self.path.mkdir(parents=True, exist_ok=True)
         except OSError as error:
             raise InputError(
                 f"{self.path}: cannot be made a folder ({error.strerror}). Choose another name."
             ) from None
-        return write_new_text(path, text)
+        return write_new(path, content)
 
 
-def _in_a_name(moment: float) -> str:
-    """A date, and any time of day, in characters that every file system allows."""
-    return moment_text(moment).replace(":", "-")
+def _latest(revisions: Mapping[int, Path]) -> Path:
+    return revisions[max(revisions)]
+
+
+def _outcome_stem(plan: StoredPlan, start: float, end: float) -> str:
+    of_plan = plan.path.name.removeprefix("plan-").removesuffix(".json")
+    return f"outcome-{of_plan}.{in_a_name(start)}.{in_a_name(end)}"
 
 
 def _readable(document: Mapping[str, Any]) -> str:
@@ -185,64 +208,3 @@ def _holds(path: Path, text: str) -> bool:
         return path.read_text("utf-8") == text
     except (OSError, ValueError):
         return False
-
-
-def _read_plan(path: Path) -> StoredPlan:
-    document = read_object(path, PLAN_VERSION, _PLAN_REMEDY)
-    try:
-        require_finite(document, "the plan")
-        start = parse_moment(_entry(document, "from"), "from")
-        days = parse_moment(_entry(document, "until"), "until") - start
-        if days <= 0:
-            raise ValueError("until is not after from")
-        if not path.name.startswith(f"plan-{_in_a_name(start)}."):
-            raise ValueError(f"from is {moment_text(start)}, which is not the date in its name")
-        low, high = _ratios(document, "limits", 2)
-        return StoredPlan(
-            path=path,
-            start=start,
-            days=days,
-            limits=(low, high),
-            random_ratios=_ratios(document, "random_ratios", len(ARMS)),
-            promised=decode(Measurement, _entry(document, "extra_followers"), "extra_followers"),
-            rows=_rows(_entry(document, "creators")),
-        )
-    except (ValueError, OverflowError, InputError) as error:
-        raise InputError(f"{path}: {str(error).rstrip('.')}. {_PLAN_REMEDY}") from None
-
-
-def _entry(document: Mapping[str, Any], key: str) -> Any:
-    if key not in document:
-        raise ValueError(f"{key} is missing")
-    return document[key]
-
-
-def _is_amount(value: Any) -> bool:
-    return type(value) in (int, float) and 0 <= value <= _LARGEST
-
-
-def _ratios(document: Mapping[str, Any], key: str, count: int) -> tuple[float, ...]:
-    values = _entry(document, key)
-    if not (isinstance(values, list) and len(values) == count and all(map(_is_amount, values))):
-        raise ValueError(f"{key} is not a list of {count} ratios")
-    return tuple(map(float, values))
-
-
-def _rows(rows: Any) -> pl.DataFrame:
-    if not rows or not isinstance(rows, list) or not all(isinstance(row, dict) for row in rows):
-        raise ValueError("creators is not a list of rows")
-    names: set[str] = set()
-    checks = dict.fromkeys(_AMOUNTS, _is_amount) | {
-        "name": lambda name: isinstance(name, str) and name not in names,
-        "arm": lambda arm: arm is None or (type(arm) is int and arm in ARMS),
-    }
-    for number, row in enumerate(rows, 1):
-        for key, is_sound in checks.items():
-            if key not in row or not is_sound(row[key]):
-                found = f"cannot be {row[key]!r:.60}" if key in row else "is missing"
-                raise ValueError(f"in row {number} of creators, {key} {found}")
-        names.add(row["name"])
-    if not any(row["usual_traffic"] for row in rows):
-        raise ValueError("no creator has usual_traffic")
-    types = dict.fromkeys(_AMOUNTS, pl.Float64) | {"name": pl.String, "arm": pl.Int64}
-    return pl.DataFrame([pl.Series(key, [row[key] for row in rows], types[key]) for key in checks])

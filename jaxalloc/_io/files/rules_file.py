@@ -16,7 +16,7 @@ _FORMAT_VERSION = 1
 OWN_LIMITS = (*LIMITS, "min_traffic")
 _NUMBERS = (
     *("fee", "capability", "churn", "learning", "holdout"),
-    *(*OWN_LIMITS, "max_moved", "max_change", "newcomer_share"),
+    *(*OWN_LIMITS, "max_moved", "max_change", "newcomer_share", "max_engagement_lost"),
 )
 _KEYS = (
     *("format_version", "discount_rate", "creators", "newcomers", *_NUMBERS),
@@ -24,6 +24,8 @@ _KEYS = (
 )
 # As a rate a day this is over 3,000 % a year, so a larger number was meant by the year.
 _HIGHEST_DAILY_RATE = 0.01
+# No platform loses half of its followers in a week, so such a churn was meant in per cent.
+_HIGHEST_CHURN = 0.1
 
 
 @dataclass(frozen=True)
@@ -79,6 +81,11 @@ def read_rules(path: str | os.PathLike[str]) -> Rules:
     if "category_table" in document:
         named = toml.text(document["category_table"], "category_table", source)
         table = Path(source).parent / named.replace("\\", "/")
+    if (churn := _numbers(document, source).get("churn", 0)) >= _HIGHEST_CHURN:
+        raise InputError(
+            f"{source}: churn is {churn:g}, and it is the fraction of followers lost a day. For "
+            "5 % a month, write 0.0017."
+        )
     return Rules(
         source=source,
         values=_numbers(document, source),

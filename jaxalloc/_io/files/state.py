@@ -7,7 +7,6 @@ import numpy as np
 import polars as pl
 
 from jaxalloc._errors import InputError
-from jaxalloc._io.files.matching import matched
 from jaxalloc._io.history.columns import creator_columns, missing_column
 from jaxalloc._io.history.layout import is_dated
 from jaxalloc._io.history.meaning import KnownHeadings
@@ -18,6 +17,7 @@ from jaxalloc._io.history.owners import LONE_NAME
 from jaxalloc._io.history.read import History, follower_rows, has_calendar_dates, read_history
 from jaxalloc._io.history.stated import listed_totals
 from jaxalloc._io.history.usual import has_left, last_date, usual_traffic
+from jaxalloc._io.tables.identity import Directory
 from jaxalloc._io.tables.read import best_table, read_tables
 from jaxalloc._io.tables.table import Table
 from jaxalloc._problem import Problem, each
@@ -86,7 +86,7 @@ def _with_followers(
     raise_capacity: bool,
 ) -> Problem:
     labels = pl.Series("name", problem.labels)
-    found, strangers = matched(labels, state)
+    found, strangers = _matched(labels, state)
     if found.is_null().all():
         raise InputError(
             f"{source}: has followers for none of the problem's creators, such as "
@@ -126,7 +126,7 @@ def _with_recent_traffic(
     recent = _named(history.names, usual_traffic(history))
     # One row alone says nothing of a creator's traffic.
     recent = recent.filter(history.total(history.elapsed, history.usable) > 0)
-    daily = matched(pl.Series("name", problem.labels), recent)[0].to_numpy()
+    daily = _matched(pl.Series("name", problem.labels), recent)[0].to_numpy()
     known = ~np.isnan(daily)
 
     before = np.asarray(each(problem, "usual_traffic"))
@@ -152,7 +152,7 @@ def _share_limits_now(
 ) -> dict[str, np.ndarray]:
     """A share of zero for the creators who have left, and none of that for those who are back."""
     labels = pl.Series("name", problem.labels)
-    left = matched(labels, _named(history.names, has_left(history) * 1.0))[0].to_numpy() == 1
+    left = _matched(labels, _named(history.names, has_left(history) * 1.0))[0].to_numpy() == 1
     floor, cap = (np.asarray(each(problem, field)) for field in ("min_share", "max_share"))
     had_left = (cap == 0) & (np.asarray(each(problem, "usual_traffic")) == 0)
     is_back = had_left & (usual > 0)
@@ -197,7 +197,8 @@ def _latest(
     tables: list[Table], options: HistoryOptions, notes: Notes, fitted_until: str | None
 ) -> pl.DataFrame:
     """Each creator's last count of followers in a history."""
-    rows, names, sources, _ = follower_rows([tables], ["followers"], options, notes)
+    rows, creators, sources, _ = follower_rows([tables], ["followers"], options, notes)
+    names = creators.names
     if notes.kinds["followers"] != "totals" and options.start_followers is None:
         raise InputError(
             f"{sources[0].name}: {notes.headings['followers']} holds new followers, not totals. "
@@ -216,3 +217,11 @@ def _latest(
         pl.col("followers").drop_nulls().last()
     )
     return _named(tuple(names[number] for number in latest["creator"]), latest["followers"])
+
+
+def _matched(labels: pl.Series, given: pl.DataFrame) -> tuple[pl.Series, pl.Series]:
+    """The value for each label, and the names that match none. A nameless row is the first's."""
+    names = given["name"].fill_null(labels[0])
+    row = pl.Series(Directory(tuple(names)).find(labels)).replace(-1, None)
+    is_used = pl.int_range(len(given), eager=True).is_in(row.drop_nulls().implode())
+    return given["value"].gather(row), names.filter(~is_used)

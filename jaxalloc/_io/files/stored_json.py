@@ -16,6 +16,13 @@ def read_object(path: str | os.PathLike[str], newest: int, remedy: str) -> dict[
         document = json.loads(text)
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path}: is not valid JSON ({error}). {remedy}") from None
+    return checked_version(document, path, newest, remedy)
+
+
+def checked_version(
+    document: Any, path: str | os.PathLike[str], newest: int, remedy: str
+) -> dict[str, Any]:
+    """A file's object, if its format version is at most `newest`."""
     version = document.get("format_version") if isinstance(document, dict) else None
     if type(version) is not int:
         raise InputError(f"{path}: has no whole number as its format_version. {remedy}")

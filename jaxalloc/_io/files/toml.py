@@ -13,6 +13,10 @@ from jaxalloc._io.tables.text import as_utf8, read_bytes
 
 # By Unicode category: spaces, dashes, and opening and closing quotes.
 _PLAIN = {"Zs": " ", "Pd": "-", "Pi": '"', "Pf": '"', "Ps": '"'}
+# The parser's time and memory grow with the square of the parts of a dotted key.
+_MOST_PARTS = 16
+_KEY_PART = r"""[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+"""
+_DEEP_KEY = re.compile(rf"(?m)(?:^[ \t]*+\[{{0,2}}|[{{,])(?:{_KEY_PART}\.){{{_MOST_PARTS}}}")
 
 
 def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
@@ -24,6 +28,12 @@ def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
             'name a table of creators in a TOML file with creators = "FILE".'
         )
     text = as_utf8(data, source, None, "Save it as UTF-8.").decode()
+    if deep := _DEEP_KEY.search(text):
+        line = text.count("\n", 0, deep.end()) + 1
+        raise InputError(
+            f"{source}, line {line}: a key has more than {_MOST_PARTS} dotted parts. No key of "
+            "jaxalloc's has: remove the line."
+        )
     try:
         return tomllib.loads(text)
     except (ValueError, RecursionError) as error:

@@ -10,7 +10,14 @@ import polars as pl
 from jaxalloc._errors import InputError
 from jaxalloc._io.files.atomic import write_text
 from jaxalloc._io.files.decode import decode
-from jaxalloc._io.files.plan_folder import PLAN_VERSION
+from jaxalloc._io.files.plan_file import (
+    PLAN_VERSION,
+    checked_rows,
+    is_amount,
+    is_number,
+    promised_by,
+    promises,
+)
 from jaxalloc._io.files.stored_json import read_object, require_finite
 from jaxalloc._io.history.moments import parse_moment
 from jaxalloc._results.trial import Design
@@ -18,7 +25,7 @@ from jaxalloc._results.trial import Design
 FORMAT_VERSION = 2
 GROUPS = ("plan", "holdout")
 _AMOUNTS = ("traffic", "usual_traffic", "followers", "usual_won", "usual_lost", "capability")
-_NUMBERS = (*_AMOUNTS, "proposed_traffic", "promised", "curvature", "follower_value")
+_MOST_CURVATURE = 0.99
 _REMEDY = "Give the file that `jaxalloc plan --holdout 0.3 --out plan.json` wrote."
 
 
@@ -48,32 +55,29 @@ def read_trial_file(path: str | os.PathLike[str]) -> tuple[Design, pl.DataFrame]
         if design.start is not None:
             parse_moment(design.start, "trial.start")
         rows = _checked_rows(document.get("creators"))
+        if "random_ratios" in document:
+            rows = rows.with_columns(
+                promised=promises(rows["promised"].to_numpy(), promised_by(document))
+            )
     except (ValueError, OverflowError, InputError) as error:
         raise InputError(f"{source}: {str(error).rstrip('.')}. {_REMEDY}") from None
     return design, rows
 
 
 def _checked_rows(rows: Any) -> pl.DataFrame:
-    if not rows or not isinstance(rows, list) or not all(isinstance(row, dict) for row in rows):
-        raise ValueError("creators is not a list of rows")
-    seen = set()
-    for number, row in enumerate(rows, 1):
-        for key in ("name", "group", *_NUMBERS):
-            if key not in row or not _is_sound(key, row) or (key == "name" and row[key] in seen):
-                found = f"cannot be {row[key]!r:.60}" if key in row else "is missing"
-                raise ValueError(f"in row {number} of creators, {key} {found}")
-        seen.add(row["name"])
-    words = {key: [row[key] for row in rows] for key in ("name", "group")}
-    numbers = {key: pl.Series([row[key] for row in rows], dtype=pl.Float64) for key in _NUMBERS}
-    return pl.DataFrame(words | numbers)
-
-
-def _is_sound(key: str, row: dict[str, Any]) -> bool:
-    value = row[key]
-    if key in ("name", "group"):
-        return isinstance(value, str) if key == "name" else value in GROUPS
-    if key == "proposed_traffic" and (value is None or not row["usual_traffic"]):
-        return value is None and row["group"] == "plan"
-    most = 0.99 if key == "curvature" else 1e100
-    least = 0 if key in (*_AMOUNTS, "proposed_traffic") else -most
-    return type(value) in (int, float) and least <= value <= most
+    checks = dict.fromkeys(_AMOUNTS, is_amount) | {
+        "group": lambda group: group in GROUPS,
+        "proposed_traffic": lambda traffic: traffic is None or is_amount(traffic),
+        "promised": is_number,
+        "curvature": lambda curvature: is_number(curvature) and abs(curvature) <= _MOST_CURVATURE,
+        "follower_value": is_number,
+    }
+    table = checked_rows(rows, checks, {"group": pl.String})
+    # Only a creator with usual traffic can be in the draw, and only one in the draw be held out.
+    is_drawn = table["proposed_traffic"].is_not_null()
+    is_odd = (is_drawn & (table["usual_traffic"] == 0)) | (~is_drawn & (table["group"] != "plan"))
+    if is_odd.any():
+        number = is_odd.arg_true()[0]
+        proposed = rows[number]["proposed_traffic"]
+        raise ValueError(f"in row {number + 1} of creators, proposed_traffic cannot be {proposed}")
+    return table

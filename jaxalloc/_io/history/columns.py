@@ -22,6 +22,8 @@ from jaxalloc._io.tables.table import Table, listed
 from jaxalloc._io.tables.words import mentions, segmented
 
 Columns = dict[int, Meaning]
+# Ids and names belong together while at most half of the creators have a second name.
+_PAIRS_PER_CREATOR = 1.5
 
 
 def candidates(table: Table, role: str, options: HistoryOptions) -> Columns:
@@ -63,8 +65,16 @@ def creator_columns(table: Table, options: HistoryOptions) -> tuple[int | None, 
     """The column that tells creators apart, and the one that names them."""
     identifier, label = (best_column(table, role, options) for role in ("id", "name"))
     if not options.creator_column and (ours := table.find("creator")) is not None:
-        return ours, ours
+        return (identifier if _is_id_of(table, identifier, ours) else ours), ours
     return (label if identifier is None else identifier, identifier if label is None else label)
+
+
+def _is_id_of(table: Table, identifier: int | None, name: int) -> bool:
+    """Whether a column of ids is the creators' own, and not a viewer's or the platform's."""
+    if identifier is None or identifier == table.find("creator_id"):
+        return identifier is not None
+    pairs = pl.DataFrame({"id": table.column(identifier), "name": table.column(name)}).unique()
+    return len(pairs) <= _PAIRS_PER_CREATOR * min(column.n_unique() for column in pairs)
 
 
 def metric_columns(table: Table, options: HistoryOptions) -> dict[str, Columns]:
@@ -157,7 +167,7 @@ def check_unused(
             and not options.follower_revenue_column
         ):
             raise unclear_revenue(table, heading, options)
-        notes.warn(f"The column {heading!r} looks like revenue of another kind, and is left out.")
+        notes.remark(f"The column {heading!r} looks like revenue of another kind, and is left out.")
 
 
 def unclear_revenue(table: Table, heading: str, options: HistoryOptions) -> InputError:

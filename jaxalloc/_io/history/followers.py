@@ -41,7 +41,7 @@ def with_follower_totals(
     notes.kinds["followers"] = "counts" if count else "totals"
     if count and options.start_followers is None:
         whose = "The history has" if count == len(names) else f"{count:,} of the creators have"
-        notes.warn(
+        notes.remark(
             f"{whose} new followers but no totals, so followers are counted from zero, and "
             "conversion and capacity cannot be told. Give the number at the start with "
             f"{options.spell('start_followers', 'N')}, or add a table of each creator's "
@@ -163,7 +163,7 @@ def _filled(rows: pl.DataFrame, notes: Notes) -> pl.DataFrame:
         rows.filter(known & pl.col("from_gains") & (pl.col("missing") == 0))["mismatch"].abs().sum()
     )
     if unexplained > 0.02 * rows["gain"].abs().sum():  # type: ignore[operator]
-        notes.warn(
+        notes.remark(
             f"The gains miss the totals of followers by {unexplained:,.0f}, which is spread "
             "over the rows between them."
         )

@@ -114,7 +114,7 @@ def _check_negative(source: Source, metric: str, kind: str, notes: Notes) -> Non
     are_few = len(negative) <= max(1, _MOST_NEGATIVE * len(source.rows))
     if kind == "totals" or not are_few:
         raise InputError(f"{finding}; it cannot be negative. Correct it, or leave the cell empty.")
-    notes.warn(
+    notes.remark(
         f"{finding}, as after videos are deleted. The traffic of {len(negative):,} such row(s) is "
         "left out."
     )

@@ -7,17 +7,7 @@ import polars as pl
 
 from jaxalloc._io.history.notes import Notes
 from jaxalloc._io.history.source import Source
-
-
-def visible(name: pl.Expr) -> pl.Expr:
-    """A name with plain single spaces. Joiners stay, since emoji and Persian need them."""
-    shown = name.str.replace_all(r"[\p{Cf}--[\u200c\u200d]]", "").str.replace_all(r"\s+", " ")
-    return shown.str.strip_chars(" \u200c\u200d")
-
-
-def comparable(name: pl.Expr) -> pl.Expr:
-    """The same for names that look the same."""
-    return visible(name.str.replace_all(r"[\p{Cf}\ufe0e\ufe0f]", "").str.normalize("NFKC"))
+from jaxalloc._io.tables.identity import Directory, comparable, visible
 
 
 def with_one_creator_column(sources: list[Source], notes: Notes) -> list[Source]:
@@ -42,8 +32,8 @@ def with_one_creator_column(sources: list[Source], notes: Notes) -> list[Source]
 
 def numbered(
     sources: list[Source], stated: list[Source]
-) -> tuple[list[Source], list[Source], tuple[str, ...]]:
-    """With a `creator` number in order of appearance, null for a stranger; and the latest names."""
+) -> tuple[list[Source], list[Source], Directory]:
+    """With a `creator` number in order of appearance, null for a stranger; and who they are."""
     frames = [s.rows.select("key", "label", "day", "time", source=n) for n, s in enumerate(sources)]
     rows = pl.concat(frames)
     latest = pl.col("label").get(pl.col("time").arg_max())
@@ -51,7 +41,8 @@ def numbered(
     keys = keys.with_columns(
         same=comparable(pl.col("key")), label=visible(pl.coalesce("label", "key"))
     )
-    keys = _with_case_ignored(_with_ids_for_names(keys), rows)
+    spellings = rows.select("key", "label").drop_nulls().unique(maintain_order=True)
+    keys = _with_case_ignored(_with_ids_for_names(keys, spellings), rows)
     found = keys.group_by("same", maintain_order=True).agg(
         pl.col("key").first(), label=pl.col("label").get(pl.col("time").arg_max())
     )
@@ -83,16 +74,24 @@ def numbered(
             replace(s, rows=s.rows.with_columns(creator=pl.coalesce(exact, *similar)))
             for s in stated
         ],
-        names,
+        _directory(names, spellings.join(keys.select("key", "creator"), on="key")),
     )
 
 
-def _with_ids_for_names(keys: pl.DataFrame) -> pl.DataFrame:
-    """One table may know a creator by name only, and another by ID and name."""
-    name = comparable(pl.col("label"))
+def _directory(names: tuple[str, ...], spellings: pl.DataFrame) -> Directory:
+    """The creators' ids and former names, from each `creator`'s pairs of a `key` and a `label`."""
+    spellings = spellings.sort("creator", "key", "label")
+    with_id = spellings.filter(comparable(pl.col("key")) != comparable(pl.col("label")))
+    id_of = dict(with_id.select("creator", "key").iter_rows())
+    ids = tuple(map(id_of.get, range(len(names)))) if id_of else ()
+    return Directory(names, ids).with_former(with_id.select("label", "creator").iter_rows())
+
+
+def _with_ids_for_names(keys: pl.DataFrame, spellings: pl.DataFrame) -> pl.DataFrame:
+    """One table may know a creator by any of its names only, and another by ID and name."""
     ids = (
-        keys.filter(name != pl.col("same"))
-        .select(name, "same")
+        spellings.select(comparable(pl.col("label")), same=comparable(pl.col("key")))
+        .filter(pl.col("label") != pl.col("same"))
         .unique()
         .unique("label", keep="none")
     )

@@ -27,13 +27,15 @@ class Notes:
 
     `kinds["followers"]` is "counts" only if some creator's gains have no total to start from.
     `accounts` has each table's name and the account of its rows, and `passed_over` the name of each
-    sheet or member of an archive that gave no table, and the reason.
+    sheet or member of an archive that gave no table, and the reason. `remarks` are those of the
+    `warnings` that a sound export may give week after week.
     """
 
     kinds: dict[str, str] = field(default_factory=dict)
     headings: dict[str, str] = field(default_factory=dict)
     readings: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    remarks: set[str] = field(default_factory=set)
     tables: list[TableUse] = field(default_factory=list)
     accounts: list[tuple[str, RowAccount]] = field(default_factory=list)
     passed_over: list[tuple[str, str]] = field(default_factory=list)
@@ -51,6 +53,10 @@ class Notes:
         if warning not in self.warnings:
             self.warnings.append(warning)
 
+    def remark(self, warning: str) -> None:
+        self.warn(warning)
+        self.remarks.add(warning)
+
     def pass_over(self, name: str, reason: str) -> None:
         self.passed_over.append((name, reason))
 
@@ -60,3 +66,4 @@ class Notes:
             self.tell(reading)
         for warning in other.warnings:
             self.warn(warning)
+        self.remarks |= other.remarks

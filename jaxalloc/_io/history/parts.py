@@ -59,7 +59,7 @@ def _with_parts_extended(rows: pl.DataFrame, metric: str, notes: Notes) -> pl.Da
     ends = ends.filter(is_late | (pl.col("stops") < pl.col("closes")))
     if not len(ends):
         return rows
-    notes.warn(
+    notes.remark(
         f"{len(ends):,} part(s) of a sum, such as {min(ends['part'])!r:.60}, stop early or start "
         "late. Each keeps its nearest total for the rest of the history."
     )

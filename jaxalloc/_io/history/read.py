@@ -22,6 +22,7 @@ from jaxalloc._io.history.source import Source
 from jaxalloc._io.history.strays import without_stray_dates
 from jaxalloc._io.history.totals_or_counts import failed_zeros, revenue_reading
 from jaxalloc._io.history.traffic import with_traffic_counts
+from jaxalloc._io.tables.identity import Directory
 from jaxalloc._io.tables.read import read_tables
 from jaxalloc._io.tables.table import Table
 
@@ -40,6 +41,7 @@ class History:
         traffic: on a creator's first row, all that is recorded up to then.
         revenue: "ad_revenue" and "follower_revenue", where there is a column.
         origin: the time of the first row in days since 1970, if the rows have calendar dates.
+        ids, former_names: what else the creators are known by, as in a `Directory`.
     """
 
     names: tuple[str, ...]
@@ -49,6 +51,12 @@ class History:
     traffic: np.ndarray
     revenue: dict[str, np.ndarray]
     origin: float | None = None
+    ids: tuple[str | None, ...] = ()
+    former_names: tuple[tuple[str, int], ...] = ()
+
+    @property
+    def directory(self) -> Directory:
+        return Directory(self.names, self.ids, self.former_names)
 
     @property
     def first(self) -> np.ndarray:
@@ -87,7 +95,7 @@ class FollowerRows(NamedTuple):
     """Merged rows with followers as totals. `origins` says which source's row went into which."""
 
     rows: pl.DataFrame
-    names: tuple[str, ...]
+    creators: Directory
     sources: list[Source]
     origins: pl.DataFrame
 
@@ -109,12 +117,12 @@ def read_history(inputs: Sequence[Any], options: HistoryOptions) -> tuple[Histor
 
 def _history(tables: list[list[Table]], options: HistoryOptions, notes: Notes) -> History:
     needed = ["followers"] + ["traffic"] * (options.constant_traffic is None)
-    rows, names, sources, origins = follower_rows(tables, needed, options, notes)
+    rows, creators, sources, origins = follower_rows(tables, needed, options, notes)
     rows = with_traffic_counts(rows, notes)
     for metric in REVENUES:
         rows = _with_revenue_counts(rows, metric, sources, options, notes)
     rows = _between_follower_counts(rows, notes)
-    history = _as_history(rows, names, has_calendar_dates(sources), notes)
+    history = _as_history(rows, creators, has_calendar_dates(sources), notes)
     if not history.total(history.traffic, history.usable).any():
         raise InputError(
             f"{', '.join(source.name for source in sources)}: no creator has traffic between two "
@@ -132,7 +140,7 @@ def follower_rows(
     if "traffic" not in needed and options.constant_traffic is None:
         for metric in ("traffic", *REVENUES):
             sources = [s.without(metric) if metric in s.headings else s for s in sources]
-    sources, apart, names = numbered(*with_owners(sources, apart, options, notes))
+    sources, apart, creators = numbered(*with_owners(sources, apart, options, notes))
     if has_calendar_dates(sources):
         sources = without_stray_dates(sources, notes)
     schema = {"creator": pl.Int64, "day": pl.Float64, "followers": pl.Float64}
@@ -145,8 +153,8 @@ def follower_rows(
         rows = rows.with_columns(traffic=pl.lit(float(options.constant_traffic)))
         notes.kinds["traffic"] = "counts"
         notes.tell(f"traffic: {options.constant_traffic:g} a row, as given")
-    rows = with_follower_totals(rows, stated, names, options, notes)
-    return FollowerRows(rows=rows, names=names, sources=sources, origins=origins)
+    rows = with_follower_totals(rows, stated, creators.names, options, notes)
+    return FollowerRows(rows=rows, creators=creators, sources=sources, origins=origins)
 
 
 def _account_for_totals(
@@ -222,9 +230,8 @@ def _between_follower_counts(rows: pl.DataFrame, notes: Notes) -> pl.DataFrame:
     return kept
 
 
-def _as_history(
-    rows: pl.DataFrame, names: tuple[str, ...], is_dated: bool, notes: Notes
-) -> History:
+def _as_history(rows: pl.DataFrame, creators: Directory, is_dated: bool, notes: Notes) -> History:
+    names = creators.names
     present, creator = np.unique(rows["creator"].to_numpy(), return_inverse=True)
     if absent := sorted(set(range(len(names))) - set(present.tolist())):
         notes.warnings.append(
@@ -233,8 +240,9 @@ def _as_history(
         )
     columns = {name: rows[name].to_numpy() for name in rows.columns}
     origin = float(columns["time"].min(initial=np.inf))
+    kept = creators.of(present)
     history = History(
-        tuple(names[number] for number in present),
+        kept.names,
         creator,
         columns["time"] - origin,
         # Adding zero turns a negative zero into zero.
@@ -242,9 +250,11 @@ def _as_history(
         columns["traffic"] + 0.0,
         {name: columns[name] for name in REVENUES if name in columns},
         origin if is_dated else None,
+        kept.ids,
+        kept.former,
     )
     if unknown := int((~history.first & ~history.usable).sum()):
-        notes.warnings.append(
+        notes.remark(
             f"{unknown:,} of {len(creator):,} rows are left out of the fit: a value or a day is "
             "missing there, or views were taken away or restored."
         )

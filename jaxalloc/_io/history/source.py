@@ -190,7 +190,7 @@ def _with_gains_for_fixed_totals(
 def creator_names(table: Table, key: int | None, label: int | None) -> dict[str, Any]:
     """The `key` and `label` of each row."""
     columns = {"key": key, "label": label}
-    return {k: pl.lit(None, pl.String) if n is None else table.names(n) for k, n in columns.items()}
+    return {k: pl.lit(None, pl.String) if n is None else table.keys(n) for k, n in columns.items()}
 
 
 def _summed(columns: list[pl.Series]) -> pl.Series:

@@ -2,8 +2,13 @@
 
 from collections.abc import Sequence
 from typing import Any
+from uuid import UUID
 
 import polars as pl
+
+# Longer bytes are a picture or the like, and no key.
+_LONGEST_KEY = 128
+_UUID = r"^(.{8})(.{4})(.{4})(.{4})(.{12})$"
 
 
 def typed_column(values: Sequence[Any]) -> pl.Series:
@@ -46,8 +51,27 @@ def exact_text(cells: pl.Series) -> pl.Series:
     return parts.struct.unnest().select(unmarked).to_series().fill_null(text)
 
 
+def keys_as_text(column: pl.Series) -> pl.Series:
+    """A column of bytes or of UUIDs as text, and any other as it is.
+
+    Bytes that spell plain text become that text, sixteen others a UUID, and the rest hexadecimal.
+    """
+    if hasattr(column.dtype, "ext_storage"):
+        column = column.ext.storage()
+    if column.dtype == pl.Object and all(isinstance(one, UUID | None) for one in column):
+        return pl.Series(column.name, [one and str(one) for one in column], pl.String)
+    if column.dtype != pl.Binary or (column.bin.size() > _LONGEST_KEY).any():
+        return column
+    digits = column.bin.encode("hex")
+    is_text = digits.str.contains(r"^([2-6].|7[^f])*$")
+    text = pl.select(pl.when(is_text).then(column)).to_series().cast(pl.String)
+    return text.fill_null(digits.str.replace(_UUID, "$1-$2-$3-$4-$5")).alias(column.name)
+
+
 def text_bytes(column: pl.Series) -> int:
     """The bytes that a column's text takes once each row has its own copy."""
+    if column.dtype == pl.Binary:
+        return int(column.bin.size().cast(pl.Int64).sum())
     if column.dtype == pl.String:
         return int(column.str.len_bytes().cast(pl.Int64).sum())
     is_category = column.dtype in (pl.Categorical, pl.Enum)

@@ -39,6 +39,9 @@ def _as_series(name: str, values: Any) -> pl.Series:
         raise InputError(f"{name} has shape {array.shape}; give one value a row.")
     if array.dtype.kind == "M":
         return pl.Series(name, array.astype("datetime64[us]"))
+    if array.dtype.kind == "S" or (len(array) and isinstance(array[0], bytes)):
+        # NumPy's own bytes would lose the zeros at their end.
+        return pl.Series(name, [one if isinstance(one, bytes) else None for one in values])
     if array.dtype.kind != "O":
         return pl.Series(name, array)
     is_float = np.array([isinstance(value, float) for value in array], bool)

@@ -6,7 +6,7 @@ in Thrift's compact protocol.
 
 import io
 from collections import Counter
-from typing import Any
+from typing import Any, BinaryIO
 
 # The numbers of the fields in parquet.thrift that lead to a column's name and size.
 _ROW_GROUPS, _COLUMNS, _METADATA, _PATH, _UNPACKED_SIZE = 4, 1, 3, 3, 6
@@ -17,13 +17,19 @@ _LONG_LIST = 15
 _TAIL_BYTES = 8
 
 
-def unpacked_sizes(data: bytes) -> Counter[str]:
+def footer_of(file: BinaryIO) -> bytes:
+    """The bytes that describe a file's columns."""
+    end = file.seek(-_TAIL_BYTES, io.SEEK_END)
+    length = min(int.from_bytes(file.read(4), "little"), end)
+    file.seek(end - length)
+    return file.read(length)
+
+
+def unpacked_sizes(footer: bytes) -> Counter[str]:
     """The bytes of each column, by name. Raises `ValueError` if the footer is damaged."""
-    length = int.from_bytes(data[-_TAIL_BYTES:-4], "little")
     sizes: Counter[str] = Counter()
     try:
-        footer = _struct(io.BytesIO(data[-_TAIL_BYTES - length : -_TAIL_BYTES]))
-        for group in footer.get(_ROW_GROUPS, ()):
+        for group in _struct(io.BytesIO(footer)).get(_ROW_GROUPS, ()):
             for column in group[_COLUMNS]:
                 metadata = column[_METADATA]
                 sizes[metadata[_PATH][0].decode()] += abs(metadata[_UNPACKED_SIZE])

@@ -14,6 +14,7 @@ from jaxalloc._io.tables.allowance import Allowance
 from jaxalloc._io.tables.delimited import read_delimited
 from jaxalloc._io.tables.headings import HEAD_ROWS, heading_key
 from jaxalloc._io.tables.options import Part, TableOptions
+from jaxalloc._io.tables.parquet import PARQUET_MARK
 from jaxalloc._io.tables.records import is_json
 from jaxalloc._io.tables.table import Table, check_size, tidy_table
 from jaxalloc._io.tables.text import as_utf8
@@ -25,7 +26,7 @@ def read_part(path: Path, known: Container[str], options: TableOptions, part: Pa
     source = f"{path}, part {part.number + 1} of {part.parts}"
     try:
         with path.open("rb") as file:
-            if file.peek(4).startswith(b"PAR1"):
+            if file.peek(4).startswith(PARQUET_MARK):
                 table = _parquet_rows(path, source, options, part)
             else:
                 table = _text_rows(file, source, known, options, part)

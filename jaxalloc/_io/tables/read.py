@@ -3,7 +3,7 @@
 import logging
 import os
 import re
-from collections.abc import Container, Iterator
+from collections.abc import Callable, Container, Iterator
 from dataclasses import replace
 from itertools import compress
 from operator import not_
@@ -18,12 +18,13 @@ from jaxalloc._io.tables.delimited import read_delimited
 from jaxalloc._io.tables.frames import as_frame
 from jaxalloc._io.tables.headings import heading_key
 from jaxalloc._io.tables.options import TableOptions
-from jaxalloc._io.tables.parquet import read_parquet
+from jaxalloc._io.tables.parquet import PARQUET_MARK, read_parquet
 from jaxalloc._io.tables.records import is_json, read_records
 from jaxalloc._io.tables.table import Table, tidy_table
 from jaxalloc._io.tables.text import as_utf8, marked_encoding, read_bytes
 from jaxalloc._io.tables.workbook.read import read_workbook
 
+_LOGGER = logging.getLogger("jaxalloc")
 _WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _TEXT_SUFFIXES = ("", ".txt")
 _WORKBOOK_SUFFIXES = (".xlsx", ".xlsm", ".xls", ".ods")
@@ -91,11 +92,16 @@ def _tables_in_file(
             yield replace(table, path=member.path, sheet=sheet, allowance=allowance)
 
 
-def read_table(source: Any, known: Container[str], options: TableOptions) -> Table:
+def read_table(
+    source: Any,
+    known: Container[str],
+    options: TableOptions,
+    warn: Callable[[str], None] = _LOGGER.warning,
+) -> Table:
     """The one table of a source: among several, that with most of the expected headings."""
     table = best_table(read_tables(source, known, options, stacked=False), known)
     for warning in [*(f"{note}." for note in table.code_page_note), *table.warnings]:
-        logging.getLogger("jaxalloc").warning("%s", warning)
+        warn(warning)
     return table
 
 
@@ -120,7 +126,7 @@ def _read_member(
     pass_over: PassOver,
 ) -> list[Table]:
     source, _, data = member
-    if data.startswith(b"PAR1"):
+    if data.startswith(PARQUET_MARK):
         return [read_parquet(data, source, known, options, allowance)]
     if data.startswith(_WORKBOOK_MARKS):
         return read_workbook(data, source, known, options, stacked, allowance, pass_over)

@@ -9,11 +9,13 @@ import polars as pl
 from jaxalloc._errors import InputError
 from jaxalloc._io.tables.account import RowAccount
 from jaxalloc._io.tables.allowance import LONGEST_TEXT, Allowance
+from jaxalloc._io.tables.cells import keys_as_text
 from jaxalloc._io.tables.headings import heading_key
 from jaxalloc._io.tables.options import TableOptions
 
 MAX_ROWS = 50_000_000
 _OPAQUE = (pl.Binary, pl.Duration, pl.Object)
+_PLACEHOLDER = r"^<(List|Array|Struct|Map|Binary|Duration|Object|Decimal|Extension)>$"
 _PADDING = " \t\n\0\u00a0\u200b\u200e\u200f\u202f\u2060\u3000\ufeff"
 
 
@@ -102,6 +104,13 @@ class Table:
             names = names.str.replace(r"^'('*[=+\-@\t\r])", "$1")
         return names.str.normalize("NFC") if names.str.contains(r"[^\x00-\x7f]").any() else names
 
+    def keys(self, column: int) -> pl.Series:
+        """The `names` in a column that tells rows apart, which must be of a type that can."""
+        names = self.names(column)
+        is_placeholder = names.head(1).str.contains(_PLACEHOLDER).fill_null(False)
+        self.refuse(column, is_placeholder, "that type cannot be a key. Give text or whole numbers")
+        return names
+
     def _refuse_changed_name(self, column: int, names: pl.Series, rival: str) -> None:
         taken = self.code_pages[0]
         for name in names.drop_nulls().unique(maintain_order=True):
@@ -137,7 +146,9 @@ def tidy_table(
     """
     check_size(source, cells.height)
     headings = tuple(heading.strip(_PADDING)[:LONGEST_TEXT] for heading in headings)
-    cells = pl.DataFrame([column.alias(str(number)) for number, column in enumerate(cells)])
+    cells = pl.DataFrame(
+        [keys_as_text(column).alias(str(number)) for number, column in enumerate(cells)]
+    )
     cells = cells.with_columns(pl.col(pl.Categorical, pl.Enum, pl.Null).cast(pl.String))
     cells = cells.with_columns(
         placeholder(kind, cells.height).alias(name)

@@ -9,17 +9,17 @@ has the same marginal worth, the price:
 Joint limits add prices of their own. This is all in NumPy, so a weekly run compiles nothing for it.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from jaxalloc._limits import Limits
 from jaxalloc._numerics import TINY
 from jaxalloc._pricing import Prices, clear
+from jaxalloc.solvers._platform.decide.room import Room
 
 # h is tabulated at these ratios, 2 % apart. Beyond them nothing is known of it.
 KNOTS = np.exp(np.arange(-200, 201) * 0.02)
-# Limits that clash by less than this part of all traffic do so through rounding.
+# The highest price is raised by this part of a view's revenue, so that it is above the lowest.
 _SLACK = 1e-9
 _LOG_MIDDLES = (np.log(KNOTS[:-1]) + np.log(KNOTS[1:])) / 2
 # The least fall of the logarithm of h′ from one knot to the next.
@@ -27,47 +27,20 @@ _TILT = 1e-9
 
 
 @dataclass(frozen=True)
-class Market:
-    """The creators who compete for a period's traffic.
+class Market(Room):
+    """The creators who compete for a period's traffic, and how each answers to it.
 
     Attributes:
-        usual: each one's usual traffic in the period, above zero.
         capability: ρ.
         worth: w.
         change: h − 1 at the `KNOTS`.
         delivery: γ, such that a ratio of k^γ is delivered where k is asked for.
-        floor, cap: the least and the largest ratio to ask for.
-        total: the traffic to give out.
-        joint: any joint limits, in shares of that. Its floors and caps are not read.
     """
 
-    usual: np.ndarray
     capability: np.ndarray
     worth: np.ndarray
     change: np.ndarray
     delivery: float
-    floor: np.ndarray
-    cap: np.ndarray
-    total: float
-    joint: Limits | None = None
-
-    @property
-    def limits(self) -> Limits:
-        """All limits, in shares of the total."""
-        usual = self.usual / self.total
-        own = {"floor": usual * self.floor, "cap": usual * self.cap, "usual": usual}
-        return Limits(**own) if self.joint is None else self.joint._replace(**own)
-
-    @property
-    def is_feasible(self) -> bool:
-        """Whether any ratios meet the limits."""
-        return bool(self.limits.shortfall() <= _SLACK)
-
-    def pinned(self, rows: np.ndarray, ratios: np.ndarray | float) -> "Market":
-        """The market in which some creators' ratios are fixed."""
-        return replace(
-            self, floor=np.where(rows, ratios, self.floor), cap=np.where(rows, ratios, self.cap)
-        )
 
     def surplus(self, ratios: np.ndarray | float, price: np.ndarray | float) -> np.ndarray:
         """What each creator earns over usual at some ratios asked, if it pays for its views."""

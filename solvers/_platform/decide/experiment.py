@@ -13,7 +13,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.optimize import brentq
 
-from jaxalloc._io.files.plan_folder import ARMS
+from jaxalloc._io.files.plan_file import ARMS
 from jaxalloc._pricing import Prices
 from jaxalloc.solvers._platform.decide.allocate import Market
 

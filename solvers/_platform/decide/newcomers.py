@@ -3,9 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
-import polars as pl
 
-from jaxalloc._io.files.matching import matched
 from jaxalloc._io.history.read import History
 from jaxalloc._problem import Problem, each, select
 
@@ -14,11 +12,8 @@ from jaxalloc._problem import Problem, each, select
 _FOLLOWERS_TO_JUDGE = 25
 
 
-def with_listed(problem: Problem, names: Sequence[str]) -> Problem:
-    """The problem with those of some creators added that it lacks, each like the typical one."""
-    known = pl.DataFrame({"name": problem.labels, "value": range(problem.size)})
-    listed = pl.Series("name", list(dict.fromkeys(names)), pl.String)
-    new = listed.filter(matched(listed, known)[0].is_null()).to_list() if len(listed) else []
+def with_listed(problem: Problem, new: Sequence[str]) -> Problem:
+    """The problem with some creators added, each like the typical one."""
     if not new:
         return problem
     typical = np.argsort(np.asarray(each(problem, "conversion")))[problem.size // 2]
@@ -29,11 +24,14 @@ def with_listed(problem: Problem, names: Sequence[str]) -> Problem:
     return grown.replace(names=[*problem.labels, *new], **changes)
 
 
-def trial_traffic(problem: Problem, history: History, share: float, period: float) -> np.ndarray:
+def trial_traffic(
+    problem: Problem, history: History, share: float, period: float, is_open: np.ndarray
+) -> np.ndarray:
     """The views a day that each creator gets on top of its usual ones, to be tried.
 
     The `share` of all traffic is split evenly, but nobody gets more than it still needs. The
-    problem's creators are the history's, and then any listed ones.
+    problem's creators are the history's, and then any listed ones. Only those marked open are
+    tried.
     """
     views = history.total(history.traffic, history.usable)
     won = history.total(history.gain, history.usable)
@@ -42,7 +40,7 @@ def trial_traffic(problem: Problem, history: History, share: float, period: floa
         return np.zeros(problem.size)
     enough = _FOLLOWERS_TO_JUDGE / np.median(won[is_growing] / views[is_growing])
     seen = np.pad(views, (0, problem.size - len(views)))
-    is_present = np.asarray(each(problem, "max_share")) > 0
+    is_present = is_open & (np.asarray(each(problem, "max_share")) > 0)
     needed = is_present * ((enough - seen) / period - np.asarray(problem.usual_traffic)).clip(0)
 
     # Water-filling: the level at which those who need more, and the others' needs, take it all.

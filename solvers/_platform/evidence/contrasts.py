@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 import polars as pl
 
-from jaxalloc._io.files.plan_folder import ARMS
+from jaxalloc._io.files.plan_file import ARMS
 from jaxalloc.solvers._platform.evidence.delivery import delivered_ratios
 from jaxalloc.solvers._platform.evidence.periods import PlanPeriod
 from jaxalloc.solvers._platform.evidence.response import LEAST_RESPONSE, Contrasts

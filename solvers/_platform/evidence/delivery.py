@@ -16,6 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxalloc._results.notices import Notices
 from jaxalloc._results.trial import Measurement
 from jaxalloc.solvers._platform.evidence.periods import PlanPeriod
 from jaxalloc.solvers._platform.trial.effect import Sample, estimate_effect
@@ -36,6 +37,11 @@ _LEAST_ERROR = 1e-3
 _LEAST_RATIO = 0.02
 # The range of γ that is believed.
 _RANGE = (0.0, 2.5)
+# A log that shows less than this γ shows a plan that never shipped.
+_LEAST_SHIPPED = 0.1
+# Fixed boosts leave a few per cent of the views beyond the limits, as demand moves. More is a
+# fault.
+_MANY_BEYOND = 0.05
 _Z_95 = 1.96
 
 
@@ -95,6 +101,8 @@ def estimate_delivery(periods: Sequence[PlanPeriod]) -> Delivery:
 
 def delivered_ratios(period: PlanPeriod, delivery: float) -> tuple[np.ndarray, float]:
     """Each creator's traffic over what it would have had with no plan, n · k^γ; and that n."""
+    if period.logged is not None:
+        return _logged_ratios(period), 1.0
     powers = period.asked.clip(_LEAST_RATIO) ** delivery
     views = np.where(period.is_known, period.outcome.views, 0.0)
     common = float((views / powers).sum() / views.sum()) if views.sum() > 0 else 1.0
@@ -163,3 +171,56 @@ def _combined(estimates: Sequence[Normal | None]) -> Normal | None:
     return Normal(
         value=float(precisions @ values / precisions.sum()), error=float(precisions.sum() ** -0.5)
     )
+
+
+def logged_delivery(period: PlanPeriod) -> Normal:
+    """γ among the boosted requests of a log, which has each creator's views with and without."""
+    assert period.logged is not None
+    log_asked = np.log(period.asked.clip(_LEAST_RATIO))
+    log_found = np.log(_logged_ratios(period, period.logged.boosted_part))
+    weights = period.logged.usual
+    if not (moved := weights @ log_asked**2) > _LEAST_ERROR**2 * weights.sum():
+        return Normal(value=0.0, error=0.0)
+    value = float(weights @ (log_asked * log_found) / moved)
+    error = float(np.linalg.norm(weights * log_asked * (log_found - value * log_asked)) / moved)
+    return _on_its_own(Normal(value=value, error=error) if value > _LEAST_SHIPPED else None)
+
+
+def check_logged_delivery(periods: Sequence[PlanPeriod], notices: Notices) -> None:
+    """Say what the log shows of the last plan that calls for action."""
+    for period in (one for one in periods if one.plan is periods[-1].plan and one.logged):
+        assert period.logged is not None
+        has_shipped = logged_delivery(period).value > 0
+        if period.is_overtime and has_shipped:
+            notices.add("plan_overran", overran(period))
+        elif not (period.is_overtime or has_shipped) and np.ptp(period.asked) > LEAST_CHANGE:
+            notices.add(
+                "not_delivered",
+                f"The log {period.dates} does not follow the plan: it seems never to have shipped.",
+            )
+        low, high = period.plan.limits
+        views, usual = period.logged.views, period.logged.usual
+        least, most = usual * np.minimum(low, period.asked), usual * np.maximum(high, period.asked)
+        # A small count passes a limit by chance.
+        beyond = (np.abs(views - views.clip(least, most)) - 2 * np.sqrt(usual + 1)).clip(0)
+        if beyond.sum() > _MANY_BEYOND * usual.sum():
+            notices.add(
+                "beyond_limits",
+                f"{100 * beyond.sum() / usual.sum():.0f} % of the views {period.dates} lay beyond "
+                f"the limits of {low:g} to {high:g}. Run `jaxalloc pace --served` to keep them.",
+            )
+
+
+def overran(period: PlanPeriod) -> str:
+    """What to say of a plan that was in force after its end."""
+    return (
+        f"The last plan stayed in force after its period, {period.dates}. That is allowed for. "
+        "Plan again when each period ends."
+    )
+
+
+def _logged_ratios(period: PlanPeriod, boosted_part: float = 1.0) -> np.ndarray:
+    """Views over usual views, each with one more so that neither is zero."""
+    assert period.logged is not None
+    extra = (period.logged.views - period.logged.usual) / (period.logged.usual + 1)
+    return (1 + extra / max(boosted_part, _LEAST_RATIO)).clip(_LEAST_RATIO)

@@ -6,11 +6,36 @@ import numpy as np
 import polars as pl
 
 from jaxalloc._errors import InputError
-from jaxalloc._io.files.matching import matched
-from jaxalloc._io.files.plan_folder import Outcome, PlanFolder, StoredPlan
+from jaxalloc._io.files.plan_file import StoredPlan
+from jaxalloc._io.files.plan_folder import Outcome, PlanFolder
 from jaxalloc._io.history.moments import moment_text
 from jaxalloc._io.history.read import History
+from jaxalloc._io.tables.identity import Directory
+from jaxalloc._results.notices import Notices
+from jaxalloc.solvers._platform.evidence.logs import LoggedDays
 from jaxalloc.solvers._platform.trial.window import LEAST_CREATORS, SAME_TIME, Window
+
+
+@dataclass(frozen=True)
+class LoggedPeriod:
+    """What the ranker's log shows of a period.
+
+    Attributes:
+        buckets: the sums by which `holdout` measures its boosts.
+        views, usual: those of each of the plan's creators, with the boosts and without.
+        scale: the period's views for each view that was read.
+    """
+
+    buckets: dict[str, np.ndarray]
+    views: np.ndarray
+    usual: np.ndarray
+    scale: float
+
+    @property
+    def boosted_part(self) -> float:
+        """The part of the requests that were not held out."""
+        boosted, held = (self.buckets[group].sum() for group in ("boosted", "held"))
+        return float(boosted / (boosted + held))
 
 
 @dataclass(frozen=True)
@@ -23,6 +48,7 @@ class PlanPeriod:
         place: each creator's number in the history; −1 if absent.
         outcome: what each got, or NaN where that is unknown.
         is_covered: whether the history reaches back to its start.
+        logged: what the log shows of it, if that has the boosts that were in force.
     """
 
     plan: StoredPlan
@@ -32,6 +58,7 @@ class PlanPeriod:
     place: np.ndarray
     outcome: Outcome
     is_covered: bool
+    logged: LoggedPeriod | None
 
     def column(self, name: str) -> np.ndarray:
         """One column of the plan's rows."""
@@ -64,26 +91,33 @@ class PlanPeriod:
         return f"from {moment_text(self.start)} to {moment_text(self.end)}"
 
 
-def periods_of(folder: PlanFolder, history: History, warnings: list[str]) -> list[PlanPeriod]:
-    """The stretches from the first stored plan to the history's end, in order."""
+def periods_of(
+    folder: PlanFolder,
+    plans: list[StoredPlan],
+    history: History,
+    logged: LoggedDays,
+    notices: Notices,
+) -> list[PlanPeriod]:
+    """The stretches from the first of a folder's `plans` to the history's end, in order."""
     assert history.origin is not None
     now = history.origin + float(history.time.max())
-    plans = folder.plans()
     if plans and plans[-1].start > now + SAME_TIME:
         raise InputError(
             f"{plans[-1].path}: starts on {moment_text(plans[-1].start)}, but the history ends on "
-            f"{moment_text(now)}. Export the history up to today, or use another folder of plans."
+            f"{moment_text(now)}. Export the history up to today. If that plan is the one at "
+            "fault, give the day of this run with --as-of, and it is replaced."
         )
+    creators = with_names_in(plans, history.directory)
     plans = [plan for plan in plans if plan.start < now - SAME_TIME]
     periods = []
     for number, plan in enumerate(plans, 1):
         replaced = plans[number].start if number < len(plans) else now
+        window = Window(history=history, place=plan.places_in(creators))
         due = plan.start + plan.days
         stretches = [(plan.start, min(due, replaced), False)]
         if replaced > due + SAME_TIME:
             stretches.append((due, replaced, True))
         for start, end, is_overtime in stretches:
-            window = _window(plan, history)
             outcome, is_whole = _outcome(folder, plan, window, start, end)
             period = PlanPeriod(
                 plan=plan,
@@ -93,6 +127,7 @@ def periods_of(folder: PlanFolder, history: History, warnings: list[str]) -> lis
                 place=window.place,
                 outcome=outcome,
                 is_covered=is_whole,
+                logged=_logged(plan, logged, start, end, outcome),
             )
             is_measurable = (
                 period.is_known.sum() >= LEAST_CREATORS * (period.column("usual_traffic") > 0).sum()
@@ -109,17 +144,53 @@ def periods_of(folder: PlanFolder, history: History, warnings: list[str]) -> lis
             if is_measurable:
                 periods.append(period)
             elif not is_overtime:
-                warnings.append(
+                notices.add(
+                    "period_unmeasured",
                     f"The history has too few rows {period.dates}, so the plan of that period is "
-                    "left out of what was learnt and won. Export a history that covers it."
+                    "left out of what was learnt and won. Export a history that covers it.",
                 )
     return periods
 
 
-def _window(plan: StoredPlan, history: History) -> Window:
-    numbered = pl.DataFrame({"name": history.names, "value": range(len(history.names))})
-    place, _ = matched(plan.rows["name"], numbered)
-    return Window(history=history, place=place.fill_null(-1).to_numpy())
+def with_names_in(plans: list[StoredPlan], creators: Directory) -> Directory:
+    """The creators, known also by the names that plans stored beside their ids.
+
+    A plan that was stored with no ids is then still matched after a renaming.
+    """
+    tables = [plan.rows.select("name", "id").drop_nulls() for plan in plans]
+    if not (creators.ids and tables):
+        return creators
+    pairs = pl.concat(tables).unique(maintain_order=True)
+    places = creators.find(pairs["id"]).tolist()
+    return creators.with_former(
+        one for one in zip(pairs["name"], places, strict=True) if one[1] >= 0
+    )
+
+
+def _logged(
+    plan: StoredPlan, logged: LoggedDays, start: float, end: float, outcome: Outcome
+) -> LoggedPeriod | None:
+    numbers = [one for one in logged.between(start, end) if logged.days[one].header.buckets]
+    if not numbers:
+        return None
+    headers = [logged.days[number].header for number in numbers]
+    keys = [key for key in headers[0].buckets if all(key in one.buckets for one in headers)]
+    place = plan.places_in(logged.creators)
+    # A place of −1 takes the last entry, which is a stranger's.
+    views, usual = (logged.total(numbers, column)[place] for column in ("views", "usual"))
+    read = sum(
+        one.sample * logged.total([n], "views") for n, one in zip(numbers, headers, strict=True)
+    )
+    is_known = np.isfinite(outcome.views)
+    seen = np.asarray(read)[place][is_known].sum()
+    if not seen > 0:
+        return None
+    return LoggedPeriod(
+        buckets={key: np.sum([one.buckets[key] for one in headers], axis=0) for key in keys},
+        views=views,
+        usual=usual,
+        scale=float(outcome.views[is_known].sum() / seen),
+    )
 
 
 def _outcome(

@@ -23,9 +23,9 @@ from jaxtyping import Array, Bool, Float
 from jaxalloc._numerics import TINY
 
 # The standard deviation by which a creator's log views drift in a period, under a fixed boost.
-_DRIFT = 0.3
+DRIFT = 0.3
 # A price takes at most this part of a Newton step. The loop is stable up to four times that.
-_LARGEST_STEP = 0.5
+LARGEST_STEP = 0.5
 # The part of the catch-up that is asked for at once; the price takes up what persists.
 _CATCH_UP = 0.5
 # Nobody is asked for more than three times its planned rate, nor pushed down harder than up.
@@ -116,13 +116,13 @@ def advance(response: Response, before: Progress, counts: Array, elapsed: Array)
     beyond_chance = persistence - jnp.clip(persistence, -response.chance, response.chance)
     stretch = before.stretch * jnp.exp(_ADAPTATION * beyond_chance)
 
-    steady_gain = _DRIFT * jnp.sqrt(step * expected / variance)
+    steady_gain = DRIFT * jnp.sqrt(step * expected / variance)
     prior = response.price_variance
     early_gain = prior * expected / (variance + prior * floored * total)
     widths = before.stretch * response.widths
     width = shares @ widths
     gain = width * jnp.maximum(steady_gain, early_gain)
-    gain = jnp.minimum(gain, _LARGEST_STEP * widths)
+    gain = jnp.minimum(gain, LARGEST_STEP * widths)
     error = jnp.clip((views - aimed) / expected, -_LARGEST_ERROR, _LARGEST_ERROR)
     moves = -gain * error
     # Only differences of boosts matter, so the level of the prices is kept from drifting.

@@ -9,9 +9,11 @@ from jaxtyping import Array, Float
 
 from jaxalloc._errors import InputError
 from jaxalloc.solvers._platform.pacing.controller import Progress, Response
-from jaxalloc.solvers._platform.pacing.log import RequestLog
-from jaxalloc.solvers._platform.pacing.prices import find_prices
-from jaxalloc.solvers._platform.pacing.scales import response_widths, score_scales
+from jaxalloc.solvers._platform.pacing.goal import Goal
+from jaxalloc.solvers._platform.pacing.tracker import FIRST_VARIANCE, Course
+from jaxalloc.solvers._platform.ranker.prices import LogPrices, find_prices
+from jaxalloc.solvers._platform.ranker.requests import RequestLog
+from jaxalloc.solvers._platform.ranker.scales import response_widths, score_scales
 
 # With no log, in standard deviations of the scores. The top fiftieth of normal scores has a width
 # of 0.4, and scores with heavier tails have more. Few requests span more than the bound.
@@ -23,6 +25,8 @@ _PLAN_VARIANCE = 0.3
 _CHANCE_IF_MEASURED, _CHANCE_IF_GUESSED = 0.6, 0.2
 # A creator who is due fewer views than this in the log may well be absent by chance.
 _FEWEST_VIEWS = 3.0
+# Keeps a ratio of zero out of a logarithm.
+_LEAST_RATIO = 1e-3
 
 
 class Prediction(eqx.Module):
@@ -34,27 +38,41 @@ class Prediction(eqx.Module):
 
 
 class Start(NamedTuple):
-    """All that a `Pacer` holds but the names."""
+    """All that a `Pacer` holds but the names and the goal."""
 
     response: Response
     progress: Progress
     prediction: Prediction
+    course: Course
 
 
-def start_from_log(shares: np.ndarray, log: RequestLog, max_boost: float | None) -> Start:
-    """Start at the prices that meet the plan on the log."""
+def start_from_log(
+    shares: np.ndarray, goal: Goal | None, log: RequestLog, max_boost: float | None
+) -> Start:
+    """Start at the plan's own boosts, or else at the prices that meet it on the log."""
     gap, bound = score_scales(log)
     if not gap > 0:
         raise InputError(
-            f"No request in the log has more than {len(log.weights)} candidates with scores that "
-            "differ, so it does not show what a boost does. Log the candidates that were not "
-            "shown too, or give fewer slots."
+            f"No request in the log has more than {len(log.blocks[0].weights)} candidates with "
+            "scores that differ, so it does not show what a boost does. Log the candidates that "
+            "were not shown too, or give fewer slots."
         )
     bound = max_boost or bound
-    prices = find_prices(log, shares, gap, bound)
+    usual = log.serve(np.zeros(log.size + 1))
+    log_ratio = np.zeros(log.size)
+    if goal is not None:
+        shares = goal.first_shares(usual.views[:-1])
+        log_ratio = np.log((shares / goal.usual_shares(usual.views[:-1])).clip(_LEAST_RATIO))
+    if goal is None or goal.boosts is None:
+        prices = find_prices(log, usual, shares, gap, bound)
+    else:
+        boosts = np.append(_own_boosts(goal, max_boost), 0.0)
+        served = log.serve(boosts)
+        prices = LogPrices(boosts, served.views, served, usual, np.zeros(len(boosts), bool))
+        log_ratio = np.log(goal.ratio.clip(_LEAST_RATIO))
     widths = response_widths(log, prices.boosts, gap)
-    served, usual = prices.served, prices.usual
-    is_judged = prices.is_stuck & (prices.targets >= _FEWEST_VIEWS * log.weights.mean())
+    served = prices.served
+    is_judged = prices.is_stuck & (prices.targets >= _FEWEST_VIEWS * log.view)
     reached = np.divide(served.views, prices.targets, np.ones(len(widths)), where=is_judged)
     relevance_kept = served.relevance / usual.relevance if usual.relevance > 0 else np.nan
     prediction = Prediction(
@@ -69,25 +87,43 @@ def start_from_log(shares: np.ndarray, log: RequestLog, max_boost: float | None)
         price_variance=_array(0.0),
         chance=_array(_CHANCE_IF_MEASURED),
     )
-    return _start(response, prices.boosts[:-1], prediction)
+    return started(response, prices.boosts[:-1], prediction, log_ratio)
 
 
-def start_from_scale(shares: np.ndarray, scale: float, max_boost: float | None) -> Start:
-    """Start at boosts of zero. `scale` is the standard deviation of a request's scores."""
+def start_from_scale(
+    shares: np.ndarray, goal: Goal | None, scale: float, max_boost: float | None
+) -> Start:
+    """Start at the plan's boosts or at 0. `scale` is the standard deviation of scores."""
     zeros = np.zeros_like(shares)
     response = Response(
         shares=_array(shares),
-        widths=_array(zeros + _WIDTH * scale),
+        widths=_array(zeros + width_for(scale)),
         bound=_array(max_boost or _BOUND * scale),
         price_variance=_array(_PLAN_VARIANCE),
         chance=_array(_CHANCE_IF_GUESSED),
     )
     unknown = _array(np.nan)
     prediction = Prediction(relevance_kept=unknown, score_lost=unknown, shortfall=_array(zeros))
-    return _start(response, zeros, prediction)
+    if goal is None or goal.boosts is None:
+        return started(response, zeros, prediction, zeros)
+    log_ratio = np.log(goal.ratio.clip(_LEAST_RATIO))
+    return started(response, _own_boosts(goal, max_boost), prediction, log_ratio)
 
 
-def _start(response: Response, prices: np.ndarray, prediction: Prediction) -> Start:
+def width_for(scale: float) -> float:
+    """The width that is taken for scores with some standard deviation."""
+    return _WIDTH * scale
+
+
+def _own_boosts(goal: Goal, max_boost: float | None) -> np.ndarray:
+    assert goal.boosts is not None
+    return goal.boosts if max_boost is None else goal.boosts.clip(-max_boost, max_boost)
+
+
+def started(
+    response: Response, prices: np.ndarray, prediction: Prediction, log_ratio: np.ndarray
+) -> Start:
+    """The state before any view, at some first boosts and the log ratios that they give."""
     zeros, zero = _array(np.zeros_like(prices)), _array(0.0)
     progress = Progress(
         prices=_array(prices),
@@ -101,7 +137,11 @@ def _start(response: Response, prices: np.ndarray, prediction: Prediction) -> St
         updates=zero,
         elapsed=zero,
     )
-    return Start(response=response, progress=progress, prediction=prediction)
+    variance = np.full(len(prices), FIRST_VARIANCE + float(response.price_variance))
+    course = Course(
+        first=_array(prices), usual=zeros, log_ratio=_array(log_ratio), variance=_array(variance)
+    )
+    return Start(response=response, progress=progress, prediction=prediction, course=course)
 
 
 def _array(value: np.ndarray | float) -> Array:

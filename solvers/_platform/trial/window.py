@@ -3,10 +3,8 @@
 from dataclasses import dataclass
 
 import numpy as np
-import polars as pl
 
 from jaxalloc._errors import InputError
-from jaxalloc._io.files.matching import matched
 from jaxalloc._io.history.moments import moment_text, parse_moment
 from jaxalloc._io.history.read import History
 from jaxalloc.solvers._platform.trial.trial import Trial
@@ -31,10 +29,9 @@ class Window:
 
     @staticmethod
     def of(trial: Trial, history: History) -> "Window":
-        """Match a trial's creators to a history's by name."""
-        names = trial.to_frame()["name"]
-        numbered = pl.DataFrame({"name": history.names, "value": range(len(history.names))})
-        place = matched(names, numbered)[0].fill_null(-1).to_numpy()
+        """Match a trial's creators to a history's."""
+        rows = trial.to_frame()
+        place = history.directory.find(rows["name"], rows.get_column("id", default=None))
         if (place >= 0).mean() < LEAST_CREATORS:
             raise InputError(
                 f"{trial._source}: the history lacks {(place < 0).sum():,} of its {len(place):,} "

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxalloc.solvers._platform.pacing.log import RequestLog, top_places
+from jaxalloc.solvers._platform.ranker.requests import RequestLog, top_places
 
 # A boost may outweigh the whole range of scores in all requests but the widest hundredth.
 _RANGE_QUANTILE = 0.99
@@ -14,9 +14,9 @@ _WIDEST = 2.5
 
 def score_scales(log: RequestLog) -> tuple[float, float]:
     """The mean gap between the scores in places k and 2k, for k slots, and a bound on boosts."""
-    slots = len(log.weights)
     gaps, ranges = [], []
     for block in log.blocks:
+        slots = len(block.weights)
         ordered = -np.sort(-block.scores, axis=1)
         lengths = np.isfinite(ordered).sum(axis=1)
         rows = np.flatnonzero(lengths > slots)
@@ -38,9 +38,9 @@ def response_widths(log: RequestLog, boosts: np.ndarray, gap: float) -> np.ndarr
     The derivative is a central difference over ±`gap`. One pass gives it for all creators, by
     counting the candidates within `gap` of entering or leaving their request's slots.
     """
-    slots = len(log.weights)
     shown, near = np.zeros((2, log.size + 1))
     for block in log.blocks:
+        slots = len(block.weights)
         if block.scores.shape[1] <= slots:
             continue
         boosted = block.scores + boosts[block.creators]

@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxalloc.solvers._platform.pacing.log import RequestLog, Served
+from jaxalloc.solvers._platform.ranker.requests import RequestLog, Served
 
 # By then the error on the log is far below the difference between one period and the next.
 _MAX_PASSES = 60
@@ -36,14 +36,18 @@ class LogPrices(NamedTuple):
     is_stuck: np.ndarray
 
 
-def find_prices(log: RequestLog, shares: np.ndarray, gap: float, bound: float) -> LogPrices:
-    """Meet `shares` of the plan's creators' views. The others keep their views and a boost of 0."""
-    usual = log.serve(np.zeros(log.size + 1))
+def find_prices(
+    log: RequestLog, usual: Served, shares: np.ndarray, gap: float, bound: float
+) -> LogPrices:
+    """Meet `shares` of the plan's creators' views. The others keep their views and a boost of 0.
+
+    `usual` is what the log gives with no boosts.
+    """
     total = usual.views.sum()
     targets = np.append(shares * usual.views[:-1].sum(), usual.views[-1])
     has_others = usual.views[-1] > 0
     # Views come whole, so an error of half a view is none.
-    half_view = log.weights.mean() / 2
+    half_view = log.view / 2
     is_present = _is_candidate(log)
 
     boosts = np.where(np.append(shares == 0, False), -bound, 0.0)

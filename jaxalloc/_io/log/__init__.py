@@ -1,0 +1,1 @@
+"""The ranker's log: a row for each candidate of each request."""

@@ -1,0 +1,1 @@
+"""What a ranker shows for a log's requests, under any boosts."""
