@@ -10,16 +10,20 @@ from jaxalloc._io.history.read import History
 from jaxalloc.solvers._calibration.assemble import FittedParts, assemble
 from jaxalloc.solvers._calibration.growth import GrowthFitter
 from jaxalloc.solvers._calibration.intervals import caveats, some
+from jaxalloc.solvers._calibration.panel import ratio
 from jaxalloc.solvers._calibration.result import Calibration
 from jaxalloc.solvers._calibration.revenue import Ratio, fit_capability, fit_fee
+from jaxalloc.solvers._calibration.rounding import counting_of
 from jaxalloc.solvers._calibration.settings import FitSettings
 from jaxalloc.solvers._calibration.step import CAPACITY, CHURN
 
 # Without revenue: a view earns 1, and a follower is worth a hundredth of a view a day.
 _ASSUMED_CAPABILITY = 1.0
 _ASSUMED_FEE = 0.01
-# Fewer rows with traffic and no follower are an ordinary slow start.
+# Fewer rows with traffic and no follower are an ordinary slow start. So are any that a steady rate
+# would bring with more than this chance: to skip those would credit a long tail with its luck.
 _IDLE_ROWS = 3
+_IDLE_CHANCE = 1e-3
 # Falls in followers above this part of the rises are more than corrections, and point to churn.
 _MANY_FALLS = 0.2
 # Where the progress bar stands once the history is read.
@@ -132,8 +136,11 @@ def _without_idle_start(history: History, notes: Notes) -> History:
     earlier: np.ndarray = (rows_with_followers - has_followers)[history.first][history.creator]
     is_leading = np.equal(rows_with_followers, earlier)
     idle_rows = history.total(history.traffic > 0, is_leading & history.usable)
-    has_later_traffic = history.total(history.traffic, ~is_leading & history.usable) > 0
-    is_late = (idle_rows >= _IDLE_ROWS) & has_later_traffic
+    later_traffic = history.total(history.traffic, ~is_leading & history.usable)
+    later_part = ratio(later_traffic, history.total(history.traffic, history.usable))
+    follows = history.followers[history.last] / counting_of(history).unit
+    is_unlikely = later_part**follows < _IDLE_CHANCE
+    is_late = (idle_rows >= _IDLE_ROWS) & (later_traffic > 0) & is_unlikely
     if not is_late.any():
         return history
     notes.warnings.append(

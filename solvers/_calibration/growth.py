@@ -22,7 +22,6 @@ from jaxalloc.solvers._calibration.curve.draws import bases, draw_values
 from jaxalloc.solvers._calibration.curve.predictor import CurveFit, curve_predictor, fit_curve
 from jaxalloc.solvers._calibration.curve.shape import Shape, shape_of
 from jaxalloc.solvers._calibration.drift.level import DriftingLevel
-from jaxalloc.solvers._calibration.drift.weights import is_recent_rate
 from jaxalloc.solvers._calibration.outlook.backtest import (
     Fold,
     cuts_of,
@@ -202,12 +201,12 @@ class GrowthFitter:
             drawn[:, CHURN] = of_curve[:, CHURN]
             basis["churn"] = bases(curve.fit, modes, of_curve, is_own)["churn"]
         description = "followers per view that drift over time"
-        if is_recent_rate(fit.weights):
+        if fit.weight == 0:
             description += ", taken at the recent rate, which nothing beat on the panel's past"
         return Growth(
             values=fit.values,
             drawn=drawn,
-            values_at=lambda period: level.values(fit.weights, period),
+            values_at=lambda period: level.values(fit.weight, period),
             basis=basis,
             errors=fit.stored(rate_from_draws=False),
             folds=[run_fold(panel, cut, level.fit(cut)) for cut in cuts_of(panel)],

@@ -1,6 +1,7 @@
 """A history on a regular grid of periods, for the forecasts made at each of them."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -26,6 +27,7 @@ class Panel:
         days: the time at which each period ends.
         period_of: each of the history's rows' period.
         followers: the total as last seen; before a creator's first row, that row's.
+        rounding: the step to which that total is rounded; 0 if it is not.
         is_seen: whether the creator has a row in the period.
         horizon: how many periods ahead forecasts are tuned and tested: four weeks, if they fit.
         counting: how finely followers are counted.
@@ -34,6 +36,7 @@ class Panel:
     days: Float[np.ndarray, " periods"]
     period_of: Int[np.ndarray, " rows"]
     followers: Grid
+    rounding: Grid
     gain: Grid
     traffic: Grid
     elapsed: Grid
@@ -55,6 +58,11 @@ class Panel:
     def last(self) -> int:
         """The number of the last period."""
         return len(self.days) - 1
+
+    @cached_property
+    def unit(self) -> Grid:
+        """The least change in followers that could have been seen."""
+        return np.maximum(self.rounding, self.counting.least_change)
 
     def mean_traffic(self, cut: int) -> Each:
         """Traffic a day in the four weeks that end with period `cut`, as a plain mean."""
@@ -86,16 +94,18 @@ def make_panel(history: History) -> Panel:
     np.maximum.at(last_row.reshape(-1), cell, np.arange(len(cell)))
     latest_row = np.maximum(np.maximum.accumulate(last_row), np.flatnonzero(history.first))
     horizon = min(round(RECENT_DAYS / step), (periods - 1) // _HORIZONS_A_HISTORY)
+    counting = counting_of(history)
     return Panel(
         days=end - step * np.arange(periods)[::-1],
         period_of=period,
         followers=history.followers[latest_row],
+        rounding=counting.steps[latest_row],
         gain=summed(history.gain),
         traffic=summed(history.traffic),
         elapsed=summed(history.elapsed),
         is_seen=last_row >= 0,
         horizon=max(1, horizon),
-        counting=counting_of(history),
+        counting=counting,
     )
 
 

@@ -12,6 +12,9 @@ _LARGEST_COUNT = 2.0**53
 _MOST_DIGITS = 15
 # No platform shows fewer significant figures. Without this, counts of 0 to 9 would seem rounded.
 _FEWEST_FIGURES = 2
+# A step is believed once the latest gains end in this many zeros that a finer step would not
+# explain. Chance gives that once in a thousand times.
+_TELLING_ZEROS = 3
 # Followers that are not whole numbers are taken to be known to this part of their range.
 _RESOLUTION = 1e-4
 # The variance of the difference of two counts, each rounded to a step of 1: twice 1/12.
@@ -24,15 +27,19 @@ class Counting:
 
     Attributes:
         lowest, highest: the extremes in its history.
-        rounding: the step to which they are rounded; 0 if they are not.
+        steps: the step to which each row is rounded; 0 if it is not.
+        rounding: that of each creator's last row.
         unit: the least change that could have been seen.
+        least_change: the same where nothing is rounded: one follower, if they are counted.
         is_counted: whether followers are whole numbers, and so carry count noise.
     """
 
     lowest: Float[np.ndarray, " creators"]
     highest: Float[np.ndarray, " creators"]
+    steps: Float[np.ndarray, " rows"]
     rounding: Float[np.ndarray, " creators"]
     unit: Float[np.ndarray, " creators"]
+    least_change: float
     is_counted: bool
 
 
@@ -44,30 +51,57 @@ def counting_of(history: History) -> Counting:
     highest = np.maximum.reduceat(followers, first_rows)
     is_counted = bool(np.all(followers == np.rint(followers)) and followers.max() < _LARGEST_COUNT)
     if is_counted:
-        rounding = _rounding_steps(followers, highest)
+        power = np.maximum(_power_of_totals(followers), _power_of_gains(history))
+        steps = np.where(power > 0, 10.0**power, 0.0)
         least_change = 1.0
     else:
-        rounding = np.zeros_like(highest)
+        steps = np.zeros(len(followers))
         least_change = _RESOLUTION * ((highest - lowest).mean() or highest.mean())
+    rounding = steps[history.last]
     return Counting(
         lowest=lowest,
         highest=highest,
+        steps=steps,
         rounding=rounding,
         unit=np.maximum(rounding, least_change),
+        least_change=least_change,
         is_counted=is_counted,
     )
 
 
-def _rounding_steps(followers: np.ndarray, highest: np.ndarray) -> np.ndarray:
-    """The step at each creator's size. Platforms round to a fixed step or to a few figures."""
-    values = np.unique(followers[followers > 0]).astype(np.int64)
+def _power_of_totals(followers: np.ndarray) -> np.ndarray:
+    """The power of ten to which each row is rounded, if all have a fixed step or a few figures."""
+    values = np.unique(followers[followers > 0])
     if len(values) < 2:
-        return np.zeros_like(highest)
-    is_multiple = [values % 10**power == 0 for power in range(1, _MOST_DIGITS + 1)]
-    trailing_zeros = np.sum(is_multiple, axis=0)
-    figures = max(_FEWEST_FIGURES, (_digits(values) - trailing_zeros).max())
-    power = np.maximum(_digits(highest.clip(1)) - figures, trailing_zeros.min())
-    return np.where(power > 0, 10.0**power, 0.0)
+        return np.zeros(len(followers))
+    zeros = _trailing_zeros(values)
+    figures = max(_FEWEST_FIGURES, (_digits(values) - zeros).max())
+    return np.maximum(_digits(followers.clip(1)) - figures, zeros.min())
+
+
+def _power_of_gains(history: History) -> np.ndarray:
+    """The same, by the creator's latest gains up to each row.
+
+    Totals that were summed from rounded gains need not look round. Nor need the step be fixed: it
+    grows with the creator, and a platform may begin to round on any day.
+    """
+    gain = history.gain
+    changes = np.flatnonzero(gain)
+    zeros, creator = _trailing_zeros(gain[changes]), history.creator[changes]
+    earlier_changes = np.arange(len(changes)) - np.searchsorted(creator, creator)
+    shared_zeros, power = zeros, np.zeros(len(gain))
+    for count in range(1, _TELLING_ZEROS + 1):
+        has_enough = earlier_changes >= count - 1
+        shared_zeros = np.minimum(shared_zeros, np.roll(zeros, count - 1)) * has_enough
+        by_chance = (_TELLING_ZEROS - 1) // count
+        power[changes] = np.maximum(power[changes], shared_zeros - by_chance)
+    is_news = (gain != 0) | history.first
+    return power[np.maximum.accumulate(np.arange(len(gain)) * is_news)]
+
+
+def _trailing_zeros(values: np.ndarray) -> np.ndarray:
+    whole = values.astype(np.int64)
+    return np.sum([whole % 10**power == 0 for power in range(1, _MOST_DIGITS + 1)], axis=0)
 
 
 def _digits(values: np.ndarray) -> np.ndarray:

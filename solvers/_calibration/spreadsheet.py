@@ -22,9 +22,13 @@ def recent_rate(panel: Panel, won: Grid) -> Grid:
     gains = smoothed(won * (panel.traffic > 0), half_life)
     views = smoothed(panel.traffic, half_life)
     of_panel = ratio(gains.sum(axis=1), views.sum(axis=1))[:, None]
-    # Where traffic is not counted in views, the pull stays below that of a typical row.
-    prior_views = min(_PRIOR_VIEWS, np.median(panel.traffic[panel.traffic > 0]))
-    return ((gains + prior_views * of_panel) / (views + prior_views)).clip(0)
+    pull = prior_views(panel)
+    return ((gains + pull * of_panel) / (views + pull)).clip(0)
+
+
+def prior_views(panel: Panel) -> float:
+    """The weight of the panel's rate. Traffic need not be in views, so it is at most a row's."""
+    return min(_PRIOR_VIEWS, float(panel.traffic[panel.traffic > 0].mean()))
 
 
 def threshold_plan(value: Each, floor: Each, cap: Each, budget: float) -> Each:

@@ -1,5 +1,6 @@
 """Followers per view as a level that drifts over time. It is all in NumPy, and compiles nothing.
 
-`smoothing` tracks each creator's rate at several half-lives. `weights` combines them into one
-level, chosen by the plans that it would have led to. `level` adds its ranges and draws.
+`smoothing` tracks each creator's rate at several half-lives, and `credibility` says how far the
+counts bear each one out. `combination` weighs the result against the spreadsheet's rate, by the
+panel's own past. `level` adds ranges and draws.
 """

@@ -7,9 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 from jaxtyping import Float
+from scipy.special import gammaincinv, ndtr
 
+from jaxalloc.solvers._calibration.drift.combination import Cases, Past, model_weight
 from jaxalloc.solvers._calibration.drift.smoothing import SmoothedRates, smooth_rates
-from jaxalloc.solvers._calibration.drift.weights import Cases, Past, Weights, choose_weights
 from jaxalloc.solvers._calibration.outlook.forecast import (
     NORMAL,
     Predictor,
@@ -31,6 +32,8 @@ _ONE_DEVIATION = 0.68
 # The relative error of a whole panel's gain where no past forecast shows it, and the most.
 _UNTESTED_COMMON_ERROR = 0.5
 _MOST_COMMON_ERROR = 1.0
+# The relative variance of a rate of which nothing is known, as under Jeffreys's prior.
+_MOST_DOUBT = 2.0
 # With a wider log-normal law, a few draws would hold all of its mean.
 _MOST_LOG_SPREAD = 1.5
 
@@ -41,12 +44,14 @@ class LevelFit(Predictor):
 
     Attributes:
         rate: its followers per view.
-        weights: those of the smoothed rates.
+        weight: that of the model's rate, beside the spreadsheet's.
+        doubt: the relative variance of the rate that is due to few followers won.
         common_error: the relative error, in the past, of the whole panel's gain.
     """
 
     rate: Each
-    weights: Weights
+    weight: float
+    doubt: Each
     common_error: float
 
 
@@ -70,32 +75,42 @@ class DriftingLevel:
     def fit(self, cut: int) -> LevelFit:
         """Learn from the forecasts whose outcomes were known at the end of period `cut`."""
         horizon = self.panel.horizon
-        weights = choose_weights(self._past, cut)
         longer = {count * horizon for count in _LONGER_LEADS if 2 * count * horizon <= cut + 1}
         leads = sorted({1, horizon} | longer)
         cases = {lead: self._past.cases(self._past.origins(cut, lead), lead) for lead in leads}
+        weight = model_weight(self._rates, cases[horizon])
         return LevelFit(
-            values=self.values(weights, cut),
-            variance=self._variance(weights, cut, self._everyone),
+            values=self.values(weight, cut),
+            variance=self._variance(weight, cut, self._everyone),
             days=self.panel.step * np.array(leads),
-            quantiles=np.array([self._quantiles(weights, cases[lead]) for lead in leads]),
-            rate=self._rates.features(cut, self._everyone) @ weights,
-            weights=weights,
-            common_error=self._common_error(weights, cases[horizon]),
+            quantiles=np.array([self._quantiles(weight, cases[lead]) for lead in leads]),
+            rate=self._rates.level(weight, cut, self._everyone),
+            weight=weight,
+            doubt=self._rates.doubt[cut],
+            common_error=self._common_error(weight, cases[horizon]),
         )
 
-    def values(self, weights: Weights, period: int) -> Parameters:
+    def values(self, weight: float, period: int) -> Parameters:
         """The parameters that carry a period's level forward."""
-        rate = self._rates.features(period, self._everyone) @ weights
+        rate = self._rates.level(weight, period, self._everyone)
         followers = self.panel.followers[period]
         return without_saturation(rate, followers, self._churn, self._views_to_fill)
 
     def rate_range(self, fit: LevelFit) -> tuple[Each, Each]:
-        """A 95 % range for followers per view, as a mean over the horizon after the panel."""
+        """A 95 % range for followers per view, as a mean over the horizon after the panel.
+
+        It is that of the forecast, without the part that is the luck of the coming count. Where
+        followers are too few for past errors to show a range, the gamma law of the rate gives it.
+        """
         views, days = self.panel.horizon_views(self.panel.last), self.panel.horizon_days
-        error = fit.variance.scale(views, fit.rate * views, days) / views
-        low, high = quantiles_at(days, fit.days, fit.quantiles)
-        return (fit.rate + low * error).clip(0), fit.rate + high * error
+        expected = fit.rate * views
+        of_rate = fit.variance.rate * views**2
+        part = np.sqrt(of_rate / (of_rate + fit.variance.per_follower * expected))
+        error = part * fit.variance.scale(views, expected, days) / views
+        low, high = fit.rate + np.outer(quantiles_at(days, fit.days, fit.quantiles), error)
+        doubt = fit.doubt.clip(None, _MOST_DOUBT)
+        least, most = fit.rate * doubt * gammaincinv(1 / doubt, ndtr(NORMAL)[:, None])
+        return np.minimum(low.clip(0), least), np.maximum(high, most)
 
     def draws(
         self, fit: LevelFit, count: int, random: np.random.Generator
@@ -110,31 +125,29 @@ class DriftingLevel:
         drawn[:, CONVERSION] *= np.exp(own + common)
         return drawn
 
-    def _expected(self, weights: Weights, cases: Cases) -> np.ndarray:
-        return self._rates.features(cases.period, cases.creator) @ weights * cases.views
+    def _expected(self, weight: float, cases: Cases) -> np.ndarray:
+        return self._rates.level(weight, cases.period, cases.creator) * cases.views
 
-    def _variance(
-        self, weights: Weights, period: np.ndarray | int, creator: np.ndarray
-    ) -> Variance:
+    def _variance(self, weight: float, period: np.ndarray | int, creator: np.ndarray) -> Variance:
         """Rates that disagree, and a creator who has been erratic, widen the range."""
-        features, unit = self._rates.features(period, creator), self.panel.counting.unit
-        disagreement = features[:, :-1].var(axis=1)
+        rates = self._rates
+        least_error = _LEAST_RELATIVE_ERROR * rates.level(weight, period, creator)
         return Variance(
-            rate=disagreement + (_LEAST_RELATIVE_ERROR * features @ weights) ** 2,
-            per_follower=np.full(len(creator), unit.min()),
-            per_day=self._rates.noise[period, creator],
-            rounding=ROUNDING_VARIANCE * unit[creator] ** 2,
+            rate=rates.disagreement[period, creator] + least_error**2,
+            per_follower=np.full(len(creator), self.panel.counting.least_change),
+            per_day=rates.noise[period, creator],
+            rounding=ROUNDING_VARIANCE * self.panel.unit[period, creator] ** 2,
         )
 
-    def _quantiles(self, weights: Weights, cases: Cases) -> Float[np.ndarray, " 2"]:
+    def _quantiles(self, weight: float, cases: Cases) -> Float[np.ndarray, " 2"]:
         """The central 95 % of past errors, in standard deviations."""
-        expected = self._expected(weights, cases)
-        variance = self._variance(weights, cases.period, cases.creator)
+        expected = self._expected(weight, cases)
+        variance = self._variance(weight, cases.period, cases.creator)
         scale = variance.scale(cases.views, expected, cases.days)
         return error_quantiles((cases.won - expected) / scale)
 
-    def _common_error(self, weights: Weights, cases: Cases) -> float:
-        expected = np.bincount(cases.period, self._expected(weights, cases))
+    def _common_error(self, weight: float, cases: Cases) -> float:
+        expected = np.bincount(cases.period, self._expected(weight, cases))
         won = np.bincount(cases.period, cases.won)
         is_scored = expected > 0
         if not is_scored.any():

@@ -5,8 +5,11 @@ A rate is a sum of gains over a sum of views, both with weights that fade. Befor
 1. Gains far from the expected ones are winsorised, and purges are left out.
 2. A rounded count is read as an interval. A visible change is spread over all the views since the
    change before, and the views since the last one are credited with part of a step.
-3. The rate is shrunk towards the next slower one, and the slowest towards the panel's.
+3. The rate is shrunk towards the next slower one, and the slowest towards the panel's, by as much
+   as the luck of counting explains of their differences.
 4. While a surge lasts, no rate falls far below the one that is not winsorised.
+
+The model's rate is the mean of the lowest of these, since a burst lifts only some of them.
 
 Each result after a period uses only the rows up to then, so one pass serves a whole backtest.
 """
@@ -14,15 +17,22 @@ Each result after a period uses only the rows up to then, so one pass serves a w
 from dataclasses import dataclass
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool
 
 from jaxalloc._io.history.usual import RECENT_DAYS
+from jaxalloc.solvers._calibration.drift.credibility import Counts, EachPeriod
 from jaxalloc.solvers._calibration.panel import Grid, Panel, ratio, smoothed
-from jaxalloc.solvers._calibration.spreadsheet import recent_rate
+from jaxalloc.solvers._calibration.spreadsheet import prior_views, recent_rate
 from jaxalloc.solvers._calibration.step import Each
 
 # From 1.75 to 448 days, in units of four weeks, or of the whole history if that is shorter.
 _HALF_LIVES = 4.0 ** np.arange(-2, 3)
+# The model's rate is the mean of the lowest few among so many of the fastest rates. This and
+# `_FEWEST_CHANGES` are chosen by benchmarks/forecast_settings.py.
+_FASTEST, _LOWEST = 4, 3
+# With a recent gain of fewer visible changes, the model's rate would be mostly its priors. It is
+# then at most the spreadsheet's.
+_FEWEST_CHANGES = 2.0
 # A gain may differ from the expected one by this many times the sum of that, the mean error and
 # one step of rounding. Below 1 an ordinary step would be cut. Above 2, bursts on real panels lift
 # the rate for longer than they last.
@@ -31,9 +41,9 @@ _OUTLIER = 1.5
 _SLOW_HALF_LIFE = 2
 # The most of a step that the views since the last visible change are credited with.
 _MOST_OF_A_STEP = 0.8
-# Views that bring no visible change bound the rate, so that a creator who has gone dormant does not
-# keep leaning on its former one. They are credited with at most so many steps of rounding, and so
-# many followers: where five are expected, none come less than once in a hundred times.
+# Four weeks with no visible change bound the rate, so that a creator who has gone dormant does not
+# keep leaning on its former one. Its views are credited with at most so many steps of rounding, and
+# so many followers: where five are expected, none come less than once in a hundred times.
 _MOST_STEPS_UNSEEN = 2.0
 _MOST_FOLLOWERS_UNSEEN = 5.0
 # While the last period bears it out, a rate is at least this part of the plain recent one. Some
@@ -50,21 +60,24 @@ class SmoothedRates:
 
     Attributes:
         won: the gains, with the followers lost to churn added back.
-        by_half_life: the rates, from the fastest to the slowest.
-        recent: the spreadsheet's rate.
+        model: the model's rate.
+        recent: the spreadsheet's, as far as the counts bear out its departure from the model's.
+        disagreement: the variance of the rates over the half-lives.
+        doubt: the relative variance that is due to the creator's few followers won.
         noise: the variance a day of the winsorised gains about the expected ones.
     """
 
     panel: Panel
     won: Grid
-    by_half_life: list[Grid]
+    model: Grid
     recent: Grid
+    disagreement: Grid
+    doubt: Grid
     noise: Grid
 
-    def features(self, period: np.ndarray | int, creator: np.ndarray) -> Float[np.ndarray, "n 11"]:
-        """What a level is a weighted mean of: the rates, the same sorted, and the recent rate."""
-        rates = np.stack([rate[period, creator] for rate in self.by_half_life], axis=-1)
-        return np.column_stack([rates, np.sort(rates), self.recent[period, creator]])
+    def level(self, weight: float, period: np.ndarray | int, creator: np.ndarray) -> np.ndarray:
+        """The two rates combined, with this weight on the model's."""
+        return weight * self.model[period, creator] + (1 - weight) * self.recent[period, creator]
 
 
 def smooth_rates(panel: Panel, churn: Each | float = 0.0) -> SmoothedRates:
@@ -72,15 +85,25 @@ def smooth_rates(panel: Panel, churn: Each | float = 0.0) -> SmoothedRates:
     mean_followers = panel.followers - panel.gain / 2
     won = panel.gain + churn * mean_followers * panel.elapsed
     robust, noise = _winsorised(won, panel)
+    shrunk, of_slowest = _shrunk_rates(robust, panel)
+    most = _most_if_dormant(robust, panel)
     recent = recent_rate(panel, won)
-    surge = _PART_OF_A_SURGE * np.minimum(recent, ratio(won, panel.traffic))
-    by_half_life = [np.maximum(rate, surge) for rate in _shrunk_rates(robust, panel)]
+    credibility = _credibility_of_recent(panel, of_slowest.prior_views)
+    surge = _PART_OF_A_SURGE * credibility * np.minimum(recent, ratio(won, panel.traffic))
+    rates = np.maximum(np.minimum(shrunk, most), surge)
+
+    model = np.sort(rates[:_FASTEST], axis=0)[:_LOWEST].mean(axis=0)
+    recent = credibility * recent + (1 - credibility) * model
+    # A rate of exactly zero would leave a creator with no range, and no growth law.
+    recent = np.maximum(recent, _SOFT_FLOOR**2 * rates[-1])
+    is_quiet = smoothed(robust, RECENT_DAYS / panel.step) < _FEWEST_CHANGES * panel.unit
     return SmoothedRates(
         panel=panel,
         won=won,
-        by_half_life=by_half_life,
-        # A rate of exactly zero would leave a creator with no range, and no growth law.
-        recent=np.maximum(recent, _SOFT_FLOOR**2 * by_half_life[-1]),
+        model=np.where(is_quiet, np.minimum(model, recent), model),
+        recent=recent,
+        disagreement=rates.var(axis=0),
+        doubt=of_slowest.relative_variance(),
         noise=noise,
     )
 
@@ -104,7 +127,7 @@ def _winsorised(won: Grid, panel: Panel) -> tuple[Grid, Grid]:
         past_gains, past_views, past_errors, scored_periods, _ = sums
         expected = ratio(past_gains, past_views) * views
         mean_error = ratio(past_errors, scored_periods)
-        limit = _OUTLIER * (np.abs(expected) + mean_error + panel.counting.unit)
+        limit = _OUTLIER * (np.abs(expected) + mean_error + panel.unit[period])
         error = won[period] - expected
         error = np.where(scored_periods > 1, error.clip(-limit, limit), error)
         # A purge says nothing of views. A surge may be the start of a new level.
@@ -132,7 +155,7 @@ class _Spells:
     """
 
     def __init__(self, won: Grid, panel: Panel) -> None:
-        step = panel.counting.rounding
+        step = panel.rounding
         has_changed = panel.gain != 0
         self._traffic = panel.traffic
         self._ends = has_changed | (step == 0)
@@ -167,38 +190,51 @@ def _sums_in_spells(
     return sums
 
 
-def _shrunk_rates(won: Grid, panel: Panel) -> list[Grid]:
-    """The rates, by rising half-life.
+def _shrunk_rates(won: Grid, panel: Panel) -> tuple[list[Grid], Counts]:
+    """The rates by rising half-life, and the counts of the slowest.
 
-    Each leans on the next slower with the weight of one visible change. The slowest leans on the
-    panel's, which is also where a newcomer starts.
+    Each leans on the next slower, with the weight of at least one visible change. The slowest leans
+    on the panel's, which is also where a newcomer starts.
     """
-    unit, spells = panel.counting.unit, _Spells(won, panel)
+    one_follower, spells = panel.counting.least_change, _Spells(won, panel)
     month = np.clip(RECENT_DAYS / panel.step, 1, len(won))
     slowest, *faster = _HALF_LIVES[::-1] * month
 
     gains, views = spells.smoothed_gains(slowest), smoothed(panel.traffic, slowest)
-    typical = _typical_rate(gains, views, unit.min())
-    # Below the panel's rate the weight is half a follower, as under Jeffreys's prior: more would
-    # credit dormant creators with growth. Above, it is half a step, which luck alone can bring.
-    prior_gain = np.where(gains > typical * views, unit, unit.min()) / 2
-    rate = (gains + prior_gain) / (views + prior_gain / typical)
+    typical = _typical_rate(gains, views, one_follower)
+    of_slowest = Counts(panel, gains, slowest, typical)
+    # Below the panel's rate the least weight is half a follower, as under Jeffreys's prior: more
+    # would credit dormant creators with growth. Above, it is half a step, which luck can bring.
+    least_weight = np.where(gains > typical * views, panel.unit, one_follower) / 2
+    pull = np.maximum(of_slowest.prior_views, least_weight / typical)
+    rate = (gains + pull * typical) / (views + pull)
     rates = [_kept_positive(rate, typical)]
     for half_life in faster:
         gains, views = spells.smoothed_gains(half_life), smoothed(panel.traffic, half_life)
-        prior_views = unit / rates[-1]
-        rate = (gains + prior_views * rate) / (views + prior_views)
+        counts = Counts(panel, gains, half_life, rates[-1])
+        pull = np.maximum(counts.prior_views, panel.unit / rates[-1])
+        rate = (gains + pull * rate) / (views + pull)
         rates.append(_kept_positive(rate, typical))
-
-    one_follower = 1.0 if panel.counting.is_counted else unit
-    is_moving = (panel.gain != 0) | (np.abs(won) >= unit)
-    views_unchanged = _sums_in_spells(panel.traffic, is_moving) * ~is_moving
-    unseen = _MOST_STEPS_UNSEEN * panel.counting.rounding + _MOST_FOLLOWERS_UNSEEN * one_follower
-    most = np.where(views_unchanged > 0, ratio(unseen, views_unchanged), np.inf)
-    return [np.minimum(rate, most) for rate in reversed(rates)]
+    return rates[::-1], of_slowest
 
 
-def _typical_rate(gains: Grid, views: Grid, least_change: float) -> Float[np.ndarray, "periods 1"]:
+def _credibility_of_recent(panel: Panel, needed: Grid) -> Grid:
+    """The part of the spreadsheet's rate to keep, if a prior of `needed` views is called for."""
+    views, own = smoothed(panel.traffic, RECENT_DAYS / panel.step), prior_views(panel)
+    return (views + own) / (views + np.maximum(own, needed))
+
+
+def _most_if_dormant(won: Grid, panel: Panel) -> Grid:
+    """The highest rate that a long spell without a visible change allows."""
+    is_moving = (panel.gain != 0) | (np.abs(won) >= panel.unit)
+    views = _sums_in_spells(panel.traffic, is_moving)
+    is_long = ~is_moving & (_sums_in_spells(panel.elapsed, is_moving) >= RECENT_DAYS)
+    one_follower = panel.counting.least_change
+    unseen = _MOST_STEPS_UNSEEN * panel.rounding + _MOST_FOLLOWERS_UNSEEN * one_follower
+    return np.where(is_long & (views > 0), ratio(unseen, views), np.inf)
+
+
+def _typical_rate(gains: Grid, views: Grid, least_change: float) -> EachPeriod:
     """The panel's rate, with creators weighted by the root of their views so that none decides."""
     weights = np.sqrt(views)
     mean = ratio(ratio(gains.clip(0), weights).sum(axis=1), weights.sum(axis=1))
