@@ -43,7 +43,9 @@ def decide_from_totals(
     is_in = usual > 0
     size = sizes_of(daily, evidence.reference)[is_in]
     usual_won = usual * growth.rate
-    free, owed = market_of(problem, evidence, growth, usual, size)
+    margin = growth.rate * evidence.belief.at_the_margin(growth.rate, usual)
+    at_stake = (usual * margin)[is_in]
+    free, owed = market_of(problem, evidence, growth.follower_value * margin, usual, size)
 
     def spread(values: np.ndarray, others: np.ndarray | float) -> np.ndarray:
         """Values of the creators with usual traffic, set among those of the others."""
@@ -53,11 +55,11 @@ def decide_from_totals(
 
     def predicted_by(ratios: np.ndarray) -> np.ndarray:
         response = evidence.belief.mean_response(_delivered(market, ratios), size)
-        return usual_won[is_in] * (response - 1)
+        return at_stake * (response - 1)
 
     def draws_of(ratios: np.ndarray) -> np.ndarray:
         delivered = _delivered(market, ratios)
-        return extra_followers(usual_won[is_in], delivered, size, evidence.belief.draws)
+        return extra_followers(at_stake, delivered, size, evidence.belief.draws)
 
     is_held = ruled.is_held[is_in] & free.allows_usual
     held = with_holdout(free, is_held)

@@ -5,7 +5,6 @@ import numpy as np
 from jaxalloc._problem import Problem
 from jaxalloc.solvers._platform.decide.allocate import KNOTS, Market
 from jaxalloc.solvers._platform.decide.room import room_of
-from jaxalloc.solvers._platform.decide.worth import GrowthNow
 from jaxalloc.solvers._platform.evidence.gather import PlanEvidence
 
 # A plan allows for delivery within this range. Below it, what it asks for hardly matters.
@@ -13,17 +12,19 @@ _DELIVERY_RANGE = (0.3, 2.5)
 
 
 def market_of(
-    problem: Problem, evidence: PlanEvidence, growth: GrowthNow, usual: np.ndarray, size: np.ndarray
+    problem: Problem, evidence: PlanEvidence, worth: np.ndarray, usual: np.ndarray, size: np.ndarray
 ) -> tuple[Market, np.ndarray]:
-    """The market of the creators with usual traffic, and the views that the others are owed."""
+    """The market of the creators with usual traffic, and the views that the others are owed.
+
+    `worth` is that of the followers that one view wins.
+    """
     room, owed = room_of(problem, usual)
     is_in = usual > 0
     floor, cap = within_delivery(room.floor, room.cap, evidence)
-    worth = (growth.follower_value * growth.rate)[is_in]
     market = Market(
         usual=room.usual,
         capability=np.asarray(problem.capability)[is_in],
-        worth=worth * evidence.belief.mean_size_factor(size),
+        worth=worth[is_in] * evidence.belief.mean_size_factor(size),
         change=evidence.belief.mean_change(KNOTS),
         delivery=float(np.clip(evidence.delivery.usual.value, *_DELIVERY_RANGE)),
         floor=floor,

@@ -18,6 +18,8 @@ from jaxalloc.solvers._platform.trial.effect import Sample, estimate_effect
 
 # With fewer observations in a group, a standard error cannot be trusted.
 _FEWEST_IN_A_GROUP = 10
+# A group that is expected to win fewer followers may win none, and then shows no spread at all.
+_FEWEST_FOLLOWERS = 20
 # There are as many classes of size as leave every group about this many observations.
 _FEWEST_IN_A_CLASS = 20
 _MOST_CLASSES = 3
@@ -61,9 +63,10 @@ def measure_contrasts(
     found = [_contrast(one, arm, creators) for one in _by_size(rows) for arm in arms]
     if not (known := [one for one in found if one is not None]):
         return None
-    ratio, control, size, value, errors = map(np.array, zip(*known, strict=True))
+    ratio, control, size, value, errors, least = map(np.array, zip(*known, strict=True))
     # Errors are summed by creator, since one may be random in several periods.
-    covariance = errors @ errors.T + _MODEL_ERROR**2 * np.eye(len(value))
+    covariance = errors @ errors.T
+    covariance += np.diag((least - np.diag(covariance)).clip(0) + _MODEL_ERROR**2)
     return Contrasts(ratio=ratio, control=control, size=size, value=value, covariance=covariance)
 
 
@@ -121,13 +124,20 @@ def _level(outcome: np.ndarray, expected: np.ndarray, precision: np.ndarray) -> 
 
 
 def _contrast(rows: pl.DataFrame, arm: int, creators: int) -> tuple | None:
-    """One arm against the arm at 1: the fields of `Contrasts`, with each creator's error term."""
+    """One arm against the arm at 1: the fields of `Contrasts`, with each creator's error term.
+
+    Last comes the least variance that counts of that size can have, which is Poisson's.
+    """
     rows = rows.filter(pl.col("arm").is_in([0, arm]))
     is_moved = (rows["arm"] == arm).to_numpy()
     if min(is_moved.sum(), (~is_moved).sum()) < _FEWEST_IN_A_GROUP:
         return None
     proposed = rows[f"ratio {arm}"].to_numpy()
     expected, size = rows["expected"].to_numpy(), rows["size"].to_numpy()
+    counts = np.array([(expected * proposed)[is_moved].sum(), expected[~is_moved].sum()])
+    is_counted = rows["step"].to_numpy().all()
+    if is_counted and counts.min() < _FEWEST_FOLLOWERS:
+        return None
     sample = Sample(
         planned=is_moved,
         ratio=np.where(is_moved, proposed, 1.0),
@@ -148,4 +158,5 @@ def _contrast(rows: pl.DataFrame, arm: int, creators: int) -> tuple | None:
     common = float(np.average(rows["common"], weights=weights))
     factor = max(1 + effect.value * (ratio - 1), LEAST_RESPONSE)
     errors = np.bincount(rows["creator"], effect.errors * (ratio - 1) / factor, creators)
-    return common * ratio, common, np.average(size, weights=weights), np.log(factor), errors
+    least = (1 / counts).sum() if is_counted else 0.0
+    return common * ratio, common, np.average(size, weights=weights), np.log(factor), errors, least

@@ -19,6 +19,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import boxcox
 
+from jaxalloc._numerics import TINY
 from jaxalloc._results.trial import Measurement
 
 # The prior. Two rankers, replayed on public data, had λ, c = 0.45, 1.3 and 0.68, 0.45. It centres
@@ -30,6 +31,8 @@ _EXPONENTS = np.concatenate([np.arange(0, 1, 0.05), np.arange(1, 3.01, 0.1)])
 _EXPONENT_MEAN = 0.8
 _EXPONENT_DEVIATION = 0.7
 _CHANCE_OF_NO_EXPONENT = 0.25
+# A creator who is halved loses its worst views, so it keeps about half its new followers or more.
+_LEAST_AT_A_HALF = 0.3
 # The lift most likely differs by about 5 % for each tenfold in size. The prior's tails are heavy,
 # so that a few weeks of data can show a far larger difference.
 _SIZE_SLOPES = np.linspace(-0.24, 0.24, 17)
@@ -38,6 +41,9 @@ _KINKS = np.array([0.0, 0.5, 1.0])
 _KINK_CHANCES = np.array([0.6, 0.15, 0.25])
 # The ratios at which a kinked response agrees with the smooth one.
 _ANCHORS = (0.5, 2.0)
+# The variance of log followers per view among creators whose margins are all alike. A ranker that
+# aimed at follows, replayed on public data, left about this much.
+_AUDIENCE_VARIANCE = 0.13
 
 # A creator's size counts up to so many decades from the reference, beyond which nothing was tested.
 _FURTHEST_SIZE = 3.0
@@ -111,6 +117,26 @@ class Belief:
         """The multiple of that which creators of some sizes are expected to have."""
         return self.draws._replace(size_slope=self.draws.size_slope.mean()).size_factor(size)
 
+    def at_the_margin(self, rate: np.ndarray, usual: np.ndarray) -> np.ndarray:
+        """The followers per view that a move acts on, over each creator's average `rate`.
+
+        Averages differ somewhat just because the ranker gives creators different audiences, and a
+        view at the margin has none of that. So the logarithms of the rates are shrunk towards their
+        mean by the part of their variance that this explains. That caution fades as tests measure
+        the response.
+        """
+        is_known = (rate > 0) & (usual > 0)
+        if not is_known.any():
+            return np.ones(len(rate))
+        logs = np.log(np.where(is_known, rate, 1.0))
+        weights = usual * is_known
+        deviations = (logs - np.average(logs, weights=weights)) * is_known
+        unmeasured = min(self.draws.lift.var() / _LIFT_DEVIATION**2, 1.0)
+        of_audiences = unmeasured * _AUDIENCE_VARIANCE
+        variance = np.average(deviations**2, weights=weights)
+        factors = np.exp(-deviations * of_audiences / (variance + of_audiences + TINY))
+        return factors * (usual @ rate) / (usual @ (rate * factors))
+
     def mean_response(self, ratio: np.ndarray, size: np.ndarray) -> np.ndarray:
         """The expected h(k) of some creators."""
         knots = np.geomspace(ratio.min(initial=1.0), ratio.max(initial=1.0), _KNOTS)
@@ -166,7 +192,9 @@ def _prior() -> np.ndarray:
     of_lifts = normal(_LIFTS, _LIFT_MEAN, _LIFT_DEVIATION)
     cauchy = 1 / (1 + (_SIZE_SLOPES / _SIZE_SLOPE_SCALE) ** 2)
     of_slopes = cauchy / cauchy.sum()
-    return np.einsum("a,b,c,d->abcd", of_lifts, of_exponents, of_slopes, _KINK_CHANCES)
+    at_a_half = 1 + _LIFTS[:, None] * boxcox(_ANCHORS[0], 1 - _EXPONENTS)
+    of_both = np.outer(of_lifts, of_exponents) * (at_a_half >= _LEAST_AT_A_HALF)
+    return np.einsum("ab,c,d->abcd", of_both / of_both.sum(), of_slopes, _KINK_CHANCES)
 
 
 def _summary(values: np.ndarray, chances: np.ndarray) -> Measurement:

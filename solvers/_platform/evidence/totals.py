@@ -57,7 +57,7 @@ def from_totals(periods: list[PlanPeriod], reference: float) -> FromTotals:
 
     def won_by_draw(belief: Belief, deliveries: list[float]) -> np.ndarray:
         pairs = zip(periods, deliveries, strict=True)
-        rows = [_won(period, one, belief.draws, reference) for period, one in pairs]
+        rows = [_won(period, one, belief, reference) for period, one in pairs]
         return np.reshape(rows, (len(periods), len(belief.draws.lift)))
 
     # The delivery's own error enters as two more cases, one standard error to either side.
@@ -68,7 +68,7 @@ def from_totals(periods: list[PlanPeriod], reference: float) -> FromTotals:
 
     def expected(period: PlanPeriod, delivered: float) -> float:
         ratios, _ = delivered_ratios(period, delivered)
-        forecast = period.expected("usual_won") * period.is_known
+        forecast = period.expected("usual_won") * period.is_known * _at_the_margin(period, belief)
         return float(
             extra_followers(forecast, ratios, sizes(period, reference), belief.draws).mean()
         )
@@ -94,12 +94,18 @@ def extra_followers(
     return _total(usual_won, ratio, size, lambda ratio, size: draws.at(ratio, size) - 1)
 
 
-def _won(period: PlanPeriod, delivery: float, draws: Responses, reference: float) -> np.ndarray:
+def _won(period: PlanPeriod, delivery: float, belief: Belief, reference: float) -> np.ndarray:
     """Under each response, Σ won · (1 − 1/h): the part of the real gains that the plan caused."""
     delivered, _ = delivered_ratios(period, delivery)
     won = np.where(period.is_known, period.outcome.won + period.expected("usual_lost"), 0.0)
+    at_stake, draws = won.clip(0) * _at_the_margin(period, belief), belief.draws
     size = sizes(period, reference)
-    return _total(won.clip(0), delivered, size, lambda ratio, size: 1 - 1 / draws.at(ratio, size))
+    return _total(at_stake, delivered, size, lambda ratio, size: 1 - 1 / draws.at(ratio, size))
+
+
+def _at_the_margin(period: PlanPeriod, belief: Belief) -> np.ndarray:
+    usual, won = period.column("usual_traffic"), period.column("usual_won")
+    return belief.at_the_margin(won / np.where(usual > 0, usual, np.inf), usual)
 
 
 def _total(
