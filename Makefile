@@ -41,6 +41,8 @@ bench: .venv/.with-bench
 	$(BIN)/python benchmarks/pacing.py --speed
 	$(BIN)/python benchmarks/weekly.py
 	$(BIN)/python benchmarks/weekly.py --speed
+	$(BIN)/python benchmarks/replay.py
+	$(BIN)/python benchmarks/replay.py --speed
 
 # One stamp for each extra, so that a target installs only what it needs, and only once.
 .venv/.with-%: pyproject.toml
