@@ -13,6 +13,7 @@ from jaxalloc._io.history.options import BY_FILE, NO_COLUMN, HistoryOptions
 from jaxalloc._io.history.snapshots import dated_by_name
 from jaxalloc._io.history.source import HELD_ELSEWHERE, Source, read_source
 from jaxalloc._io.history.stated import listed_totals, noted_totals
+from jaxalloc._io.history.view_log import read_view_log
 from jaxalloc._io.tables.dates.yearless import on_one_calendar
 from jaxalloc._io.tables.table import Table
 from jaxalloc._io.tables.totals import is_total_word
@@ -59,14 +60,13 @@ def _of_one_input(
     tables: list[Table], options: HistoryOptions, notes: Notes
 ) -> tuple[list[Source], list[Source]]:
     files = Counter(table.path for table in tables)
-    plains = [
-        # An export may hold a file with a header and nothing else.
-        plain_tables(table, files[table.path] == 1, options)
+    # An export may hold a file with a header and nothing else.
+    read = [
+        _sources(table, files[table.path] == 1, options, notes)
         if len(table) or len(tables) == 1
         else []
         for table in tables
     ]
-    read = [_sources(own, options, notes) for own in plains]
     found, stated, parts = [source for own in read for source in own], [], set()
     for table, own in zip(tables, read, strict=True):
         notes.accounts.append((table.source, table.account))
@@ -108,8 +108,11 @@ def _of_one_input(
     return found, stated
 
 
-def _sources(plains: list[Table], options: HistoryOptions, notes: Notes) -> list[Source]:
-    """Those in the plain tables that one table was turned into."""
+def _sources(table: Table, is_alone: bool, options: HistoryOptions, notes: Notes) -> list[Source]:
+    """Those in one table: a log of views, or the plain tables that it is turned into."""
+    if (log := read_view_log(table, options, notes)) is not None:
+        return [log]
+    plains = plain_tables(table, is_alone, options)
     found = [read_source(plain, options, notes) for plain in plains]
     for plain, source in zip(plains, found, strict=True):
         if source is None and any(found):

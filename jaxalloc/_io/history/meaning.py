@@ -17,6 +17,8 @@ TIMES = ("date", "day", "time", "week", "month", "quarter", "year", "period")
 _TRAFFIC = ("traffic", "views", "impressions", "plays", "reach", "viewers")
 FOLLOWERS = ("followers", "subscribers", "follows", "fans")
 INCOMES = ("subscription", "membership", "prime", "gifted", "tier")
+# The key of a heading such as "is_follow", in a log with a row for each view.
+FOLLOW_FLAG = re.compile(r"(is|has|did)?(follow|followed|subscribe|subscribed)")
 
 _IDLE = {"filler", "count", "owner", "content", "name", "day"}
 # A role needs a concept from each of some groups, and allows certain others.
@@ -181,4 +183,6 @@ class KnownHeadings(Container[str]):
         self._chosen = {heading_key(heading) for heading in chosen if heading}
 
     def __contains__(self, key: object) -> bool:
-        return key in self._chosen or (not str(key).isdigit() and meaning(key) is not None)
+        if key in self._chosen or FOLLOW_FLAG.fullmatch(str(key)):
+            return True
+        return not str(key).isdigit() and meaning(key) is not None

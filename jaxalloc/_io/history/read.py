@@ -8,6 +8,7 @@ import numpy as np
 import polars as pl
 
 from jaxalloc._errors import InputError
+from jaxalloc._io.history.absent_days import with_days_without_views
 from jaxalloc._io.history.accounts import close_accounts
 from jaxalloc._io.history.followers import with_follower_totals
 from jaxalloc._io.history.gather import gather
@@ -149,7 +150,9 @@ def follower_rows(
     rows, origins = merge(sources, options, notes)
     for source in apart:
         _account_for_totals(source, "gain" in rows, options, notes)
-    if options.constant_traffic is not None:
+    if options.constant_traffic is None or any(source.is_view_log for source in sources):
+        rows = with_days_without_views(rows, sources, options, notes)
+    else:
         rows = rows.with_columns(traffic=pl.lit(float(options.constant_traffic)))
         notes.kinds["traffic"] = "counts"
         notes.tell(f"traffic: {options.constant_traffic:g} a row, as given")

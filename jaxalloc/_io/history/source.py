@@ -44,6 +44,7 @@ class Source:
         constant: the text that fills an unused column, which may be the creator's name.
         aliases: where the creators' column was told by its values, each row's name in that and in
             every column that tells the same creators apart, by heading.
+        is_view_log: whether the table has a row for each view, and `rows` are their daily sums.
     """
 
     table: Table
@@ -54,6 +55,7 @@ class Source:
     breakdown: str | None = None
     constant: str | None = None
     aliases: dict[str, pl.Series] = field(default_factory=dict)
+    is_view_log: bool = False
 
     @property
     def name(self) -> str:

@@ -24,6 +24,8 @@ _LEAST_ROUNDING, _FEW_STEPS = 10, 9
 def traffic_reading(rows: pl.DataFrame, source: Source, options: HistoryOptions) -> str:
     """Counts rise and fall alike; totals nearly only rise. May also answer "daily"."""
     heading, place = source.headings["traffic"], source.name
+    if source.is_view_log:
+        return "counts"
     if options.traffic_as:
         return options.traffic_as
     steps = _steps(_without_dropouts(rows, "traffic"), "traffic")

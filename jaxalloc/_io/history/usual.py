@@ -10,6 +10,7 @@ It is a weighted mean of the last four weeks, with bursts winsorised:
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxalloc._io.history.absent_days import ABSENT_DAYS
 from jaxalloc._io.history.moments import moment_text
 from jaxalloc._io.history.read import History
 
@@ -21,9 +22,8 @@ _BURST = 2.0
 # A level that has held for so many weeks and rows is no burst. A short burst can touch two rows.
 _LASTING_WEEKS = 8 / 7
 _LASTING_ROWS = 3
-# A creator has left if it has no row for more than these days, and for more than this many of the
-# usual gaps between rows. Exports that end a few days apart must not lose anybody.
-_ABSENT_DAYS = 14.0
+# A creator has left if it has no row for more than `ABSENT_DAYS`, and for more than this many of
+# the usual gaps between rows.
 _ABSENT_GAPS = 2.0
 
 
@@ -108,7 +108,7 @@ def has_left(history: History, until: float | None = None) -> Bool[np.ndarray, "
     elapsed = history.elapsed
     own_gap = history.total(elapsed, intervals) / history.total(intervals, intervals).clip(1)
     gap = np.maximum(own_gap, np.median(elapsed[intervals]))
-    return end - last_seen > np.maximum(_ABSENT_DAYS, _ABSENT_GAPS * gap)
+    return end - last_seen > np.maximum(ABSENT_DAYS, _ABSENT_GAPS * gap)
 
 
 def last_date(history: History) -> str | None:
