@@ -6,6 +6,9 @@ The level costs a tenth as much, and suits nearly every real panel. So:
 2. Otherwise the curve is fitted, and both models forecast from the last few cuts.
 3. The curve stands unless the level forecasts significantly better, or the curve's residuals are
    autocorrelated or overdispersed and it forecasts no better.
+
+Where most creators have reached a plateau, the curve is fitted whatever its shape, and only a
+significantly better forecast displaces it.
 """
 
 from collections.abc import Callable
@@ -19,9 +22,11 @@ from jaxalloc._results.calibration import ForecastErrors
 from jaxalloc.solvers._algorithm import Progress
 from jaxalloc.solvers._calibration.curve.blocks import make_blocks
 from jaxalloc.solvers._calibration.curve.draws import bases, draw_values
+from jaxalloc.solvers._calibration.curve.plateau import on_a_plateau
 from jaxalloc.solvers._calibration.curve.predictor import CurveFit, curve_predictor, fit_curve
 from jaxalloc.solvers._calibration.curve.shape import Shape, shape_of
 from jaxalloc.solvers._calibration.drift.level import DriftingLevel
+from jaxalloc.solvers._calibration.intervals import some
 from jaxalloc.solvers._calibration.outlook.backtest import (
     Fold,
     cuts_of,
@@ -32,7 +37,7 @@ from jaxalloc.solvers._calibration.outlook.backtest import (
 from jaxalloc.solvers._calibration.panel import Panel, make_panel
 from jaxalloc.solvers._calibration.revenue import Ratio
 from jaxalloc.solvers._calibration.settings import FEWEST_DRAWS, FitSettings, daily_rate
-from jaxalloc.solvers._calibration.step import CHURN, WORD_OF_MOUTH, Each, Parameters
+from jaxalloc.solvers._calibration.step import CAPACITY, CHURN, WORD_OF_MOUTH, Each, Parameters
 
 # Each cut costs the fixed curve a whole fit.
 _CURVE_CUTS = 3
@@ -53,7 +58,7 @@ _BACKTESTED = 0.3
 _SHAPE_PARAMETERS = ("word_of_mouth", "capacity")
 _RUNS = (
     "Followers per view stray from the fitted curves for long stretches, which can pass for "
-    "saturation or word of mouth. Neither is taken as settled."
+    "saturation or word of mouth. Neither is taken as settled{}."
 )
 _UNSETTLED = "The fit did not settle, so the model may not suit these data. Try pooled parameters."
 _NO_SATURATION = (
@@ -103,6 +108,9 @@ class GrowthFitter:
     ) -> None:
         self.history = history
         self.panel: Panel = make_panel(history)
+        # With churn, a standstill may be a balance of gains and losses.
+        is_still = on_a_plateau(history, self.panel.counting)[history.last]
+        self._is_full = is_still & (settings.modes[CHURN] == 0)
         self._capability = capability
         self._settings = settings
         self._random = random
@@ -116,12 +124,13 @@ class GrowthFitter:
         """Choose a model, and draw from it."""
         settings, churn = self._settings, self._settings.modes[CHURN]
         shape = None
+        most_are_full = bool(self._is_full.mean() > 0.5)
         # Only the curve can fit churn, so there is then no test that could spare it.
         if not isinstance(churn, str):
             if settings.drift != "on" and settings.leaves_the_curve_open:
                 shape = shape_of(make_blocks(self.history, has_churn=churn != 0), churn)
             has_no_chance = shape is not None and settings.may_drift and not shape.may_be_a_curve
-            if settings.drift == "on" or has_no_chance:
+            if settings.drift == "on" or (has_no_chance and not most_are_full):
                 return self._drifting(self._level(np.full(len(self._capability), churn)), None)
 
         curve = fit_curve(self.history, self._capability, settings)
@@ -130,7 +139,8 @@ class GrowthFitter:
         if settings.may_drift:
             level = self._level(curve.fit.values[CHURN])
             rivals = [run_fold(self.panel, fold.cut, level.fit(fold.cut)) for fold in folds]
-            if settings.drift == "on" or _level_wins(folds, rivals, curve):
+            strays = (curve.is_autocorrelated or curve.is_overdispersed) and not most_are_full
+            if settings.drift == "on" or _level_wins(folds, rivals, strays):
                 return self._drifting(level, curve)
         return self._fixed(curve, folds, shape, progress)
 
@@ -159,9 +169,12 @@ class GrowthFitter:
         warnings = [] if fit.is_settled else [_UNSETTLED]
         strays = curve.is_autocorrelated and self._settings.method == "steps"
         if strays:
-            warnings.append(_RUNS)
+            exception = ", but for the capacity of those who have stopped growing"
+            warnings.append(_RUNS.format(exception if self._is_full.any() else ""))
             for name in _SHAPE_PARAMETERS:
                 basis[name] = np.where(basis[name] == "assumed", "assumed", "undetermined")
+        if isinstance(self._settings.modes[CAPACITY], str):
+            basis["capacity"] = np.where(self._is_full, "fitted", basis["capacity"])
         is_shapeless = np.zeros(len(grew), bool)
         if shape is not None:
             is_shapeless = ~shape.bends & (basis["capacity"] == "undetermined")
@@ -214,12 +227,23 @@ class GrowthFitter:
             views_to_fill=self._views_to_fill,
             is_shapeless=np.zeros(len(is_own), bool),
             rate_range=level.rate_range(fit),
-            warnings=[_NO_SATURATION],
+            warnings=[_NO_SATURATION, *self._plateau_warnings()],
             explained=_SHAPE_PARAMETERS,
         )
 
+    def _plateau_warnings(self) -> list[str]:
+        """A level has no capacity, so saturation that the history does show is put in words."""
+        if not self._is_full.any():
+            return []
+        remedy = f" To fit their capacity, use {self._settings.reading.spell('drift', 'off')}."
+        return [
+            f"Growth has all but stopped for {some(self.history.names, self._is_full)}, though "
+            "views keep coming, which may be saturation."
+            + ("" if self._settings.is_from_rules else remedy)
+        ]
 
-def _level_wins(curve_folds: list[Fold], level_folds: list[Fold], curve: CurveFit) -> bool:
+
+def _level_wins(curve_folds: list[Fold], level_folds: list[Fold], strays: bool) -> bool:
     """Whether the level forecast significantly better, or as well as a curve that strays."""
     if not curve_folds:
         return False
@@ -227,5 +251,4 @@ def _level_wins(curve_folds: list[Fold], level_folds: list[Fold], curve: CurveFi
     of_level = np.abs(np.concatenate([fold.errors for fold in level_folds]))
     curve_error, level_error = (errors.sum() for errors in scaled_errors(of_curve, of_level))
     curve_is_no_better = curve_error > _CLEAR_LEAD * level_error
-    strays = curve.is_autocorrelated or curve.is_overdispersed
     return is_significantly_less(of_level, of_curve) or bool(strays and curve_is_no_better)

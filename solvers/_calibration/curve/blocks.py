@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxalloc._io.history.read import History
 from jaxalloc._numerics import TINY
+from jaxalloc.solvers._calibration.curve.plateau import on_a_plateau
 from jaxalloc.solvers._calibration.rounding import Counting, counting_of
 
 # A block should hold this many visible changes, so that its gain is roughly normal.
@@ -30,6 +31,7 @@ class Blocks:
 
     Attributes:
         creator, start, gain, traffic, elapsed: one value a block; `start` is followers.
+        is_still: whether a block lies on a plateau. With churn that may be a balance, and is none.
         rate: each creator's mean followers won per unit of traffic, above zero even if it won none.
         counting: the range and resolution of its followers.
     """
@@ -39,6 +41,7 @@ class Blocks:
     gain: np.ndarray
     traffic: np.ndarray
     elapsed: np.ndarray
+    is_still: np.ndarray
     rate: np.ndarray
     counting: Counting
 
@@ -87,6 +90,7 @@ def make_blocks(history: History, has_churn: bool) -> Blocks:
         gain=summed(history.gain)[kept],
         traffic=traffic[kept],
         elapsed=summed(history.elapsed)[kept],
+        is_still=on_a_plateau(history, counting)[usable][first_rows][kept] & (not has_churn),
         rate=_mean_rates(history, counting, has_churn),
         counting=counting,
     )

@@ -17,6 +17,7 @@ from jaxtyping import Array, Float
 
 from jaxalloc._numerics import TINY
 from jaxalloc.solvers._calibration.curve.blocks import Blocks
+from jaxalloc.solvers._calibration.panel import ratio
 from jaxalloc.solvers._calibration.rounding import ROUNDING_VARIANCE
 from jaxalloc.solvers._calibration.step import CHURN, AnyArray, coefficients, gain_from
 
@@ -113,8 +114,19 @@ def gather_evidence(
         noise = _noise(blocks, residuals, slopes, events, (blocks.count - spent).clip(0))
     rounding = ROUNDING_VARIANCE * counting.rounding[creator] ** 2
     errors = np.sqrt(noise.dispersion[creator] * events + rounding)
+    errors = np.minimum(errors, _most_error(blocks))
     root, target = compress(creator, slopes / errors, residuals / errors, len(centre))
     return Evidence(root=root, target=target, anchor=anchor, centre=centre, width=width), noise
+
+
+def _most_error(blocks: Blocks) -> np.ndarray:
+    """On a plateau, the size of the gains there; elsewhere, infinity.
+
+    Bursts give the growing part a dispersion under which any curve would fit the plateau too.
+    """
+    squares = ratio(blocks.total(blocks.is_still * blocks.gain**2), blocks.total(blocks.is_still))
+    size = np.sqrt(squares) + blocks.counting.unit
+    return np.where(blocks.is_still, size[blocks.creator], np.inf)
 
 
 def compress(

@@ -112,11 +112,13 @@ def make_prior(blocks: Blocks, capability: np.ndarray, modes: Sequence[Sharing])
     if not is_new.all():
         log_size[is_new] = np.median(log_size[~is_new])
         highest = np.where(is_new, np.median(highest[~is_new]), highest)
+    # Who is on a plateau has filled its room, which was the range of its followers.
+    is_full = blocks.total(blocks.is_still) > 0
     guesses = np.log(
         [
             _DIRECT_GUESS * blocks.rate / capability,
             _WORD_OF_MOUTH_GUESS * blocks.rate,
-            _CAPACITY_GUESS * highest,
+            np.where(is_full, 2 * blocks.width, _CAPACITY_GUESS * highest),
             np.full(size, _CHURN_GUESS * turnover),
         ]
     )
