@@ -130,14 +130,17 @@ def _deliver(
     as_json: bool,
     out: Path | None,
 ) -> None:
+    import polars as pl
+
     from jaxalloc._status import status_name
+    from jaxalloc.scripts._advice import CHANGE_NOTHING, Advice, advise, usual_plan, without_gains
     from jaxalloc.solvers._explain import can_explain, explain
     from jaxalloc.solvers._gain import beyond_usual, gain_over_usual
     from jaxalloc.solvers._solve import solve
 
     record, period = opened.calibration, float(found.period)
-    table = plan_table(found, record, ahead)
     added = past = None
+    advice = Advice()
     result: dict[str, Any] = {
         "method": found.method,
         "reason": reason,
@@ -147,7 +150,15 @@ def _deliver(
     if found.problem.usual_traffic is not None:
         npv = found._npv or float((found.solution or solve(found.problem, throw=False)).npv)
         added = gain_over_usual(found, npv, promises.year_of(opened))
+        advice = advise(opened, found.problem, added, ahead)
+        if trial is not None:
+            # A trial is run to find out, so its plan stands.
+            advice = replace(advice, change_nothing=False)
+        if advice.change_nothing:
+            found, ahead = usual_plan(found, added), without_gains(ahead)
+            added = added.nothing()
         result |= {
+            "advice": asdict(advice),
             "usual_npv": added.usual_npv,
             "gain_over_usual": added.long_run,
             "gain_in_period": added.in_period,
@@ -169,8 +180,11 @@ def _deliver(
         }
     if ahead is not None:
         result["outlook"] = uncertainty.outlook_result(ahead)
+    table = plan_table(found, record, ahead)
     limit_prices: dict[str, float] = {}
-    if can_explain(found):
+    if advice.change_nothing:
+        table = table.with_columns(reason=pl.lit("no gain"))
+    elif can_explain(found):
         why = explain(found)
         table = table.with_columns(why.to_frame().drop("name"))
         result["limit_prices"] = limit_prices = why.limit_prices
@@ -181,7 +195,7 @@ def _deliver(
         result |= {"format_version": FORMAT_VERSION, "trial": asdict(trial.design)}
         stored = table.with_columns(trial.to_frame())
     output.deliver(result | {"creators": stored}, stored, out, as_json)
-    warnings = [one for one in [beyond_usual(found)] if one]
+    warnings = advice.warnings + [one for one in [beyond_usual(found)] if one]
     warnings += trial.design.warnings if trial else ()
     if as_json:
         for warning in warnings:
@@ -190,16 +204,20 @@ def _deliver(
     if trial is not None and (out is None or out.suffix.lower() != ".json"):
         warnings.insert(0, "`evaluate` needs the whole plan. Run this again with --out plan.json.")
 
-    output.say(_decision(opened, found, table), "bold")
-    for line in promises.promise(opened, period, added, ahead) if added else ():
-        output.say(line)
-    if trial is not None:
-        trials.show_trial(trial)
-    _show_rows(found, table, record, top, details)
+    if advice.change_nothing:
+        output.say(CHANGE_NOTHING, "bold")
+        output.say(str(advice.reason))
+    else:
+        output.say(_decision(opened, found, table), "bold")
+        for line in promises.promise(opened, period, added, ahead) if added else ():
+            output.say(line)
+        if trial is not None:
+            trials.show_trial(trial)
+        _show_rows(found, table, record, top, details)
     if details:
         from jaxalloc.scripts._rules import priced_rules, show_rules
 
-        if trial is None:
+        if trial is None and not advice.change_nothing:
             show_rules(priced_rules(found.problem, limit_prices, promises.has_revenue(opened)))
         output.say(f"\nMethod: {found.method}, because {reason}.")
         if record is not None:

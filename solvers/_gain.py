@@ -4,7 +4,7 @@ The commands, the report, a trial's design and a calibration's outlook all take 
 here, so that one plan has one gain.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import jax
@@ -130,6 +130,13 @@ class Gain:
     in_year: float | None
     leader: str
     leader_part: float
+
+    def nothing(self) -> "Gain":
+        """The gain of usual traffic itself."""
+        in_year = None if self.in_year is None else 0.0
+        return replace(
+            self, long_run=0.0, followers=0.0, in_period=0.0, in_year=in_year, leader_part=0.0
+        )
 
 
 def gain_over_usual(plan: Plan, npv: float, year: float | None = None) -> Gain:

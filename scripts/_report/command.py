@@ -1,6 +1,7 @@
 """`jaxalloc report`."""
 
 from contextlib import nullcontext
+from dataclasses import asdict
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
@@ -74,6 +75,7 @@ def report(
     if opened.calibration is not None:
         result["long_run_basis"] = opened.calibration.long_run_basis
     if found.over_usual is not None:
+        result["advice"] = asdict(found.advice)
         result["extra_followers"] = found.over_usual.followers
         result["gain_in_year"] = found.over_usual.in_year
         result["gain_over_usual"] = found.over_usual.long_run
@@ -86,7 +88,7 @@ def report(
             }
             for width, gain in found.by_width.items()
         ]
-    if warning := beyond_usual(found.plan):
+    for warning in filter(None, [*found.advice.warnings, beyond_usual(found.plan)]):
         output.warn(warning)
     output.deliver(result, found.comparison.to_frame(), None, as_json)
     output.finish(found.solution.status)

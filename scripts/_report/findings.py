@@ -1,14 +1,15 @@
 """Compute all that a report says."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from jaxalloc._errors import InputError
 from jaxalloc._io.files.problem_file import ProblemFile
 from jaxalloc._plan import Plan, checked_period, plan_from
-from jaxalloc._problem import extensions
+from jaxalloc._problem import extensions, has_ratios
 from jaxalloc._results.calibration import DecisionBacktest, Outlook
 from jaxalloc._results.trial import Measurement
 from jaxalloc._solution import Solution
+from jaxalloc.scripts._advice import Advice, advise, usual_plan, without_gains
 from jaxalloc.scripts._gain import usual_period
 from jaxalloc.scripts._measured import lift_to_plan_with
 from jaxalloc.scripts._promise import has_revenue, shows_long_run, year_of
@@ -39,6 +40,12 @@ class Findings:
     upper_bound: float
     over_usual: Gain | None
     by_width: dict[float, Gain]
+    advice: Advice = Advice()
+
+    @property
+    def is_against_usual(self) -> bool:
+        """Whether the page shows changes to usual traffic, and not a schedule."""
+        return has_ratios(self.plan.problem) or self.advice.change_nothing
 
     @property
     def gain(self) -> float:
@@ -120,7 +127,7 @@ def gather(
         from jaxalloc.solvers._calibration.outlook.decision import outlook  # Loads SciPy.
 
         ahead = outlook(problem, record, float(length), solution, stage(0.8, 0.95), lift)
-    return Findings(
+    found = Findings(
         opened=opened,
         solution=solution,
         plan=plan,
@@ -133,4 +140,23 @@ def gather(
         upper_bound=float(solution.upper_bound),
         over_usual=gain_over_usual(plan, float(solution.npv), year) if has_usual else None,
         by_width=by_width,
+    )
+    return _advised(found)
+
+
+def _advised(found: Findings) -> Findings:
+    """The findings with usual traffic as the plan, unless the best move is worth making."""
+    if found.over_usual is None:
+        return found
+    advice = advise(found.opened, found.plan.problem, found.over_usual, found.outlook)
+    if not advice.change_nothing:
+        return replace(found, advice=advice)
+    return replace(
+        found,
+        advice=advice,
+        plan=usual_plan(found.plan, found.over_usual),
+        explanation=None,
+        outlook=without_gains(found.outlook),
+        over_usual=found.over_usual.nothing(),
+        by_width={},
     )

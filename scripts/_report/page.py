@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 from matplotlib.axes import Axes
 
-from jaxalloc._problem import Problem, has_ratios, has_response
+from jaxalloc._problem import Problem, has_response
 from jaxalloc._response import unclipped_response
 from jaxalloc._results.trial import Evaluation
 from jaxalloc.plots._fit import draw_trace
@@ -33,7 +33,7 @@ _FITS_SHOWN = 4
 def render(found: Findings, source: str, top: int, measured: Evaluation | None = None) -> str:
     """The page. Names stand in the HTML, never in a picture, so the browser's fonts show them."""
     record, problem = found.opened.calibration, found.plan.problem
-    is_limited = has_ratios(problem)
+    is_limited = found.is_against_usual
     fits = []
     for trace in record.traces[:_FITS_SHOWN] if record else ():
         axes = draw_trace(trace, prepared(new_axes()))
@@ -64,7 +64,7 @@ def render(found: Findings, source: str, top: int, measured: Evaluation | None =
         **(_changes(rows) if is_limited else _schedule(found, top)),
         baseline=found.baseline,
         is_scaled=found.expected_part != 1,
-        policies=tables.policy_table(found),
+        policies=None if found.advice.change_nothing else tables.policy_table(found),
         sensitivities=tables.sensitivity_table(found),
         stock=float(found.solution.stock),
         certainty=wording.certainty(found),

@@ -3,7 +3,7 @@
 import numpy as np
 import polars as pl
 
-from jaxalloc._problem import each, growth_rate, has_ratios
+from jaxalloc._problem import each, growth_rate
 from jaxalloc._words import printable
 from jaxalloc.scripts._amounts import amount, counted, share
 from jaxalloc.scripts._reasons import with_departed
@@ -60,12 +60,14 @@ def creator_rows(found: Findings) -> pl.DataFrame:
     """The plan's rows, with each creator's reason, and what else its table shows."""
     plan, problem = found.plan, found.plan.problem
     rows = plan.to_frame()
-    if found.explanation is not None:
+    if found.advice.change_nothing:
+        rows = rows.with_columns(reason=pl.lit("no gain"))
+    elif found.explanation is not None:
         rows = rows.with_columns(found.explanation.to_frame()["reason"])
     else:
         later = np.where(np.isinf(np.asarray(found.solution.entry_time)), "never", "waiting")
         rows = rows.with_columns(reason=np.where(rows["traffic"] > 0, "served", later))
-    if has_ratios(problem):
+    if found.is_against_usual:
         rows = rows.with_columns(growth=np.asarray(growth_rate(problem, problem.followers)))
     elif found.outlook is not None:
         rows = rows.with_columns(served_probability=np.array(found.outlook.served_probability))

@@ -10,6 +10,7 @@ from jaxalloc._results.trial import Evaluation
 from jaxalloc._status import Status, status_message
 from jaxalloc._words import number, plural
 from jaxalloc.scripts import _promise as promises
+from jaxalloc.scripts._advice import CHANGE_NOTHING, NO_GAIN
 from jaxalloc.scripts._amounts import rounded, share, span
 from jaxalloc.scripts._answer import moves
 from jaxalloc.scripts._report.findings import Findings
@@ -27,8 +28,6 @@ POLICIES = {
     "proportional": "splitting traffic in proportion to followers",
 }
 _NAMED = 3
-# A gain below this part of the NPV is the solver's error.
-_NO_GAIN = 1e-7
 
 
 def period_words(found: Findings) -> str:
@@ -43,6 +42,8 @@ def action(found: Findings) -> list[str]:
     served = int((shares > 0).sum())
     if not served:
         return [f"There is no traffic to give in {period_words(found)}."]
+    if found.advice.change_nothing:
+        return [CHANGE_NOTHING, str(found.advice.reason)]
     if has_ratios(problem):
         why = "The views go to the creators whose extra views are worth the most."
         return [moves(rows), why]
@@ -56,6 +57,8 @@ def action(found: Findings) -> list[str]:
 
 def promise(found: Findings) -> list[str]:
     """What that earns over today's rule: the figure, and then what it means."""
+    if found.advice.change_nothing:
+        return ["Nothing extra", "Followers and revenue grow as usual."]
     is_over_usual = found.baseline == "usual" or not found.shows_long_run
     if is_over_usual and found.over_usual is not None:
         gain, ahead = found.over_usual, found.outlook
@@ -74,7 +77,7 @@ def promise(found: Findings) -> list[str]:
         return ["No figure", "The data show no limit to growth yet, so the long run is unknown."]
     npv, rule = float(found.solution.npv), POLICIES[found.baseline]
     total = f"The whole schedule earns revenue of {number(npv, 5)}, discounted to today."
-    if found.gain <= _NO_GAIN * npv:
+    if found.gain <= NO_GAIN * npv:
         return ["No more than today", f"{total} So does today's rule of {rule}."]
     over = found.outlook and found.baseline == "myopic" and found.outlook.gain_over_myopic
     return [
@@ -106,7 +109,7 @@ def warnings(found: Findings) -> list[str]:
     """What must be read before the plan is used."""
     status = found.solution.status
     lines = [status_message(status)] if status != Status.converged else []
-    return lines + [one for one in [beyond_usual(found.plan)] if one]
+    return lines + found.advice.warnings + [one for one in [beyond_usual(found.plan)] if one]
 
 
 def certainty(found: Findings) -> list[str]:
@@ -140,7 +143,7 @@ def backtests(found: Findings) -> list[str]:
 
 def _on_the_solver(found: Findings) -> list[str]:
     solution = found.solution
-    if solution.status != Status.converged:
+    if solution.status != Status.converged or found.advice.change_nothing:
         return []
     if solution.index is not None:
         return ["Under the model, no other schedule earns more."]

@@ -107,8 +107,11 @@ def test_a_report_promises_what_the_measured_lift_allows(folder, tmp_path):
     run("report", folder / "p.toml", *LIMITS, "--evaluation", tmp_path / "e.json", "--out", page)
     text = page.read_text("utf-8")
     at_one = promised(run("plan", folder / "p.toml", "--period", 7, *LIMITS))
-    assert promised(text) == pytest.approx(0.04 * at_one, rel=0.01)
+    # The lift may be zero, so the move is not made.
+    best_move = re.search(r"Change nothing.*?followers by ([\d.]+).*?within noise", text, re.S)
+    assert float(best_move[1]) == pytest.approx(0.04 * at_one, rel=0.01)
     assert "takes the lift as 0.04" in text and "cover the error of the trial" in text
+    assert "No change in its traffic is expected" in text and "Move " not in text
     assert "What would add revenue" not in text and "long-run gain" not in text
 
 
