@@ -32,7 +32,7 @@ _HALF_LIVES = 4.0 ** np.arange(-2, 3)
 _FASTEST, _LOWEST = 4, 3
 # With a recent gain of fewer visible changes, the model's rate would be mostly its priors. It is
 # then at most the spreadsheet's.
-_FEWEST_CHANGES = 2.0
+_FEWEST_CHANGES = 1.0
 # A gain may differ from the expected one by this many times the sum of that, the mean error and
 # one step of rounding. Below 1 an ordinary step would be cut. Above 2, bursts on real panels lift
 # the rate for longer than they last.
@@ -41,9 +41,11 @@ _OUTLIER = 1.5
 _SLOW_HALF_LIFE = 2
 # The most of a step that the views since the last visible change are credited with.
 _MOST_OF_A_STEP = 0.8
-# Four weeks with no visible change bound the rate, so that a creator who has gone dormant does not
-# keep leaning on its former one. Its views are credited with at most so many steps of rounding, and
-# so many followers: where five are expected, none come less than once in a hundred times.
+# So many days with no visible change bound the rate, so that a creator who has gone dormant does
+# not keep leaning on its former one. A shorter spell may only mean that its step has grown.
+_DORMANT_DAYS = 2 * RECENT_DAYS
+# Its views are credited with at most so many steps of rounding, and so many followers: where five
+# are expected, none come less than once in a hundred times.
 _MOST_STEPS_UNSEEN = 2.0
 _MOST_FOLLOWERS_UNSEEN = 5.0
 # While the last period bears it out, a rate is at least this part of the plain recent one. Some
@@ -228,7 +230,7 @@ def _most_if_dormant(won: Grid, panel: Panel) -> Grid:
     """The highest rate that a long spell without a visible change allows."""
     is_moving = (panel.gain != 0) | (np.abs(won) >= panel.unit)
     views = _sums_in_spells(panel.traffic, is_moving)
-    is_long = ~is_moving & (_sums_in_spells(panel.elapsed, is_moving) >= RECENT_DAYS)
+    is_long = ~is_moving & (_sums_in_spells(panel.elapsed, is_moving) >= _DORMANT_DAYS)
     one_follower = panel.counting.least_change
     unseen = _MOST_STEPS_UNSEEN * panel.rounding + _MOST_FOLLOWERS_UNSEEN * one_follower
     return np.where(is_long & (views > 0), ratio(unseen, views), np.inf)
