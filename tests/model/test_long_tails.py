@@ -145,6 +145,14 @@ def test_a_named_column_of_daily_gains_is_no_flag(counts):
     assert_every_day(reading, *counts)
 
 
+def test_a_log_adds_up_the_spellings_of_a_name(counts):
+    name, is_odd = pl.col("author_id"), pl.col("user_id") % 2 == 1
+    wide = pl.when(is_odd).then(name.str.replace("c", "\N{FULLWIDTH LATIN SMALL LETTER C}"))
+    reading = read_history(logged(*counts).with_columns(wide.otherwise(name)))
+    views = reading.to_frame().group_by("creator").agg(pl.sum("traffic"))["traffic"]
+    np.testing.assert_array_equal(views.sort(), np.sort(counts[0].sum(axis=0)))
+
+
 def test_a_flag_that_is_no_flag_is_refused(counts):
     log = logged(*counts)
     log[5, "is_follow"] = 3

@@ -24,6 +24,7 @@ from jaxalloc._io.history.strays import without_stray_dates
 from jaxalloc._io.history.totals_or_counts import failed_zeros, revenue_reading
 from jaxalloc._io.history.traffic import with_traffic_counts
 from jaxalloc._io.tables.identity import Directory
+from jaxalloc._io.history.view_log import summed_by_day
 from jaxalloc._io.tables.read import read_tables
 from jaxalloc._io.tables.table import Table
 
@@ -142,6 +143,8 @@ def follower_rows(
         for metric in ("traffic", *REVENUES):
             sources = [s.without(metric) if metric in s.headings else s for s in sources]
     sources, apart, creators = numbered(*with_owners(sources, apart, options, notes))
+    # One creator may have been spelt in several ways.
+    sources = [summed_by_day(s, "creator") if s.is_view_log else s for s in sources]
     if has_calendar_dates(sources):
         sources = without_stray_dates(sources, notes)
     schema = {"creator": pl.Int64, "day": pl.Float64, "followers": pl.Float64}

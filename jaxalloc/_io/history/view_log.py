@@ -18,7 +18,7 @@ from jaxalloc._io.tables.table import Table, listed
 # In a log, a "user" is whoever watched.
 _VIEWER = re.compile(r"(user|viewer|visitor|listener)(id|name)?")
 _SHOWN = ("shown", "is_shown")
-_FLAGS = {"1": 1.0, "true": 1.0, "yes": 1.0, "0": 0.0, "false": 0.0, "no": 0.0}
+_WORDS = {"true": "1", "yes": "1", "false": "0", "no": "0"}
 # The headings under which the rows are read.
 _VIEWS, _FOLLOWS = "views", "new followers"
 
@@ -36,25 +36,29 @@ def read_view_log(table: Table, options: HistoryOptions, notes: Notes) -> Source
     source = read_source(_as_counts(table, flag, options), own, notes)
     assert source is not None
 
-    others = source.rows.drop("key", "day").columns
-    days = collapse(source.rows, ["key", "day"], others, summed=list(source.headings))
-    days = days.with_columns(
-        time="day", traffic=pl.col("traffic") * (options.constant_traffic or 1)
-    )
-    # Each day goes on as its last row, which is entered later.
-    table.account.use(source.rows.join(days, on="row", how="anti")["row"])
+    views = pl.col("traffic") * (options.constant_traffic or 1)
     notes.tell(f"{table.source}: {len(table):,} rows, each read as one view")
     used = {heading: role for heading, role in source.use.used.items() if heading in whole.headings}
     used[table.headings[flag]] = "followers"
     unused = [heading for heading in whole.headings if heading and heading not in used]
-    return replace(
+    log = replace(
         source,
         table=whole,
-        rows=days,
+        rows=source.rows.with_columns(views, time="day"),
         headings=source.headings | {"traffic": "the rows", "followers": table.headings[flag]},
         use=replace(source.use, used=used, unused=unused),
         is_view_log=True,
     )
+    return summed_by_day(log, "key")
+
+
+def summed_by_day(log: Source, creator: str) -> Source:
+    """The log with one row for each day and each value of the column `creator`."""
+    others = log.rows.drop(creator, "day").columns
+    days = collapse(log.rows, [creator, "day"], others, summed=list(log.headings))
+    # Each day goes on as its last row, which is entered later.
+    log.table.account.use(log.rows.join(days, on="row", how="anti")["row"])
+    return replace(log, rows=days)
 
 
 def _flag_column(table: Table, options: HistoryOptions) -> int | None:
@@ -99,9 +103,8 @@ def _viewer_columns(table: Table) -> list[int]:
 def _flags(table: Table, column: int) -> pl.Series:
     """Ones and zeros; null for anything else. An empty cell is a zero."""
     words = table.column(column).cast(pl.String).fill_null("0").str.to_lowercase()
-    return words.str.strip_suffix(".0").replace_strict(
-        _FLAGS, default=None, return_dtype=pl.Float64
-    )
+    numbers = words.replace(_WORDS).cast(pl.Float64, strict=False)
+    return numbers.set(~numbers.is_in([0.0, 1.0]).fill_null(False), None)
 
 
 def _checked_flags(table: Table, column: int) -> pl.Series:
