@@ -8,6 +8,7 @@ import numpy as np
 import polars as pl
 
 from jaxalloc._errors import InputError
+from jaxalloc._io.history.absent_days import with_days_without_views
 from jaxalloc._io.history.accounts import close_accounts
 from jaxalloc._io.history.followers import with_follower_totals
 from jaxalloc._io.history.gather import gather
@@ -23,6 +24,7 @@ from jaxalloc._io.history.strays import without_stray_dates
 from jaxalloc._io.history.totals_or_counts import failed_zeros, revenue_reading
 from jaxalloc._io.history.traffic import with_traffic_counts
 from jaxalloc._io.tables.identity import Directory
+from jaxalloc._io.history.view_log import summed_by_day
 from jaxalloc._io.tables.read import read_tables
 from jaxalloc._io.tables.table import Table
 
@@ -141,6 +143,8 @@ def follower_rows(
         for metric in ("traffic", *REVENUES):
             sources = [s.without(metric) if metric in s.headings else s for s in sources]
     sources, apart, creators = numbered(*with_owners(sources, apart, options, notes))
+    # One creator may have been spelt in several ways.
+    sources = [summed_by_day(s, "creator") if s.is_view_log else s for s in sources]
     if has_calendar_dates(sources):
         sources = without_stray_dates(sources, notes)
     schema = {"creator": pl.Int64, "day": pl.Float64, "followers": pl.Float64}
@@ -149,7 +153,9 @@ def follower_rows(
     rows, origins = merge(sources, options, notes)
     for source in apart:
         _account_for_totals(source, "gain" in rows, options, notes)
-    if options.constant_traffic is not None:
+    if options.constant_traffic is None or any(source.is_view_log for source in sources):
+        rows = with_days_without_views(rows, sources, options, notes)
+    else:
         rows = rows.with_columns(traffic=pl.lit(float(options.constant_traffic)))
         notes.kinds["traffic"] = "counts"
         notes.tell(f"traffic: {options.constant_traffic:g} a row, as given")
