@@ -20,8 +20,6 @@ POINTS = np.array([0.0, (1 - 5**-0.5) / 2, (1 + 5**-0.5) / 2, 1.0])
 WEIGHTS = np.array([1.0, 5.0, 5.0, 1.0]) / 12
 # Where to cut an interval, as fractions of its length.
 HALVES = np.array([0.0, 0.5])
-# Cuts that resolve growth however fast it settles after a change of shares.
-FINE = np.concatenate([[0], 3.0 ** np.arange(-12, -1), np.arange(2, 9) / 9])
 
 # The cap on the exponent of an interval's flow. e⁻³² is lost in rounding already, and with a
 # longer cap the costate of a creator who cannot start would overflow.

@@ -1,14 +1,13 @@
-"""Write array code once, and run it in NumPy on the host or in JAX under a trace.
+"""Write a formula once, and run it in NumPy on the host or in JAX under a trace.
 
-XLA takes about 15 ms to compile each fused operation, which NumPy runs in microseconds. So work
-that is done only a few times is written with `xp` and the loops below. They are JAX's, except
+XLA takes about 15 ms to compile each fused operation, which NumPy runs in microseconds. So formulas
+that both a search in Python and a compiled kernel need are written with `xp`. That is JAX's, except
 inside `on_host`.
 """
 
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import partial
 from types import ModuleType
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -70,20 +69,6 @@ def while_loop(
     while goes_on(now):
         now = step(now)
     return now
-
-
-def switch(place: Any, *branches: Callable[[], _Tree]) -> _Tree:
-    """The result of one branch, or of the last for any later place. False is 0 and true is 1."""
-    if is_on_host():
-        return branches[min(int(place), len(branches) - 1)]()
-    return jax.lax.switch(jnp.asarray(place, int), branches)
-
-
-def select(condition: Any, this: _Tree, other: _Tree) -> _Tree:
-    """One of two trees, by a single condition. On the host their shapes may differ."""
-    if is_on_host():
-        return this if condition else other
-    return jax.tree.map(partial(jnp.where, condition), this, other)
 
 
 def without_derivative(value: _Tree) -> _Tree:

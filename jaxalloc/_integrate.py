@@ -11,9 +11,8 @@ import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optimistix
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 # The ends of an interval are read this fraction of its length inside it, clear of the jumps.
 INSET = 1e-11
@@ -35,79 +34,78 @@ def integrate(
 ) -> tuple[Float[Array, "nodes states"], Bool[Array, ""]]:
     """The solution of y' = field(t, y) at each of the sorted nodes, and whether it succeeded.
 
-    The options are those of `integrate_intervals`.
+    The options are those of `cross_interval`. From a failure on, the states are NaN.
     """
 
-    def per_unit_of_clock(clock: Array, state: Array, interval: tuple[Array, Array]) -> Array:
-        begin, end = interval
-        time = begin + jnp.clip(clock, INSET, 1 - INSET) * (end - begin)
-        # In a very short interval the inset is lost to rounding.
-        last_inside = jnp.nextafter(*jax.lax.stop_gradient((end, begin)))
-        time = time - jax.lax.stop_gradient(jnp.maximum(time - last_inside, 0))
-        return (end - begin) * field(time, state)
+    def cross(so_far: tuple[Array, Array], ends: tuple[Array, Array]) -> tuple[tuple, Array]:
+        state, succeeded = so_far
+        begin, end = ends
 
-    intervals = (nodes[:-1], nodes[1:])
-    states, succeeded = integrate_intervals(per_unit_of_clock, start, intervals, **options)
-    return jnp.concatenate([start[None], states[:, -1]]), succeeded
+        def per_unit_of_clock(clock: Array, state: Array) -> Array:
+            time = begin + jnp.clip(clock, INSET, 1 - INSET) * (end - begin)
+            # In a very short interval the inset is lost to rounding.
+            last_inside = jnp.nextafter(*jax.lax.stop_gradient((end, begin)))
+            time = time - jax.lax.stop_gradient(jnp.maximum(time - last_inside, 0))
+            # After a failure the state rests, since trying again could use up every step.
+            return jnp.where(succeeded, (end - begin) * field(time, state), 0.0)
+
+        last, has_crossed = cross_interval(per_unit_of_clock, state, **options)
+        succeeded &= has_crossed
+        return (jnp.where(succeeded, last, state), succeeded), jnp.where(succeeded, last, jnp.nan)
+
+    (_, succeeded), states = jax.lax.scan(cross, (start, jnp.array(True)), (nodes[:-1], nodes[1:]))
+    return jnp.concatenate([start[None], states]), succeeded
 
 
-def integrate_intervals(
-    field: Callable[[Any, Array, Any], Array],
-    start: Float[Array, " states"],
-    intervals: Any,
+def cross_interval(
+    field: Callable[[Any, Array], Array],
+    start: Float[Array, "*states"],
     *,
-    rtol: float | Array,
-    atol: float | Array,
+    rtol: ArrayLike,
+    atol: ArrayLike,
+    longest: Array | None = None,
     adjoint: Any = None,
+    is_forward: bool = False,
     integrator: Any = None,
     max_steps: int = _MAX_STEPS,
-    save_at: np.ndarray | None = None,
-) -> tuple[Float[Array, "intervals saved states"], Bool[Array, ""]]:
-    """Cross one interval after another. Returns the saved states, and whether all succeeded.
+) -> tuple[Float[Array, "*states"], Bool[Array, ""]]:
+    """The state when the clock reads 1, or NaN; and whether the integration got there.
 
-    From a failure on, the states are NaN.
+    The clock's ends are constants, so diffrax checks nothing at run time. Such a check is a host
+    callback, which would keep the program out of the cache on disk.
 
     Args:
-        field: `(clock, state, interval) ->` the state's derivative in the clock.
-        start: the state as the first interval begins.
-        intervals: a pytree of arrays with a row for each interval.
+        field: `(clock, state) ->` the state's derivative in the clock.
+        start: the state when the clock reads 0.
         rtol: the relative tolerance. A method of low order is held to no more than it can reach.
         atol: the absolute tolerance, which is loosened by the same factor.
+        longest: the longest step.
         adjoint: a diffrax adjoint; by default one for reverse mode.
+        is_forward: whether to take the adjoint for forward mode instead, which compiles faster.
         integrator: any diffrax solver; by default Tsit5.
-        max_steps: the most steps in each interval.
-        save_at: the readings of the clock to save at, which end with 1; by default that alone.
+        max_steps: the most steps.
     """
     tightest = _TIGHTEST_TOLERANCE.get(order_of(integrator), 0.0)
     loosening = jnp.maximum(tightest / rtol, 1.0)
-    controller = diffrax.PIDController(rtol * loosening, atol * loosening, norm=optimistix.max_norm)
-
-    def cross(carry: tuple[Array, Array], interval: Any) -> tuple[tuple[Array, Array], Array]:
-        state, succeeded = carry
-        # After a failure nothing is left to integrate, and trying could use up every step.
-        end = jnp.where(succeeded, 1.0, 0.0)
-        saveat = diffrax.SaveAt(t1=True) if save_at is None else diffrax.SaveAt(ts=end * save_at)
-        solved = diffrax.diffeqsolve(
-            diffrax.ODETerm(field),
-            _adaptive(integrator),
-            t0=0.0,
-            t1=end,
-            dt0=1.0,
-            y0=state,
-            args=interval,
-            saveat=saveat,
-            stepsize_controller=controller,
-            adjoint=adjoint or diffrax.RecursiveCheckpointAdjoint(checkpoints=_CHECKPOINTS),
-            max_steps=max_steps,
-            throw=False,
-        )
-        succeeded &= solved.result == diffrax.RESULTS.successful
-        succeeded &= jnp.isfinite(solved.ys).all()
-        state = jnp.where(succeeded, solved.ys[-1], state)
-        return (state, succeeded), jnp.where(succeeded, solved.ys, jnp.nan)
-
-    (_, succeeded), states = jax.lax.scan(cross, (start, jnp.array(True)), intervals)
-    return states, succeeded
+    controller = diffrax.PIDController(
+        rtol * loosening, atol * loosening, dtmax=longest, norm=optimistix.max_norm
+    )
+    if is_forward:
+        adjoint = diffrax.ForwardMode()
+    solved = diffrax.diffeqsolve(
+        diffrax.ODETerm(lambda clock, state, _: field(clock, state)),
+        _adaptive(integrator),
+        t0=0.0,
+        t1=1.0,
+        dt0=1.0,
+        y0=start,
+        stepsize_controller=controller,
+        adjoint=adjoint or diffrax.RecursiveCheckpointAdjoint(checkpoints=_CHECKPOINTS),
+        max_steps=max_steps,
+        throw=False,
+    )
+    succeeded = (solved.result == diffrax.RESULTS.successful) & jnp.isfinite(solved.ys).all()
+    return jnp.where(succeeded, solved.ys[-1], jnp.nan), succeeded
 
 
 def order_of(integrator: Any) -> int:

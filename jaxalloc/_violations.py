@@ -1,6 +1,7 @@
 """Measure how far a simulated path breaks the constraints of a `ControlProblem`."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -38,6 +39,15 @@ class ConstraintValues(NamedTuple):
     path_inequality: Float[Array, "*times paths"]
     terminal_equality: Float[Array, " equalities"]
     terminal_inequality: Float[Array, " inequalities"]
+
+    @staticmethod
+    def on_the_way(path_inequality: Array) -> "ConstraintValues":
+        """Path inequalities, and no other constraint."""
+        return ConstraintValues(path_inequality, jnp.zeros(0), jnp.zeros(0))
+
+    def along_path(self, change: Callable[[Any], Any]) -> "ConstraintValues":
+        """The same, with a function applied to the rows that path constraints have."""
+        return self._replace(path_inequality=change(self.path_inequality))
 
     def worst(self) -> Violations:
         """By how much each constraint is broken at worst; 0 if it holds."""

@@ -16,6 +16,7 @@ class Method(StrEnum):
     auto = "auto"
     index_ = "index"
     transcription = "transcription"
+    optax = "optax"
 
 
 class Types(StrEnum):

@@ -8,7 +8,7 @@ from jaxalloc.solvers._algorithm import AbstractAlgorithm
 from jaxalloc.solvers._index.algorithm import GittinsIndex, obstacle, require_base_model
 from jaxalloc.solvers._transcription.algorithm import Transcription
 
-_NAMES = ("auto", "index", "transcription")
+_NAMES = ("auto", "index", "transcription", "optax")
 
 
 class Choice(NamedTuple):
@@ -33,6 +33,10 @@ def choose(
     if method not in _NAMES:
         hint = f"{suggestion(str(method), _NAMES)} Or give an object, such as Transcription()."
         raise InputError(f"There is no method {method!r:.60}. {hint}")
+    if method == "optax":
+        from jaxalloc.solvers._transcription.descent import DEFAULT_OPTIMISER  # Loads optax.
+
+        return Choice(Transcription(tolerance, DEFAULT_OPTIMISER), "it was asked for")
     numeric = Transcription(tolerance)  # Refuses a senseless tolerance, whichever is taken.
     if method == "transcription":
         return Choice(numeric, "it was asked for")

@@ -28,7 +28,7 @@ class _Options(TypedDict, total=False):
 @overload
 def solve(
     problem: Problem,
-    method: "Literal['transcription'] | Transcription",
+    method: "Literal['transcription', 'optax'] | Transcription",
     **options: Unpack[_Options],
 ) -> "TranscriptionSolution": ...
 @overload
@@ -57,7 +57,8 @@ def solve(  # type: ignore[misc]
     Args:
         problem: what to solve. A `ControlProblem` always takes transcription.
         method: an algorithm, such as `GittinsIndex()` or `Transcription(...)`; or "index",
-            "transcription", or "auto": index where it is exact.
+            "transcription", "optax", which is transcription trained with Adam through diffrax, or
+            "auto": index where it is exact, and else transcription.
         tolerance: that of `Transcription`, where the method is given by name.
         warm_start: an earlier transcription's solution to start from. Its schedule is taken up
             from the time when its state was nearest to this problem's.

@@ -7,6 +7,8 @@ import numpy as np
 from jaxalloc._problem import Problem, each
 from jaxalloc._simulate import simulate
 from jaxalloc._solution import Solution
+from jaxalloc._status import Status
+from jaxalloc.solvers._transcription.creators.solve import default_tolerance
 from jaxalloc.validation._check import Check, at_most, close
 
 # An entry later than this many times 1/δ hardly moves the NPV, so no optimiser can place it.
@@ -18,15 +20,30 @@ def sample_times(problem: Problem) -> np.ndarray:
     return 4 * np.linspace(0, 1, 257) ** 2 / float(problem.discount_rate)
 
 
+def check_optax(exact: Solution, trained: Solution, tolerance: float | None) -> list[Check]:
+    """`check_against_exact` for a solution by optax, which must also have passed its own test."""
+    shortfall = tolerance or default_tolerance(exact.problem, by_optax=True)
+    has_converged = close("optax: converged", 1, bool(trained.status == Status.converged), 0)
+    return [has_converged, *_compare("optax", exact, trained, shortfall)]
+
+
 def check_against_exact(exact: Solution, other: Any, tolerance: float | None) -> list[Check]:
-    """Compare a numeric `Solution`, or a policy, in NPV, entries, path, ceilings and admission.
+    """Compare a numeric `Solution`, or a policy, with the exact optimum."""
+    shortfall = _usual_shortfall(exact.problem) if tolerance is None else 10 * tolerance
+    return _compare("numeric" if isinstance(other, Solution) else "policy", exact, other, shortfall)
+
+
+def _usual_shortfall(problem: Problem) -> float:
+    return 1e-5 if problem.size <= 10 else 1e-4 if problem.size <= 100 else 1e-3
+
+
+def _compare(label: str, exact: Solution, other: Any, shortfall: float) -> list[Check]:
+    """Compare in NPV, entries, path, ceilings and admission.
 
     The NPV is flat at the optimum, so the path is allowed the square root of the NPV's error.
     """
     problem, stake = exact.problem, exact.npv - exact.stock
-    usual = 1e-5 if problem.size <= 10 else 1e-4 if problem.size <= 100 else 1e-3
-    shortfall = usual if tolerance is None else 10 * tolerance
-    leeway, times = 3 * max(shortfall, usual) ** 0.5, sample_times(problem)
+    leeway, times = 3 * max(shortfall, _usual_shortfall(problem)) ** 0.5, sample_times(problem)
     solved = isinstance(other, Solution)
     path = simulate(problem, other.policy if solved else other, times=times, throw=False)
     budgets = np.asarray(problem.traffic_until(times))
@@ -59,7 +76,6 @@ def check_against_exact(exact: Solution, other: Any, tolerance: float | None) ->
     order = np.argsort(came, kind="stable")
     ranked = grouped(premium, np.maximum, -np.inf)[order[watched[order]]]
     overtaken = (ranked - np.minimum.accumulate(ranked)).max(initial=0) / index.max()
-    label = "numeric" if solved else "policy"
     return [
         close(f"{label}: NPV", exact.npv, path.npv, shortfall * stake),
         at_most(f"{label}: NPV is not above the optimum", exact.npv, path.npv, 1e-8 * stake),

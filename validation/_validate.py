@@ -11,10 +11,12 @@ from jaxalloc.validation._check import Validation
 from jaxalloc.validation._constant_rates import check_closed_form
 from jaxalloc.validation._exact import check_exact
 from jaxalloc.validation._general import check_general
-from jaxalloc.validation._numeric import check_against_exact
+from jaxalloc.validation._numeric import check_against_exact, check_optax
 
 _MOST_ENTRIES = 1000
 _MOST_MEMBERS = 100
+# Training by optax takes minutes beyond this many creators.
+_MOST_FOR_OPTAX = 30
 
 
 def validate(
@@ -26,9 +28,10 @@ def validate(
 ) -> Validation:
     """Check the numeric optimum, or a policy of your own, against the exact one.
 
-    In the base model the exact optimum is itself checked: replayed through diffrax, against the
-    closed forms and, for two creators, against dynamic programming. Elsewhere there is no exact
-    optimum, and the schedule is checked against SciPy, its limits, its bound and the heuristics.
+    In the base model both numeric methods, "transcription" and "optax", are checked in NPV, order
+    of entry, switching times and ceilings. The exact optimum is itself checked: replayed through
+    diffrax, against the closed forms and, for two creators, against dynamic programming. Elsewhere
+    there is none, and the schedule is checked against SciPy, its limits, its bound and the rules.
     Diminishing returns are also checked against a closed form, and against CasADi if installed.
 
     Args:
@@ -62,7 +65,19 @@ def validate(
         return Validation(checks, notes)
     exact = solve(problem, "index")
     checks = check_against_exact(exact, numeric or policy, tolerance)
-    report(0.7, "checking the exact policy")
+    if policy is None:
+        few = _highest(problem, _MOST_FOR_OPTAX)
+        if few is not problem:
+            notes.append(f"Optax is checked on the {few.size} creators with the highest index.")
+        trained = solve(
+            few,
+            "optax",
+            tolerance=tolerance,
+            progress=lambda fraction, words: report(0.5 + fraction / 4, words),
+            throw=False,
+        )
+        checks += check_optax(solve(few, "index"), trained, tolerance)
+    report(0.8, "checking the exact policy")
     return Validation(checks + check_exact(exact), notes)
 
 
@@ -77,7 +92,14 @@ def _stand_in(problem: Problem) -> tuple[Problem, list[str]]:
             problem = unchecked(problem, types="even")
             notes.append("The types are too large to list, so they are checked as split evenly.")
     if problem.size > _MOST_ENTRIES and not extensions(problem):
-        best = np.argsort(-np.asarray(solve(problem).index), kind="stable")[:_MOST_ENTRIES]
-        problem = select(problem, np.sort(best))
+        problem = _highest(problem, _MOST_ENTRIES)
         notes.append(f"Only the {_MOST_ENTRIES:,} creators with the highest index are checked.")
     return problem, notes
+
+
+def _highest(problem: Problem, most: int) -> Problem:
+    """The problem with no more than so many creators: those with the highest index."""
+    if problem.size <= most:
+        return problem
+    best = np.argsort(-np.asarray(solve(problem).index), kind="stable")[:most]
+    return select(problem, np.sort(best))

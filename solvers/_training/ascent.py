@@ -1,13 +1,4 @@
-"""Steps of gradient ascent on the NPV, with an augmented Lagrangian for any constraints.
-
-With each constraint's value c, as a fraction of its size, its multiplier λ and the penalty ρ, a
-step raises
-
-    NPV / scale − Σ f² / (2ρ),     f = λ + ρ c for an equality, and max(λ + ρ c, 0) otherwise,
-
-and then moves λ a part of the way to f, which is the force that the constraint exerts. See Nocedal
-and Wright, *Numerical Optimization*, second edition (2006), section 17.4.
-"""
+"""Steps of gradient ascent on the NPV, with the augmented `lagrangian` for any constraints."""
 
 from typing import Any, NamedTuple
 
@@ -16,16 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from jaxalloc._violations import ConstraintValues
+from jaxalloc.solvers._training.lagrangian import forces_of, moved_multipliers, penalty_of
 from jaxalloc.solvers._training.objective import Accuracy, Performance, run_batch
 
-# ρ. A constraint broken by a tenth of its size pushes back as hard as the NPV usually pulls. With
-# more, the first large gradients linger in Adam's memory and shorten all later steps.
-_PENALTY = 10.0
-# The multipliers must move more slowly than the weights, or the two would chase each other.
-_MULTIPLIER_STEP = 0.05
 # A path constraint may bind at one time or at all. This weight on each lies between 1, which suits
 # the first case, and one over their number, which suits the second.
 _WEIGHT_OF_A_TIME = 1 / 8
@@ -60,16 +47,16 @@ def slope(
         value = performance.npv.mean() / scale
         if multipliers is None or performance.constraints is None:
             return value, (performance, None)
-        forces = _forces(performance.constraints, multipliers)
-        return value - _penalty(forces), (performance, forces)
+        forces = forces_of(performance.constraints, multipliers)
+        problems, paths, *_ = forces.path_inequality.shape
+        mean_penalty = penalty_of(forces, _WEIGHT_OF_A_TIME) / (problems * paths)
+        return value - mean_penalty, (performance, forces)
 
     gradient, (performance, forces) = eqx.filter_grad(lagrangian, has_aux=True)(policy)
-
-    def moved(multiplier: Array, force: Array) -> Array:
-        change = _MULTIPLIER_STEP * (force.mean(1, keepdims=True) - multiplier)
-        return multiplier + jnp.nan_to_num(change)
-
-    return Slope(performance, gradient, jax.tree.map(moved, multipliers, forces))
+    if multipliers is not None:
+        mean_forces = jax.tree.map(lambda force: force.mean(1, keepdims=True), forces)
+        multipliers = moved_multipliers(multipliers, mean_forces)
+    return Slope(performance, gradient, multipliers)
 
 
 @eqx.filter_jit
@@ -80,17 +67,3 @@ def ascend(
     weights = eqx.filter(policy, eqx.is_inexact_array)
     updates, state = optimiser.update(jax.tree.map(jnp.negative, gradient), state, weights)
     return eqx.apply_updates(policy, updates), state
-
-
-def _forces(values: ConstraintValues, multipliers: ConstraintValues) -> ConstraintValues:
-    forces = jax.tree.map(lambda value, held: held + _PENALTY * value, values, multipliers)
-    return forces._replace(
-        path_inequality=jax.nn.relu(forces.path_inequality),
-        terminal_inequality=jax.nn.relu(forces.terminal_inequality),
-    )
-
-
-def _penalty(forces: ConstraintValues) -> Float[Array, ""]:
-    """Σ f² / (2ρ), as a mean over the problems and paths, which are the first two axes."""
-    on_the_way, equal, unequal = ((force**2).mean((0, 1)).sum() for force in forces)
-    return (_WEIGHT_OF_A_TIME * on_the_way + equal + unequal) / (2 * _PENALTY)

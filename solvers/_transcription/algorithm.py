@@ -21,10 +21,11 @@ class Transcription(AbstractAlgorithm):
     Args:
         tolerance: the shortfall to aim for, as a fraction of what a policy can gain. By default it
             is 5e-6 for up to 10 creators, and looser for more.
-        optimiser: any optax optimiser, to train the shares' logits. By default Newton's method does
-            the work, which is far faster.
+        optimiser: any optax optimiser, which then trains the controls with gradients through
+            diffrax, to a default tolerance of 1e-4 for up to 10 creators, and at most 1e-3. It
+            starts afresh every few hundred steps. By default Newton's method does the work.
         integrator: any diffrax solver. It integrates the schedule found, and so gives the NPV.
-            With an `optimiser`, it also integrates a `ControlProblem` during training.
+            With an `optimiser`, it also integrates during training.
         max_steps: the most steps that the optimiser may take from one start.
         starts: from how many starts a `ControlProblem` is searched, 3 by default. The first is
             its guess or the warm start. An `optimiser` has that one only.

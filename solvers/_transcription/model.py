@@ -41,12 +41,14 @@ class Expansion(NamedTuple):
         magnitudes: how much value a change of shares can move in each interval.
         newton: maps a residual, and the inverse of a diagonal that is added to the Hessian, to
             Newton's step. Each row of the step sums to 0.
+        least_curvature: a diagonal that lies below minus the Hessian, where that is positive.
     """
 
     rewards: Float[Array, " intervals"]
     gradient: PerInterval
     magnitudes: Float[Array, " intervals"]
     newton: Callable[[PerInterval, PerInterval], PerInterval]
+    least_curvature: PerInterval
 
     @property
     def value(self) -> Float[Array, ""]:

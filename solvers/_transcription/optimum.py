@@ -24,6 +24,7 @@ class Optimum(NamedTuple):
         shortfall: the estimated loss to the mesh, as a fraction.
         steps: the optimiser's steps.
         status: how the search ended.
+        losses: an optax optimiser's, at each step.
     """
 
     nodes: Nodes
@@ -37,6 +38,7 @@ class Optimum(NamedTuple):
     shortfall: Float[Array, ""]
     steps: Int[Array, ""]
     status: Status
+    losses: Float[Array, " steps"] | None = None
 
 
 def final_status(is_valid: Array, integration: Status, optimisation: Status) -> Status:

@@ -25,9 +25,9 @@ class MeshSearch(abc.ABC, Generic[_Result]):
     def first_intervals(self) -> int:
         """The size of the first mesh, if finer ones may follow."""
 
-    @abc.abstractmethod
     def generous_intervals(self) -> int:
         """A size that is enough for most problems, if no finer mesh can follow."""
+        return self.first_intervals()
 
     @abc.abstractmethod
     def begin(self, intervals: int) -> None:

@@ -5,8 +5,6 @@ from typing import Any, Protocol
 import equinox as eqx
 import numpy as np
 
-# The default for an optax optimiser, which needs many steps for each further digit.
-_FIRST_ORDER_TOLERANCE = 1e-3
 _UNLIMITED_STEPS = 10**9
 
 
@@ -20,16 +18,22 @@ class Choices(Protocol):
     starts: int | None
 
 
+class Integrator(eqx.Module):
+    """A diffrax solver, or `None` for the default, as an argument that `jit` takes."""
+
+    solver: Any = eqx.field(static=True)
+
+
 class Settings(eqx.Module):
     """The choices with their defaults. Numbers are arrays, so that new ones compile nothing."""
 
     tolerance: Any
     max_steps: Any
+    integrator: Integrator
     optimiser: Any = eqx.field(static=True)
 
     def __init__(self, choices: Choices, default_tolerance: float) -> None:
-        if choices.optimiser is not None:
-            default_tolerance = max(default_tolerance, _FIRST_ORDER_TOLERANCE)
         self.tolerance = np.float64(choices.tolerance or default_tolerance)
         self.max_steps = np.int64(choices.max_steps or _UNLIMITED_STEPS)
+        self.integrator = Integrator(choices.integrator)
         self.optimiser = choices.optimiser

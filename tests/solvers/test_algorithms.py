@@ -35,11 +35,6 @@ def test_an_object_and_its_name_give_the_same():
     assert solve(case(), Transcription(tolerance=1e-4)).npv == by_name.npv
 
 
-@pytest.mark.parametrize("optimiser", [optax.adam(0.05), optax.lbfgs()], ids=["adam", "lbfgs"])
-def test_an_optax_optimiser_does_the_training(optimiser):
-    assert 0 < shortfall(solve(case(), Transcription(1e-4, optimiser, max_steps=5000))) < 1e-4
-
-
 def test_too_few_steps_end_unconverged():
     found = solve(case(), Transcription(max_steps=3), throw=False)
     assert found.steps == 3 and found.status == Status.not_converged and shortfall(found) > 1e-3

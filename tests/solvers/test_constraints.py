@@ -8,7 +8,6 @@ import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -270,11 +269,6 @@ def test_stiff_dynamics_in_a_compiled_batch():
     slopes, values = jax.jit(jax.vmap(jax.jacrev(results, has_aux=True)))(jnp.array([0.5, 2.0]))
     np.testing.assert_allclose([values[:, 0], slopes[:, 0]], [[0.25, 3], [1, 2]], rtol=1e-5)
     np.testing.assert_allclose([values[:, 1], slopes[:, 1]], [[0.5, 1], [1, 0]], atol=1e-3)
-
-
-def test_an_optax_optimiser_is_refused():
-    with pytest.raises(InputError, match="Leave out the optimiser"):
-        solve(quickest(), Transcription(optimiser=optax.adam(0.1)))
 
 
 @pytest.mark.parametrize(

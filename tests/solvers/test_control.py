@@ -4,11 +4,11 @@ import os
 import subprocess
 import sys
 
+import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 import pytest
 from cases import case
 from jax.flatten_util import ravel_pytree
@@ -48,6 +48,11 @@ def test_catalyst_mixing_has_the_published_value():
     assert found.upper_bound == np.inf and found.optimality_gap < 1e-5
     assert repr(found).startswith("Local optimum, converged")
     assert found.to_frame().columns == ["time", "share_0", "share_1", "state_0", "state_1"]
+
+
+def test_a_coarse_integrator_changes_the_reported_npv():
+    found = solve(catalyst(), Transcription(1e-3, integrator=diffrax.Euler()), throw=False)
+    assert 1e-7 < abs(found.npv / by_matrix_exponentials(found.policy) - 1) < 1e-2
 
 
 def test_the_control_is_bang_singular_bang():
@@ -147,21 +152,6 @@ def test_endless_growth_is_solved_or_owned_up_to():
         assert found.horizon == np.inf
     for growth in (0.8, 1.0, 1.1):
         assert solve(growing(growth), throw=False).status == Status.truncated
-
-
-@pytest.mark.slow
-def test_an_optax_optimiser_leaves_a_saddle_at_the_even_split():
-    # x(1)² ≤ ∫ u² by Cauchy and Schwarz, so the best of x(1)² − ∫ u² / 2 is 1/2.
-    problem = ControlProblem(
-        dynamics=lambda time, state, shares, _: shares[:1] - shares[1:],
-        reward=lambda time, state, shares, _: -((shares[0] - shares[1]) ** 2) / 2,
-        terminal_reward=lambda state, _: state[0] ** 2,
-        initial_state=[0],
-        controls=2,
-        horizon=1,
-    )
-    trained = solve(problem, Transcription(optimiser=optax.adam(0.3)))
-    assert trained.npv == pytest.approx(0.5, rel=2e-3)
 
 
 def test_noise_is_refused_and_search_is_named():

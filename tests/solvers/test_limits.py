@@ -90,7 +90,7 @@ def test_without_limits_many_creators_come_near_the_exact_optimum(monkeypatch):
     monkeypatch.setattr(upper_bound, "_MOST_CREATORS", 1000)
     found, best = solve(population(3000), "transcription"), POPULATION_NPV[3000]
     assert 0 < (best - found.npv) / (best - found.stock) < 2e-3
-    assert found.upper_bound > best
+    assert best < found.upper_bound < 2 * best
 
 
 def test_a_search_that_is_cut_short_says_so(monkeypatch):

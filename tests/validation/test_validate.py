@@ -8,11 +8,13 @@ from cases import CASES, case
 from numpy.testing import assert_allclose
 
 from jaxalloc import Schedule
-from jaxalloc.solvers import solve
+from jaxalloc.solvers import Transcription, solve
+from jaxalloc.solvers._transcription.descent import DEFAULT_OPTIMISER
 from jaxalloc.validation import Validation, validate
 from jaxalloc.validation._check import at_most, close
 from jaxalloc.validation._exact import check_exact
 from jaxalloc.validation._lattice import solve_lattice
+from jaxalloc.validation._numeric import check_optax
 
 
 def failed(checks):
@@ -24,7 +26,13 @@ def test_both_solvers_pass(name):
     found = validate(case(name))
     assert failed(found.checks) == set()
     kinds = {check.name.split(":")[0] for check in found.checks}
-    assert kinds == {"numeric", "replay by diffrax", "closed form", "lattice"}
+    assert kinds == {"numeric", "optax", "replay by diffrax", "closed form", "lattice"}
+
+
+def test_a_schedule_that_was_hardly_trained_fails_the_checks_of_optax():
+    trained = solve(case(), Transcription(optimiser=DEFAULT_OPTIMISER, max_steps=2), throw=False)
+    wrong = {"converged", "NPV", "entry times off, in discount"}
+    assert failed(check_optax(solve(case()), trained, None)) >= {f"optax: {one}" for one in wrong}
 
 
 def test_serving_in_the_wrong_order_fails():

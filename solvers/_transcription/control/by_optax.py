@@ -1,149 +1,245 @@
-"""Train the shares of a `ControlProblem` with the user's optax optimiser, through diffrax."""
+"""Solve a `ControlProblem` with an optax optimiser, by `shooting`, and check the result."""
 
-from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
-from jaxalloc._checks import is_staged
-from jaxalloc._control import ControlProblem, is_plain, state_size
-from jaxalloc._derivatives import first_order_only, held
-from jaxalloc._errors import InputError
-from jaxalloc._flow import PerInterval
-from jaxalloc._host import on_host, to_host
-from jaxalloc._simulate import simulate
+from jaxalloc._control import ControlProblem
+from jaxalloc._derivatives import warning_if_differentiated
+from jaxalloc._host import on_host, xp
+from jaxalloc._numerics import discounted_length
+from jaxalloc._shares import fill_best
 from jaxalloc._status import Status
 from jaxalloc._time_grid import Nodes
+from jaxalloc._trajectory import Violations
+from jaxalloc._violations import ALLOWED_VIOLATION, UNMET, ConstraintValues, worst_of_each_kind
 from jaxalloc.solvers._algorithm import Progress
-from jaxalloc.solvers._transcription.control.check import (
-    Integrator,
-    checked_status,
-    integrate_controls,
-)
-from jaxalloc.solvers._transcription.control.collocation import radau
-from jaxalloc.solvers._transcription.control.collocation.program import SIDES
+from jaxalloc.solvers._transcription.control.check import checked_status, integrate_controls
+from jaxalloc.solvers._transcription.control.collocation import start
+from jaxalloc.solvers._transcription.control.collocation.nodes import timing
+from jaxalloc.solvers._transcription.control.collocation.program import SIDES, final_time
 from jaxalloc.solvers._transcription.control.collocation.sensitivity import bounds_term
-from jaxalloc.solvers._transcription.control.controls import guessed_controls
-from jaxalloc.solvers._transcription.control.model import ControlModel
+from jaxalloc.solvers._transcription.control.controls import feasible_controls
+from jaxalloc.solvers._transcription.control.differentiable import UNDECLARED_JUMPS
+from jaxalloc.solvers._transcription.control.shooting.objective import ROUND_STEPS
+from jaxalloc.solvers._transcription.control.shooting.stages import PLACES, Integration, shoot
+from jaxalloc.solvers._transcription.control.shooting.training import MOST_ROUNDS, ShootingSearch
+from jaxalloc.solvers._transcription.control.shooting.weights import Box, Decision
+from jaxalloc.solvers._transcription.control.sizes import knots_of, mesh_sizes
 from jaxalloc.solvers._transcription.control.solution import (
     ControlOptimum,
     ControlSolution,
     Multipliers,
     solution_of,
 )
-from jaxalloc.solvers._transcription.control.task import survey
-from jaxalloc.solvers._transcription.creators.few.optimise import optimise_few
-from jaxalloc.solvers._transcription.envelope import with_gradient
-from jaxalloc.solvers._transcription.mesh import first_nodes
-from jaxalloc.solvers._transcription.optimum import Optimum
+from jaxalloc.solvers._transcription.control.staged import blank_solution
+from jaxalloc.solvers._transcription.control.task import Task, outline, survey
+from jaxalloc.solvers._transcription.envelope import ValueModels, npv_change, with_gradient
 from jaxalloc.solvers._transcription.settings import Settings
-from jaxalloc.solvers._transcription.warm_start import resumed
 
-# The user's guess is read on a mesh of this size, which is the smallest that training uses.
-_GUESS_INTERVALS = 32
-# The first shares are changed by up to this fraction, since a symmetric start may be a saddle.
-_UNEVENNESS = 0.1
+# An optax optimiser needs many steps for each further digit.
+DEFAULT_TOLERANCE = 1e-3
+# A value within this part of its unit from a bound is held by it.
+_TOUCHING = 1e-2
+# A constraint that is broken by more than this when training has stalled counts as out of reach.
+_FAR_FROM_MET = 1e-2
 _FIRST_ORDER = (
     "With an optax optimiser, the npv of a ControlProblem has no second derivative. Leave out the "
     "optimiser: the default method gives one."
 )
 
 
-def solve_by_optax(
+class TrainedPoint(NamedTuple):
+    """What the NPV's derivative needs. The nodes are fractions of the horizon."""
+
+    task: Task
+    nodes: Nodes
+    decision: Decision
+    integration: Integration
+    prices: ConstraintValues
+
+
+def search(
     problem: ControlProblem,
+    warm_start: start.WarmStart | None,
     settings: Settings,
-    integrator: Any,
-    earlier: Any,
-    progress: Progress | None,
-) -> ControlSolution:
-    """The best piecewise constant shares, from an earlier solution if there is one."""
-    if not is_plain(problem):
-        raise InputError(
-            "An optax optimiser trains shares, and cannot honour control_bounds, horizon_bounds "
-            "or constraints. Leave out the optimiser: the default method does."
-        )
-    fixed = held(problem)
-    start = resumed(earlier, ControlSolution, "states", problem.controls, fixed.initial_state)
-    model, start = _model_and_start(fixed, _breaks(fixed), start, integrator)
-    optimum = optimise_few(model, settings, start, progress)
-    solution = _solution(model, optimum, settings.tolerance)
+    starts: int | None,
+    for_derivatives: bool,
+    *,
+    intervals: int | None = None,
+    progress: Progress | None = None,
+) -> tuple[ControlSolution, TrainedPoint]:
+    """The solution from one start, and what its derivative needs, padded to any `intervals`."""
 
-    def lagrangian() -> Array:
-        npv = simulate(problem, solution.policy, times=[], integrator=integrator, throw=False).npv
-        npv += bounds_term(problem, solution.multipliers.control_bounds)
-        return first_order_only(npv, _FIRST_ORDER)
+    def report(fraction: float, words: str) -> None:
+        if progress is not None:
+            with on_host(False):
+                progress(fraction, words)
 
-    return with_gradient(solution, problem, lagrangian)
-
-
-def _breaks(problem: ControlProblem) -> Array:
-    """The times that must be nodes. Each adds an interval, so under a trace only those given."""
-    if is_staged(problem):
-        return problem.breakpoints
-    with on_host():
-        breaks = survey(to_host(problem)).breaks
-    return breaks[np.isfinite(breaks)]
-
-
-@eqx.filter_jit
-def _model_and_start(
-    problem: ControlProblem, breaks: Array, start: tuple[Nodes, PerInterval] | None, integrator: Any
-) -> tuple[ControlModel, tuple[Nodes, PerInterval]]:
-    model = ControlModel(problem, breaks, integrator)
-    if start is None:
-        nodes = first_nodes(model, _GUESS_INTERVALS)
-        shares = jax.vmap(partial(guessed_controls, problem))(nodes[:-1])
+    task = survey(problem)
+    sizes = mesh_sizes(task, most=intervals)
+    if warm_start is None:
+        first = start.from_guess(task, sizes[0])
     else:
-        nodes, shares = start
-    phases = jnp.arange(problem.controls) ** 2 + nodes[:-1, None] / model.end
-    return model, (nodes, model.feasible(shares * (1 + _UNEVENNESS * jnp.cos(phases))))
+        first = start.from_solution(task, warm_start, sizes[0])
+    trained = ShootingSearch(task, first.iterate, settings, sizes)
+    trained.run(report)
+
+    shooting = trained.shooting
+    prices = jax.tree.map(
+        lambda force, size: force * shooting.scale / size, trained.reached.forces, shooting.sizes
+    ).along_path(lambda rows: rows * shooting.time_weights)
+    point = TrainedPoint(
+        task=task.without_problem(),
+        nodes=trained.nodes,
+        decision=trained.reached.decision,
+        integration=shooting.integration,
+        prices=prices,
+    )
+    solution = _checked(trained, _optimum(trained, prices))
+    return solution, point if intervals is None else _padded(point, intervals)
+
+
+def blank(
+    problem: ControlProblem, settings: Settings, starts: int | None, intervals: int
+) -> tuple[ControlSolution, TrainedPoint]:
+    """What `search` returns for so many intervals, without its values."""
+    task = outline(problem)
+    losses = min(settings.max_steps, MOST_ROUNDS * ROUND_STEPS)
+    zeros: Any = np.zeros
+    return blank_solution(task, intervals, 1, losses), TrainedPoint(
+        task=task.without_problem(),
+        nodes=zeros(intervals + 1),
+        decision=Decision(zeros((intervals, 2, problem.controls)), zeros(task.free)),
+        integration=Integration(1.0, zeros(len(problem.initial_state) + 1), settings.integrator),
+        prices=task.no_constraints(intervals * len(PLACES)),
+    )
+
+
+def with_derivatives(
+    solution: ControlSolution, problem: ControlProblem, point: TrainedPoint
+) -> ControlSolution:
+    """The solution with the user's problem, and with the NPV's first derivative in that."""
+
+    def change() -> Array:
+        solved = problem
+        if point.task.jumps is not None:
+            has_jumps = jnp.isfinite(point.task.jumps).any()
+            solved = warning_if_differentiated(problem, has_jumps, UNDECLARED_JUMPS)
+        return npv_change(solved, (point, solution.multipliers), _VALUE_MODELS)
+
+    return with_gradient(solution, problem, change)
 
 
 @jax.jit
-def _solution(model: ControlModel, trained: Optimum, tolerance: Array) -> ControlSolution:
-    problem = model.problem
-    net_values = trained.switching_values - trained.price[:, None]
-    net_slopes = net_values * model.volumes(trained.nodes)[:, None]
-    optimum = ControlOptimum(
-        nodes=trained.nodes,
-        controls=trained.shares[:, None],
-        path=_straight_path(trained.states),
-        costates=trained.costates,
-        switching_values=trained.switching_values,
-        optimality_gap=trained.optimality_gap,
-        multipliers=Multipliers(
-            path_inequality=jnp.zeros((len(trained.shares), 0)),
-            terminal_equality=jnp.zeros(0),
-            terminal_inequality=jnp.zeros(0),
-            control_bounds=jnp.maximum(SIDES * net_slopes[:, None], 0.0).sum(0),
-            horizon_bounds=jnp.zeros(2),
-        ),
-        shortfall=trained.shortfall,
-        steps=trained.steps,
+def _lagrangian(problem: ControlProblem, point: TrainedPoint, multipliers: Multipliers) -> Array:
+    """The Lagrangian at the trained controls. Its gradient in the problem is the optimum's."""
+    knots, horizon = point.decision
+    end = final_time(problem._end(), horizon)
+    base, stretch, _ = timing(point.task._replace(problem=problem), point.nodes, end)
+    shot = shoot(problem, base + stretch * end, knots, point.integration, in_problem=True)
+    value = shot.npv - sum(map(jnp.vdot, point.prices, shot.constraints))
+    value += bounds_term(problem._limits(), multipliers.control_bounds)
+    if problem.horizon_bounds is not None:
+        value += bounds_term(problem.horizon_bounds, multipliers.horizon_bounds)
+    return value
+
+
+def _no_second_order(*_: Any) -> Array:
+    raise NotImplementedError(_FIRST_ORDER)
+
+
+_VALUE_MODELS = ValueModels(first_order=_lagrangian, second_order=_no_second_order)
+
+
+def _optimum(trained: ShootingSearch, prices: ConstraintValues) -> ControlOptimum:
+    """The controls and multipliers, in the user's units and signs."""
+    problem, shooting, reached = trained.problem, trained.shooting, trained.reached
+    decision, slopes = reached.decision, reached.slopes
+    times = shooting.times(decision)
+    net_slopes = slopes.knots
+    if problem.control_bounds is None:
+        price, _ = fill_best(net_slopes, problem.min_share, problem.max_share)
+        net_slopes = net_slopes - price[..., None]
+    of_intervals = prices.along_path(
+        lambda rows: rows.reshape(len(times) - 1, len(PLACES), rows.shape[1]).sum(1)
     )
-    scale = model.scale(trained.value)
-    units = jnp.append(state_size(problem), scale)
+    of_horizon = _bound_prices(shooting.coding.horizon, decision.horizon, slopes.horizon)
+    multipliers = Multipliers(
+        **of_intervals._asdict(),
+        control_bounds=_bound_prices(shooting.coding.controls, decision.knots, net_slopes),
+        horizon_bounds=of_horizon.sum(1),
+    )
+    to_own_time = xp.exp(problem.discount_rate * times[:-1, None])
+    durations = discounted_length(problem.discount_rate, xp.diff(times))[:, None]
+    states = reached.shot.states
+    in_scales = shooting.scale / trained.scale
+    return ControlOptimum(
+        nodes=times,
+        controls=feasible_controls(problem, decision.knots[:, : knots_of(problem)]),
+        path=xp.concatenate([states[:, None], start.at_stages(states)], axis=1)[:-1],
+        costates=reached.costates * to_own_time,
+        switching_values=slopes.knots.sum(1) * to_own_time / durations,
+        optimality_gap=xp.asarray(trained.gaps.training * in_scales),
+        multipliers=multipliers,
+        shortfall=xp.asarray(sum(trained.gaps) * in_scales),
+        steps=xp.asarray(trained.steps),
+    )
+
+
+def _bound_prices(box: Box, values: Array, slopes: Array) -> Float[Array, "2 values"]:
+    """What easing each low and each high bound gains: the slopes of the values that it holds."""
+    rows = (int(np.prod(values.shape[:-1])), 1, values.shape[-1])
+    is_held = xp.abs(values.reshape(rows) - xp.stack(box[:2])) < _TOUCHING * box.unit
+    return xp.maximum((is_held * SIDES * slopes.reshape(rows)).sum(0), 0.0)
+
+
+def _checked(trained: ShootingSearch, optimum: ControlOptimum) -> ControlSolution:
+    """The solution, with the NPV and the violations of an integration at a tight tolerance."""
+    problem, shooting, settings = trained.problem, trained.shooting, trained.settings
     true = integrate_controls(
-        problem, optimum, units, Integrator(model.integrator), is_careful=True
+        problem,
+        optimum,
+        shooting.integration.units,
+        settings.integrator,
+        is_careful=trained.task.jumps is not None,
     )
+    worst = worst_of_each_kind(Violations(*map(xp.divide, true.violations, shooting.sizes)))
+    allowed_loss = settings.tolerance * trained.scale
+    agrees = abs(true.npv - trained.reached.shot.npv) <= allowed_loss
+    status = Status.not_converged
+    if trained.has_converged and agrees and worst.max() <= ALLOWED_VIOLATION:
+        status = Status.converged
+    elif worst.max() > _FAR_FROM_MET and trained.steps < settings.max_steps:
+        status = UNMET[np.argmax(worst)]
+    status = checked_status(problem, true, status, allowed_loss)
     return solution_of(
         optimum,
         is_endless=problem.horizon is None,
-        status=checked_status(problem, true, trained.status, tolerance * scale),
+        status=status,
         npv=true.npv,
         states=true.states,
         violations=true.violations,
-        violation=jnp.zeros(()),
-        optima=jnp.where(trained.status == Status.converged, true.npv, -jnp.inf)[None],
-        is_stable=jnp.ones((), bool),
+        violation=worst.max(),
+        optima=xp.array([true.npv if status == Status.converged else -np.inf]),
+        is_stable=xp.ones((), bool),
+        losses=xp.concatenate(trained.losses or [xp.full(1, np.inf)]),
     )
 
 
-def _straight_path(states: Array) -> Array:
-    """The states at each interval's points, on straight lines between the nodes."""
-    changes = jnp.diff(states, axis=0, append=states[-1:])
-    return states[:, None] + changes[:, None] * radau.POINTS[:, None]
+def _padded(point: TrainedPoint, intervals: int) -> TrainedPoint:
+    """The same point with empty intervals at its end."""
+    more = intervals - len(point.decision.knots)
+    knots = point.decision.knots
+    return point._replace(
+        nodes=xp.pad(point.nodes, (0, more), "edge"),
+        decision=point.decision._replace(
+            knots=xp.concatenate([knots, xp.tile(knots[-1, -1], (more, 2, 1))])
+        ),
+        prices=point.prices.along_path(
+            lambda rows: xp.pad(rows, ((0, more * len(PLACES)), (0, 0)))
+        ),
+    )

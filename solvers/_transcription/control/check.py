@@ -1,4 +1,4 @@
-"""Integrate a solution's controls, by a method that shares nothing with the collocation.
+"""Integrate a solution's controls with diffrax, which shares nothing with the collocation.
 
 Where the dynamics are unstable, as along a saddle path, the least error grows until the state is
 lost. Such an optimum is checked interval by interval: the state is put back on the solution's own
@@ -7,21 +7,20 @@ path at each node, and the costates price what that takes.
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxalloc._control import ControlProblem, closing_reward, path_values, rates, terminal_values
-from jaxalloc._host import select, xp
+from jaxalloc._host import xp
 from jaxalloc._status import Status
 from jaxalloc._trajectory import Violations
 from jaxalloc._violations import ConstraintValues
 from jaxalloc.solvers._compiling import kernel
 from jaxalloc.solvers._transcription.control.collocation import radau
-from jaxalloc.solvers._transcription.control.dormand_prince import dormand_prince
 from jaxalloc.solvers._transcription.control.solution import ControlOptimum
+from jaxalloc.solvers._transcription.settings import Integrator
 
 # Each interval is cut into so many segments if its path constraints, or an endless problem's
 # reward, must be read on the way.
@@ -44,12 +43,6 @@ _CAREFUL_STEPS = 2**13
 LOST = 1e-3
 # A late reward below this part of the NPV's unit is rounding, and has no tail.
 _NO_REWARD = 1e-11
-
-
-class Integrator(eqx.Module):
-    """A diffrax solver, or `None` for the default, as an argument that `jit` takes."""
-
-    solver: Any = eqx.field(static=True)
 
 
 class Integrated(NamedTuple):
@@ -142,15 +135,17 @@ def integrate_controls(
 
 
 def checked_status(
-    problem: ControlProblem, true: Integrated, status: Status, allowed_tail: Array
+    problem: ControlProblem, true: Integrated, status: Status, allowed_tail: ArrayLike
 ) -> Status:
     """The first thing that went wrong, if any: the problem, the integration or the search.
 
     `allowed_tail` is how much of the NPV may lie beyond the end of an endless mesh.
     """
-    status = select(true.tail <= allowed_tail, status, Status.truncated)
-    status = select(true.succeeded, status, Status.integration_failed)
-    return select(problem._is_valid(), status, Status.invalid_problem)
+    if not problem._is_valid():
+        return Status.invalid_problem
+    if not true.succeeded:
+        return Status.integration_failed
+    return status if true.tail <= allowed_tail else Status.truncated
 
 
 def _cut(optimum: ControlOptimum, parts: int, is_careful: ArrayLike) -> _Segments:
@@ -225,28 +220,19 @@ def _advance(
     field: Any, start: Array, units: Array, longest: Array, integrator: Integrator
 ) -> tuple[Array, Bool[Array, ""]]:
     """The solution at clock 1, and whether it was reached."""
-    if integrator.solver is None:
-        atol = _TOLERANCE * units / _BELOW_UNIT
-        return dormand_prince(
-            field, start, rtol=_TOLERANCE, atol=atol, longest=longest, max_steps=MAX_STEPS
-        )
-    # Importing diffrax takes as long as compiling the default.
-    import diffrax
-
-    from jaxalloc._integrate import integrate_intervals, order_of
+    from jaxalloc._integrate import cross_interval, order_of  # Loads diffrax.
 
     tolerance = _TOLERANCE if order_of(integrator.solver) > 2 else _LOW_ORDER_TOLERANCE
-    states, succeeded = integrate_intervals(
-        lambda clock, joint, _: field(clock, joint),
+    return cross_interval(
+        field,
         start,
-        jnp.zeros(1),
         rtol=tolerance,
         atol=tolerance * units / _BELOW_UNIT,
-        adjoint=diffrax.ForwardMode(),
+        longest=longest,
+        is_forward=True,
         integrator=integrator.solver,
         max_steps=MAX_STEPS,
     )
-    return states[0, -1], succeeded
 
 
 def _tail(times: Array, rewards: Array, end: Array, unit: Array) -> Array:

@@ -31,14 +31,6 @@ def plain_controls(problem: ControlProblem) -> Float[Array, " controls"]:
     return xp.where(xp.isfinite(high - low), (low + high) / 2, xp.clip(0.0, low + 1, high - 1))
 
 
-def guessed_controls(problem: ControlProblem, time: Array) -> Float[Array, " controls"]:
-    """The user's first guess at some time, or else the plain one."""
-    guess = problem.control_guess
-    if guess is None:
-        return plain_controls(problem)
-    return jnp.zeros(problem.controls) + jnp.asarray(guess(time) if callable(guess) else guess)
-
-
 def feasible_controls(problem: ControlProblem, controls: Array) -> Array:
     """Clip to the bounds. What shares then lack of 1 goes to those between their limits first."""
     low, high = control_limits(problem)

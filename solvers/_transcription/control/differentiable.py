@@ -1,12 +1,14 @@
 """Give a solution its derivatives in the problem, by those of `collocation/sensitivity`."""
 
 import dataclasses
+from typing import NamedTuple
 
 import jax.numpy as jnp
+from jaxtyping import Array
 
 from jaxalloc._checks import is_traced
 from jaxalloc._control import ControlProblem
-from jaxalloc._derivatives import warning_if_differentiated
+from jaxalloc._derivatives import held, warning_if_differentiated
 from jaxalloc.solvers._transcription.control.collocation.kinks import has_kink
 from jaxalloc.solvers._transcription.control.collocation.rounds import CollocationState
 from jaxalloc.solvers._transcription.control.collocation.sensitivity import (
@@ -19,31 +21,39 @@ from jaxalloc.solvers._transcription.control.solution import ControlSolution, sc
 from jaxalloc.solvers._transcription.control.task import Task
 from jaxalloc.solvers._transcription.envelope import npv_change, with_gradient
 
-_UNDECLARED_JUMPS = (
+UNDECLARED_JUMPS = (
     "The problem's functions jump at times that are not among its breakpoints, and the derivative "
     "takes those times as fixed. List them in `breakpoints`, computed from the same numbers."
 )
 
 
-def with_derivatives(
-    solution: ControlSolution, problem: ControlProblem, task: Task, state: CollocationState
-) -> ControlSolution:
-    """The solution with the user's problem, and with derivatives wherever that has any.
+class Optimality(NamedTuple):
+    """Where a search has ended, without its problem, but with any bounds that it added to that."""
 
-    The task has the problem as it was solved: without derivatives, and with any implied bounds.
-    """
+    task: Task
+    state: CollocationState
+    state_bounds: tuple[Array, Array] | None
+
+    @staticmethod
+    def of(task: Task, state: CollocationState) -> "Optimality":
+        """From the task as it was solved."""
+        return Optimality(task.without_problem(), state, task.problem.state_bounds)
+
+
+def with_derivatives(
+    solution: ControlSolution, problem: ControlProblem, found: Optimality
+) -> ControlSolution:
+    """The solution with the user's problem, and with derivatives wherever that has any."""
     if not is_traced(problem):
         return dataclasses.replace(solution, problem=problem)
+    task, state, state_bounds = found
     solved = problem
-    if problem.state_bounds is None and task.problem.state_bounds is not None:
-        solved = with_state_bounds(problem, task.problem.state_bounds)
+    if problem.state_bounds is None and state_bounds is not None:
+        solved = with_state_bounds(problem, state_bounds)
     if task.jumps is not None:
-        solved = warning_if_differentiated(
-            solved, jnp.isfinite(task.jumps).any(), _UNDECLARED_JUMPS
-        )
-    structure = task._replace(problem=None)  # type: ignore[arg-type]
-    results = (structure, state, solution.multipliers.control_bounds)
-    change = curves_change(solved, structure, state)
+        solved = warning_if_differentiated(solved, jnp.isfinite(task.jumps).any(), UNDECLARED_JUMPS)
+    results = (task, state, solution.multipliers.control_bounds)
+    change = curves_change(solved, task, state)
     curves = Polynomials(*map(jnp.add, solution._curves, change))
     return with_gradient(
         solution,
@@ -53,5 +63,5 @@ def with_derivatives(
         states=solution.states + change.states[:, 0],
         horizon=solution.horizon + (0.0 if problem.horizon is None else change.nodes[-1]),
         _curves=curves,
-        _has_kink=has_kink(task, state),
+        _has_kink=has_kink(task._replace(problem=held(solved)), state),
     )

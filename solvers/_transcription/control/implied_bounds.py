@@ -7,12 +7,15 @@ not obey the dynamics yet, so it may cross zero, and be lost on the other side.
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool
 
 from jaxalloc._control import ControlProblem, rates
 from jaxalloc.solvers._compiling import kernel
+from jaxalloc.solvers._transcription.control.collocation.rounds import CollocationState
 from jaxalloc.solvers._transcription.control.controls import generic_point
 from jaxalloc.solvers._transcription.control.solution import ControlSolution
+from jaxalloc.solvers._transcription.control.task import Task
 
 # The functions are read at so many times.
 _TIMES = 7
@@ -39,6 +42,23 @@ def with_state_bounds(
 ) -> ControlProblem:
     """The problem with other `state_bounds`, which are not checked."""
     return eqx.tree_at(lambda one: one.state_bounds, problem, bounds, is_leaf=lambda x: x is None)
+
+
+def with_open_bounds(task: Task, state: CollocationState) -> tuple[Task, CollocationState]:
+    """A search's end in the shapes that it has under state bounds, which are infinite if new."""
+    if task.problem.state_bounds is not None:
+        return task, state
+    open_side = np.full(len(task.problem.initial_state), np.inf)
+    more = 2 * len(open_side)
+    task = task._replace(
+        problem=with_state_bounds(task.problem, (-open_side, open_side)),  # type: ignore[arg-type]
+        is_state_bound=np.append(task.is_state_bound, np.ones(more, bool)),  # type: ignore[arg-type]
+    )
+    duals = np.pad(state.iterate.duals.path, ((0, 0), (0, 0), (0, more)))
+    units = np.append(state.units.path, np.ones(more))
+    return task, eqx.tree_at(
+        lambda it: (it.iterate.duals.path, it.units.path), state, (duals, units)
+    )
 
 
 def without_state_bounds(solution: ControlSolution) -> ControlSolution:

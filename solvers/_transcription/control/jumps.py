@@ -16,7 +16,7 @@ from jaxalloc.solvers._transcription.control.controls import generic_point
 # An event is seen if it covers two of these. In a horizon of a year that is half an hour.
 _SAMPLES = 2**15
 # Only the earliest are kept. This is half of the largest mesh.
-_MOST_JUMPS = 256
+MOST_JUMPS = 256
 # A free horizon is searched up to this many times its first guess.
 _BEYOND_GUESS = 4
 # A jump is at least this part of its function's size, and this many times what the differences on
@@ -56,7 +56,7 @@ def find_jumps(problem: ControlProblem) -> Float[Array, " jumps"]:
     after = jnp.concatenate([changes[1:], changes[-3:-2]])
     excess = changes - (before + after) / 2
     stands_out = jnp.abs(excess) > jnp.maximum(_STANDS_OUT * jnp.abs(after - before), _LEAST_JUMP)
-    (cells,) = jnp.nonzero(stands_out.any(1), size=_MOST_JUMPS, fill_value=-1)
+    (cells,) = jnp.nonzero(stands_out.any(1), size=MOST_JUMPS, fill_value=-1)
 
     def height(first: Array, last: Array) -> Array:
         return (stands_out[cells] * jnp.abs(last - first) / sizes).max(1)

@@ -102,9 +102,9 @@ class ControlSolution(Tabular, NumericResult):
         is_stable: whether `policy` keeps to `states` in open loop. If not, the dynamics magnify
             the least error, so the solution was checked interval by interval, and `simulate` of
             `policy` drifts off. To apply it, solve afresh from time to time.
+        losses: an optax optimiser's loss at each step: minus the NPV, plus any penalty.
     """
 
-    method: ClassVar[str] = "transcription"
     _refusal: ClassVar[str] = (
         "Of a ControlSolution, `npv` has two derivatives. The controls, the states and the horizon "
         "have one, at a strict maximum that the default optimiser found. Read other results from "
@@ -130,6 +130,12 @@ class ControlSolution(Tabular, NumericResult):
     is_stable: Bool[Array, ""]
     _curves: Polynomials = eqx.field(repr=False)
     _has_kink: Bool[Array, ""] = eqx.field(repr=False)
+    losses: Float[Array, " steps"] | None = None
+
+    @property
+    def method(self) -> str:
+        """The method's name: "optax" if an optax optimiser did the training."""
+        return "transcription" if self.losses is None else "optax"
 
     def __getattribute__(self, name: str) -> Any:
         value = super().__getattribute__(name)

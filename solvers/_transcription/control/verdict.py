@@ -5,14 +5,13 @@ from typing import NamedTuple
 from jaxtyping import Array, Bool, Float
 
 from jaxalloc._control import is_constrained
-from jaxalloc._host import select, switch, xp
+from jaxalloc._host import xp
 from jaxalloc._status import Status
 from jaxalloc._trajectory import Violations
 from jaxalloc._violations import UNMET, worst_of_each_kind
 from jaxalloc.solvers._transcription.control.check import (
     LOST,
     Integrated,
-    Integrator,
     checked_status,
     integrate_controls,
 )
@@ -22,10 +21,12 @@ from jaxalloc.solvers._transcription.control.collocation.rounds import (
     VIOLATION,
     VIOLATION_AT_POINTS,
     CollocationState,
+    Targets,
 )
 from jaxalloc.solvers._transcription.control.collocation.scaling import measure_units
 from jaxalloc.solvers._transcription.control.solution import ControlOptimum
 from jaxalloc.solvers._transcription.control.task import Task
+from jaxalloc.solvers._transcription.settings import Integrator
 
 # The NPVs of the collocation and of the integration may differ by this many tolerances.
 _ALLOWED_DISAGREEMENT = 10
@@ -62,11 +63,9 @@ class Verdict(NamedTuple):
     can_improve: Bool[Array, ""]
 
 
-def judge(
-    task: Task, state: CollocationState, tolerance: Array, max_steps: Array, integrator: Integrator
-) -> Verdict:
+def judge(task: Task, state: CollocationState, targets: Targets, integrator: Integrator) -> Verdict:
     """Integrate a search's controls, and give the solution its status."""
-    problem = task.problem
+    problem, tolerance = task.problem, targets.tolerance
     optimum = read_optimum(task, state)
     allowed_loss = state.scale * tolerance
     constraint_units = _constraint_units(task, state)
@@ -92,21 +91,21 @@ def judge(
 
     free = integrate(is_guided=False)
     may_be_unstable = (state.rounds > 0) & ~(agrees(free) & (free.tail <= allowed_loss))
-    guided = switch(may_be_unstable, lambda: free, lambda: integrate(is_guided=True))
+    guided = integrate(is_guided=True) if may_be_unstable else free
     has_drifted = ~free.succeeded | (free.drift > _MAGNIFICATION * guided.corrections)
     is_unstable = may_be_unstable & guided.succeeded & has_drifted
-    true = select(is_unstable, guided, free)
+    true = guided if is_unstable else free
 
     worst = relative_violations(true)
     peaks_unseen = depends_on_time & (state.overshoot > _UNSEEN_OVERSHOOT * VIOLATION)
     is_inexact = ~agrees(true) | peaks_unseen
     is_optimal = state.solved & ~is_inexact & (state.shortfall <= tolerance)
-    status = select(is_optimal, Status.converged, Status.not_converged)
+    status = Status.converged if is_optimal else Status.not_converged
     # No mesh mends a constraint that is broken at the points, or by the initial state.
-    is_spent = state.steps >= max_steps
+    is_spent = state.steps >= targets.max_steps
     is_infeasible = ~(worst.max() <= VIOLATION) & (state.excess > VIOLATION_AT_POINTS) & ~is_spent
-    for kind, unmet in enumerate(UNMET):
-        status = select(is_infeasible & (xp.argmax(worst) == kind), unmet, status)
+    if is_infeasible:
+        status = UNMET[xp.argmax(worst)]
 
     is_sound = true.succeeded & problem._is_valid()
     is_whole = is_sound & (true.tail <= allowed_loss)
@@ -132,5 +131,4 @@ def _constraint_units(task: Task, state: CollocationState) -> tuple[Array, ...]:
         nodes, unknowns, _, _ = state.iterate
         mesh = Program.on(task, nodes, unknowns.horizon)
         units, _ = measure_units(mesh, unknowns, units.unknowns)
-    equalities = len(task.equalities)
-    return units.path, units.terminal[:equalities], units.terminal[equalities:]
+    return task.by_kind(units.path, units.terminal)

@@ -160,11 +160,16 @@ class CreatorModel(MeshModel):
             return rewards.sum(), (rewards, followers)
 
         gradient, (rewards, followers) = jax.grad(total, has_aux=True)(shares)
+        chains = self._chains(nodes, shares, followers, gradient)
+        # A change Δ of one share parts the exposures at its two nodes by bΔ, and each node has two
+        # intervals. So it costs at least a quarter of the lesser node's q (bΔ)².
+        lesser = jnp.minimum(chains.q, jnp.concatenate([chains.q[:1], chains.q[:-1]]))
         return Expansion(
             rewards=rewards,
             gradient=gradient,
             magnitudes=jnp.abs(gradient * shares).sum(1),
-            newton=partial(newton_step, self._chains(nodes, shares, followers, gradient)),
+            newton=partial(newton_step, chains),
+            least_curvature=lesser.clip(0) * chains.b**2 / 4 + chains.r,
         )
 
     def sensitivities(self, nodes: Nodes, shares: PerInterval) -> Sensitivities:
@@ -185,6 +190,8 @@ class CreatorModel(MeshModel):
     def first_order_gain(self, values: Array, shares: Array) -> tuple[Array, Array]:
         if not self.limits.is_joint:
             return super().first_order_gain(values, shares)
+        if values.ndim > 1:
+            return jax.lax.map(lambda row: self.first_order_gain(*row), (values, shares))
         prices, gain = self.prices_and_gain(values, shares)
         return prices.common, gain
 

@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -36,12 +36,11 @@ class TranscriptionSolution(Solution, NumericResult):
             NPV less the stock. It is zero at an exact local optimum.
         estimated_shortfall: the estimated loss to the mesh, as the same fraction.
         steps: how many steps the optimiser took.
+        losses: an optax optimiser's loss at each step: minus the NPV, plus any penalty.
         members: where types are served one by one, the solution with the members listed apart.
             It is that one's policy which earns `npv`, since `simulate` splits a type evenly.
         member_entry: the entry that each of those members belongs to.
     """
-
-    method: ClassVar[str] = "transcription"
 
     policy: Schedule
     followers: Float[Array, "intervals creators"]
@@ -51,8 +50,14 @@ class TranscriptionSolution(Solution, NumericResult):
     optimality_gap: Float[Array, ""]
     estimated_shortfall: Float[Array, ""]
     steps: Int[Array, ""]
+    losses: Float[Array, " steps"] | None = None
     members: "TranscriptionSolution | None" = None
     member_entry: Int[Array, " members"] | None = None
+
+    @property
+    def method(self) -> str:  # type: ignore[override]
+        """The method's name: "optax" if an optax optimiser did the training."""
+        return "transcription" if self.losses is None else "optax"
 
     @property  # type: ignore[misc]
     def upper_bound(self) -> Float[Array, ""]:  # type: ignore[override]

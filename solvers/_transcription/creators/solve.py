@@ -10,14 +10,12 @@ from jaxtyping import Array
 
 from jaxalloc._checks import is_traced
 from jaxalloc._derivatives import held
-from jaxalloc._errors import InputError
-from jaxalloc._flow import FINE, PerInterval, usual_npv
+from jaxalloc._flow import PerInterval, usual_npv
 from jaxalloc._limits import member_limits
 from jaxalloc._policies.schedule import Schedule
 from jaxalloc._problem import (
     Problem,
     anonymous,
-    has_joint_limits,
     has_ratios,
     is_narrow,
     limit_fields_in_numpy,
@@ -30,13 +28,14 @@ from jaxalloc.solvers._algorithm import Progress
 from jaxalloc.solvers._compiling import compiled
 from jaxalloc.solvers._transcription.creators.cohorts import split_types
 from jaxalloc.solvers._transcription.creators.few.optimise import optimise_few
+from jaxalloc.solvers._transcription.creators.integration import integrated_npv
 from jaxalloc.solvers._transcription.creators.many.optimise import only_schedule, optimise_many
 from jaxalloc.solvers._transcription.creators.model import CreatorModel
 from jaxalloc.solvers._transcription.creators.npv_derivatives import VALUE_MODELS
 from jaxalloc.solvers._transcription.creators.solution import TranscriptionSolution, mean_by_entry
 from jaxalloc.solvers._transcription.envelope import npv_change, with_gradient
 from jaxalloc.solvers._transcription.mesh import first_nodes
-from jaxalloc.solvers._transcription.optimum import Optimum, final_status
+from jaxalloc.solvers._transcription.optimum import final_status
 from jaxalloc.solvers._transcription.settings import Choices, Settings
 from jaxalloc.solvers._transcription.warm_start import resumed
 
@@ -51,11 +50,16 @@ _COUNTED_AT_LEAST = 10
 _LOOSEST_FOR_FEW = 5e-4
 # Under ratios the tolerance is a fraction of the gain over usual traffic, which is far smaller.
 _LOOSENING_UNDER_RATIOS = 10
+# An optax optimiser needs many steps for each further digit.
+_LOOSENING_FOR_OPTAX = 20
+_LOOSEST_FOR_OPTAX = 1e-3
 # What the first mesh of the method for many usually reaches.
 _TOLERANCE_FOR_MANY = 3e-3
 _TOLERANCE_FOR_MANY_UNDER_RATIOS = 1e-3
 # The integrator's tolerance, so tight that its error cannot lift a schedule above the optimum.
 _SCORING_TOLERANCE = 1e-12
+# A looser search is scored to the square of its own tolerance, but no looser than this.
+_LOOSEST_SCORING = 1e-6
 # The progress shown once only the scoring is left.
 _SEARCH_DONE = 0.95
 # A start's mesh only shows where the search's own should be dense.
@@ -106,13 +110,15 @@ def has_no_choice(floor: Array, cap: Array) -> bool:
     return bool(floors_take_all or caps_leave_none)
 
 
-def default_tolerance(problem: Problem) -> float:
+def default_tolerance(problem: Problem, by_optax: bool = False) -> float:
     """The shortfall to aim for, where the user names none."""
-    if has_many(problem):
-        return _TOLERANCE_FOR_MANY_UNDER_RATIOS if has_ratios(problem) else _TOLERANCE_FOR_MANY
     tolerance = _TOLERANCE_PER_CREATOR * max(problem.size, _COUNTED_AT_LEAST)
     if has_ratios(problem):
         tolerance *= _LOOSENING_UNDER_RATIOS
+    if by_optax:
+        return min(_LOOSENING_FOR_OPTAX * tolerance, _LOOSEST_FOR_OPTAX)
+    if has_many(problem):
+        return _TOLERANCE_FOR_MANY_UNDER_RATIOS if has_ratios(problem) else _TOLERANCE_FOR_MANY
     return min(tolerance, _LOOSEST_FOR_FEW)
 
 
@@ -140,13 +146,9 @@ def _solve_evenly(
     progress: Progress | None,
     period: Array | None,
 ) -> TranscriptionSolution:
-    if has_joint_limits(problem) and choices.optimiser is not None:
-        raise InputError(
-            "An optax optimiser cannot keep max_moved or the categories' limits. Leave it out."
-        )
     fixed = held(anonymous(problem))
     model = creator_model(fixed, held(period))
-    settings = Settings(choices, default_tolerance(problem))
+    settings = Settings(choices, default_tolerance(problem, choices.optimiser is not None))
     start = resumed(earlier, TranscriptionSolution, "followers", problem.size, fixed.followers)
     if start is None and problem.diminishing_returns is not None:
         start = usual_schedule(model)
@@ -154,6 +156,8 @@ def _solve_evenly(
     by_ddp = has_many(problem) and choices.optimiser is None
     if is_forced:
         optimum = only_schedule(model)
+        if choices.optimiser is not None:
+            optimum = optimum._replace(losses=jnp.zeros(0))
     elif by_ddp:
         optimum = optimise_many(model, settings, start, progress)
     else:
@@ -166,12 +170,11 @@ def _solve_evenly(
     if is_forced and _is_usual(fixed, optimum.shares[0]):
         # By the same quadrature as `usual_npv`, so that the gain is exactly zero.
         npv = usual_npv(fixed)
-    elif choices.integrator is not None or (problem.growth is not None and not by_ddp):
+    elif problem.growth is not None and not by_ddp:
+        # A law of the user's own may be stiff, and `simulate` then takes implicit steps.
         npv, integration = _simulated_npv(fixed, schedule, choices.integrator)
-    elif by_ddp:
-        npv = optimum.value
     else:
-        npv = _closed_npv(model, optimum)
+        npv, integration = _scored(model, optimum.nodes, optimum.shares, settings)
 
     solution = TranscriptionSolution(  # type: ignore[call-arg]
         problem=fixed,
@@ -186,6 +189,7 @@ def _solve_evenly(
         optimality_gap=optimum.optimality_gap,
         estimated_shortfall=optimum.shortfall,
         steps=optimum.steps,
+        losses=optimum.losses,
     )
     results = (schedule, optimum.switching_values, optimum.price)
     return with_gradient(
@@ -213,10 +217,18 @@ def _simulated_npv(problem: Problem, schedule: Schedule, integrator: Any) -> tup
     return path.npv, path.status
 
 
+def scoring_tolerance(settings: Settings) -> Array:
+    """The integrator's tolerance for the NPV that is reported."""
+    return jnp.clip(settings.tolerance**2, _SCORING_TOLERANCE, _LOOSEST_SCORING)
+
+
 @compiled
-def _closed_npv(model: CreatorModel, optimum: Optimum) -> Array:
-    earned, afterwards = model.integrated(optimum.nodes, optimum.shares, FINE)
-    return earned.sum() + afterwards + model.later_advertising(optimum.shares[-1])
+def _scored(
+    model: CreatorModel, nodes: Nodes, shares: PerInterval, settings: Settings
+) -> tuple[Array, Status]:
+    """A schedule's NPV by diffrax, and whether the integration succeeded."""
+    npv = integrated_npv(model, nodes, shares, scoring_tolerance(settings), settings.integrator)
+    return npv, Status.where(jnp.isfinite(npv), Status.converged, Status.integration_failed)
 
 
 @jax.jit

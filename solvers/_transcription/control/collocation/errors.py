@@ -1,12 +1,12 @@
 """Estimate what the mesh costs, interval by interval, and where it needs more nodes."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxalloc._host import while_loop, xp
+from jaxalloc._host import xp
 from jaxalloc._numerics import TINY
 from jaxalloc.solvers._compiling import kernel
 from jaxalloc.solvers._transcription.control.collocation import radau
@@ -194,15 +194,10 @@ def _refit_multipliers(slope: Array, solved: InteriorPointState, freedom: Array)
     duals = solved.iterate.variables.duals.path[:, 1:]
     is_binding = solved.values.constraints.path[:, 1:] > -_BINDING
 
-    def refit(so_far: tuple[Any, Array]) -> tuple[Any, Array]:
-        path, slope = so_far
+    for path in range(duals.shape[2]):
         normal = normals[:, :, path]
         weight = freedom**2 * normal
         change = (weight * slope).sum(2) / ((weight * normal).sum(2) + TINY)
         change = xp.where(is_binding[..., path], xp.maximum(change, -duals[..., path]), 0.0)
-        return path + 1, slope - change[..., None] * normal
-
-    if not duals.size:
-        return slope
-    _, slope = while_loop(lambda so_far: so_far[0] < duals.shape[2], refit, (0, slope))
+        slope = slope - change[..., None] * normal
     return slope

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxalloc._control import ControlProblem, path_values, rates
-from jaxalloc._host import select, while_loop, xp
+from jaxalloc._host import xp
 from jaxalloc.solvers._compiling import kernel
 from jaxalloc.solvers._transcription.control.collocation import radau
 from jaxalloc.solvers._transcription.control.collocation.program import (
@@ -89,20 +89,15 @@ def sustainable(problem: ControlProblem, times: Array, controls: Array) -> tuple
     low, high = control_limits(problem)
     is_eased = xp.isfinite(low) & ~xp.isfinite(high)
 
-    def ease(so_far: tuple) -> tuple:
-        count, kept, _ = so_far
+    states, is_defined = follow(problem, times, controls)
+    if is_defined or not is_eased.any():
+        return controls, states
+    for count in range(1, _MOST_EASINGS + 1):
         gentler = xp.where(is_eased, low + (controls - low) / _EASING_FACTOR**count, controls)
-        states, is_defined = follow(problem, times, gentler)
-        return count + 1, select(is_defined | (count == 0), (gentler, states), kept), is_defined
-
-    def goes_on(so_far: tuple) -> Array:
-        count, _, is_defined = so_far
-        return (count == 0) | (~is_defined & is_eased.any() & (count <= _MOST_EASINGS))
-
-    no_states = xp.zeros((len(controls), radau.STAGES, len(problem.initial_state)))
-    first = (xp.zeros((), int), (controls, no_states), xp.zeros((), bool))
-    _, kept, _ = while_loop(goes_on, ease, first)
-    return kept
+        gentler_states, is_defined = follow(problem, times, gentler)
+        if is_defined:
+            return gentler, gentler_states
+    return controls, states
 
 
 def at_rest(problem: ControlProblem, like: Unknowns) -> Unknowns:

@@ -8,9 +8,10 @@ higher penalty, or from rest.
 from typing import NamedTuple
 
 import jax
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
 
-from jaxalloc._host import switch, while_loop, xp
+from jaxalloc._host import xp
 from jaxalloc.solvers._transcription.control.collocation.barrier import barrier_terms
 from jaxalloc.solvers._transcription.control.collocation.errors import MeshErrors, estimate, pieces
 from jaxalloc.solvers._transcription.control.collocation.guess import at_rest, inside_bounds
@@ -106,17 +107,19 @@ class Targets(NamedTuple):
         tolerance: what the shortfall may be.
         accuracy: what the integration's estimated error may be.
         max_steps: the most steps in all.
+        sizes: the numbers of intervals to try in turn.
         for_derivatives: whether the solution is being differentiated.
         trial_steps: if not 0, the start is given up unless its first round succeeds in so many.
         rival: the NPV by collocation of an optimum that another start has found, or NaN.
     """
 
-    tolerance: Float[ArrayLike, ""]
-    accuracy: Float[ArrayLike, ""]
-    max_steps: Int[ArrayLike, ""]
-    for_derivatives: Bool[ArrayLike, ""]
-    trial_steps: Int[ArrayLike, ""]
-    rival: Float[ArrayLike, ""]
+    tolerance: float
+    accuracy: float
+    max_steps: int
+    sizes: tuple[int, ...]
+    for_derivatives: bool
+    trial_steps: int = 0
+    rival: float = np.nan
 
 
 class CollocationState(NamedTuple):
@@ -168,20 +171,18 @@ class CollocationState(NamedTuple):
 def run_rounds(task: Task, state: CollocationState, targets: Targets) -> CollocationState:
     """Run rounds until one is accurate, or more are of no use."""
     # Of earlier rounds, only that there was a good one is remembered.
-    start = state._replace(finished=xp.zeros((), bool), rounds=xp.minimum(state.rounds, 1))
-    return while_loop(
-        lambda state: ~state.finished, lambda state: _round(task, state, targets), start
-    )
+    state = state._replace(finished=xp.zeros((), bool), rounds=xp.minimum(state.rounds, 1))
+    while not state.finished:
+        state = _round(task, state, targets)
+    return state
 
 
 def _round(task: Task, before: CollocationState, targets: Targets) -> CollocationState:
     problem = task.problem
     intervals, knots, _ = before.iterate.unknowns.controls.shape
-    iterate = switch(
-        before.steps > 0,
-        lambda: before.iterate,
-        lambda: remesh(task, before.iterate, before.pieces, intervals),
-    )
+    iterate = before.iterate
+    if before.steps > 0:
+        iterate = remesh(task, iterate, before.pieces, intervals)
     was_good = before.rounds > 0
     failures = before.failures * ~was_good
 
@@ -189,9 +190,7 @@ def _round(task: Task, before: CollocationState, targets: Targets) -> Collocatio
     is_lost = ~before.solved & ~before.at_saddle
     has_collapsed = (iterate.unknowns.horizon < _COLLAPSED * problem._end()).any()
     restarts = (failures > 0) & (is_lost | has_collapsed | (failures == _FAILURES_BEFORE_REST))
-    unknowns = switch(
-        restarts, lambda: iterate.unknowns, lambda: at_rest(problem, iterate.unknowns)
-    )
+    unknowns = at_rest(problem, iterate.unknowns) if restarts else iterate.unknowns
     restart_barrier = COLD * 10.0 ** (failures % 3 - 1)
     barrier = xp.where(restarts & (before.barrier > WARM), restart_barrier, before.barrier)
 
@@ -221,11 +220,10 @@ def _round(task: Task, before: CollocationState, targets: Targets) -> Collocatio
     # Most further starts lead straight back to the rival, and then their errors are of no interest.
     same_optimum = SAME_OPTIMUM * targets.tolerance * xp.abs(targets.rival)
     is_rival = xp.abs(-ended.values.cost * units.cost - targets.rival) <= same_optimum
-    after = switch(
-        is_rival & (ended.solved | ended.at_saddle),
-        lambda: _assess(program, ended, before, targets),
-        lambda: before._replace(abandoned=xp.ones((), bool)),
-    )
+    if is_rival and (ended.solved or ended.at_saddle):
+        after = before._replace(abandoned=xp.ones((), bool))
+    else:
+        after = _assess(program, ended, before, targets)
     # Nothing can mend a constraint that the initial state breaks.
     at_time_zero = ended.values.constraints.path[0, 0]
     is_hopeless = at_time_zero.max(initial=0.0, where=~is_steerable) > VIOLATION

@@ -5,14 +5,13 @@ what one unit of an unknown does to it, whichever is larger.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Array, Bool
 
 from jaxalloc._control import ControlProblem
-from jaxalloc._host import while_loop, xp
+from jaxalloc._host import xp
 from jaxalloc._numerics import NEGLIGIBLE
 from jaxalloc.solvers._compiling import kernel
 from jaxalloc.solvers._transcription.control.collocation import radau
@@ -108,14 +107,11 @@ def _state_units(units: Unknowns, coupling: Array, is_known: Array) -> Array:
     this is repeated once for each.
     """
     own_rate = xp.diagonal(coupling, len(units.controls))
-
-    def drive(so_far: tuple[Any, Array]) -> tuple[Any, Array]:
-        count, states = so_far
+    states = units.states
+    for _ in range(0 if is_known.all() else len(states)):
         driven = (coupling * xp.concatenate(units._replace(states=states))).sum(1)
         driven /= 1 + own_rate  # A quick state stays near its balance.
-        return count + 1, xp.where((states > _AT_REST * driven) | is_known, states, driven)
-
-    _, states = while_loop(lambda so_far: so_far[0] < len(own_rate), drive, (0, units.states))
+        states = xp.where((states > _AT_REST * driven) | is_known, states, driven)
     return _or_one(states)
 
 

@@ -25,7 +25,6 @@ from jaxalloc.solvers._transcription.control.collocation.derivatives import diff
 from jaxalloc.solvers._transcription.control.collocation.interior_point import DUAL_SHIFT
 from jaxalloc.solvers._transcription.control.collocation.iterate import scaled
 from jaxalloc.solvers._transcription.control.collocation.program import (
-    SIDES,
     Constraints,
     Layout,
     Program,
@@ -51,10 +50,10 @@ _ON_PATH = (
 )
 
 
-def bounds_term(problem: ControlProblem, multipliers: Float[Array, "2 controls"]) -> Array:
-    """The Lagrangian's terms for the bounds on the controls."""
-    bounds = jnp.stack(problem._limits())
-    return (SIDES * multipliers * jnp.where(jnp.isfinite(bounds), bounds, 0.0)).sum()
+def bounds_term(bounds: tuple[Array, Array], multipliers: Float[Array, "2 *values"]) -> Array:
+    """The Lagrangian's terms for some bounds, of which an infinite one has none."""
+    low, high = (jnp.where(jnp.isfinite(side), side, 0.0) for side in bounds)
+    return (multipliers[1] * high - multipliers[0] * low).sum()
 
 
 @jax.jit
@@ -68,7 +67,10 @@ def lagrangian(
     unknowns, costates, duals = scaled(state.iterate, state.units)
     values = _program(problem, task, state).evaluate(unknowns)
     duals = duals._replace(control_bounds=0 * duals.control_bounds)
-    return bounds_term(problem, of_bounds) - _weighted(values, costates, duals) * state.units.cost
+    return (
+        bounds_term(problem._limits(), of_bounds)
+        - _weighted(values, costates, duals) * state.units.cost
+    )
 
 
 @eqx.filter_jit

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxalloc._control import ControlProblem, is_plain
+from jaxalloc._control import ControlProblem
 from jaxalloc._host import xp
 from jaxalloc._shares import fill_best
 from jaxalloc._time_grid import Nodes
@@ -41,6 +41,7 @@ from jaxalloc.solvers._transcription.control.controls import (
     feasible_controls,
     plain_controls,
 )
+from jaxalloc.solvers._transcription.control.sizes import knots_of
 from jaxalloc.solvers._transcription.control.solution import Multipliers
 from jaxalloc.solvers._transcription.control.task import Task
 from jaxalloc.solvers._transcription.mesh import graded
@@ -75,7 +76,7 @@ def from_guess(task: Task, intervals: int) -> CollocationState:
     nodes = through_breaks(task, graded(1.0, problem.discount_rate * end, intervals), end)
     times = nodes * end
     guess = plain_controls(problem) if problem.control_guess is None else problem.control_guess
-    controls = _read(guess, times, radau.knot_places(_knots(problem)), problem.controls)
+    controls = _read(guess, times, radau.knot_places(knots_of(problem)), problem.controls)
     controls = feasible_controls(problem, controls)
     is_cold = problem.control_guess is None and problem.state_guess is None
     if is_cold:
@@ -88,7 +89,7 @@ def from_guess(task: Task, intervals: int) -> CollocationState:
     return _before_any_round(task, nodes, unknowns, COLD if is_cold else GUESSED)
 
 
-def from_afar(task: Task, found: MeshIterate, number: Array, intervals: int) -> CollocationState:
+def from_afar(task: Task, found: MeshIterate, number: int, intervals: int) -> CollocationState:
     """Start far from the controls that were found, on a mesh like theirs.
 
     Start 1 has all controls low and start 2 has them high; later ones mix the two, and change over
@@ -113,7 +114,7 @@ def from_afar(task: Task, found: MeshIterate, number: Array, intervals: int) -> 
         bound = xp.where(leaning > 0, high, low)
     reach = _TOWARDS_OPEN_SIDE * xp.abs(discount * means).max(0)
     move = xp.where(xp.isfinite(bound), _TOWARDS_BOUND * (bound - centre), xp.sign(bound) * reach)
-    controls = xp.repeat((centre + move)[:, None], _knots(problem), axis=1)
+    controls = xp.repeat((centre + move)[:, None], knots_of(problem), axis=1)
 
     states, _ = follow(problem, nodes * end, controls)
     unknowns = Unknowns(controls=controls, states=states, horizon=found.unknowns.horizon)
@@ -131,10 +132,10 @@ def from_solution(task: Task, earlier: WarmStart, intervals: int) -> Collocation
     nodes = through_breaks(task, _like(old_nodes, problem.discount_rate * end, intervals), end)
 
     # A solution's costates are gains in the money of their time; the programme's are costs today.
-    costates = _at_stages(xp.nan_to_num(earlier.costates))
+    costates = at_stages(xp.nan_to_num(earlier.costates))
     old_stages = old_nodes[:-1, None] + xp.diff(old_nodes)[:, None] * radau.POINTS[1:]
     costates = -costates * xp.exp(-problem.discount_rate * end * old_stages)[..., None]
-    weights = radau.knot_weights(radau.knot_places(_knots(problem)), earlier.controls.shape[1])
+    weights = radau.knot_weights(radau.knot_places(knots_of(problem)), earlier.controls.shape[1])
     controls = weights @ earlier.controls
     unknowns = Unknowns(
         controls=feasible_controls(problem, controls),
@@ -170,9 +171,20 @@ def from_failure(task: Task, failed: CollocationState, true_states: Array) -> Co
 
     Newton's method can lose stiff dynamics from a path that is far from obeying them.
     """
-    unknowns = failed.iterate.unknowns._replace(states=_at_stages(true_states))
+    unknowns = failed.iterate.unknowns._replace(states=at_stages(true_states))
     state = _before_any_round(task, failed.iterate.nodes, unknowns, GUESSED)
     return state._replace(steps=failed.steps)
+
+
+def at_zero(task: Task, intervals: int) -> CollocationState:
+    """A state of zeros, for its shapes."""
+    problem = task.problem
+    unknowns = Unknowns(
+        controls=xp.zeros((intervals, knots_of(problem), problem.controls)),
+        states=xp.zeros((intervals, radau.STAGES, len(problem.initial_state))),
+        horizon=xp.zeros(task.free),
+    )
+    return _before_any_round(task, xp.linspace(0, 1, intervals + 1), unknowns, COLD)
 
 
 def _like(old_nodes: Array, discount_rate: Array, intervals: int) -> Nodes:
@@ -185,7 +197,7 @@ def _like(old_nodes: Array, discount_rate: Array, intervals: int) -> Nodes:
     return with_exact_ends(xp.interp(xp.linspace(count[0], count[-1], len(first)), count, times))
 
 
-def _at_stages(at_starts: Array) -> Float[Array, "intervals stages states"]:
+def at_stages(at_starts: Array) -> Float[Array, "intervals stages states"]:
     """Values at the collocation points, on straight lines between those as each interval begins."""
     changes = xp.diff(at_starts, axis=0, append=at_starts[-1:])
     return at_starts[:, None] + changes[:, None] * radau.POINTS[1:, None]
@@ -204,11 +216,6 @@ def _at_times(function: Callable[[Array], Array], times: Array) -> Array:
         return xp.asarray(function(time), float).reshape(-1)
 
     return jax.vmap(jax.vmap(as_vector))(times)
-
-
-def _knots(problem: ControlProblem) -> int:
-    """Plain shares are constant in each interval, and any other controls linear."""
-    return 1 if is_plain(problem) else 2
 
 
 def _horizon(problem: ControlProblem, end: Array) -> Float[Array, " free"]:
@@ -232,7 +239,7 @@ def _before_any_round(
     )
     unknown_units = Unknowns(
         controls=xp.zeros(controls),
-        states=xp.zeros_like(task.problem.initial_state),
+        states=xp.zeros(len(task.problem.initial_state)),
         horizon=xp.zeros_like(unknowns.horizon),
     )
     return CollocationState(

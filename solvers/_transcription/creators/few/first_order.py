@@ -1,116 +1,167 @@
-"""Train the shares on one mesh with the user's optax optimiser.
+"""Train the shares on one mesh with an optax optimiser, through diffrax.
 
-The optimiser sees free logits. Each share is its floor plus a sigmoid's part of its range, and one
-shift an interval makes them sum to 1. It stops on the Frank–Wolfe gap: see Jaggi, "Revisiting
-Frank-Wolfe: Projection-Free Sparse Convex Optimization", ICML (2013).
+The optimiser moves `logits`, so floors, caps and the sum of 1 hold at every step. The joint limits
+go into an augmented Lagrangian. A budget of moved traffic has a kink at the usual share, so each
+share is then trained as two parts: what it keeps of the usual one, and what it gets beyond that.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Int
+from jaxtyping import Array, ArrayLike, Float
 
-from jaxalloc._derivatives import implicit_root
 from jaxalloc._flow import PerInterval
-from jaxalloc._numerics import TINY, bisect, tree_where
+from jaxalloc._limits import Limits
+from jaxalloc._numerics import TINY, positive_or_one
+from jaxalloc._pricing import Prices, best_shares, clear_linear_demand
 from jaxalloc._time_grid import Nodes
+from jaxalloc._violations import ConstraintValues
 from jaxalloc.solvers._transcription.creators.few.interior_point import Trained
-from jaxalloc.solvers._transcription.model import MeshModel
+from jaxalloc.solvers._transcription.creators.integration import integrated_npv
+from jaxalloc.solvers._transcription.creators.model import CreatorModel
+from jaxalloc.solvers._transcription.logits import logits_of, shares_of
 from jaxalloc.solvers._transcription.settings import Settings
 
 # After so many steps the mesh moves, and the optimiser starts afresh.
-_MAX_STEPS = 400
-# A first logit further out than this would take too long to come back.
-_LARGEST_LOGIT = 12.0
-# Beyond this the sigmoid is 0 or 1 to rounding, which brackets the shift.
-_SATURATED_LOGIT = 40
-# The part of the tolerance that training may use. The mesh needs the rest.
-_PART_OF_TOLERANCE = 1 / 4
+ROUND_STEPS = 200
+# The integrator's tolerance, as a part of the solver's.
+_INTEGRATION_PART = 1e-2
+# ρ of the joint limits, whose sizes are the whole range of their totals. They allow a small part
+# of that, so it is larger than usual.
+_PENALTY = 100.0
+# A part of a share that starts nearer to a limit than this logit would not leave it in one round.
+_LARGEST_FIRST_LOGIT = 9.0
+# No share is taken to move by more than its range for this part of the spread of the values.
+_LEAST_CURVATURE = 1e-6
 
 
-class _Best(NamedTuple):
-    """The shares with the least loss so far, and their gap as a fraction of the scale."""
+class _Parts(NamedTuple):
+    """The range of each trained part: one a creator, or under a budget two."""
 
-    loss: ArrayLike
-    gap: ArrayLike
-    shares: PerInterval
+    floor: Float[Array, " parts"]
+    cap: Float[Array, " parts"]
 
+    @staticmethod
+    def of(limits: Limits) -> "_Parts":
+        if limits.max_moved is None:
+            return _Parts(limits.floor, limits.cap)
+        usual = jnp.clip(limits.usual, limits.floor, limits.cap)
+        return _Parts(jnp.append(limits.floor, 0 * usual), jnp.append(usual, limits.cap - usual))
 
-class _Training(NamedTuple):
-    logits: PerInterval
-    optimiser_state: Any
-    best: _Best
-    steps: Int[Array, ""]
+    def split(self, shares: PerInterval) -> Float[Array, "intervals parts"]:
+        creators = shares.shape[1]
+        if creators == len(self.cap):
+            return shares
+        kept = jnp.minimum(shares, self.cap[:creators])
+        return jnp.concatenate([kept, shares - kept], axis=1)
 
 
 def train_with_optax(
-    model: MeshModel, nodes: Nodes, shares: PerInterval, settings: Settings, max_steps: Array
+    model: CreatorModel,
+    nodes: Nodes,
+    shares: PerInterval,
+    settings: Settings,
+    max_steps: Array,
+    pace: ArrayLike,
 ) -> Trained:
-    """Take up to `max_steps` steps, and keep the best shares seen."""
-    import optax
+    """One round of steps. Its shares are kept if they are better than those given."""
+    from jaxalloc.solvers._transcription.descent import Objective, descend  # Loads optax.
 
-    optimiser = optax.with_extra_args_support(settings.optimiser)
-    ranges = model.cap - model.floor
+    limits, ranges = model.limits, _Parts.of(model.limits)
     first = model.expand(nodes, shares)
-    scale = model.scale(first.value, first.magnitudes)
+    scale = model.scale(first.value)
+    if limits.is_joint or model.problem.usual_traffic is not None:
+        # Near usual traffic nothing is gained yet, but the slopes show what there is to gain.
+        scale += model.first_order_gain(first.gradient, shares)[1].sum()
+    sizes = _joint_sizes(limits)
+    volumes = model.volumes(nodes)
+    weights = volumes[:, None] / volumes.sum() * sizes / (limits.cap - limits.floor).sum()
 
-    def as_shares(logits: PerInterval) -> PerInterval:
-        def shifted(shift: Array) -> PerInterval:
-            return model.floor + ranges * jax.nn.sigmoid(logits - shift[:, None])
+    def as_shares(parts: Array) -> PerInterval:
+        return parts.reshape(len(shares), -1, shares.shape[1]).sum(1)
 
-        low = logits.min(1) - _SATURATED_LOGIT
-        high = logits.max(1) + _SATURATED_LOGIT
-        rise, _ = bisect(lambda rise: shifted(low + rise).sum(1) > 1, jnp.zeros(()), high - low)
-        return shifted(implicit_root(lambda shift: shifted(shift).sum(1) - 1, low + rise))
+    def outcome(logits: Array) -> tuple[Array, ConstraintValues]:
+        parts = shares_of(logits, *ranges)
+        tolerance = _INTEGRATION_PART * settings.tolerance
+        npv = integrated_npv(model, nodes, as_shares(parts), tolerance, settings.integrator)
+        excess = jax.vmap(_joint_excess, (None, 0, 0))(limits, as_shares(parts), parts)
+        return (npv - first.value) / scale, ConstraintValues.on_the_way(excess / sizes)
 
-    # A line search differentiates the loss itself, so it is given the model's own gradient.
-    @jax.custom_jvp
-    def value(shares: PerInterval) -> Array:
-        return model.rewards(nodes, shares).sum()
-
-    @value.defjvp
-    def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-        expansion = model.expand(nodes, *primals)
-        return expansion.value, jnp.vdot(expansion.gradient, *tangents)
-
-    def loss(logits: PerInterval) -> Array:
-        return (first.value - value(as_shares(logits))) / scale
-
-    def advance(now: _Training) -> _Training:
-        shares, pull_back = jax.vjp(as_shares, now.logits)
-        expansion = model.expand(nodes, shares)
-        (gradient,) = pull_back(-expansion.gradient / scale)
-        _, gains = model.first_order_gain(expansion.gradient, shares)
-        here = _Best(
-            loss=(first.value - expansion.value) / scale, gap=gains.sum() / scale, shares=shares
-        )
-        step, optimiser_state = optimiser.update(
-            gradient, now.optimiser_state, now.logits, value=here.loss, grad=gradient, value_fn=loss
-        )
-        return _Training(
-            logits=optax.apply_updates(now.logits, step),
-            optimiser_state=optimiser_state,
-            best=tree_where(jnp.less(here.loss, now.best.loss), here, now.best),
-            steps=now.steps + 1,
-        )
-
-    def goes_on(now: _Training) -> Array:
-        is_short = now.best.gap > settings.tolerance * _PART_OF_TOLERANCE
-        return is_short & (now.steps < jnp.minimum(max_steps, _MAX_STEPS))
-
-    part_of_range = jnp.clip((shares - model.floor) / (ranges + TINY), 0, 1)
-    logits = jnp.clip(jax.scipy.special.logit(part_of_range), -_LARGEST_LOGIT, _LARGEST_LOGIT)
-    start = _Training(
-        logits=logits,
-        optimiser_state=optimiser.init(logits),
-        best=_Best(loss=jnp.inf, gap=jnp.inf, shares=shares),
-        steps=jnp.array(0),
+    multipliers = _joint_prices(limits, first.gradient) * sizes / scale / positive_or_one(weights)
+    largest = _LARGEST_FIRST_LOGIT + jnp.log(model.cap.sum())
+    reached = descend(
+        Objective(outcome, weights, _PENALTY),
+        logits_of(ranges.split(shares), *ranges, largest),
+        ConstraintValues.on_the_way(multipliers),
+        settings.optimiser,
+        length=ROUND_STEPS,
+        max_steps=max_steps,
+        pace=pace,
     )
-    end = jax.lax.while_loop(goes_on, advance, start)
+    trained = model.feasible(as_shares(shares_of(reached.weights, *ranges)))
+    trained = jnp.where(model.rewards(nodes, trained).sum() > first.value, trained, shares)
     return Trained(
-        shares=end.best.shares,
+        shares=trained,
         settled=jnp.array(True),
-        steps=end.steps,
-        loss=jnp.asarray(end.best.gap),
+        steps=reached.steps,
+        loss=_gain_left(model, nodes, trained),
+        losses=scale * reached.losses - first.value,
     )
+
+
+def _gain_left(model: CreatorModel, nodes: Nodes, shares: PerInterval) -> Float[Array, ""]:
+    """The test of optimality: the most that any feasible change gains, as a part of the scale.
+
+    That is  max g·Δ − ½ Σ κ Δ²,  with g the gradient and κ a lower bound on the curvature. Where κ
+    is 0 it is the gap of Jaggi, "Revisiting Frank-Wolfe", ICML (2013).
+    """
+    expansion = model.expand(nodes, shares)
+    ranges = positive_or_one(model.cap - model.floor)
+
+    def gain(row: tuple[Array, ...]) -> Array:
+        values, curvature, now = row
+        curvature = jnp.maximum(curvature, _LEAST_CURVATURE * jnp.ptp(values) / ranges + TINY)
+        guess = Prices.single(values @ now, model.limits)
+        prices, best = clear_linear_demand(values, 1 / curvature, now, model.limits, guess=guess)
+        return (values - prices.common - curvature * (best - now) / 2) @ (best - now)
+
+    gains = jax.lax.map(gain, (expansion.gradient, expansion.least_curvature, shares))
+    return gains.sum() / model.scale(expansion.value)
+
+
+def _joint_excess(limits: Limits, shares: Array, parts: Array) -> Float[Array, " limits"]:
+    """By how much one interval passes the budget, each category's cap, and each one's floor."""
+    excess = [jnp.zeros(0)]
+    if limits.max_moved is not None:
+        forced = limits.moved(jnp.clip(limits.usual, limits.floor, limits.cap))
+        excess += [(forced + parts[len(shares) :].sum() - limits.max_moved)[None]]
+    if limits.category is not None:
+        totals = limits.totals(shares)
+        excess += [totals - limits.category_cap, limits.category_floor - totals]
+    return jnp.concatenate(excess)
+
+
+def _joint_sizes(limits: Limits) -> Float[Array, " limits"]:
+    """The range of what each joint limit holds, in the order of `_joint_excess`."""
+    ranges = limits.cap - limits.floor
+    sizes = [jnp.zeros(0)]
+    if limits.max_moved is not None:
+        sizes += [ranges.sum()[None]]
+    if limits.category is not None:
+        sizes += [limits.totals(ranges)] * 2
+    return positive_or_one(jnp.concatenate(sizes))
+
+
+def _joint_prices(limits: Limits, gradient: PerInterval) -> Float[Array, "intervals limits"]:
+    """What easing each joint limit would gain at this gradient, as the first multipliers."""
+
+    def of_interval(values: Array) -> Array:
+        prices, _ = best_shares(values, limits)
+        found = [] if limits.max_moved is None else [prices.surcharge[None]]
+        if limits.category is not None:
+            premium = prices.of_category - prices.common
+            found += [premium.clip(0), (-premium).clip(0)]
+        return jnp.concatenate(found)
+
+    return jax.lax.map(of_interval, gradient) if limits.is_joint else gradient[:, :0]

@@ -56,12 +56,14 @@ class Trained(NamedTuple):
         settled: whether they came to rest.
         steps: the steps taken.
         loss: the fraction of the value that is left unwon.
+        losses: an optax optimiser's at each step of a whole round, and NaN after its last.
     """
 
     shares: PerInterval
     settled: Bool[Array, ""]
     steps: Int[Array, ""]
     loss: Float[Array, ""]
+    losses: Float[Array, " steps"] | None = None
 
 
 class _BarrierState(NamedTuple):

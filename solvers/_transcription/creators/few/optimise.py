@@ -4,7 +4,7 @@
 2. While the estimated shortfall is above the tolerance, go on with a larger mesh.
 3. Put on their limits the shares that only the barrier keeps off them, and read the multipliers.
 
-It asks only for a `MeshModel`, so it also trains a `ControlProblem`'s shares with optax.
+An optax optimiser takes this way for any number of creators.
 """
 
 import math
@@ -28,10 +28,11 @@ from jaxalloc.solvers._transcription.creators.few.rounds import (
     RoundState,
     advance,
     final_barrier,
+    for_optax,
     from_even_split,
     from_schedule,
 )
-from jaxalloc.solvers._transcription.model import MeshModel
+from jaxalloc.solvers._transcription.creators.model import CreatorModel
 from jaxalloc.solvers._transcription.optimum import Optimum
 from jaxalloc.solvers._transcription.refinement import MeshSearch, refine
 from jaxalloc.solvers._transcription.settings import Settings
@@ -44,6 +45,8 @@ _REFERENCE_TOLERANCE = 5e-6
 _TOLERANCE_EXPONENT = 0.2
 _FEWEST_AT_FIRST = 32
 _MOST_AT_FIRST = 256
+# An optax optimiser takes many times the steps, so a mesh that is too fine costs it far more.
+_MOST_AT_FIRST_FOR_OPTAX = 64
 # The dense system in time is cubic in the intervals, which sets these limits.
 _MOST_INTERVALS = 1024
 _MOST_WHEN_TRACED = 512
@@ -68,7 +71,7 @@ _PROGRESS_AT_END = 0.85
 
 
 def optimise_few(
-    model: MeshModel,
+    model: CreatorModel,
     settings: Settings,
     start: tuple[Nodes, PerInterval] | None,
     progress: Progress | None,
@@ -78,20 +81,25 @@ def optimise_few(
 
 
 class _FewSearch(MeshSearch[Optimum]):
+    state: RoundState
+
     def __init__(
-        self, model: MeshModel, settings: Settings, start: tuple[Nodes, PerInterval] | None
+        self, model: CreatorModel, settings: Settings, start: tuple[Nodes, PerInterval] | None
     ) -> None:
         self.model = model
         self.settings = settings
         self.start = start
         self.is_traced = is_traced(model, start)
         self.fraction_done = 0.0
+        self.earlier_losses: list[Array] = []
 
     def first_intervals(self) -> int:
         creators = len(self.model.floor)
         tightness = (_REFERENCE_TOLERANCE / self.settings.tolerance) ** _TOLERANCE_EXPONENT
         wanted = _INTERVALS_FOR_ONE * self.model.fineness * creators**_CREATORS_EXPONENT * tightness
         intervals = min(max(2 ** math.ceil(math.log2(wanted)), _FEWEST_AT_FIRST), _MOST_AT_FIRST)
+        if self.settings.optimiser is not None:
+            intervals = min(intervals, _MOST_AT_FIRST_FOR_OPTAX)
         require_memory(
             FLOAT_BYTES * _ARRAYS * intervals * creators,
             f"Training {creators:,} creators with this optimiser",
@@ -103,18 +111,18 @@ class _FewSearch(MeshSearch[Optimum]):
         return min(4 * self.first_intervals(), _MOST_WHEN_TRACED)
 
     def begin(self, intervals: int) -> None:
-        self.intervals = intervals
         if self.start is None:
-            self.state = from_even_split(self.model, intervals)
+            self._start_from(from_even_split(self.model, intervals), intervals)
         else:
-            self.state = from_schedule(self.model, *self.start, np.int64(0), intervals)
+            state = from_schedule(self.model, *self.start, np.int64(0), intervals)
+            self._start_from(state, intervals)
 
     def optimise(self, progress: Progress | None) -> None:
         if progress is None:
             self.state = advance(self.model, self.state, self.settings, np.int64(MAX_ROUNDS))
             return
         while not self._on_host().finished:
-            progress(self.fraction_done, f"training on {self.intervals} intervals")
+            progress(self.fraction_done, self._doing())
             self.fraction_done += (_PROGRESS_AT_END - self.fraction_done) * _PROGRESS_PER_ROUND
             self.state = advance(self.model, self.state, self.settings, np.int64(1))
 
@@ -123,41 +131,75 @@ class _FewSearch(MeshSearch[Optimum]):
         is_spent = self.intervals >= _MOST_INTERVALS or state.steps >= self.settings.max_steps
         if state.converged or is_spent or np.isnan(state.shortfall):
             return None
+        if self.settings.optimiser is not None and state.unwon > self.settings.tolerance:
+            return None  # It is the optimiser that falls short, and not the mesh.
         doubling_suffices = state.shortfall < _FALL_BY_DOUBLING * self.settings.tolerance
         return min(self.intervals * (2 if doubling_suffices else 4), _MOST_INTERVALS)
 
     def move_to(self, intervals: int) -> None:
         state = self.state
-        self.intervals = intervals
-        self.state = from_schedule(self.model, state.nodes, state.shares, state.steps, intervals)
+        if state.losses is not None:
+            self.earlier_losses.append(state.losses)
+        finer = from_schedule(self.model, state.nodes, state.shares, state.steps, intervals)
+        self._start_from(finer, intervals)
 
     def conclude(self) -> Optimum:
-        return _conclude(self.model, self.state, self.settings.tolerance)
+        optimum = _conclude(self.model, self.state._replace(losses=None), self.settings.tolerance)
+        if self.state.losses is None:
+            return optimum
+        return optimum._replace(losses=_in_one_row([*self.earlier_losses, self.state.losses]))
+
+    def _start_from(self, state: RoundState, intervals: int) -> None:
+        self.intervals = intervals
+        self.state = state if self.settings.optimiser is None else for_optax(state)
+
+    def _doing(self) -> str:
+        words = f"training on {self.intervals} intervals"
+        state = self._on_host()
+        if self.settings.optimiser is None or not np.isfinite(state.best):
+            return words
+        return f"{words}: step {state.steps:,}, NPV {state.best:,.8g}"
 
     def _on_host(self) -> RoundState:
         """The state in NumPy's arrays. On JAX's, each comparison would be compiled."""
         return jax.device_get(self.state)
 
 
+def _in_one_row(losses: list[Array]) -> Array:
+    """The losses of the steps that were taken. Under a trace the last is repeated to fill up."""
+    if not is_traced(losses):
+        row = np.concatenate(losses).ravel()
+        return jax.device_put(row[~np.isnan(row)])
+    is_taken = ~jnp.isnan(jnp.concatenate(losses).ravel())
+    (places,) = jnp.nonzero(is_taken, size=len(is_taken))
+    return jnp.concatenate(losses).ravel()[jax.lax.cummax(places)]
+
+
 @compiled
-def _conclude(model: MeshModel, state: RoundState, tolerance: ArrayLike) -> Optimum:
+def _conclude(model: CreatorModel, state: RoundState, tolerance: ArrayLike) -> Optimum:
     """Clear the barrier's residue from the shares, as far as that leaves them optimal.
 
     Under heavy traffic even a tiny share does real work, and must stay.
     """
+    if model.limits.is_joint:
+        # A share that is moved onto its own limit could break a joint one.
+        return _examine(model, state, state.shares)
     # The barrier makes a share's distance from its limit, times its gap in value, equal to
     # barrier/creators. Whichever factor is below the root of that should be zero.
     residue = jnp.sqrt(final_barrier(tolerance) / len(model.floor))
-    trials = jax.lax.map(lambda part: _examine(model, state, part * residue), _CLEARED_PARTS)
+
+    def cleared(part: Array) -> Optimum:
+        return _examine(model, state, _snap_to_limits(model, state.shares, part * residue))
+
+    trials = jax.lax.map(cleared, _CLEARED_PARTS)
     gaps = trials.optimality_gap
     first_good = jnp.argmax(gaps <= jnp.maximum(tolerance, 2 * gaps.min()))
     return jax.tree.map(lambda field: field[first_good], trials)
 
 
-def _examine(model: MeshModel, state: RoundState, residue: Array) -> Optimum:
-    """The optimum, with the shares within `residue` of a limit put on it."""
+def _examine(model: CreatorModel, state: RoundState, shares: PerInterval) -> Optimum:
+    """The optimum, with these shares in place of the state's own."""
     nodes = state.nodes
-    shares = _snap_to_limits(model, state.shares, residue)
     last_trusted = (model.discount_rate * (nodes[1:] - model.start) < _HOLD).sum()
     shares = shares[jnp.minimum(jnp.arange(len(shares)), last_trusted)]
 
@@ -184,7 +226,7 @@ def _examine(model: MeshModel, state: RoundState, residue: Array) -> Optimum:
     )
 
 
-def _snap_to_limits(model: MeshModel, shares: PerInterval, residue: Array) -> PerInterval:
+def _snap_to_limits(model: CreatorModel, shares: PerInterval, residue: Array) -> PerInterval:
     """Put each share within `residue` of a limit on it, if the others can make up for that."""
     floor, cap = model.floor, model.cap
     near = jnp.minimum(residue, (cap - floor) * _FURTHEST_SNAP)

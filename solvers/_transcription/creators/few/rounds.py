@@ -10,16 +10,17 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxalloc._flow import PerInterval
 from jaxalloc._time_grid import Nodes
 from jaxalloc.solvers._compiling import compiled
 from jaxalloc.solvers._transcription import mesh
-from jaxalloc.solvers._transcription.creators.few.first_order import train_with_optax
+from jaxalloc.solvers._transcription.creators.few.first_order import ROUND_STEPS, train_with_optax
 from jaxalloc.solvers._transcription.creators.few.interior_point import train
 from jaxalloc.solvers._transcription.creators.few.reorder import reorder
-from jaxalloc.solvers._transcription.model import MeshModel
+from jaxalloc.solvers._transcription.creators.model import CreatorModel
 from jaxalloc.solvers._transcription.settings import Settings
 
 # The most rounds on one size of mesh, and the most in a row without a real gain. After either,
@@ -47,6 +48,8 @@ _REAL_REORDERING = 1 / 5  # a new order that gains less is dropped
 _ACCEPTED_SHORTFALL = 0.7  # the rest is a margin for the error of the estimate
 # One move must gain the tolerance over this many plus the number of creators.
 _MOVES_TO_SHARE = 10
+# Each idle round shortens an optax optimiser's steps by this factor.
+_SLOWING = 0.4
 # In a plan, a round is not idle if it brings the shortfall down by this factor.
 _SHORTFALL_FALL = 0.7
 
@@ -60,12 +63,14 @@ class RoundState(NamedTuple):
         barrier: the barrier parameter at the start of the next round.
         scale: the amount of value that the tolerance is a fraction of.
         shortfall: the estimated loss in all, as a fraction of the scale.
+        unwon: the part of that which training has left.
         best: the highest value so far.
         idle: the rounds since that last rose by much.
         rounds: the rounds so far on this size of mesh.
         steps: the optimiser's steps so far.
         is_reordered: whether the last round still found a better order of turns.
         converged: whether the tolerance is met.
+        losses: an optax optimiser's, with a row a round, and NaN for steps that were not taken.
     """
 
     nodes: Nodes
@@ -73,12 +78,14 @@ class RoundState(NamedTuple):
     barrier: Float[Array, ""]
     scale: Float[Array, ""]
     shortfall: Float[Array, ""]
+    unwon: Float[Array, ""]
     best: Float[Array, ""]
     idle: Int[Array, ""]
     rounds: Int[Array, ""]
     steps: Int[Array, ""]
     is_reordered: Bool[Array, ""]
     converged: Bool[Array, ""]
+    losses: Float[Array, "rounds steps"] | None = None
 
     @property
     def finished(self) -> Bool[Array, ""]:
@@ -95,7 +102,7 @@ def final_barrier(tolerance: ArrayLike) -> Array:
 
 
 @partial(jax.jit, static_argnames="intervals")
-def from_even_split(model: MeshModel, intervals: int) -> RoundState:
+def from_even_split(model: CreatorModel, intervals: int) -> RoundState:
     """A start that knows nothing yet."""
     nodes = mesh.first_nodes(model, intervals)
     shares = jnp.tile(model.even_split, (len(nodes) - 1, 1))
@@ -104,7 +111,7 @@ def from_even_split(model: MeshModel, intervals: int) -> RoundState:
 
 @partial(jax.jit, static_argnames="intervals")
 def from_schedule(
-    model: MeshModel, nodes: Nodes, shares: PerInterval, steps: Array, intervals: int
+    model: CreatorModel, nodes: Nodes, shares: PerInterval, steps: Array, intervals: int
 ) -> RoundState:
     """A start that goes on from a schedule, on a mesh that is dense where the schedule's is."""
     within = jnp.clip(nodes, 0, model.end).at[-1].set(model.end)
@@ -113,9 +120,15 @@ def from_schedule(
     return _before_any_round(onto, shares, _WARM_BARRIER, steps)
 
 
+def for_optax(state: RoundState) -> RoundState:
+    """A start with room for the losses. An optax optimiser has no barrier to lower in stages."""
+    losses = np.full((MAX_ROUNDS, ROUND_STEPS), np.nan)
+    return state._replace(barrier=np.float64(_WARM_BARRIER), losses=losses)  # type: ignore[arg-type]
+
+
 @compiled
 def advance(
-    model: MeshModel, state: RoundState, settings: Settings, rounds: ArrayLike
+    model: CreatorModel, state: RoundState, settings: Settings, rounds: ArrayLike
 ) -> RoundState:
     """Go on until the rounds are finished, for at most so many rounds."""
     limit = state.rounds + rounds
@@ -126,7 +139,7 @@ def advance(
     )
 
 
-def _round(model: MeshModel, before: RoundState, settings: Settings) -> RoundState:
+def _round(model: CreatorModel, before: RoundState, settings: Settings) -> RoundState:
     tolerance = settings.tolerance
     nodes = before.nodes
 
@@ -139,7 +152,8 @@ def _round(model: MeshModel, before: RoundState, settings: Settings) -> RoundSta
     if settings.optimiser is None:
         trained = train(model, nodes, before.shares, before.barrier, target, settings, steps_left)
     else:
-        trained = train_with_optax(model, nodes, before.shares, settings, steps_left)
+        pace = _SLOWING**before.idle
+        trained = train_with_optax(model, nodes, before.shares, settings, steps_left, pace)
 
     # Estimate the errors, and try other orders.
     emphasis = model.emphasis(nodes, tolerance).errors
@@ -147,11 +161,16 @@ def _round(model: MeshModel, before: RoundState, settings: Settings) -> RoundSta
     shortfall = emphasis @ errors / scale + trained.loss
     allowed_loss = tolerance * scale
     least_gain = allowed_loss / (_MOVES_TO_SHARE + len(model.floor))
-    reordered, reordering_gain = jax.lax.cond(
-        is_final,
-        lambda: reorder(model, nodes, trained.shares, errors, emphasis, least_gain, before.rounds),
-        lambda: (trained.shares, jnp.zeros(())),
-    )
+    reordered, reordering_gain = trained.shares, jnp.zeros(())
+    # Joint limits leave no room for a launch in one push.
+    if not model.limits.is_joint:
+        reordered, reordering_gain = jax.lax.cond(
+            is_final,
+            lambda: reorder(
+                model, nodes, trained.shares, errors, emphasis, least_gain, before.rounds
+            ),
+            lambda: (trained.shares, jnp.zeros(())),
+        )
     is_reordered = reordering_gain > _REAL_REORDERING * allowed_loss
 
     # Judge the round.
@@ -170,6 +189,7 @@ def _round(model: MeshModel, before: RoundState, settings: Settings) -> RoundSta
         barrier=jnp.where(is_final, restart, target),
         scale=scale,
         shortfall=shortfall,
+        unwon=trained.loss,
         best=jnp.maximum(value, before.best),
         idle=jnp.where(is_gaining, 0, before.idle + 1),
         rounds=jnp.where(trained.steps < steps_left, before.rounds + 1, MAX_ROUNDS),
@@ -177,6 +197,8 @@ def _round(model: MeshModel, before: RoundState, settings: Settings) -> RoundSta
         is_reordered=is_reordered,
         converged=is_at_rest & (shortfall < _ACCEPTED_SHORTFALL * tolerance),
     )
+    if before.losses is not None:
+        after = after._replace(losses=before.losses.at[before.rounds].set(trained.losses))
 
     # Move the nodes, unless this was the last round.
     intervals = len(nodes) - 1 - len(model.breaks)
@@ -189,7 +211,7 @@ def _round(model: MeshModel, before: RoundState, settings: Settings) -> RoundSta
     )
 
 
-def _inside(model: MeshModel, shares: PerInterval, barrier: Array | float) -> PerInterval:
+def _inside(model: CreatorModel, shares: PerInterval, barrier: Array | float) -> PerInterval:
     """Step back from the limits by about as much as a barrier of this weight would."""
     return shares + (barrier + _LEAST_INSET) * (model.even_split - shares)
 
@@ -206,6 +228,7 @@ def _before_any_round(
         barrier=jnp.full((), barrier, float),
         scale=unknown,
         shortfall=unknown,
+        unwon=unknown,
         best=-unknown,
         idle=zero,
         rounds=zero,

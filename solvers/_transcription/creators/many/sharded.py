@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxalloc._categories import Categories
-from jaxalloc._flow import interval_flow
+from jaxalloc._flow import PerInterval, interval_flow
 from jaxalloc._limits import limits_of
 from jaxalloc._plan import Plan
 from jaxalloc._pricing import suits_a_table
@@ -20,14 +20,19 @@ from jaxalloc._problem import (
     limit_fields_in_numpy,
     unchecked,
 )
+from jaxalloc._status import Status
+from jaxalloc._time_grid import Nodes
 from jaxalloc.solvers._algorithm import Progress
-from jaxalloc.solvers._processes import checksums, require_same, shard, whole
+from jaxalloc.solvers._processes import along_first_axis, checksums, require_same, shard, whole
+from jaxalloc.solvers._transcription.creators.integration import follower_fees, integrated_npv
 from jaxalloc.solvers._transcription.creators.many.optimise import optimise_many
+from jaxalloc.solvers._transcription.creators.model import CreatorModel
 from jaxalloc.solvers._transcription.creators.solve import (
     creator_model,
     default_tolerance,
     has_many,
     has_no_choice,
+    scoring_tolerance,
     usual_schedule,
 )
 from jaxalloc.solvers._transcription.settings import Choices, Settings
@@ -65,7 +70,9 @@ def plan_in_shards(
         columns["category"] = Categories(local.category.names, shard(local.category.codes))
     model = creator_model(unchecked(local, **columns), np.asarray(period))
     start = None if problem.diminishing_returns is None else usual_schedule(model)
-    found = optimise_many(model, Settings(choices, default_tolerance(problem)), start, progress)
+    settings = Settings(choices, default_tolerance(problem))
+    found = optimise_many(model, settings, start, progress)
+    npv = float(_scored_in_shards(model, found.nodes, found.shares, settings))
 
     nodes = np.asarray(found.nodes)
     budgets = np.diff(problem.traffic_until(np.minimum(nodes, period)))
@@ -81,9 +88,32 @@ def plan_in_shards(
         period=period,
         traffic=traffic,
         followers_after=followers,
-        status=jax.tree.map(np.asarray, found.status),
+        status=jax.tree.map(
+            np.asarray, found.status if np.isfinite(npv) else Status.integration_failed
+        ),
         method="transcription",
         solution=None,
-        _npv=float(found.value),
+        _npv=npv,
         _worth=worth,
     )
+
+
+@jax.jit
+def _scored_in_shards(
+    model: CreatorModel, nodes: Nodes, shares: PerInterval, settings: Settings
+) -> Float[Array, ""]:
+    """The NPV by diffrax. Each device integrates its own creators, with steps of its own."""
+    sharding = along_first_axis()
+
+    def fees_of(problem: Problem, rates: PerInterval, tail: Array, *rest: Any) -> Array:
+        def on_device(columns: dict[str, Array], rates: Array, tail: Array) -> Array:
+            return follower_fees(unchecked(problem, **columns), rates.T, tail, *rest)
+
+        fields = {field: getattr(problem, field) for field in PER_CREATOR}
+        columns = {field: value for field, value in fields.items() if np.ndim(value)}
+        specs = {"in_specs": sharding.spec, "out_specs": sharding.spec}
+        spread = jax.shard_map(on_device, mesh=sharding.mesh, check_vma=False, **specs)  # type: ignore[call-overload]
+        return spread(columns, rates.T, tail)
+
+    tolerance = scoring_tolerance(settings)
+    return integrated_npv(model, nodes, shares, tolerance, settings.integrator, fees_of)

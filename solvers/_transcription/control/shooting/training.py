@@ -1,0 +1,265 @@
+"""Train a `ControlProblem`'s controls in rounds.
+
+Each round measures the units anew, and takes the steps of `descent`. If the constraints are then
+not much nearer to holding, the penalty rises. Once they hold and little was gained, `optimality`
+says whether to stop, to go on with shorter steps, or to go on with a finer mesh.
+"""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from jaxalloc._control import ControlProblem
+from jaxalloc._host import xp
+from jaxalloc._violations import ALLOWED_VIOLATION, ConstraintValues
+from jaxalloc.solvers._algorithm import Progress
+from jaxalloc.solvers._training.lagrangian import PENALTY
+from jaxalloc.solvers._transcription.control.collocation.iterate import MeshIterate
+from jaxalloc.solvers._transcription.control.collocation.nodes import through_breaks
+from jaxalloc.solvers._transcription.control.collocation.program import (
+    Program,
+    Unknowns,
+    final_time,
+)
+from jaxalloc.solvers._transcription.control.collocation.scaling import measure_units
+from jaxalloc.solvers._transcription.control.collocation.start import at_stages
+from jaxalloc.solvers._transcription.control.controls import control_limits
+from jaxalloc.solvers._transcription.control.shooting.objective import (
+    Evaluation,
+    Shooting,
+    evaluate,
+    train_round,
+)
+from jaxalloc.solvers._transcription.control.shooting.optimality import Gaps, gaps_of
+from jaxalloc.solvers._transcription.control.shooting.stages import PLACES, Integration
+from jaxalloc.solvers._transcription.control.shooting.weights import (
+    Box,
+    Coding,
+    Decision,
+    tied_sources,
+)
+from jaxalloc.solvers._transcription.control.sizes import knots_of
+from jaxalloc.solvers._transcription.control.task import Task
+from jaxalloc.solvers._transcription.settings import Settings
+
+# The most rounds, and the most in a row that bring neither the NPV nor the constraints further.
+MOST_ROUNDS = 50
+_PATIENCE = 6
+# Constraints must hold this well where they are read. What lies between needs the rest.
+AIMED_VIOLATION = ALLOWED_VIOLATION / 2
+# The tolerance is a fraction of the NPV, but of at least this part of its unit.
+_LEAST_SCALE = 1e-2
+# The integrator's tolerance is this part of the solver's, or of the aimed violation.
+_INTEGRATION_PART = 1e-2
+# Unless a round brings the violation down by this factor, the penalty rises by it, up to the most.
+_FALL = 3.0
+_MOST_PENALTY = 1e4
+# A path constraint may bind at one time or at all, so its times together count as so many.
+_WEIGHT_OF_PATH = 10.0
+# A round that gains less than the tolerance shortens later steps by this factor, down to the least.
+_SLOWING = 0.5
+_LEAST_PACE = 1e-3
+# Each round starts this part of a unit inside the bounds, where the weights still have a gradient.
+_INSET = 1e-5
+# The first controls get a wave of this size in their weights, since an even start may be a saddle.
+_UNEVENNESS = 0.02
+# A start whose path is lost has its horizon halved, or its controls eased, at most so many times.
+_MOST_RETREATS = 12
+# A free horizon below this part of its guess, with the constraints unmet, would never come back.
+_COLLAPSED = 0.02
+# Times within this part of the horizon from a break stand on it.
+_ROUNDING = 1e-9
+
+
+class ShootingSearch:
+    """One run of the optimiser. Its attributes say where that stands after each round."""
+
+    shooting: Shooting
+    reached: Evaluation
+
+    def __init__(
+        self, task: Task, first: MeshIterate, settings: Settings, sizes: tuple[int, ...]
+    ) -> None:
+        self.task = task
+        self.settings = settings
+        self.finer_sizes = list(sizes[1:])
+        self.nodes = first.nodes
+        controls, self.states, horizon = first.unknowns
+        self.first = self.decision = Decision(controls[:, [0, -1]], horizon)
+        self.earlier_units = jax.tree.map(
+            np.zeros_like, Unknowns(controls[0, 0], self.states[0, 0], horizon)
+        )
+        # These are in money, for a unit of each constraint, and for a path's per unit of weight.
+        self.prices = task.no_constraints(len(controls) * len(PLACES))
+        self.penalty = PENALTY
+        self.pace = 1.0
+        self.losses: list[Array] = []
+        self.gaps = Gaps(training=np.inf, mesh=0.0)
+        self.has_converged = False
+
+    @property
+    def problem(self) -> ControlProblem:
+        """What is solved."""
+        return self.task.problem
+
+    @property
+    def steps(self) -> int:
+        """The optimiser's steps so far."""
+        return sum(map(len, self.losses))
+
+    @property
+    def scale(self) -> float:
+        """What the tolerance is a fraction of."""
+        return max(abs(float(self.reached.shot.npv)), _LEAST_SCALE * float(self.shooting.scale))
+
+    @property
+    def violation(self) -> Array:
+        """The worst of the constraints where they are read, as a fraction of its size."""
+        pairs = zip(self.reached.shot.constraints.worst(), self.shooting.sizes, strict=True)
+        return xp.concatenate([worst / size for worst, size in pairs]).max(initial=0.0)
+
+    def run(self, progress: Progress) -> None:
+        """Take rounds until the test of optimality is passed, or more are of no use."""
+        if not self._begin():
+            return
+        idle, least_violation = 0, xp.asarray(np.inf)
+        while len(self.losses) < MOST_ROUNDS and self.steps < self.settings.max_steps:
+            npv, violation = self.reached.shot.npv, self.violation
+            words = f"step {self.steps:,}, NPV {npv:,.6g}, violation {violation:.0e}"
+            progress(1 - _SLOWING ** (len(self.losses) / _PATIENCE), words)
+            self._train()
+            change = abs(self.reached.shot.npv - npv) / (self.settings.tolerance * self.scale)
+            is_feasible = self.violation <= AIMED_VIOLATION
+            if not is_feasible and self.violation > violation / _FALL:
+                self.penalty = min(_FALL * self.penalty, _MOST_PENALTY)
+            if not is_feasible and (self.decision.horizon < _COLLAPSED * self.first.horizon).any():
+                if not self._begin_again():
+                    return
+                continue
+            if change < 1:
+                self.pace = max(_SLOWING * self.pace, _LEAST_PACE)
+            is_nearer = not is_feasible and self.violation < least_violation / 2
+            least_violation = self.violation if is_nearer else least_violation
+            idle = 0 if is_nearer or change > 1 / _PATIENCE else idle + 1
+            if (is_feasible and self._is_done()) or idle >= _PATIENCE:
+                return
+
+    def _begin(self) -> bool:
+        """Find a start whose path is not lost, and say whether there is one."""
+        for _ in range(_MOST_RETREATS):
+            weights, multipliers = self._prepare()
+            self.reached = evaluate(self.shooting, weights, multipliers)
+            if np.isfinite(self.reached.loss):
+                self.states = at_stages(self.reached.shot.states)[:-1]
+                return True
+            self.decision = self._gentler()
+        return False
+
+    def _begin_again(self) -> bool:
+        """Go back to the first decision with a higher penalty, unless that is the highest."""
+        if self.penalty >= _MOST_PENALTY or len(self.first.knots) < len(self.states):
+            return False
+        self.penalty = min(_FALL**2 * self.penalty, _MOST_PENALTY)
+        self.decision = self.first
+        self.prices = jax.tree.map(np.zeros_like, self.prices)
+        self.earlier_units = jax.tree.map(np.zeros_like, self.units)
+        return self._begin()
+
+    def _gentler(self) -> Decision:
+        """The decision with a free horizon halved, or else the controls halfway to zero."""
+        knots, horizon = self.decision
+        if (bounds := self.problem.horizon_bounds) is not None:
+            return Decision(knots, xp.maximum(horizon / 2, bounds[0]))
+        return Decision(xp.clip(knots / 2, *control_limits(self.problem)), horizon)
+
+    def _train(self) -> None:
+        weights, multipliers = self._prepare()
+        if not self.losses:
+            phases = np.arange(self.problem.controls) ** 2 + self.nodes[:-1, None, None]
+            weights = weights._replace(knots=weights.knots + _UNEVENNESS * xp.cos(phases))
+        steps_left = self.settings.max_steps - self.steps
+        trained = train_round(
+            self.shooting, weights, multipliers, self.settings, steps_left, np.float64(self.pace)
+        )
+        self.losses.append(self.shooting.scale * trained.losses[: trained.steps])
+        self.multipliers = trained.multipliers
+        self.earlier_units = self.units
+        self.reached = evaluate(self.shooting, trained.weights, trained.multipliers)
+        self.decision = self.reached.decision
+        self.states = at_stages(self.reached.shot.states)[:-1]
+        self.prices = jax.tree.map(
+            lambda held, size: held * self.shooting.scale / size,
+            trained.multipliers,
+            self.shooting.sizes,
+        )
+
+    def _is_done(self) -> bool:
+        """Test for optimality, and move to a finer mesh if it is that which falls short."""
+        allowed = self.settings.tolerance * self.scale / self.shooting.scale
+        self.gaps = gaps_of(self.shooting, self.reached, self.multipliers, allowed / 2)
+        if not self.gaps.training <= allowed / 2:
+            return False
+        self.has_converged = sum(self.gaps) <= allowed
+        if self.has_converged:
+            return True
+        if not self.finer_sizes or self.steps >= self.settings.max_steps:
+            return True
+        self._refine(self.finer_sizes.pop(0) // len(self.states))
+        return False
+
+    def _refine(self, parts: int) -> None:
+        """Cut each interval into equal parts."""
+        places = xp.linspace(0, 1, parts + 1)
+        first, last = self.decision.knots[:, :1], self.decision.knots[:, 1:]
+        at_places = first + places[:, None] * (last - first)
+        knots = xp.stack([at_places[:, :-1], at_places[:, 1:]], axis=2)
+        self.decision = self.decision._replace(knots=knots.reshape(-1, *knots.shape[2:]))
+        starts = self.nodes[:-1, None] + xp.diff(self.nodes)[:, None] * places[:-1]
+        self.nodes = xp.append(starts, 1.0)
+        self.states = xp.repeat(self.states, parts, axis=0)
+        self.prices = self.prices.along_path(lambda rows: xp.repeat(rows, parts, axis=0))
+
+    def _prepare(self) -> tuple[Decision, ConstraintValues]:
+        """Measure the units for a round, and return its first weights and multipliers in them."""
+        task, problem = self.task, self.problem
+        knots, horizon = self.decision
+        end = final_time(problem._end(), horizon)
+        if len(horizon) and self.losses:
+            # The breaks keep their times, so a new horizon moves them to other fractions of it.
+            self.nodes = through_breaks(task, self.nodes, end)
+        mesh = Program.on(task, self.nodes, horizon)
+        units, _ = measure_units(mesh, Unknowns(knots, self.states, horizon), self.earlier_units)
+        # Controls that have hardly left a guess of zero say little of their unit.
+        of_controls = xp.maximum(units.unknowns.controls, self.earlier_units.controls / _FALL)
+        self.units = units.unknowns._replace(controls=of_controls)
+
+        low, high = control_limits(problem)
+        is_break = xp.abs(self.nodes[1:-1, None] - task.breaks / end) < _ROUNDING
+        shortest, longest = mesh._replace(units=units).horizon_limits * units.unknowns.horizon
+        coding = Coding(
+            controls=Box(low, high, self.units.controls),
+            horizon=Box(shortest, longest, units.unknowns.horizon / 2),
+            sources=tied_sources(knots_of(problem), is_break.any(1)),
+        )
+        tolerance = _INTEGRATION_PART * min(self.settings.tolerance, AIMED_VIOLATION)
+        state_and_cost = xp.append(units.unknowns.states, units.cost)
+        self.shooting = Shooting(
+            problem=problem,
+            timing=mesh.timing,
+            coding=coding,
+            integration=Integration(
+                np.float64(tolerance), state_and_cost, self.settings.integrator
+            ),
+            scale=units.cost,
+            sizes=task.by_kind(units.path, units.terminal),
+            time_weights=xp.repeat(_WEIGHT_OF_PATH * mesh.volumes / len(PLACES), len(PLACES))[
+                :, None
+            ],
+            penalty=np.float64(self.penalty),
+        )
+        multipliers: Any = jax.tree.map(
+            lambda price, size: price * size / units.cost, self.prices, self.shooting.sizes
+        )
+        return coding.weights(problem, self.decision, _INSET), multipliers
