@@ -65,6 +65,7 @@ nav:
       - choosing-a-solver.md
       - differentiating.md
       - your-own-model.md
+      - fitting-a-model.md
       - noise.md
       - several-machines.md
   - How it works:

@@ -3,8 +3,9 @@
     python benchmarks/control.py [--all | NAME...]
     python benchmarks/control.py --first [NAME...]
 
-By default these are the problems with a published value. Each solver has a process of its own for
-each problem, with no compilation cache. Cold is the CPU time of that process up to its first
+By default these are the problems with a published value; rod_20 to rod_100 have that many states.
+Each solver has a process of its own for each problem, with no compilation cache.
+Cold is the CPU time of that process up to its first
 result, imports included; warm is the least CPU time of a repeated solve. CasADi has one
 start, so the ratio is of its warm time to jaxalloc's from one start.
 
@@ -28,8 +29,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from control_problems import REGISTRY, TEXTBOOK
+from control_problems import REGISTRY, RODS, TEXTBOOK
 
+PROBLEMS = REGISTRY | RODS
 TOLERANCE = 5e-6
 MESHES, FINE = (16, 32, 64, 128, 256), (400, 200, 100)
 # Idle BLAS threads spin, which would count as CPU time.
@@ -64,7 +66,7 @@ def ours(name: str) -> dict[str, Any]:
     from jaxalloc import ControlProblem, Status
     from jaxalloc.solvers import Transcription, solve
 
-    problem = ControlProblem(**REGISTRY[name].state(jax.numpy))
+    problem = ControlProblem(**PROBLEMS[name].state(jax.numpy))
     solutions = []
 
     def run(starts: int | None = None) -> dict[str, Any]:
@@ -83,7 +85,7 @@ def peer(name: str, intervals: str, repeat: str = "") -> dict[str, Any]:
 
     # At IPOPT's default tolerance, the barrier moves the value on a fine mesh by 1e-5.
     solve = build(
-        REGISTRY[name].state(casadi), int(intervals), 1e-11 if int(intervals) in FINE else 1e-8
+        PROBLEMS[name].state(casadi), int(intervals), 1e-11 if int(intervals) in FINE else 1e-8
     )
     return timed(solve) if repeat else solve()
 
@@ -116,13 +118,13 @@ def first_answer(name: str) -> list[str]:
 
 
 def compare(name: str) -> list[str]:
-    mine, published = apart("ours", name), REGISTRY[name].published
+    mine, published = apart("ours", name), PROBLEMS[name].published
     row = [name, "" if published is None else f"{published:.8g}", f"{mine['npv']:.8g}"]
     row[-1] += "" if mine["solved"] else " (not converged)"
     row += [f"{mine['violation']:.0e}"]
     warm = [f"{1e3 * mine[key]:.1f}" for key in ("warm", "one_start")]
     cold = f"{mine['cold']:.1f}"
-    if REGISTRY[name].source == TEXTBOOK:
+    if PROBLEMS[name].source == TEXTBOOK:
         return [*row, "", f"{abs(mine['npv'] / published - 1):.0e}", *warm, "", "", cold, ""]
     fine = next((one for size in FINE if (one := apart("peer", name, size))["solved"]), None)
     if fine is None:

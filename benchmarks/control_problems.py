@@ -13,6 +13,8 @@ from collections.abc import Callable
 from math import inf, pi
 from typing import Any, NamedTuple
 
+import numpy as np
+
 Arguments = dict[str, Any]
 
 
@@ -350,6 +352,48 @@ def bioreactor(math: Any) -> Arguments:
         path_inequality=lambda t, x, u, _: [-x[0], -x[1], 1e-3 - x[2]],
         horizon=50,
     )
+
+
+@_registered("Bryson and Ho")
+def orbit_raising(math: Any) -> Arguments:
+    def dynamics(t: Any, x: Any, u: Any, _: Any) -> list[Any]:
+        thrust = 0.1405 / (1 - 0.0749 * t)
+        outward = x[2] ** 2 / x[0] - x[0] ** -2 + thrust * math.sin(u[0])
+        return [x[1], outward, -x[1] * x[2] / x[0] + thrust * math.cos(u[0])]
+
+    return dict(
+        dynamics=dynamics,
+        terminal_reward=lambda x, _: x[0],
+        initial_state=[1, 0, 1],
+        control_bounds=([-inf], [inf]),
+        terminal_equality=lambda x, _: [x[1], x[2] - x[0] ** -0.5],
+        horizon=3.32,
+    )
+
+
+def heated_rod(states: int) -> Callable[[Any], Arguments]:
+    """A rod heated at one end, by the method of lines with any number of states."""
+
+    def state(math: Any) -> Arguments:
+        def dynamics(t: Any, x: Any, u: Any, _: Any) -> Any:
+            return second @ x + source * u[0] - x**3
+
+        ends = np.diag([2.0] * (states - 1) + [1.0])
+        second = 0.2 * states**2 * (np.eye(states, k=1) + np.eye(states, k=-1) - ends)
+        source = 0.2 * states**2 * np.eye(states)[0]
+        return dict(
+            dynamics=dynamics,
+            reward=lambda t, x, u, _: -(x - 0.5).T @ (x - 0.5) / states - 0.01 * u[0] ** 2,
+            initial_state=[0] * states,
+            control_bounds=([0], [1.5]),
+            horizon=1,
+        )
+
+    return state
+
+
+# These are run only by name.
+RODS = {f"rod_{size}": Entry(heated_rod(size), "our own", None) for size in (20, 30, 50, 100)}
 
 
 # Problems of economics and management, with our own numbers. Their optima are known without

@@ -62,6 +62,10 @@ class ControlProblem(AbstractProblem):
         breakpoints: the times at which the functions may jump. Each becomes a node of the mesh.
         diffusion: `(time, state, controls, parameters) ->` a matrix σ of states × noises. The state
             then follows d state = dynamics dt + σ dW, in Itô's sense. Use `simulate` and `search`.
+        initial_bounds: `(low, high)`. The solver then chooses the initial state, and
+            `initial_state` is its first guess. Equal sides fix a state.
+        boundary_equality: `(first state, last state, parameters) ->` values that must be 0.
+        path_equality: `(time, state, controls, parameters) ->` values to keep at 0.
     """
 
     dynamics: Callable[..., Array]
@@ -84,6 +88,9 @@ class ControlProblem(AbstractProblem):
     state_bounds: tuple[Float[Array, " states"], Float[Array, " states"]] | None
     breakpoints: Float[Array, " breakpoints"]
     diffusion: Callable[..., Array] | None
+    initial_bounds: tuple[Float[Array, " states"], Float[Array, " states"]] | None
+    boundary_equality: Callable[..., Array] | None
+    path_equality: Callable[..., Array] | None
 
     def __init__(
         self,
@@ -108,6 +115,9 @@ class ControlProblem(AbstractProblem):
         state_bounds: tuple[Numbers, Numbers] | None = None,
         breakpoints: Numbers | None = None,
         diffusion: Callable[..., Array] | None = None,
+        initial_bounds: tuple[Numbers, Numbers] | None = None,
+        boundary_equality: Callable[..., Array] | None = None,
+        path_equality: Callable[..., Array] | None = None,
     ) -> None:
         require_float64()
         if controls is None and control_bounds is not None:
@@ -123,13 +133,19 @@ class ControlProblem(AbstractProblem):
             "terminal_reward": terminal_reward,
             "terminal_equality": terminal_equality,
             "terminal_inequality": terminal_inequality,
+            "boundary_equality": boundary_equality,
         }
         for field, given in (at_the_end | {"horizon_bounds": horizon_bounds}).items():
             if horizon is None and given is not None:
                 raise FieldError(field, "needs a horizon. Give one, or leave it out.")
         self.controls = int(controls)
         self.dynamics = as_function("dynamics", dynamics)  # type: ignore[assignment]
-        on_the_way = {"reward": reward, "path_inequality": path_inequality, "diffusion": diffusion}
+        on_the_way = {
+            "reward": reward,
+            "path_inequality": path_inequality,
+            "path_equality": path_equality,
+            "diffusion": diffusion,
+        }
         for field, function in (at_the_end | on_the_way).items():
             setattr(self, field, as_function(field, function))
         state = as_numbers("initial_state", initial_state)
@@ -144,6 +160,7 @@ class ControlProblem(AbstractProblem):
             "control_bounds": _bounds("control_bounds", control_bounds, (self.controls,)),
             "horizon_bounds": _bounds("horizon_bounds", horizon_bounds, ()),
             "state_bounds": _bounds("state_bounds", state_bounds, (state.size,)),
+            "initial_bounds": _bounds("initial_bounds", initial_bounds, (state.size,)),
             "breakpoints": _times("breakpoints", breakpoints),
         }
         for field, guess, size in (
@@ -246,23 +263,37 @@ def path_values(problem: ControlProblem, time: Array, state: Array, controls: Ar
     return jnp.concatenate([values, outside])
 
 
-def terminal_values(problem: ControlProblem, state: Array) -> tuple[Array, Array]:
-    """The terminal equalities and inequalities, as vectors."""
-    state = _within_bounds(problem, state)
-    equal = _vector(problem.terminal_equality, state, problem._parameters)
-    return equal, _vector(problem.terminal_inequality, state, problem._parameters)
+def path_misses(problem: ControlProblem, time: Array, state: Array, controls: Array) -> Array:
+    """The path equalities as a vector."""
+    inside = _within_bounds(problem, state)
+    return _vector(problem.path_equality, time, inside, controls, problem._parameters)
+
+
+def terminal_values(problem: ControlProblem, first: Array, last: Array) -> tuple[Array, ...]:
+    """The terminal equalities and inequalities, and the boundary equalities, as vectors."""
+    last, parameters = _within_bounds(problem, last), problem._parameters
+    return (
+        _vector(problem.terminal_equality, last, parameters),
+        _vector(problem.terminal_inequality, last, parameters),
+        _vector(problem.boundary_equality, first, last, parameters),
+    )
+
+
+def starting_at(problem: ControlProblem, state: Array) -> ControlProblem:
+    """The problem with another initial state, which is not checked."""
+    return eqx.tree_at(lambda one: one.initial_state, problem, state)
 
 
 def is_constrained(problem: ControlProblem) -> bool:
-    """Whether there is a path or terminal constraint, or a bound on the state."""
-    at_the_end = (problem.terminal_equality, problem.terminal_inequality)
-    on_the_way = (problem.path_inequality, problem.state_bounds)
+    """Whether there is a path, terminal or boundary constraint, or a bound on the state."""
+    at_the_end = (problem.terminal_equality, problem.terminal_inequality, problem.boundary_equality)
+    on_the_way = (problem.path_inequality, problem.path_equality, problem.state_bounds)
     return any(given is not None for given in at_the_end + on_the_way)
 
 
 def is_plain(problem: ControlProblem) -> bool:
-    """Whether the controls are shares, with no other constraint and a fixed horizon."""
-    bounds = problem.control_bounds or problem.horizon_bounds
+    """Whether the controls are shares, with no other constraint, and both ends are fixed."""
+    bounds = problem.control_bounds or problem.horizon_bounds or problem.initial_bounds
     return bounds is None and not is_constrained(problem)
 
 
@@ -311,6 +342,11 @@ def _conditions(values: Mapping[str, Any]) -> Iterator[Condition]:
         yield "state_bounds", low < high, "gives a state no range; make each low < its high"
         is_inside = (low <= values["initial_state"]) & (values["initial_state"] <= high)
         yield "initial_state", is_inside, "start within state_bounds"
+    if values["initial_bounds"] is not None:
+        low, high = values["initial_bounds"]
+        yield "initial_bounds", low <= high, "gives a state no value; make each low ≤ its high"
+        is_inside = (low <= values["initial_state"]) & (values["initial_state"] <= high)
+        yield "initial_state", is_inside, "guess within initial_bounds"
     if values["control_bounds"] is not None:
         low, high = values["control_bounds"]
         ordered = (low <= high) & (low < np.inf) & (high > -np.inf)

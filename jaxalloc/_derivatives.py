@@ -126,6 +126,18 @@ def warning_if_differentiated(tree: _Tree, condition: Array, message: str) -> _T
     return same(tree, condition)
 
 
+def warning_if(value: Array, condition: Array, message: str) -> Array:
+    """The same value, with a `RuntimeWarning` if it is used while a condition holds."""
+
+    def warn(holds: Array) -> Array:
+        if np.any(holds):
+            warnings.warn(message, RuntimeWarning, stacklevel=1)
+        return np.ones(holds.shape)  # type: ignore[return-value]
+
+    one = jax.ShapeDtypeStruct((), float)
+    return value * jax.pure_callback(warn, one, condition, vmap_method="expand_dims")
+
+
 def is_differentiated(tree: Any) -> ArrayLike:
     """Whether a derivative in the tree is being taken, even from outside an enclosing `jit`."""
     if not is_traced(tree):

@@ -27,6 +27,7 @@ from jaxalloc._errors import InputError
 from jaxalloc._integrate import INSET
 from jaxalloc._policies.base import LIMIT_SLACK, checked_controls, switch_times_of
 from jaxalloc._status import Status
+from jaxalloc._switches import may_switch, warn_of_switches
 from jaxalloc._time_grid import Nodes, power_grid, subdivided, with_times
 from jaxalloc._trajectory import ControlTrajectory, Violations
 from jaxalloc._violations import (
@@ -55,6 +56,8 @@ _ENDLESS_GRADING = 2
 _SAMPLED_INTERVALS = 64
 # So many paths run side by side, which bounds the memory.
 _PATHS_AT_ONCE = 512
+# So many of them are searched for a jump that a derivative would miss.
+_PATHS_FOR_SWITCHES = 16
 
 
 class NoisyRun(NamedTuple):
@@ -160,6 +163,8 @@ def run_paths(
         return _run_twice(problem, controls_at, nodes, sampled, key, integrator or diffrax.Euler())
 
     each = _map_in_batches(one_path, key, paths)
+    if may_switch(problem, policy):
+        warn_of_switches(problem, policy, sampled, each.states[:_PATHS_FOR_SWITCHES])
     npv = each.npv.mean()
     violations, relative = jax.tree.map(
         lambda by_path: by_path.max(0), (each.violations, each.relative_violations)
@@ -183,6 +188,7 @@ def run_paths(
         status=status_under_constraints(status, worst_of_each_kind(relative)),
         violations=violations,
         standard_error=jax.lax.stop_gradient(_standard_error(each.npv)),
+        path_npvs=jnp.where(succeeded, each.npv, jnp.nan),
     )
     return NoisyRun(
         trajectory=trajectory,

@@ -29,6 +29,7 @@ from jaxalloc._policies.base import (
 from jaxalloc._policies.schedule import LinearSchedule
 from jaxalloc._problem import Numbers, Problem
 from jaxalloc._status import Status, raise_unless_converged
+from jaxalloc._switches import may_switch, warn_of_switches, with_found_jumps
 from jaxalloc._time_grid import power_grid
 from jaxalloc._trajectory import ControlTrajectory, Trajectory, Violations
 from jaxalloc._violations import (
@@ -117,6 +118,8 @@ def simulate(  # type: ignore[misc]
         times = as_numbers("times", times).reshape(-1)
         if not is_traced(times) and not ((times >= 0) & (times < np.inf)).all():  # type: ignore
             raise InputError("times must be finite and zero or more.")
+    if isinstance(problem, ControlProblem):
+        problem = with_found_jumps(problem)
     if isinstance(problem, ControlProblem) and problem.diffusion is not None:
         path = simulate_with_noise(
             problem,
@@ -142,12 +145,14 @@ def run_policy(
 ) -> tuple[Any, Violations | None]:
     """The trajectory without noise, and any violations as fractions of the constraints' sizes."""
     run = partial(_simulate, problem, policy, times, jnp.asarray(tolerance, float), adjoint)
-    may_switch, is_stiff = _implicit_steps(held(problem)) if integrator is None else (False, False)
+    is_affordable, is_stiff = (
+        _implicit_steps(held(problem)) if integrator is None else (False, False)
+    )
     if is_traced(is_stiff):
         return run(integrator=None, is_stiff=is_stiff)
     path, relative = run(integrator=diffrax.Kvaerno5() if is_stiff else integrator, is_stiff=None)
     has_failed = path.status == Status.integration_failed
-    if may_switch and not is_stiff and not is_traced(has_failed) and has_failed:
+    if is_affordable and not is_stiff and not is_traced(has_failed) and has_failed:
         return run(integrator=diffrax.Kvaerno5(), is_stiff=None)
     return path, relative
 
@@ -179,7 +184,8 @@ def _simulate(
         times = power_grid(problem._end(_SAMPLED_SPAN), _SAMPLED_INTERVALS, problem._grading)
     policy, switch_times = switch_times_of(policy, problem)
     stops = [problem._jumps(), switch_times]
-    if isinstance(problem, ControlProblem) and is_constrained(problem):
+    has_switches = isinstance(problem, ControlProblem) and may_switch(problem, policy)
+    if has_switches or (isinstance(problem, ControlProblem) and is_constrained(problem)):
         stops.append(power_grid(end, _CHECKED_INTERVALS, problem._grading)[1:-1])
 
     # The integrator stops at time 0, the end, each sample and each jump, in order of time.
@@ -224,6 +230,8 @@ def _simulate(
         return path, None
 
     at_nodes = jax.vmap(problem._observe)(joints[:, :-1])
+    if has_switches:
+        warn_of_switches(problem, policy, nodes, at_nodes[None])
     samples = _inside_intervals(problem, policy, nodes, at_nodes, problem._observe(states[0]))
     relative = relative_values(problem, samples).worst()
     status = status_under_constraints(path.status, worst_of_each_kind(relative))

@@ -4,8 +4,11 @@ import inspect
 from typing import Any, TypeVar
 
 import equinox as eqx
+import jax
+import numpy as np
 
 from jaxalloc._checks import is_traced
+from jaxalloc._errors import InputError, suggestion
 
 _Result = TypeVar("_Result")
 _UNMET = (
@@ -15,7 +18,10 @@ _UNMET = (
 
 
 class Status(eqx.Enumeration):
-    """How a computation ended. `Status[status]` is its message and remedy."""
+    """How a computation ended. `Status[status]` is its message and remedy.
+
+    A status prints as its name, and compares with that too: `solution.status == "converged"`.
+    """
 
     # Equinox turns each message into a member, which a type checker cannot see.
     converged: Any = "Converged."
@@ -49,6 +55,40 @@ class Status(eqx.Enumeration):
         "endless time is cut off, and the NPV may be infinite. Give a horizon, or raise the "
         "discount rate."
     )
+    infeasible_path_equality: Any = _UNMET.format("path_equality")
+    infeasible_boundary_equality: Any = _UNMET.format("boundary_equality")
+
+
+class _StatusValue(type(Status.converged)):  # type: ignore[misc]
+    """A member of `Status`, which also compares equal to its name, and prints as that."""
+
+    def __eq__(self, other: Any) -> Any:
+        return super().__eq__(_named(other) if isinstance(other, str) else other)
+
+    def __ne__(self, other: Any) -> Any:
+        return super().__ne__(_named(other) if isinstance(other, str) else other)
+
+    def __repr__(self) -> str:
+        if not isinstance(self._value, np.ndarray | jax.Array) or is_traced(self):
+            return "a traced status"
+        return str(np.array(_NAMES)[np.asarray(self._value)])
+
+
+def _named(name: str) -> Status:
+    if name not in _NAMES:
+        raise InputError(f"There is no status {name!r}. {suggestion(name, _NAMES)}")
+    return getattr(Status, name)
+
+
+def _as_value(member: Any) -> _StatusValue:
+    return _StatusValue(member._value, Status)
+
+
+# Equinox has no hook for the class of an enumeration's members, so they are replaced afterwards.
+_NAMES = tuple(inspect.get_annotations(Status))
+_plain_where = Status.where
+Status.where = staticmethod(lambda *choices: _as_value(_plain_where(*choices)))  # type: ignore[assignment, method-assign]
+Status._name_to_item.update({name: _as_value(getattr(Status, name)) for name in _NAMES})
 
 
 class SolverError(RuntimeError):
@@ -57,7 +97,7 @@ class SolverError(RuntimeError):
 
 def status_name(status: Status) -> str:
     """A concrete status as its one word, such as "converged"."""
-    return next(name for name in inspect.get_annotations(Status) if status == getattr(Status, name))
+    return str(status)
 
 
 def status_message(status: Status) -> str:

@@ -67,6 +67,8 @@ class Violations(NamedTuple):
     path_inequality: Float[Array, " paths"]
     terminal_equality: Float[Array, " equalities"]
     terminal_inequality: Float[Array, " inequalities"]
+    path_equality: Float[Array, " path_equalities"]
+    boundary_equality: Float[Array, " boundaries"]
 
 
 class ControlTrajectory(Tabular):
@@ -82,6 +84,7 @@ class ControlTrajectory(Tabular):
         status: whether the integration succeeded, and the policy kept its limits and constraints.
         violations: by how much each constraint is broken, between `times` too, on the worst path.
         standard_error: of that mean; `None` without noise.
+        path_npvs: the NPV of each random path; `None` without noise.
     """
 
     times: Float[Array, " times"]
@@ -91,6 +94,7 @@ class ControlTrajectory(Tabular):
     status: Status
     violations: Violations | None = None
     standard_error: Float[Array, ""] | None = None
+    path_npvs: Float[Array, " paths"] | None = None
 
     def to_frame(self) -> "pl.DataFrame":
         """One row a time, and a path if there is noise. Controls and states are numbered from 0."""

@@ -1,13 +1,20 @@
 """Measure how far a simulated path breaks the constraints of a `ControlProblem`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxalloc._control import STATE_ERROR, ControlProblem, path_values, state_size, terminal_values
+from jaxalloc._control import (
+    STATE_ERROR,
+    ControlProblem,
+    path_misses,
+    path_values,
+    state_size,
+    terminal_values,
+)
 from jaxalloc._host import xp
 from jaxalloc._numerics import TINY
 from jaxalloc._status import Status
@@ -21,6 +28,8 @@ UNMET = (
     Status.infeasible_path_inequality,
     Status.infeasible_terminal_equality,
     Status.infeasible_terminal_inequality,
+    Status.infeasible_path_equality,
+    Status.infeasible_boundary_equality,
 )
 
 
@@ -34,20 +43,30 @@ class Samples(NamedTuple):
 
 
 class ConstraintValues(NamedTuple):
-    """One number for each constraint, and for a path inequality at each time."""
+    """One number for each constraint, and for a path constraint at each time."""
 
     path_inequality: Float[Array, "*times paths"]
     terminal_equality: Float[Array, " equalities"]
     terminal_inequality: Float[Array, " inequalities"]
+    path_equality: Float[Array, "*times path_equalities"]
+    boundary_equality: Float[Array, " boundaries"]
+
+    @staticmethod
+    def of(on_the_way: Sequence[Array], at_the_end: Sequence[Array]) -> "ConstraintValues":
+        """From what `path_constraints` and `terminal_values` give."""
+        (unequal, equal), (at_end, below, between_ends) = on_the_way, at_the_end
+        return ConstraintValues(unequal, at_end, below, equal, between_ends)
 
     @staticmethod
     def on_the_way(path_inequality: Array) -> "ConstraintValues":
         """Path inequalities, and no other constraint."""
-        return ConstraintValues(path_inequality, jnp.zeros(0), jnp.zeros(0))
+        return ConstraintValues.of((path_inequality, path_inequality[:, :0]), [jnp.zeros(0)] * 3)
 
     def along_path(self, change: Callable[[Any], Any]) -> "ConstraintValues":
         """The same, with a function applied to the rows that path constraints have."""
-        return self._replace(path_inequality=change(self.path_inequality))
+        return self._replace(
+            path_inequality=change(self.path_inequality), path_equality=change(self.path_equality)
+        )
 
     def worst(self) -> Violations:
         """By how much each constraint is broken at worst; 0 if it holds."""
@@ -56,13 +75,21 @@ class ConstraintValues(NamedTuple):
             path_inequality=self.path_inequality.max(axes_of_time, initial=0.0),
             terminal_equality=xp.abs(self.terminal_equality),
             terminal_inequality=xp.maximum(self.terminal_inequality, 0.0),
+            path_equality=xp.abs(self.path_equality).max(axes_of_time, initial=0.0),
+            boundary_equality=xp.abs(self.boundary_equality),
         )
+
+
+def path_constraints(problem: ControlProblem, *point: Array) -> tuple[Array, Array]:
+    """The path inequalities and equalities at a time, a state and some controls."""
+    return path_values(problem, *point), path_misses(problem, *point)
 
 
 def constraint_values(problem: ControlProblem, samples: Samples) -> ConstraintValues:
     """The constraints' values, in their own units."""
-    on_the_way = jax.vmap(path_values, (None, 0, 0, 0))(problem, *samples[:3])
-    return ConstraintValues(on_the_way, *terminal_values(problem, samples.last_state))
+    on_the_way = jax.vmap(path_constraints, (None, 0, 0, 0))(problem, *samples[:3])
+    at_the_end = terminal_values(problem, problem.initial_state, samples.last_state)
+    return ConstraintValues.of(on_the_way, at_the_end)
 
 
 def relative_values(problem: ControlProblem, samples: Samples) -> ConstraintValues:
@@ -80,12 +107,12 @@ def relative_values(problem: ControlProblem, samples: Samples) -> ConstraintValu
     return jax.tree.map(relative, values, changes)
 
 
-def worst_of_each_kind(relative: Violations) -> Float[Array, " 3"]:
+def worst_of_each_kind(relative: Violations) -> Float[Array, " kinds"]:
     """The largest entry of each field."""
     return xp.stack([violation.max(initial=0.0) for violation in relative])
 
 
-def status_under_constraints(status: Status, worst: Float[Array, " 3"]) -> Status:
+def status_under_constraints(status: Status, worst: Float[Array, " kinds"]) -> Status:
     """A status of `converged` gives way to that of the kind of constraint that is broken most."""
     is_broken = (status == Status.converged) & (worst.max() > ALLOWED_VIOLATION)
     for kind, unmet in enumerate(UNMET):
@@ -106,13 +133,17 @@ def _typical_changes(problem: ControlProblem, samples: Samples) -> ConstraintVal
         finite_slopes = jnp.where(jnp.isfinite(slopes), jnp.abs(slopes), 0.0)
         return finite_slopes @ jnp.maximum(jnp.abs(value), typical)
 
-    def on_the_way(time: Array, state: Array, chosen: Array) -> Array:
-        by_state, by_controls = jax.jacfwd(path_values, (2, 3))(problem, time, state, chosen)
-        of_state = change(by_state, state, typical_state)
-        return of_state + change(by_controls, chosen, typical_controls)
+    def on_the_way(time: Array, state: Array, chosen: Array) -> list[Array]:
+        slopes = jax.jacfwd(path_constraints, (2, 3))(problem, time, state, chosen)
+        return [
+            change(by_state, state, typical_state) + change(by_controls, chosen, typical_controls)
+            for by_state, by_controls in slopes
+        ]
 
-    end_slopes = jax.jacfwd(terminal_values, 1)(problem, last_state)
-    return ConstraintValues(
-        jax.vmap(on_the_way)(times, states, controls),
-        *(change(slopes, last_state, typical_state) for slopes in end_slopes),
-    )
+    end_slopes = jax.jacfwd(terminal_values, (1, 2))(problem, problem.initial_state, last_state)
+    at_the_end = [
+        change(by_first, problem.initial_state, typical_state)
+        + change(by_last, last_state, typical_state)
+        for by_first, by_last in end_slopes
+    ]
+    return ConstraintValues.of(jax.vmap(on_the_way)(times, states, controls), at_the_end)

@@ -20,6 +20,8 @@ if TYPE_CHECKING:
     from ._admission import admission as admission
     from ._algorithm import AbstractAlgorithm as AbstractAlgorithm
     from ._calibrate import calibrate as calibrate
+    from ._calibrate_model import ModelFit as ModelFit
+    from ._calibrate_model import calibrate_model as calibrate_model
     from ._calibration.outlook.forecast import Forecast as Forecast
     from ._calibration.result import Calibration as Calibration
     from ._calibration.synthetic import simulate_history as simulate_history

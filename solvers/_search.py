@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, Generic, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,9 +11,11 @@ import optax
 import polars as pl
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxalloc._control import ControlProblem
 from jaxalloc._display import Tabular
 from jaxalloc._errors import InputError
 from jaxalloc._status import Status, raise_unless_converged
+from jaxalloc._switches import with_found_jumps
 from jaxalloc.solvers._algorithm import Progress
 from jaxalloc.solvers._score import mean_npv
 from jaxalloc.solvers._tuning import RankingRule, tune
@@ -114,6 +117,8 @@ def search(
 def _stacked(problems: Any) -> tuple[Any, int]:
     given = list(problems) if isinstance(problems, Sequence) else [problems]
     given = [one._for_jit() for one in given]
+    if all(isinstance(one, ControlProblem) for one in given):
+        given = _with_breakpoints_alike(list(map(with_found_jumps, given)))
     try:
         return jax.tree.map(lambda *leaves: np.stack(leaves), *given), len(given)
     except (ValueError, TypeError):
@@ -121,6 +126,16 @@ def _stacked(problems: Any) -> tuple[Any, int]:
             "A search needs one or more problems with the same number of creators and the same "
             "fields set. Search on each kind in turn."
         ) from None
+
+
+def _with_breakpoints_alike(problems: list[ControlProblem]) -> list[ControlProblem]:
+    """The problems with as many breakpoints each. One at time 0 changes nothing."""
+    most = max((len(one.breakpoints) for one in problems), default=0)
+
+    def padded(times: Array) -> np.ndarray:
+        return np.pad(times, (0, most - len(times)))
+
+    return [eqx.tree_at(lambda it: it.breakpoints, one, replace_fn=padded) for one in problems]
 
 
 def _tuned(

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from cases import CASES, case
+from scipy.optimize import minimize
 
 from jaxalloc.solvers import solve
 
@@ -42,6 +43,22 @@ def test_growing_capability(capsys):
     assert (np.diff(best) > 0).all()
     assert share[0] < 0.01 and capability[0] == 1.5
     assert share[-1] > 0.99 and capability[-1] > 2.9
+
+
+@pytest.mark.slow
+def test_seasonal_cycle(capsys):
+    module = example("seasonal_cycle")
+
+    def loss_at_rest(choice):
+        share, promotion = choice
+        traffic = 10 * (1 + promotion) * np.array([share, 1 - share])
+        won = traffic * [2, 1.5]
+        followers = won / (2 + won / [10, 15])
+        return 40 * promotion**2 - (traffic + 2 * followers) @ [2, 1.5]
+
+    _, revenue, *_ = printed(module, capsys)
+    assert revenue[0] == pytest.approx(-minimize(loss_at_rest, [0.5, 0.5]).fun, rel=1e-5)
+    assert (np.diff(revenue) > 0).all()
 
 
 @pytest.mark.slow

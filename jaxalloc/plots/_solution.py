@@ -12,6 +12,7 @@ from matplotlib.patches import Patch
 from jaxalloc._problem import Problem, anonymous, last_time, select
 from jaxalloc._revenue import marginal_value
 from jaxalloc._solution import Phase, Solution
+from jaxalloc.plots._control import draw_controls
 from jaxalloc.plots._style import COLOURS, GREY, prepared, side_legend
 
 _MARKED_PHASES = 24
@@ -97,7 +98,12 @@ def _natural_end(solution: Solution, phases: list[Phase]) -> float:
 def plot_shares(
     solution: Solution, axes: Axes | None = None, *, until: float | None = None
 ) -> Axes:
-    """Stack the shares of traffic over time: the eight largest creators, and the rest as one."""
+    """Stack the shares of traffic over time: the eight largest creators, and the rest as one.
+
+    Of a `ControlSolution`, it draws the shares or controls as lines.
+    """
+    if not isinstance(solution.problem, Problem):
+        return draw_controls(solution, axes, None, until)
     return draw_shares(sample_paths(solution, until), axes)
 
 

@@ -12,10 +12,22 @@ import numpy as np
 import pytest
 from cases import case
 from jax.flatten_util import ravel_pytree
+from matplotlib.figure import Figure
 from scipy.linalg import expm
 
-from jaxalloc import ControlProblem, InputError, Schedule, SolverError, Status, simulate
-from jaxalloc.solvers import Transcription, solve
+from jaxalloc import (
+    ControlProblem,
+    InputError,
+    NeuralPolicy,
+    Schedule,
+    SolverError,
+    Status,
+    load_policy,
+    save_policy,
+    simulate,
+)
+from jaxalloc.plots import plot_control, plot_shares
+from jaxalloc.solvers import Transcription, search, solve
 
 
 def reactions(time, state, shares, speed):
@@ -62,6 +74,41 @@ def test_the_control_is_bang_singular_bang():
         found.shares_at(np.linspace(0.17, 0.66, 50))[:, 0], 0.22714, atol=2e-4
     )
     assert 1 - found.states_at(1.0).sum() == pytest.approx(float(found.npv), rel=1e-8)
+
+
+def test_a_solution_suits_a_notebook(never_traced):
+    found = solve(catalyst())
+    assert found.status == "converged" and found.status != "truncated"
+    assert f"{found.status}" == "converged"
+    with pytest.raises(InputError, match="converged"):
+        assert found.status == "convergd"
+    upper, lower = plot_control(found, Figure().subplots(2), states=["A", "B"])
+    assert [text.get_text() for text in upper.get_legend().get_texts()] == ["A", "B"]
+    assert 1 - sum(line.get_ydata()[-1] for line in upper.lines) == pytest.approx(float(found.npv))
+    assert [line.get_ydata()[0] for line in lower.lines] == [1, 0]
+    assert len(plot_shares(found, Figure().subplots()).lines) == 2
+    with never_traced():
+        assert found.states_at(np.zeros((5, 31))).shape == (5, 31, 2)
+
+
+def test_jit_runs_the_same_search_even_of_a_closure():
+    def npv(speed):
+        return solve(catalyst(dynamics=lambda *given: reactions(*given[:3], speed))).npv
+
+    traced = jax.jit(lambda speed: solve(catalyst(parameters=speed)))(10.0)
+    found = solve(catalyst())
+    assert traced.npv == found.npv and traced.steps == found.steps
+    times = np.linspace(0, 1, 50)
+    np.testing.assert_allclose(traced.controls_at(times), found.controls_at(times), atol=1e-15)
+    assert jax.jit(npv)(10.0) == pytest.approx(float(found.npv), rel=1e-9)
+
+
+@pytest.mark.slow
+def test_a_neural_policy_is_trained_and_stored(tmp_path):
+    trained = search(catalyst(), NeuralPolicy(jax.random.key(0), problem=catalyst()), steps=100)
+    assert 0.046 < trained.npv < 0.0480557
+    save_policy(trained.policy, tmp_path / "policy.json")
+    assert eqx.tree_equal(load_policy(tmp_path / "policy.json"), trained.policy)
 
 
 def test_a_cap_holds_exactly_and_costs():

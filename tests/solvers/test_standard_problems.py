@@ -1,5 +1,7 @@
 """The standard control problems whose results the manual gives, from the default guess."""
 
+import os
+
 import jax.numpy as jnp
 import pytest
 from control_problems import REGISTRY, TEXTBOOK
@@ -19,6 +21,38 @@ FINE = {
     "dielectrophoretic_particle": -7.81131134,
     "bryson_denham": -4.0,
 }
+# What an earlier release found, from the default guess.
+SOLVED_BEFORE = {
+    "orbit_raising": 1.5252777,
+    "robot_arm": -9.14091418,
+    "hang_glider": 1247.98727,
+    "double_oscillator": -0.00114083342,
+    "ducted_fan": -1909.30254,
+    "moonlander": -0.961798832,
+    "robbins": -19.4317803,
+    "space_shuttle": 34.1411842,
+    "brachistochrone": -1.80160312,
+    "mountain_car": -102.367595,
+    "bioreactor": 2.76495038,
+}
+# Each of the others compiles two sizes of mesh, for about half a minute.
+ALWAYS_RUN = ("orbit_raising",)
+IN_FULL = bool(os.environ.get("JAXALLOC_ALL_PROBLEMS"))
+
+
+def test_every_problem_that_can_be_solved_is_checked():
+    general = {name for name, entry in REGISTRY.items() if entry.source != TEXTBOOK}
+    assert general - {*FINE, *SOLVED_BEFORE} == {"cart_pendulum"}
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Different starts")
+@pytest.mark.parametrize("name", SOLVED_BEFORE)
+def test_what_was_solved_still_is(name):
+    if name not in ALWAYS_RUN and not IN_FULL:
+        pytest.skip("set JAXALLOC_ALL_PROBLEMS=1 to solve the larger problems")
+    npv = SOLVED_BEFORE[name]
+    assert solve(ControlProblem(**REGISTRY[name].state(jnp))).npv > npv - 1e-5 * abs(npv)
 
 
 def test_every_problem_with_a_published_value_is_checked():

@@ -5,6 +5,7 @@ import os
 from pathlib import Path
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +14,7 @@ from jaxalloc._checks import require_float64
 from jaxalloc._errors import InputError
 from jaxalloc._io.files.atomic import write_text
 from jaxalloc._policies.base import Policy
-from jaxalloc._policies.neural import NeuralPolicy
+from jaxalloc._policies.neural import NeuralPolicy, network_of
 from jaxalloc._policies.schedule import LinearSchedule, Schedule
 from jaxalloc._policies.scores import FollowerBase, FollowerGrowth
 
@@ -67,7 +68,8 @@ def _describe(policy: Policy) -> dict[str, Any]:
             {"weight": layer.weight.tolist(), "bias": np.asarray(layer.bias).tolist()}
             for layer in policy.network.layers
         ]
-        return {"policy": "neural", "sharpness": policy.sharpness, "layers": layers}
+        kind = "neural" if policy.network.out_size == "scalar" else "neural_control"
+        return {"policy": kind, "sharpness": policy.sharpness, "layers": layers}
     for kind, (known, fields) in _PLAIN.items():
         if type(policy) is known:
             values = {field: np.asarray(getattr(policy, field)).tolist() for field in fields}
@@ -81,7 +83,7 @@ def _describe(policy: Policy) -> dict[str, Any]:
 def _build(record: dict[str, Any]) -> Policy:
     if record["policy"] == "linear_schedule":
         return _linear_schedule(record)
-    if record["policy"] != "neural":
+    if record["policy"] not in ("neural", "neural_control"):
         known, fields = _PLAIN[record["policy"]]
         return known(**{field: record[field] for field in fields})
     layers = record["layers"]
@@ -91,6 +93,10 @@ def _build(record: dict[str, Any]) -> Policy:
         depth=len(layers) - 1,
         sharpness=record["sharpness"],
     )
+    if record["policy"] == "neural_control":
+        sizes = (len(layers[0]["weight"][0]), len(layers[-1]["bias"]), len(layers[0]["bias"]))
+        network = network_of(*sizes, len(layers) - 1, jax.random.key(0))
+        blank = eqx.tree_at(lambda policy: policy.network, blank, network)
     slots, structure = jax.tree.flatten(blank)
     stored = [jnp.asarray(layer[part], float) for layer in layers for part in ("weight", "bias")]
     if [leaf.shape for leaf in stored] != [slot.shape for slot in slots]:

@@ -70,7 +70,7 @@ def search(
             task, warm_start, count, targets_of(task), settings.integrator, progress
         )
 
-    task = survey(problem)
+    task = survey(problem, keeps_shapes=intervals is not None)
     standings = from_all_starts(task)
     if bounded := _within_implied_bounds(task, standings):
         again = from_all_starts(bounded)
@@ -125,4 +125,5 @@ def _within_implied_bounds(task: Task, standings: Standings) -> Task | None:
     if not is_positive.any():
         return None
     bounds = (np.where(is_positive, 0.0, -np.inf), np.full(len(is_positive), np.inf))
-    return survey(with_state_bounds(task.problem, bounds))  # type: ignore[arg-type]
+    bounded = outline(with_state_bounds(task.problem, bounds))  # type: ignore[arg-type]
+    return bounded._replace(jumps=task.jumps, has_jumps=task.has_jumps)

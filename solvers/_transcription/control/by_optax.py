@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxalloc._control import ControlProblem
-from jaxalloc._derivatives import warning_if_differentiated
+from jaxalloc._box import Box
+from jaxalloc._control import ControlProblem, starting_at
+from jaxalloc._control_values import feasible_controls
 from jaxalloc._host import on_host, xp
 from jaxalloc._numerics import discounted_length
 from jaxalloc._shares import fill_best
@@ -20,14 +21,18 @@ from jaxalloc.solvers._algorithm import Progress
 from jaxalloc.solvers._transcription.control.check import checked_status, integrate_controls
 from jaxalloc.solvers._transcription.control.collocation import start
 from jaxalloc.solvers._transcription.control.collocation.nodes import timing
-from jaxalloc.solvers._transcription.control.collocation.program import SIDES, final_time
+from jaxalloc.solvers._transcription.control.collocation.program import SIDES
 from jaxalloc.solvers._transcription.control.collocation.sensitivity import bounds_term
-from jaxalloc.solvers._transcription.control.controls import feasible_controls
-from jaxalloc.solvers._transcription.control.differentiable import UNDECLARED_JUMPS
+from jaxalloc.solvers._transcription.control.differentiable import warning_of_jumps
+from jaxalloc.solvers._transcription.control.free import (
+    by_bound,
+    final_time,
+    first_state,
+)
 from jaxalloc.solvers._transcription.control.shooting.objective import ROUND_STEPS
 from jaxalloc.solvers._transcription.control.shooting.stages import PLACES, Integration, shoot
 from jaxalloc.solvers._transcription.control.shooting.training import MOST_ROUNDS, ShootingSearch
-from jaxalloc.solvers._transcription.control.shooting.weights import Box, Decision
+from jaxalloc.solvers._transcription.control.shooting.weights import Course
 from jaxalloc.solvers._transcription.control.sizes import knots_of, mesh_sizes
 from jaxalloc.solvers._transcription.control.solution import (
     ControlOptimum,
@@ -57,7 +62,7 @@ class TrainedPoint(NamedTuple):
 
     task: Task
     nodes: Nodes
-    decision: Decision
+    course: Course
     integration: Integration
     prices: ConstraintValues
 
@@ -79,7 +84,7 @@ def search(
             with on_host(False):
                 progress(fraction, words)
 
-    task = survey(problem)
+    task = survey(problem, keeps_shapes=intervals is not None)
     sizes = mesh_sizes(task, most=intervals)
     if warm_start is None:
         first = start.from_guess(task, sizes[0])
@@ -95,7 +100,7 @@ def search(
     point = TrainedPoint(
         task=task.without_problem(),
         nodes=trained.nodes,
-        decision=trained.reached.decision,
+        course=trained.reached.course,
         integration=shooting.integration,
         prices=prices,
     )
@@ -113,7 +118,7 @@ def blank(
     return blank_solution(task, intervals, 1, losses), TrainedPoint(
         task=task.without_problem(),
         nodes=zeros(intervals + 1),
-        decision=Decision(zeros((intervals, 2, problem.controls)), zeros(task.free)),
+        course=Course(zeros((intervals, 2, problem.controls)), zeros(task.free)),
         integration=Integration(1.0, zeros(len(problem.initial_state) + 1), settings.integrator),
         prices=task.no_constraints(intervals * len(PLACES)),
     )
@@ -125,10 +130,7 @@ def with_derivatives(
     """The solution with the user's problem, and with the NPV's first derivative in that."""
 
     def change() -> Array:
-        solved = problem
-        if point.task.jumps is not None:
-            has_jumps = jnp.isfinite(point.task.jumps).any()
-            solved = warning_if_differentiated(problem, has_jumps, UNDECLARED_JUMPS)
+        solved = warning_of_jumps(problem, point.task)
         return npv_change(solved, (point, solution.multipliers), _VALUE_MODELS)
 
     return with_gradient(solution, problem, change)
@@ -137,14 +139,16 @@ def with_derivatives(
 @jax.jit
 def _lagrangian(problem: ControlProblem, point: TrainedPoint, multipliers: Multipliers) -> Array:
     """The Lagrangian at the trained controls. Its gradient in the problem is the optimum's."""
-    knots, horizon = point.decision
-    end = final_time(problem._end(), horizon)
+    knots, free = point.course
+    end = final_time(problem, free)
     base, stretch, _ = timing(point.task._replace(problem=problem), point.nodes, end)
-    shot = shoot(problem, base + stretch * end, knots, point.integration, in_problem=True)
+    started = starting_at(problem, first_state(problem, free))
+    shot = shoot(started, base + stretch * end, knots, point.integration, in_problem=True)
     value = shot.npv - sum(map(jnp.vdot, point.prices, shot.constraints))
     value += bounds_term(problem._limits(), multipliers.control_bounds)
-    if problem.horizon_bounds is not None:
-        value += bounds_term(problem.horizon_bounds, multipliers.horizon_bounds)
+    for field in ("horizon_bounds", "initial_bounds"):
+        if (bounds := getattr(problem, field)) is not None:
+            value += bounds_term(bounds, getattr(multipliers, field))
     return value
 
 
@@ -158,8 +162,8 @@ _VALUE_MODELS = ValueModels(first_order=_lagrangian, second_order=_no_second_ord
 def _optimum(trained: ShootingSearch, prices: ConstraintValues) -> ControlOptimum:
     """The controls and multipliers, in the user's units and signs."""
     problem, shooting, reached = trained.problem, trained.shooting, trained.reached
-    decision, slopes = reached.decision, reached.slopes
-    times = shooting.times(decision)
+    course, slopes = reached.course, reached.slopes
+    times = shooting.times(course)
     net_slopes = slopes.knots
     if problem.control_bounds is None:
         price, _ = fill_best(net_slopes, problem.min_share, problem.max_share)
@@ -167,11 +171,11 @@ def _optimum(trained: ShootingSearch, prices: ConstraintValues) -> ControlOptimu
     of_intervals = prices.along_path(
         lambda rows: rows.reshape(len(times) - 1, len(PLACES), rows.shape[1]).sum(1)
     )
-    of_horizon = _bound_prices(shooting.coding.horizon, decision.horizon, slopes.horizon)
+    of_free = _bound_prices(shooting.coding.free, course.free, slopes.free)
     multipliers = Multipliers(
         **of_intervals._asdict(),
-        control_bounds=_bound_prices(shooting.coding.controls, decision.knots, net_slopes),
-        horizon_bounds=of_horizon.sum(1),
+        control_bounds=_bound_prices(shooting.coding.controls, course.knots, net_slopes),
+        **by_bound(problem, of_free),
     )
     to_own_time = xp.exp(problem.discount_rate * times[:-1, None])
     durations = discounted_length(problem.discount_rate, xp.diff(times))[:, None]
@@ -179,7 +183,7 @@ def _optimum(trained: ShootingSearch, prices: ConstraintValues) -> ControlOptimu
     in_scales = shooting.scale / trained.scale
     return ControlOptimum(
         nodes=times,
-        controls=feasible_controls(problem, decision.knots[:, : knots_of(problem)]),
+        controls=feasible_controls(problem, course.knots[:, : knots_of(problem)]),
         path=xp.concatenate([states[:, None], start.at_stages(states)], axis=1)[:-1],
         costates=reached.costates * to_own_time,
         switching_values=slopes.knots.sum(1) * to_own_time / durations,
@@ -232,11 +236,11 @@ def _checked(trained: ShootingSearch, optimum: ControlOptimum) -> ControlSolutio
 
 def _padded(point: TrainedPoint, intervals: int) -> TrainedPoint:
     """The same point with empty intervals at its end."""
-    more = intervals - len(point.decision.knots)
-    knots = point.decision.knots
+    more = intervals - len(point.course.knots)
+    knots = point.course.knots
     return point._replace(
         nodes=xp.pad(point.nodes, (0, more), "edge"),
-        decision=point.decision._replace(
+        course=point.course._replace(
             knots=xp.concatenate([knots, xp.tile(knots[-1, -1], (more, 2, 1))])
         ),
         prices=point.prices.along_path(

@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxalloc._control import ControlProblem, closing_reward, path_values, rates, terminal_values
+from jaxalloc._control import ControlProblem, closing_reward, rates, starting_at, terminal_values
 from jaxalloc._host import xp
 from jaxalloc._status import Status
 from jaxalloc._trajectory import Violations
-from jaxalloc._violations import ConstraintValues
+from jaxalloc._violations import ConstraintValues, path_constraints
 from jaxalloc.solvers._compiling import kernel
 from jaxalloc.solvers._transcription.control.collocation import radau
 from jaxalloc.solvers._transcription.control.solution import ControlOptimum
@@ -85,8 +85,7 @@ class _Crossing(NamedTuple):
 
     states: Float[Array, "segments 2 states"]
     rewards: Float[Array, "segments 2"]
-    paths: Float[Array, "segments 2 paths"]
-    terminal: tuple[Array, Array]
+    constraints: ConstraintValues
     npv: Float[Array, ""]
     succeeded: Bool[Array, ""]
 
@@ -106,7 +105,10 @@ def integrate_controls(
     """
     nodes = optimum.nodes
     is_endless = problem.horizon is None
-    has_paths = problem.path_inequality is not None or problem.state_bounds is not None
+    if problem.initial_bounds is not None:
+        problem = starting_at(problem, optimum.path[0, 0])
+    on_the_way = (problem.path_inequality, problem.path_equality, problem.state_bounds)
+    has_paths = any(given is not None for given in on_the_way)
     parts = _SEGMENTS if has_paths or is_endless else 1
     segments = _cut(optimum, parts, is_careful)
     sizes = xp.maximum(xp.abs(segments.guide), units[:-1])
@@ -125,7 +127,7 @@ def integrate_controls(
     return Integrated(
         states=firsts[::parts],
         npv=xp.where(succeeded, npv, xp.nan),
-        violations=ConstraintValues(run.paths, *run.terminal).worst(),
+        violations=run.constraints.worst(),
         tail=_tail(times, run.rewards, nodes[-1], units[-1]) if is_endless else xp.zeros(()),
         drift=(xp.abs(firsts - segments.guide) / sizes)[::parts].max(),
         corrections=(xp.abs(jumps) / sizes[1:] * (discount if is_endless else 1.0)).max(1).sum(),
@@ -195,11 +197,11 @@ def _run(
         # After a failure a finite state at rest takes one step, where any other might take all.
         return (jnp.where(succeeded, last, start), succeeded), ends
 
-    def read(place: Array, segment: _Segments, state: Array) -> tuple[Array, Array]:
+    def read(place: Array, segment: _Segments, state: Array) -> tuple[Array, tuple]:
         time, controls = time_and_controls(place, segment)
         _, reward = rates(problem, time, state, controls)
         discounted = reward * jnp.exp(-problem.discount_rate * time)
-        return discounted, path_values(problem, time, state, controls)
+        return discounted, path_constraints(problem, time, state, controls)
 
     start = jnp.append(problem.initial_state, 0.0)
     (joint, succeeded), states = jax.lax.scan(cross, (start, jnp.ones((), bool)), segments)
@@ -209,8 +211,9 @@ def _run(
     return _Crossing(
         states=states,
         rewards=rewards,
-        paths=paths,
-        terminal=terminal_values(problem, states[-1, -1]),
+        constraints=ConstraintValues.of(
+            paths, terminal_values(problem, problem.initial_state, states[-1, -1])
+        ),
         npv=joint[-1] + closing_reward(problem, end, states[-1, -1], segments.controls[-1, -1]),
         succeeded=succeeded,
     )

@@ -8,7 +8,8 @@ from jaxtyping import Array
 
 from jaxalloc._checks import is_traced
 from jaxalloc._control import ControlProblem
-from jaxalloc._derivatives import held, warning_if_differentiated
+from jaxalloc._derivatives import held
+from jaxalloc._switches import warning_of_time_jumps
 from jaxalloc.solvers._transcription.control.collocation.kinks import has_kink
 from jaxalloc.solvers._transcription.control.collocation.rounds import CollocationState
 from jaxalloc.solvers._transcription.control.collocation.sensitivity import (
@@ -20,11 +21,6 @@ from jaxalloc.solvers._transcription.control.implied_bounds import with_state_bo
 from jaxalloc.solvers._transcription.control.solution import ControlSolution, schedule_of
 from jaxalloc.solvers._transcription.control.task import Task
 from jaxalloc.solvers._transcription.envelope import npv_change, with_gradient
-
-UNDECLARED_JUMPS = (
-    "The problem's functions jump at times that are not among its breakpoints, and the derivative "
-    "takes those times as fixed. List them in `breakpoints`, computed from the same numbers."
-)
 
 
 class Optimality(NamedTuple):
@@ -40,6 +36,13 @@ class Optimality(NamedTuple):
         return Optimality(task.without_problem(), state, task.problem.state_bounds)
 
 
+def warning_of_jumps(problem: ControlProblem, task: Task) -> ControlProblem:
+    """The same problem, whose derivative warns if it has jumps that are not breakpoints."""
+    if task.jumps is None:
+        return problem
+    return warning_of_time_jumps(problem, task.has_jumps)
+
+
 def with_derivatives(
     solution: ControlSolution, problem: ControlProblem, found: Optimality
 ) -> ControlSolution:
@@ -50,8 +53,7 @@ def with_derivatives(
     solved = problem
     if problem.state_bounds is None and state_bounds is not None:
         solved = with_state_bounds(problem, state_bounds)
-    if task.jumps is not None:
-        solved = warning_if_differentiated(solved, jnp.isfinite(task.jumps).any(), UNDECLARED_JUMPS)
+    solved = warning_of_jumps(solved, task)
     results = (task, state, solution.multipliers.control_bounds)
     change = curves_change(solved, task, state)
     curves = Polynomials(*map(jnp.add, solution._curves, change))

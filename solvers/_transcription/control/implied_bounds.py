@@ -11,9 +11,9 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from jaxalloc._control import ControlProblem, rates
+from jaxalloc._control_values import generic_point
 from jaxalloc.solvers._compiling import kernel
 from jaxalloc.solvers._transcription.control.collocation.rounds import CollocationState
-from jaxalloc.solvers._transcription.control.controls import generic_point
 from jaxalloc.solvers._transcription.control.solution import ControlSolution
 from jaxalloc.solvers._transcription.control.task import Task
 
@@ -53,6 +53,8 @@ def with_open_bounds(task: Task, state: CollocationState) -> tuple[Task, Colloca
     task = task._replace(
         problem=with_state_bounds(task.problem, (-open_side, open_side)),  # type: ignore[arg-type]
         is_state_bound=np.append(task.is_state_bound, np.ones(more, bool)),  # type: ignore[arg-type]
+        is_path_equality=np.append(task.is_path_equality, np.zeros(more, bool)),  # type: ignore[arg-type]
+        kinds=task.kinds._replace(path_inequality=np.zeros(task.counts[0] + more)),  # type: ignore[arg-type]
     )
     duals = np.pad(state.iterate.duals.path, ((0, 0), (0, 0), (0, more)))
     units = np.append(state.units.path, np.ones(more))

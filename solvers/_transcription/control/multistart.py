@@ -62,12 +62,15 @@ def best_of_starts(
     guess = functools.cache(functools.partial(start.from_guess, task))
     standings = Standings(best=None, rival=np.nan, optima=np.full(starts, -np.inf))  # type: ignore[arg-type]
 
-    def search(first_state: Callable[[int], CollocationState], trial_steps: int) -> Attempt:
+    def search(
+        first_state: Callable[[int], CollocationState], trial_steps: int, number: int = 0
+    ) -> Attempt:
+        def report(fraction: float, words: str) -> None:
+            if progress is not None:
+                progress((number + fraction) / starts, f"start {number + 1}: {words}")
+
         aims = targets._replace(trial_steps=trial_steps, rival=standings.rival)
-        is_first = standings.best is None
-        return refine(
-            Collocation(task, first_state, aims, integrator), progress if is_first else None
-        )
+        return refine(Collocation(task, first_state, aims, integrator), report)
 
     def from_afar(number: int, intervals: int) -> CollocationState:
         """A start away from the best optimum, or from the guess if there is none."""
@@ -82,7 +85,7 @@ def best_of_starts(
         standings = _ranked(standings, search(guess, trial_steps=0), targets)
     for number in range(1, starts):
         trial_steps = _PATIENT_TRIAL_STEPS if np.isnan(standings.rival) else _TRIAL_STEPS
-        attempt = search(functools.partial(from_afar, number), trial_steps)
+        attempt = search(functools.partial(from_afar, number), trial_steps, number)
         standings = _ranked(standings, attempt, targets)
     return standings
 

@@ -64,10 +64,7 @@ class Collocation(MeshSearch[Attempt]):
         self.state = self.first_state(intervals)
 
     def optimise(self, progress: Progress | None) -> None:
-        if progress is not None:
-            intervals = self.sizes[self.meshes_tried]
-            with on_host(False):
-                progress(self.meshes_tried / len(self.sizes), f"training on {intervals} intervals")
+        self.progress = progress
         self.meshes_tried += 1
         for _ in range(_TRIES):
             state, verdict = self._try_once()
@@ -95,9 +92,15 @@ class Collocation(MeshSearch[Attempt]):
         # A search that is lost later has not shown the problem to be infeasible.
         return self.last_solved or self.last
 
+    def _report(self, state: CollocationState) -> None:
+        if self.progress is not None:
+            words = f"step {state.steps + 1:,}, on {len(state.pieces)} intervals"
+            with on_host(False):
+                self.progress((self.meshes_tried - 1) / len(self.sizes), words)
+
     def _try_once(self) -> Attempt:
         """Run the rounds and judge them, with an implicit integrator if the default fails."""
-        self.state = run_rounds(self.task, self.state, self.targets)
+        self.state = run_rounds(self.task, self.state, self.targets, self._report)
         if self.state.abandoned:
             self.last = Attempt(state=self.state, verdict=None)  # type: ignore[arg-type]
             self.last_solved = None

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxalloc._control import ControlProblem, is_plain
-from jaxalloc.solvers._transcription.control.collocation.nodes import is_inside
+from jaxalloc.solvers._transcription.control.collocation.nodes import MOST_TAKEN, is_inside
 from jaxalloc.solvers._transcription.control.task import Task
 
 # The sizes for constant and for linear controls. They are few, since each is compiled.
@@ -19,11 +19,11 @@ def knots_of(problem: ControlProblem) -> int:
 
 
 def mesh_sizes(task: Task, most: int | None = None) -> tuple[int, ...]:
-    """The sizes to try in turn, up to `most`. Breaks should take at most half of the nodes."""
+    """The sizes to try in turn, up to `most`. Each has room for the breaks, if any has."""
     breaks = int(np.sum(is_inside(task.breaks, task.problem._end())))
     sizes = _sizes(task.problem, breaks)
     sizes = tuple(size for size in sizes if size <= (most or size))
-    return (*(size for size in sizes[:-1] if size >= 2 * breaks), sizes[-1])
+    return (*(size for size in sizes[:-1] if breaks <= MOST_TAKEN * size), sizes[-1])
 
 
 def staged_size(problem: ControlProblem) -> int:
@@ -33,6 +33,7 @@ def staged_size(problem: ControlProblem) -> int:
 
 def _sizes(problem: ControlProblem, breaks: int) -> tuple[int, ...]:
     sizes: tuple[int, ...] = _FOR_CONSTANT if knots_of(problem) == 1 else _FOR_LINEAR
+    # The finest mesh has at least as many free nodes as breaks.
     while sizes[-1] < 2 * breaks:
         sizes += (_FINER * sizes[-1],)
     return sizes

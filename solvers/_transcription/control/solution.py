@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxalloc._checks import is_traced
-from jaxalloc._control import ControlProblem
+from jaxalloc._checks import as_numbers, is_staged, is_traced
+from jaxalloc._control import STATE_ERROR, ControlProblem, rates
 from jaxalloc._derivatives import held, tangent, warning_if_differentiated
 from jaxalloc._display import Tabular
+from jaxalloc._errors import InputError
 from jaxalloc._host import xp
 from jaxalloc._policies.schedule import LinearSchedule, Schedule
 from jaxalloc._problem import Numbers
@@ -37,6 +38,10 @@ _KINK = (
     "A constraint of this solution is just about to bind, so the controls, the states and the "
     "horizon have a kink here. Their derivative lies between those of its two sides."
 )
+# `states_at` integrates to so many times at once, with this tolerance and at most these steps.
+_TIMES_AT_ONCE = 64
+_TOLERANCE = 1e-10
+_MAX_STEPS = 2**12
 # These have their derivatives from the optimality conditions.
 _IMPLICIT_FIELDS = ("policy", "states", "horizon", "_curves")
 
@@ -44,7 +49,7 @@ _IMPLICIT_FIELDS = ("policy", "states", "horizon", "_curves")
 class Multipliers(NamedTuple):
     """The NPV gained for each unit by which a constraint is eased, to first order.
 
-    To ease `f ≤ 0` or `f = 0` is to raise its right side. A path inequality has a row for each
+    To ease `f ≤ 0` or `f = 0` is to raise its right side. A path constraint has a row for each
     interval, and their sum eases it throughout. Bounds have a row for each side, low and high;
     for shares they are `min_share` and `max_share`. Any `state_bounds` follow the path
     inequalities' own columns: first each state's low side, and then each one's high side.
@@ -55,6 +60,9 @@ class Multipliers(NamedTuple):
     terminal_inequality: Float[Array, " inequalities"]
     control_bounds: Float[Array, "2 controls"]
     horizon_bounds: Float[Array, " 2"]
+    path_equality: Float[Array, "intervals path_equalities"]
+    boundary_equality: Float[Array, " boundaries"]
+    initial_bounds: Float[Array, "2 states"]
 
 
 class ControlOptimum(NamedTuple):
@@ -87,7 +95,7 @@ class ControlSolution(Tabular, NumericResult):
         npv: the discounted reward of `policy`, with the terminal reward.
         upper_bound: infinite, since no bound is known for general dynamics.
         policy: the controls over time, ready for `simulate`.
-        states: the state as each interval begins.
+        states: the state as each interval begins. Under `initial_bounds` the first was chosen.
         costates: what one more unit of each state is worth then, in the money of that time.
         switching_values: the Hamiltonian's derivative in each control, in each interval.
         optimality_gap: the most that other controls gain to first order, as a fraction of `npv`.
@@ -160,23 +168,19 @@ class ControlSolution(Tabular, NumericResult):
 
     def states_at(self, times: Numbers) -> Float[Array, "*times states"]:
         """The state at each time."""
-        times = jnp.asarray(times, float)
-        on_curves = states_on(self._curves, times)
-        problem, curves, is_stable = held((self.problem, self._curves, self.is_stable))
-
-        def integrated() -> Array:
-            from jaxalloc._simulate import simulate  # Loads diffrax.
-
-            # A broken constraint is the solution's to report.
-            run = simulate(problem, schedule_of(curves), times=held(times).ravel(), throw=False)
-            states = run.states.reshape(on_curves.shape)
-            return jnp.where(jnp.isfinite(states), states, held(on_curves))
-
-        if is_traced(is_stable):
-            states = jax.lax.cond(is_stable, integrated, lambda: held(on_curves))
-        else:
-            states = integrated() if is_stable else held(on_curves)
-        return states + tangent(on_curves)
+        times = as_numbers("times", times)
+        if not is_traced(times) and not np.all((times >= 0) & (times < np.inf)):
+            raise InputError("times must be finite and zero or more.")
+        # Read as attributes, these would warn of derivatives that are not taken here.
+        path = held([vars(self)[name] for name in ("problem", "_curves", "states", "is_stable")])
+        shape = (*times.shape, len(self.problem.initial_state))
+        if is_staged(times, self._curves):
+            states = _integrated(*path, held(jnp.ravel(times))).reshape(shape)
+            return states + tangent(states_on(self._curves, times))
+        # In batches of one size, a new number of times compiles nothing.
+        batches = np.resize(times, (times.size // _TIMES_AT_ONCE + 1, _TIMES_AT_ONCE))
+        states = jax.device_get([_integrated(*path, batch) for batch in batches])
+        return jax.device_put(np.concatenate(states)[: times.size].reshape(shape))
 
     def to_frame(self) -> "pl.DataFrame":
         """One row an interval: time, then share_0, share_1, ... and state_0, state_1, ...
@@ -195,6 +199,36 @@ class ControlSolution(Tabular, NumericResult):
         headline = f"Local optimum, {status_name(self.status)}: NPV {float(self.npv):,.8g}"
         count = np.isfinite(self.optima).sum()
         return f"{headline}, the best of {count} different optima" if count > 1 else headline
+
+
+@jax.jit
+def _integrated(
+    problem: ControlProblem, curves: Polynomials, at_nodes: Array, is_stable: Array, times: Array
+) -> Float[Array, "times states"]:
+    """The states by diffrax, each from the node before; or the curves', if unstable or stiff."""
+    from jaxalloc._integrate import integrate  # Loads diffrax.
+
+    policy = schedule_of(curves)
+    sizes = jnp.abs(at_nodes).max(0)
+
+    def field(time: Array, state: Array) -> Array:
+        return rates(problem, time, state, policy(time, state, problem))[0]  # type: ignore[arg-type]
+
+    def at(time: Array) -> Array:
+        row = jnp.searchsorted(curves.nodes[1:-1], time, side="right")
+        path, _ = integrate(
+            field,
+            at_nodes[row],
+            jnp.stack([curves.nodes[row], time]),
+            rtol=_TOLERANCE,
+            atol=_TOLERANCE * STATE_ERROR * jnp.where(sizes > 0, sizes, 1.0),
+            is_forward=True,
+            max_steps=_MAX_STEPS,
+        )
+        return path[-1]
+
+    states = jax.vmap(at)(times)
+    return jnp.where(is_stable & jnp.isfinite(states), states, states_on(curves, times))
 
 
 def schedule_of(curves: Polynomials) -> Schedule | LinearSchedule:

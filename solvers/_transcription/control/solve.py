@@ -4,10 +4,12 @@ Either search is plain Python around a few compiled kernels. Under `jit` or `vma
 callback, from `staged`, and its derivatives are put on afterwards.
 """
 
+import dataclasses
 import warnings
 from functools import partial
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 
@@ -19,7 +21,14 @@ from jaxalloc._host import on_host, to_host
 from jaxalloc.solvers._algorithm import Progress
 from jaxalloc.solvers._transcription.control import by_collocation
 from jaxalloc.solvers._transcription.control.collocation.start import WarmStart
+from jaxalloc.solvers._transcription.control.constants import without_constants
+from jaxalloc.solvers._transcription.control.continuation import (
+    SMOOTHED_TOLERANCE,
+    switches_of,
+    through_switches,
+)
 from jaxalloc.solvers._transcription.control.sizes import staged_size
+from jaxalloc.solvers._transcription.control.smoothing import smoothed
 from jaxalloc.solvers._transcription.control.solution import ControlSolution
 from jaxalloc.solvers._transcription.control.staged import run_on_host
 from jaxalloc.solvers._transcription.settings import Choices, Settings
@@ -52,26 +61,55 @@ def solve_control(
     settings = Settings(choices, method.DEFAULT_TOLERANCE)
     inputs = (_taken_up(earlier), is_differentiated(problem))
 
-    def search(problem: ControlProblem, warm_start: Any, for_derivatives: Any, **more: Any) -> Any:
-        if warm_start is not None:
-            starts_and_states = (warm_start.nodes[:-1], warm_start.path[:, 0])
-            now = nearest_time(*starts_and_states, problem.initial_state)
-            warm_start = warm_start._replace(now=now)
-        return method.search(
-            problem, warm_start, settings, choices.starts, bool(for_derivatives), **more
-        )
+    def search(problem: ControlProblem, given: Any, for_derivatives: Any, **more: Any) -> Any:
+        def from_start(posed: ControlProblem, last: ControlSolution | None) -> Any:
+            warm_start = _resumed(given, posed) if last is None else _taken_up(last)
+            starts = choices.starts if last is None else 1
+            solution, found = method.search(
+                posed, warm_start, settings, starts, bool(for_derivatives), **more
+            )
+            optima = solution.optima if last is None else last.optima
+            return dataclasses.replace(solution, optima=optima), found
+
+        accepted = choices.tolerance or max(settings.tolerance, SMOOTHED_TOLERANCE)
+        varying, worth = without_constants(problem)
+        solution, *rest = through_switches(varying, from_start, settings, accepted)
+        return _raised_by(worth, solution), tuple(rest)
 
     if is_staged(fixed, inputs):
         intervals = staged_size(fixed)
-        blank = method.blank(fixed, settings, choices.starts, intervals)
-        solution, found = run_on_host(partial(search, intervals=intervals), fixed, inputs, blank)
+        solution, found = method.blank(fixed, settings, choices.starts, intervals)
+        blank = (solution, (found, switches_of(fixed).widths))
+        solution, rest = run_on_host(partial(search, intervals=intervals), fixed, inputs, blank)
     else:
         with on_host():
-            solution, found = search(*to_host((fixed, *inputs)), progress=progress)
+            solution, rest = search(*to_host((fixed, *inputs)), progress=progress)
         if np.isfinite(solution.optima).sum() > 1:
             warnings.warn(_SEVERAL_OPTIMA, stacklevel=5)
         solution = jax.device_put(solution)
-    return method.with_derivatives(solution, problem, found)
+    found, widths = rest
+    solution = method.with_derivatives(solution, smoothed(problem, widths), found)
+    if not widths:
+        return solution
+    return eqx.tree_at(lambda one: one.problem, solution, problem)
+
+
+def _resumed(earlier: WarmStart | None, problem: ControlProblem) -> WarmStart | None:
+    """A warm start from the time when its state was nearest to the problem's."""
+    if earlier is None or problem.initial_bounds is not None:
+        return earlier
+    now = nearest_time(earlier.nodes[:-1], earlier.path[:, 0], problem.initial_state)
+    return earlier._replace(now=now)
+
+
+def _raised_by(worth: float, solution: ControlSolution) -> ControlSolution:
+    """The solution of a problem whose rewards are higher by a constant of this worth."""
+    if not worth:
+        return solution
+    losses = None if solution.losses is None else solution.losses - worth
+    return dataclasses.replace(
+        solution, npv=solution.npv + worth, optima=solution.optima + worth, losses=losses
+    )
 
 
 def _taken_up(earlier: ControlSolution | None) -> WarmStart | None:

@@ -68,9 +68,10 @@ def blank_solution(task: Task, intervals: int, starts: int, losses: int | None) 
     controls, states = problem.controls, len(problem.initial_state)
     violations = Violations(*(unknown(count) for count in task.counts))
     multipliers = Multipliers(
-        **violations._asdict() | {"path_inequality": unknown(intervals, task.counts[0])},
+        **task.no_constraints(intervals)._asdict(),
         control_bounds=unknown(2, controls),
         horizon_bounds=unknown(2),
+        initial_bounds=unknown(2, states),
     )
     optimum = ControlOptimum(
         nodes=np.linspace(0, 1, intervals + 1),  # type: ignore[arg-type]
@@ -117,7 +118,10 @@ def _on_mesh_of(blank: ControlSolution, solution: ControlSolution) -> ControlSol
     # Rounding must not take a control past its bound.
     controls = xp.clip(controls, knots.min((0, 1)), knots.max((0, 1)))
     curves = Polynomials(finer, controls, in_parts(radau.values_at, radau.POINTS, path))
-    of_path = xp.repeat(solution.multipliers.path_inequality / parts, parts, axis=0)
+    of_path = {
+        field: xp.repeat(getattr(solution.multipliers, field) / parts, parts, axis=0)
+        for field in ("path_inequality", "path_equality")
+    }
     losses: Any = solution.losses
     if blank.losses is not None:
         losses = losses[np.minimum(np.arange(len(blank.losses)), len(losses) - 1)]
@@ -127,7 +131,7 @@ def _on_mesh_of(blank: ControlSolution, solution: ControlSolution) -> ControlSol
         states=curves.states[:, 0] + xp.repeat(solution.states - path[:, 0], parts, axis=0),
         costates=between_nodes(solution.costates),
         switching_values=xp.repeat(solution.switching_values, parts, axis=0),
-        multipliers=solution.multipliers._replace(path_inequality=of_path),
+        multipliers=solution.multipliers._replace(**of_path),
         losses=losses,
         _curves=curves,
     )
@@ -138,10 +142,13 @@ def _without_closures(problem: ControlProblem) -> ControlProblem:
     time, state, parameters = jnp.zeros(()), problem.initial_state, problem._parameters
     on_the_way = (time, state, jnp.zeros(problem.controls), parameters)
     arguments = (
-        dict.fromkeys(("dynamics", "reward", "path_inequality"), on_the_way)
+        dict.fromkeys(("dynamics", "reward", "path_inequality", "path_equality"), on_the_way)
         | dict.fromkeys(("terminal_reward", "terminal_equality"), (state, parameters))
         | dict.fromkeys(("control_guess", "state_guess"), (time,))
-        | {"terminal_inequality": (state, parameters)}
+        | {
+            "terminal_inequality": (state, parameters),
+            "boundary_equality": (state, state, parameters),
+        }
     )
     for field, example in arguments.items():
         function = getattr(problem, field)

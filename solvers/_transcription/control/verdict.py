@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxalloc._control import is_constrained
@@ -15,6 +16,7 @@ from jaxalloc.solvers._transcription.control.check import (
     checked_status,
     integrate_controls,
 )
+from jaxalloc.solvers._transcription.control.collocation.errors import EQUALITY_LENIENCE
 from jaxalloc.solvers._transcription.control.collocation.program import Program
 from jaxalloc.solvers._transcription.control.collocation.results import read_optimum
 from jaxalloc.solvers._transcription.control.collocation.rounds import (
@@ -35,6 +37,10 @@ _NEARLY_MET = 1e-3
 # A function of time may peak between the places that the integration reads. The collocation's finer
 # scan shows that if it finds this many times the allowed violation.
 _UNSEEN_OVERSHOOT = 10
+# What each kind of constraint may be broken by.
+_ALLOWED = VIOLATION * np.where(
+    np.array(Violations._fields) == "path_equality", EQUALITY_LENIENCE, 1
+)
 # Dynamics are unstable if they magnify the intervals' own errors by more than this.
 _MAGNIFICATION = 100
 
@@ -86,7 +92,7 @@ def judge(task: Task, state: CollocationState, targets: Targets, integrator: Int
         """False for NaN too."""
         disagreement = xp.abs(true.npv - state.value) + true.correction_cost
         is_near = (disagreement <= _ALLOWED_DISAGREEMENT * allowed_loss) & (true.corrections < LOST)
-        is_feasible = relative_violations(true).max() <= VIOLATION
+        is_feasible = (relative_violations(true) <= _ALLOWED).all()
         return is_near & is_feasible
 
     free = integrate(is_guided=False)
@@ -103,7 +109,7 @@ def judge(task: Task, state: CollocationState, targets: Targets, integrator: Int
     status = Status.converged if is_optimal else Status.not_converged
     # No mesh mends a constraint that is broken at the points, or by the initial state.
     is_spent = state.steps >= targets.max_steps
-    is_infeasible = ~(worst.max() <= VIOLATION) & (state.excess > VIOLATION_AT_POINTS) & ~is_spent
+    is_infeasible = ~(worst <= _ALLOWED).all() & (state.excess > VIOLATION_AT_POINTS) & ~is_spent
     if is_infeasible:
         status = UNMET[xp.argmax(worst)]
 
@@ -129,6 +135,6 @@ def _constraint_units(task: Task, state: CollocationState) -> tuple[Array, ...]:
     units = state.units
     if is_constrained(task.problem):
         nodes, unknowns, _, _ = state.iterate
-        mesh = Program.on(task, nodes, unknowns.horizon)
+        mesh = Program.on(task, nodes, unknowns.free)
         units, _ = measure_units(mesh, unknowns, units.unknowns)
     return task.by_kind(units.path, units.terminal)

@@ -5,7 +5,7 @@
 
 The path and terminal constraints are *elastic*: they have an excess, at a cost, so the problem is
 always feasible in them, and needs no restoration phase. Bounds on the controls, the states and
-the horizon have no excess, so they hold at every iterate.
+the free unknowns have no excess, so they hold at every iterate.
 
 See Gould, Orban and Toint, "An Interior-Point l1-Penalty Method for Nonlinear
 Optimization", report RAL-TR-2003-022.
@@ -94,7 +94,8 @@ def barrier_terms(
         is_finite = xp.isfinite(xp.concatenate(state_bounds))
         has_barrier = xp.concatenate([has_barrier[: -len(is_finite)], is_finite])
     is_time_zero = is_point((len(volumes), points), 0)
-    path = volumes / points * has_barrier * (is_steerable | ~is_time_zero)
+    is_read = xp.where(program.task.is_path_equality, program.is_held, is_steerable | ~is_time_zero)
+    path = volumes / points * has_barrier * is_read
 
     low, high = program.limits
     has_bound = xp.isfinite(program.limits) * (high > low)
@@ -105,13 +106,15 @@ def barrier_terms(
         path=path,
         terminal=xp.ones(len(program.units.terminal)),
         control_bounds=volumes[..., None] * of_knots,
-        horizon_bounds=xp.isfinite(program.horizon_limits) * 1.0,
+        free_bounds=xp.isfinite(program.free_limits) * program.has_choice * 1.0,
     )
     zeros = Constraints(*(xp.zeros_like(part) for part in weights))
     is_elastic = flat(
         zeros._replace(path=zeros.path + ~is_state_bound, terminal=zeros.terminal + 1)
     )
-    is_equality = flat(zeros._replace(terminal=program.task.is_equality * 1.0))
+    is_equality = flat(
+        zeros._replace(path=zeros.path + program.is_held, terminal=program.task.is_equality * 1.0)
+    )
     return BarrierTerms(
         weights=xp.stack([flat(weights), flat(weights) * is_elastic]),
         penalties=penalty * xp.stack([is_equality, is_elastic]),

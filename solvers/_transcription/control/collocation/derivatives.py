@@ -22,6 +22,10 @@ from jaxalloc.solvers._transcription.control.collocation.program import (
     is_point,
     product,
 )
+from jaxalloc.solvers._transcription.control.free import (
+    first_state,
+    free_values,
+)
 
 
 class Derivatives(NamedTuple):
@@ -83,10 +87,11 @@ def gradient_in_unknowns(
     knots = duals.control_bounds.shape[1]
     by_knots = product(radau.knot_weights(radau.POINTS, knots).T, at_points[..., at.controls])
     by_knots = by_knots + (SIDES * duals.control_bounds).sum(2)
+    by_free = at_points[..., at.free].sum((0, 1)) + (SIDES * duals.free_bounds).sum(0)
     return Unknowns(
         controls=product(by_knots, program.free_directions),
         states=by_states[:, 1:] + by_next_start,
-        horizon=at_points[..., at.horizon].sum((0, 1)) + (SIDES * duals.horizon_bounds).sum(0),
+        free=by_free + free_values(program.problem, 0.0, by_states[0, 0]),
     )
 
 
@@ -95,7 +100,9 @@ def first_order_change(
 ) -> tuple[Float[Array, ""], Constraints]:
     """What a step does to the cost and to the constraints, to first order."""
     at = Layout.of(program.problem)
-    at_points = at_places(jnp.zeros(step.states.shape[2]), step)
+    at_points = at_places(
+        first_state(program.problem, step.free, jnp.zeros(step.states.shape[2])), step
+    )
     along = (found.running * at_points[:, :, None]).sum(3)
     at_end = (found.closing * at_points[-1, -1]).sum(1)
     cost = (program.quadrature * along[..., at.cost]).sum() + at_end[0]
@@ -103,7 +110,7 @@ def first_order_change(
         path=along[..., at.path],
         terminal=at_end[1:],
         control_bounds=SIDES * step.controls[:, :, None],
-        horizon_bounds=SIDES * step.horizon,
+        free_bounds=SIDES * step.free,
     )
 
 

@@ -30,6 +30,9 @@ _STIFF = 10
 # Every control is taken to be uncertain by this part of its unit, even where it runs straight.
 _LEAST_UNCERTAINTY = 1e-4
 
+# Between its points a path equality is missed to second order, so it may be by this factor more.
+EQUALITY_LENIENCE = 20
+
 # Functions of time are also read in so many parts of the horizon, at four points in each.
 _SCANNED_PARTS = 4096
 
@@ -60,14 +63,15 @@ def estimate(program: Program, solved: InteriorPointState) -> MeshErrors:
     samples = program.points(unknowns, radau.SAMPLES)
     along = _along(program, samples, program.clocks(radau.SAMPLES))
     path = along[..., at.path]
-    highest = path.max(1)
+    highest = _broken_by(program, path).max(1)
     unseen = xp.zeros_like(along[:, 0, at.cost_and_motion])
     if program.task.jumps is not None:
         integrals, highest_between = _scan(program, unknowns)
         at_points = along[:, _AT_POINTS, at.cost_and_motion]
         unseen = xp.abs(integrals - (program.quadrature[..., None] * at_points).sum(1))
         highest = xp.maximum(highest, highest_between)
-    overshoot = highest - xp.maximum(path[:, _AT_POINTS].max(1), 0.0)
+    at_points = xp.maximum(path[:, _AT_POINTS].max(1), 0.0)
+    overshoot = highest - at_points * ~program.task.is_path_equality
     errors = (
         _control_error(program, solved),
         _integration_error(program, samples, along, unseen, solved.at_points.decay),
@@ -108,7 +112,12 @@ def _scan(program: Program, unknowns: Unknowns) -> tuple[Array, Array]:
     weights = np.tile(radau.WEIGHTS[1:], parts)[:, None] / parts
     along = _along(program, program.points(unknowns, places), program.clocks(places))
     integrals = program.lengths[:, None] * (weights * along[..., at.cost_and_motion]).sum(1)
-    return integrals, along[..., at.path].max(1)
+    return integrals, _broken_by(program, along[..., at.path]).max(1)
+
+
+def _broken_by(program: Program, path: Array) -> Array:
+    """The path constraints' values as violations, which for an equality may have either sign."""
+    return xp.where(program.task.is_path_equality, xp.abs(path) / EQUALITY_LENIENCE, path)
 
 
 def _integration_error(
@@ -158,7 +167,8 @@ def _control_error(program: Program, solved: InteriorPointState) -> Array:
         price = (weight * slope).sum(2, keepdims=True) / (weight * ranges).sum(2, keepdims=True)
         slope = slope - price * ranges
     distance_to_bound = xp.minimum(controls - low, high - controls)
-    slope = _refit_multipliers(slope, solved, xp.minimum(uncertainty, distance_to_bound))
+    freedom = xp.minimum(uncertainty, distance_to_bound)
+    slope = _refit_multipliers(slope, solved, freedom, program.task.is_path_equality)
 
     room = xp.where(slope > 0, high - controls, controls - low)
     if are_shares:
@@ -183,7 +193,9 @@ def _uncertainty(knots: Array, lengths: Array) -> Float[Array, "intervals 1 cont
     return (at_nodes[:-1] + at_nodes[1:] + _LEAST_UNCERTAINTY)[:, None] / 2
 
 
-def _refit_multipliers(slope: Array, solved: InteriorPointState, freedom: Array) -> Array:
+def _refit_multipliers(
+    slope: Array, solved: InteriorPointState, freedom: Array, is_equality: Array
+) -> Array:
     """The slopes, with each binding path constraint's multiplier fitted at each point.
 
     A constraint on the controls binds at more points than they have knots, so the programme may
@@ -198,6 +210,7 @@ def _refit_multipliers(slope: Array, solved: InteriorPointState, freedom: Array)
         normal = normals[:, :, path]
         weight = freedom**2 * normal
         change = (weight * slope).sum(2) / ((weight * normal).sum(2) + TINY)
-        change = xp.where(is_binding[..., path], xp.maximum(change, -duals[..., path]), 0.0)
+        if not is_equality[path]:
+            change = xp.where(is_binding[..., path], xp.maximum(change, -duals[..., path]), 0.0)
         slope = slope - change[..., None] * normal
     return slope

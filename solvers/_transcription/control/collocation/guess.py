@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxalloc._control import ControlProblem, path_values, rates
+from jaxalloc._control_values import control_limits, plain_controls
 from jaxalloc._host import xp
 from jaxalloc.solvers._compiling import kernel
 from jaxalloc.solvers._transcription.control.collocation import radau
@@ -16,7 +17,9 @@ from jaxalloc.solvers._transcription.control.collocation.program import (
     Unknowns,
     product,
 )
-from jaxalloc.solvers._transcription.control.controls import control_limits, plain_controls
+from jaxalloc.solvers._transcription.control.free import (
+    free_values,
+)
 
 # A guessed state has blown up beyond this multiple of the initial one, or, where that is all zero,
 # beyond the second number. Both grow as fast as the discount shrinks.
@@ -105,7 +108,7 @@ def at_rest(problem: ControlProblem, like: Unknowns) -> Unknowns:
     return Unknowns(
         controls=xp.broadcast_to(plain_controls(problem), like.controls.shape),
         states=xp.broadcast_to(problem.initial_state, like.states.shape),
-        horizon=xp.full_like(like.horizon, problem._end()),
+        free=free_values(problem, problem._end(), problem.initial_state),
     )
 
 
@@ -136,9 +139,9 @@ def inside_bounds(
     if problem.state_bounds is not None:
         least, most = xp.stack(problem.state_bounds) / program.units.unknowns.states
         states = _clip_inside(states, least, most, inset)
-    least, most = program.horizon_limits
-    horizon = _clip_inside(unknowns.horizon, least, most, inset)
-    return Unknowns(controls=controls, states=states, horizon=horizon)
+    least, most = program.free_limits
+    free = _clip_inside(unknowns.free, least, most, inset)
+    return Unknowns(controls=controls, states=states, free=free)
 
 
 def _clip_inside(values: Array, low: Array, high: Array, inset: Array) -> Array:

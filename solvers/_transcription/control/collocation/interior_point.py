@@ -13,6 +13,7 @@ With y a constraint's dual, s its slack or excess, and z the dual of s > 0, thos
     ∇L = 0        z = penalty ± y        s z = μ · weight        constraint + slack − excess = 0.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -107,12 +108,14 @@ class PointDerivatives(NamedTuple):
         curvature: its second derivative in each of them.
         normals: each path constraint's gradient in them.
         decay: how fast each state's own disturbances fade, at the end of each interval.
+        free: the Lagrangian's gradient in the free unknowns.
     """
 
     gradient: Float[Array, "intervals points controls"]
     curvature: Float[Array, "intervals points controls"]
     normals: Float[Array, "intervals points paths controls"]
     decay: Float[Array, "intervals states"]
+    free: Float[Array, " free"]
 
 
 class InteriorPointState(NamedTuple):
@@ -167,10 +170,12 @@ def minimise(
     first_barrier: Array,
     last_barrier: Array,
     max_steps: ArrayLike,
+    reach: ArrayLike,
 ) -> InteriorPointState:
     """Take steps while μ falls from the first value to the last.
 
-    `start` holds unknowns strictly within their bounds, and any multipliers that are known.
+    `start` holds unknowns strictly within their bounds, and any multipliers that are known. No
+    step moves a control by more than `reach`.
     """
     values = program.evaluate(start.unknowns)
     controls = program.problem.controls
@@ -184,6 +189,7 @@ def minimise(
             curvature=for_controls,
             normals=jnp.zeros((*values.constraints.path.shape, controls)),
             decay=jnp.zeros_like(start.costates[:, 0]),
+            free=jnp.zeros_like(start.unknowns.free),
         ),
         barrier=first_barrier,
         shift=jnp.zeros(()),
@@ -200,7 +206,8 @@ def minimise(
         allowed = jnp.where(now.barrier < _SMALL_BARRIER, _MAX_STEPS_WHEN_NEAR, _MAX_STEPS)
         return ~now.solved & ~now.stuck & (now.steps < jnp.minimum(allowed, max_steps))
 
-    return jax.lax.while_loop(goes_on, lambda now: _step(program, terms, now, last_barrier), first)
+    step = partial(_step, program, terms, last_barrier=last_barrier, reach=reach)
+    return jax.lax.while_loop(goes_on, step, first)
 
 
 def _first_iterate(
@@ -234,7 +241,11 @@ def _first_iterate(
 
 
 def _step(
-    program: Program, terms: BarrierTerms, now: InteriorPointState, last_barrier: Array
+    program: Program,
+    terms: BarrierTerms,
+    now: InteriorPointState,
+    last_barrier: Array,
+    reach: ArrayLike,
 ) -> InteriorPointState:
     variables, slacks, slack_duals = now.iterate
     unknowns, costates, duals = variables
@@ -243,7 +254,8 @@ def _step(
 
     # How far the conditions are from holding, and the next μ.
     infeasibility = terms.infeasibility(now.values, slacks, program.defect_units(unknowns))
-    dual_error = jnp.abs(flat(gradient_in_unknowns(program, at_points, costates, duals))).sum()
+    gradient = gradient_in_unknowns(program, at_points, costates, duals)
+    dual_error = jnp.abs(flat(gradient._replace(free=gradient.free * program.has_choice))).sum()
     off_centre = jnp.abs(slacks * slack_duals - now.barrier * terms.weights).sum()
     error = jnp.maximum(dual_error, off_centre / jnp.maximum(terms.weights.sum(), 1.0))
     is_accurate = error <= _ERROR_PER_BARRIER * last_barrier + _ERROR_ROUNDING
@@ -266,7 +278,7 @@ def _step(
         step=direction.unknowns,
         slack_step=direction.slacks,
         slope=direction.cost_slope + (terms.slope(slacks, barrier) * direction.slacks).sum(),
-        longest=longest,
+        longest=jnp.minimum(longest, reach / jnp.abs(direction.unknowns.controls).max()),
     )
     # A new μ is a new objective, so it empties the filter.
     pairs = jnp.where(barrier != now.barrier, jnp.inf, now.filter)
@@ -289,7 +301,7 @@ def _step(
     return InteriorPointState(
         iterate=tree_where(moves, moved, now.iterate),
         values=tree_where(moves, trial.values, now.values),
-        at_points=_for_errors(program, found, at_points),
+        at_points=_for_errors(program, found, at_points, gradient.free),
         barrier=barrier,
         shift=jnp.where(direction.shift > newton.LEAST_SHIFT, direction.shift, now.shift),
         damping=_next_damping(damping, direction.shift, length, longest),
@@ -385,7 +397,9 @@ def _to_boundary(values: Array, step: Array, usable_part: Array) -> Array:
     return jnp.where(step < 0, -usable_part * values / step, 1.0).min(initial=1.0)
 
 
-def _for_errors(program: Program, found: Derivatives, at_points: Array) -> PointDerivatives:
+def _for_errors(
+    program: Program, found: Derivatives, at_points: Array, free: Array
+) -> PointDerivatives:
     at = Layout.of(program.problem)
     motion_by_state = found.running[:, -1, at.motion, at.state]
     return PointDerivatives(
@@ -393,4 +407,5 @@ def _for_errors(program: Program, found: Derivatives, at_points: Array) -> Point
         curvature=jnp.diagonal(found.hessian, axis1=2, axis2=3)[..., at.controls],
         normals=found.running[:, :, at.path, at.controls],
         decay=-jnp.diagonal(motion_by_state, axis1=1, axis2=2),
+        free=free,
     )

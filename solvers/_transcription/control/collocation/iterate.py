@@ -18,7 +18,10 @@ from jaxalloc.solvers._transcription.control.collocation.program import (
     Units,
     Unknowns,
     Variables,
+)
+from jaxalloc.solvers._transcription.control.free import (
     final_time,
+    first_state,
 )
 from jaxalloc.solvers._transcription.control.task import Task
 from jaxalloc.solvers._transcription.mesh import equidistribute
@@ -59,11 +62,15 @@ def unscaled(nodes: Nodes, variables: Variables, units: Units) -> MeshIterate:
 def remesh(task: Task, old: MeshIterate, pieces: Array, intervals: int) -> MeshIterate:
     """The iterate on nodes as dense as `pieces` asks, or on the same ones if that is all 0."""
     problem = task.problem
-    end = final_time(problem._end(), old.unknowns.horizon)
+    end = final_time(problem, old.unknowns.free)
     nodes = equidistribute(old.nodes, pieces, old.nodes * end, problem.discount_rate, intervals)
     if intervals == len(pieces):
         nodes = xp.where(pieces.any(), nodes, old.nodes)
-    return on_nodes(problem.initial_state, old, through_breaks(task, with_exact_ends(nodes), end))
+    return on_nodes(
+        first_state(problem, old.unknowns.free),
+        old,
+        through_breaks(task, with_exact_ends(nodes), end),
+    )
 
 
 def on_nodes(initial_state: Array, old: MeshIterate, nodes: Nodes) -> MeshIterate:
@@ -86,7 +93,7 @@ def on_nodes(initial_state: Array, old: MeshIterate, nodes: Nodes) -> MeshIterat
         path=_moved_path_duals(old.duals.path, old.nodes, nodes),
         control_bounds=xp.zeros((intervals, *old.duals.control_bounds.shape[1:])),
     )
-    unknowns = Unknowns(controls=controls, states=states, horizon=old.unknowns.horizon)
+    unknowns = Unknowns(controls=controls, states=states, free=old.unknowns.free)
     return MeshIterate(nodes=nodes, unknowns=unknowns, costates=costates, duals=duals)
 
 
@@ -120,5 +127,5 @@ def _constraint_units(units: Units) -> Constraints:
         path=units.path,
         terminal=units.terminal,
         control_bounds=units.unknowns.controls,
-        horizon_bounds=units.unknowns.horizon,
+        free_bounds=units.unknowns.free,
     )

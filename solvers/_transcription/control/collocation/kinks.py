@@ -24,7 +24,7 @@ _LASTING = 0.2
 def has_kink(task: Task, state: CollocationState) -> Bool[Array, ""]:
     """Whether some inequality holds with equality, and yet has no price."""
     nodes, unknowns, _, _ = state.iterate
-    program = Program.on(task, nodes, unknowns.horizon, state.units)
+    program = Program.on(task, nodes, unknowns.free, state.units)
     unknowns, _, duals = scaled(state.iterate, state.units)
     values = program.evaluate(unknowns).constraints
 
@@ -39,8 +39,8 @@ def has_kink(task: Task, state: CollocationState) -> Bool[Array, ""]:
     volumes = program.volumes[:, None, None]
     at_bounds = is_weak(values.control_bounds.max(1), duals.control_bounds.sum(1) / volumes)
     return (
-        is_weak(highest, duals.path.sum((0, 1))).any()
+        is_weak(highest, duals.path.sum((0, 1))).any(where=~task.is_path_equality)
         | (is_weak(values.terminal, duals.terminal) & ~task.is_equality).any()
-        | is_weak(values.horizon_bounds, duals.horizon_bounds).any()
+        | is_weak(values.free_bounds, duals.free_bounds).any(where=program.has_choice)
         | (((volumes * at_bounds).sum(0) > _LASTING) & (high > low)).any()
     )

@@ -9,7 +9,7 @@ multipliers of this programme are the step in the costates. It is solved in thre
 
 1. `condense` uses the linearised defects to eliminate the states inside each interval. What is left
    of an interval is its own vector  v = (u, x),  where u is the change of its control knots, and
-   x = (change of its first state, change of the horizon, 1) is carried from one to the next.
+   x = (change of its first state, change of the free unknowns, 1) is carried from one to the next.
    The constant 1 lets one matrix hold both the quadratic and the linear terms.
 2. `factorise` runs the Riccati recursion backwards. Its pivots are all positive exactly when the
    KKT matrix has the inertia of a minimum; if not, a shift is added to the Hessian.
@@ -50,9 +50,9 @@ _SHIFT_FALL = 3
 _SHIFT_RISE = 8
 # Up to this many pivots an interval, unrolling their loop runs faster and compiles no slower.
 _MOST_UNROLLED = 8
-# The last two entries of x. If the horizon is fixed it has no entry, and the arrays that belong to
-# it are empty, so whatever is read in its place is dropped.
-_HORIZON = -2
+# Beyond this many inner states an interval, LAPACK is faster than elimination across all intervals.
+_MOST_INVERTED = 24
+# The last entry of x.
 _ONE = -1
 
 
@@ -66,9 +66,11 @@ class Condensed(NamedTuple):
             length 1 if all intervals share it.
         to_points: G, such that the interval's points change by G v.
         state_gradient: the matrix that takes v to the cost's gradient in the inner states.
-        defect_inverse: A⁻¹, where A is the Jacobian of the interval's defects in those states.
-        horizon_gradient: g for a free horizon, which belongs to no one interval.
-        horizon_curvature: Σ of its bounds.
+        defect_inverse: A⁻¹, where A is the Jacobian of the interval's defects in those states; for
+            many states, A's LU factors.
+        to_first: E, such that the first interval's x is E δp + (0, 0, 1), for free unknowns p.
+        free_gradient: g for those, which belong to no one interval.
+        free_curvature: Σ of their bounds.
     """
 
     hessian: Float[Array, "intervals v v"]
@@ -76,9 +78,10 @@ class Condensed(NamedTuple):
     to_knots: Float[Array, "#intervals u v"]
     to_points: Float[Array, "intervals points inputs v"]
     state_gradient: Float[Array, "intervals stages states v"]
-    defect_inverse: Float[Array, "intervals inner inner"]
-    horizon_gradient: Float[Array, " free"]
-    horizon_curvature: Float[Array, " free"]
+    defect_inverse: Float[Array, "intervals inner inner"] | tuple[Array, Array]
+    to_first: Float[Array, "x free"]
+    free_gradient: Float[Array, " free"]
+    free_curvature: Float[Array, " free"]
 
 
 # For each interval, the feedback gain K above the Hessian P of the cost to go.
@@ -95,14 +98,14 @@ def condense(
     dynamics' right-hand side. The linearised defects read  A δX = B v,  with
 
         A   = D[:, 1:] ⊗ I − the block diagonal of h w_j ∂motion_j/∂state
-        B v = h w_j ∂motion_j/∂(controls, horizon) · their change − D[:, 0] δX_0 − defects
+        B v = h w_j ∂motion_j/∂(controls, free) · their change − D[:, 0] δX_0 − defects
 
     So δX = A⁻¹ B v, and the change of all the interval's points is G v for some G.
     """
     at = Layout.of(program.problem)
     intervals, stages, states = defects.shape
     _, knots, controls = gradient.controls.shape
-    free = len(gradient.horizon)
+    free = len(gradient.free)
     u_size = knots * controls
     x_size = states + free + 1
 
@@ -117,9 +120,9 @@ def condense(
     to_knots = product(basis, pick_u.reshape(knots, controls, -1))
     weights = radau.knot_weights(radau.POINTS, knots)
     to_controls = (weights[..., None, None] * to_knots[:, None]).sum(2)
-    to_state_and_horizon = np.tile(picks[u_size:_ONE], (len(basis), stages + 1, 1, 1))
-    to_state_and_horizon[:, 1:, :states] = 0
-    to_points_directly = jnp.concatenate([to_controls, to_state_and_horizon], axis=2)
+    to_state_and_free = np.tile(picks[u_size:_ONE], (len(basis), stages + 1, 1, 1))
+    to_state_and_free[:, 1:, :states] = 0
+    to_points_directly = jnp.concatenate([to_controls, to_state_and_free], axis=2)
 
     # A and B, and with them the whole of G.
     motion = program.quadrature[:, 1:, None, None] * found.running[:, 1:, at.motion]
@@ -128,9 +131,7 @@ def condense(
     a = jnp.kron(radau.DIFFERENCES[:, 1:], np.eye(states)) - block_diagonal
     b = product(motion, to_points_directly[:, 1:]) - defects[..., None] * pick_one
     b = b - radau.DIFFERENCES[:, :1, None] * pick_first_state
-    # A needs no pivoting: the collocation's own matrix, or a decay, fills its diagonal.
-    a_inverse = invert_small(a.transpose(1, 2, 0)).transpose(2, 0, 1)
-    to_inner_flat = product(a_inverse, b.reshape(intervals, stages * states, -1))
+    to_inner_flat, a_inverse = _solve_defects(a, b.reshape(intervals, stages * states, -1))
     to_inner = to_inner_flat.reshape(b.shape)
     to_points = to_points_directly + jnp.pad(to_inner, ((0, 0), (1, 0), (controls, free), (0, 0)))
 
@@ -150,17 +151,21 @@ def condense(
     linear += (gradient.controls.reshape(intervals, -1, 1) * to_knots).sum(1)
     hessian = hessian + linear[:, :, None] * pick_one + linear[:, None, :] * pick_one[:, None]
 
-    # The last collocation point is the next interval's start. The horizon and the 1 pass through.
-    to_horizon_and_one = np.tile(picks[u_size + states :], (intervals, 1, 1))
+    # The last collocation point is the next interval's start. The free unknowns and 1 pass through.
+    to_free_and_one = np.tile(picks[u_size + states :], (intervals, 1, 1))
+    to_first = np.eye(x_size, free, -states)
+    if program.problem.initial_bounds is not None:
+        to_first[:states, -states:] = np.eye(states)
     return Condensed(
         hessian=hessian,
-        transition=jnp.concatenate([to_inner[:, -1], to_horizon_and_one], axis=1),
+        transition=jnp.concatenate([to_inner[:, -1], to_free_and_one], axis=1),
         to_knots=to_knots,
         to_points=to_points,
         state_gradient=hessian_g[:, 1:, at.state] + gradient.states[..., None] * pick_one,
         defect_inverse=a_inverse,
-        horizon_gradient=gradient.horizon,
-        horizon_curvature=sigma.horizon_bounds.sum(0),
+        to_first=program.has_choice * to_first,
+        free_gradient=gradient.free * program.has_choice,
+        free_curvature=sigma.free_bounds.sum(0) + ~program.has_choice,
     )
 
 
@@ -174,7 +179,7 @@ def factorise(
     """
     # A shift weighs changes by their interval's discounted time, and measures a state's change
     # relative to that state's size.
-    around_state = ((0, 0), (at.controls[0].size, len(at.horizon) + 1))
+    around_state = ((0, 0), (at.controls[0].size, len(at.free) + 1))
     metric = jnp.pad(program.growth(at)[:, 0] ** -2, around_state, constant_values=1.0)
     metric *= program.volumes[:, None]
     first_correction = jnp.where(last_shift > 0, last_shift / _SHIFT_FALL, _FIRST_SHIFT)
@@ -198,8 +203,7 @@ def factorise(
 def substitute(program: Program, system: Condensed, factors: Factors) -> tuple[Unknowns, Array]:
     """The step in the unknowns, and that in the costates.
 
-    The initial state is fixed. A free horizon minimises ½ x_0ᵀ P_0 x_0, plus its own terms in
-    `system`. Then
+    The free unknowns minimise ½ x_0ᵀ P_0 x_0, plus their own terms in `system`. Then
 
         u_k = −K_k x_k        x_{k+1} = T_k v_k
 
@@ -211,31 +215,44 @@ def substitute(program: Program, system: Condensed, factors: Factors) -> tuple[U
     intervals, _, states, v_size = system.state_gradient.shape
     u_size = v_size - factors.shape[2]
     gains, to_go = factors[:, :u_size], factors[:, u_size:]
-    horizon_gradient = factors[0, _HORIZON, _ONE] + system.horizon_gradient
-    horizon_curvature = factors[0, _HORIZON, _HORIZON] + system.horizon_curvature
-    horizon_step = -horizon_gradient / horizon_curvature
+    free_gradient = (to_go[0, :, _ONE:] * system.to_first).sum(0) + system.free_gradient
+    free_inverse, _ = _free_inverse(system, to_go[0])
+    free_step = -(free_inverse * free_gradient).sum(1)
 
     def forward(x: Array, stage: tuple[Array, Array]) -> tuple[Array, Array]:
         gain, transition = stage
         v = jnp.append(-(gain * x).sum(1), x)
         return (transition * v).sum(1), v
 
-    first_x = jnp.concatenate([jnp.zeros(states), horizon_step, jnp.ones(1)])
+    first_x = (system.to_first * free_step).sum(1).at[_ONE].set(1.0)
     _, v = jax.lax.scan(forward, first_x, (gains, system.transition))
     x = v[:, u_size:]
     knot_steps = (system.to_knots * v[:, None]).sum(2)
     step = Unknowns(
         controls=knot_steps.reshape(intervals, -1, program.problem.controls),
         states=(system.to_points[:, 1:, at.state] * v[:, None, None]).sum(3),
-        horizon=horizon_step,
+        free=free_step,
     )
 
     own_gradient = (system.state_gradient * v[:, None, None]).sum(3)
     to_go_gradient = (to_go[1:, :states] * x[1:, None]).sum(2)
     at_last_point = jnp.pad(to_go_gradient[:, None], ((0, 1), (radau.STAGES - 1, 0), (0, 0)))
     state_gradient = (own_gradient + at_last_point).reshape(intervals, -1, 1)
-    costate_step = -(system.defect_inverse * state_gradient).sum(1)
+    if isinstance(system.defect_inverse, tuple):
+        costate_step = -jax.scipy.linalg.lu_solve(system.defect_inverse, state_gradient, trans=1)
+    else:
+        costate_step = -(system.defect_inverse * state_gradient).sum(1)
     return step, costate_step.reshape(step.states.shape)
+
+
+def _solve_defects(a: Array, b: Array) -> tuple[Array, Array | tuple[Array, Array]]:
+    """A⁻¹ B for each interval, and `Condensed.defect_inverse`."""
+    if a.shape[1] > _MOST_INVERTED:
+        factors = jax.vmap(jax.scipy.linalg.lu_factor)(a)
+        return jax.scipy.linalg.lu_solve(factors, b), factors
+    # A needs no pivoting: the collocation's own matrix, or a decay, fills its diagonal.
+    inverse = invert_small(a.transpose(1, 2, 0)).transpose(2, 0, 1)
+    return product(inverse, b), inverse
 
 
 def _riccati(system: Condensed, shifts: Array) -> tuple[Factors, Bool[Array, ""]]:
@@ -273,8 +290,20 @@ def _riccati(system: Condensed, shifts: Array) -> tuple[Factors, Bool[Array, ""]
     stages = (system.hessian + shifts[:, None] * np.eye(v_size), system.transition)
     after_the_end = (jnp.zeros((x_size, x_size)), jnp.ones(()))
     (p_first, least_pivot), factors = jax.lax.scan(backward, after_the_end, stages, reverse=True)
-    horizon_pivot = p_first[_HORIZON, _HORIZON] + system.horizon_curvature
-    return factors, (least_pivot > 0) & (horizon_pivot > 0).all()
+    _, is_convex_in_free = _free_inverse(system, p_first)
+    return factors, (least_pivot > 0) & is_convex_in_free
+
+
+def _free_inverse(system: Condensed, p_first: Array) -> tuple[Array, Bool[Array, ""]]:
+    """The inverse of Eᵀ P_0 E + Σ, the Hessian in the free unknowns, and whether it is positive."""
+    hessian = product(system.to_first.T, product(p_first, system.to_first))
+    hessian += jnp.diag(system.free_curvature)
+    if len(hessian) <= 1:
+        return 1 / hessian, (hessian > 0).all()
+    factor = jnp.linalg.cholesky(hessian)
+    return jax.scipy.linalg.cho_solve((factor, True), jnp.eye(len(factor))), jnp.isfinite(
+        factor
+    ).all()
 
 
 def _hessian_with_constraints(found: Derivatives, sigma: Constraints, at: Layout) -> Array:

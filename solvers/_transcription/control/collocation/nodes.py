@@ -12,6 +12,8 @@ from jaxalloc.solvers._transcription.control.task import Task
 _AT_AN_END = 1e-6
 # Times that differ by less than this part of the horizon are the same.
 _ROUNDING = 1e-12
+# Breaks take at most this part of the nodes.
+MOST_TAKEN = 3 / 4
 
 
 class Timing(NamedTuple):
@@ -60,14 +62,14 @@ def through_breaks(task: Task, nodes: Nodes, end: Array) -> Nodes:
     """As many nodes, about as dense, with one on each break. Both are fractions of `end`.
 
     Each break takes the nearest node that is still free, and the others spread out between them.
-    At most half of the nodes are taken, by the earliest breaks.
+    If there are too many breaks, the earliest have nodes.
     """
     if not len(task.breaks):
         return nodes
     intervals = len(nodes) - 1
     breaks = xp.sort(xp.where(is_inside(task.breaks, end), task.breaks / end, xp.inf))
     is_new = xp.append(True, xp.diff(breaks) > _ROUNDING)
-    breaks = xp.sort(xp.where(is_new, breaks, xp.inf))[: intervals // 2]
+    breaks = xp.sort(xp.where(is_new, breaks, xp.inf))[: int(MOST_TAKEN * intervals)]
     is_used = breaks < 1
 
     numbers = xp.arange(intervals + 1.0)

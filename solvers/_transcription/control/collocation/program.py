@@ -2,14 +2,14 @@
 
     minimise cost(z)   subject to   defects(z) = 0   and   constraints(z) ≤ 0, or = 0
 
-The unknowns z are the controls at their knots, the states at the collocation points, and the
-horizon if it is free. Time runs from 0 to 1 in fractions of the horizon. In an interval of length
-h, with X_0 the state at its start, the defect at collocation point j = 1, ..., s is
+The unknowns z are the controls at their knots, the states at the collocation points, and any
+`free` horizon and initial state. Time runs from 0 to 1 in fractions of the horizon. In an interval
+of length h, with X_0 the state at its start, the defect at collocation point j = 1, ..., s is
 
     defect_j = Σ_m D_jm X_m − h w_j motion(U_j, X_j, horizon),
 
 with D and w from `radau`. The user's functions are only ever differentiated at single *points*,
-each of them the vector (controls, state, horizon). See Betts, *Practical Methods for Optimal
+each of them the vector (controls, state, free). See Betts, *Practical Methods for Optimal
 Control and Estimation Using Nonlinear Programming*, second edition (2010).
 """
 
@@ -18,22 +18,27 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxalloc._control import (
     ControlProblem,
     closing_reward,
     is_constrained,
-    path_values,
     rates,
     terminal_values,
 )
+from jaxalloc._control_values import control_limits
 from jaxalloc._host import is_on_host, xp
 from jaxalloc._interface import CUT_OFF
 from jaxalloc._numerics import TINY, discounted_length, mean_decay
+from jaxalloc._violations import path_constraints
 from jaxalloc.solvers._transcription.control.collocation import radau
 from jaxalloc.solvers._transcription.control.collocation.nodes import Timing, timing
-from jaxalloc.solvers._transcription.control.controls import control_limits
+from jaxalloc.solvers._transcription.control.free import (
+    final_time,
+    first_state,
+    free_bounds,
+)
 from jaxalloc.solvers._transcription.control.task import Task
 
 # The sign of a value in its two bounds' constraints, low − value ≤ 0 and value − high ≤ 0.
@@ -47,16 +52,21 @@ _ROUNDING = 1e-14
 _LARGEST_INSET = 0.01
 # An interval's part of discounted time is divided by, and is kept above this.
 _LEAST_VOLUME = 1e-30
+# A linear control can keep a path equality at only two points an interval. These two are nearly
+# those of the two-stage Radau rule, so its misses between them nearly cancel.
+_EQUALITY_POINTS = np.isin(np.arange(radau.STAGES + 1), (2, 4))
+# A library multiplies matrices with more rows and columns than this faster than fused code does.
+_TINY_MATRIX = 8
 # The cost of a state that changes by its own size in 1/δ at the cut-off, in the money of that time.
 _UNREST = 10.0
 
 
 class Unknowns(NamedTuple):
-    """The controls at their knots, the states at the collocation points, and a free horizon."""
+    """The controls at their knots, the states at the collocation points, and the `free` rest."""
 
     controls: Float[Array, "intervals knots controls"]
     states: Float[Array, "intervals stages states"]
-    horizon: Float[Array, " free"]
+    free: Float[Array, " free"]
 
 
 class Constraints(NamedTuple):
@@ -65,7 +75,7 @@ class Constraints(NamedTuple):
     path: Float[Array, "intervals points paths"]
     terminal: Float[Array, " terminals"]
     control_bounds: Float[Array, "intervals knots 2 controls"]
-    horizon_bounds: Float[Array, "2 free"]
+    free_bounds: Float[Array, "2 free"]
 
 
 class Values(NamedTuple):
@@ -103,10 +113,10 @@ class Program(NamedTuple):
     units: Units
 
     @staticmethod
-    def on(task: Task, nodes: Array, horizon: Array, units: Any = None) -> "Program":
-        """The programme for nodes that were placed when a free horizon had this value."""
+    def on(task: Task, nodes: Array, free: Array, units: Any = None) -> "Program":
+        """The programme for nodes that were placed when the free unknowns had these values."""
         end = task.problem._end()
-        return Program(task, nodes, timing(task, nodes, final_time(end, horizon)), end, units)
+        return Program(task, nodes, timing(task, nodes, final_time(task.problem, free)), end, units)
 
     @property
     def problem(self) -> ControlProblem:
@@ -141,13 +151,20 @@ class Program(NamedTuple):
         return xp.stack(control_limits(self.problem)) / self.units.unknowns.controls
 
     @property
-    def horizon_limits(self) -> Float[Array, "2 free"]:
-        """The least and the largest value of a free horizon, scaled."""
-        if self.problem.horizon_bounds is None:
-            return xp.zeros((2, 0))
-        low, high = self.problem.horizon_bounds
-        low = xp.where(self.timing.last_break > low, self.timing.last_break, low)
-        return xp.stack([low, high])[:, None] / self.units.unknowns.horizon
+    def free_limits(self) -> Float[Array, "2 free"]:
+        """The least and the largest value of each free unknown, scaled."""
+        return free_bounds(self.problem, self.timing.last_break) / self.units.unknowns.free
+
+    @property
+    def has_choice(self) -> Bool[Array, " free"]:
+        """Which free unknowns are not fixed by equal bounds."""
+        low, high = self.free_limits
+        return high > low
+
+    @property
+    def is_held(self) -> Bool[Array, "points paths"]:
+        """At which points each path equality must hold."""
+        return self.task.is_path_equality & _EQUALITY_POINTS[:, None]
 
     @property
     def free_directions(self) -> Float[Array, "controls controls"]:
@@ -161,9 +178,9 @@ class Program(NamedTuple):
         normal = normal / (xp.linalg.norm(normal) + TINY)
         return xp.diag(is_free * 1.0) - xp.outer(normal, normal)
 
-    def times(self, horizon: Array) -> Float[Array, " intervals+1"]:
-        """The time of each node. A free horizon is in the user's units."""
-        return self.timing.base + self.timing.stretch * final_time(self.end, horizon)
+    def times(self, free: Array) -> Float[Array, " intervals+1"]:
+        """The time of each node. The free unknowns are in the user's units."""
+        return self.timing.base + self.timing.stretch * final_time(self.problem, free)
 
     def clocks(self, places: np.ndarray = radau.POINTS) -> Float[Array, "intervals places 2 2"]:
         """For some places in each interval, by default its points, what `running` needs of time.
@@ -179,8 +196,9 @@ class Program(NamedTuple):
         return xp.stack([times, xp.broadcast_to(changes / lengths, times.shape)], axis=2)
 
     def points(self, unknowns: Unknowns, places: np.ndarray | None = None) -> Array:
-        """The scaled (controls, state, horizon) at some places in each interval, or its points."""
-        return at_places(self.problem.initial_state / self.units.unknowns.states, unknowns, places)
+        """The scaled (controls, state, free) at some places in each interval, or its points."""
+        given = self.problem.initial_state / self.units.unknowns.states
+        return at_places(first_state(self.problem, unknowns.free, given), unknowns, places)
 
     def growth(self, unknowns: Unknowns) -> Float[Array, "intervals stages states"]:
         """By what factor each state has outgrown its unit, as it may in endless time."""
@@ -236,10 +254,11 @@ class Program(NamedTuple):
         defects = product(radau.DIFFERENCES, points[..., at.state]) - integrated[..., at.motion]
 
         constraints = Constraints(
-            path=along[..., at.path] - _EASING * ~self.task.is_state_bound,
+            path=along[..., at.path]
+            - _EASING * ~(self.task.is_state_bound | self.task.is_path_equality),
             terminal=at_end[1:] - _EASING * ~self.task.is_equality,
             control_bounds=_outside(unknowns.controls[:, :, None], self.limits),
-            horizon_bounds=_outside(unknowns.horizon, self.horizon_limits),
+            free_bounds=_outside(unknowns.free, self.free_limits),
         )
         cost = integrated[..., at.cost].sum() + at_end[0]
         return Values(cost=cost, defects=defects, constraints=constraints)
@@ -250,7 +269,7 @@ class Layout(NamedTuple):
 
     controls: slice
     state: slice
-    horizon: slice
+    free: slice
     cost: int
     motion: slice
     cost_and_motion: slice
@@ -263,7 +282,7 @@ class Layout(NamedTuple):
         return Layout(
             controls=slice(controls),
             state=slice(controls, controls + states),
-            horizon=slice(controls + states, None),
+            free=slice(controls + states, None),
             cost=0,
             motion=slice(1, 1 + states),
             cost_and_motion=slice(1 + states),
@@ -278,27 +297,24 @@ def running(problem: ControlProblem, point: Array, clock: Array) -> Array:
     time, pace = clock[:, 0] + clock[:, 1] * end
     motion, reward = rates(problem, time, state, controls)
     cost = -pace * jnp.exp(-problem.discount_rate * time) * reward
-    return jnp.concatenate([cost[None], pace * motion, path_values(problem, time, state, controls)])
+    unequal, equal = path_constraints(problem, time, state, controls)
+    return jnp.concatenate([cost[None], pace * motion, equal, unequal])
 
 
 @jax.jit
 def closing(problem: ControlProblem, point: Array) -> Array:
-    """The cost at the horizon, and then the terminal equalities and inequalities."""
+    """The cost at the horizon, and then the terminal and boundary constraints."""
     controls, state, end = _parts(problem, point)
     cost = -closing_reward(problem, end, state, controls)
-    return jnp.concatenate([cost[None], *terminal_values(problem, state)])
+    first = first_state(problem, point[Layout.of(problem).free])
+    return jnp.concatenate([cost[None], *terminal_values(problem, first, state)])
 
 
 def product(left: Array | np.ndarray, right: Array | np.ndarray) -> Array:
-    """`left @ right`, in a form that XLA fuses. `@` calls a library for each tiny matrix."""
-    if is_on_host():
+    """`left @ right`. Tiny matrices take a form that XLA fuses, which saves a call for each."""
+    if is_on_host() or min(left.shape[-2:]) > _TINY_MATRIX:
         return left @ right
     return xp.sum(left[..., :, :, None] * right[..., None, :, :], axis=-2)
-
-
-def final_time(end: Array, horizon: Float[Array, " free"]) -> Float[Array, ""]:
-    """A free horizon if there is one, and else the problem's own end."""
-    return horizon[0] if len(horizon) else end
 
 
 def is_point(shape: tuple[int, ...], place: int) -> np.ndarray:
@@ -314,8 +330,8 @@ def flat(parts: Constraints | Unknowns) -> Array:
 
 
 def at_places(initial_state: Array, unknowns: Unknowns, places: np.ndarray | None = None) -> Array:
-    """Controls, state and horizon side by side, at some places in each interval, or its points."""
-    controls, states, horizon = unknowns
+    """Controls, state and free unknowns side by side, at some places or the points of intervals."""
+    controls, states, free = unknowns
     starts = xp.concatenate([initial_state[None], states[:-1, -1]])
     states = xp.concatenate([starts[:, None], states], axis=1)
     if places is None:
@@ -323,14 +339,14 @@ def at_places(initial_state: Array, unknowns: Unknowns, places: np.ndarray | Non
     else:
         states = product(radau.values_at(places), states)
     controls = product(radau.knot_weights(places, controls.shape[1]), controls)
-    horizon = xp.broadcast_to(horizon, (*states.shape[:2], len(horizon)))
-    return xp.concatenate([controls, states, horizon], axis=2)
+    free = xp.broadcast_to(free, (*states.shape[:2], len(free)))
+    return xp.concatenate([controls, states, free], axis=2)
 
 
 def _parts(problem: ControlProblem, point: Array) -> tuple[Array, Array, Array]:
     """A point's controls, state and horizon, which is the problem's unless it is free."""
     at = Layout.of(problem)
-    return point[at.controls], point[at.state], final_time(problem._end(), point[at.horizon])
+    return point[at.controls], point[at.state], final_time(problem, point[at.free])
 
 
 def _outside(values: Array, bounds: Array) -> Array:

@@ -3,6 +3,7 @@
 from jaxtyping import Array
 
 from jaxalloc._control import is_constrained
+from jaxalloc._control_values import feasible_controls
 from jaxalloc._host import xp
 from jaxalloc._numerics import discounted_length
 from jaxalloc._shares import fill_best
@@ -15,7 +16,10 @@ from jaxalloc.solvers._transcription.control.collocation.program import (
     product,
 )
 from jaxalloc.solvers._transcription.control.collocation.rounds import CollocationState
-from jaxalloc.solvers._transcription.control.controls import feasible_controls
+from jaxalloc.solvers._transcription.control.free import (
+    by_bound,
+    first_state,
+)
 from jaxalloc.solvers._transcription.control.solution import ControlOptimum, Multipliers
 from jaxalloc.solvers._transcription.control.task import Task
 
@@ -38,9 +42,9 @@ def read_optimum(task: Task, state: CollocationState) -> ControlOptimum:
     """The optimum that a search has found."""
     fractions, unknowns, stage_costates, duals = state.iterate
     problem = task.problem
-    program = Program.on(task, fractions, unknowns.horizon, state.units)
+    program = Program.on(task, fractions, unknowns.free, state.units)
     rate = problem.discount_rate
-    nodes = program.times(unknowns.horizon)
+    nodes = program.times(unknowns.free)
     bounds = xp.stack(problem._limits())
     controls = _snap_to_bounds(program, unknowns.controls, duals.control_bounds)
 
@@ -56,7 +60,7 @@ def read_optimum(task: Task, state: CollocationState) -> ControlOptimum:
         gains = xp.abs(slopes) * xp.minimum(room, state.units.unknowns.controls)
         net_slopes = slopes
 
-    path = at_places(problem.initial_state, unknowns)[..., Layout.of(problem).state]
+    path = at_places(first_state(problem, unknowns.free), unknowns)[..., Layout.of(problem).state]
     if problem.horizon is None and not is_constrained(problem):
         first_late = (rate * nodes[1:] < _HOLD).sum()
         at_stake = xp.abs(costates[first_late] * unknowns.states[first_late - 1, -1]).sum()
@@ -64,14 +68,11 @@ def read_optimum(task: Task, state: CollocationState) -> ControlOptimum:
         controls = xp.where(is_held[:, None, None], controls[first_late - 1, -1], controls)
         path = xp.where(is_held[:, None, None], path[first_late - 1, -1], path)
 
-    equalities = len(task.equalities)
     of_bounds = xp.maximum(SIDES * net_slopes[:, :, None], 0.0).sum((0, 1))
     multipliers = Multipliers(
-        path_inequality=duals.path.sum(1),
-        terminal_equality=duals.terminal[:equalities],
-        terminal_inequality=duals.terminal[equalities:],
+        **task.by_kind(duals.path.sum(1), duals.terminal)._asdict(),
         control_bounds=of_bounds * xp.isfinite(bounds),
-        horizon_bounds=duals.horizon_bounds.sum(1),
+        **by_bound(problem, duals.free_bounds),
     )
     to_own_time = xp.exp(xp.minimum(rate * nodes[:-1, None], _LARGEST_EXPONENT))
     durations = discounted_length(rate, xp.diff(nodes))[:, None]

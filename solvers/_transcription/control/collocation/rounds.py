@@ -5,6 +5,8 @@ A round *fails* if it ends unsolved or infeasible. The next then starts from nud
 higher penalty, or from rest.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -27,12 +29,16 @@ from jaxalloc.solvers._transcription.control.collocation.iterate import (
 )
 from jaxalloc.solvers._transcription.control.collocation.nodes import timing
 from jaxalloc.solvers._transcription.control.collocation.program import (
+    SIDES,
     Program,
     Units,
     Variables,
     product,
 )
 from jaxalloc.solvers._transcription.control.collocation.scaling import measure_units
+from jaxalloc.solvers._transcription.control.free import (
+    final_time,
+)
 from jaxalloc.solvers._transcription.control.task import Task
 
 # The most that a solution may break a scaled constraint by. At the points it must keep well within
@@ -70,6 +76,12 @@ _COLLAPSED = 1e-4
 # again from both sides.
 _NO_EFFECT = 1e-6
 _SIDES_TO_TRY = 2
+
+# Where the functions are bounded in a control, as in an angle, a long step can throw each knot to a
+# maximum of its own. Controls that turn back by over a unit at so many knots are found again, in
+# steps of no more than the second part of a unit.
+_JAGGED_TURNS = 3
+_CAUTIOUS_REACH = 0.25
 
 # The most rounds. From the second number on, an error that is still so many times too large must
 # halve in each.
@@ -138,6 +150,7 @@ class CollocationState(NamedTuple):
         overshoot: the most that a path constraint adds to that between the points.
         penalty: the cost of a unit of excess.
         barrier: the first barrier parameter of the next round.
+        reach: the most that one step may move a control, in its unit.
         failures: how many rounds have failed.
         rounds: how many in a row have not, with this number of intervals.
         steps: Newton's steps in all.
@@ -159,6 +172,7 @@ class CollocationState(NamedTuple):
     overshoot: Float[Array, ""]
     penalty: Float[Array, ""]
     barrier: Float[Array, ""]
+    reach: Float[Array, ""]
     failures: Int[Array, ""]
     rounds: Int[Array, ""]
     steps: Int[Array, ""]
@@ -168,11 +182,17 @@ class CollocationState(NamedTuple):
     finished: Bool[Array, ""]
 
 
-def run_rounds(task: Task, state: CollocationState, targets: Targets) -> CollocationState:
-    """Run rounds until one is accurate, or more are of no use."""
+def run_rounds(
+    task: Task,
+    state: CollocationState,
+    targets: Targets,
+    report: Callable[[CollocationState], None],
+) -> CollocationState:
+    """Run rounds until one is accurate, or more are of no use. Each is reported as it begins."""
     # Of earlier rounds, only that there was a good one is remembered.
     state = state._replace(finished=xp.zeros((), bool), rounds=xp.minimum(state.rounds, 1))
     while not state.finished:
+        report(state)
         state = _round(task, state, targets)
     return state
 
@@ -188,14 +208,14 @@ def _round(task: Task, before: CollocationState, targets: Targets) -> Collocatio
 
     # A path that leads nowhere is given up for one at rest, at μ = 1, 10 and 0.1 in turn.
     is_lost = ~before.solved & ~before.at_saddle
-    has_collapsed = (iterate.unknowns.horizon < _COLLAPSED * problem._end()).any()
+    has_collapsed = final_time(problem, iterate.unknowns.free) < _COLLAPSED * problem._end()
     restarts = (failures > 0) & (is_lost | has_collapsed | (failures == _FAILURES_BEFORE_REST))
     unknowns = at_rest(problem, iterate.unknowns) if restarts else iterate.unknowns
     restart_barrier = COLD * 10.0 ** (failures % 3 - 1)
     barrier = xp.where(restarts & (before.barrier > WARM), restart_barrier, before.barrier)
 
     earlier_units = jax.tree.map(lambda unit: unit * was_good, before.units.unknowns)
-    mesh = Program.on(task, iterate.nodes, unknowns.horizon)
+    mesh = Program.on(task, iterate.nodes, unknowns.free)
     units, is_steerable = measure_units(mesh, unknowns, earlier_units)
     program = mesh._replace(units=units)
     unknowns, costates, duals = scaled(iterate._replace(unknowns=unknowns), units)
@@ -209,7 +229,8 @@ def _round(task: Task, before: CollocationState, targets: Targets) -> Collocatio
     scale = xp.clip(xp.where(before.scale > 0, before.scale / units.cost, 1.0), _LEAST_SCALE, 1.0)
     is_on_trial = (targets.trial_steps != 0) & ~was_good
     max_steps = targets.max_steps - before.steps
-    ended = minimise(
+    run = partial(
+        minimise,
         program,
         barrier_terms(program, knots, is_steerable, before.penalty),
         start,
@@ -217,6 +238,12 @@ def _round(task: Task, before: CollocationState, targets: Targets) -> Collocatio
         xp.clip(_LAST_BARRIER * targets.tolerance * scale, *_LAST_BARRIER_RANGE),
         xp.where(is_on_trial, xp.minimum(max_steps, targets.trial_steps), max_steps),
     )
+    ended = run(before.reach)
+    if before.reach > _CAUTIOUS_REACH and ended.solved and _is_jagged(ended):
+        cautious = run(xp.asarray(_CAUTIOUS_REACH))
+        # Some optima are jagged, as under a table of prices, and then caution changes nothing.
+        if cautious.solved and not _is_jagged(cautious):
+            before, ended = before._replace(reach=xp.asarray(_CAUTIOUS_REACH)), cautious
     # Most further starts lead straight back to the rival, and then their errors are of no interest.
     same_optimum = SAME_OPTIMUM * targets.tolerance * xp.abs(targets.rival)
     is_rival = xp.abs(-ended.values.cost * units.cost - targets.rival) <= same_optimum
@@ -240,14 +267,17 @@ def _assess(
 ) -> CollocationState:
     """The state after a round: its errors, and how the next one should start."""
     units = program.units
-    variables = ended.iterate.variables
+    variables = _with_prices_of_fixed(program, ended)
     cost, _, constraints = ended.values
     intervals, knots, _ = variables.unknowns.controls.shape
 
     terminal = xp.where(
         program.task.is_equality, xp.abs(constraints.terminal), constraints.terminal
     )
-    excess = xp.append(constraints.path, terminal).max(initial=0.0)
+    path = xp.where(
+        program.task.is_path_equality, xp.abs(constraints.path) * program.is_held, constraints.path
+    )
+    excess = xp.append(path, terminal).max(initial=0.0)
     is_feasible = excess < VIOLATION_AT_POINTS
     is_new = (before.rounds == 0) & (before.failures < _SIDES_TO_TRY)
     is_flat = ended.solved & is_feasible & is_new & _has_no_effect(program, ended)
@@ -280,8 +310,7 @@ def _assess(
     has_stalled = (rounds >= _ROUNDS_TO_SETTLE) & falls_slowly
     wants_far_more = (wanted.sum() > 2 * intervals) & (error > before.error / _RAPID_FALL)
     is_too_coarse = (rounds > 1) & wants_far_more
-    horizon = variables.unknowns.horizon * units.unknowns.horizon
-    times = program.times(horizon)
+    times = program.times(variables.unknowns.free * units.unknowns.free)
     # A free horizon that has passed a break has left it between two nodes.
     has_passed_break = timing(program.task, times / times[-1], times[-1]).last_break != (
         program.timing.last_break
@@ -308,6 +337,7 @@ def _assess(
         overshoot=errors.overshoot.max(),
         penalty=xp.where(ended.solved & ~is_feasible, higher_penalty, before.penalty),
         barrier=xp.where(is_nearby | is_flat, WARM, GUESSED),
+        reach=before.reach,
         failures=failures,
         rounds=rounds,
         steps=before.steps + ended.steps,
@@ -316,6 +346,24 @@ def _assess(
         abandoned=is_repeat,
         finished=xp.where(is_good, is_done & ~units_may_hide_errors, failures >= _MOST_FAILURES),
     )
+
+
+def _with_prices_of_fixed(program: Program, ended: InteriorPointState) -> Variables:
+    """The variables, with duals for the equal bounds that fix a free unknown."""
+    variables = ended.iterate.variables
+    balancing = xp.maximum(-SIDES * ended.at_points.free, 0.0)
+    of_bounds = xp.where(program.has_choice, variables.duals.free_bounds, balancing)
+    return variables._replace(duals=variables.duals._replace(free_bounds=of_bounds))
+
+
+def _is_jagged(ended: InteriorPointState) -> bool:
+    """Whether some control leaps up and down from knot to knot."""
+    knots = ended.iterate.variables.unknowns.controls
+    for changes in xp.diff(knots.reshape(-1, knots.shape[2]), axis=0).T:
+        leaps = changes[xp.abs(changes) > 1]
+        if (leaps[1:] * leaps[:-1] < 0).sum() >= _JAGGED_TURNS:
+            return True
+    return False
 
 
 def _has_no_effect(program: Program, ended: InteriorPointState) -> Bool[Array, ""]:

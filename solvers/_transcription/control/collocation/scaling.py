@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from jaxalloc._control import ControlProblem
+from jaxalloc._control_values import control_limits
 from jaxalloc._host import xp
 from jaxalloc._numerics import NEGLIGIBLE
 from jaxalloc.solvers._compiling import kernel
@@ -24,7 +25,11 @@ from jaxalloc.solvers._transcription.control.collocation.program import (
     closing,
     running,
 )
-from jaxalloc.solvers._transcription.control.controls import control_limits
+from jaxalloc.solvers._transcription.control.free import (
+    final_time,
+    first_state,
+    free_values,
+)
 
 # From one round to the next a unit falls by at most this factor, since a path may pass through
 # zero.
@@ -45,13 +50,13 @@ _LARGEST_MAGNITUDE = 1e99
 def measure_units(
     mesh: Program, unknowns: Unknowns, earlier: Unknowns
 ) -> tuple[Units, Bool[Array, " paths"]]:
-    """The units near this path, and which path constraints depend on the controls.
+    """The units near this path, and which path constraints can be steered at time 0.
 
     `earlier` holds the unknowns' units in the round before, which are 0 at first.
     """
     problem = mesh.problem
     at = Layout.of(problem)
-    points = at_places(problem.initial_state, unknowns)
+    points = at_places(first_state(problem, unknowns.free), unknowns)
     clocks = mesh.clocks()
     slopes, values, end_slopes, end_values = _magnitudes(problem, points, clocks)
 
@@ -65,11 +70,13 @@ def measure_units(
     of_unknowns = Unknowns(
         controls=_control_units(problem, largest[at.controls], earlier.controls),
         states=largest[at.state],
-        horizon=largest[at.horizon],
+        free=largest[at.free],
     )
     coupling = (mesh.quadrature[..., None, None] * slopes[:, :, at.motion]).sum((0, 1))
     is_known = (earlier.states > 0) | (problem.initial_state != 0)
-    of_unknowns = of_unknowns._replace(states=_state_units(of_unknowns, coupling, is_known))
+    of_states = _state_units(of_unknowns, coupling, is_known)
+    of_free = free_values(problem, final_time(problem, of_unknowns.free), of_states)
+    of_unknowns = of_unknowns._replace(states=of_states, free=of_free)
 
     of_point = xp.concatenate(of_unknowns)
     along = xp.maximum(values, (slopes * of_point).max(3))
@@ -85,7 +92,12 @@ def measure_units(
         path=_or_one((along[..., at.path] * discount).max((0, 1))),
         terminal=_or_one(at_end[1:]),
     )
-    return units, (slopes[:, :, at.path, at.controls] > 0).any((0, 1, 3))
+    is_moved = (slopes[:, :, at.path] > 0).any((0, 1))
+    is_steerable = is_moved[:, at.controls].any(1)
+    if problem.initial_bounds is not None:
+        is_chosen = xp.less(*problem.initial_bounds)
+        is_steerable |= (is_moved[:, at.state] & is_chosen).any(1) & ~mesh.task.is_state_bound
+    return units, is_steerable
 
 
 def _control_units(problem: ControlProblem, magnitudes: Array, earlier: Array) -> Array:

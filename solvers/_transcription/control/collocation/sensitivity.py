@@ -18,10 +18,13 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from jaxalloc._control import ControlProblem
-from jaxalloc._derivatives import held, no_derivative, tangent
+from jaxalloc._derivatives import held, no_derivative, tangent, warning_if
 from jaxalloc._numerics import TINY
-from jaxalloc.solvers._transcription.control.collocation import newton
-from jaxalloc.solvers._transcription.control.collocation.derivatives import differentiate
+from jaxalloc.solvers._transcription.control.collocation import newton, radau
+from jaxalloc.solvers._transcription.control.collocation.derivatives import (
+    Derivatives,
+    differentiate,
+)
 from jaxalloc.solvers._transcription.control.collocation.interior_point import DUAL_SHIFT
 from jaxalloc.solvers._transcription.control.collocation.iterate import scaled
 from jaxalloc.solvers._transcription.control.collocation.program import (
@@ -33,9 +36,13 @@ from jaxalloc.solvers._transcription.control.collocation.program import (
     Variables,
     at_places,
     flat,
+    product,
 )
 from jaxalloc.solvers._transcription.control.collocation.rounds import CollocationState
 from jaxalloc.solvers._transcription.control.curves import Polynomials
+from jaxalloc.solvers._transcription.control.free import (
+    first_state,
+)
 from jaxalloc.solvers._transcription.control.task import Task
 from jaxalloc.solvers._transcription.envelope import NO_MAXIMUM, ValueModels
 
@@ -44,6 +51,10 @@ _BINDING = 1e-5
 # A control jumps where its neighbours differ by more than this part of its unit.
 _JUMP = 1e-3
 _NO_SECOND = "The controls, states and horizon of a ControlSolution have no second derivative."
+_NOT_STRICT = (
+    "This solution is no strict maximum, as when two choices tie, so the derivative of its controls "
+    "and states may be too small. Check it against differences."
+)
 _ON_PATH = (
     "Where a path_inequality binds, the npv has no second derivative here. Take differences of "
     "its gradient, at a tight tolerance."
@@ -52,7 +63,7 @@ _ON_PATH = (
 
 def bounds_term(bounds: tuple[Array, Array], multipliers: Float[Array, "2 *values"]) -> Array:
     """The Lagrangian's terms for some bounds, of which an infinite one has none."""
-    low, high = (jnp.where(jnp.isfinite(side), side, 0.0) for side in bounds)
+    low, high = map(_finite, bounds)
     return (multipliers[1] * high - multipliers[0] * low).sum()
 
 
@@ -82,7 +93,9 @@ def quadratic_value(
     Its second derivatives in the problem are the optimum's.
     """
     _, _, duals = scaled(state.iterate, state.units)
-    state = eqx.error_if(state, (duals.path.sum((0, 1)) > _BINDING).any(), _ON_PATH)
+    state = eqx.error_if(
+        state, (duals.path.sum((0, 1)) > _BINDING).any(where=~task.is_path_equality), _ON_PATH
+    )
     _, value = _response(_program(problem, task, state), state, refuses=True)
     return -value * state.units.cost
 
@@ -123,9 +136,9 @@ def _curves_tangent(
         step, _ = _response(program, state, refuses=False)
         step = Unknowns(*map(jnp.multiply, step, state.units.unknowns))
         return Polynomials(
-            nodes=program.times(state.iterate.unknowns.horizon + step.horizon),
+            nodes=program.times(state.iterate.unknowns.free + step.free),
             controls=step.controls,
-            states=at_places(problem.initial_state, step)[..., Layout.of(problem).state],
+            states=at_places(first_state(problem, step.free), step)[..., Layout.of(problem).state],
         )
 
     _, curves_tangent = eqx.filter_jvp(curves, (problem,), (change,))
@@ -137,19 +150,20 @@ def _curves_tangent(
 
 def _program(problem: ControlProblem, task: Task, state: CollocationState) -> Program:
     nodes, unknowns, _, _ = state.iterate
-    return Program.on(task._replace(problem=problem), nodes, unknowns.horizon, state.units)
+    return Program.on(task._replace(problem=problem), nodes, unknowns.free, state.units)
 
 
 def _response(program: Program, state: CollocationState, refuses: bool) -> tuple[Unknowns, Array]:
     """The scaled step that a change of the problem causes, and the Lagrangian after it.
 
     The step is zero, and has the optimum's derivative. If that is no strict maximum, it `refuses`
-    with an error, or else the derivative is NaN.
+    with an error, or else warns and gives the derivative of a problem with added curvature.
     """
     fixed = held(program)
     unknowns, costates, duals = scaled(state.iterate, state.units)
     constraints = fixed.evaluate(unknowns).constraints
-    sigma = _sigma(fixed, constraints, duals)
+    found = differentiate(fixed, Variables(unknowns=unknowns, costates=costates, duals=duals))
+    sigma = _sigma(fixed, constraints, duals, found)
 
     # A control without choice moves with its bounds, and the other shares make up the sum.
     low, high = fixed.limits
@@ -159,15 +173,17 @@ def _response(program: Program, state: CollocationState, refuses: bool) -> tuple
         units = state.units.unknowns.controls
         with_bounds -= is_free / jnp.maximum(is_free.sum(), 1) * (with_bounds @ units) / units
 
+    def with_moved_bounds(step: Unknowns) -> Unknowns:
+        of_free = jnp.where(fixed.has_choice, 0.0, tangent(_finite(program.free_limits[0])))
+        return step._replace(controls=step.controls + with_bounds, free=step.free + of_free)
+
     def augmented_lagrangian(step: Unknowns, costate_step: Array) -> Array:
-        step = step._replace(controls=step.controls + with_bounds)
-        values = program.evaluate(jax.tree.map(jnp.add, unknowns, step))
+        values = program.evaluate(jax.tree.map(jnp.add, unknowns, with_moved_bounds(step)))
         penalty = flat(sigma) @ (flat(values.constraints) - flat(constraints)) ** 2 / 2
         return _weighted(values, costates + costate_step, duals) + penalty
 
     def newton_step(gradient: Unknowns, defects: Array) -> tuple[Unknowns, Array]:
         gradient = gradient._replace(controls=gradient.controls @ fixed.free_directions)
-        found = differentiate(fixed, Variables(unknowns=unknowns, costates=costates, duals=duals))
         system = newton.condense(fixed, found, defects, gradient, sigma)
         factors, shift = newton.factorise(
             fixed, unknowns, system, last_shift=jnp.zeros(()), least_shift=jnp.zeros(())
@@ -175,7 +191,9 @@ def _response(program: Program, state: CollocationState, refuses: bool) -> tuple
         is_no_maximum = shift > newton.SADDLE_SHIFT
         if refuses:
             factors = eqx.error_if(factors, is_no_maximum, NO_MAXIMUM)
-        return newton.substitute(fixed, system, jnp.where(is_no_maximum, jnp.nan, factors))
+        else:
+            factors = warning_if(factors, is_no_maximum, _NOT_STRICT)
+        return newton.substitute(fixed, system, factors)
 
     no_step = jax.tree.map(jnp.zeros_like, (unknowns, costates))
     residuals = jax.tree.map(tangent, jax.grad(augmented_lagrangian, (0, 1))(*no_step))
@@ -191,7 +209,11 @@ def _response(program: Program, state: CollocationState, refuses: bool) -> tuple
     step, costate_step = as_parts(solved)
     # The function is stationary in the step, so the step's rounding errors count only squared.
     value = augmented_lagrangian(step, costate_step)
-    return step._replace(controls=step.controls + with_bounds), value
+    return with_moved_bounds(step), value
+
+
+def _finite(bounds: Array) -> Array:
+    return jnp.where(jnp.isfinite(bounds), bounds, 0.0)
 
 
 def _weighted(values: Values, costates: Array, duals: Constraints) -> Array:
@@ -199,7 +221,9 @@ def _weighted(values: Values, costates: Array, duals: Constraints) -> Array:
     return values.cost + jnp.vdot(costates, values.defects) + flat(duals) @ flat(values.constraints)
 
 
-def _sigma(program: Program, constraints: Constraints, duals: Constraints) -> Constraints:
+def _sigma(
+    program: Program, constraints: Constraints, duals: Constraints, found: Derivatives
+) -> Constraints:
     """Σ, how fast each multiplier grows as its constraint is pushed: the dual over the slack."""
 
     def dual_over_slack(value: Array, dual: Array) -> Array:
@@ -207,21 +231,25 @@ def _sigma(program: Program, constraints: Constraints, duals: Constraints) -> Co
 
     plain = jax.tree.map(dual_over_slack, constraints, duals)
     sigma = plain._replace(
+        path=jnp.where(program.is_held, jnp.inf, plain.path),
         terminal=jnp.where(program.task.is_equality, jnp.inf, plain.terminal),
         control_bounds=_sigma_at_switches(
-            program, constraints.control_bounds, duals.control_bounds, plain.control_bounds
+            program, constraints.control_bounds, duals.control_bounds, plain.control_bounds, found
         ),
     )
     return jax.tree.map(lambda part: jnp.minimum(part, 1 / DUAL_SHIFT), sigma)
 
 
-def _sigma_at_switches(program: Program, values: Array, duals: Array, elsewhere: Array) -> Array:
+def _sigma_at_switches(
+    program: Program, values: Array, duals: Array, elsewhere: Array, found: Derivatives
+) -> Array:
     """Σ of the controls' bounds, with the cost of moving a switch where a control jumps.
 
     A mesh has no variable for the time of a switch. Moving it by τ costs ½ · jump · rate · τ²,
     where the rate is how fast the multiplier per unit of time changes. The two knots beside the
     jump stand in for it. Each moves it by its length times its change over the jump, and since they
-    share the move, each has twice the curvature.
+    share the move, each has twice the curvature. A control may jump because the cost is concave
+    between its two values. It never takes one from between, so that curvature is made up for.
     """
 
     def across(sequence: Array) -> Array:
@@ -235,5 +263,9 @@ def _sigma_at_switches(program: Program, values: Array, duals: Array, elsewhere:
     times = jnp.cumsum(lengths, 0) - lengths / 2
     jump = across(values.reshape(in_time_order))
     rate = across(duals.reshape(in_time_order) / lengths) / across(times)
-    sigma = jnp.where(jump > _JUMP, 2 * lengths**2 * rate / jump, elsewhere.reshape(in_time_order))
+    curvature = jnp.diagonal(found.hessian, axis1=2, axis2=3)[..., :controls]
+    of_knots = product(radau.knot_weights(radau.POINTS, knots).T, curvature)
+    concavity = jnp.maximum(-of_knots, 0.0).reshape(-1, 1, controls)
+    at_switch = 2 * lengths**2 * rate / jump + concavity * (values.reshape(in_time_order) > -_JUMP)
+    sigma = jnp.where(jump > _JUMP, at_switch, elsewhere.reshape(in_time_order))
     return sigma.reshape(values.shape)

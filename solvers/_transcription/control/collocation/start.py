@@ -7,7 +7,11 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxalloc._control import ControlProblem
+from jaxalloc._control_values import (
+    control_limits,
+    feasible_controls,
+    plain_controls,
+)
 from jaxalloc._host import xp
 from jaxalloc._shares import fill_best
 from jaxalloc._time_grid import Nodes
@@ -27,7 +31,6 @@ from jaxalloc.solvers._transcription.control.collocation.program import (
     Constraints,
     Units,
     Unknowns,
-    final_time,
 )
 from jaxalloc.solvers._transcription.control.collocation.rounds import (
     COLD,
@@ -36,10 +39,9 @@ from jaxalloc.solvers._transcription.control.collocation.rounds import (
     WARM,
     CollocationState,
 )
-from jaxalloc.solvers._transcription.control.controls import (
-    control_limits,
-    feasible_controls,
-    plain_controls,
+from jaxalloc.solvers._transcription.control.free import (
+    final_time,
+    free_values,
 )
 from jaxalloc.solvers._transcription.control.sizes import knots_of
 from jaxalloc.solvers._transcription.control.solution import Multipliers
@@ -85,7 +87,9 @@ def from_guess(task: Task, intervals: int) -> CollocationState:
         states, _ = follow(problem, times, controls)
     else:
         states = _read(problem.state_guess, times, radau.POINTS[1:], len(problem.initial_state))
-    unknowns = Unknowns(controls=controls, states=states, horizon=_horizon(problem, end))
+    unknowns = Unknowns(
+        controls=controls, states=states, free=free_values(problem, end, problem.initial_state)
+    )
     return _before_any_round(task, nodes, unknowns, COLD if is_cold else GUESSED)
 
 
@@ -96,7 +100,7 @@ def from_afar(task: Task, found: MeshIterate, number: int, intervals: int) -> Co
     time. Shares cannot all be low, so start 1 favours the last ones and start 2 the first.
     """
     problem = task.problem
-    end = final_time(problem._end(), found.unknowns.horizon)
+    end = final_time(problem, found.unknowns.free)
     nodes = through_breaks(task, found.nodes[:: (len(found.nodes) - 1) // intervals], end)
     order = np.arange(1.0, problem.controls + 1)
     wave = xp.cos(number * order**2 + _FREQUENCY_STEP * (number - 2) * nodes[:-1, None])
@@ -113,11 +117,14 @@ def from_afar(task: Task, found: MeshIterate, number: int, intervals: int) -> Co
     else:
         bound = xp.where(leaning > 0, high, low)
     reach = _TOWARDS_OPEN_SIDE * xp.abs(discount * means).max(0)
+    reach = xp.where(reach > 0, reach, 1.0)
     move = xp.where(xp.isfinite(bound), _TOWARDS_BOUND * (bound - centre), xp.sign(bound) * reach)
     controls = xp.repeat((centre + move)[:, None], knots_of(problem), axis=1)
 
     states, _ = follow(problem, nodes * end, controls)
-    unknowns = Unknowns(controls=controls, states=states, horizon=found.unknowns.horizon)
+    unknowns = Unknowns(
+        controls=controls, states=states, free=free_values(problem, end, problem.initial_state)
+    )
     return _before_any_round(task, nodes, unknowns, GUESSED)
 
 
@@ -140,13 +147,14 @@ def from_solution(task: Task, earlier: WarmStart, intervals: int) -> Collocation
     unknowns = Unknowns(
         controls=feasible_controls(problem, controls),
         states=earlier.path[:, 1:],
-        horizon=_horizon(problem, end),
+        free=free_values(problem, end, earlier.path[0, 0]),
     )
     old = _before_any_round(task, old_nodes, unknowns, WARM).iterate._replace(costates=costates)
     iterate = on_nodes(earlier.path[0, 0], old, nodes)
 
-    terminal = xp.append(
-        earlier.multipliers.terminal_equality, earlier.multipliers.terminal_inequality
+    prices = earlier.multipliers
+    terminal = xp.concatenate(
+        [prices.terminal_equality, prices.terminal_inequality, prices.boundary_equality]
     )
     if terminal.shape == task.is_equality.shape:
         duals = iterate.duals._replace(terminal=xp.nan_to_num(terminal))
@@ -182,7 +190,7 @@ def at_zero(task: Task, intervals: int) -> CollocationState:
     unknowns = Unknowns(
         controls=xp.zeros((intervals, knots_of(problem), problem.controls)),
         states=xp.zeros((intervals, radau.STAGES, len(problem.initial_state))),
-        horizon=xp.zeros(task.free),
+        free=xp.zeros(task.free),
     )
     return _before_any_round(task, xp.linspace(0, 1, intervals + 1), unknowns, COLD)
 
@@ -218,10 +226,6 @@ def _at_times(function: Callable[[Array], Array], times: Array) -> Array:
     return jax.vmap(jax.vmap(as_vector))(times)
 
 
-def _horizon(problem: ControlProblem, end: Array) -> Float[Array, " free"]:
-    return xp.zeros(0) if problem.horizon_bounds is None else xp.reshape(end, 1)
-
-
 def _before_any_round(
     task: Task, nodes: Nodes, unknowns: Unknowns, barrier: float
 ) -> CollocationState:
@@ -235,12 +239,12 @@ def _before_any_round(
         path=xp.zeros((intervals, radau.STAGES + 1, len(paths))),
         terminal=terminals,
         control_bounds=xp.zeros((intervals, knots, 2, controls)),
-        horizon_bounds=xp.zeros((2, len(unknowns.horizon))),
+        free_bounds=xp.zeros((2, len(unknowns.free))),
     )
     unknown_units = Unknowns(
         controls=xp.zeros(controls),
         states=xp.zeros(len(task.problem.initial_state)),
-        horizon=xp.zeros_like(unknowns.horizon),
+        free=xp.zeros_like(unknowns.free),
     )
     return CollocationState(
         iterate=MeshIterate(
@@ -257,6 +261,7 @@ def _before_any_round(
         overshoot=zero,
         penalty=zero + FIRST_PENALTY,
         barrier=zero + barrier,
+        reach=xp.asarray(xp.inf),
         failures=no_count,
         rounds=no_count,
         steps=no_count,

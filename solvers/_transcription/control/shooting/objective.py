@@ -6,13 +6,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxalloc._control import ControlProblem
+from jaxalloc._control import ControlProblem, starting_at
 from jaxalloc._violations import ConstraintValues
 from jaxalloc.solvers._compiling import kernel
 from jaxalloc.solvers._transcription.control.collocation.nodes import Timing
-from jaxalloc.solvers._transcription.control.collocation.program import final_time
+from jaxalloc.solvers._transcription.control.free import (
+    final_time,
+    first_state,
+)
 from jaxalloc.solvers._transcription.control.shooting.stages import Integration, Shot, shoot
-from jaxalloc.solvers._transcription.control.shooting.weights import Coding, Decision
+from jaxalloc.solvers._transcription.control.shooting.weights import Coding, Course
 from jaxalloc.solvers._transcription.descent import Descent, Objective, descend
 from jaxalloc.solvers._transcription.settings import Settings
 
@@ -43,15 +46,16 @@ class Shooting(NamedTuple):
     time_weights: Float[Array, "times 1"]
     penalty: Float[ArrayLike, ""]
 
-    def times(self, decision: Decision) -> Float[Array, " intervals+1"]:
+    def times(self, course: Course) -> Float[Array, " intervals+1"]:
         """The time of each node."""
-        end = final_time(self.problem._end(), decision.horizon)
+        end = final_time(self.problem, course.free)
         return self.timing.base + self.timing.stretch * end
 
-    def shot(self, decision: Decision, added: Array | None = None) -> Shot:
-        """What a decision leads to."""
-        times = self.times(decision)
-        return shoot(self.problem, times, decision.knots, self.integration, added=added)
+    def shot(self, course: Course, added: Array | None = None) -> Shot:
+        """What a course leads to."""
+        times = self.times(course)
+        problem = starting_at(self.problem, first_state(self.problem, course.free))
+        return shoot(problem, times, course.knots, self.integration, added=added)
 
     def scaled(self, shot: Shot) -> tuple[Array, ConstraintValues]:
         """The NPV and the constraints in their units."""
@@ -61,58 +65,58 @@ class Shooting(NamedTuple):
     def objective(self) -> Objective:
         """What the optimiser sees."""
 
-        def outcome(weights: Decision) -> tuple[Array, ConstraintValues]:
-            return self.scaled(self.shot(self.coding.decision(self.problem, weights)))
+        def outcome(weights: Course) -> tuple[Array, ConstraintValues]:
+            return self.scaled(self.shot(self.coding.course(self.problem, weights)))
 
         return Objective(outcome, self.time_weights, self.penalty)
 
 
-class Evaluation(NamedTuple):
+class Probe(NamedTuple):
     """The augmented Lagrangian at some weights, with its derivatives.
 
     Attributes:
-        decision: what the weights stand for.
+        course: what the weights stand for.
         shot: what that leads to.
         loss: minus the augmented Lagrangian, in the NPV's unit.
         forces: the constraints' forces, which estimate their multipliers.
         gradient: the loss's, in the weights.
-        slopes: the Lagrangian's derivatives in the decision, in money.
+        slopes: the Lagrangian's derivatives in the course, in money.
         costates: those in the state as each interval begins.
     """
 
-    decision: Decision
+    course: Course
     shot: Shot
     loss: Float[Array, ""]
     forces: ConstraintValues
-    gradient: Decision
-    slopes: Decision
+    gradient: Course
+    slopes: Course
     costates: Float[Array, "intervals states"]
 
 
 @kernel
-def evaluate(shooting: Shooting, weights: Decision, multipliers: ConstraintValues) -> Evaluation:
-    """Run the decision that some weights stand for, and differentiate."""
+def evaluate(shooting: Shooting, weights: Course, multipliers: ConstraintValues) -> Probe:
+    """Run the course that some weights stand for, and differentiate."""
     problem = shooting.problem
-    decision, pull_back = jax.vjp(lambda it: shooting.coding.decision(problem, it), weights)
+    course, pull_back = jax.vjp(lambda it: shooting.coding.course(problem, it), weights)
 
-    def loss(decision: Decision, added: Array) -> tuple[Array, tuple[Shot, ConstraintValues]]:
-        shot = shooting.shot(decision, added)
+    def loss(course: Course, added: Array) -> tuple[Array, tuple[Shot, ConstraintValues]]:
+        shot = shooting.shot(course, added)
         value, forces = shooting.objective.loss_of(*shooting.scaled(shot), multipliers)
         return value, (shot, forces)
 
     nothing = jnp.zeros((len(weights.knots), len(problem.initial_state)))
     (value, (shot, forces)), slopes = jax.value_and_grad(loss, (0, 1), has_aux=True)(
-        decision, nothing
+        course, nothing
     )
     (gradient,) = pull_back(slopes[0])
     in_money = jax.tree.map(lambda slope: -shooting.scale * slope, slopes)
-    return Evaluation(decision, shot, value, forces, gradient, *in_money)
+    return Probe(course, shot, value, forces, gradient, *in_money)
 
 
 @kernel
 def train_round(
     shooting: Shooting,
-    weights: Decision,
+    weights: Course,
     multipliers: ConstraintValues,
     settings: Settings,
     max_steps: ArrayLike,

@@ -11,11 +11,11 @@ import scipy.optimize
 
 from jaxalloc._violations import ConstraintValues
 from jaxalloc.solvers._transcription.control.shooting.objective import (
-    Evaluation,
+    Probe,
     Shooting,
     evaluate,
 )
-from jaxalloc.solvers._transcription.control.shooting.weights import Decision
+from jaxalloc.solvers._transcription.control.shooting.weights import Course
 
 # On a bound a weight has no gradient, so the test starts this part of a unit inside. A wave of the
 # second size takes it off any saddle.
@@ -41,10 +41,10 @@ class Gaps(NamedTuple):
 
 
 def gaps_of(
-    shooting: Shooting, reached: Evaluation, multipliers: ConstraintValues, allowed: float
+    shooting: Shooting, reached: Probe, multipliers: ConstraintValues, allowed: float
 ) -> Gaps:
-    """The gaps of the decision that was reached. The mesh's is 0 until training's is allowed."""
-    weights = shooting.coding.weights(shooting.problem, reached.decision, _INSET)
+    """The gaps of the course that was reached. The mesh's is 0 until training's is allowed."""
+    weights = shooting.coding.weights(shooting.problem, reached.course, _INSET)
     wave = _WAVE * np.cos(np.arange(weights.knots.size) ** 2).reshape(weights.knots.shape)
     weights = weights._replace(knots=weights.knots + wave)
     # Controls that break a constraint a little earn this much by it.
@@ -65,22 +65,22 @@ def gaps_of(
 
 def _lowest(
     shooting: Shooting,
-    first: Decision,
+    first: Course,
     multipliers: ConstraintValues,
     enough: float,
     allowed: float,
-) -> tuple[float, Decision]:
+) -> tuple[float, Course]:
     """The least loss found, and its weights. The search ends early below a loss of `enough`."""
     # Each interval's curvature goes with its part of discounted time, which this evens out.
     volumes = shooting.time_weights.reshape(len(first.knots), -1).sum(1)[:, None, None]
-    stretch = np.append(np.broadcast_to(volumes**-0.5, first.knots.shape), 1 + 0 * first.horizon)
+    stretch = np.append(np.broadcast_to(volumes**-0.5, first.knots.shape), 1 + 0 * first.free)
     start = np.append(*first)
     least, best = np.inf, first
 
     def loss_and_gradient(change: np.ndarray) -> tuple[float, np.ndarray]:
         nonlocal least, best
-        knots, horizon = np.split(start + stretch * change, [first.knots.size])
-        weights = Decision(knots.reshape(first.knots.shape), horizon)  # type: ignore[arg-type]
+        knots, free = np.split(start + stretch * change, [first.knots.size])
+        weights = Course(knots.reshape(first.knots.shape), free)  # type: ignore[arg-type]
         found = evaluate(shooting, weights, multipliers)
         gradient = stretch * np.append(*found.gradient)
         if not np.isfinite(found.loss + gradient.sum()):

@@ -11,7 +11,9 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
+from jaxalloc._box import Box
 from jaxalloc._control import ControlProblem
+from jaxalloc._control_values import control_limits
 from jaxalloc._host import xp
 from jaxalloc._violations import ALLOWED_VIOLATION, ConstraintValues
 from jaxalloc.solvers._algorithm import Progress
@@ -21,13 +23,14 @@ from jaxalloc.solvers._transcription.control.collocation.nodes import through_br
 from jaxalloc.solvers._transcription.control.collocation.program import (
     Program,
     Unknowns,
-    final_time,
 )
 from jaxalloc.solvers._transcription.control.collocation.scaling import measure_units
 from jaxalloc.solvers._transcription.control.collocation.start import at_stages
-from jaxalloc.solvers._transcription.control.controls import control_limits
+from jaxalloc.solvers._transcription.control.free import (
+    final_time,
+)
 from jaxalloc.solvers._transcription.control.shooting.objective import (
-    Evaluation,
+    Probe,
     Shooting,
     evaluate,
     train_round,
@@ -35,9 +38,8 @@ from jaxalloc.solvers._transcription.control.shooting.objective import (
 from jaxalloc.solvers._transcription.control.shooting.optimality import Gaps, gaps_of
 from jaxalloc.solvers._transcription.control.shooting.stages import PLACES, Integration
 from jaxalloc.solvers._transcription.control.shooting.weights import (
-    Box,
     Coding,
-    Decision,
+    Course,
     tied_sources,
 )
 from jaxalloc.solvers._transcription.control.sizes import knots_of
@@ -77,7 +79,7 @@ class ShootingSearch:
     """One run of the optimiser. Its attributes say where that stands after each round."""
 
     shooting: Shooting
-    reached: Evaluation
+    reached: Probe
 
     def __init__(
         self, task: Task, first: MeshIterate, settings: Settings, sizes: tuple[int, ...]
@@ -86,10 +88,10 @@ class ShootingSearch:
         self.settings = settings
         self.finer_sizes = list(sizes[1:])
         self.nodes = first.nodes
-        controls, self.states, horizon = first.unknowns
-        self.first = self.decision = Decision(controls[:, [0, -1]], horizon)
+        controls, self.states, free = first.unknowns
+        self.first = self.course = Course(controls[:, [0, -1]], free)
         self.earlier_units = jax.tree.map(
-            np.zeros_like, Unknowns(controls[0, 0], self.states[0, 0], horizon)
+            np.zeros_like, Unknowns(controls[0, 0], self.states[0, 0], free)
         )
         # These are in money, for a unit of each constraint, and for a path's per unit of weight.
         self.prices = task.no_constraints(len(controls) * len(PLACES))
@@ -134,7 +136,7 @@ class ShootingSearch:
             is_feasible = self.violation <= AIMED_VIOLATION
             if not is_feasible and self.violation > violation / _FALL:
                 self.penalty = min(_FALL * self.penalty, _MOST_PENALTY)
-            if not is_feasible and (self.decision.horizon < _COLLAPSED * self.first.horizon).any():
+            if not is_feasible and self._has_collapsed():
                 if not self._begin_again():
                     return
                 continue
@@ -154,25 +156,29 @@ class ShootingSearch:
             if np.isfinite(self.reached.loss):
                 self.states = at_stages(self.reached.shot.states)[:-1]
                 return True
-            self.decision = self._gentler()
+            self.course = self._gentler()
         return False
 
+    def _has_collapsed(self) -> Array:
+        now, first = (final_time(self.problem, one.free) for one in (self.course, self.first))
+        return now < _COLLAPSED * first
+
     def _begin_again(self) -> bool:
-        """Go back to the first decision with a higher penalty, unless that is the highest."""
+        """Go back to the first course with a higher penalty, unless that is the highest."""
         if self.penalty >= _MOST_PENALTY or len(self.first.knots) < len(self.states):
             return False
         self.penalty = min(_FALL**2 * self.penalty, _MOST_PENALTY)
-        self.decision = self.first
+        self.course = self.first
         self.prices = jax.tree.map(np.zeros_like, self.prices)
         self.earlier_units = jax.tree.map(np.zeros_like, self.units)
         return self._begin()
 
-    def _gentler(self) -> Decision:
-        """The decision with a free horizon halved, or else the controls halfway to zero."""
-        knots, horizon = self.decision
+    def _gentler(self) -> Course:
+        """The course with a free horizon halved, or else the controls halfway to zero."""
+        knots, free = self.course
         if (bounds := self.problem.horizon_bounds) is not None:
-            return Decision(knots, xp.maximum(horizon / 2, bounds[0]))
-        return Decision(xp.clip(knots / 2, *control_limits(self.problem)), horizon)
+            return Course(knots, xp.append(xp.maximum(free[0] / 2, bounds[0]), free[1:]))
+        return Course(xp.clip(knots / 2, *control_limits(self.problem)), free)
 
     def _train(self) -> None:
         weights, multipliers = self._prepare()
@@ -187,7 +193,7 @@ class ShootingSearch:
         self.multipliers = trained.multipliers
         self.earlier_units = self.units
         self.reached = evaluate(self.shooting, trained.weights, trained.multipliers)
-        self.decision = self.reached.decision
+        self.course = self.reached.course
         self.states = at_stages(self.reached.shot.states)[:-1]
         self.prices = jax.tree.map(
             lambda held, size: held * self.shooting.scale / size,
@@ -212,35 +218,35 @@ class ShootingSearch:
     def _refine(self, parts: int) -> None:
         """Cut each interval into equal parts."""
         places = xp.linspace(0, 1, parts + 1)
-        first, last = self.decision.knots[:, :1], self.decision.knots[:, 1:]
+        first, last = self.course.knots[:, :1], self.course.knots[:, 1:]
         at_places = first + places[:, None] * (last - first)
         knots = xp.stack([at_places[:, :-1], at_places[:, 1:]], axis=2)
-        self.decision = self.decision._replace(knots=knots.reshape(-1, *knots.shape[2:]))
+        self.course = self.course._replace(knots=knots.reshape(-1, *knots.shape[2:]))
         starts = self.nodes[:-1, None] + xp.diff(self.nodes)[:, None] * places[:-1]
         self.nodes = xp.append(starts, 1.0)
         self.states = xp.repeat(self.states, parts, axis=0)
         self.prices = self.prices.along_path(lambda rows: xp.repeat(rows, parts, axis=0))
 
-    def _prepare(self) -> tuple[Decision, ConstraintValues]:
+    def _prepare(self) -> tuple[Course, ConstraintValues]:
         """Measure the units for a round, and return its first weights and multipliers in them."""
         task, problem = self.task, self.problem
-        knots, horizon = self.decision
-        end = final_time(problem._end(), horizon)
-        if len(horizon) and self.losses:
+        knots, free = self.course
+        end = final_time(problem, free)
+        if problem.horizon_bounds is not None and self.losses:
             # The breaks keep their times, so a new horizon moves them to other fractions of it.
             self.nodes = through_breaks(task, self.nodes, end)
-        mesh = Program.on(task, self.nodes, horizon)
-        units, _ = measure_units(mesh, Unknowns(knots, self.states, horizon), self.earlier_units)
+        mesh = Program.on(task, self.nodes, free)
+        units, _ = measure_units(mesh, Unknowns(knots, self.states, free), self.earlier_units)
         # Controls that have hardly left a guess of zero say little of their unit.
         of_controls = xp.maximum(units.unknowns.controls, self.earlier_units.controls / _FALL)
         self.units = units.unknowns._replace(controls=of_controls)
 
         low, high = control_limits(problem)
         is_break = xp.abs(self.nodes[1:-1, None] - task.breaks / end) < _ROUNDING
-        shortest, longest = mesh._replace(units=units).horizon_limits * units.unknowns.horizon
+        least, most = mesh._replace(units=units).free_limits * units.unknowns.free
         coding = Coding(
             controls=Box(low, high, self.units.controls),
-            horizon=Box(shortest, longest, units.unknowns.horizon / 2),
+            free=Box(least, most, units.unknowns.free / 2),
             sources=tied_sources(knots_of(problem), is_break.any(1)),
         )
         tolerance = _INTEGRATION_PART * min(self.settings.tolerance, AIMED_VIOLATION)
@@ -262,4 +268,4 @@ class ShootingSearch:
         multipliers: Any = jax.tree.map(
             lambda price, size: price * size / units.cost, self.prices, self.shooting.sizes
         )
-        return coding.weights(problem, self.decision, _INSET), multipliers
+        return coding.weights(problem, self.course, _INSET), multipliers

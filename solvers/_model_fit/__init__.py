@@ -1,0 +1,1 @@
+"""`runs` reads the data, `least_squares` fits, and `intervals` judges the fit."""

@@ -1,0 +1,113 @@
+"""Thresholds, kinks, tables, constants and angles, each against its optimum in closed form."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxalloc import ControlProblem, simulate
+from jaxalloc.solvers import Transcription, solve
+
+ONE_START = Transcription(starts=1)
+
+
+def pushed(reward, **more):
+    given = {"initial_state": [0.0], "control_bounds": (0, np.inf)} | more
+    return ControlProblem(dynamics=lambda time, state, push, _: push, reward=reward, **given)
+
+
+@pytest.mark.slow
+def test_a_threshold_in_the_state_is_reached_at_the_best_time():
+    # With the threshold reached at time s, the control is 2 − t after s, and higher before.
+    s = np.linspace(0.05, 0.99, 200_001)
+    best = (4 / 3 - (1.5 - 2 * s + s**2 / 2) ** 2 / (2 * s) + 10 * (2 - s)).max()
+    problem = pushed(lambda time, x, u, _: x[0] + 10 * (x[0] >= 1.5) - u[0] ** 2 / 2, horizon=2)
+    assert solve(problem, Transcription(1e-4, starts=1)).npv == pytest.approx(best, rel=3e-4)
+
+
+@pytest.mark.slow
+def test_a_cost_with_a_kink_leaves_the_control_at_rest_on_it():
+    # A push pays while the price 2 − t is above its cost of 1, and pulling never does.
+    problem = pushed(
+        lambda time, state, push, _: (2 - time) * push[0] - jnp.abs(push[0]) - push[0] ** 2 / 2,
+        control_bounds=(-5, 5),
+        horizon=2.5,
+    )
+    found = solve(problem, ONE_START)
+    assert found.npv == pytest.approx(1 / 6, rel=1e-4)
+    np.testing.assert_allclose(found.controls_at([0.5, 2])[:, 0], [0.5, 0], atol=1e-3)
+
+
+@pytest.mark.slow
+def test_a_control_has_its_derivative_though_it_jumps_elsewhere():
+    # In the first unit of time the best push is 1 − p t. Later a convex reward makes it 0 or 2.
+    def profit(time, state, push, p):
+        early = (1 - p * time) * push[0] - push[0] ** 2 / 2
+        return jnp.where(time < 1, early, (time - 1.6) * push[0] + 0.01 * push[0] ** 2)
+
+    def push(p):
+        problem = pushed(profit, control_bounds=(0, 2), horizon=2, breakpoints=[1], parameters=p)
+        return solve(problem, ONE_START).controls_at(0.5)[0]
+
+    with pytest.warns(RuntimeWarning, match="A control of this solution jumps") as heard:
+        assert jax.grad(push)(0.5) == pytest.approx(-0.5, rel=1e-2)
+    assert not [one for one in heard if "no strict maximum" in str(one.message)]
+
+
+@pytest.mark.slow
+def test_a_table_of_prices_is_followed_day_by_day():
+    prices = np.random.default_rng(0).uniform(1, 3, 365)
+
+    def profit(time, state, sold, prices):
+        return prices[jnp.minimum(time.astype(int), 364)] * sold[0] - sold[0] ** 2 / 2
+
+    found = solve(pushed(profit, horizon=365, parameters=prices), ONE_START)
+    assert found.npv == pytest.approx(prices @ prices / 2, rel=5e-6)
+
+
+@pytest.mark.slow
+def test_a_constant_in_the_reward_changes_no_control():
+    def profit(time, state, push, other):
+        return other + jnp.exp(-8 * time) * push[0] - push[0] ** 2 / 2
+
+    found = solve(pushed(profit, horizon=2, parameters=1e9), ONE_START)
+    assert found.controls_at(0.1)[0] == pytest.approx(np.exp(-0.8), rel=1e-2)
+    assert found.npv - 2e9 == pytest.approx(1 / 32, rel=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("speed", "words"),
+    [
+        (lambda time, state, at: 1.0 * (time < at), "not among its breakpoints"),
+        (lambda time, state, at: jnp.where(state < at, 1.0, 0.5), "threshold in the state"),
+    ],
+    ids=["time", "state"],
+)
+def test_a_gradient_that_misses_a_switch_warns(speed, words):
+    def npv(at):
+        problem = ControlProblem(
+            dynamics=lambda time, state, push, at: push * speed(time, state, at),
+            terminal_reward=lambda state, _: state[0],
+            initial_state=[0.0],
+            control_bounds=(0, 1),
+            horizon=2,
+            parameters=at,
+        )
+        return simulate(problem, lambda *_: jnp.ones(1)).npv
+
+    with pytest.warns(RuntimeWarning, match=words):
+        jax.block_until_ready(jax.grad(npv)(0.7))
+        jax.effects_barrier()
+
+
+def test_noise_does_not_step_over_a_sale_and_gives_each_paths_npv():
+    problem = pushed(
+        lambda time, state, push, _: state[0] * (1 + 30 * (time >= 200) * (time < 201)),
+        initial_state=[1.0],
+        horizon=365,
+        diffusion=lambda *_: jnp.full((1, 1), 1e-4),
+    )
+    run = simulate(problem, lambda *_: jnp.zeros(1), key=jax.random.key(0), paths=64)
+    assert run.npv == pytest.approx(395, rel=1e-3)
+    assert run.path_npvs.shape == (64,) and run.path_npvs.mean() == pytest.approx(float(run.npv))
