@@ -1,4 +1,4 @@
-"""Integrate a solution's controls, by a method that shares nothing with the collocation.
+"""Integrate a solution's controls with diffrax, which shares nothing with the collocation.
 
 Where the dynamics are unstable, as along a saddle path, the least error grows until the state is
 lost. Such an optimum is checked interval by interval: the state is put back on the solution's own
@@ -7,21 +7,20 @@ path at each node, and the costates price what that takes.
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxalloc._control import ControlProblem, closing_reward, path_values, rates, terminal_values
-from jaxalloc._host import select, xp
+from jaxalloc._control import ControlProblem, closing_reward, rates, starting_at, terminal_values
+from jaxalloc._host import xp
 from jaxalloc._status import Status
 from jaxalloc._trajectory import Violations
-from jaxalloc._violations import ConstraintValues
+from jaxalloc._violations import ConstraintValues, path_constraints
 from jaxalloc.solvers._compiling import kernel
 from jaxalloc.solvers._transcription.control.collocation import radau
-from jaxalloc.solvers._transcription.control.dormand_prince import dormand_prince
 from jaxalloc.solvers._transcription.control.solution import ControlOptimum
+from jaxalloc.solvers._transcription.settings import Integrator
 
 # Each interval is cut into so many segments if its path constraints, or an endless problem's
 # reward, must be read on the way.
@@ -44,12 +43,6 @@ _CAREFUL_STEPS = 2**13
 LOST = 1e-3
 # A late reward below this part of the NPV's unit is rounding, and has no tail.
 _NO_REWARD = 1e-11
-
-
-class Integrator(eqx.Module):
-    """A diffrax solver, or `None` for the default, as an argument that `jit` takes."""
-
-    solver: Any = eqx.field(static=True)
 
 
 class Integrated(NamedTuple):
@@ -92,8 +85,7 @@ class _Crossing(NamedTuple):
 
     states: Float[Array, "segments 2 states"]
     rewards: Float[Array, "segments 2"]
-    paths: Float[Array, "segments 2 paths"]
-    terminal: tuple[Array, Array]
+    constraints: ConstraintValues
     npv: Float[Array, ""]
     succeeded: Bool[Array, ""]
 
@@ -113,7 +105,10 @@ def integrate_controls(
     """
     nodes = optimum.nodes
     is_endless = problem.horizon is None
-    has_paths = problem.path_inequality is not None or problem.state_bounds is not None
+    if problem.initial_bounds is not None:
+        problem = starting_at(problem, optimum.path[0, 0])
+    on_the_way = (problem.path_inequality, problem.path_equality, problem.state_bounds)
+    has_paths = any(given is not None for given in on_the_way)
     parts = _SEGMENTS if has_paths or is_endless else 1
     segments = _cut(optimum, parts, is_careful)
     sizes = xp.maximum(xp.abs(segments.guide), units[:-1])
@@ -132,7 +127,7 @@ def integrate_controls(
     return Integrated(
         states=firsts[::parts],
         npv=xp.where(succeeded, npv, xp.nan),
-        violations=ConstraintValues(run.paths, *run.terminal).worst(),
+        violations=run.constraints.worst(),
         tail=_tail(times, run.rewards, nodes[-1], units[-1]) if is_endless else xp.zeros(()),
         drift=(xp.abs(firsts - segments.guide) / sizes)[::parts].max(),
         corrections=(xp.abs(jumps) / sizes[1:] * (discount if is_endless else 1.0)).max(1).sum(),
@@ -142,15 +137,17 @@ def integrate_controls(
 
 
 def checked_status(
-    problem: ControlProblem, true: Integrated, status: Status, allowed_tail: Array
+    problem: ControlProblem, true: Integrated, status: Status, allowed_tail: ArrayLike
 ) -> Status:
     """The first thing that went wrong, if any: the problem, the integration or the search.
 
     `allowed_tail` is how much of the NPV may lie beyond the end of an endless mesh.
     """
-    status = select(true.tail <= allowed_tail, status, Status.truncated)
-    status = select(true.succeeded, status, Status.integration_failed)
-    return select(problem._is_valid(), status, Status.invalid_problem)
+    if not problem._is_valid():
+        return Status.invalid_problem
+    if not true.succeeded:
+        return Status.integration_failed
+    return status if true.tail <= allowed_tail else Status.truncated
 
 
 def _cut(optimum: ControlOptimum, parts: int, is_careful: ArrayLike) -> _Segments:
@@ -200,11 +197,11 @@ def _run(
         # After a failure a finite state at rest takes one step, where any other might take all.
         return (jnp.where(succeeded, last, start), succeeded), ends
 
-    def read(place: Array, segment: _Segments, state: Array) -> tuple[Array, Array]:
+    def read(place: Array, segment: _Segments, state: Array) -> tuple[Array, tuple]:
         time, controls = time_and_controls(place, segment)
         _, reward = rates(problem, time, state, controls)
         discounted = reward * jnp.exp(-problem.discount_rate * time)
-        return discounted, path_values(problem, time, state, controls)
+        return discounted, path_constraints(problem, time, state, controls)
 
     start = jnp.append(problem.initial_state, 0.0)
     (joint, succeeded), states = jax.lax.scan(cross, (start, jnp.ones((), bool)), segments)
@@ -214,8 +211,9 @@ def _run(
     return _Crossing(
         states=states,
         rewards=rewards,
-        paths=paths,
-        terminal=terminal_values(problem, states[-1, -1]),
+        constraints=ConstraintValues.of(
+            paths, terminal_values(problem, problem.initial_state, states[-1, -1])
+        ),
         npv=joint[-1] + closing_reward(problem, end, states[-1, -1], segments.controls[-1, -1]),
         succeeded=succeeded,
     )
@@ -225,28 +223,19 @@ def _advance(
     field: Any, start: Array, units: Array, longest: Array, integrator: Integrator
 ) -> tuple[Array, Bool[Array, ""]]:
     """The solution at clock 1, and whether it was reached."""
-    if integrator.solver is None:
-        atol = _TOLERANCE * units / _BELOW_UNIT
-        return dormand_prince(
-            field, start, rtol=_TOLERANCE, atol=atol, longest=longest, max_steps=MAX_STEPS
-        )
-    # Importing diffrax takes as long as compiling the default.
-    import diffrax
-
-    from jaxalloc._integrate import integrate_intervals, order_of
+    from jaxalloc._integrate import cross_interval, order_of  # Loads diffrax.
 
     tolerance = _TOLERANCE if order_of(integrator.solver) > 2 else _LOW_ORDER_TOLERANCE
-    states, succeeded = integrate_intervals(
-        lambda clock, joint, _: field(clock, joint),
+    return cross_interval(
+        field,
         start,
-        jnp.zeros(1),
         rtol=tolerance,
         atol=tolerance * units / _BELOW_UNIT,
-        adjoint=diffrax.ForwardMode(),
+        longest=longest,
+        is_forward=True,
         integrator=integrator.solver,
         max_steps=MAX_STEPS,
     )
-    return states[0, -1], succeeded
 
 
 def _tail(times: Array, rewards: Array, end: Array, unit: Array) -> Array:

@@ -2,30 +2,33 @@
 
 from typing import NamedTuple
 
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxalloc._control import is_constrained
-from jaxalloc._host import select, switch, xp
+from jaxalloc._host import xp
 from jaxalloc._status import Status
 from jaxalloc._trajectory import Violations
 from jaxalloc._violations import UNMET, worst_of_each_kind
 from jaxalloc.solvers._transcription.control.check import (
     LOST,
     Integrated,
-    Integrator,
     checked_status,
     integrate_controls,
 )
+from jaxalloc.solvers._transcription.control.collocation.errors import EQUALITY_LENIENCE
 from jaxalloc.solvers._transcription.control.collocation.program import Program
 from jaxalloc.solvers._transcription.control.collocation.results import read_optimum
 from jaxalloc.solvers._transcription.control.collocation.rounds import (
     VIOLATION,
     VIOLATION_AT_POINTS,
     CollocationState,
+    Targets,
 )
 from jaxalloc.solvers._transcription.control.collocation.scaling import measure_units
 from jaxalloc.solvers._transcription.control.solution import ControlOptimum
 from jaxalloc.solvers._transcription.control.task import Task
+from jaxalloc.solvers._transcription.settings import Integrator
 
 # The NPVs of the collocation and of the integration may differ by this many tolerances.
 _ALLOWED_DISAGREEMENT = 10
@@ -34,6 +37,10 @@ _NEARLY_MET = 1e-3
 # A function of time may peak between the places that the integration reads. The collocation's finer
 # scan shows that if it finds this many times the allowed violation.
 _UNSEEN_OVERSHOOT = 10
+# What each kind of constraint may be broken by.
+_ALLOWED = VIOLATION * np.where(
+    np.array(Violations._fields) == "path_equality", EQUALITY_LENIENCE, 1
+)
 # Dynamics are unstable if they magnify the intervals' own errors by more than this.
 _MAGNIFICATION = 100
 
@@ -62,11 +69,9 @@ class Verdict(NamedTuple):
     can_improve: Bool[Array, ""]
 
 
-def judge(
-    task: Task, state: CollocationState, tolerance: Array, max_steps: Array, integrator: Integrator
-) -> Verdict:
+def judge(task: Task, state: CollocationState, targets: Targets, integrator: Integrator) -> Verdict:
     """Integrate a search's controls, and give the solution its status."""
-    problem = task.problem
+    problem, tolerance = task.problem, targets.tolerance
     optimum = read_optimum(task, state)
     allowed_loss = state.scale * tolerance
     constraint_units = _constraint_units(task, state)
@@ -87,26 +92,26 @@ def judge(
         """False for NaN too."""
         disagreement = xp.abs(true.npv - state.value) + true.correction_cost
         is_near = (disagreement <= _ALLOWED_DISAGREEMENT * allowed_loss) & (true.corrections < LOST)
-        is_feasible = relative_violations(true).max() <= VIOLATION
+        is_feasible = (relative_violations(true) <= _ALLOWED).all()
         return is_near & is_feasible
 
     free = integrate(is_guided=False)
     may_be_unstable = (state.rounds > 0) & ~(agrees(free) & (free.tail <= allowed_loss))
-    guided = switch(may_be_unstable, lambda: free, lambda: integrate(is_guided=True))
+    guided = integrate(is_guided=True) if may_be_unstable else free
     has_drifted = ~free.succeeded | (free.drift > _MAGNIFICATION * guided.corrections)
     is_unstable = may_be_unstable & guided.succeeded & has_drifted
-    true = select(is_unstable, guided, free)
+    true = guided if is_unstable else free
 
     worst = relative_violations(true)
     peaks_unseen = depends_on_time & (state.overshoot > _UNSEEN_OVERSHOOT * VIOLATION)
     is_inexact = ~agrees(true) | peaks_unseen
     is_optimal = state.solved & ~is_inexact & (state.shortfall <= tolerance)
-    status = select(is_optimal, Status.converged, Status.not_converged)
+    status = Status.converged if is_optimal else Status.not_converged
     # No mesh mends a constraint that is broken at the points, or by the initial state.
-    is_spent = state.steps >= max_steps
-    is_infeasible = ~(worst.max() <= VIOLATION) & (state.excess > VIOLATION_AT_POINTS) & ~is_spent
-    for kind, unmet in enumerate(UNMET):
-        status = select(is_infeasible & (xp.argmax(worst) == kind), unmet, status)
+    is_spent = state.steps >= targets.max_steps
+    is_infeasible = ~(worst <= _ALLOWED).all() & (state.excess > VIOLATION_AT_POINTS) & ~is_spent
+    if is_infeasible:
+        status = UNMET[xp.argmax(worst)]
 
     is_sound = true.succeeded & problem._is_valid()
     is_whole = is_sound & (true.tail <= allowed_loss)
@@ -130,7 +135,6 @@ def _constraint_units(task: Task, state: CollocationState) -> tuple[Array, ...]:
     units = state.units
     if is_constrained(task.problem):
         nodes, unknowns, _, _ = state.iterate
-        mesh = Program.on(task, nodes, unknowns.horizon)
+        mesh = Program.on(task, nodes, unknowns.free)
         units, _ = measure_units(mesh, unknowns, units.unknowns)
-    equalities = len(task.equalities)
-    return units.path, units.terminal[:equalities], units.terminal[equalities:]
+    return task.by_kind(units.path, units.terminal)

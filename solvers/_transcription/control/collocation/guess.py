@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxalloc._control import ControlProblem, path_values, rates
-from jaxalloc._host import select, while_loop, xp
+from jaxalloc._control_values import control_limits, plain_controls
+from jaxalloc._host import xp
 from jaxalloc.solvers._compiling import kernel
 from jaxalloc.solvers._transcription.control.collocation import radau
 from jaxalloc.solvers._transcription.control.collocation.program import (
@@ -16,7 +17,9 @@ from jaxalloc.solvers._transcription.control.collocation.program import (
     Unknowns,
     product,
 )
-from jaxalloc.solvers._transcription.control.controls import control_limits, plain_controls
+from jaxalloc.solvers._transcription.control.free import (
+    free_values,
+)
 
 # A guessed state has blown up beyond this multiple of the initial one, or, where that is all zero,
 # beyond the second number. Both grow as fast as the discount shrinks.
@@ -89,20 +92,15 @@ def sustainable(problem: ControlProblem, times: Array, controls: Array) -> tuple
     low, high = control_limits(problem)
     is_eased = xp.isfinite(low) & ~xp.isfinite(high)
 
-    def ease(so_far: tuple) -> tuple:
-        count, kept, _ = so_far
+    states, is_defined = follow(problem, times, controls)
+    if is_defined or not is_eased.any():
+        return controls, states
+    for count in range(1, _MOST_EASINGS + 1):
         gentler = xp.where(is_eased, low + (controls - low) / _EASING_FACTOR**count, controls)
-        states, is_defined = follow(problem, times, gentler)
-        return count + 1, select(is_defined | (count == 0), (gentler, states), kept), is_defined
-
-    def goes_on(so_far: tuple) -> Array:
-        count, _, is_defined = so_far
-        return (count == 0) | (~is_defined & is_eased.any() & (count <= _MOST_EASINGS))
-
-    no_states = xp.zeros((len(controls), radau.STAGES, len(problem.initial_state)))
-    first = (xp.zeros((), int), (controls, no_states), xp.zeros((), bool))
-    _, kept, _ = while_loop(goes_on, ease, first)
-    return kept
+        gentler_states, is_defined = follow(problem, times, gentler)
+        if is_defined:
+            return gentler, gentler_states
+    return controls, states
 
 
 def at_rest(problem: ControlProblem, like: Unknowns) -> Unknowns:
@@ -110,7 +108,7 @@ def at_rest(problem: ControlProblem, like: Unknowns) -> Unknowns:
     return Unknowns(
         controls=xp.broadcast_to(plain_controls(problem), like.controls.shape),
         states=xp.broadcast_to(problem.initial_state, like.states.shape),
-        horizon=xp.full_like(like.horizon, problem._end()),
+        free=free_values(problem, problem._end(), problem.initial_state),
     )
 
 
@@ -141,9 +139,9 @@ def inside_bounds(
     if problem.state_bounds is not None:
         least, most = xp.stack(problem.state_bounds) / program.units.unknowns.states
         states = _clip_inside(states, least, most, inset)
-    least, most = program.horizon_limits
-    horizon = _clip_inside(unknowns.horizon, least, most, inset)
-    return Unknowns(controls=controls, states=states, horizon=horizon)
+    least, most = program.free_limits
+    free = _clip_inside(unknowns.free, least, most, inset)
+    return Unknowns(controls=controls, states=states, free=free)
 
 
 def _clip_inside(values: Array, low: Array, high: Array, inset: Array) -> Array:

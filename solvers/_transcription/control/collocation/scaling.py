@@ -5,14 +5,14 @@ what one unit of an unknown does to it, whichever is larger.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Array, Bool
 
 from jaxalloc._control import ControlProblem
-from jaxalloc._host import while_loop, xp
+from jaxalloc._control_values import control_limits
+from jaxalloc._host import xp
 from jaxalloc._numerics import NEGLIGIBLE
 from jaxalloc.solvers._compiling import kernel
 from jaxalloc.solvers._transcription.control.collocation import radau
@@ -25,7 +25,11 @@ from jaxalloc.solvers._transcription.control.collocation.program import (
     closing,
     running,
 )
-from jaxalloc.solvers._transcription.control.controls import control_limits
+from jaxalloc.solvers._transcription.control.free import (
+    final_time,
+    first_state,
+    free_values,
+)
 
 # From one round to the next a unit falls by at most this factor, since a path may pass through
 # zero.
@@ -46,13 +50,13 @@ _LARGEST_MAGNITUDE = 1e99
 def measure_units(
     mesh: Program, unknowns: Unknowns, earlier: Unknowns
 ) -> tuple[Units, Bool[Array, " paths"]]:
-    """The units near this path, and which path constraints depend on the controls.
+    """The units near this path, and which path constraints can be steered at time 0.
 
     `earlier` holds the unknowns' units in the round before, which are 0 at first.
     """
     problem = mesh.problem
     at = Layout.of(problem)
-    points = at_places(problem.initial_state, unknowns)
+    points = at_places(first_state(problem, unknowns.free), unknowns)
     clocks = mesh.clocks()
     slopes, values, end_slopes, end_values = _magnitudes(problem, points, clocks)
 
@@ -66,11 +70,13 @@ def measure_units(
     of_unknowns = Unknowns(
         controls=_control_units(problem, largest[at.controls], earlier.controls),
         states=largest[at.state],
-        horizon=largest[at.horizon],
+        free=largest[at.free],
     )
     coupling = (mesh.quadrature[..., None, None] * slopes[:, :, at.motion]).sum((0, 1))
     is_known = (earlier.states > 0) | (problem.initial_state != 0)
-    of_unknowns = of_unknowns._replace(states=_state_units(of_unknowns, coupling, is_known))
+    of_states = _state_units(of_unknowns, coupling, is_known)
+    of_free = free_values(problem, final_time(problem, of_unknowns.free), of_states)
+    of_unknowns = of_unknowns._replace(states=of_states, free=of_free)
 
     of_point = xp.concatenate(of_unknowns)
     along = xp.maximum(values, (slopes * of_point).max(3))
@@ -86,7 +92,12 @@ def measure_units(
         path=_or_one((along[..., at.path] * discount).max((0, 1))),
         terminal=_or_one(at_end[1:]),
     )
-    return units, (slopes[:, :, at.path, at.controls] > 0).any((0, 1, 3))
+    is_moved = (slopes[:, :, at.path] > 0).any((0, 1))
+    is_steerable = is_moved[:, at.controls].any(1)
+    if problem.initial_bounds is not None:
+        is_chosen = xp.less(*problem.initial_bounds)
+        is_steerable |= (is_moved[:, at.state] & is_chosen).any(1) & ~mesh.task.is_state_bound
+    return units, is_steerable
 
 
 def _control_units(problem: ControlProblem, magnitudes: Array, earlier: Array) -> Array:
@@ -108,14 +119,11 @@ def _state_units(units: Unknowns, coupling: Array, is_known: Array) -> Array:
     this is repeated once for each.
     """
     own_rate = xp.diagonal(coupling, len(units.controls))
-
-    def drive(so_far: tuple[Any, Array]) -> tuple[Any, Array]:
-        count, states = so_far
+    states = units.states
+    for _ in range(0 if is_known.all() else len(states)):
         driven = (coupling * xp.concatenate(units._replace(states=states))).sum(1)
         driven /= 1 + own_rate  # A quick state stays near its balance.
-        return count + 1, xp.where((states > _AT_REST * driven) | is_known, states, driven)
-
-    _, states = while_loop(lambda so_far: so_far[0] < len(own_rate), drive, (0, units.states))
+        states = xp.where((states > _AT_REST * driven) | is_known, states, driven)
     return _or_one(states)
 
 
