@@ -20,6 +20,7 @@ from jaxalloc._violations import ALLOWED_VIOLATION, UNMET, ConstraintValues, wor
 from jaxalloc.solvers._algorithm import Progress
 from jaxalloc.solvers._transcription.control.check import checked_status, integrate_controls
 from jaxalloc.solvers._transcription.control.collocation import start
+from jaxalloc.solvers._transcription.control.collocation.guess import at_stages
 from jaxalloc.solvers._transcription.control.collocation.nodes import timing
 from jaxalloc.solvers._transcription.control.collocation.program import SIDES
 from jaxalloc.solvers._transcription.control.collocation.sensitivity import bounds_term
@@ -184,7 +185,7 @@ def _optimum(trained: ShootingSearch, prices: ConstraintValues) -> ControlOptimu
     return ControlOptimum(
         nodes=times,
         controls=feasible_controls(problem, course.knots[:, : knots_of(problem)]),
-        path=xp.concatenate([states[:, None], start.at_stages(states)], axis=1)[:-1],
+        path=xp.concatenate([states[:, None], at_stages(states)], axis=1)[:-1],
         costates=reached.costates * to_own_time,
         switching_values=slopes.knots.sum(1) * to_own_time / durations,
         optimality_gap=xp.asarray(trained.gaps.training * in_scales),

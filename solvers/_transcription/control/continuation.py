@@ -1,7 +1,8 @@
 """Solve a problem with thresholds or kinks, by `smoothing` them less and less.
 
 Newton's method cannot see a jump in the state, and cannot come to rest on a kink. So each smoothed
-problem starts the next, until the controls stop gaining on the problem as it was given.
+problem starts the next, until the controls stop gaining on the problem as it was given. A
+threshold that the best path still misses is then moved to it, and drawn back with the path in tow.
 """
 
 import dataclasses
@@ -9,33 +10,31 @@ import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxalloc._control import ControlProblem, is_constrained, rates
-from jaxalloc._control_values import generic_point
-from jaxalloc._host import on_host, xp
-from jaxalloc._jaxprs import may_jump
+from jaxalloc._control import ControlProblem, is_constrained
+from jaxalloc._host import xp
 from jaxalloc._numerics import TINY
 from jaxalloc._status import Status
-from jaxalloc._switches import crosses_jump
-from jaxalloc.solvers._compiling import kernel
 from jaxalloc.solvers._transcription.control.check import integrate_controls
-from jaxalloc.solvers._transcription.control.curves import Polynomials
-from jaxalloc.solvers._transcription.control.smoothing import (
-    Widths,
-    distances_to_switches,
-    smoothed,
-)
+from jaxalloc.solvers._transcription.control.smoothing import Rounding, Roundings, smoothed
 from jaxalloc.solvers._transcription.control.solution import ControlOptimum, ControlSolution
+from jaxalloc.solvers._transcription.control.switches import (
+    Distances,
+    JumpsFound,
+    distances_of,
+    jumps_of,
+    switches_of,
+)
 from jaxalloc.solvers._transcription.settings import Settings
 
-# The widths, as parts of how far the first path gets from each switch. The first is so wide that a
-# threshold pulls on a path that does not reach it.
+# The widths, as parts of how far the first path gets from each switch.
 _NARROWING = 0.3
 _WIDTHS = _NARROWING ** np.arange(1, 14)
+# The shifts, as parts of how far a threshold was missed by. Each step is about twice the second
+# width, which is how far a path runs on past a threshold of that width.
+_SHIFTS = (1.0, 0.8, 0.6, 0.4, 0.2)
 # Newton's method loses a kink that is narrower than about a tenth of this. So unless the user names
 # a tolerance, narrowing aims at the default one, but has converged at this one.
 SMOOTHED_TOLERANCE = 1e-4
@@ -48,83 +47,120 @@ _NEAR = 1e-2
 # Constraints still hold on a true path that keeps this near to the smoothed one, in its own sizes.
 _DRIFT = 1e-5
 _UNSEEN_JUMP = (
-    "The dynamics or the reward jump along this solution's path, and the solver could not smooth "
+    "The dynamics or a reward jump in the state or the controls, and the solver could not smooth "
     "that jump, so better controls may exist. Write a threshold as a comparison or with "
     "`jnp.where`, or put a sigmoid in its place."
 )
 
 
+# A search of some problem, from an earlier solution if there is one.
+Search = Callable[[ControlProblem, ControlSolution | None], tuple[ControlSolution, Any]]
+
+
 class Outcome(NamedTuple):
-    """A solution, what its derivatives need, and the widths that it was found with."""
+    """A solution, what its derivatives need, and the roundings that it was found with."""
 
     solution: ControlSolution
     found: Any
-    widths: Widths
+    roundings: Roundings
 
-
-class Switches(NamedTuple):
-    """Zero widths for a problem's switches, and whether its functions may jump in the state."""
-
-    widths: Widths
-    may_jump: bool
-
-
-def switches_of(problem: ControlProblem) -> Switches:
-    """What the problem's programs show. They are traced once for each problem's shapes."""
-    point = (np.zeros(()), np.zeros(len(problem.initial_state)), np.zeros(problem.controls))
-    with on_host(False):
-        shapes = _distances.trace(problem, *point).out_info
-        program = _rewards_and_motion.trace(*point, problem).jaxpr.jaxpr
-    is_varied = [place in (1, 2) for place in range(len(program.invars))]
-    widths = jax.tree.map(lambda like: np.zeros(like.shape), shapes)
-    return Switches(widths, may_jump(program, is_varied))
+    @property
+    def has_converged(self) -> bool:
+        """Whether the solution's status says so."""
+        return bool(self.solution.status == Status.converged)
 
 
 def through_switches(
-    problem: ControlProblem,
-    search: Callable[[ControlProblem, ControlSolution | None], tuple[ControlSolution, Any]],
-    settings: Settings,
-    accepted: float,
+    problem: ControlProblem, search: Search, settings: Settings, accepted: float
 ) -> Outcome:
-    """The better of the plain and the smoothed optimum. `search` may take an earlier solution.
+    """The best of the plain and the smoothed optima.
 
     A smoothed one has converged if the loss to its widths is within the `accepted` part of it.
     """
-    no_widths, may_jump = switches_of(problem)
-    plain = Outcome(*search(problem, None), no_widths)
-    has_converged = bool(plain.solution.status == Status.converged)
-    if has_converged and not may_jump:
+    unrounded, may_jump = switches_of(problem)
+    best = plain = Outcome(*search(problem, None), unrounded)
+    if plain.has_converged and not may_jump:
         return plain
-    rounded = (
-        _less_and_less(problem, plain.solution, search, settings, accepted) if no_widths else None
-    )
-    if rounded is not None:
-        gain = _gain(rounded.solution.npv, plain.solution.npv) / settings.tolerance
-        if not has_converged or gain > _SAME:
-            return rounded
-    if has_converged and _has_jump(problem, plain.solution._curves):
-        if rounded is not None and rounded.solution.status == Status.converged and gain > -_SAME:
-            return rounded  # Its derivatives include the jump's.
+
+    def gain(one: Outcome, other: Outcome) -> float:
+        return _gain(one.solution.npv, other.solution.npv) / settings.tolerance
+
+    def narrowed(distances: dict[str, Distances], first: ControlSolution | None) -> Outcome | None:
+        return _less_and_less(problem, distances, first, search, settings, accepted)
+
+    rounded, distances = None, {}
+    if unrounded:
+        distances = distances_of(problem, plain.solution._curves)
+        rounded = narrowed(distances, None)
+    if rounded is not None and (not plain.has_converged or gain(rounded, plain) > _SAME):
+        best = rounded
+    if not may_jump:
+        return best
+
+    left = distances_of(problem, best.solution._curves) if unrounded else {}
+    if any(one.missed_by.any() for one in left.values()):
+        beyond = narrowed(left, _drawn_across(problem, left, search))
+        if beyond is not None and _is_better(beyond, best, gain(beyond, best)):
+            best = beyond
+
+    def jumps_with(part: float) -> JumpsFound:
+        return jumps_of(smoothed(problem, _rounded(distances, part)), best.solution._curves)
+
+    is_unseen = any(jumps_with(_WIDTHS[0]))
+    if best is plain and jumps_with(0.0).on_path:
+        if rounded is not None and rounded.has_converged and gain(rounded, plain) > -_SAME:
+            best = rounded  # Its derivatives include the jump's.
+        else:
+            is_unseen = True
+    if is_unseen and best.has_converged:
         warnings.warn(_UNSEEN_JUMP, RuntimeWarning, stacklevel=2)
-    return plain
+    return best
+
+
+def _is_better(one: Outcome, best: Outcome, gain: float) -> bool:
+    """Controls that earn more are not given up for a status."""
+    return gain > _SAME or (one.has_converged and not best.has_converged and gain > -_SAME)
+
+
+def _rounded(distances: dict[str, Distances], width: float, shift: float = 0.0) -> Roundings:
+    """Widths and shifts that are these parts of the distances."""
+    return {
+        field: Rounding(width * one.farthest, shift * one.missed_by)
+        for field, one in distances.items()
+    }
+
+
+def _drawn_across(
+    problem: ControlProblem, distances: dict[str, Distances], search: Search
+) -> ControlSolution | None:
+    """A solution beyond the thresholds that a path has missed, where crossing them pays.
+
+    Each is shifted onto that path, and then moved back in steps that the solution can follow.
+    """
+    earlier = None
+    for shift in _SHIFTS:
+        solution, _ = search(smoothed(problem, _rounded(distances, _WIDTHS[1], shift)), earlier)
+        earlier = solution if solution.status == Status.converged else earlier
+    return earlier
 
 
 def _less_and_less(
     problem: ControlProblem,
-    plain: ControlSolution,
-    search: Callable[[ControlProblem, ControlSolution | None], tuple[ControlSolution, Any]],
+    distances: dict[str, Distances],
+    earlier: ControlSolution | None,
+    search: Search,
     settings: Settings,
     accepted: float,
 ) -> Outcome | None:
     """The last smoothed solution that is feasible, with its true NPV."""
-    sizes = _farthest(problem, plain._curves)
-    earlier, best, failures = None, None, 0
-    for part in _WIDTHS:
-        widths = {field: part * size for field, size in sizes.items()}
-        solution, found = search(smoothed(problem, widths), earlier)
+    best, failures = None, 0
+    # The widest rounding would let go of a solution that was drawn across.
+    for part in _WIDTHS if earlier is None else _WIDTHS[1:]:
+        roundings = _rounded(distances, part)
+        solution, found = search(smoothed(problem, roundings), earlier)
         if solution.status != Status.converged:
             failures += 1
-            if failures > _MOST_FAILURES or (best and best.solution.status == Status.converged):
+            if failures > _MOST_FAILURES or (best and best.has_converged):
                 break
             continue
         earlier = solution
@@ -139,7 +175,7 @@ def _less_and_less(
         status = Status.converged if loss <= accepted else Status.not_converged
         shortfall = true.estimated_shortfall + loss
         true = dataclasses.replace(true, status=status, estimated_shortfall=shortfall)
-        best = Outcome(true, found, widths)
+        best = Outcome(true, found, roundings)
         if loss <= settings.tolerance:
             break
     return best
@@ -175,46 +211,3 @@ def _on_true_problem(
 def _gain(npv: Array, other: Array) -> float:
     """By what part of the larger one NPV is above another."""
     return float((npv - other) / (max(abs(npv), abs(other)) + TINY))
-
-
-_distances = jax.jit(distances_to_switches)
-
-
-@jax.jit
-def _rewards_and_motion(
-    time: Array, state: Array, controls: Array, problem: ControlProblem
-) -> list:
-    parameters = problem._parameters
-    running = [one for one in (problem.dynamics, problem.reward) if one is not None]
-    closing = (
-        [] if problem.terminal_reward is None else [problem.terminal_reward(state, parameters)]
-    )
-    return [*(one(time, state, controls, parameters) for one in running), *closing]
-
-
-@kernel
-def _farthest(problem: ControlProblem, curves: Polynomials) -> Widths:
-    """How far a path, or a generic point, gets from each switch before much is discounted."""
-    state, controls = generic_point(problem)
-    times = jnp.append(curves.nodes[:-1], 0.0)
-    states = jnp.concatenate([curves.states[:, -1], state[None]])
-    chosen = jnp.concatenate([curves.controls[:, 0], controls[None]])
-    found = jax.vmap(_distances, (None, 0, 0, 0))(problem, times, states, chosen)
-    discount = jnp.exp(-problem.discount_rate * times)[:, None]
-    return {field: jnp.nanmax(discount * rows, axis=0) for field, rows in found.items()}
-
-
-@kernel
-def _has_jump(problem: ControlProblem, curves: Polynomials) -> Array:
-    """Whether the dynamics or the reward jump in the state or the controls along a path."""
-    size = len(problem.initial_state)
-
-    def in_interval(time: Array, states: Array, knots: Array) -> Array:
-        def read(point: Array) -> Array:
-            return jnp.append(*rates(problem, time, point[:size], point[size:]))
-
-        return crosses_jump(read, jnp.concatenate([states, knots], axis=1))
-
-    nodes, knots, path = curves
-    ends = np.array([0, -1])
-    return jax.vmap(in_interval)((nodes[:-1] + nodes[1:]) / 2, path[:, ends], knots[:, ends]).any()

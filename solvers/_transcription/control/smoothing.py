@@ -7,6 +7,8 @@ comes from the state or the controls, it is given a width w, and with  r = √(g
 
 See Chen and Mangasarian, "A class of smoothing functions for nonlinear and mixed complementarity
 problems", Computational Optimization and Applications 5 (1996). A width of 0 changes nothing.
+
+A switch that jumps may also be *shifted*, which puts g − shift in the place of g.
 """
 
 from collections.abc import Callable, Sequence
@@ -17,13 +19,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.extend.core import Jaxpr, JaxprEqn, Var
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxalloc._control import ControlProblem
 from jaxalloc._jaxprs import CALLS, inner_programs, is_float
-
-# For each smoothed function, the width of each of its switches in the order that they run.
-Widths = dict[str, Float[Array, " switches"]]
 
 _COMPARISONS = {"gt": 1, "ge": 1, "lt": -1, "le": -1}
 _KINKS = {"max": 1, "min": -1}
@@ -38,6 +37,24 @@ _LOGIC: dict[str, Callable[..., Array]] = {
 }
 
 
+class Rounding(NamedTuple):
+    """The width and the shift of each switch of one function, in the order that they run."""
+
+    widths: Float[Array, " switches"]
+    shifts: Float[Array, " switches"]
+
+
+class Readings(NamedTuple):
+    """g of each switch of one function, and whether that switch is a jump or a kink."""
+
+    g: Float[Array, " switches"]
+    is_jump: Bool[Array, " switches"]
+
+
+# By the name of each function that has any switch.
+Roundings = dict[str, Rounding]
+
+
 class _Value(NamedTuple):
     """A value, whether it comes from the state or the controls, and a smooth truth or count."""
 
@@ -50,11 +67,11 @@ class _Value(NamedTuple):
 
 
 class _Run:
-    """One run of a program, which notes the largest |g| of each switch."""
+    """One run of a program, which takes the readings of its switches."""
 
-    def __init__(self, widths: Array | None) -> None:
-        self.widths = widths
-        self.distances: list[Array] = []
+    def __init__(self, rounding: Rounding | None) -> None:
+        self.rounding = rounding
+        self.readings: list[Readings] = []
 
     def call(self, function: Callable[..., Any], arguments: tuple) -> Array:
         """A function of (time, state, controls, parameters), or of (state, parameters)."""
@@ -85,6 +102,8 @@ class _Run:
         if is_varied and _is_opened(step):
             inner = step.params.get("jaxpr") or step.params["call_jaxpr"]
             return self._run(inner.jaxpr, inner.consts, inputs)
+        if step.primitive.name == "cond" and _is_choice_of_floats(step, inputs[0]):
+            return self._both_branches(step, inputs[0].as_float(), inputs[1:])
         plain = _plainly(step, [one.plain for one in inputs])
         if not is_varied or len(plain) > 1:
             return [_Value(one, is_varied) for one in plain]
@@ -93,69 +112,89 @@ class _Run:
             return [_Value(smooth.astype(plain[0].dtype), True)]
         return [_Value(plain[0], True, smooth)]
 
+    def _both_branches(self, step: JaxprEqn, truth: Array, inputs: list[_Value]) -> list[_Value]:
+        results = (self._run(one.jaxpr, one.consts, inputs) for one in step.params["branches"])
+        pairs = zip(*results, strict=True)
+        return [_Value(_mixed(truth, no.plain, yes.plain), True) for no, yes in pairs]
+
     def _smoothly(self, step: JaxprEqn, inputs: list[_Value], plain: Array) -> Array | None:
         """The smooth result of an operation, or `None` if its plain one stands."""
         name, first, last = step.primitive.name, inputs[0].plain, inputs[-1].plain
         if is_float(step.invars[0]):
             if name in _COMPARISONS:
-                return self._switch(
-                    first - last, plain, lambda g, r: (1 + _COMPARISONS[name] * g / r) / 2
-                )
+                side = _COMPARISONS[name]
+                return self._switch(first - last, plain, lambda g, r: (1 + side * g / r) / 2, True)
             if name in _KINKS:
-                return self._switch(
-                    first - last, plain, lambda g, r: plain + _KINKS[name] * (r - abs(g)) / 2
-                )
-            if name in ("abs", "sign"):
-                return self._switch(first, plain, lambda g, r: r if name == "abs" else g / r)
+                half = _KINKS[name] / 2
+                return self._switch(first - last, plain, lambda g, r: plain + half * (r - abs(g)))
+            if name == "abs":
+                return self._switch(first, plain, lambda g, r: r)
+            if name == "sign":
+                return self._switch(first, plain, lambda g, r: g / r, True)
         if all(one.smooth is None for one in inputs):
             return None
         floats = [one.as_float() for one in inputs]
         if name == "select_n" and len(inputs) == 3:
-            truth, if_false, if_true = floats
-            # A branch that is not taken may have no value.
-            if_false, if_true = (jnp.where(jnp.isfinite(one), one, plain) for one in floats[1:])
-            return (1 - truth) * if_false + truth * if_true
+            return _mixed(*floats)
         if name in _LOGIC:
             return _LOGIC[name](*floats)
         if name == "convert_element_type":
             return floats[0]
         return step.primitive.bind(*floats, **step.params) if name in _CARRIERS else None
 
-    def _switch(self, g: Array, plain: Array, rounded: Callable[[Array, Array], Array]) -> Array:
+    def _switch(
+        self, g: Array, plain: Array, rounded: Callable[..., Array], is_jump: bool = False
+    ) -> Array:
         is_finite = jnp.isfinite(g)
         g = jnp.where(is_finite, g, 0.0)
-        width = 0.0 if self.widths is None else self.widths[len(self.distances)]
-        self.distances.append(jnp.abs(g).max(initial=0.0))
-        root = jnp.sqrt(g**2 + jnp.where(width > 0, width, 1.0) ** 2)
-        return jnp.where(is_finite & (width > 0), rounded(g, root), plain)
+        before = sum(len(one.g) for one in self.readings)
+        self.readings.append(Readings(g.ravel(), jnp.full(g.size, is_jump)))
+        if self.rounding is None:
+            return plain.astype(float)
+        width, shift = (one[before : before + g.size].reshape(g.shape) for one in self.rounding)
+        root = jnp.sqrt((g - shift) ** 2 + jnp.where(width > 0, width, 1.0) ** 2)
+        return jnp.where(is_finite & (width > 0), rounded(g - shift, root), plain)
 
 
-def smoothed(problem: ControlProblem, widths: Widths) -> ControlProblem:
+def smoothed(problem: ControlProblem, roundings: Roundings) -> ControlProblem:
     """The problem with its switches rounded off."""
-    for field, of_field in widths.items():
-        function = jax.tree_util.Partial(_call_smoothly, getattr(problem, field), of_field)
+    for field, rounding in roundings.items():
+        function = jax.tree_util.Partial(_call_smoothly, getattr(problem, field), rounding)
         problem = eqx.tree_at(attrgetter(field), problem, function)
     return problem
 
 
-def distances_to_switches(
+def read_switches(
     problem: ControlProblem, time: Array, state: Array, controls: Array
-) -> Widths:
-    """|g| of each switch at one point, for each function that has any."""
+) -> dict[str, Readings]:
+    """The readings at one point, for each function that has any switch."""
     on_the_way = (time, state, controls, problem._parameters)
     arguments = {"dynamics": on_the_way, "reward": on_the_way, "terminal_reward": on_the_way[1::2]}
     found = {}
     for field, given in arguments.items():
-        run = _Run(widths=None)
+        run = _Run(rounding=None)
         if (function := getattr(problem, field)) is not None:
             run.call(function, given)
-        if run.distances:
-            found[field] = jnp.stack(run.distances)
+        if run.readings:
+            found[field] = jax.tree.map(lambda *parts: jnp.concatenate(parts), *run.readings)
     return found
 
 
-def _call_smoothly(function: Callable[..., Any], widths: Array, *arguments: Any) -> Array:
-    return _Run(widths).call(function, arguments)
+def _call_smoothly(function: Callable[..., Any], rounding: Rounding, *arguments: Any) -> Array:
+    return _Run(rounding).call(function, arguments)
+
+
+def _mixed(truth: Array, if_false: Array, if_true: Array) -> Array:
+    """Two branches in the parts of a smooth truth. The one that is not taken may have no value."""
+    if_true = jnp.where(jnp.isfinite(if_true), if_true, if_false)
+    if_false = jnp.where(jnp.isfinite(if_false), if_false, if_true)
+    return (1 - truth) * if_false + truth * if_true
+
+
+def _is_choice_of_floats(step: JaxprEqn, choice: _Value) -> bool:
+    """Whether a `cond` has a smooth truth, and two branches whose results can be mixed."""
+    has_two = len(step.params["branches"]) == 2
+    return choice.smooth is not None and has_two and all(map(is_float, step.outvars))
 
 
 def _plainly(step: JaxprEqn, inputs: list[Any]) -> list[Array]:

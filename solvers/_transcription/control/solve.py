@@ -24,13 +24,13 @@ from jaxalloc.solvers._transcription.control.collocation.start import WarmStart
 from jaxalloc.solvers._transcription.control.constants import without_constants
 from jaxalloc.solvers._transcription.control.continuation import (
     SMOOTHED_TOLERANCE,
-    switches_of,
     through_switches,
 )
 from jaxalloc.solvers._transcription.control.sizes import staged_size
 from jaxalloc.solvers._transcription.control.smoothing import smoothed
 from jaxalloc.solvers._transcription.control.solution import ControlSolution
 from jaxalloc.solvers._transcription.control.staged import run_on_host
+from jaxalloc.solvers._transcription.control.switches import switches_of
 from jaxalloc.solvers._transcription.settings import Choices, Settings
 from jaxalloc.solvers._transcription.warm_start import check_warm_start, nearest_time
 
@@ -79,7 +79,7 @@ def solve_control(
     if is_staged(fixed, inputs):
         intervals = staged_size(fixed)
         solution, found = method.blank(fixed, settings, choices.starts, intervals)
-        blank = (solution, (found, switches_of(fixed).widths))
+        blank = (solution, (found, switches_of(fixed).unrounded))
         solution, rest = run_on_host(partial(search, intervals=intervals), fixed, inputs, blank)
     else:
         with on_host():
@@ -87,9 +87,9 @@ def solve_control(
         if np.isfinite(solution.optima).sum() > 1:
             warnings.warn(_SEVERAL_OPTIMA, stacklevel=5)
         solution = jax.device_put(solution)
-    found, widths = rest
-    solution = method.with_derivatives(solution, smoothed(problem, widths), found)
-    if not widths:
+    found, roundings = rest
+    solution = method.with_derivatives(solution, smoothed(problem, roundings), found)
+    if not roundings:
         return solution
     return eqx.tree_at(lambda one: one.problem, solution, problem)
 

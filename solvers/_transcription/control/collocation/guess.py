@@ -5,12 +5,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from jaxalloc._control import ControlProblem, path_values, rates
 from jaxalloc._control_values import control_limits, plain_controls
 from jaxalloc._host import xp
 from jaxalloc.solvers._compiling import kernel
+from jaxalloc.solvers._transcription.control.check import integrate_controls
 from jaxalloc.solvers._transcription.control.collocation import radau
 from jaxalloc.solvers._transcription.control.collocation.program import (
     Program,
@@ -20,6 +21,8 @@ from jaxalloc.solvers._transcription.control.collocation.program import (
 from jaxalloc.solvers._transcription.control.free import (
     free_values,
 )
+from jaxalloc.solvers._transcription.control.solution import ControlOptimum
+from jaxalloc.solvers._transcription.settings import Integrator
 
 # A guessed state has blown up beyond this multiple of the initial one, or, where that is all zero,
 # beyond the second number. Both grow as fast as the discount shrinks.
@@ -27,6 +30,8 @@ _MOST_GROWTH = 1e4
 _LARGEST_STATE = 1e30
 # A step is stable if Heun's correction is within Euler's step and this part of the state.
 _STABLE_CHANGE = 1e-2
+# The dynamics are stiff if over this part of the steps are not.
+_STIFF = 0.1
 # A path constraint is broken above this.
 _ROUNDING = 1e-9
 # Controls that use up a stock are divided by this, at most so many times.
@@ -43,18 +48,49 @@ _NUDGE_FREQUENCY = 7
 _NUDGED_INSET = 0.3
 
 
-@kernel
 def follow(problem: ControlProblem, times: Array, controls: Array) -> tuple[Array, Array]:
-    """Roughly the states that some controls lead to at the collocation points, by Heun's method.
+    """Roughly the states that some controls lead to at the collocation points.
+
+    The second result says whether the path kept to where the functions are defined.
+    """
+    states, is_defined, unstable_part = _by_heun(problem, times, controls)
+    # Stiff states that are held at 0 would get units far too small for Newton's method.
+    if unstable_part > _STIFF and problem.horizon is not None and not problem.initial_state.all():
+        true = _by_diffrax(problem, times, controls, states)
+        if (xp.abs(true) < _largest_state(problem)).all():
+            return at_stages(true), xp.ones((), bool)
+    return states, is_defined
+
+
+def at_stages(at_starts: Array) -> Float[Array, "intervals stages states"]:
+    """Values at the collocation points, on straight lines between those as each interval begins."""
+    changes = xp.diff(at_starts, axis=0, append=at_starts[-1:])
+    return at_starts[:, None] + changes[:, None] * radau.POINTS[1:, None]
+
+
+def _largest_state(problem: ControlProblem) -> Array:
+    initial = problem.initial_state
+    return xp.where(initial.any(), _MOST_GROWTH * xp.abs(initial).max(), _LARGEST_STATE)
+
+
+def _by_diffrax(problem: ControlProblem, times: Array, controls: Array, rough: Array) -> Array:
+    """The state as each interval begins, or NaN."""
+    path = xp.broadcast_to(problem.initial_state, (len(rough), len(radau.POINTS), rough.shape[2]))
+    course = ControlOptimum(times, controls, path, xp.zeros_like(path[:, 0]), *[None] * 5)  # type: ignore[arg-type, call-arg]
+    units = xp.append(xp.full(rough.shape[2], xp.abs(rough).max() or 1.0), _LARGEST_STATE)
+    return integrate_controls(problem, course, units, Integrator(None), is_careful=False).states
+
+
+@kernel
+def _by_heun(problem: ControlProblem, times: Array, controls: Array) -> tuple[Array, Array, Array]:
+    """`follow` by Heun's method, and the part of its steps that were unstable.
 
     The state is held from where the method loses it or it breaks a path constraint: a path that
-    blows up is a worse start than one that ignores the dynamics. The second result says whether the
-    path kept to where the functions are defined.
+    blows up is a worse start than one that ignores the dynamics.
     """
     lengths = jnp.diff(times)[:, None]
     knots = controls.shape[1]
-    initial = problem.initial_state
-    largest = jnp.where(initial.any(), _MOST_GROWTH * jnp.abs(initial).max(), _LARGEST_STATE)
+    largest = _largest_state(problem)
 
     def advance(state: Array, step: tuple[Array, ...]) -> tuple[Array, Any]:
         time, length, controls = step
@@ -73,14 +109,14 @@ def follow(problem: ControlProblem, times: Array, controls: Array) -> tuple[Arra
         if problem.state_bounds is not None:
             is_defined &= (after == jnp.clip(after, *problem.state_bounds)).all()
         state = jnp.where(is_stable & is_bounded & is_defined & ~is_worse, after, state)
-        return state, (state, is_defined)
+        return state, (state, is_defined, ~is_stable)
 
     step_starts = times[:-1, None] + lengths * radau.POINTS[:-1]
     step_lengths = lengths * np.diff(radau.POINTS)
     step_controls = product(radau.knot_weights(radau.POINTS[1:], knots), controls)
     steps = (step_starts.ravel(), step_lengths.ravel(), step_controls.reshape(-1, problem.controls))
-    _, (states, is_defined) = jax.lax.scan(advance, initial, steps)
-    return states.reshape(len(lengths), radau.STAGES, -1), is_defined.all()
+    _, (states, is_defined, is_unstable) = jax.lax.scan(advance, problem.initial_state, steps)
+    return states.reshape(len(lengths), radau.STAGES, -1), is_defined.all(), is_unstable.mean()
 
 
 def sustainable(problem: ControlProblem, times: Array, controls: Array) -> tuple[Array, Array]:

@@ -13,14 +13,17 @@ With y a constraint's dual, s its slack or excess, and z the dual of s > 0, thos
     ∇L = 0        z = penalty ± y        s z = μ · weight        constraint + slack − excess = 0.
 """
 
+from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from jaxalloc._host import xp
 from jaxalloc._numerics import tree_where
 from jaxalloc.solvers._compiling import kernel
 from jaxalloc.solvers._transcription.control.collocation import newton, radau
@@ -55,6 +58,9 @@ from jaxalloc.solvers._transcription.control.collocation.program import (
 _MAX_STEPS = 250
 _MAX_STEPS_WHEN_NEAR = 1000
 _SMALL_BARRIER = 1e-4
+# A step's work is intervals · (states + controls + the first number)³. The second is a few seconds'.
+_OVERHEAD = 6
+_WORK_AT_ONCE = 400_000_000
 # This caps Σ of an active constraint at its inverse. The recursion would lose digits to more.
 DUAL_SHIFT = 1e-8
 
@@ -162,7 +168,6 @@ class _Direction(NamedTuple):
     shift: Float[Array, ""]
 
 
-@kernel
 def minimise(
     program: Program,
     terms: BarrierTerms,
@@ -171,17 +176,56 @@ def minimise(
     last_barrier: Array,
     max_steps: ArrayLike,
     reach: ArrayLike,
+    report: Callable[[Array], None],
 ) -> InteriorPointState:
     """Take steps while μ falls from the first value to the last.
 
     `start` holds unknowns strictly within their bounds, and any multipliers that are known. No
-    step moves a control by more than `reach`.
+    step moves a control by more than `reach`. A long run returns to Python now and then, where it
+    can be interrupted, and `report`s its steps.
     """
+    intervals, _, states = start.costates.shape
+    work = intervals * (states + program.problem.controls + _OVERHEAD) ** 3
+    at_once = max(_WORK_AT_ONCE // work, 1)
+    now: Any = (start, first_barrier)
+    pause = 0
+    while True:
+        pause += at_once
+        now = _take_steps(program, terms, now, last_barrier, np.minimum(max_steps, pause), reach)
+        if now.steps < pause or not _goes_on(now, max_steps):
+            return now
+        report(now.steps)
+
+
+@kernel
+def _take_steps(
+    program: Program,
+    terms: BarrierTerms,
+    now: InteriorPointState | tuple[Variables, Array],
+    last_barrier: Array,
+    max_steps: ArrayLike,
+    reach: ArrayLike,
+) -> InteriorPointState:
+    """Go on from a state, or from the first variables and μ."""
+    if not isinstance(now, InteriorPointState):
+        now = _first_state(program, terms, *now)
+    step = partial(_step, program, terms, last_barrier=last_barrier, reach=reach)
+    return jax.lax.while_loop(partial(_goes_on, max_steps=max_steps), step, now)
+
+
+def _goes_on(now: InteriorPointState, max_steps: ArrayLike) -> Array:
+    allowed = xp.where(now.barrier < _SMALL_BARRIER, _MAX_STEPS_WHEN_NEAR, _MAX_STEPS)
+    return ~now.solved & ~now.stuck & (now.steps < xp.minimum(allowed, max_steps))
+
+
+def _first_state(
+    program: Program, terms: BarrierTerms, start: Variables, first_barrier: Array
+) -> InteriorPointState:
     values = program.evaluate(start.unknowns)
     controls = program.problem.controls
     for_controls = jnp.zeros((len(start.costates), radau.STAGES + 1, controls))
     false = jnp.zeros((), bool)
-    first = InteriorPointState(
+    return InteriorPointState(
         iterate=_first_iterate(terms, start, values, first_barrier),
         values=values,
         at_points=PointDerivatives(
@@ -201,13 +245,6 @@ def minimise(
         at_saddle=false,
         stuck=false,
     )
-
-    def goes_on(now: InteriorPointState) -> Array:
-        allowed = jnp.where(now.barrier < _SMALL_BARRIER, _MAX_STEPS_WHEN_NEAR, _MAX_STEPS)
-        return ~now.solved & ~now.stuck & (now.steps < jnp.minimum(allowed, max_steps))
-
-    step = partial(_step, program, terms, last_barrier=last_barrier, reach=reach)
-    return jax.lax.while_loop(goes_on, step, first)
 
 
 def _first_iterate(

@@ -193,11 +193,16 @@ def run_rounds(
     state = state._replace(finished=xp.zeros((), bool), rounds=xp.minimum(state.rounds, 1))
     while not state.finished:
         report(state)
-        state = _round(task, state, targets)
+        state = _round(task, state, targets, report)
     return state
 
 
-def _round(task: Task, before: CollocationState, targets: Targets) -> CollocationState:
+def _round(
+    task: Task,
+    before: CollocationState,
+    targets: Targets,
+    report: Callable[[CollocationState], None],
+) -> CollocationState:
     problem = task.problem
     intervals, knots, _ = before.iterate.unknowns.controls.shape
     iterate = before.iterate
@@ -237,6 +242,7 @@ def _round(task: Task, before: CollocationState, targets: Targets) -> Collocatio
         barrier,
         xp.clip(_LAST_BARRIER * targets.tolerance * scale, *_LAST_BARRIER_RANGE),
         xp.where(is_on_trial, xp.minimum(max_steps, targets.trial_steps), max_steps),
+        report=lambda steps: report(before._replace(steps=before.steps + steps)),
     )
     ended = run(before.reach)
     if before.reach > _CAUTIOUS_REACH and ended.solved and _is_jagged(ended):

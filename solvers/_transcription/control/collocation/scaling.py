@@ -48,7 +48,10 @@ _LARGEST_MAGNITUDE = 1e99
 
 
 def measure_units(
-    mesh: Program, unknowns: Unknowns, earlier: Unknowns
+    mesh: Program,
+    unknowns: Unknowns,
+    earlier: Unknowns,
+    range_per_magnitude: float = _RANGE_PER_MAGNITUDE,
 ) -> tuple[Units, Bool[Array, " paths"]]:
     """The units near this path, and which path constraints can be steered at time 0.
 
@@ -68,7 +71,9 @@ def measure_units(
     largest = xp.abs(points * discount).max((0, 1))
     largest = xp.maximum(largest, _LARGEST_FALL * xp.concatenate(earlier))
     of_unknowns = Unknowns(
-        controls=_control_units(problem, largest[at.controls], earlier.controls),
+        controls=_control_units(
+            problem, largest[at.controls], earlier.controls, range_per_magnitude
+        ),
         states=largest[at.state],
         free=largest[at.free],
     )
@@ -100,7 +105,9 @@ def measure_units(
     return units, is_steerable
 
 
-def _control_units(problem: ControlProblem, magnitudes: Array, earlier: Array) -> Array:
+def _control_units(
+    problem: ControlProblem, magnitudes: Array, earlier: Array, range_per_magnitude: float
+) -> Array:
     """A share's unit is its range. So is a bounded control's, until it proves far smaller."""
     low, high = control_limits(problem)
     ranges = xp.where(high > low, high - low, 1.0)
@@ -108,7 +115,7 @@ def _control_units(problem: ControlProblem, magnitudes: Array, earlier: Array) -
         return ranges
     is_bounded = xp.isfinite(ranges)
     at_first = xp.where(is_bounded, ranges, xp.maximum(magnitudes, 1.0))
-    later = xp.minimum(ranges, xp.where(is_bounded, _RANGE_PER_MAGNITUDE, 1) * magnitudes)
+    later = xp.minimum(ranges, xp.where(is_bounded, range_per_magnitude, 1) * magnitudes)
     return xp.where(earlier > 0, later, at_first)
 
 

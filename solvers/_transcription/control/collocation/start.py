@@ -17,7 +17,7 @@ from jaxalloc._shares import fill_best
 from jaxalloc._time_grid import Nodes
 from jaxalloc.solvers._compiling import kernel
 from jaxalloc.solvers._transcription.control.collocation import radau
-from jaxalloc.solvers._transcription.control.collocation.guess import follow, sustainable
+from jaxalloc.solvers._transcription.control.collocation.guess import at_stages, follow, sustainable
 from jaxalloc.solvers._transcription.control.collocation.iterate import (
     MeshIterate,
     on_nodes,
@@ -203,12 +203,6 @@ def _like(old_nodes: Array, discount_rate: Array, intervals: int) -> Nodes:
     by_first = xp.interp(times, first, xp.linspace(0, 1, len(first)))
     count = by_old + _BY_FIRST_MESH * by_first
     return with_exact_ends(xp.interp(xp.linspace(count[0], count[-1], len(first)), count, times))
-
-
-def at_stages(at_starts: Array) -> Float[Array, "intervals stages states"]:
-    """Values at the collocation points, on straight lines between those as each interval begins."""
-    changes = xp.diff(at_starts, axis=0, append=at_starts[-1:])
-    return at_starts[:, None] + changes[:, None] * radau.POINTS[1:, None]
 
 
 def _read(guess: Any, nodes: Nodes, places: np.ndarray, size: int) -> Array:

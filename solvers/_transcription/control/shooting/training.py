@@ -18,6 +18,7 @@ from jaxalloc._host import xp
 from jaxalloc._violations import ALLOWED_VIOLATION, ConstraintValues
 from jaxalloc.solvers._algorithm import Progress
 from jaxalloc.solvers._training.lagrangian import PENALTY
+from jaxalloc.solvers._transcription.control.collocation.guess import at_stages
 from jaxalloc.solvers._transcription.control.collocation.iterate import MeshIterate
 from jaxalloc.solvers._transcription.control.collocation.nodes import through_breaks
 from jaxalloc.solvers._transcription.control.collocation.program import (
@@ -25,7 +26,6 @@ from jaxalloc.solvers._transcription.control.collocation.program import (
     Unknowns,
 )
 from jaxalloc.solvers._transcription.control.collocation.scaling import measure_units
-from jaxalloc.solvers._transcription.control.collocation.start import at_stages
 from jaxalloc.solvers._transcription.control.free import (
     final_time,
 )
@@ -63,6 +63,9 @@ _WEIGHT_OF_PATH = 10.0
 # A round that gains less than the tolerance shortens later steps by this factor, down to the least.
 _SLOWING = 0.5
 _LEAST_PACE = 1e-3
+# Unlike Newton's steps, an optimiser's go with the units. So a box that is far wider than its control
+# needs counts only up to this many times the control's magnitude.
+_RANGE_PER_MAGNITUDE = 2
 # Each round starts this part of a unit inside the bounds, where the weights still have a gradient.
 _INSET = 1e-5
 # The first controls get a wave of this size in their weights, since an even start may be a saddle.
@@ -132,7 +135,8 @@ class ShootingSearch:
             words = f"step {self.steps:,}, NPV {npv:,.6g}, violation {violation:.0e}"
             progress(1 - _SLOWING ** (len(self.losses) / _PATIENCE), words)
             self._train()
-            change = abs(self.reached.shot.npv - npv) / (self.settings.tolerance * self.scale)
+            gain = self.reached.shot.npv - npv
+            change = abs(gain) / (self.settings.tolerance * self.scale)
             is_feasible = self.violation <= AIMED_VIOLATION
             if not is_feasible and self.violation > violation / _FALL:
                 self.penalty = min(_FALL * self.penalty, _MOST_PENALTY)
@@ -140,7 +144,8 @@ class ShootingSearch:
                 if not self._begin_again():
                     return
                 continue
-            if change < 1:
+            has_fallen = is_feasible and violation <= AIMED_VIOLATION and gain < 0
+            if change < 1 or has_fallen:
                 self.pace = max(_SLOWING * self.pace, _LEAST_PACE)
             is_nearer = not is_feasible and self.violation < least_violation / 2
             least_violation = self.violation if is_nearer else least_violation
@@ -236,7 +241,8 @@ class ShootingSearch:
             # The breaks keep their times, so a new horizon moves them to other fractions of it.
             self.nodes = through_breaks(task, self.nodes, end)
         mesh = Program.on(task, self.nodes, free)
-        units, _ = measure_units(mesh, Unknowns(knots, self.states, free), self.earlier_units)
+        reached = Unknowns(knots, self.states, free)
+        units, _ = measure_units(mesh, reached, self.earlier_units, _RANGE_PER_MAGNITUDE)
         # Controls that have hardly left a guess of zero say little of their unit.
         of_controls = xp.maximum(units.unknowns.controls, self.earlier_units.controls / _FALL)
         self.units = units.unknowns._replace(controls=of_controls)
