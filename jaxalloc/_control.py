@@ -1,7 +1,7 @@
 """A control problem with the user's own dynamics."""
 
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -176,6 +176,10 @@ class ControlProblem(AbstractProblem):
             setattr(self, field, jax.device_put(value))
         self.parameters = jax.tree.map(_parameter, wrap_static(parameters))
         _check_shapes(self)
+
+    if not TYPE_CHECKING:
+        # Equinox builds a module for each call of a method, which took a fifth of a warm solve.
+        __getattribute__ = object.__getattribute__
 
     def _conditions(self) -> Iterator[Condition]:
         return _conditions(vars(self))

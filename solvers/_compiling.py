@@ -16,6 +16,7 @@ from jaxalloc.solvers import _programs
 from jaxalloc.solvers._cache import borrowed_cache
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
+_Result = TypeVar("_Result")
 
 # XLA's older emitters compile the search in two thirds of the time, and handing reductions to a
 # library costs more than it saves on arrays this small.
@@ -34,6 +35,8 @@ _HASTY = (
 # On small arrays the first level of optimisation runs as fast as the default, and compiles in two
 # thirds of the time.
 _BRISK = (("xla_backend_optimization_level", 1), *_HASTY[1:])
+# `by_shapes` keeps so many answers, and with them the functions that their keys hold.
+_REMEMBERED = 64
 
 
 def compiled(function: _Function) -> _Function:
@@ -77,6 +80,21 @@ def kernel(function: _Function) -> _Function:
             return to_host(tuned(more)(*arguments))
 
     return cast(_Function, call)
+
+
+def by_shapes(function: Callable[[Any], _Result]) -> Callable[[Any], _Result]:
+    """Remember what a function finds from the structure and the shapes of a pytree alone."""
+
+    @functools.lru_cache(_REMEMBERED)
+    def of_shapes(structure: Any, shapes: tuple) -> _Result:
+        return function(structure.unflatten(jax.ShapeDtypeStruct(*one) for one in shapes))
+
+    @functools.wraps(function)
+    def call(tree: Any) -> _Result:
+        leaves, structure = jax.tree.flatten(tree)
+        return of_shapes(structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves))
+
+    return call
 
 
 @contextmanager

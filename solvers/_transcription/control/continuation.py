@@ -29,9 +29,11 @@ from jaxalloc.solvers._transcription.control.switches import (
 )
 from jaxalloc.solvers._transcription.settings import Settings
 
-# The widths, as parts of how far the first path gets from each switch.
+# Widths are parts of how far the first path gets from each switch. Each is this part of the last,
+# or after a failure the square root of that.
 _NARROWING = 0.3
-_WIDTHS = _NARROWING ** np.arange(1, 14)
+_FIRST_WIDTH = _NARROWING
+_LEAST_WIDTH = 3e-7
 # The shifts, as parts of how far a threshold was missed by. Each step is about twice the second
 # width, which is how far a path runs on past a threshold of that width.
 _SHIFTS = (1.0, 0.8, 0.6, 0.4, 0.2)
@@ -44,6 +46,8 @@ _MOST_FAILURES = 2
 _SAME = 3
 # The smoothed NPV must be within this part of the true one.
 _NEAR = 1e-2
+# An NPV counts as at least this part of the first smoothed one, since the true one may be 0.
+_LEAST_NPV = 1e-2
 # Constraints still hold on a true path that keeps this near to the smoothed one, in its own sizes.
 _DRIFT = 1e-5
 _UNSEEN_JUMP = (
@@ -106,7 +110,7 @@ def through_switches(
     def jumps_with(part: float) -> JumpsFound:
         return jumps_of(smoothed(problem, _rounded(distances, part)), best.solution._curves)
 
-    is_unseen = any(jumps_with(_WIDTHS[0]))
+    is_unseen = any(jumps_with(_FIRST_WIDTH))
     if best is plain and jumps_with(0.0).on_path:
         if rounded is not None and rounded.has_converged and gain(rounded, plain) > -_SAME:
             best = rounded  # Its derivatives include the jump's.
@@ -139,7 +143,8 @@ def _drawn_across(
     """
     earlier = None
     for shift in _SHIFTS:
-        solution, _ = search(smoothed(problem, _rounded(distances, _WIDTHS[1], shift)), earlier)
+        roundings = _rounded(distances, _NARROWING * _FIRST_WIDTH, shift)
+        solution, _ = search(smoothed(problem, roundings), earlier)
         earlier = solution if solution.status == Status.converged else earlier
     return earlier
 
@@ -153,25 +158,34 @@ def _less_and_less(
     accepted: float,
 ) -> Outcome | None:
     """The last smoothed solution that is feasible, with its true NPV."""
-    best, failures = None, 0
+    best, failures, least_npv = None, 0, 0.0
     # The widest rounding would let go of a solution that was drawn across.
-    for part in _WIDTHS if earlier is None else _WIDTHS[1:]:
-        roundings = _rounded(distances, part)
+    width, narrowing = 1.0 if earlier is None else _FIRST_WIDTH, _NARROWING
+    while width > _LEAST_WIDTH and failures <= _MOST_FAILURES:
+        roundings = _rounded(distances, narrowing * width)
         solution, found = search(smoothed(problem, roundings), earlier)
-        if solution.status != Status.converged:
-            failures += 1
-            if failures > _MOST_FAILURES or (best and best.has_converged):
+        is_solved = solution.status == Status.converged
+        if is_solved:
+            least_npv = least_npv or _LEAST_NPV * abs(solution.npv)
+            true, keeps_constraints = _on_true_problem(problem, solution, settings)
+            gain = np.inf if best is None else _gain(true.npv, best.solution.npv, least_npv)
+        if not is_solved or (keeps_constraints and gain < -_NEAR):
+            # Newton's method has lost the path, or fallen back below a threshold.
+            if best is not None and best.has_converged:
                 break
+            failures += 1
+            if best is None:
+                width *= narrowing
+            else:
+                narrowing = np.sqrt(narrowing)
             continue
-        earlier = solution
-        true, keeps_constraints = _on_true_problem(problem, solution, settings)
+        earlier, width = solution, narrowing * width
         if not keeps_constraints:
             continue
         # The loss falls at least as fast as the width, so the last gain shows what is left. But
         # controls that rest on their bounds stand still at any width, so the NPVs must meet too.
-        loss = np.inf
-        if best is not None and abs(_gain(true.npv, solution.npv)) < _NEAR:
-            loss = abs(_gain(true.npv, best.solution.npv)) * _NARROWING / (1 - _NARROWING)
+        is_near = abs(_gain(true.npv, solution.npv, least_npv)) < _NEAR
+        loss = abs(gain) * narrowing / (1 - narrowing) if is_near else np.inf
         status = Status.converged if loss <= accepted else Status.not_converged
         shortfall = true.estimated_shortfall + loss
         true = dataclasses.replace(true, status=status, estimated_shortfall=shortfall)
@@ -208,6 +222,6 @@ def _on_true_problem(
     return checked, bool(true.succeeded and keeps_path)
 
 
-def _gain(npv: Array, other: Array) -> float:
+def _gain(npv: Array, other: Array, least: float = 0.0) -> float:
     """By what part of the larger one NPV is above another."""
-    return float((npv - other) / (max(abs(npv), abs(other)) + TINY))
+    return float((npv - other) / (max(abs(npv), abs(other), least) + TINY))

@@ -38,6 +38,8 @@ _SEVERAL_OPTIMA = (
     "Different starts led to different local optima. The best was returned, and the solution's "
     "`optima` has the NPVs of all. Transcription(starts=...) tries more."
 )
+# For so many small arrays, this is ten times as fast as `jax.device_put`.
+_on_device = jax.jit(lambda solution: solution)
 
 
 def solve_control(
@@ -68,8 +70,9 @@ def solve_control(
             solution, found = method.search(
                 posed, warm_start, settings, starts, bool(for_derivatives), **more
             )
-            optima = solution.optima if last is None else last.optima
-            return dataclasses.replace(solution, optima=optima), found
+            if last is not None:
+                solution = dataclasses.replace(solution, optima=last.optima)
+            return solution, found
 
         accepted = choices.tolerance or max(settings.tolerance, SMOOTHED_TOLERANCE)
         varying, worth = without_constants(problem)
@@ -86,7 +89,7 @@ def solve_control(
             solution, rest = search(*to_host((fixed, *inputs)), progress=progress)
         if np.isfinite(solution.optima).sum() > 1:
             warnings.warn(_SEVERAL_OPTIMA, stacklevel=5)
-        solution = jax.device_put(solution)
+        solution = _on_device(solution)
     found, roundings = rest
     solution = method.with_derivatives(solution, smoothed(problem, roundings), found)
     if not roundings:

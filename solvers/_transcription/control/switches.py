@@ -12,7 +12,7 @@ from jaxalloc._control_values import generic_point
 from jaxalloc._host import on_host
 from jaxalloc._jaxprs import may_jump
 from jaxalloc._switches import crosses_jump
-from jaxalloc.solvers._compiling import kernel
+from jaxalloc.solvers._compiling import by_shapes, kernel
 from jaxalloc.solvers._transcription.control.curves import Polynomials
 from jaxalloc.solvers._transcription.control.smoothing import (
     Readings,
@@ -51,9 +51,10 @@ class JumpsFound(NamedTuple):
     off_path: Bool[Array, ""]
 
 
+@by_shapes
 def switches_of(problem: ControlProblem) -> Switches:
-    """What the problem's programs show. They are traced once for each problem's shapes."""
-    point = (np.zeros(()), np.zeros(len(problem.initial_state)), np.zeros(problem.controls))
+    """What the problem's programs show."""
+    point = (np.zeros(()), np.zeros(problem.initial_state.shape), np.zeros(problem.controls))
     with on_host(False):
         shapes = _read.trace(problem, *point).out_info
         program = _rewards_and_motion.trace(*point, problem).jaxpr.jaxpr

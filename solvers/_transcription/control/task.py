@@ -12,7 +12,7 @@ from jaxalloc._host import on_host, xp
 from jaxalloc._jaxprs import uses_first_argument
 from jaxalloc._jumps import jumps_in_time
 from jaxalloc._violations import ConstraintValues, path_constraints
-from jaxalloc.solvers._compiling import kernel
+from jaxalloc.solvers._compiling import by_shapes, kernel
 
 # Room is made for the first number of jumps, or where that is not enough for the second.
 _FEW_JUMPS = 384
@@ -98,6 +98,11 @@ def _find_jumps(problem: ControlProblem, room: Any) -> tuple[Array, Array]:
 
 def outline(problem: ControlProblem) -> Task:
     """The task as far as the problem's shapes tell it, which is without any jump."""
+    return _outline(problem)._replace(problem=problem)
+
+
+@by_shapes
+def _outline(problem: ControlProblem) -> Task:
     with on_host(False):
         traced = _functions.trace(np.zeros(()), problem)
     _, *shapes = traced.out_info
@@ -105,7 +110,7 @@ def outline(problem: ControlProblem) -> Task:
     unequal, at_end, below, equal, between_ends = map(len, kinds)
     depends_on_time = uses_first_argument(traced.jaxpr.jaxpr)
 
-    bounds = 0 if problem.state_bounds is None else 2 * len(problem.initial_state)
+    bounds = 0 if problem.state_bounds is None else 2 * problem.initial_state.size
     arrays: dict[str, Any] = {
         "jumps": np.full(_FEW_JUMPS, np.inf) if depends_on_time else None,
         "has_jumps": np.zeros((), bool),
