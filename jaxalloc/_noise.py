@@ -12,7 +12,7 @@ Differential Equations", Stochastic Analysis and Applications (1990).
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import diffrax
 import equinox as eqx
@@ -38,11 +38,13 @@ from jaxalloc._violations import (
     worst_of_each_kind,
 )
 
+_Run = TypeVar("_Run")
+
 # The standard error is then 3 % of the paths' own spread.
 DEFAULT_PATHS = 1024
 # Steps of length h at first, and at most. Their number doubles until the bias is small.
-FIRST_TIME_STEPS = 128
-MOST_TIME_STEPS = 2**14
+_FIRST_TIME_STEPS = 128
+_MOST_TIME_STEPS = 2**14
 # The two runs may differ by this part of the reward, so that about its square is left as bias.
 _AIMED_DIFFERENCE = 0.01
 # Beyond this part the bias is no longer proportional to h, and the result is refused.
@@ -113,13 +115,27 @@ def simulate_with_noise(
     if times is not None and not is_traced(times, end) and np.any(times > end):
         raise InputError(f"times go past {float(end):g}, where the random paths end.")
 
-    steps = time_steps or FIRST_TIME_STEPS
+    def run(steps: int) -> NoisyRun:
+        return run_paths(problem, policy, key, paths, steps, times, integrator)
+
+    found = with_enough_time_steps(run)[0] if time_steps is None else run(time_steps)
+    return found.trajectory
+
+
+def with_enough_time_steps(run: Callable[[int], _Run]) -> tuple[_Run, int]:
+    """The first run that no longer `needs_more_steps` as they double, and their number."""
+    steps = _FIRST_TIME_STEPS
     while True:
-        run = run_paths(problem, policy, key, paths, steps, times, integrator)
-        can_double = time_steps is None and steps < MOST_TIME_STEPS
-        if not can_double or is_traced(run.needs_more_steps) or not run.needs_more_steps:
-            return run.trajectory
-        steps *= 2
+        found = run(steps)
+        needs_more = found.needs_more_steps  # type: ignore[attr-defined]
+        if steps == doubled(steps) or is_traced(needs_more) or not needs_more.any():
+            return found, steps
+        steps = doubled(steps)
+
+
+def doubled(time_steps: int) -> int:
+    """Twice as many time steps, up to the most."""
+    return min(2 * time_steps, _MOST_TIME_STEPS)
 
 
 def require_counts(**counts: int | None) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxalloc._checks import is_traced
 from jaxalloc._errors import InputError, suggestion
+from jaxalloc._host import is_on_host
 
 _Result = TypeVar("_Result")
 _UNMET = (
@@ -63,7 +64,10 @@ class _StatusValue(type(Status.converged)):  # type: ignore[misc]
     """A member of `Status`, which also compares equal to its name, and prints as that."""
 
     def __eq__(self, other: Any) -> Any:
-        return super().__eq__(_named(other) if isinstance(other, str) else other)
+        other = _named(other) if isinstance(other, str) else other
+        if is_on_host() and isinstance(other, _StatusValue):
+            return np.equal(self._value, other._value)  # A hundred times as fast as JAX's.
+        return super().__eq__(other)
 
     def __ne__(self, other: Any) -> Any:
         return super().__ne__(_named(other) if isinstance(other, str) else other)

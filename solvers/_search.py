@@ -165,10 +165,11 @@ def _trained(
     # These load diffrax, which tuning can do without.
     from jaxalloc._noise import require_counts
     from jaxalloc.solvers._training.train import Training
+    from jaxalloc.solvers._training.verdict import best_policy
 
     require_counts(paths=paths)
     training = Training(batch, policy, key, paths)
-    found = training.run(draws, optimiser, report)
+    found = best_policy(training, training.run(draws, optimiser, report), draws[-1])
     return SearchResult(
         policy=found.policy,
         npv=jnp.asarray(found.npv),

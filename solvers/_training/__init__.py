@@ -1,1 +1,1 @@
-"""Train a policy by gradient ascent: `objective`, then `ascent`, `feasibility` and `train`."""
+"""Train a policy by gradient ascent: `objective`, `ascent`, `feasibility`, `train`, `verdict`."""

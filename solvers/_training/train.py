@@ -1,14 +1,8 @@
-"""Train a policy, keep the best that was seen, and judge whether more was to be had.
+"""Train a policy by ascent, on a fresh batch of problems and fresh noise at each step.
 
-1. Ascend, on a fresh batch of problems and fresh noise at each step.
-2. Score the first policy, the last, and some from between, on all problems and on noise that
-   training never saw. All but the first are moved to meet the constraints.
-3. Try steps of many lengths along the best one's gradient, and in any weights that have none.
-
-The search has converged if neither its last steps nor those of part 3 gained anything that counts.
+Policies are scored on all problems, and on noise that training never saw.
 """
 
-import warnings
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -19,7 +13,7 @@ import optax
 from jaxtyping import PRNGKeyArray
 
 from jaxalloc._errors import InputError
-from jaxalloc._noise import FIRST_TIME_STEPS, MOST_TIME_STEPS
+from jaxalloc._noise import doubled, with_enough_time_steps
 from jaxalloc._status import Status
 from jaxalloc.solvers._algorithm import Progress
 from jaxalloc.solvers._score import TOLERANCE
@@ -35,18 +29,8 @@ _SCORING_PATHS = 16
 _ASKS_FOR_MORE_STEPS = 3
 # The last steps, whose gain is judged, begin at this part of all.
 _LATE = 0.75
-# A gain counts from this part of the NPV, or of the search's whole gain if that is larger.
-_GAIN_THAT_COUNTS = 1e-3
-# The lengths of the steps along the gradient, as parts of the weights' norm plus 1.
-_PROBES = np.geomspace(1e-3, 0.3, 6)
 # A gradient of zero is tried again after the weights have changed by this part.
 _NUDGE = 1e-3
-# Weights that never had a gradient are tried at these changes, as parts of their size plus 1.
-_JUMPS = (-0.2, -0.02, 0.02, 0.2)
-_FLAT_WEIGHTS = (
-    "Some weights were not trained: their gradient is zero, and yet changing them earns more. A "
-    "threshold has no gradient, so put a sigmoid in place of each comparison."
-)
 
 
 class Scored(NamedTuple):
@@ -80,8 +64,10 @@ class Training:
             )
         self.batch = batch
         self.step_key, self.repair_key, self.scoring_key = jax.random.split(key, 3)
-        self.accuracy = Accuracy(_TRAINING_TOLERANCE, paths, FIRST_TIME_STEPS)
-        first = self._performance(policy)
+        first, time_steps = with_enough_time_steps(
+            lambda steps: self._run(policy, Accuracy(_TRAINING_TOLERANCE, paths, steps))
+        )
+        self.accuracy = Accuracy(_TRAINING_TOLERANCE, paths, time_steps)
         self.start = _scored(policy, first)
         self.multipliers = no_multipliers(first)
         self.scale = np.asarray(1.0)
@@ -91,37 +77,20 @@ class Training:
 
     def run(
         self, draws: list[np.ndarray], optimiser: optax.GradientTransformation, report: Progress
-    ) -> Scored:
-        """The best policy, after one step for each draw of problems."""
+    ) -> list[Scored]:
+        """Take a step for each draw of problems, and score the policies of `_ascend`.
+
+        There are none if the first policy cannot be run.
+        """
         draws_all_problems = len(draws[0]) == len(self.batch.discount_rate)
         if draws_all_problems and not np.isfinite(self.start.npv):
-            return self.start
+            return []
         first_accuracy = self.accuracy
-        late, *others = map(self._feasible, self._ascend(draws, optimiser, report))
+        trained = list(map(self.feasible, self._ascend(draws, optimiser, report)))
         if self.accuracy != first_accuracy:
             # Only scores on the same time steps share their noise.
             self.start = self._score(self.start.policy)
-        before = max(self.start, late, key=Scored.rank)
-        best = max(before, *others, key=Scored.rank)
-        probed = max([best, *self._along_gradient(best.policy, draws[-1])], key=Scored.rank)
-        if probed.status != Status.converged:
-            return probed
-
-        size = max(abs(probed.npv), abs(np.nan_to_num(probed.npv - self.start.npv)))
-        least_gain = max(_GAIN_THAT_COUNTS * size, probed.standard_error)
-        jumped = max([probed, *self._with_flat_weights_changed(probed.policy)], key=Scored.rank)
-        if jumped.npv - probed.npv > least_gain:
-            warnings.warn(_FLAT_WEIGHTS, RuntimeWarning, stacklevel=4)
-            return jumped._replace(status=Status.not_converged)
-        if before.status == Status.converged and probed.npv - before.npv <= least_gain:
-            return probed
-        if best is self.start:
-            warnings.warn(
-                "No step of the search improved the policy. Lower the optimiser's learning rate.",
-                RuntimeWarning,
-                stacklevel=4,
-            )
-        return probed._replace(status=Status.not_converged)
+        return trained
 
     def _ascend(
         self, draws: list[np.ndarray], optimiser: optax.GradientTransformation, report: Progress
@@ -141,7 +110,7 @@ class Training:
                 best, highest = policy, npv
             asks += bool(found.performance.needs_more_steps.any())
             if asks >= _ASKS_FOR_MORE_STEPS:
-                self._double_time_steps()
+                self.accuracy = self.accuracy._replace(time_steps=doubled(self.accuracy.time_steps))
                 asks = 0
 
             # A batch that the integrator fails on is skipped.
@@ -195,50 +164,25 @@ class Training:
                 "comparison, and start it where no clip or root holds it."
             )
 
-    def _along_gradient(self, policy: Any, draw: np.ndarray) -> list[Scored]:
-        gradient = self._slope(policy, draw, len(self.history)).gradient
-        steepness = float(optax.tree.norm(gradient))
-        if not 0 < steepness < np.inf:
-            return []
-        size = 1 + float(optax.tree.norm(eqx.filter(policy, eqx.is_inexact_array)))
-        steps = (optax.tree.scale(part * size / steepness, gradient) for part in _PROBES)
-        return [self._feasible(eqx.apply_updates(policy, step)) for step in steps]
+    def gradient(self, policy: Any, draw: np.ndarray) -> Any:
+        """A policy's gradient on some problems, with noise that no step has seen."""
+        return self._slope(policy, draw, len(self.history)).gradient
 
-    def _with_flat_weights_changed(self, policy: Any) -> list[Scored]:
-        """Scores after the weights that never had a gradient have all been raised or lowered."""
-        if not any(flat.any() for flat in jax.tree.leaves(self.is_flat)):
-            return []
-        weights = eqx.filter(policy, eqx.is_inexact_array)
-        direction = jax.tree.map(lambda flat, leaf: flat * (1 + abs(leaf)), self.is_flat, weights)
-        changes = (optax.tree.scale(part, direction) for part in _JUMPS)
-        return [self._feasible(eqx.apply_updates(policy, change)) for change in changes]
-
-    def _feasible(self, policy: Any) -> Scored:
+    def feasible(self, policy: Any) -> Scored:
         """A policy's score, after it has been moved to meet any constraints."""
         if self.multipliers is not None:
-            policy = made_feasible(policy, self.batch, self.repair_key, self._for_scoring())
+            policy = made_feasible(policy, self.batch, self.repair_key, _for_scoring(self.accuracy))
         return self._score(policy)
 
     def _score(self, policy: Any) -> Scored:
-        return _scored(policy, run_batch(policy, self.batch, self.scoring_key, self._for_scoring()))
+        return _scored(policy, self._run(policy, self.accuracy))
 
-    def _performance(self, policy: Any) -> Performance:
-        """The first policy's, which also finds how many time steps its random paths need."""
-        while True:
-            found = run_batch(policy, self.batch, self.scoring_key, self._for_scoring())
-            if not found.needs_more_steps.any() or not self._double_time_steps():
-                return found
+    def _run(self, policy: Any, accuracy: Accuracy) -> Performance:
+        return run_batch(policy, self.batch, self.scoring_key, _for_scoring(accuracy))
 
-    def _double_time_steps(self) -> bool:
-        """Whether they could be doubled."""
-        if self.accuracy.time_steps >= MOST_TIME_STEPS:
-            return False
-        self.accuracy = self.accuracy._replace(time_steps=2 * self.accuracy.time_steps)
-        return True
 
-    def _for_scoring(self) -> Accuracy:
-        paths = _SCORING_PATHS * self.accuracy.paths
-        return self.accuracy._replace(tolerance=TOLERANCE, paths=paths)
+def _for_scoring(accuracy: Accuracy) -> Accuracy:
+    return accuracy._replace(tolerance=TOLERANCE, paths=_SCORING_PATHS * accuracy.paths)
 
 
 def _stays_flat(is_flat: np.ndarray, gradient: Any) -> np.ndarray:

@@ -13,7 +13,7 @@ from jaxalloc._host import on_host
 from jaxalloc._status import Status
 from jaxalloc.solvers._algorithm import Progress
 from jaxalloc.solvers._transcription.control.collocation import start
-from jaxalloc.solvers._transcription.control.collocation.rounds import VIOLATION, Targets
+from jaxalloc.solvers._transcription.control.collocation.state import VIOLATION, Targets
 from jaxalloc.solvers._transcription.control.differentiable import Optimality
 from jaxalloc.solvers._transcription.control.differentiable import (
     with_derivatives as with_derivatives,

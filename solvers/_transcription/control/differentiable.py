@@ -11,11 +11,11 @@ from jaxalloc._control import ControlProblem
 from jaxalloc._derivatives import held
 from jaxalloc._switches import warning_of_time_jumps
 from jaxalloc.solvers._transcription.control.collocation.kinks import has_kink
-from jaxalloc.solvers._transcription.control.collocation.rounds import CollocationState
 from jaxalloc.solvers._transcription.control.collocation.sensitivity import (
     VALUE_MODELS,
     curves_change,
 )
+from jaxalloc.solvers._transcription.control.collocation.state import CollocationState
 from jaxalloc.solvers._transcription.control.curves import Polynomials
 from jaxalloc.solvers._transcription.control.implied_bounds import with_state_bounds
 from jaxalloc.solvers._transcription.control.solution import ControlSolution, schedule_of

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool
 from jaxalloc._control import ControlProblem, rates
 from jaxalloc._control_values import generic_point
 from jaxalloc.solvers._compiling import kernel
-from jaxalloc.solvers._transcription.control.collocation.rounds import CollocationState
+from jaxalloc.solvers._transcription.control.collocation.state import CollocationState
 from jaxalloc.solvers._transcription.control.solution import ControlSolution
 from jaxalloc.solvers._transcription.control.task import Task
 

@@ -14,7 +14,7 @@ from jaxtyping import Array
 
 from jaxalloc.solvers._algorithm import Progress
 from jaxalloc.solvers._transcription.control.collocation import start
-from jaxalloc.solvers._transcription.control.collocation.rounds import (
+from jaxalloc.solvers._transcription.control.collocation.state import (
     SAME_OPTIMUM,
     VIOLATION,
     CollocationState,

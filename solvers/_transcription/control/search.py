@@ -15,10 +15,10 @@ from jaxalloc._control import is_constrained
 from jaxalloc._host import on_host
 from jaxalloc.solvers._algorithm import Progress
 from jaxalloc.solvers._transcription.control.collocation import start
-from jaxalloc.solvers._transcription.control.collocation.rounds import (
+from jaxalloc.solvers._transcription.control.collocation.rounds import run_rounds
+from jaxalloc.solvers._transcription.control.collocation.state import (
     CollocationState,
     Targets,
-    run_rounds,
 )
 from jaxalloc.solvers._transcription.control.task import Task
 from jaxalloc.solvers._transcription.control.verdict import Verdict, judge

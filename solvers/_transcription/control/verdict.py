@@ -19,13 +19,13 @@ from jaxalloc.solvers._transcription.control.check import (
 from jaxalloc.solvers._transcription.control.collocation.errors import EQUALITY_LENIENCE
 from jaxalloc.solvers._transcription.control.collocation.program import Program
 from jaxalloc.solvers._transcription.control.collocation.results import read_optimum
-from jaxalloc.solvers._transcription.control.collocation.rounds import (
+from jaxalloc.solvers._transcription.control.collocation.scaling import measure_units
+from jaxalloc.solvers._transcription.control.collocation.state import (
     VIOLATION,
     VIOLATION_AT_POINTS,
     CollocationState,
     Targets,
 )
-from jaxalloc.solvers._transcription.control.collocation.scaling import measure_units
 from jaxalloc.solvers._transcription.control.solution import ControlOptimum
 from jaxalloc.solvers._transcription.control.task import Task
 from jaxalloc.solvers._transcription.settings import Integrator

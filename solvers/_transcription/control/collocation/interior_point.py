@@ -58,7 +58,7 @@ from jaxalloc.solvers._transcription.control.collocation.program import (
 _MAX_STEPS = 250
 _MAX_STEPS_WHEN_NEAR = 1000
 _SMALL_BARRIER = 1e-4
-# A step's work is intervals · (states + controls + the first number)³. The second is a few seconds'.
+# A step's work is intervals · (states + controls + the first number)³. The second takes seconds.
 _OVERHEAD = 6
 _WORK_AT_ONCE = 400_000_000
 # This caps Σ of an active constraint at its inverse. The recursion would lose digits to more.

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool
 
 from jaxalloc.solvers._transcription.control.collocation.iterate import scaled
 from jaxalloc.solvers._transcription.control.collocation.program import Program
-from jaxalloc.solvers._transcription.control.collocation.rounds import CollocationState
+from jaxalloc.solvers._transcription.control.collocation.state import CollocationState
 from jaxalloc.solvers._transcription.control.task import Task
 
 # A scaled slack or multiplier is small below this: ten times the root of the last barrier's.

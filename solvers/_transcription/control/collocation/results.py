@@ -15,7 +15,7 @@ from jaxalloc.solvers._transcription.control.collocation.program import (
     at_places,
     product,
 )
-from jaxalloc.solvers._transcription.control.collocation.rounds import CollocationState
+from jaxalloc.solvers._transcription.control.collocation.state import CollocationState
 from jaxalloc.solvers._transcription.control.free import (
     by_bound,
     first_state,

@@ -38,7 +38,7 @@ from jaxalloc.solvers._transcription.control.collocation.program import (
     flat,
     product,
 )
-from jaxalloc.solvers._transcription.control.collocation.rounds import CollocationState
+from jaxalloc.solvers._transcription.control.collocation.state import CollocationState
 from jaxalloc.solvers._transcription.control.curves import Polynomials
 from jaxalloc.solvers._transcription.control.free import (
     first_state,
@@ -52,8 +52,8 @@ _BINDING = 1e-5
 _JUMP = 1e-3
 _NO_SECOND = "The controls, states and horizon of a ControlSolution have no second derivative."
 _NOT_STRICT = (
-    "This solution is no strict maximum, as when two choices tie, so the derivative of its controls "
-    "and states may be too small. Check it against differences."
+    "This solution is no strict maximum, as when two choices tie, so the derivative of its "
+    "controls and states may be too small. Check it against differences."
 )
 _ON_PATH = (
     "Where a path_inequality binds, the npv has no second derivative here. Take differences of "

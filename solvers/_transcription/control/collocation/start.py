@@ -32,7 +32,7 @@ from jaxalloc.solvers._transcription.control.collocation.program import (
     Units,
     Unknowns,
 )
-from jaxalloc.solvers._transcription.control.collocation.rounds import (
+from jaxalloc.solvers._transcription.control.collocation.state import (
     COLD,
     FIRST_PENALTY,
     GUESSED,

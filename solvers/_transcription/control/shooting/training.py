@@ -63,8 +63,8 @@ _WEIGHT_OF_PATH = 10.0
 # A round that gains less than the tolerance shortens later steps by this factor, down to the least.
 _SLOWING = 0.5
 _LEAST_PACE = 1e-3
-# Unlike Newton's steps, an optimiser's go with the units. So a box that is far wider than its control
-# needs counts only up to this many times the control's magnitude.
+# Unlike Newton's steps, an optimiser's go with the units. So a box that is far wider than its
+# control needs counts only up to this many times the control's magnitude.
 _RANGE_PER_MAGNITUDE = 2
 # Each round starts this part of a unit inside the bounds, where the weights still have a gradient.
 _INSET = 1e-5
