@@ -1,7 +1,10 @@
 import gc
 import os
+import subprocess
+import sys
 from contextlib import contextmanager
 from pathlib import Path
+from unittest import mock
 
 import jax
 import pytest
@@ -16,6 +19,17 @@ jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 # That halves it. Commands in a process of their own still run the optimised code.
 jax.config.update("jax_disable_most_optimizations", True)
+# These halve it again. XLA reads them once, and aborts on one that it does not know.
+HASTY = {
+    "XLA_FLAGS": "--xla_cpu_use_fusion_emitters=false --xla_llvm_disable_expensive_passes=true "
+    f"--xla_cpu_parallel_codegen_split_count=1 {os.environ.get('XLA_FLAGS', '')}"
+}
+START_XLA = "import jax; jax.jit(abs)(1)"
+with mock.patch.dict(os.environ, HASTY):
+    if subprocess.run([sys.executable, "-c", START_XLA], capture_output=True).returncode == 0:
+        jax.jit(abs)(1)
+# Traces make millions of objects that last, and collecting among them took a tenth of the time.
+gc.set_threshold(100_000, 20, 100)
 
 settings.register_profile(
     "seeded",
