@@ -28,6 +28,7 @@ from jaxalloc import (
 )
 from jaxalloc.plots import plot_control, plot_shares
 from jaxalloc.solvers import Transcription, search, solve
+from jaxalloc.solvers._transcription.control.collocation import interior_point
 
 
 def reactions(time, state, shares, speed):
@@ -109,6 +110,14 @@ def test_a_neural_policy_is_trained_and_stored(tmp_path):
     assert 0.046 < trained.npv < 0.0480557
     save_policy(trained.policy, tmp_path / "policy.json")
     assert eqx.tree_equal(load_policy(tmp_path / "policy.json"), trained.policy)
+
+
+def test_a_long_round_reports_its_steps_and_ends_where_it_would_have(monkeypatch):
+    whole, told = solve(catalyst(), Transcription(starts=1)), []
+    monkeypatch.setattr(interior_point, "_WORK_AT_ONCE", 0)
+    found = solve(catalyst(), Transcription(starts=1), progress=lambda _, words: told.append(words))
+    assert len(told) == found.steps == whole.steps
+    assert found.npv == pytest.approx(float(whole.npv), rel=1e-12)
 
 
 def test_a_cap_holds_exactly_and_costs():

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from control_problems import heated_rod
 
 from jaxalloc import ControlProblem, simulate
 from jaxalloc.solvers import Transcription, solve
@@ -23,6 +24,52 @@ def test_a_threshold_in_the_state_is_reached_at_the_best_time():
     best = (4 / 3 - (1.5 - 2 * s + s**2 / 2) ** 2 / (2 * s) + 10 * (2 - s)).max()
     problem = pushed(lambda time, x, u, _: x[0] + 10 * (x[0] >= 1.5) - u[0] ** 2 / 2, horizon=2)
     assert solve(problem, Transcription(1e-4, starts=1)).npv == pytest.approx(best, rel=3e-4)
+
+
+def audience(earnings, churn=0.0):
+    return ControlProblem(
+        dynamics=promoted,
+        reward=earnings,
+        initial_state=[200.0],
+        control_bounds=(0, np.inf),
+        horizon=30,
+        parameters=churn,
+    )
+
+
+def promoted(time, followers, push, churn):
+    return push - churn * followers
+
+
+def partner_programme(time, followers, push, _):
+    return jax.lax.cond(followers[0] >= 1000, lambda: 50.0, lambda: 0.0) - push[0] ** 2 / 200
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("churn", [1e-9, 0.02, 0.2], ids=["passed", "held", "not worth it"])
+def test_a_threshold_far_from_the_first_path_is_reached_if_that_pays(churn):
+    # The least effort that reaches 1,000 followers on day s, and then the push that holds them.
+    s = np.linspace(0.01, 30, 300_000)
+    effort = (1000 - 200 * np.exp(-churn * s)) ** 2 * churn / -np.expm1(-2 * churn * s) / 100
+    best = max(((50 - (1000 * churn) ** 2 / 200) * (30 - s) - effort).max(), 0)
+    found = solve(audience(partner_programme, churn), ONE_START)
+    assert found.npv == pytest.approx(best, rel=2e-4, abs=1e-6)
+
+
+@pytest.mark.slow
+def test_a_jump_that_cannot_be_smoothed_warns_though_the_path_misses_it():
+    def by_thousands(time, followers, push, _):
+        return 50 * jnp.floor(followers[0] / 1000) - push[0] ** 2 / 200
+
+    with pytest.warns(RuntimeWarning, match="could not smooth"):
+        solve(audience(by_thousands), ONE_START)
+
+
+@pytest.mark.slow
+def test_many_stiff_states_that_start_at_zero_take_few_steps():
+    found = solve(ControlProblem(**heated_rod(30)(jnp)), Transcription(starts=1, max_steps=60))
+    # By CasADi and IPOPT on 100 intervals.
+    assert found.npv == pytest.approx(-0.1089948, rel=5e-6)
 
 
 @pytest.mark.slow

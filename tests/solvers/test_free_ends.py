@@ -1,5 +1,6 @@
 """A chosen initial state, boundary equalities and path equalities, against closed forms."""
 
+import casadi
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +14,7 @@ SEASON = 2 * np.pi
 
 
 def stock_and_plant(time, state, controls, given):
-    return jnp.array([controls[0] - state[0], 0.0])
+    return jnp.array([controls[0] - state[0] - given["crowding"] * state[0] ** 2, 0.0])
 
 
 def seasonal_profit(time, state, controls, given):
@@ -21,7 +22,7 @@ def seasonal_profit(time, state, controls, given):
     return sales - (controls**2).sum() / 2 - state[1] ** 2 / 2
 
 
-def seasons(price=1.0, gap=0.0, plant=(-np.inf, np.inf), first_plant=0.0):
+def seasons(price=1.0, gap=0.0, plant=(-np.inf, np.inf), first_plant=0.0, crowding=0.0):
     """Two controls that sum to a plant's size, which is a design variable, feed a stock's cycle."""
     return ControlProblem(
         dynamics=stock_and_plant,
@@ -32,7 +33,7 @@ def seasons(price=1.0, gap=0.0, plant=(-np.inf, np.inf), first_plant=0.0):
         initial_bounds=([-np.inf, plant[0]], [np.inf, plant[1]]),
         control_bounds=([-np.inf] * 2, np.inf),
         horizon=SEASON,
-        parameters={"price": price, "gap": gap},
+        parameters={"price": price, "gap": gap, "crowding": crowding},
     )
 
 
@@ -57,6 +58,25 @@ def test_a_cycle_with_a_design_variable():
     # Easing the cycle gives the last stock away, at its costate.
     assert found.multipliers.boundary_equality[0] == pytest.approx(-1.5, rel=1e-3)
     assert found.multipliers.path_equality.sum() == pytest.approx(SEASON / 3, rel=1e-3)
+
+
+def test_a_cycle_without_a_closed_form_is_casadis():
+    peer, steps = casadi.Opti(), 400
+    stock, controls, plant = peer.variable(steps + 1), peer.variable(steps, 2), peer.variable()
+    length, midway = SEASON / steps, (stock[1:] + stock[:-1]) / 2
+    peer.subject_to(casadi.diff(stock) == length * (controls[:, 0] - midway - 0.3 * midway**2))
+    peer.subject_to(casadi.sum2(controls) == plant)
+    peer.subject_to(cycle := stock[-1] - stock[0] == 0)
+    sales = casadi.dot(1 + np.cos(length * (np.arange(steps) + 0.5)), midway)
+    peer.minimize(length * (casadi.sumsqr(controls) / 2 - sales) + SEASON * plant**2 / 2)
+    peer.solver("ipopt", {"print_time": False}, {"print_level": 0, "sb": "yes"})
+    right = peer.solve().value
+
+    found = solve(seasons(crowding=0.3), ONE_START)
+    assert found.npv == pytest.approx(-right(peer.f), rel=5e-5)
+    np.testing.assert_allclose(found.states[0], [right(stock[0]), right(plant)], rtol=1e-3)
+    price = abs(right(peer.dual(cycle)))
+    assert found.multipliers.boundary_equality[0] == pytest.approx(-price, rel=1e-3)
 
 
 @pytest.mark.parametrize("plant", [(1, 1), (1, 2)], ids=["fixed", "bounded"])

@@ -86,6 +86,11 @@ def test_plain_adam_keeps_a_path_and_a_terminal_constraint():
     assert found.method == "optax" and len(found.losses) == found.steps
 
 
+def test_plain_adam_settles_in_a_box_far_wider_than_its_control_needs():
+    found = solve(bryson_denham().replace(control_bounds=(-20, 20)), Transcription(optimiser=ADAM))
+    assert found.npv == pytest.approx(-4 / 9 / 0.12, rel=1e-3)
+
+
 def test_plain_adam_finds_a_free_horizon():
     # A trip of 1 in a time T takes an effort of 6/T³, so at a price of 1.125 for time T is 2.
     problem = cart([0, 0], [1, 0], hurry=1.125, limit=2.0, horizon_bounds=(0, np.inf))
