@@ -21,6 +21,7 @@ with that cache. Each is given as a multiple of the CPU time of `python -c "impo
 import json
 import os
 import resource
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -157,8 +158,15 @@ def main(*names: str) -> None:
         "| Problem | Published | NPV | Violation | CasADi, fine | Difference | Warm, ms "
         "| One start | CasADi (intervals) | Ratio | Cold, s | CasADi |\n" + "|---" * 12 + "|"
     )
+    rows = []
     for name in names:
-        print("|", " | ".join(compare(name)), "|", flush=True)
+        rows.append(compare(name))
+        print("|", " | ".join(rows[-1]), "|", flush=True)
+    # The columns of warm times: by default, from one start, and CasADi's.
+    warm = [[float(cell.split()[0]) for cell in row[6:9]] for row in rows if row[8]]
+    if warm:
+        default, one, theirs = map(statistics.geometric_mean, zip(*warm, strict=True))
+        print(f"Geometric means, ms: {default:.1f}; one start {one:.1f}; CasADi {theirs:.1f}")
 
 
 if __name__ == "__main__":

@@ -37,7 +37,10 @@ def penalty_of(
     forces: ConstraintValues, time_weights: ArrayLike, penalty: ArrayLike = PENALTY
 ) -> Float[Array, ""]:
     """Σ f² / (2ρ). Each time of a path constraint counts by its weight."""
-    squares = jax.tree.map(jnp.square, forces).along_path(lambda rows: time_weights * rows)
+    # Weights with a column for each inequality do not fit the absent equalities.
+    squares = jax.tree.map(jnp.square, forces).along_path(
+        lambda rows: time_weights * rows if rows.size else rows
+    )
     return sum(square.sum() for square in squares) / (2 * penalty)  # type: ignore[return-value]
 
 

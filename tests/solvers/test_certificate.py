@@ -23,7 +23,8 @@ def test_lies_just_above_each_reference_optimum(name):
 @given(st.integers(0, 10**6))
 def test_is_never_below_the_exact_optimum(seed):
     problem = random_problem(seed, 2)
-    assert solve(problem, "transcription", tolerance=1e-3).upper_bound >= solve(problem).npv
+    bound = solve(problem, "transcription", tolerance=1e-3).upper_bound
+    assert solve(problem).npv <= bound < np.inf
 
 
 @pytest.mark.parametrize("factor", [0.0, 0.5, 0.9, 1.1, 3.0])

@@ -166,7 +166,7 @@ def test_the_command_says_how_good_the_result_is(tmp_path):
 
 def test_the_command_gives_the_same_in_json(tmp_path):
     result = json.loads(command(tmp_path, CHURN, "--json"))
-    assert result["npv"] < 81.848018 < result["upper_bound"]
+    assert result["npv"] < 81.848018 < result["upper_bound"] < np.inf
     assert result["certified_gap"] == pytest.approx(1 - result["npv"] / result["upper_bound"])
     assert result["long_run"] == {"kind": "steady_state", "period": None}
     assert sum(row["long_run_share"] for row in result["creators"]) == pytest.approx(1)

@@ -98,7 +98,7 @@ def test_the_rules_hold_with_saturation_and_diminishing_returns_and_have_a_gradi
     found = solve(Problem(**given))
     times, shares = found.policy.times, np.asarray(found.policy.shares)
     won = float(found.npv - found.usual_npv)
-    assert breach(given, shares) < 1e-9 and won > 0 and found.npv <= found.upper_bound
+    assert breach(given, shares) < 1e-9 and won > 0 and found.npv <= found.upper_bound < np.inf
     assert found.npv == pytest.approx(stepped(given, times, shares)[0], abs=1e-3 * won)
 
     def npv(budget):

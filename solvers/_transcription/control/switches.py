@@ -56,8 +56,8 @@ def switches_of(problem: ControlProblem) -> Switches:
     """What the problem's programs show."""
     point = (np.zeros(()), np.zeros(problem.initial_state.shape), np.zeros(problem.controls))
     with on_host(False):
-        shapes = _read.trace(problem, *point).out_info
-        program = _rewards_and_motion.trace(*point, problem).jaxpr.jaxpr
+        shapes = jax.eval_shape(read_switches, problem, *point)
+        program = jax.make_jaxpr(_rewards_and_motion)(*point, problem).jaxpr
     is_varied = [place in (1, 2) for place in range(len(program.invars))]
     unrounded = {field: Rounding(*np.zeros((2, *one.g.shape))) for field, one in shapes.items()}
     return Switches(unrounded, may_jump(program, is_varied))
@@ -70,7 +70,7 @@ def distances_of(problem: ControlProblem, curves: Polynomials) -> dict[str, Dist
     times = jnp.append(curves.nodes[:-1], 0.0)
     states = jnp.concatenate([curves.states[:, -1], state[None]])
     chosen = jnp.concatenate([curves.controls[:, 0], controls[None]])
-    found = jax.vmap(_read, (None, 0, 0, 0))(problem, times, states, chosen)
+    found = jax.vmap(read_switches, (None, 0, 0, 0))(problem, times, states, chosen)
     discount = jnp.exp(-problem.discount_rate * times)[:, None]
 
     def of_function(field: str, rows: Readings) -> Distances:
@@ -107,10 +107,6 @@ def jumps_of(problem: ControlProblem, curves: Polynomials) -> JumpsFound:
     return JumpsFound(found[: len(intervals)].any(), found[len(intervals) :].any())
 
 
-_read = jax.jit(read_switches)
-
-
-@jax.jit
 def _rewards_and_motion(
     time: Array, state: Array, controls: Array, problem: ControlProblem
 ) -> list:

@@ -104,11 +104,10 @@ def outline(problem: ControlProblem) -> Task:
 @by_shapes
 def _outline(problem: ControlProblem) -> Task:
     with on_host(False):
-        traced = _functions.trace(np.zeros(()), problem)
-    _, *shapes = traced.out_info
+        program, (_, *shapes) = jax.make_jaxpr(_functions, return_shape=True)(np.zeros(()), problem)
     kinds = ConstraintValues.of(*jax.tree.map(lambda like: np.zeros(like.shape), shapes))
     unequal, at_end, below, equal, between_ends = map(len, kinds)
-    depends_on_time = uses_first_argument(traced.jaxpr.jaxpr)
+    depends_on_time = uses_first_argument(program.jaxpr)
 
     bounds = 0 if problem.state_bounds is None else 2 * problem.initial_state.size
     arrays: dict[str, Any] = {
@@ -121,7 +120,6 @@ def _outline(problem: ControlProblem) -> Task:
     return Task(problem=problem, kinds=kinds, **arrays)
 
 
-@jax.jit
 def _functions(time: Array, problem: ControlProblem) -> tuple:
     arguments = (problem, time, problem.initial_state, jnp.zeros(problem.controls))
     terminal = terminal_values(problem, problem.initial_state, problem.initial_state)

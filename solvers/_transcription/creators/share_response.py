@@ -1,17 +1,24 @@
 """How the optimal shares move with a problem's parameters, by the implicit function theorem.
 
-Shares on a limit move with it. The others move as a quadratic model of the objective says. If a
-change of the parameters changes the gradient in the shares by g, and H is the objective's concavity
-in them, they move by H⁻¹g, within the `binding` limits, and gain ½ gᵀH⁻¹g.
+Let J(u, θ) be the objective in the shares u and the parameters θ, and A u = b(θ) the limits that
+are `binding`. When θ changes, the shares change in two parts:
 
-A mesh has no variable for the time of a switch. So the shares beside each jump stand in for it,
-with a diagonal term in H that is the cost of moving that switch.
+1. They keep up with those limits, by some m with  A m = δb.
+2. That and δθ change the gradient ∂J/∂u by g. The shares answer with the step s that maximises
+   g·s − ½ sᵀ H s  subject to  A s = 0,  which gains ½ g·s.
+
+A mesh has no variable for the time of a switch. So the shares beside each jump stand in for it, and
+
+    H = −∂²J/∂u² + D,        D = diag(16 · |drift of a view's worth| / jump),
+
+where D is the cost of moving that switch. A share that has no jump beside it, or is on a limit, has
+1/D = 0 and stands still. Under diminishing returns a share also has a concavity c of its own, which
+is part of −∂²J/∂u². `conjugate_gradients` finds s from products with H alone.
 """
 
 from collections.abc import Callable
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -25,8 +32,9 @@ from jaxalloc._policies.schedule import Schedule
 from jaxalloc._problem import Problem, share_concavity, usual_shares
 from jaxalloc._time_grid import Nodes
 from jaxalloc.solvers._transcription.creators.binding import Binding, Projection
+from jaxalloc.solvers._transcription.creators.conjugate_gradients import conjugate_gradients
 from jaxalloc.solvers._transcription.creators.model import CreatorModel
-from jaxalloc.solvers._transcription.envelope import NO_MAXIMUM, moving_nodes
+from jaxalloc.solvers._transcription.envelope import moving_nodes
 from jaxalloc.solvers._transcription.mesh import halve, relative_drift
 
 # A share is on a limit within this part of its range, or of an even share if that is less.
@@ -47,9 +55,6 @@ _LEAST_DRIFT = 1e-9
 _LEAST_CONCAVITY = 1e-3
 # Such a share's diagonal term is this part of its concavity, which only keeps the inverse finite.
 _LEAST_DIAGONAL = 1e-6
-# Conjugate gradients stop once the residual's squared norm has fallen by this factor.
-_RESIDUAL_FALL = 1e-7
-_MAX_STEPS = 300
 # At the peak, memory holds this many arrays of one value an interval and creator.
 _ARRAYS = 400
 
@@ -79,56 +84,78 @@ def share_response(model: CreatorModel, schedule: Schedule) -> ShareResponse:
             "Under max_moved or the categories' limits the NPV has a second derivative only with "
             "diminishing returns. Take differences of the gradient."
         )
-    shares = schedule.shares
-    needed = FLOAT_BYTES * _ARRAYS * shares.size
-    require_memory(needed, "This derivative", "Use fewer creators.")
+    u = schedule.shares
+    require_memory(FLOAT_BYTES * _ARRAYS * u.size, "This derivative", "Use fewer creators.")
     nodes = moving_nodes(model, schedule.times)
-    fixed, fixed_nodes = held((model, nodes))
-    expansion = fixed.expand(fixed_nodes, shares)
-    volumes = positive_or_one(fixed.volumes(fixed_nodes))[:, None]
-    switching_values = expansion.gradient / volumes
+    h, slack = _concavity(*held((model, nodes)), u)
 
-    near = _AT_LIMIT * jnp.minimum(fixed.cap - fixed.floor, _typical_shares(fixed.problem))
-    own_concavity = volumes * share_concavity(fixed.problem, shares, switching_values)
-    binding = Binding.of(fixed.limits, shares, near)
-    slack = jnp.full(shares.shape, jnp.inf)
-    if is_smooth:
-        binding, slack = _sharpened(binding, shares, expansion.gradient, own_concavity)
-    inverse_diagonal = _inverse_diagonal(
-        fixed, fixed_nodes, shares, expansion.gradient, binding.is_free, near
-    )
-    if is_smooth:
-        # A share that its own concavity holds has no switch, and needs no diagonal term.
-        all_but_free = binding.is_free / (_LEAST_DIAGONAL * positive_or_one(own_concavity))
-        is_curved = own_concavity * shares > _LEAST_CONCAVITY * jnp.abs(expansion.gradient)
-        inverse_diagonal = jnp.where(is_curved, all_but_free, inverse_diagonal)
-    diagonal = jnp.where(inverse_diagonal > 0, 1 / inverse_diagonal, 0.0)
-    projection = Projection.of(binding, inverse_diagonal / (1 + own_concavity * inverse_diagonal))
-
-    moved = shares + projection.with_limits(model.limits)
-    value, gradient = jax.value_and_grad(lambda at: model.rewards(nodes, at).sum())(moved)
-    fixed_gradient = jax.grad(lambda at: fixed.rewards(fixed_nodes, at).sum())
-
-    def times_h(step: PerInterval) -> PerInterval:
-        _, gradient_change = jax.jvp(fixed_gradient, (shares,), (step,))
-        return diagonal * step - gradient_change
-
-    def precondition(residual: PerInterval) -> PerInterval:
-        # `newton` keeps the shares' sum, but no joint limit. Under those, H's diagonal must do.
-        if model.limits.is_joint:
-            return projection.mobility * projection.without_prices(residual)
-        return expansion.newton(residual, inverse_diagonal)
-
-    def solve(_: Callable, residual: PerInterval) -> PerInterval:
-        return _conjugate_gradients(times_h, precondition, projection.without_prices, residual)
-
-    # g is zero, but has the gradient's derivatives in the problem. So has the step, through H⁻¹.
+    m = h.projection.with_limits(model.limits)
+    value, gradient = jax.value_and_grad(lambda at: model.rewards(nodes, at).sum())(u + m)
+    # g is zero, but has the gradient's derivatives in the problem. So has s, through H⁻¹.
     g = tangent(gradient)
     # This tells JAX that the loop is a symmetric linear map, which it may then transpose. JAX reads
     # the matrix only for its own derivative, which multiplies a step of zero: the identity will do.
-    step = jax.lax.custom_linear_solve(lambda x: x, g, solve, symmetric=True)
-    gain = jnp.vdot(g, step) / 2
-    return ShareResponse(nodes=nodes, shares=moved + step, value=value, gain=gain, slack=slack)
+    s = jax.lax.custom_linear_solve(lambda x: x, g, lambda _, g: h.solve(g), symmetric=True)
+    gain = jnp.vdot(g, s) / 2
+    return ShareResponse(nodes=nodes, shares=u + m + s, value=value, gain=gain, slack=slack)
+
+
+class _Concavity(NamedTuple):
+    """H at the shares u, within the binding limits.
+
+    Attributes:
+        model, nodes, u: where it is taken, without derivatives.
+        inverse_d: 1/D.
+        projection: onto A s = 0, in the metric D + c.
+        newton: `(g, 1/D) ->` nearly H⁻¹g, for a step that keeps the shares' sum.
+    """
+
+    model: CreatorModel
+    nodes: Nodes
+    u: PerInterval
+    inverse_d: PerInterval
+    projection: Projection
+    newton: Callable[[PerInterval, PerInterval], PerInterval]
+
+    def times(self, s: PerInterval) -> PerInterval:
+        """H s."""
+        gradient = jax.grad(lambda at: self.model.rewards(self.nodes, at).sum())
+        _, gradient_change = jax.jvp(gradient, (self.u,), (s,))
+        return jnp.where(self.inverse_d > 0, 1 / self.inverse_d, 0.0) * s - gradient_change
+
+    def solve(self, g: PerInterval) -> PerInterval:
+        """The step s that answers g."""
+        return conjugate_gradients(self.times, self._nearly, self.projection.without_prices, g)
+
+    def _nearly(self, g: PerInterval) -> PerInterval:
+        # `newton` keeps no joint limit. Under those, H's diagonal must do.
+        if self.model.limits.is_joint:
+            return self.projection.mobility * self.projection.without_prices(g)
+        return self.newton(g, self.inverse_d)
+
+
+def _concavity(model: CreatorModel, nodes: Nodes, u: PerInterval) -> tuple[_Concavity, PerInterval]:
+    """H, and `ShareResponse.slack`."""
+    expansion = model.expand(nodes, u)
+    gradient = expansion.gradient
+    volumes = positive_or_one(model.volumes(nodes))[:, None]
+    c = volumes * share_concavity(model.problem, u, gradient / volumes)
+    near = _AT_LIMIT * jnp.minimum(model.cap - model.floor, _typical_shares(model.problem))
+    binding = Binding.of(model.limits, u, near)
+
+    if model.problem.diminishing_returns is None:
+        slack = jnp.full(u.shape, jnp.inf)
+        inverse_d = _inverse_d(model, nodes, u, gradient, binding.is_free, near)
+    else:
+        binding, slack = _sharpened(binding, u, gradient, c)
+        # A share that its own concavity holds has no switch, and needs next to no D.
+        inverse_d = jnp.where(
+            c * u > _LEAST_CONCAVITY * jnp.abs(gradient),
+            binding.is_free / (_LEAST_DIAGONAL * positive_or_one(c)),
+            _inverse_d(model, nodes, u, gradient, binding.is_free, near),
+        )
+    projection = Projection.of(binding, inverse_d / (1 + c * inverse_d))
+    return _Concavity(model, nodes, u, inverse_d, projection, expansion.newton), slack
 
 
 def _sharpened(
@@ -172,7 +199,7 @@ def _typical_shares(problem: Problem) -> Array:
     return jnp.where(usual > 0, jnp.minimum(usual, even), even)
 
 
-def _inverse_diagonal(
+def _inverse_d(
     model: CreatorModel,
     nodes: Nodes,
     shares: PerInterval,
@@ -180,7 +207,7 @@ def _inverse_diagonal(
     is_inside: Array,
     least_jump: Array,
 ) -> PerInterval:
-    """The inverse of H's diagonal term: the jump that a share can shift, over its worth's drift."""
+    """1/D: the jump that a share can shift, over its worth's drift."""
     _, drift, jumps = halve(model, nodes, shares)
     padded = jnp.pad(is_inside, ((1, 1), (0, 0)), mode="edge")
     is_long = jnp.diff(nodes) * jnp.maximum(model.discount_rate, 1 / model.end) > _LONG
@@ -189,52 +216,3 @@ def _inverse_diagonal(
     jumps = jumps * (jumps > least_jump) + as_if_jumping
     worth_drift = jnp.abs(relative_drift(drift, jumps + TINY)) + _LEAST_DRIFT * jnp.abs(gradient)
     return jumps / (_SWITCH_COST * worth_drift + TINY)
-
-
-class _Conjugate(NamedTuple):
-    step: PerInterval
-    residual: PerInterval
-    direction: PerInterval
-    squared_norm: Float[Array, ""]
-    steps: Array | int
-
-
-def _conjugate_gradients(
-    times_h: Callable, precondition: Callable, without_prices: Callable, residual: PerInterval
-) -> PerInterval:
-    """Solve H·step = residual, less prices, for a step that keeps the binding limits.
-
-    This is the projected conjugate gradient method: Nocedal and Wright, *Numerical Optimization*,
-    second edition (2006), section 16.3. The preconditioner is also the projection. It ignores
-    prices, but would lose digits to large ones, so they are taken off first.
-    """
-
-    def advance(now: _Conjugate) -> _Conjugate:
-        h_direction = times_h(now.direction)
-        concavity = jnp.vdot(now.direction, h_direction)
-        length = jnp.where(concavity > 0, now.squared_norm / concavity, jnp.nan)
-        residual = without_prices(now.residual - length * h_direction)
-        projected = precondition(residual)
-        squared_norm = jnp.vdot(residual, projected)
-        return _Conjugate(
-            step=now.step + length * now.direction,
-            residual=residual,
-            direction=projected + squared_norm / now.squared_norm * now.direction,
-            squared_norm=squared_norm,
-            steps=now.steps + 1,
-        )
-
-    residual = without_prices(residual)
-    projected = precondition(residual)
-    start = _Conjugate(
-        step=0 * residual,
-        residual=residual,
-        direction=projected,
-        squared_norm=jnp.vdot(residual, projected),
-        steps=0,
-    )
-    target = _RESIDUAL_FALL * start.squared_norm
-    end = jax.lax.while_loop(
-        lambda now: (now.squared_norm > target) & (now.steps < _MAX_STEPS), advance, start
-    )
-    return eqx.error_if(end.step, ~(end.squared_norm <= target), NO_MAXIMUM)

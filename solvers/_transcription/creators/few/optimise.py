@@ -121,10 +121,11 @@ class _FewSearch(MeshSearch[Optimum]):
         if progress is None:
             self.state = advance(self.model, self.state, self.settings, np.int64(MAX_ROUNDS))
             return
+        progress(self.fraction_done, self._doing())
         while not self._on_host().finished:
-            progress(self.fraction_done, self._doing())
             self.fraction_done += (_PROGRESS_AT_END - self.fraction_done) * _PROGRESS_PER_ROUND
             self.state = advance(self.model, self.state, self.settings, np.int64(1))
+            progress(self.fraction_done, self._doing())
 
     def next_intervals(self) -> int | None:
         state = self._on_host()
