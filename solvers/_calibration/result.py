@@ -62,6 +62,11 @@ class Calibration(Tabular):
         return dict(self._record.basis)
 
     @property
+    def has_revenue(self) -> bool:
+        """Whether revenue per view is known. Otherwise every view is taken to earn 1."""
+        return bool(self._record.has_revenue)
+
+    @property
     def departed(self) -> tuple[str, ...]:
         """The creators whose rows stop well before the history's end, with a `max_share` of 0."""
         return self._record.departed or ()

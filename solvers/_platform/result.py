@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import numpy as np
 import polars as pl
 
 from jaxalloc._display import Tabular
@@ -10,6 +11,7 @@ from jaxalloc._results.notices import Notice
 from jaxalloc._results.trial import Measurement
 from jaxalloc._words import printable, whole
 from jaxalloc.solvers._calibration.result import Calibration
+from jaxalloc.solvers._platform.decide.grounds import Grounds
 from jaxalloc.solvers._platform.evidence.gather import PastPlan
 from jaxalloc.solvers._platform.evidence.response import Belief
 
@@ -67,6 +69,7 @@ class Replan(Tabular):
     notices: tuple[Notice, ...]
     _rows: pl.DataFrame
     _belief: Belief
+    _grounds: Grounds
     _problem: Problem  # under the user's own rules
     _in_a_burst: tuple[str, ...]  # creators whose last week lay far above their usual traffic
 
@@ -79,6 +82,43 @@ class Replan(Tabular):
     def has_boosts(self) -> bool:
         """Whether the plan was made from a log, and so has the column boost."""
         return "boost" in self._rows
+
+    @property
+    def problem(self) -> Problem:
+        """The fitted problem under your rules."""
+        return self._problem
+
+    @property
+    def in_a_burst(self) -> tuple[str, ...]:
+        """The creators whose last week lay far above their usual traffic, and is taken to pass."""
+        return self._in_a_burst
+
+    def response_at(self, ratios: np.ndarray) -> np.ndarray:
+        """Equally likely draws × `ratios` of h: new followers over usual, at such traffic."""
+        return self._belief.draws.at(np.asarray(ratios, float))
+
+    def rates(self) -> pl.DataFrame:
+        """One row a creator: name, rate and break_even_rate, both in followers per view.
+
+        The rate is that of one more view at usual traffic. Unless a rule holds it, a creator is
+        raised where that lies above the break-even rate, and cut where it lies below.
+        """
+        columns = {"rate": self._grounds.rate, "break_even_rate": self._grounds.break_even}
+        return self._rows.select("name").with_columns(**columns).fill_nan(None)
+
+    def trade(self) -> pl.DataFrame:
+        """The extra_followers and extra_engagement under several values of max_engagement_lost.
+
+        Null stands for no limit, and is_chosen marks this plan. There are no rows unless the log
+        has engagement and the plan moves views. Each row takes a search for boosts.
+        """
+        trade, rows = self._grounds.trade, []
+        if trade is not None and self.extra_engagement is not None:
+            points = trade.points(self.extra_followers.value, self.extra_engagement.value)
+            rows = [(*point, point[0] == trade.chosen) for point in points]
+        figures = ("max_engagement_lost", "extra_followers", "extra_engagement")
+        schema = {**dict.fromkeys(figures, pl.Float64), "is_chosen": pl.Boolean}
+        return pl.DataFrame(rows, schema, orient="row")
 
     def to_frame(self) -> pl.DataFrame:
         """One row a creator: name, usual_traffic, traffic, ratio, group, followers, from, until.

@@ -178,6 +178,7 @@ def draft_plan(
         path=None,
         notices=tuple(notices),
         _belief=evidence.belief,
+        _grounds=decision.grounds,
         _in_a_burst=tuple(history.names[one] for one in np.flatnonzero(in_a_burst(history))),
         _problem=unchecked(ruled.problem, min_traffic=ruled.own["min_traffic"]),
         _rows=record.shown_rows(rows),

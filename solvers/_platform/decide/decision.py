@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from jaxalloc._results.trial import Measurement
+from jaxalloc.solvers._platform.decide.grounds import Grounds
 from jaxalloc.solvers._platform.evidence.gather import PlanEvidence
 
 
@@ -22,6 +23,7 @@ class Decision:
         extra: the promise, by outcome. Only a log gives more than "followed".
         usual_outcomes: what the period would win with no plan, by outcome.
         worth, price, reason, limit_prices: as in an `Explanation`.
+        grounds: the rates behind those, for a report.
         holdout_cost: the revenue and the followers that the holdout gives up.
         boost: what to add to its scores, if the plan is from a log.
     """
@@ -41,6 +43,7 @@ class Decision:
     price: np.ndarray
     reason: np.ndarray
     limit_prices: dict[str, float]
+    grounds: Grounds
     random_ratios: tuple[float, ...] = (1.0,) * 5
     learning_cost: float = 0.0
     holdout_cost: tuple[float, float] = (0.0, 0.0)

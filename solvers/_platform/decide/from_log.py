@@ -9,6 +9,7 @@ follows of the other half.
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,7 @@ from jaxalloc._results.notices import Notices
 from jaxalloc.solvers._platform.decide.boosts import BoostProblem, Boosts, best_boosts
 from jaxalloc.solvers._platform.decide.choices import PlanChoices
 from jaxalloc.solvers._platform.decide.decision import Decision, last_ratios
+from jaxalloc.solvers._platform.decide.grounds import Grounds, break_even, rates_at_the_cut
 from jaxalloc.solvers._platform.decide.promise import (
     PROMISE_ERROR,
     check_sign,
@@ -37,6 +39,7 @@ from jaxalloc.solvers._platform.decide.room import (
     with_holdout,
 )
 from jaxalloc.solvers._platform.decide.rules import Ruled
+from jaxalloc.solvers._platform.decide.trade import EngagementTrade, sampled
 from jaxalloc.solvers._platform.decide.worth import growth_of
 from jaxalloc.solvers._platform.evidence.days import CELL_WIDTH, ServedLog, in_cells
 from jaxalloc.solvers._platform.evidence.gather import PlanEvidence
@@ -169,6 +172,10 @@ def decide_from_log(
 
     booster = _Booster(requests, np.asarray(problem.capability), growth.follower_value, choices)
     found = booster.boosts(margins.rates, room.limits)
+    first_rate, last_rate = (
+        rates_at_the_cut(requests.candidates, one, margins.rates["followed"], requests.in_rates)
+        for one in (np.zeros_like(found.boosts), found.boosts)
+    )
     changes = booster.changes(found.boosts)
     halves = [
         booster.boosts(rates, room.limits, half).boosts for half, rates in enumerate(margins.halves)
@@ -224,6 +231,12 @@ def decide_from_log(
         eased = _EASING * usual_outcomes["engagement"]
         limit_prices["max_engagement_lost"] = found.engagement_price * eased
     boosts = np.where(is_unknown & (ratios == 1), 0.0, found.boosts[:-1])
+    even = break_even(last_rate, found.worth - price, growth.follower_value)
+    grounds = Grounds(
+        rate=np.where(is_unknown, np.nan, first_rate),
+        break_even=np.where(is_unknown, np.nan, even),
+        trade=booster.trade(margins, room.limits, total) if is_moving else None,
+    )
     return Decision(
         usual=usual,
         traffic=ratios * usual,
@@ -240,6 +253,7 @@ def decide_from_log(
         price=price,
         reason=reason.astype(str),
         limit_prices=limit_prices,
+        grounds=grounds,
         boost=boosts,
     )
 
@@ -319,6 +333,27 @@ class _Booster:
         return float(
             changes["views"].to_numpy() @ self._worth_at(rates, changes["place"].to_numpy(), at)
         )
+
+    def trade(self, margins: Margins, limits: Limits, views: float) -> EngagementTrade | None:
+        """The trade of followers against engagement, if the log has any."""
+        if "engagement" not in margins.rates or not margins.rates["engagement"].mean > 0:
+            return None
+        candidates, part = sampled(self.requests.candidates)
+        fewer = replace(self.requests, candidates=candidates, usual=part * self.requests.usual)
+        return EngagementTrade(
+            gains_under=partial(replace(self, requests=fewer)._gains_under, margins.rates, limits),
+            chosen=self.choices.rules.values.get("max_engagement_lost"),
+            usual_engagement=_usual_rate(margins, "engagement"),
+            views=views,
+        )
+
+    def _gains_under(
+        self, rates: dict[str, Rates], limits: Limits, allowed: float | None
+    ) -> np.ndarray:
+        rules = replace(self.choices.rules, values={"max_engagement_lost": allowed})  # type: ignore[dict-item]
+        booster = replace(self, choices=replace(self.choices, rules=rules))
+        changes = self.changes(booster.boosts(rates, limits).boosts)
+        return np.array([rates[name].of(changes).sum() for name in ("followed", "engagement")])
 
     def _worth_at(self, rates: dict[str, Rates], place: np.ndarray, at: tuple) -> np.ndarray:
         """ρ + μ · the chance of a follow. A stranger is taken to be like the median creator."""

@@ -16,6 +16,7 @@ from jaxalloc.solvers._platform.decide import experiment
 from jaxalloc.solvers._platform.decide.allocate import KNOTS, Market, allocate
 from jaxalloc.solvers._platform.decide.choices import PlanChoices
 from jaxalloc.solvers._platform.decide.decision import Decision, last_ratios
+from jaxalloc.solvers._platform.decide.grounds import Grounds, break_even
 from jaxalloc.solvers._platform.decide.market import market_of, within_delivery
 from jaxalloc.solvers._platform.decide.promise import check_sign, is_worth_moving, promise
 from jaxalloc.solvers._platform.decide.room import reasons_for, steadied, with_holdout
@@ -110,6 +111,16 @@ def decide_from_totals(
         [is_held, is_random, is_unchanged], ["holdout", "random", "no gain"], reason
     )
 
+    value = growth.follower_value[is_in]
+    first_rate, last_rate = (
+        (one - market.capability) / np.where(value > 0, value, np.nan)
+        for one in (market.marginal_worth(np.ones(len(final))), worth)
+    )
+    grounds = Grounds(
+        rate=spread(first_rate, np.nan),
+        break_even=spread(break_even(last_rate, worth - own_price, value), np.nan),
+    )
+
     promised = promise(draws_of(final), evidence.fulfilment)
     check_sign(promised, has_revenue and gain > 0 and is_moving, notices)
     lost_to_learning = (gain - market.surplus(final, price).sum()) * is_moving
@@ -136,6 +147,7 @@ def decide_from_totals(
         price=spread(own_price, np.nan),
         reason=reasons.astype(str),
         limit_prices=limit_prices,
+        grounds=grounds,
     )
 
 
