@@ -12,11 +12,10 @@ from jaxalloc._plan import Plan
 from jaxalloc._problem import Problem, anonymous, each, limit_fields_in_numpy, usual_shares
 from jaxalloc._results.calibration import Estimate, Outlook
 from jaxalloc.scripts._amounts import with_range
-from jaxalloc.scripts._answer import NO_CHANGE
 from jaxalloc.scripts._promise import count_words, has_revenue, money_words, shows_long_run
+from jaxalloc.scripts._reasons import NO_CHANGE
 from jaxalloc.solvers._gain import Gain
 
-CHANGE_NOTHING = "Change nothing: keep every creator at its usual traffic."
 # A gain below this part of the NPV is the solver's error.
 NO_GAIN = 1e-7
 

@@ -10,6 +10,9 @@ _FIGURES = 3
 _LARGE = ((1e12, "tn"), (1e9, "bn"), (1e6, "M"))
 # A percentage within this of 0 or 100 differs from it by rounding alone.
 _ROUNDING = 1e-7
+# Python writes a smaller number with an exponent. What more decimals would show is rounding.
+_SMALLEST_PLAIN = 1e-4
+_MOST_DECIMALS = 9
 SPACE = "\N{NO-BREAK SPACE}"
 
 
@@ -32,12 +35,20 @@ def amount(value: float, digits: int = 4) -> str:
     for size, word in _LARGE:
         if abs(value) >= size:
             return f"{number(value / size, digits)}{SPACE}{word}"
-    return number(value, digits)
+    return decimal(value, digits)
+
+
+def decimal(value: float, digits: int) -> str:
+    """A number that has no exponent, however small it is."""
+    if not abs(value) < _SMALLEST_PLAIN:
+        return number(value, digits)
+    fixed = f"{float(f'{value:.{digits}g}'):.{_MOST_DECIMALS}f}".rstrip("0").rstrip(".")
+    return "0" if fixed == "-0" else fixed
 
 
 def counted(value: float, largest: float) -> str:
     """Views or followers: whole, unless even the `largest` of their kind is a small number."""
-    return whole(value) if largest >= WHOLE_FROM else number(value, 4)
+    return whole(value) if largest >= WHOLE_FROM else decimal(value, 4)
 
 
 def rounded(value: float) -> str:
@@ -48,7 +59,7 @@ def rounded(value: float) -> str:
 def with_range(estimate: Any, unit: str = "", words: Callable[[float], str] = rounded) -> str:
     """An estimate's value, its unit, and its 95 % interval if it has one."""
     figure = f"{words(estimate.value)} {unit}".rstrip()
-    if estimate.low == estimate.high:
+    if words(estimate.low) == words(estimate.high):
         return figure
     return f"{figure} (95 % interval: {words(estimate.low)} to {words(estimate.high)})"
 

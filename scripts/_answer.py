@@ -6,13 +6,12 @@ from typing import TYPE_CHECKING
 from jaxalloc._words import plural, printable
 from jaxalloc.scripts import _output as output
 from jaxalloc.scripts._amounts import amount, share
-from jaxalloc.scripts._reasons import labels
+from jaxalloc.scripts._reasons import change, labels
 
 if TYPE_CHECKING:
     import polars as pl
 
-# A change below this part of usual traffic is the solver's error.
-NO_CHANGE = 1e-6
+CHANGE_NOTHING = "Change nothing: keep every creator at its usual traffic."
 # So many notes are printed unless all are asked for. Warnings always are.
 _NOTES = 3
 
@@ -21,22 +20,21 @@ def changed(table: "pl.DataFrame") -> "pl.DataFrame":
     """The rows of the creators whose traffic differs from usual, the largest change first."""
     import polars as pl
 
-    change = (pl.col("traffic") - pl.col("usual_traffic")).abs()
-    rows = table.filter(change > NO_CHANGE * pl.col("usual_traffic"))
-    return rows.sort(change, descending=True, maintain_order=True)
+    size = (pl.col("traffic") - pl.col("usual_traffic")).abs()
+    return table.filter(change() != "none").sort(size, descending=True, maintain_order=True)
 
 
 def moves(table: "pl.DataFrame") -> str:
     """What a plan does to usual traffic, in a sentence."""
     rows = changed(table)
-    change = (rows["traffic"] - rows["usual_traffic"]).to_numpy()
-    if not len(change):
-        return "Keep every creator at its usual traffic."
-    moved = change.clip(0).sum()
+    extra = (rows["traffic"] - rows["usual_traffic"]).to_numpy()
+    if not len(extra):
+        return CHANGE_NOTHING
+    moved = extra.clip(0).sum()
     return (
         f"Move {amount(moved, 3)} views ({share(moved / table['traffic'].to_numpy().sum())} of all "
-        f"traffic) from {plural((change < 0).sum(), 'creator')} to "
-        f"{plural((change > 0).sum(), 'other')}."
+        f"traffic) from {plural((extra < 0).sum(), 'creator')} to "
+        f"{plural((extra > 0).sum(), 'other')}."
     )
 
 
@@ -47,7 +45,7 @@ def show_changes(table: "pl.DataFrame", top: int, more_columns: Sequence[str] = 
     )
     if len(rows):
         formats = {"ratio": lambda ratio: "new" if ratio is None else f"{ratio:.2f}"}
-        rows = rows.with_columns(labels(rows["reason"]))
+        rows = rows.with_columns(labels(rows))
         output.show_table(rows, "The largest changes, in views", top=top, formats=formats)
 
 

@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from jaxalloc._plan import Plan
     from jaxalloc._problem import Problem
     from jaxalloc._results.calibration import CalibrationRecord, Outlook
+    from jaxalloc.scripts._assessment import Assessment
     from jaxalloc.solvers._platform.trial.trial import Trial
 
 _NOT_IN_A_STATE = (
@@ -102,7 +103,10 @@ def plan(
 
                 ahead = outlook(found.problem, record, period, found.solution, progress)
     if not process_id:
-        _deliver(opened, found, choice.reason, ahead, trial, top, details, as_json, out)
+        from jaxalloc.scripts._assessment import assess
+
+        judged = assess(opened, found, ahead, is_trial=trial is not None)
+        _deliver(judged, choice.reason, trial, top, details, as_json, out)
     output.finish(found.status)
 
 
@@ -120,83 +124,24 @@ def _with_departed_of(problem: "Problem", opened: "ProblemFile") -> "ProblemFile
 
 
 def _deliver(
-    opened: "ProblemFile",
-    found: "Plan",
+    judged: "Assessment",
     reason: str,
-    ahead: "Outlook | None",
     trial: "Trial | None",
     top: int,
     details: bool,
     as_json: bool,
     out: Path | None,
 ) -> None:
-    import polars as pl
-
-    from jaxalloc._status import status_name
-    from jaxalloc.scripts._advice import CHANGE_NOTHING, Advice, advise, usual_plan, without_gains
-    from jaxalloc.solvers._explain import can_explain, explain
-    from jaxalloc.solvers._gain import beyond_usual, gain_over_usual
-    from jaxalloc.solvers._solve import solve
-
-    record, period = opened.calibration, float(found.period)
-    added = past = None
-    advice = Advice()
-    result: dict[str, Any] = {
-        "method": found.method,
-        "reason": reason,
-        "status": status_name(found.status),
-        "period": period,
-    }
-    if found.problem.usual_traffic is not None:
-        npv = found._npv or float((found.solution or solve(found.problem, throw=False)).npv)
-        added = gain_over_usual(found, npv, promises.year_of(opened))
-        advice = advise(opened, found.problem, added, ahead)
-        if trial is not None:
-            # A trial is run to find out, so its plan stands.
-            advice = replace(advice, change_nothing=False)
-        if advice.change_nothing:
-            found, ahead = usual_plan(found, added), without_gains(ahead)
-            added = added.nothing()
-        result |= {
-            "advice": asdict(advice),
-            "usual_npv": added.usual_npv,
-            "gain_over_usual": added.long_run,
-            "gain_in_period": added.in_period,
-            "extra_followers": added.followers,
-            "gain_in_year": added.in_year,
-            "revenue_unit": promises.revenue_unit(opened),
-            "leader": {"name": added.leader, "part": added.leader_part},
-        }
-    if record is not None:
-        from jaxalloc.solvers._calibration.outlook.past_plans import judge_plans
-
-        past = ahead.decision_backtest if ahead else judge_plans(found.problem, record)
-        result |= {
-            "long_run_basis": record.long_run_basis,
-            "backtest": asdict(record.backtest),
-            "decision_backtest": past and asdict(past),
-            "departed": record.departed or (),
-            "warnings": record.warnings,
-        }
-    if ahead is not None:
-        result["outlook"] = uncertainty.outlook_result(ahead)
-    table = plan_table(found, record, ahead)
-    limit_prices: dict[str, float] = {}
-    if advice.change_nothing:
-        table = table.with_columns(reason=pl.lit("no gain"))
-    elif can_explain(found):
-        why = explain(found)
-        table = table.with_columns(why.to_frame().drop("name"))
-        result["limit_prices"] = limit_prices = why.limit_prices
-    stored = table
+    opened, found, record = judged.opened, judged.plan, judged.opened.calibration
+    result = _result(judged, reason)
+    stored = table = judged.with_reasons(plan_table(found, record, judged.outlook))
     if trial is not None:
         from jaxalloc._io.files.trial_file import FORMAT_VERSION
 
         result |= {"format_version": FORMAT_VERSION, "trial": asdict(trial.design)}
         stored = table.with_columns(trial.to_frame())
     output.deliver(result | {"creators": stored}, stored, out, as_json)
-    warnings = advice.warnings + [one for one in [beyond_usual(found)] if one]
-    warnings += trial.design.warnings if trial else ()
+    warnings = [*judged.warnings, *(trial.design.warnings if trial else ())]
     if as_json:
         for warning in warnings:
             output.warn(warning)
@@ -204,12 +149,12 @@ def _deliver(
     if trial is not None and (out is None or out.suffix.lower() != ".json"):
         warnings.insert(0, "`evaluate` needs the whole plan. Run this again with --out plan.json.")
 
-    if advice.change_nothing:
-        output.say(CHANGE_NOTHING, "bold")
-        output.say(str(advice.reason))
+    if judged.advice.change_nothing:
+        output.say(answer.CHANGE_NOTHING, "bold")
+        output.say(str(judged.advice.reason))
     else:
         output.say(_decision(opened, found, table), "bold")
-        for line in promises.promise(opened, period, added, ahead) if added else ():
+        for line in _promise(judged):
             output.say(line)
         if trial is not None:
             trials.show_trial(trial)
@@ -217,13 +162,70 @@ def _deliver(
     if details:
         from jaxalloc.scripts._rules import priced_rules, show_rules
 
-        if trial is None and not advice.change_nothing:
-            show_rules(priced_rules(found.problem, limit_prices, promises.has_revenue(opened)))
+        if trial is None and not judged.advice.change_nothing:
+            has_revenue = promises.has_revenue(opened)
+            show_rules(priced_rules(found.problem, judged.limit_prices, has_revenue))
         output.say(f"\nMethod: {found.method}, because {reason}.")
         if record is not None:
-            uncertainty.show_trust(record, ahead, past)
-    notes = promises.notes(opened, found.problem, added, ahead, past)
-    answer.show_caveats(warnings, notes, details)
+            uncertainty.show_trust(record, judged.outlook, judged.backtest)
+    answer.show_caveats(warnings, judged.notes, details)
+
+
+def _result(judged: "Assessment", reason: str) -> dict[str, Any]:
+    from jaxalloc._status import status_name
+
+    found, added, record = judged.plan, judged.gain, judged.opened.calibration
+    result: dict[str, Any] = {
+        "method": found.method,
+        "reason": reason,
+        "status": status_name(found.status),
+        "period": float(found.period),
+    }
+    if added is not None:
+        result |= {
+            "advice": asdict(judged.advice),
+            "usual_npv": added.usual_npv,
+            "gain_over_usual": added.long_run,
+            "gain_in_period": added.in_period,
+            "extra_followers": added.followers,
+            "gain_in_year": added.in_year,
+            "revenue_unit": promises.revenue_unit(judged.opened),
+            "leader": {"name": added.leader, "part": added.leader_part},
+        }
+    if record is not None:
+        result |= {
+            "long_run_basis": record.long_run_basis,
+            "backtest": asdict(record.backtest),
+            "decision_backtest": judged.backtest and asdict(judged.backtest),
+            "departed": record.departed or (),
+            "warnings": record.warnings,
+        }
+    if judged.outlook is not None:
+        result["outlook"] = uncertainty.outlook_result(judged.outlook)
+    if judged.explanation is not None:
+        result["limit_prices"] = judged.limit_prices
+    return result
+
+
+def _promise(judged: "Assessment") -> list[str]:
+    """A sentence for each figure of the gain over usual traffic."""
+    if judged.gain is None or judged.followers is None:
+        return []
+    period = promises.period_words(judged.opened, float(judged.plan.period))
+    followers = judged.followers.in_a_sentence("extra followers")
+    lines = [f"Against usual traffic, {period} should win {followers}."]
+    if revenue := judged.revenue:
+        is_all = judged.gain.in_year is None
+        fees = "all that those followers will pay" if is_all else "what they pay over twelve months"
+        added = revenue.in_a_sentence(promises.revenue_unit(judged.opened))
+        lines.append(f"With {fees}, it adds revenue of {added}.")
+    if long_run := judged.long_run:
+        part = 100 * long_run.estimate.value / judged.gain.usual_npv
+        lines.append(
+            f"Keeping to such plans adds {long_run.in_a_sentence('in the long run')}, which is "
+            f"{part:.1f} % more than usual traffic earns."
+        )
+    return lines
 
 
 def plan_table(

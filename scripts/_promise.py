@@ -1,16 +1,16 @@
 """What a plan promises over usual traffic, in words for the terminal and the report."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from jaxalloc._io.history.moments import DAYS_IN_UNIT, days_in
 from jaxalloc._words import number, plural
-from jaxalloc.scripts._amounts import amount, with_range
+from jaxalloc.scripts._amounts import amount, decimal
 
 if TYPE_CHECKING:
     from jaxalloc._io.files.problem_file import ProblemFile
     from jaxalloc._problem import Problem
-    from jaxalloc._results.calibration import Backtest, DecisionBacktest, Estimate, Outlook
+    from jaxalloc._results.calibration import Backtest, DecisionBacktest, Outlook
     from jaxalloc.solvers._gain import Gain
 
 # A promise is fragile if one creator makes up more than this part of it.
@@ -70,42 +70,6 @@ def period_words(opened: "ProblemFile", length: float) -> str:
     return f"the next {number(length)} {f'{unit}s' if unit else 'units of time'}"
 
 
-def promise(
-    opened: "ProblemFile", period: float, gain: "Gain", ahead: "Outlook | None"
-) -> list[str]:
-    """A sentence for each figure: the outlook's where there is one, and else the model's own."""
-    ahead = _with_gains(ahead)
-    followers = _figure(
-        gain.followers, ahead.extra_followers if ahead else None, "extra followers", count_words
-    )
-    line = f"Against usual traffic, {period_words(opened, period)} should win {followers}."
-    return [line, *revenue_lines(opened, gain, ahead)]
-
-
-def revenue_lines(opened: "ProblemFile", gain: "Gain", ahead: "Outlook | None") -> list[str]:
-    """What the plan earns. Where revenue is unknown, that would only repeat the followers."""
-    if not has_revenue(opened):
-        return []
-    ahead = _with_gains(ahead)
-    unit = revenue_unit(opened)
-    lines = []
-    if gain.in_year is None:
-        added = _figure(gain.in_period, ahead.gain_in_period if ahead else None, unit, money_words)
-        lines.append(f"With all that those followers will pay, it adds revenue of {added}.")
-    else:
-        added = _figure(gain.in_year, ahead.gain_in_year if ahead else None, unit, money_words)
-        lines.append(f"With what they pay over twelve months, it adds revenue of {added}.")
-    if shows_long_run(opened):
-        expected = ahead.gain_over_usual if ahead else None
-        part = (expected.value if expected else gain.long_run) / gain.usual_npv
-        added = _figure(gain.long_run, expected, "in the long run", money_words)
-        lines.append(
-            f"Keeping to such plans adds {added}, which is {100 * part:.1f} % more than usual "
-            "traffic earns."
-        )
-    return lines
-
-
 def notes(
     opened: "ProblemFile",
     problem: "Problem",
@@ -130,7 +94,7 @@ def notes(
     if record is None:
         return lines
     if gain is not None and ahead is None:
-        lines.append("These figures take the fit as exact. Plans tend to deliver less.")
+        lines.append("These figures take the fit as exact. Plans tend to win less.")
     lines += who_left(record.departed or ())
     if not has_revenue(opened):
         lines.append(NO_REVENUE)
@@ -183,16 +147,7 @@ def money_words(value: float) -> str:
 
 def count_words(value: float) -> str:
     """Followers: whole, unless they are few."""
-    return f"{value:,.0f}" if abs(value) >= _WHOLE_FOLLOWERS else number(value, 3)
-
-
-def _figure(
-    own: float, estimate: "Estimate | None", unit: str, words: Callable[[float], str]
-) -> str:
-    """The estimate with its unit and its interval, or else the model's `own` value."""
-    if estimate is None:
-        return f"{words(own)} {unit}".rstrip()
-    return with_range(estimate, unit, words)
+    return f"{value:,.0f}" if abs(value) >= _WHOLE_FOLLOWERS else decimal(value, 3)
 
 
 def _on_lift(problem: "Problem", ahead: "Outlook | None") -> str:

@@ -56,14 +56,19 @@ def show_rules(rules: list[PricedRule]) -> None:
         output.say(PRICE_MEANING, "dim")
 
 
-def _price_words(problem: Problem, has_revenue: bool) -> Callable[[float], str]:
-    """Prices are in revenue. Where that is unknown, all views earn alike, and followers count."""
+def follower_value(problem: Problem) -> float:
+    """All the future fees of one follower of the median creator, discounted to today."""
     churn = 0.0 if problem.churn is None else np.asarray(problem.churn)
     fees = np.asarray(problem.capability) * float(problem.fee)
-    follower_value = float(np.median(fees / (float(problem.discount_rate) + churn)))
-    if has_revenue or not follower_value:
+    return float(np.median(fees / (float(problem.discount_rate) + churn)))
+
+
+def _price_words(problem: Problem, has_revenue: bool) -> Callable[[float], str]:
+    """Prices are in revenue. Where that is unknown, all views earn alike, and followers count."""
+    value = follower_value(problem)
+    if has_revenue or not value:
         return lambda price: f"{amount(price, 3)} in revenue"
-    return lambda price: f"{amount(price / follower_value, 3)} followers"
+    return lambda price: f"{amount(price / value, 3)} followers"
 
 
 def _limits(problem: Problem, limit_prices: dict[str, float]) -> Iterator[tuple[str, str]]:

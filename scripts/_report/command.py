@@ -52,7 +52,6 @@ def report(
     from jaxalloc._status import status_name
     from jaxalloc.scripts._report.findings import gather
     from jaxalloc.scripts._report.page import render
-    from jaxalloc.solvers._gain import beyond_usual
 
     opened = options.open_problem(path, types, min_ratio, max_ratio)
     output.check_output(out, (".html", ".htm"), *opened.sources, evaluation)
@@ -74,21 +73,21 @@ def report(
     }
     if opened.calibration is not None:
         result["long_run_basis"] = opened.calibration.long_run_basis
-    if found.over_usual is not None:
-        result["advice"] = asdict(found.advice)
-        result["extra_followers"] = found.over_usual.followers
-        result["gain_in_year"] = found.over_usual.in_year
-        result["gain_over_usual"] = found.over_usual.long_run
+    if (gain := found.judged.gain) is not None:
+        result["advice"] = asdict(found.judged.advice)
+        result["extra_followers"] = gain.followers
+        result["gain_in_year"] = gain.in_year
+        result["gain_over_usual"] = gain.long_run
         result["gain_by_width"] = [
             {
                 "min_ratio": 1 / width,
                 "max_ratio": width,
-                "gain": gain.long_run,
-                "gain_in_year": gain.in_year,
+                "gain": within.long_run,
+                "gain_in_year": within.in_year,
             }
-            for width, gain in found.by_width.items()
+            for width, within in found.by_width.items()
         ]
-    for warning in filter(None, [*found.advice.warnings, beyond_usual(found.plan)]):
+    for warning in found.judged.warnings:
         output.warn(warning)
     output.deliver(result, found.comparison.to_frame(), None, as_json)
     output.finish(found.solution.status)

@@ -1,23 +1,22 @@
 """Compute all that a report says."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from jaxalloc._errors import InputError
 from jaxalloc._io.files.problem_file import ProblemFile
 from jaxalloc._plan import Plan, checked_period, plan_from
 from jaxalloc._problem import extensions, has_ratios
-from jaxalloc._results.calibration import DecisionBacktest, Outlook
+from jaxalloc._results.calibration import Outlook
 from jaxalloc._results.trial import Measurement
 from jaxalloc._solution import Solution
-from jaxalloc.scripts._advice import Advice, advise, usual_plan, without_gains
+from jaxalloc.scripts._assessment import Assessment, assess
 from jaxalloc.scripts._gain import usual_period
 from jaxalloc.scripts._measured import lift_to_plan_with
 from jaxalloc.scripts._promise import has_revenue, shows_long_run, year_of
 from jaxalloc.solvers._admission import Admission, admission
 from jaxalloc.solvers._algorithm import Progress
 from jaxalloc.solvers._compare import Comparison, compare_by
-from jaxalloc.solvers._explain import Explanation, can_explain, explain
-from jaxalloc.solvers._gain import Gain, gain_by_width, gain_over_usual
+from jaxalloc.solvers._gain import Gain, gain_by_width
 from jaxalloc.solvers._plan import plan as make_plan
 from jaxalloc.solvers._score import quick_score
 from jaxalloc.solvers._sensitivities import gains_per_percent
@@ -28,34 +27,39 @@ from jaxalloc.solvers._solve import solve
 class Findings:
     """The results for one problem file. `baseline` names today's rule in the comparison."""
 
-    opened: ProblemFile
+    judged: Assessment
     solution: Solution
-    plan: Plan
     comparison: Comparison
     baseline: str
     per_percent: dict[str, float]
-    explanation: Explanation | None
     admission: Admission | None
-    outlook: Outlook | None
-    upper_bound: float
-    over_usual: Gain | None
     by_width: dict[float, Gain]
-    advice: Advice = Advice()
+
+    @property
+    def opened(self) -> ProblemFile:
+        return self.judged.opened
+
+    @property
+    def plan(self) -> Plan:
+        return self.judged.plan
+
+    @property
+    def outlook(self) -> Outlook | None:
+        return self.judged.outlook
+
+    @property
+    def changes_nothing(self) -> bool:
+        return self.judged.advice.change_nothing
 
     @property
     def is_against_usual(self) -> bool:
         """Whether the page shows changes to usual traffic, and not a schedule."""
-        return has_ratios(self.plan.problem) or self.advice.change_nothing
+        return has_ratios(self.plan.problem) or self.changes_nothing
 
     @property
     def gain(self) -> float:
         """What the optimum earns over today's rule."""
         return float(self.solution.npv) - self.comparison.policies[self.baseline].npv
-
-    @property
-    def decision_backtest(self) -> DecisionBacktest | None:
-        """What past plans within these limits would have won."""
-        return self.outlook.decision_backtest if self.outlook else None
 
     @property
     def shows_long_run(self) -> bool:
@@ -70,12 +74,12 @@ class Findings:
     @property
     def expected_part(self) -> float:
         """The part of the model's gain over usual traffic that a fitted problem should deliver."""
-        if self.outlook is None or self.over_usual is None:
+        if self.outlook is None or self.judged.gain is None:
             return 1.0
         ahead = self.outlook
         expected = ahead.gain_over_usual if self.shows_long_run else ahead.gain_in_year
         expected = ahead.extra_followers if self.counts_followers else expected
-        modelled = self.headline_gain(self.over_usual)
+        modelled = self.headline_gain(self.judged.gain)
         return expected.value / modelled if expected and modelled > 0 else 1.0
 
     def headline_gain(self, gain: Gain) -> float:
@@ -118,45 +122,22 @@ def gather(
         # The page needs the whole exact solution, so the plan need not compile a search of its own.
         plan = plan_from(solve(problem, tolerance=tolerance, throw=False), length)
     solution = plan.solution or solve(problem, throw=False)
-    comparison = compare_by(quick_score, problem, solution, stage(0.2, 0.5))
-    by_width = gain_by_width(plan, year, stage(0.5, 0.7)) if has_usual else {}
-    progress(0.7, "differentiating")
-    per_percent = gains_per_percent(solution) if shows_long_run(opened) else {}
     ahead = None
     if record is not None:
         from jaxalloc.solvers._calibration.outlook.decision import outlook  # Loads SciPy.
 
-        ahead = outlook(problem, record, float(length), solution, stage(0.8, 0.95), lift)
-    found = Findings(
-        opened=opened,
+        ahead = outlook(problem, record, float(length), solution, stage(0.2, 0.4), lift)
+    judged = assess(opened, plan, ahead)
+    comparison = compare_by(quick_score, problem, solution, stage(0.4, 0.7))
+    has_widths = has_usual and not judged.advice.change_nothing
+    by_width = gain_by_width(plan, year, stage(0.7, 0.9)) if has_widths else {}
+    progress(0.9, "differentiating")
+    return Findings(
+        judged=judged,
         solution=solution,
-        plan=plan,
         comparison=comparison,
         baseline=baseline or ("usual" if has_usual else "proportional"),
-        per_percent=per_percent,
-        explanation=explain(plan) if can_explain(plan) else None,
+        per_percent=gains_per_percent(solution) if shows_long_run(opened) else {},
         admission=admission(problem) if solution.index is not None else None,
-        outlook=ahead,
-        upper_bound=float(solution.upper_bound),
-        over_usual=gain_over_usual(plan, float(solution.npv), year) if has_usual else None,
         by_width=by_width,
-    )
-    return _advised(found)
-
-
-def _advised(found: Findings) -> Findings:
-    """The findings with usual traffic as the plan, unless the best move is worth making."""
-    if found.over_usual is None:
-        return found
-    advice = advise(found.opened, found.plan.problem, found.over_usual, found.outlook)
-    if not advice.change_nothing:
-        return replace(found, advice=advice)
-    return replace(
-        found,
-        advice=advice,
-        plan=usual_plan(found.plan, found.over_usual),
-        explanation=None,
-        outlook=without_gains(found.outlook),
-        over_usual=found.over_usual.nothing(),
-        by_width={},
     )

@@ -3,6 +3,7 @@
 import base64
 import hashlib
 import io
+import re
 import warnings
 from dataclasses import dataclass, field
 from importlib.metadata import version
@@ -11,11 +12,14 @@ from typing import Any
 
 import jinja2
 import matplotlib
+from markupsafe import Markup
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxalloc._words import number, printable
 from jaxalloc.scripts._rules import PRICE_MEANING
+
+_BREAKABLE = re.compile(r"(\d{4}-\d\d-\d\d|\d[\d,.]* %)")
 
 
 @dataclass(frozen=True)
@@ -39,7 +43,7 @@ def fill(template: str, **values: Any) -> str:
         lstrip_blocks=True,
     )
     environment.filters["number"] = number
-    environment.filters["unbroken"] = lambda text: text.replace("95 %", "95\N{NO-BREAK SPACE}%")
+    environment.filters["unbroken"] = _unbroken
     # The page's content security policy lets only the script with this hash run.
     script = files("jaxalloc.scripts._report").joinpath("creators.js").read_text("utf-8")
     environment.globals |= {
@@ -61,7 +65,8 @@ def image(axes: Axes) -> str:
     # A fixed salt and no date make the same problem give the same page.
     with matplotlib.rc_context({"svg.hashsalt": "jaxalloc"}), warnings.catch_warnings():
         warnings.filterwarnings("ignore", message="Glyph .* missing from")
-        axes.figure.savefig(picture, format="svg", metadata={"Date": None})  # type: ignore[union-attr]
+        figure: Any = axes.figure
+        figure.savefig(picture, format="svg", metadata={"Date": None}, transparent=True)
     return "data:image/svg+xml;base64," + base64.b64encode(picture.getvalue()).decode()
 
 
@@ -69,3 +74,10 @@ def _shown(value: Any) -> Any:
     """Plain text without control characters. The markup that a macro returns stays as it is."""
     is_text = isinstance(value, str) and not hasattr(value, "__html__")
     return printable(value) if is_text else value
+
+
+def _unbroken(text: str) -> Markup:
+    """Text in which no line ends inside a date or before a per cent sign."""
+    parts = _BREAKABLE.split(printable(text))
+    kept = Markup('<span class="whole">{}</span>')
+    return Markup().join(kept.format(part) if at % 2 else part for at, part in enumerate(parts))

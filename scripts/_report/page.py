@@ -41,15 +41,12 @@ def render(found: Findings, source: str, top: int, measured: Evaluation | None =
         axes.set(xlabel="days", ylabel="followers")
         fits.append((trace.name, _image(axes)))
     rows = tables.creator_rows(found)
-    prices = found.explanation.limit_prices if found.explanation else {}
+    prices = found.judged.limit_prices
     return fill(
         "page.html",
         source=source,
         period=wording.period_words(found),
-        action=wording.action(found),
-        promise=wording.promise(found),
-        past=wording.past(found, measured),
-        warnings=wording.warnings(found),
+        summary=wording.summary(found, measured),
         trial=measured,
         trial_lines=findings(measured) if measured else [],
         trial_chart=measured and _image(plot_evaluation(measured, new_axes())),
@@ -64,7 +61,7 @@ def render(found: Findings, source: str, top: int, measured: Evaluation | None =
         **(_changes(rows) if is_limited else _schedule(found, top)),
         baseline=found.baseline,
         is_scaled=found.expected_part != 1,
-        policies=None if found.advice.change_nothing else tables.policy_table(found),
+        policies=None if found.changes_nothing else tables.policy_table(found),
         sensitivities=tables.sensitivity_table(found),
         stock=float(found.solution.stock),
         certainty=wording.certainty(found),
@@ -123,8 +120,8 @@ def _schedule(found: Findings, top: int) -> dict[str, Any]:
 def _widths(found: Findings) -> dict[str, Any]:
     """The chart of the gain under other limits, and its caption."""
     problem, part, chosen = found.plan.problem, found.expected_part, None
-    if problem.max_ratio is not None and not problem.max_ratio.ndim and found.over_usual:
-        chosen = (float(problem.max_ratio), part * found.headline_gain(found.over_usual))
+    if problem.max_ratio is not None and not problem.max_ratio.ndim and found.judged.gain:
+        chosen = (float(problem.max_ratio), part * found.headline_gain(found.judged.gain))
     gains = {width: part * found.headline_gain(gain) for width, gain in found.by_width.items()}
     axes = draw_gain_by_width(gains, chosen, new_axes())
     if found.counts_followers:

@@ -3,7 +3,7 @@
 import numpy as np
 import polars as pl
 
-from jaxalloc._problem import each, growth_rate
+from jaxalloc._problem import Problem, each, growth_rate
 from jaxalloc._words import printable
 from jaxalloc.scripts._amounts import amount, counted, share
 from jaxalloc.scripts._reasons import with_departed
@@ -59,20 +59,35 @@ def _summed(
 def creator_rows(found: Findings) -> pl.DataFrame:
     """The plan's rows, with each creator's reason, and what else its table shows."""
     plan, problem = found.plan, found.plan.problem
-    rows = plan.to_frame()
-    if found.advice.change_nothing:
-        rows = rows.with_columns(reason=pl.lit("no gain"))
-    elif found.explanation is not None:
-        rows = rows.with_columns(found.explanation.to_frame()["reason"])
-    else:
+    rows = found.judged.with_reasons(plan.to_frame())
+    if "reason" not in rows.columns:
         later = np.where(np.isinf(np.asarray(found.solution.entry_time)), "never", "waiting")
         rows = rows.with_columns(reason=np.where(rows["traffic"] > 0, "served", later))
     if found.is_against_usual:
-        rows = rows.with_columns(growth=np.asarray(growth_rate(problem, problem.followers)))
+        rows = _with_rates(rows, problem)
     elif found.outlook is not None:
         rows = rows.with_columns(served_probability=np.array(found.outlook.served_probability))
     record = found.opened.calibration
     return with_categories(with_departed(rows, record and record.departed or ()), problem)
+
+
+def _with_rates(rows: pl.DataFrame, problem: Problem) -> pl.DataFrame:
+    """Add the followers per usual view, per extra view, and per view that breaks even.
+
+    A view is worth ρ + μ f. The plan's last one wins f = λ F k^(−c), which gives μ.
+    """
+    growth = np.asarray(growth_rate(problem, problem.followers))
+    lift, falling = (np.asarray(each(problem, key)) for key in ("lift", "diminishing_returns"))
+    even = np.full(len(rows), np.nan)
+    if "worth" in rows.columns:
+        worth, price = rows.select("worth", "price").to_numpy().T - np.asarray(problem.capability)
+        ratio = rows["ratio"].fill_null(1).to_numpy()
+        with np.errstate(divide="ignore", invalid="ignore"):
+            found = lift * growth * ratio**-falling * price.clip(0) / worth
+        even = np.where((worth > 0) & np.isfinite(found), found, np.nan)
+    return rows.with_columns(growth=growth, rate=lift * growth, break_even_rate=even).with_columns(
+        pl.col("break_even_rate").fill_nan(None)
+    )
 
 
 def time_unit(found: Findings) -> str:

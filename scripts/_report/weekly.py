@@ -2,17 +2,16 @@
 
 from collections.abc import Sequence
 
-import numpy as np
+import polars as pl
 
-from jaxalloc._words import plural
-from jaxalloc.plots._weeks import RATIOS, draw_record, draw_response
+from jaxalloc.plots._weeks import RATIOS, draw_record, draw_response, draw_trade
 from jaxalloc.scripts import _replan_wording as wording
-from jaxalloc.scripts._amounts import amount, rounded, span
-from jaxalloc.scripts._answer import moves
+from jaxalloc.scripts._amounts import amount, share, signed_share
 from jaxalloc.scripts._reasons import with_departed
 from jaxalloc.scripts._report.creators import against_usual
 from jaxalloc.scripts._report.html import HtmlTable, fill, image, new_axes
 from jaxalloc.scripts._report.rules import category_table, rule_table, with_categories
+from jaxalloc.scripts._so_far import has_shipped, is_measured
 from jaxalloc.scripts._trade import Width, trade_table
 from jaxalloc.solvers._platform.decide.choices import PlanChoices
 from jaxalloc.solvers._platform.result import Replan
@@ -22,68 +21,68 @@ _LATEST_PLANS = 13
 
 
 def render_weekly(
-    found: Replan, choices: PlanChoices, top: int, widths: Sequence[Width] = ()
+    found: Replan,
+    choices: PlanChoices,
+    top: int,
+    widths: Sequence[Width] = (),
+    origin: str = "",
 ) -> str:
-    """The page. Its long tables start with `top` rows."""
-    rates = found.calibration.to_frame().select("name", "growth")
+    """The page. Its long tables start with `top` rows, and `origin` is said beneath its title."""
     rows = with_departed(found.to_frame(), found.calibration.departed)
-    rows = with_categories(rows, found._problem).join(rates, "name", "left", maintain_order="left")
-    response = draw_response(found._belief.draws.at(RATIOS), new_axes())
+    rows = with_categories(rows, found.problem).with_columns(found.rates().drop("name"))
     return fill(
         "weekly.html",
         plan=found,
-        action=[moves(rows), "The views go to the creators whose extra views are worth the most."],
-        promise=_promise(found),
-        record=_record(found),
-        warnings=wording.warnings(found),
+        origin=origin,
+        summary=wording.summary(found),
         record_chart=_record_chart(found) if found.past else None,
-        past=HtmlTable(wording.PAST_HEADINGS, wording.past_rows(found)[::-1][:_LATEST_PLANS]),
-        response=[*wording.response(found), wording.learning(found)],
-        response_chart=image(response),
+        past=_past_table(found),
+        engagement=_engagement(found),
+        response=None if found.has_boosts else _response(found),
         rules=rule_table(wording.rules(found, choices)),
         categories=category_table(rows, top),
         trade=trade_table(widths),
         creators=against_usual(rows, top),
-        notes=[*wording.notes(found), *_on_delivery(found)],
+        notes=wording.notes(found),
         on_the_fit=[found.calibration.backtest.verdict, *wording.notes_on_the_fit(found)],
     )
 
 
-def _promise(found: Replan) -> list[str]:
-    lines = [
-        f"{rounded(found.extra_followers.value)} extra followers",
-        f"That is on top of usual growth (95 % interval: {span(found.extra_followers)}).",
-    ]
-    if change := wording.both_sides(found):
-        lines.append(f"Against usual traffic that is {change}.")
-    if not (found.is_measured or found.has_boosts):
-        lines.append("It rests on an assumed response to extra traffic, not yet measured.")
-    return lines
-
-
-def _record(found: Replan) -> list[str]:
-    if not found.past:
-        return ["No past plan has run yet.", "Next period's page will say what this one won."]
-    promised = sum(one.promised.value for one in found.past)
-    lines = [
-        f"{rounded(found.won_so_far.value)} extra followers",
-        f"That is the estimate for {plural(len(found.past), 'plan')} since {found.past[0].start} "
-        f"(95 % interval: {span(found.won_so_far)}).",
-        f"The promise was {rounded(promised)} followers.",
-    ]
-    is_assumed = any(one.basis == "assumption" for one in found.past)
-    lines += wording.beside_followers(found)
-    return [*lines, "This too rests on the assumed response."] if is_assumed else lines
-
-
-def _on_delivery(found: Replan) -> list[str]:
-    if not any(one.delivered.value for one in found.past):
-        return []
-    doubled = np.exp2(found.delivered.value)
-    return [f"Creators who were to get twice their usual traffic got {doubled:.2f} times it."]
+def _past_table(found: Replan) -> HtmlTable:
+    rows = wording.past_rows(found)[::-1]
+    earlier = len(rows) - _LATEST_PLANS
+    rest = [f"{earlier:,} earlier", "", "", ""] if earlier > 0 else []
+    return HtmlTable(wording.PAST_HEADINGS, rows[:_LATEST_PLANS], rest)
 
 
 def _record_chart(found: Replan) -> str:
-    axes = draw_record(found.past, new_axes())
+    measured = [one for one in found.past if has_shipped(one) and is_measured(one)]
+    axes = draw_record(found.past, measured, new_axes())
     axes.yaxis.set_major_formatter(lambda value, _: amount(value))
     return image(axes)
+
+
+def _response(found: Replan) -> tuple[str, list[str]]:
+    chart = image(draw_response(found.response_at(RATIOS), new_axes()))
+    return chart, [*wording.response(found), wording.learning(found)]
+
+
+def _engagement(found: Replan) -> tuple[str, HtmlTable] | None:
+    """The chart and the table of the trade between followers and engagement."""
+    points = found.trade()
+    if points.is_empty() or not found.usual["followers"] > 0:
+        return None
+    points = points.with_columns(
+        pl.col(f"extra_{name}") / found.usual[name] for name in ("followers", "engagement")
+    )
+    parts = points.select("extra_engagement", "extra_followers").to_numpy()
+    chart = image(draw_trade(parts, points["is_chosen"].arg_true()[0], new_axes()))
+    rows = [
+        [
+            ("no limit" if limit is None else share(limit)) + " (this plan)" * is_chosen,
+            signed_share(followers),
+            signed_share(engagement),
+        ]
+        for limit, followers, engagement, is_chosen in points.iter_rows()
+    ]
+    return chart, HtmlTable(["Most engagement to give up", "Followers", "Engagement"], rows)

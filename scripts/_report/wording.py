@@ -10,11 +10,20 @@ from jaxalloc._results.trial import Evaluation
 from jaxalloc._status import Status, status_message
 from jaxalloc._words import number, plural
 from jaxalloc.scripts import _promise as promises
-from jaxalloc.scripts._advice import CHANGE_NOTHING, NO_GAIN
-from jaxalloc.scripts._amounts import rounded, share, span
-from jaxalloc.scripts._answer import moves
+from jaxalloc.scripts._advice import NO_GAIN
+from jaxalloc.scripts._amounts import amount, rounded, share, span, with_range
+from jaxalloc.scripts._answer import CHANGE_NOTHING, moves
 from jaxalloc.scripts._report.findings import Findings
-from jaxalloc.solvers._gain import beyond_usual
+from jaxalloc.scripts._so_far import LOST, TOO_EARLY, WON
+from jaxalloc.scripts._summary import (
+    NO_ENGAGEMENT,
+    NO_MONEY,
+    NOTHING_EXTRA,
+    WHY_VIEWS_MOVE,
+    Answer,
+    Extra,
+    Summary,
+)
 
 POLICIES = {
     "optimal": "this plan",
@@ -35,95 +44,100 @@ def period_words(found: Findings) -> str:
     return promises.period_words(found.opened, float(found.plan.period))
 
 
-def action(found: Findings) -> list[str]:
-    """Who gets the traffic: the answer, and then what adds to it."""
+def summary(found: Findings, trial: Evaluation | None) -> Summary:
+    """What to do, what that should win and cost, whether it has worked, and what is wrong."""
+    status = found.solution.status
+    unsolved = [status_message(status)] if status != Status.converged else []
+    extras, promise = _promise(found)
+    return Summary(
+        action=_action(found),
+        extras=extras,
+        promise=promise,
+        so_far=_untried(found) if trial is None else _tried(trial),
+        warnings=(*unsolved, *found.judged.warnings),
+    )
+
+
+def _action(found: Findings) -> Answer:
     rows, problem = found.plan.to_frame(), found.solution.problem
     shares = rows["share"].to_numpy()
     served = int((shares > 0).sum())
     if not served:
-        return [f"There is no traffic to give in {period_words(found)}."]
-    if found.advice.change_nothing:
-        return [CHANGE_NOTHING, str(found.advice.reason)]
+        return Answer(f"There is no traffic to give in {period_words(found)}.")
+    if found.changes_nothing:
+        return Answer(CHANGE_NOTHING, (str(found.judged.advice.reason),))
     if has_ratios(problem):
-        why = "The views go to the creators whose extra views are worth the most."
-        return [moves(rows), why]
+        return Answer(moves(rows), (WHY_VIEWS_MOVE,))
     kind = "creators" if problem.count is None else "types of creator"
     largest = np.argsort(-shares, kind="stable")[: min(served, _NAMED)]
-    return [
+    return Answer(
         f"Give the traffic to {served:,} of the {problem.size:,} {kind}.",
-        *(f"{share(shares[entry])} goes to {problem.labels[entry]}" for entry in largest),
-    ]
+        tuple(f"{share(shares[entry])} goes to {problem.labels[entry]}" for entry in largest),
+    )
 
 
-def promise(found: Findings) -> list[str]:
-    """What that earns over today's rule: the figure, and then what it means."""
-    if found.advice.change_nothing:
-        return ["Nothing extra", "Followers and revenue grow as usual."]
-    is_over_usual = found.baseline == "usual" or not found.shows_long_run
-    if is_over_usual and found.over_usual is not None:
-        gain, ahead = found.over_usual, found.outlook
-        expected = ahead.extra_followers if ahead else None
-        followers = promises.count_words(expected.value if expected else gain.followers)
-        interval = _interval(expected, promises.count_words)
+def _promise(found: Findings) -> tuple[tuple[Extra, ...], Answer]:
+    """What the plan earns over today's rule, and what to know of that."""
+    judged = found.judged
+    if found.changes_nothing:
+        return (), NOTHING_EXTRA
+    if judged.gain is not None and (found.baseline == "usual" or not found.shows_long_run):
+        extras = tuple(filter(None, (judged.followers, judged.revenue, judged.long_run)))
         lines = [
-            f"{followers} extra followers",
-            f"That is on top of usual growth{interval}.",
+            f"Revenue is {promises.revenue_unit(found.opened)}." if judged.revenue else NO_MONEY,
+            NO_ENGAGEMENT,
         ]
-        lines += promises.revenue_lines(found.opened, gain, ahead)
         if not has_response(found.plan.problem):
             lines.append("It assumes that extra views win as many followers as usual ones.")
-        return lines
+        return extras, Answer("", tuple(lines))
     if not found.shows_long_run:
-        return ["No figure", "The data show no limit to growth yet, so the long run is unknown."]
+        unknown = "The data show no limit to growth yet, so the long run is unknown."
+        return (), Answer("No figure", (unknown,))
     npv, rule = float(found.solution.npv), POLICIES[found.baseline]
-    total = f"The whole schedule earns revenue of {number(npv, 5)}, discounted to today."
+    total = f"The whole schedule earns revenue of {amount(npv, 5)}, in today's money."
     if found.gain <= NO_GAIN * npv:
-        return ["No more than today", f"{total} So does today's rule of {rule}."]
+        return (), Answer("No more than today", (f"{total} So does today's rule of {rule}.",))
     over = found.outlook and found.baseline == "myopic" and found.outlook.gain_over_myopic
-    return [
-        f"{share(found.gain / (npv - found.gain))} more revenue",
-        f"{total} That is {number(found.gain, 4)} more than today's rule of "
-        f"{rule}{_interval(over or None, promises.money_words)}.",
-    ]
+    more = (
+        f"{total} That is {amount(found.gain, 4)} more than today's rule of "
+        f"{rule}{_interval(over or None, promises.money_words)}."
+    )
+    return (), Answer(f"{share(found.gain / (npv - found.gain))} more revenue", (more,))
 
 
-def past(found: Findings, trial: Evaluation | None) -> list[str]:
-    """What a trial measured, or else that nothing has been, with what a backtest suggests."""
-    if trial is not None:
-        return [
-            f"{rounded(trial.gain.value)} extra followers",
-            f"That is what a trial measured (95 % interval: {span(trial.gain)}). The promise was "
-            f"{rounded(trial.promised)} followers.",
-        ]
-    lines = ["Not measured yet."]
-    if backtest := found.decision_backtest:
+def _tried(trial: Evaluation) -> Answer:
+    promised = f"The promise was {rounded(trial.promised)} extra followers."
+    measured = f"A trial measured {with_range(trial.gain, 'extra followers')}."
+    if trial.gain.low > 0:
+        return Answer(WON, (measured, promised), "good")
+    if trial.gain.high < 0:
+        return Answer(LOST, (measured, promised), "bad")
+    unsure = f"In a trial, the plan may have won anything from {span(trial.gain)} (95 % interval)."
+    return Answer(TOO_EARLY, (unsure, promised, "Run another trial, and pool the two."), "open")
+
+
+def _untried(found: Findings) -> Answer:
+    lines = []
+    if backtest := found.judged.backtest:
         lines.append(
             f"On paper, plans at {plural(backtest.cuts, 'past date')} would have won "
             f"{100 * backtest.fraction:.0f} % of what they promised, if extra views win as many "
             "followers as usual ones."
         )
-    return [*lines, "Plans made with “jaxalloc replan” are measured week by week."]
-
-
-def warnings(found: Findings) -> list[str]:
-    """What must be read before the plan is used."""
-    status = found.solution.status
-    lines = [status_message(status)] if status != Status.converged else []
-    return lines + found.advice.warnings + [one for one in [beyond_usual(found.plan)] if one]
+    lines.append("Plans made with “jaxalloc replan” are measured week by week.")
+    return Answer("Not measured yet.", tuple(lines), "open")
 
 
 def certainty(found: Findings) -> list[str]:
     """How sure the promise is: of the fit, if there is one, and then of the solver."""
     record, ahead = found.opened.calibration, found.outlook
-    lines = promises.notes(
-        found.opened, found.plan.problem, found.over_usual, ahead, found.decision_backtest
-    )
+    lines = found.judged.notes
     if record is None:
         lines.append("The problem's values are taken as given: errors in them are not allowed for.")
     elif ahead and ahead.npv and found.baseline != "usual" and found.shows_long_run:
         earns = f"{number(ahead.npv.low, 4)} to {number(ahead.npv.high, 4)}"
         lines.append(f"The 95 % interval on the schedule's revenue is {earns}.")
-    if found.over_usual is None:
+    if found.judged.gain is None:
         lines.append("Followers are taken to come from traffic alone. Only a trial can show that.")
     lines.append("Creators are taken to grow independently, and to keep their revenue per view.")
     return lines + _on_the_solver(found)
@@ -134,8 +148,8 @@ def backtests(found: Findings) -> list[str]:
     record, lines = found.opened.calibration, []
     if record is not None:
         lines.append(f"The forecasts, tested on held-out days: {record.backtest.verdict}")
-    if found.decision_backtest:
-        lines.append(f"The plan, tested on held-out days: {found.decision_backtest.verdict}")
+    if found.judged.backtest:
+        lines.append(f"The plan, tested on held-out days: {found.judged.backtest.verdict}")
     if found.outlook and found.outlook.note:
         lines.append(found.outlook.note)
     return lines
@@ -143,11 +157,11 @@ def backtests(found: Findings) -> list[str]:
 
 def _on_the_solver(found: Findings) -> list[str]:
     solution = found.solution
-    if solution.status != Status.converged or found.advice.change_nothing:
+    if solution.status != Status.converged or found.changes_nothing:
         return []
     if solution.index is not None:
         return ["Under the model, no other schedule earns more."]
-    room = found.upper_bound - float(solution.npv)
+    room = float(solution.upper_bound) - float(solution.npv)
     is_of_gain = found.baseline == "usual" and found.gain > 0
     scale, what = (found.gain, "gain") if is_of_gain else (float(solution.npv), "revenue")
     if not room < scale:
