@@ -21,7 +21,10 @@ if TYPE_CHECKING:
 
 @reading.with_options(without=["constant_traffic"])
 def evaluate(
-    plan: Annotated[Path, typer.Argument(metavar="PLAN", help="From plan --holdout (JSON).")],
+    plan: Annotated[
+        Path,
+        typer.Argument(metavar="PLAN", help="From plan --holdout (JSON), or replan's folder."),
+    ],
     history: reading.Histories,
     pool: Annotated[
         list[Path] | None,
@@ -49,18 +52,20 @@ def evaluate(
 ) -> None:
     """Measure what a plan with a holdout really won, and how much an extra view is worth."""
     settings, plans = HistoryOptions(**flags), [plan, *(pool or ())]
-    from jaxalloc.solvers._platform.trial.evaluate import evaluate_with
-    from jaxalloc.solvers._platform.trial.reading import read_for
-    from jaxalloc.solvers._platform.trial.trial import read_trial
+    import polars as pl
+
+    from jaxalloc._io.files.plan_folder import PlanFolder
+    from jaxalloc.solvers._evaluate import evaluate_stored
 
     opened = _opened(problem, out)
     suffixes, sources = ((".toml",), opened.sources) if opened else ((".json",), ())
     output.check_output(out, suffixes, *plans, *history, *sources)
+    if plan.is_dir():
+        configure_jax()
+        PlanFolder(plan).check_not_its_own(out)
     output.check_output(plot, (".png", ".svg", ".pdf"), *plans, *history)
-    trials = [read_trial(path) for path in plans]
     with output.progress_bar("measuring"):
-        rows, notes = read_for(trials[0], history, settings)
-        found = evaluate_with(trials, rows, notes, start or (), "--start")
+        found = evaluate_stored(plans, history, settings, start or (), "--start")
     if not as_json:
         for period in found.periods:
             output.say(
@@ -80,7 +85,7 @@ def evaluate(
     result["lift"] = result["lift"] or dict.fromkeys(("value", "low", "high"))
     if opened and out:
         result["recorded_lift"] = _record(found, opened, out)
-    output.deliver(result, trials[0].to_frame(), None if opened else out, as_json)
+    output.deliver(result, pl.DataFrame(), None if opened else out, as_json)
 
 
 def _opened(problem: Path | None, out: Path | None) -> "ProblemFile | None":

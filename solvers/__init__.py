@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from ._compare import Comparison as Comparison
     from ._compare import Standing as Standing
     from ._compare import compare as compare
+    from ._evaluate import evaluate as evaluate
     from ._explain import Explanation as Explanation
     from ._explain import explain as explain
     from ._index.algorithm import GittinsIndex as GittinsIndex
@@ -39,7 +40,6 @@ if TYPE_CHECKING:
     from ._platform.pacing.pacer import Pacer as Pacer
     from ._platform.result import Replan as Replan
     from ._platform.trial.design import plan_trial as plan_trial
-    from ._platform.trial.evaluate import evaluate as evaluate
     from ._platform.trial.trial import Trial as Trial
     from ._replan import replan as replan
     from ._search import SearchResult as SearchResult

@@ -96,9 +96,9 @@ def test_fee_over_time(capsys):
 
 @pytest.mark.slow
 def test_ranker(capsys):
-    misplaced, kept, _, low, high, truth = printed(example("ranker"), capsys)
-    assert (misplaced < 0.01).all() and (kept < 1).all()
-    assert low[-1] < truth[-1] < high[-1] and truth[-1] > 0
+    promised, _, low, high, truth = printed(example("ranker"), capsys)
+    assert 0 < low[-1] < truth[-1] < high[-1]
+    assert promised[-1] == pytest.approx(truth[-1], rel=0.25)
 
 
 @pytest.mark.slow

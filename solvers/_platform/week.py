@@ -151,7 +151,6 @@ def draft_plan(
         limit_prices.pop("min_traffic", None)
     nothing = Measurement(0.0, 0.0, 0.0)
     so_far = dict.fromkeys(decision.extra, nothing) | evidence.so_far
-    logged = [period for period in evidence.past if period.basis in ("holdout", "model")]
     plan = Replan(
         id=rows["plan_id"][0],
         start=dates["from"],
@@ -171,7 +170,7 @@ def draft_plan(
         lift=evidence.belief.lift,
         diminishing_returns=evidence.belief.diminishing_returns,
         is_measured=evidence.is_measured,
-        delivered=logged[-1].delivered if logged else evidence.delivery.usual.interval(),
+        delivered=evidence.delivered,
         learning_cost=decision.learning_cost,
         limit_prices=limit_prices,
         calibration=fit,

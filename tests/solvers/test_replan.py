@@ -313,6 +313,9 @@ def test_the_holdout_stays_the_same_and_its_plans_can_be_pooled(tmp_path):
         found = evaluate(stored, platform.export())
         assert found.delivered.value == pytest.approx(1, abs=0.1)
         assert found.lift.value == pytest.approx(0.5, abs=0.15)
+    found = evaluate(tmp_path, platform.export())
+    assert [period.held_out for period in found.periods] == [len(held[0])] * 3
+    assert found.promised == pytest.approx(sum(one.promised.value for one in plans[-1].past))
 
 
 def test_the_rules_are_kept_and_never_rewritten(tmp_path):

@@ -41,6 +41,7 @@ class StoredPlan:
         random_ratios: the ratio of each of the `ARMS`.
         promised: the extra followers that it promised.
         predicted: those that it expected before it allowed for what earlier promises had won.
+        has_holdout: whether it kept some creators at their usual traffic, for `evaluate`.
         replaces: the names of the misdated files whose place it takes.
         rows: name, id, boost and arm (each of the last three null if it has none), the followers,
             the traffic and followers expected in the period, and the relative standard error of
@@ -54,6 +55,7 @@ class StoredPlan:
     random_ratios: tuple[float, ...]
     promised: Measurement
     predicted: float
+    has_holdout: bool
     replaces: tuple[str, ...]
     rows: pl.DataFrame
 
@@ -88,6 +90,7 @@ def read_plan(path: Path) -> StoredPlan:
             random_ratios=_ratios(document, "random_ratios", len(ARMS)),
             promised=promised,
             predicted=decode(float, document.get("predicted", promised.value), "predicted"),
+            has_holdout="trial" in document,
             replaces=decode(tuple[str, ...], document.get("replaces", []), "replaces"),
             rows=_rows(_entry(document, "creators")),
         )

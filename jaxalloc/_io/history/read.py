@@ -23,8 +23,8 @@ from jaxalloc._io.history.source import Source
 from jaxalloc._io.history.strays import without_stray_dates
 from jaxalloc._io.history.totals_or_counts import failed_zeros, revenue_reading
 from jaxalloc._io.history.traffic import with_traffic_counts
-from jaxalloc._io.tables.identity import Directory
 from jaxalloc._io.history.view_log import summed_by_day
+from jaxalloc._io.tables.identity import Directory
 from jaxalloc._io.tables.read import read_tables
 from jaxalloc._io.tables.table import Table
 

@@ -220,8 +220,8 @@ def _is_repeat(rows: dict[str, np.ndarray], file: np.ndarray) -> np.ndarray:
     in_last_file = pl.col("file") == pl.col("file").max().over("identity")
     is_last = frame.select(in_last_file).to_series().to_numpy(writable=True)
     left = frame.filter(is_last)
-    is_whole_again = left["identity"].is_duplicated()
-    is_whole_again = left.select(pl.lit(is_whole_again).all().over("request")).to_series()
+    left = left.with_columns(is_twice=pl.col("identity").is_duplicated())
+    is_whole_again = left.select(pl.col("is_twice").all().over("request")).to_series()
     is_last[is_last] = (~is_whole_again | left["identity"].is_last_distinct()).to_numpy()
     return ~is_last
 

@@ -84,6 +84,12 @@ class PlanEvidence:
     is_losing: bool
     fulfilment: list[tuple[float, float]]
 
+    @property
+    def delivered(self) -> Measurement:
+        """γ: that of the last period which the log shows, or else the usual one."""
+        logged = [period for period in self.past if period.basis in ("holdout", "model")]
+        return logged[-1].delivered if logged else self.delivery.usual.interval()
+
     def without_plans(self, history: History) -> tuple[History, History]:
         """Two versions of a history, with the true followers, and other traffic under past plans.
 

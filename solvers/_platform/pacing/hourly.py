@@ -19,6 +19,8 @@ from jaxalloc.solvers._platform.pacing.pacer import Pacer
 
 # A total may fall by this part when it is restated, as after bots are taken out. More was an error.
 _RESTATED = 0.1
+# Of counts that only chance tells apart, at least this part fall and this part rise.
+_MANY_CREATORS = 0.2
 # A count strays by so many of its standard deviations hardly ever.
 _BEYOND_CHANCE = 4.0
 # Views are far from what the time gone calls for beyond this factor, give or take this part of the
@@ -129,21 +131,21 @@ def brought_up_to(
 
     fall = np.nan_to_num(counted - counts.views)
     is_wrong = fall > np.maximum(_RESTATED * counted, _BEYOND_CHANCE * np.sqrt(counted))
-    # Totals grow, so counts of which many fall are of the last hour alone.
-    has_not_grown = (
-        (fall > 0).mean() > 1 / 4 and views < (1 + _RESTATED) * counted.sum() and is_wrong.any()
-    )
-    if is_wrong.any():
-        hint = (
-            "all views since the plan began, and not the last hour's"
-            if has_not_grown
-            else "no error"
+    # Totals only grow, and a restatement lowers them. One hour's counts go both ways.
+    goes_both_ways = min((fall > 0).mean(), (fall < 0).mean()) > _MANY_CREATORS
+    if goes_both_ways and views < (1 + _RESTATED) * counted.sum() and by_views < 1 / 2:
+        notices.add(
+            "wrong_kind_of_counts",
+            f"The views of {(fall > 0).sum():,} creator(s) have fallen since the last run, and the "
+            "total has not grown. The counts must hold all views since this plan began, and not "
+            "the last hour's.",
         )
+    if is_wrong.any():
         notices.add(
             "counts_restated",
             f"The views of {is_wrong.sum():,} creator(s), such as "
             f"{pacer.names[is_wrong.argmax()]!r}, are far below those of an earlier run. Pacing "
-            f"starts again from the new counts: check that they hold {hint}.",
+            "starts again from the new counts: check that they hold all of this plan's views.",
         )
         pacer = pacer._from_the_start()
     elapsed = min(by_views, 1.0) if gone is None else gone

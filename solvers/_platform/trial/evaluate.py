@@ -1,7 +1,6 @@
 """Measure what a plan with a holdout really did."""
 
 import itertools
-import os
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -15,38 +14,11 @@ from jaxalloc._results.trial import Evaluation, Period
 from jaxalloc.solvers._platform.trial.effect import estimate_effect
 from jaxalloc.solvers._platform.trial.measure import measure
 from jaxalloc.solvers._platform.trial.observe import Observed, observe
-from jaxalloc.solvers._platform.trial.reading import read_for
-from jaxalloc.solvers._platform.trial.trial import Trial, read_trial
+from jaxalloc.solvers._platform.trial.trial import Trial
 from jaxalloc.solvers._platform.trial.window import SAME_TIME, Window
-
-_Stored = Trial | str | os.PathLike[str]
 
 # A guessed start is believed over one that was refused only if this much of the plan arrived.
 _LEAST_DELIVERED = 0.1
-
-
-def evaluate(
-    trial: _Stored | Sequence[_Stored], *history: Any, start: Any = None, **reading: Any
-) -> Evaluation:
-    """How much of a plan was delivered, what it gained, and the lift, each with a 95 % interval.
-
-    Args:
-        trial: what `plan_trial` returned or a stored plan's path; or a list of them, to pool.
-        history: files or frames as for `calibrate`, which cover the period. The four weeks before
-            it narrow the intervals.
-        start: the date of the last row before the period, or its number of days from the history's
-            first, in place of the trial's own; for several trials, a list.
-        reading: the reading options of `calibrate`.
-    """
-    from jaxalloc.solvers._calibration.settings import reading_options  # Loads JAX.
-
-    inputs = [one for item in history for one in (item if isinstance(item, list) else [item])]
-    trials = [one if isinstance(one, Trial) else read_trial(one) for one in _listed(trial)]
-    if not trials:
-        raise InputError("There is no trial. Give at least one.")
-    rows, notes = read_for(trials[0], inputs, reading_options(reading))
-    starts = [] if start is None else _listed(start)
-    return evaluate_with(trials, rows, notes, starts, "start")
 
 
 def evaluate_with(
@@ -82,10 +54,6 @@ def evaluate_with(
         readings=tuple(notes.readings),
         warnings=(*warnings, *_doubts(found, option)),
     )
-
-
-def _listed(given: Any) -> list[Any]:
-    return list(given) if isinstance(given, list | tuple) else [given]
 
 
 def _located(
