@@ -134,8 +134,13 @@ def compare_by(
     weight: float | None = None,
     kappa: float | None = None,
     noise: float | None = None,
+    *,
+    by_scan: bool = False,
 ) -> Comparison:
-    """`compare`, with the function that scores each rule."""
+    """`compare`, with the function that scores each rule.
+
+    Tuning `by_scan` may miss a narrow peak, but compiles nothing beyond that function.
+    """
     report = progress or (lambda fraction, words: None)
 
     def stage(number: int, words: str) -> Progress:
@@ -148,9 +153,9 @@ def compare_by(
     best = solution or solve(problem, progress=stage(0, "solving"))
     sample = _sample(problem)
     if weight is None:
-        base = _tuned(scorer, sample, base, stage(1, "tuning follower-base"))
+        base = _tuned(scorer, sample, base, stage(1, "tuning follower-base"), by_scan)
     if kappa is None:
-        growth = _tuned(scorer, sample, growth, stage(2, "tuning follower-growth"))
+        growth = _tuned(scorer, sample, growth, stage(2, "tuning follower-growth"), by_scan)
     rules: dict[str, Policy] = {
         "myopic": Myopic(),
         "follower_base": base,
@@ -176,8 +181,8 @@ def compare_by(
     return Comparison(solution=best, policies=policies)
 
 
-def _tuned(scorer: Scorer, problem: Problem, rule: Any, progress: Progress) -> Any:
-    if problem.size <= _SMOOTH and not is_narrow(problem):
+def _tuned(scorer: Scorer, problem: Problem, rule: Any, progress: Progress, by_scan: bool) -> Any:
+    if problem.size <= _SMOOTH and not is_narrow(problem) and not by_scan:
         from jaxalloc.solvers._search import search  # Loads optax.
 
         return search(problem, rule, progress=progress).policy

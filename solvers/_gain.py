@@ -26,6 +26,8 @@ PerCreator = Float[Array, " creators"]
 
 # The limits 1/w to w at which a report shows the gain.
 _WIDTHS = (1.1, 1.25, 1.5, 2.0, 3.0, 5.0)
+# A chart shows no more than this part of a gain. A finer mesh would have to be compiled anew.
+_WIDTH_TOLERANCE = 5e-3
 # No history shows what a creator does at over this many times its traffic.
 FAR_BEYOND = 10
 # Below this δT the closed form of ∫ t·e^(−δt) cancels, and its series takes over.
@@ -213,7 +215,7 @@ def gain_by_width(plan: Plan, year: float | None, progress: Progress) -> dict[fl
             limited = problem.replace(min_ratio=1 / width, max_ratio=width)
         except InputError:
             continue  # Share limits clash with so narrow a band.
-        within = make_plan(limited, plan.period, throw=False)
+        within = make_plan(limited, plan.period, tolerance=_WIDTH_TOLERANCE, throw=False)
         if within.solution is not None and within.status == Status.converged:
             gains[width] = gain_over_usual(within, float(within.solution.npv), year)
     return gains

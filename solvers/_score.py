@@ -66,6 +66,8 @@ _MIDPOINT_INTERVALS = 2048
 # matters.
 _INTERVALS = 256
 _INTERVALS_FOR_MANY = 64
+# A rule that decides so often earns what it would by deciding at all times, to about four digits.
+_INTERVALS_FOR_A_REPORT = 2048
 # Growth may settle within the first of those, so it is cut further, over these parts of the whole.
 _FIRST_CUTS = (1e-10, 1e-5)
 _FIRST_INTERVALS = 24
@@ -132,6 +134,10 @@ def quick_score(problem: Problem, policy: Policy) -> Score:
     if has_joint_limits(problem) and isinstance(policy, _DECIDES_IN_ROUNDS):
         # Each round is a nested search for prices.
         return _in_rounds(anonymous(problem), policy, _INTERVALS_FOR_MANY)
+    is_ruled = extensions(problem) and isinstance(policy, _DECIDES_IN_ROUNDS)
+    if is_ruled and not is_narrow(problem) and problem.size <= _FEW:
+        # Solving for equal scores in each round takes four times as long to compile.
+        return _in_rounds(anonymous(problem), policy, _INTERVALS_FOR_A_REPORT)
     return score(problem, policy, tolerance_for(problem))
 
 

@@ -128,7 +128,7 @@ def gather(
 
         ahead = outlook(problem, record, float(length), solution, stage(0.2, 0.4), lift)
     judged = assess(opened, plan, ahead)
-    comparison = compare_by(quick_score, problem, solution, stage(0.4, 0.7))
+    comparison = compare_by(quick_score, problem, solution, stage(0.4, 0.7), by_scan=True)
     has_widths = has_usual and not judged.advice.change_nothing
     by_width = gain_by_width(plan, year, stage(0.7, 0.9)) if has_widths else {}
     progress(0.9, "differentiating")
