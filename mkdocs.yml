@@ -49,19 +49,13 @@ plugins:
 
 nav:
   - Start here: index.md
-  - Tutorials:
-      - Plan a platform's traffic: platform-tutorial.md
-      - Solve and differentiate a model: research-tutorial.md
   - For a platform:
-      - reading-exports.md
+      - platform-tutorial.md
       - every-week.md
-      - limits.md
-      - pacing.md
+      - rules.md
       - report.md
-      - export-to-plan.md
-      - calibration.md
-      - experiments.md
   - For research:
+      - research-tutorial.md
       - choosing-a-solver.md
       - differentiating.md
       - your-own-model.md
@@ -83,6 +77,11 @@ nav:
   - Reference:
       - glossary.md
       - command-line.md
+      - notices.md
+      - limits.md
+      - totals.md
+      - reading-exports.md
+      - calibration.md
       - api/verbs.md
       - api/problems.md
       - api/results.md

@@ -53,8 +53,9 @@ def real_requests(table: np.ndarray, seed: int) -> ranker.Draw:
     scores = np.where(is_seen, -np.inf, scores / scores.std())
     pools = np.argsort(-scores, axis=1)[:, :POOL]
 
-    def draw(count: int, week: int) -> ranker.Requests:
-        presence = PRESENCE * np.random.default_rng([seed, week]).lognormal(0, SWING, CREATORS)
+    def draw(count: int, day: int) -> ranker.Requests:
+        swing = np.random.default_rng([seed, day // 7]).lognormal(0, SWING, CREATORS)
+        presence = PRESENCE * swing
         listener = random.integers(len(pools), size=(count, 1))
         pool = pools[listener[:, 0]]
         present_first = np.argsort(random.random(pool.shape) > presence[pool], kind="stable")
@@ -78,7 +79,7 @@ def papers_rule(draw: ranker.Draw, log: pl.DataFrame) -> dict[str, float]:
     number = log["creator"].str.strip_prefix("creator ").cast(int)
     views, won = (np.bincount(number, log[key], CREATORS) for key in ("shown", "followed"))
     rate = (won + PRIOR_FOLLOWERS) / (views * won.sum() / views.sum() + PRIOR_FOLLOWERS)
-    weeks = [draw(3 * DAILY, WEEKS_BEFORE + week) for week in range(WEEKS)]
+    weeks = [draw(3 * DAILY, 7 * (WEEKS_BEFORE + week)) for week in range(WEEKS)]
 
     def totals(requests: ranker.Requests, kappa: float) -> np.ndarray:
         slates = (ranker.slate(requests.score + one * rate[requests.creator]) for one in (kappa, 0))

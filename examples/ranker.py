@@ -25,7 +25,7 @@ class Requests(NamedTuple):
     follow: np.ndarray
 
 
-# Gives so many requests of some week.
+# Gives so many requests of some day.
 Draw = Callable[[int, int], Requests]
 
 
@@ -34,8 +34,9 @@ def synthetic_requests(creators: int = 60, candidates: int = 20, seed: int = 0) 
     random = np.random.default_rng(seed)
     appeal, charm = random.normal(3, 0.3, creators), random.lognormal(-2.5, 0.7, creators)
 
-    def draw(count: int, week: int) -> Requests:
-        demand = np.random.default_rng([seed, week]).normal(0, 0.3, creators)
+    def draw(count: int, day: int) -> Requests:
+        demand = np.random.default_rng([seed, day // 7]).normal(0, 0.3, creators)
+        random = np.random.default_rng([seed, day, count])
         creator = np.argsort(random.gumbel(size=(count, creators)) + demand)[:, -candidates:]
         score = appeal[creator] + random.normal(size=creator.shape)
         watch = 1 / (1 + np.exp(5 - score))
@@ -82,7 +83,7 @@ def serve(
 def unboosted_log(draw: Draw, size: int, weeks: int, daily: int, seed: int = 0) -> pl.DataFrame:
     """The log of some weeks before any plan."""
     random = np.random.default_rng(seed)
-    days = (serve(draw(daily, day // 7), np.zeros(size), day, random) for day in range(7 * weeks))
+    days = (serve(draw(daily, day), np.zeros(size), day, random) for day in range(7 * weeks))
     return pl.concat(log for log, _ in days)
 
 
@@ -106,7 +107,7 @@ def run_weeks(
             for day in range(UPDATES):
                 boosts = np.zeros(size)
                 boosts[numbers] = pacer.boosts
-                days.append(serve(draw(daily, start // 7), boosts, start + day, random))
+                days.append(serve(draw(daily, start + day), boosts, start + day, random))
                 views, usual = days[-1][1][:, 0, numbers]
                 pacer = pacer.update(views, elapsed=(day + 1) / UPDATES, usual=usual)
             log = pl.concat(one for one, _ in days)

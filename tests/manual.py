@@ -54,7 +54,7 @@ def run_shell(code):
             assert result.exit_code == 0, result.output
             print(result.stderr if redirected else result.output, end="")
         elif program == "python":
-            with mock.patch.object(sys, "argv", arguments):
+            with mock.patch.multiple(sys, argv=arguments, path=[str(ROOT / "examples"), *sys.path]):
                 runpy.run_path(str(ROOT / "examples" / arguments[0]), run_name="__main__")
         else:
             done = subprocess.run(line, shell=True, check=True, stdout=subprocess.PIPE, text=True)

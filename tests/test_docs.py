@@ -4,7 +4,7 @@ import pytest
 from manual import BLOCK, ROOT, run_blocks
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-QUICK = ("README", "every-week", "pacing", "reading-exports")
+QUICK = ("README", "reading-exports")
 # The one script in several-machines.md joins a cluster.
 WITH_CODE = [
     pytest.param(page, marks=[pytest.mark.slow] * (page.stem not in QUICK))

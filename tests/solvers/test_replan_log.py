@@ -25,10 +25,11 @@ def column(plan, name="boost"):
     return np.array([values[creator] for creator in NAMES])
 
 
-def week(draw, boosts, first_day=14, daily=DAILY):
+def week(draw, boosts, first_day=14):
     """A week's log under fixed boosts, and its true totals with them and without."""
     random = np.random.default_rng(first_day)
-    days = [ranker.serve(draw(daily, 1), boosts, first_day + day, random) for day in range(7)]
+    dates = range(first_day, first_day + 7)
+    days = [ranker.serve(draw(DAILY, day), boosts, day, random) for day in dates]
     return pl.concat(log for log, _ in days), sum(totals for _, totals in days)
 
 

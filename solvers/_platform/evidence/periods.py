@@ -16,6 +16,10 @@ from jaxalloc.solvers._platform.evidence.logs import LoggedDays
 from jaxalloc.solvers._platform.trial.window import LEAST_CREATORS, SAME_TIME, Window
 
 
+# A job's exports end some hours earlier or later. Within this part of a period, it is on time.
+_LATE_PART = 0.1
+
+
 @dataclass(frozen=True)
 class LoggedPeriod:
     """What the ranker's log shows of a period.
@@ -113,11 +117,7 @@ def periods_of(
     for number, plan in enumerate(plans, 1):
         replaced = plans[number].start if number < len(plans) else now
         window = Window(history=history, place=plan.places_in(creators))
-        due = plan.start + plan.days
-        stretches = [(plan.start, min(due, replaced), False)]
-        if replaced > due + SAME_TIME:
-            stretches.append((due, replaced, True))
-        for start, end, is_overtime in stretches:
+        for start, end, is_overtime in _stretches(folder, plan, replaced):
             outcome, is_whole = _outcome(folder, plan, window, start, end)
             period = PlanPeriod(
                 plan=plan,
@@ -150,6 +150,19 @@ def periods_of(
                     "left out of what was learnt and won. Export a history that covers it.",
                 )
     return periods
+
+
+def _stretches(
+    folder: PlanFolder, plan: StoredPlan, replaced: float
+) -> list[tuple[float, float, bool]]:
+    """The start and end of a plan's own period and of any overtime, and which of them it is."""
+    due = plan.start + plan.days
+    if replaced <= due + SAME_TIME:
+        return [(plan.start, min(due, replaced), False)]
+    # An outcome that is stored for the exact period may be all that is known of it.
+    if replaced - due < _LATE_PART * plan.days and not folder.outcome(plan, plan.start, due):
+        return [(plan.start, replaced, False)]
+    return [(plan.start, due, False), (due, replaced, True)]
 
 
 def with_names_in(plans: list[StoredPlan], creators: Directory) -> Directory:
