@@ -22,7 +22,10 @@ lint: .venv/.with-lint
 	$(BIN)/mypy -p jaxalloc
 
 docs: .venv/.with-docs
-	$(BIN)/mkdocs build --strict
+	PYTHONPATH=docs/site $(BIN)/zensical build --strict
+	for folder in examples benchmarks; do \
+		mkdir -p build/manual/$$folder && cp $$folder/*.* build/manual/$$folder; \
+	done
 
 bench: .venv/.with-bench
 	$(BIN)/python benchmarks/exact.py

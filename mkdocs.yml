@@ -1,26 +1,28 @@
+# Zensical builds the site from this file: see `make docs`.
 site_name: jaxalloc
 site_description: Plan a platform's traffic among creators, by differentiable optimal control in JAX
 site_dir: build/manual
 # Links then work in a site that is opened from disk.
 use_directory_urls: false
 exclude_docs: |
-  site/hooks.py
+  site/*.py
   __pycache__
-hooks: [docs/site/hooks.py]
 extra_css: [site/style.css]
+extra:
+  polyfills: [site/iframe-worker.js]
 
 theme:
-  name: material
+  variant: classic
   # The theme's own fonts would come from the network.
   font: false
   features: [navigation.sections, navigation.footer, content.code.copy]
 
 validation:
-  omitted_files: warn
-  unrecognized_links: warn
-  anchors: warn
+  invalid_links: true
+  invalid_link_anchors: true
 
 markdown_extensions:
+  - plain_pages
   - tables
   - toc: {permalink: true}
   - pymdownx.highlight: {pygments_lang_class: true}
@@ -28,6 +30,7 @@ markdown_extensions:
 
 plugins:
   - search
+  - offline
   - mkdocstrings:
       handlers:
         python:

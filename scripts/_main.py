@@ -25,20 +25,27 @@ from jaxalloc.scripts._report.command import report
 from jaxalloc.scripts._solve import solve
 from jaxalloc.scripts._validate import validate
 
-_COMMANDS: list[Callable[..., None]] = [
-    demo,
-    init,
-    read,
-    replan,
-    pace,
-    calibrate,
-    plan,
-    evaluate,
-    solve,
-    compare,
-    report,
-    validate,
-]
+# The commands by who needs them, each with one example.
+_COMMANDS: dict[str, dict[Callable[..., None], str]] = {
+    "To run a platform": {
+        demo: "--out jaxalloc-demo",
+        replan: "--requests log/ --plans plans/ --period 7 --out plan.csv",
+        pace: "plan.csv --served log/ --state pace.json --out boosts.csv",
+        read: "export.xlsx --out tidy.csv",
+    },
+    "To fit the model, and try a single plan": {
+        calibrate: "history.csv --out problem.toml",
+        plan: "problem.toml --period 7 --min-ratio 0.5 --max-ratio 2",
+        report: "problem.toml --out report.html",
+        evaluate: "plan.json history.csv",
+    },
+    "To study the model": {
+        init: "problem.toml",
+        solve: "problem.toml --plot schedule.png",
+        compare: "problem.toml",
+        validate: "--paper --out paper/",
+    },
+}
 
 # False where a test or another program calls the commands.
 _PROCESS = {"is_alone": False}
@@ -61,6 +68,8 @@ def _root(
     ] = False,
 ) -> None:
     """Who should get a platform's traffic and when, what that is worth, and how sure that is.
+
+    Start with `jaxalloc demo`. `jaxalloc COMMAND --help` ends with an example.
 
     Exit status: 0 done, 1 a check failed, 2 bad input, 3 not converged.
     """
@@ -90,8 +99,10 @@ def _guarded(command: Callable[..., None]) -> Callable[..., None]:
     return run
 
 
-for _command in _COMMANDS:
-    app.command()(_guarded(_command))
+for _group, _examples in _COMMANDS.items():
+    for _command, _arguments in _examples.items():
+        _example = f"Example:\n\njaxalloc {_command.__name__} {_arguments}"
+        app.command(rich_help_panel=_group, epilog=_example)(_guarded(_command))
 
 
 class _Warnings(logging.Handler):

@@ -11,9 +11,9 @@ if TYPE_CHECKING:
 
 def findings(found: "Evaluation") -> list[str]:
     """A line for each figure, with its 95 % interval in brackets."""
-    delivered = _ranged(found.delivered, lambda part: f"{round(100 * part)} %")
+    carried_out = _ranged(found.delivered, lambda part: f"{round(100 * part)} %")
     lines = [
-        f"Delivered: {delivered} of the planned change in traffic.",
+        f"Carried out: {carried_out} of the planned change in traffic.",
         f"Gain: {_ranged(found.gain, _amount)} followers; {_amount(found.promised)} were promised.",
     ]
     if found.revenue_gain and found.promised_revenue is not None:

@@ -74,7 +74,7 @@ def pace(
     *,
     flags: reading.Flags,
 ) -> None:
-    """Keep a plan's limits and contracts as demand moves, or find its boosts. Run it each hour."""
+    """Each hour: correct a plan's boosts, so that its limits and contracts hold as demand moves."""
     from jaxalloc._io.files.delivered_table import read_delivered
     from jaxalloc._io.files.paced_plan import read_targets
     from jaxalloc._io.log.read import log_files, read_log

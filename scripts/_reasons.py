@@ -46,7 +46,7 @@ _REASONS = {
     ),
     "holdout": Reason("holdout", "It keeps its usual traffic, for comparison with the others."),
     "newcomer_share": Reason(
-        "trying a new creator",
+        "newcomer's trial",
         "It has too little history, and gets views to find out how it does.",
     ),
     "no usual traffic": Reason(

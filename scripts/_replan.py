@@ -77,7 +77,7 @@ def replan(
     *,
     flags: reading.Flags,
 ) -> None:
-    """Measure past plans, fit, plan the coming period, and store that plan. Run it each period.
+    """Each week: measure past plans, and plan the boosts for the coming period.
 
     Unless you give others, the limits are 0.5 and 2 times usual traffic.
     """

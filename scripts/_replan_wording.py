@@ -177,7 +177,7 @@ def rules(found: Replan, choices: PlanChoices) -> list[PricedRule]:
     unpriced = {
         "newcomer_share": (
             choices.rules.values.get("newcomer_share"),
-            "Up to {} of all traffic is set aside to try new creators",
+            "Up to {} of all traffic is set aside to try newcomers",
         ),
         "holdout": (choices.holdout, "About {} of creators keep their usual traffic as a holdout"),
     }

@@ -7,6 +7,7 @@ from datetime import datetime, timedelta
 from jaxalloc._results.trial import Measurement
 from jaxalloc._words import plural
 from jaxalloc.scripts._amounts import rounded, with_range
+from jaxalloc.scripts._promise import money_words
 from jaxalloc.scripts._summary import Answer
 from jaxalloc.solvers import PastPlan, Replan
 
@@ -93,13 +94,17 @@ def _half_width(won: Measurement) -> float:
 
 def _beside_followers(found: Replan) -> tuple[str, ...]:
     others = {"engagement": found.engagement_so_far, "revenue": found.revenue_so_far}
-    return tuple(
-        f"They changed {name} by {with_range(one)}."
-        if one.low > 0 or one.high < 0
-        else f"Their effect on {name} is not clear yet: {rounded(one.low)} to {rounded(one.high)}."
-        for name, one in others.items()
-        if one is not None and one.low != one.high
-    )
+    return tuple(_effect(name, one) for name, one in others.items() if one and one.low != one.high)
+
+
+def _effect(name: str, change: Measurement) -> str:
+    words = money_words if name == "revenue" else rounded
+    if change.low > 0:
+        return f"They added {with_range(change, f'in {name}', words)}."
+    if change.high < 0:
+        cost = Measurement(-change.value, -change.high, -change.low)
+        return f"They cost {with_range(cost, f'in {name}', words)}."
+    return f"Their effect on {name} is not clear yet: {words(change.low)} to {words(change.high)}."
 
 
 def _gaps(plans: int, shipped: int, measured: int) -> tuple[str, ...]:

@@ -21,7 +21,7 @@ def plot_evaluation(evaluation: Evaluation, axes: Axes | None = None) -> Axes:
     asked = [one.planned for one in contrasts]
     axes.plot([at - 0.2 for at in places], asked, "s", color=GREY, label="traffic planned")
     for shift, colour, label, found in (
-        (0.0, COLOURS[0], "traffic delivered", [one.traffic for one in contrasts]),
+        (0.0, COLOURS[0], "traffic received", [one.traffic for one in contrasts]),
         (0.2, COLOURS[1], "followers won", [one.followers for one in contrasts]),
     ):
         values, reach = [one.value for one in found], [one.high - one.value for one in found]

@@ -20,7 +20,7 @@ _IN_WORDS = ("Creator", *_FILTERED, "Rule")
 _JOINT_RULES = {
     "max_moved": "the limit on views moved",
     "max_change": "the limit on change between plans",
-    "newcomer_share": "the views set aside for new creators",
+    "newcomer_share": "the views set aside for newcomers",
 }
 # Of gzip's levels, the higher ones take several times as long, and save about 1 %.
 _COMPRESSION = 6

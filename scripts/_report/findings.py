@@ -73,7 +73,7 @@ class Findings:
 
     @property
     def expected_part(self) -> float:
-        """The part of the model's gain over usual traffic that a fitted problem should deliver."""
+        """The part of the model's gain over usual traffic that a fitted problem should win."""
         if self.outlook is None or self.judged.gain is None:
             return 1.0
         ahead = self.outlook

@@ -27,8 +27,8 @@ _CAPACITY_GUESS = 3
 _CHURN_GUESS = 0.1
 # A creator's size is its least followers plus this part of its most, so that none is zero.
 _SIZE_OFFSET = 0.05
-# A creator who never had this many followers is a newcomer.
-_NEWCOMER_FOLLOWERS = 10
+# Fewer followers than this say nothing of a creator's audience.
+_TELLING_FOLLOWERS = 10
 
 # Standard deviations of logarithms, wide enough for a few blocks to overrule: of the common
 # numbers, and of the parameters of a creator who is fitted separately.
@@ -107,8 +107,8 @@ def make_prior(blocks: Blocks, capability: np.ndarray, modes: Sequence[Sharing])
     follower_days = blocks.total(blocks.elapsed) * highest
     turnover = (blocks.total(np.abs(blocks.gain)) + counting.unit).sum() / follower_days.sum()
     log_size = np.log(counting.lowest + _SIZE_OFFSET * highest)
-    # A newcomer's few followers say nothing of its audience, so it starts as the typical creator.
-    is_new = counting.is_counted & (counting.highest < _NEWCOMER_FOLLOWERS)
+    # A creator who never had more than a few followers starts as the typical one.
+    is_new = counting.is_counted & (counting.highest < _TELLING_FOLLOWERS)
     if not is_new.all():
         log_size[is_new] = np.median(log_size[~is_new])
         highest = np.where(is_new, np.median(highest[~is_new]), highest)

@@ -9,6 +9,8 @@ from jaxalloc.solvers._platform.ranker.candidates import Candidates
 
 # The limits tried, as parts of the engagement that a plan with no limit gives up.
 _PARTS = (2 / 3, 1 / 3, 0.0)
+# The range of a promise over its prediction. Beyond it, the prediction is too near 0 to divide by.
+_ALLOWANCE = (0.5, 1.25)
 # The trade is found on about so many candidates, which bounds its time and what a plan holds on to.
 _MOST_CANDIDATES = 1_000_000
 
@@ -37,16 +39,13 @@ class EngagementTrade:
         for limit in (part * lost for part in _PARTS if lost > 0):
             if limit not in gains:
                 gains[limit] = self.gains_under(limit)
-        own = gains[self.chosen]
+        own, promised = gains[self.chosen], np.array([followers, engagement])
         # The promise allows for what the rates overstate, and so must the other points.
-        allowance = followers / own[0] if followers * own[0] > 0 else self.views
+        with np.errstate(divide="ignore", invalid="ignore"):
+            allowance = np.nan_to_num(promised / (self.views * own), nan=1.0).clip(*_ALLOWANCE)
         points = [
-            (
-                limit,
-                float(followers + allowance * (won - own[0])),
-                float(engagement + self.views * (engaged - own[1])),
-            )
-            for limit, (won, engaged) in gains.items()
+            (limit, *(promised + allowance * self.views * (gain - own)).tolist())
+            for limit, gain in gains.items()
         ]
         return sorted(points, key=lambda point: point[2])
 
