@@ -16,28 +16,22 @@ from jaxalloc._io.history.notes import Notes
 from jaxalloc._io.history.options import HistoryOptions
 from jaxalloc._io.history.read import History
 from jaxalloc._io.history.usual import in_a_burst
-from jaxalloc._io.tables.identity import Directory
 from jaxalloc._problem import unchecked
 from jaxalloc._results.notices import Notices
 from jaxalloc._results.trial import Measurement
 from jaxalloc.solvers._algorithm import Progress
 from jaxalloc.solvers._calibration.result import Calibration
 from jaxalloc.solvers._calibration.settings import FitSettings
-from jaxalloc.solvers._platform import checks, record
+from jaxalloc.solvers._platform import checks, record, remarks
 from jaxalloc.solvers._platform.decide.choices import PlanChoices
-from jaxalloc.solvers._platform.decide.decision import Decision
-from jaxalloc.solvers._platform.decide.from_log import (
-    decide_from_log,
-    recent_requests,
-    with_usual_of,
-)
+from jaxalloc.solvers._platform.decide.from_log import decide_from_log
 from jaxalloc.solvers._platform.decide.from_totals import decide_from_totals
 from jaxalloc.solvers._platform.decide.newcomers import with_listed
-from jaxalloc.solvers._platform.decide.rules import apply_rules, some_names, unlisted
+from jaxalloc.solvers._platform.decide.recent import recent_requests, with_usual_of
+from jaxalloc.solvers._platform.decide.rules import apply_rules, unlisted
 from jaxalloc.solvers._platform.evidence.days import ServedLog
 from jaxalloc.solvers._platform.evidence.fit import fit_without_plans
-from jaxalloc.solvers._platform.evidence.gather import PlanEvidence, gather_evidence
-from jaxalloc.solvers._platform.evidence.holdout import held_out
+from jaxalloc.solvers._platform.evidence.gather import gather_evidence
 from jaxalloc.solvers._platform.evidence.log_history import history_of
 from jaxalloc.solvers._platform.evidence.logs import LogEvidence, LoggedDays, learn_from_log
 from jaxalloc.solvers._platform.evidence.periods import PlanPeriod, with_names_in
@@ -132,8 +126,8 @@ def draft_plan(
             ruled, requests, from_log.margins, evidence, choices, has_revenue, notices
         )
     checks.check_promise(decision, contents.plans, now, notices)
-    _remark(decision, evidence, choices, served, notices)
-    _remark_on_joiners(history, creators, notices)
+    remarks.remark_on_the_plan(decision, evidence, choices, served, notices)
+    remarks.remark_on_joiners(history, creators, notices)
     for warning in fit.warnings:
         if warning not in of_reading:
             notices.add("fit", warning)
@@ -232,57 +226,3 @@ def _rate_errors(fit: Calibration) -> np.ndarray:
     width = (pl.col("growth_high") - pl.col("growth_low")) / _DEVIATIONS_IN_A_RANGE
     errors = fit.to_frame().select((width / pl.col("growth")).fill_nan(None).fill_null(np.inf))
     return errors.to_series().to_numpy().clip(0, _LARGEST_ERROR)
-
-
-def _remark(
-    decision: Decision,
-    evidence: PlanEvidence,
-    choices: PlanChoices,
-    served: ServedLog | None,
-    notices: Notices,
-) -> None:
-    """Say what the plan cannot measure or keep, and whether past ones lost."""
-    rules = choices.rules
-    if "max_engagement_lost" in rules.values and "engagement" not in decision.extra:
-        notices.add(
-            "rule_not_kept",
-            f"{rules.source}: max_engagement_lost needs a log of candidates with the column "
-            "engagement, so it does nothing.",
-        )
-    if evidence.so_far["followed"].high < 0 and not evidence.is_losing and decision.boost is None:
-        notices.add(
-            "plans_lost",
-            "Past plans have lost followers. Narrow the limits, and plan from the ranker's log.",
-        )
-    if served is not None and decision.boost is not None:
-        if not held_out(served).any():
-            notices.add(
-                "no_holdout",
-                "With no holdout, what the boosts win is a model's estimate. To measure it, serve "
-                "about a tenth of the viewers without boosts, chosen by a hash of their id, and "
-                "mark their rows in a column holdout.",
-            )
-        return
-    if evidence.periods and evidence.periods[-1].plan.has_boosts:
-        notices.add(
-            "log_missing",
-            "The last plan came from the ranker's log, and this one rests on totals alone, so it "
-            "has no boosts. Give the log, with its candidates, as --requests.",
-        )
-    if not evidence.is_measured and np.isnan(decision.arm).all():
-        notices.add(
-            "no_room" if choices.min_ratio == choices.max_ratio else "no_random_test",
-            "The plan has no random test, so what extra traffic wins stays an assumption. A test "
-            "needs learning left on, limits on both sides of 1, and dozens of creators.",
-        )
-
-
-def _remark_on_joiners(history: History, creators: Directory, notices: Notices) -> None:
-    is_last = history.time[history.last] == history.time.max()
-    has_joined = is_last & (history.total(history.elapsed, history.usable) == 0)
-    if has_joined.any():
-        notices.add(
-            "new_creators",
-            f"Nothing is known yet of {some_names(creators, has_joined)}. They are left as the "
-            "ranker treats them: a traffic of 0 in the plan is no ban.",
-        )

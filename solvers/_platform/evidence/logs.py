@@ -93,6 +93,11 @@ class Margins:
     halves: tuple[dict[str, Rates], ...]
     cells: tuple[pl.DataFrame, ...]
 
+    def usual_rate(self, outcome: str) -> float:
+        """The outcome of an average view."""
+        cells = pl.concat(self.cells)
+        return float(cells[outcome].sum()) / float(cells["views"].sum())
+
 
 @dataclass(frozen=True)
 class LogEvidence:

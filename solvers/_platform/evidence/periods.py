@@ -15,7 +15,6 @@ from jaxalloc._results.notices import Notices
 from jaxalloc.solvers._platform.evidence.logs import LoggedDays
 from jaxalloc.solvers._platform.trial.window import LEAST_CREATORS, SAME_TIME, Window
 
-
 # A job's exports end some hours earlier or later. Within this part of a period, it is on time.
 _LATE_PART = 0.1
 
