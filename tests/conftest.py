@@ -8,6 +8,8 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 jax.config.update("jax_enable_x64", True)
+# Each core has a worker, and on tables this small more threads only wait for each other.
+os.environ.setdefault("POLARS_MAX_THREADS", "1")
 
 # Compiling is most of the suite's time; workers, and the commands that tests start, share it.
 CACHE = Path(__file__).parent.parent / ".cache"

@@ -40,12 +40,14 @@ def run(command, now):
 def test_the_crontab_runs_without_a_warning_and_keeps_a_contract(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     Path("log").mkdir()
-    Path("rules.toml").write_text('[[creators]]\nname = "id-0"\nmin_traffic = 130\n')
+    Path("rules.toml").write_text('[[creators]]\nname = "id-0"\nmin_traffic = 210\n')
     draw, random = ranker.synthetic_requests(), np.random.default_rng(0)
-    boosts, totals, plans = np.zeros(SIZE), [], []
+    boosts, logs, totals, plans = np.zeros(SIZE), [], [], []
     # Plans are made at 04:00 on the three Mondays after the first.
     for step in range(21 * STEPS_A_DAY + 2):
         day, now = step // STEPS_A_DAY, START + datetime.timedelta(step / STEPS_A_DAY)
+        if day >= 7 and step % STEPS_A_DAY == 1:
+            pl.concat(logs[-8 * STEPS_A_DAY :]).write_parquet("log/part-0.parquet")
         if step > 1 and step % (7 * STEPS_A_DAY) == 1:
             plans.append(run("replan", now))
         if plans and step % STEPS_A_DAY == 1:
@@ -58,15 +60,14 @@ def test_the_crontab_runs_without_a_warning_and_keeps_a_contract(tmp_path, monke
             request=pl.format(f"{step}-{{}}", "request"),
             creator_id=pl.col("creator").str.replace("creator ", "id-"),
         )
-        log.write_parquet(f"log/{step:03}.parquet")
-        Path(f"log/{step - 8 * STEPS_A_DAY:03}.parquet").unlink(missing_ok=True)
+        logs.append(log)
         totals.append(truth)
 
     weeks = np.reshape(totals[7 * STEPS_A_DAY + 1 : -1], (2, -1, 2, 3, SIZE)).sum(axis=1)
     won = plans[-1]["won_so_far"]
     assert 0 < won["low"] < (weeks[:, 0, 1] - weeks[:, 1, 1]).sum() < won["high"]
     # Only the boosted requests are counted here.
-    assert (weeks[:, 0, 0, 0] > 0.85 * 7 * 130).all() and (weeks[:, 1, 0, 0] < 0.7 * 7 * 130).all()
+    assert (weeks[:, 0, 0, 0] > 0.85 * 7 * 210).all() and (weeks[:, 1, 0, 0] < 0.7 * 7 * 210).all()
 
 
 def test_the_tutorials_query_gives_a_row_for_each_candidate():

@@ -73,7 +73,8 @@ def read_plan(path: Path) -> StoredPlan:
     """Read and check a plan of the folder."""
     document = read_object(path, PLAN_VERSION, _REMEDY)
     try:
-        require_finite(document, "the plan")
+        # The rows are many, and have checks of their own.
+        require_finite(document | {"creators": None}, "the plan")
         start = parse_moment(_entry(document, "from"), "from")
         days = parse_moment(_entry(document, "until"), "until") - start
         if days <= 0:

@@ -1,5 +1,7 @@
 """Who a creator is: its id where it has one, and else its name, however a table spells it."""
 
+from functools import cached_property
+from itertools import count
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
@@ -67,6 +69,8 @@ class Directory:
             return self._by_any(names)
         ids = pl.Series(ids, dtype=pl.String)
         by_id = self._by_any(ids)
+        if (by_id >= 0).all():
+            return by_id
         by_name = self._by_any(names)
         if not self.ids or (by_id < 0).all():
             return np.where(by_id >= 0, by_id, by_name)
@@ -75,20 +79,34 @@ class Directory:
         is_another = ids.is_not_null().to_numpy() & has_id[by_name]
         return np.where(by_id >= 0, by_id, np.where(is_another, -1, by_name))
 
+    @cached_property
+    def _exact(self) -> dict[str, int]:
+        """Whom each text means: an id before a name before a former name, if only one has it."""
+        found: dict[str, int] = {}
+        for pairs in (self.former, zip(self.names, count()), zip(self.ids, count())):
+            owner: dict[str | None, int] = {}
+            for text, creator in pairs:
+                owner[text] = creator if owner.get(text, creator) == creator else -1
+            found |= {text: one for text, one in owner.items() if text is not None and one >= 0}
+        return found
+
     def _by_any(self, texts: Texts) -> np.ndarray:
         """Exact matches come first, and a creator who has one takes no looser match."""
         wanted = pl.DataFrame({"text": pl.Series(texts, dtype=pl.String)})
-        place = np.full(len(wanted), -1)
+        place = np.array([self._exact.get(text, -1) for text in wanted["text"].to_list()], int)
+        is_given = wanted["text"].is_not_null().to_numpy()
+        if (place >= 0)[is_given].all():
+            return place
         kinds = [
             _known_by(self.ids, range(len(self.ids))),
             _known_by(self.names, range(len(self.names))),
             _known_by([name for name, _ in self.former], [one for _, one in self.former]),
         ]
         text = pl.col("text")
-        for form in (text, comparable(text), caseless(text)):
+        for form in (comparable(text), caseless(text)):
             is_free = ~pl.col("creator").is_in(pl.Series(np.unique(place)).implode())
             for known in kinds:
-                open_rows = np.flatnonzero(place < 0)
+                open_rows = np.flatnonzero((place < 0) & is_given)
                 if not (len(open_rows) and len(known)):
                     continue
                 keys = known.filter(is_free).select(form, "creator").unique()
