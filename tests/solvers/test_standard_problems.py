@@ -1,7 +1,5 @@
 """The standard control problems whose results the manual gives, from the default guess."""
 
-import os
-
 import jax.numpy as jnp
 import pytest
 from control_problems import REGISTRY, TEXTBOOK
@@ -35,9 +33,6 @@ SOLVED_BEFORE = {
     "mountain_car": -102.367595,
     "bioreactor": 2.76495038,
 }
-# Each of the others compiles two sizes of mesh, for about half a minute.
-ALWAYS_RUN = ("orbit_raising",)
-IN_FULL = bool(os.environ.get("JAXALLOC_ALL_PROBLEMS"))
 
 
 def test_every_problem_that_can_be_solved_is_checked():
@@ -49,8 +44,6 @@ def test_every_problem_that_can_be_solved_is_checked():
 @pytest.mark.filterwarnings("ignore:Different starts")
 @pytest.mark.parametrize("name", SOLVED_BEFORE)
 def test_what_was_solved_still_is(name):
-    if name not in ALWAYS_RUN and not IN_FULL:
-        pytest.skip("set JAXALLOC_ALL_PROBLEMS=1 to solve the larger problems")
     npv = SOLVED_BEFORE[name]
     assert solve(ControlProblem(**REGISTRY[name].state(jnp))).npv > npv - 1e-5 * abs(npv)
 
