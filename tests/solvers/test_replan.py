@@ -363,7 +363,16 @@ def test_a_tiny_platform_gets_a_plan_and_no_claim_of_knowledge(tmp_path, size):
 
 
 def test_before_any_evidence_what_was_won_is_near_what_the_prior_promised(tmp_path):
-    plans, extra = weekly(Platform.synthetic(power_response(0.65, 0.7), size=20), tmp_path, 1)
+    plain = Platform.synthetic(power_response(0.65, 0.7), size=20)
+    # As the prior has it, a part of each rate is due to the audience, which a moved view lacks.
+    audience = np.random.default_rng(0).lognormal(0, np.sqrt(0.1), 20)
+    platform = Platform(
+        plain.unplanned_views,
+        plain.unplanned_gains * audience,
+        lambda ratio: 1 + (plain.response(ratio) - 1) / audience,
+        len(plain.views),
+    )
+    plans, extra = weekly(platform, tmp_path, 1)
     assert not plans[-1].is_measured
     assert plans[-1].won_so_far.value == pytest.approx(extra[0], rel=0.3)
 

@@ -10,7 +10,7 @@ from jaxalloc.solvers._platform.evidence.response import interval
 
 # Before any evidence, a period wins about this part of what was predicted, give or take this
 # standard deviation of its logarithm. That prior counts as this many periods.
-_USUAL_FULFILMENT = 0.85
+_USUAL_FULFILMENT = 0.9
 PROMISE_ERROR = 0.35
 _PRIOR_PERIODS = 2.0
 # One period counts as keeping at most this multiple of its promise, and at least its inverse.
