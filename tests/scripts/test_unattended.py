@@ -181,6 +181,12 @@ def test_a_lost_plan_is_named(job):
     assert "plan_missing" in warned(job.run()[1])
 
 
+def test_a_ban_of_nobody_is_refused(job):
+    (job.folder / "roster.csv").write_text("creator,status\nc0003,active\n,banned\n")
+    status, _, said = job.run(None, "--roster", job.folder / "roster.csv")
+    assert status == 2 and "row 3" in said and "name the creator" in said
+
+
 def test_no_output_replaces_an_input(job):
     roster = job.folder / "roster.csv"
     roster.write_text("creator,status\nc0003,banned\n")

@@ -32,6 +32,10 @@ def read_roster(source: Any, options: HistoryOptions, warn: Callable[[str], None
     if (column := table.find("status")) is not None:
         is_known = table.names(column).str.to_lowercase().is_in(STATUSES).fill_null(False)
         table.refuse(column, ~is_known, f"give one of {', '.join(STATUSES)}")
+    key, name = creator_columns(table, options)
+    if key is not None and name is not None:
+        is_nobody = table.keys(key).is_null() & table.keys(name).is_null()
+        table.refuse(name, is_nobody, "name the creator in every row")
     rows = creator_values(table, "status", "one named status", options)
     return rows.with_columns(pl.col("value").str.to_lowercase())
 

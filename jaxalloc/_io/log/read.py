@@ -14,7 +14,7 @@ from jaxalloc._io.history.options import HistoryOptions
 from jaxalloc._io.log.hashing import mixed
 from jaxalloc._io.log.padding import without_marks
 from jaxalloc._io.log.piece import HEADINGS, OUTCOMES, LogHeadings, Piece, read_piece
-from jaxalloc._io.tables.identity import Directory
+from jaxalloc._io.tables.identity import Directory, comparable, visible
 from jaxalloc._io.tables.pieces import read_pieces
 from jaxalloc._results.notices import Notices
 
@@ -192,6 +192,9 @@ def directory_of(spellings: pl.DataFrame) -> tuple[Directory, np.ndarray]:
     own_id = pl.when(key != name).then(key)
     only_id = pl.when(own_id.drop_nulls().n_unique() == 1).then(own_id.drop_nulls().first())
     spellings = spellings.with_columns(name=pl.coalesce(name, key))
+    # Names that look the same are one name.
+    in_one_spelling = visible(name).first().over(comparable(name))
+    spellings = spellings.with_columns(key=own_id, name=in_one_spelling)
     spellings = spellings.with_columns(key=pl.coalesce(own_id, only_id.over(name), name))
     found = spellings.group_by("key", maintain_order=True).agg(
         name=pl.coalesce(name.filter(name != key).last(), key.first())

@@ -61,8 +61,8 @@ def _surprise(changes: pl.DataFrame, rates: Rates, unseen: pl.DataFrame, outcome
     cells = unseen.with_columns(
         pl.col("creator").cast(changes["creator"].dtype), expected=rates.of(unseen)
     )
-    cells = _at_the_cut_or_above(cells).group_by(_KEYS, maintain_order=True)
-    cells = cells.agg(pl.sum("views", outcome, "expected"))
+    by_cell = _at_the_cut_or_above(cells).group_by(_KEYS, maintain_order=True)
+    cells = by_cell.agg(pl.sum("views", outcome, "expected"))
     rows = _weights(changes, cells).join(cells, _KEYS, maintain_order="left")
     weight, won, expected = (rows[key].to_numpy() for key in ("weight", outcome, "expected"))
     variance = rates.dispersion * weight**2 @ expected
