@@ -66,6 +66,5 @@ with tempfile.TemporaryDirectory() as folder:
     command = [Path(sys.executable).with_name("jaxalloc"), "read", export, "--json"]
     command += ["--traffic-as", "counts", "--followers-as", "totals"]
     assert len(json.loads(subprocess.check_output(command))["creators"]) == 1
-print(
-    f"jaxalloc {jaxalloc.__version__} runs on Python {sys.version.split()[0]}, JAX {jax.__version__}"
-)
+python = sys.version.split()[0]
+print(f"jaxalloc {jaxalloc.__version__} runs on Python {python}, JAX {jax.__version__}")

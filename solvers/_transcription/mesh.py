@@ -25,7 +25,7 @@ _DISCOUNT_SLOWING = 6
 _BY_OLD_MESH = 0.3
 
 
-class Assessment(NamedTuple):
+class MeshAssessment(NamedTuple):
     """A schedule, seen on a mesh twice as fine.
 
     Attributes:
@@ -84,12 +84,12 @@ def is_break(model: MeshModel, nodes: Nodes) -> Bool[Array, " intervals+1"]:
     return (nodes[:, None] == model.breaks).any(1)
 
 
-def assess(model: MeshModel, nodes: Nodes, shares: PerInterval) -> Assessment:
+def assess(model: MeshModel, nodes: Nodes, shares: PerInterval) -> MeshAssessment:
     """Estimate each interval's error: its loss from constant shares, and that of its quadrature."""
     expansion, drift, jumps = halve(model, nodes, shares)
     finer_rewards = expansion.rewards.reshape(-1, 2).sum(1)
     quadrature_error = jnp.abs(finer_rewards - model.rewards(nodes, shares))
-    return Assessment(
+    return MeshAssessment(
         value=expansion.value,
         scale=model.scale(expansion.value, expansion.magnitudes),
         errors=switching_loss(drift, jumps, shares) + quadrature_error,

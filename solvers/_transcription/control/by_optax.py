@@ -33,7 +33,7 @@ from jaxalloc.solvers._transcription.control.free import (
 from jaxalloc.solvers._transcription.control.shooting.objective import ROUND_STEPS
 from jaxalloc.solvers._transcription.control.shooting.stages import PLACES, Integration, shoot
 from jaxalloc.solvers._transcription.control.shooting.training import MOST_ROUNDS, ShootingSearch
-from jaxalloc.solvers._transcription.control.shooting.weights import Course
+from jaxalloc.solvers._transcription.control.shooting.weights import ControlCourse
 from jaxalloc.solvers._transcription.control.sizes import knots_of, mesh_sizes
 from jaxalloc.solvers._transcription.control.solution import (
     ControlOptimum,
@@ -63,7 +63,7 @@ class TrainedPoint(NamedTuple):
 
     task: Task
     nodes: Nodes
-    course: Course
+    course: ControlCourse
     integration: Integration
     prices: ConstraintValues
 
@@ -119,7 +119,7 @@ def blank(
     return blank_solution(task, intervals, 1, losses), TrainedPoint(
         task=task.without_problem(),
         nodes=zeros(intervals + 1),
-        course=Course(zeros((intervals, 2, problem.controls)), zeros(task.free)),
+        course=ControlCourse(zeros((intervals, 2, problem.controls)), zeros(task.free)),
         integration=Integration(1.0, zeros(len(problem.initial_state) + 1), settings.integrator),
         prices=task.no_constraints(intervals * len(PLACES)),
     )

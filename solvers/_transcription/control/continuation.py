@@ -61,7 +61,7 @@ _UNSEEN_JUMP = (
 Search = Callable[[ControlProblem, ControlSolution | None], tuple[ControlSolution, Any]]
 
 
-class Outcome(NamedTuple):
+class RoundedOptimum(NamedTuple):
     """A solution, what its derivatives need, and the roundings that it was found with."""
 
     solution: ControlSolution
@@ -76,20 +76,22 @@ class Outcome(NamedTuple):
 
 def through_switches(
     problem: ControlProblem, search: Search, settings: Settings, accepted: float
-) -> Outcome:
+) -> RoundedOptimum:
     """The best of the plain and the smoothed optima.
 
     A smoothed one has converged if the loss to its widths is within the `accepted` part of it.
     """
     unrounded, may_jump = switches_of(problem)
-    best = plain = Outcome(*search(problem, None), unrounded)
+    best = plain = RoundedOptimum(*search(problem, None), unrounded)
     if plain.has_converged and not may_jump:
         return plain
 
-    def gain(one: Outcome, other: Outcome) -> float:
+    def gain(one: RoundedOptimum, other: RoundedOptimum) -> float:
         return _gain(one.solution.npv, other.solution.npv) / settings.tolerance
 
-    def narrowed(distances: dict[str, Distances], first: ControlSolution | None) -> Outcome | None:
+    def narrowed(
+        distances: dict[str, Distances], first: ControlSolution | None
+    ) -> RoundedOptimum | None:
         return _less_and_less(problem, distances, first, search, settings, accepted)
 
     rounded, distances = None, {}
@@ -121,7 +123,7 @@ def through_switches(
     return best
 
 
-def _is_better(one: Outcome, best: Outcome, gain: float) -> bool:
+def _is_better(one: RoundedOptimum, best: RoundedOptimum, gain: float) -> bool:
     """Controls that earn more are not given up for a status."""
     return gain > _SAME or (one.has_converged and not best.has_converged and gain > -_SAME)
 
@@ -156,7 +158,7 @@ def _less_and_less(
     search: Search,
     settings: Settings,
     accepted: float,
-) -> Outcome | None:
+) -> RoundedOptimum | None:
     """The last smoothed solution that is feasible, with its true NPV."""
     best, failures, least_npv = None, 0, 0.0
     # The widest rounding would let go of a solution that was drawn across.
@@ -166,7 +168,7 @@ def _less_and_less(
         solution, found = search(smoothed(problem, roundings), earlier)
         is_solved = solution.status == Status.converged
         if is_solved:
-            least_npv = least_npv or _LEAST_NPV * abs(solution.npv)
+            least_npv = least_npv or _LEAST_NPV * abs(float(solution.npv))
             true, keeps_constraints = _on_true_problem(problem, solution, settings)
             gain = np.inf if best is None else _gain(true.npv, best.solution.npv, least_npv)
         if not is_solved or (keeps_constraints and gain < -_NEAR):
@@ -189,7 +191,7 @@ def _less_and_less(
         status = Status.converged if loss <= accepted else Status.not_converged
         shortfall = true.estimated_shortfall + loss
         true = dataclasses.replace(true, status=status, estimated_shortfall=shortfall)
-        best = Outcome(true, found, roundings)
+        best = RoundedOptimum(true, found, roundings)
         if loss <= settings.tolerance:
             break
     return best
@@ -224,4 +226,4 @@ def _on_true_problem(
 
 def _gain(npv: Array, other: Array, least: float = 0.0) -> float:
     """By what part of the larger one NPV is above another."""
-    return float((npv - other) / (max(abs(npv), abs(other), least) + TINY))
+    return float((npv - other) / (max(abs(float(npv)), abs(float(other)), least) + TINY))

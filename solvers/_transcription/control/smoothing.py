@@ -66,7 +66,7 @@ class _Value(NamedTuple):
         return jnp.asarray(self.plain, float) if self.smooth is None else self.smooth
 
 
-class _Run:
+class _SmoothRun:
     """One run of a program, which takes the readings of its switches."""
 
     def __init__(self, rounding: Rounding | None) -> None:
@@ -172,7 +172,7 @@ def read_switches(
     arguments = {"dynamics": on_the_way, "reward": on_the_way, "terminal_reward": on_the_way[1::2]}
     found = {}
     for field, given in arguments.items():
-        run = _Run(rounding=None)
+        run = _SmoothRun(rounding=None)
         if (function := getattr(problem, field)) is not None:
             run.call(function, given)
         if run.readings:
@@ -181,7 +181,7 @@ def read_switches(
 
 
 def _call_smoothly(function: Callable[..., Any], rounding: Rounding, *arguments: Any) -> Array:
-    return _Run(rounding).call(function, arguments)
+    return _SmoothRun(rounding).call(function, arguments)
 
 
 def _mixed(truth: Array, if_false: Array, if_true: Array) -> Array:

@@ -99,7 +99,7 @@ def jumps_of(problem: ControlProblem, curves: Polynomials) -> JumpsFound:
     intervals = jnp.concatenate([path[:, ends], knots[:, ends]], axis=2)
     state, controls = generic_point(problem)
     factors = _MULTIPLES[:, None] ** np.eye(size + problem.controls)[:, None]
-    rays = factors * jnp.append(state, controls)
+    rays = jnp.append(state, controls) * factors
     rays = rays.at[..., size:].set(jnp.clip(rays[..., size:], *problem._limits()))
     steps = jnp.stack([rays[:, :-1], rays[:, 1:]], axis=2).reshape(-1, *intervals.shape[1:])
     times = jnp.append((nodes[:-1] + nodes[1:]) / 2, jnp.full(len(steps), nodes[len(nodes) // 2]))

@@ -15,7 +15,7 @@ from jaxalloc.solvers._transcription.control.free import (
     first_state,
 )
 from jaxalloc.solvers._transcription.control.shooting.stages import Integration, Shot, shoot
-from jaxalloc.solvers._transcription.control.shooting.weights import Coding, Course
+from jaxalloc.solvers._transcription.control.shooting.weights import Coding, ControlCourse
 from jaxalloc.solvers._transcription.descent import Descent, Objective, descend
 from jaxalloc.solvers._transcription.settings import Settings
 
@@ -46,12 +46,12 @@ class Shooting(NamedTuple):
     time_weights: Float[Array, "times 1"]
     penalty: Float[ArrayLike, ""]
 
-    def times(self, course: Course) -> Float[Array, " intervals+1"]:
+    def times(self, course: ControlCourse) -> Float[Array, " intervals+1"]:
         """The time of each node."""
         end = final_time(self.problem, course.free)
         return self.timing.base + self.timing.stretch * end
 
-    def shot(self, course: Course, added: Array | None = None) -> Shot:
+    def shot(self, course: ControlCourse, added: Array | None = None) -> Shot:
         """What a course leads to."""
         times = self.times(course)
         problem = starting_at(self.problem, first_state(self.problem, course.free))
@@ -65,7 +65,7 @@ class Shooting(NamedTuple):
     def objective(self) -> Objective:
         """What the optimiser sees."""
 
-        def outcome(weights: Course) -> tuple[Array, ConstraintValues]:
+        def outcome(weights: ControlCourse) -> tuple[Array, ConstraintValues]:
             return self.scaled(self.shot(self.coding.course(self.problem, weights)))
 
         return Objective(outcome, self.time_weights, self.penalty)
@@ -84,22 +84,22 @@ class Probe(NamedTuple):
         costates: those in the state as each interval begins.
     """
 
-    course: Course
+    course: ControlCourse
     shot: Shot
     loss: Float[Array, ""]
     forces: ConstraintValues
-    gradient: Course
-    slopes: Course
+    gradient: ControlCourse
+    slopes: ControlCourse
     costates: Float[Array, "intervals states"]
 
 
 @kernel
-def evaluate(shooting: Shooting, weights: Course, multipliers: ConstraintValues) -> Probe:
+def evaluate(shooting: Shooting, weights: ControlCourse, multipliers: ConstraintValues) -> Probe:
     """Run the course that some weights stand for, and differentiate."""
     problem = shooting.problem
     course, pull_back = jax.vjp(lambda it: shooting.coding.course(problem, it), weights)
 
-    def loss(course: Course, added: Array) -> tuple[Array, tuple[Shot, ConstraintValues]]:
+    def loss(course: ControlCourse, added: Array) -> tuple[Array, tuple[Shot, ConstraintValues]]:
         shot = shooting.shot(course, added)
         value, forces = shooting.objective.loss_of(*shooting.scaled(shot), multipliers)
         return value, (shot, forces)
@@ -116,7 +116,7 @@ def evaluate(shooting: Shooting, weights: Course, multipliers: ConstraintValues)
 @kernel
 def train_round(
     shooting: Shooting,
-    weights: Course,
+    weights: ControlCourse,
     multipliers: ConstraintValues,
     settings: Settings,
     max_steps: ArrayLike,

@@ -15,7 +15,7 @@ from jaxalloc.solvers._transcription.control.shooting.objective import (
     Shooting,
     evaluate,
 )
-from jaxalloc.solvers._transcription.control.shooting.weights import Course
+from jaxalloc.solvers._transcription.control.shooting.weights import ControlCourse
 
 # On a bound a weight has no gradient, so the test starts this part of a unit inside. A wave of the
 # second size takes it off any saddle.
@@ -65,11 +65,11 @@ def gaps_of(
 
 def _lowest(
     shooting: Shooting,
-    first: Course,
+    first: ControlCourse,
     multipliers: ConstraintValues,
     enough: float,
     allowed: float,
-) -> tuple[float, Course]:
+) -> tuple[float, ControlCourse]:
     """The least loss found, and its weights. The search ends early below a loss of `enough`."""
     # Each interval's curvature goes with its part of discounted time, which this evens out.
     volumes = shooting.time_weights.reshape(len(first.knots), -1).sum(1)[:, None, None]
@@ -80,7 +80,7 @@ def _lowest(
     def loss_and_gradient(change: np.ndarray) -> tuple[float, np.ndarray]:
         nonlocal least, best
         knots, free = np.split(start + stretch * change, [first.knots.size])
-        weights = Course(knots.reshape(first.knots.shape), free)  # type: ignore[arg-type]
+        weights = ControlCourse(knots.reshape(first.knots.shape), free)  # type: ignore[arg-type]
         found = evaluate(shooting, weights, multipliers)
         gradient = stretch * np.append(*found.gradient)
         if not np.isfinite(found.loss + gradient.sum()):

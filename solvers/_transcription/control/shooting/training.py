@@ -39,7 +39,7 @@ from jaxalloc.solvers._transcription.control.shooting.optimality import Gaps, ga
 from jaxalloc.solvers._transcription.control.shooting.stages import PLACES, Integration
 from jaxalloc.solvers._transcription.control.shooting.weights import (
     Coding,
-    Course,
+    ControlCourse,
     tied_sources,
 )
 from jaxalloc.solvers._transcription.control.sizes import knots_of
@@ -92,7 +92,7 @@ class ShootingSearch:
         self.finer_sizes = list(sizes[1:])
         self.nodes = first.nodes
         controls, self.states, free = first.unknowns
-        self.first = self.course = Course(controls[:, [0, -1]], free)
+        self.first = self.course = ControlCourse(controls[:, [0, -1]], free)
         self.earlier_units = jax.tree.map(
             np.zeros_like, Unknowns(controls[0, 0], self.states[0, 0], free)
         )
@@ -178,12 +178,12 @@ class ShootingSearch:
         self.earlier_units = jax.tree.map(np.zeros_like, self.units)
         return self._begin()
 
-    def _gentler(self) -> Course:
+    def _gentler(self) -> ControlCourse:
         """The course with a free horizon halved, or else the controls halfway to zero."""
         knots, free = self.course
         if (bounds := self.problem.horizon_bounds) is not None:
-            return Course(knots, xp.append(xp.maximum(free[0] / 2, bounds[0]), free[1:]))
-        return Course(xp.clip(knots / 2, *control_limits(self.problem)), free)
+            return ControlCourse(knots, xp.append(xp.maximum(free[0] / 2, bounds[0]), free[1:]))
+        return ControlCourse(xp.clip(knots / 2, *control_limits(self.problem)), free)
 
     def _train(self) -> None:
         weights, multipliers = self._prepare()
@@ -232,7 +232,7 @@ class ShootingSearch:
         self.states = xp.repeat(self.states, parts, axis=0)
         self.prices = self.prices.along_path(lambda rows: xp.repeat(rows, parts, axis=0))
 
-    def _prepare(self) -> tuple[Course, ConstraintValues]:
+    def _prepare(self) -> tuple[ControlCourse, ConstraintValues]:
         """Measure the units for a round, and return its first weights and multipliers in them."""
         task, problem = self.task, self.problem
         knots, free = self.course

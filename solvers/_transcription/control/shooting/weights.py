@@ -14,7 +14,7 @@ from jaxalloc._host import xp
 from jaxalloc.solvers._transcription.logits import logits_of, shares_of
 
 
-class Course(NamedTuple):
+class ControlCourse(NamedTuple):
     """The controls at both ends of each interval, and the `free` rest; or their weights."""
 
     knots: Float[Array, "intervals 2 controls"]
@@ -34,22 +34,24 @@ class Coding(NamedTuple):
     free: Box
     sources: Int[Array, " knots"]
 
-    def course(self, problem: ControlProblem, weights: Course) -> Course:
+    def course(self, problem: ControlProblem, weights: ControlCourse) -> ControlCourse:
         """What some weights stand for."""
         tied = weights.knots.reshape(len(self.sources), -1)[self.sources]
         if problem.control_bounds is None:
             knots = shares_of(tied, self.controls.low, self.controls.high)
         else:
             knots = self.controls.values(tied)
-        return Course(knots.reshape(weights.knots.shape), self.free.values(weights.free))
+        return ControlCourse(knots.reshape(weights.knots.shape), self.free.values(weights.free))
 
-    def weights(self, problem: ControlProblem, course: Course, inset: float) -> Course:
+    def weights(
+        self, problem: ControlProblem, course: ControlCourse, inset: float
+    ) -> ControlCourse:
         """The weights of a course, about this part of a unit inside its bounds."""
         if problem.control_bounds is None:
             knots = logits_of(course.knots, *self.controls[:2], largest=-np.log(inset))
         else:
             knots = self.controls.weights(course.knots, inset)
-        return Course(knots, self.free.weights(course.free, inset))
+        return ControlCourse(knots, self.free.weights(course.free, inset))
 
     def untied(self) -> "Coding":
         """The same, with weights of its own for every knot."""
