@@ -27,7 +27,7 @@ exact, trained = (solvers.solve(problem, method) for method in ("index", "optax"
 for npv in (exact.npv, trained.npv, jaxalloc.simulate(problem, trained.policy).npv):
     assert abs(npv - 85.1111) < 1e-2, npv
 assert validation.validate(problem).passed
-assert len(solvers.explain(solvers.plan(problem, 0.25)).to_frame()) == 2
+assert len(solvers.plan(problem, 0.25).to_frame()) == 2
 assert len(solvers.admission(problem).to_frame()) == 2
 assert len(solvers.compare(problem, weight=1, kappa=1).to_frame()) > 2
 assert solvers.sweep(lambda fee: problem.replace(fee=fee).fee, np.arange(3.0))[2] == 2
@@ -50,8 +50,10 @@ assert 0 < solvers.search(fit.problem, policy, steps=30).npv < best.npv
 
 platform = synthetic_problem(12)
 rows = solvers.simulate_history(platform, 60)
-fitted = solvers.calibrate(rows, draws=20).problem
-trial = solvers.plan_trial(fitted.replace(min_ratio=0.5, max_ratio=2), 7, seed=0, start=START)
+fitted = solvers.calibrate(rows, draws=40).problem
+limited = fitted.replace(min_ratio=0.5, max_ratio=2)
+assert len(solvers.explain(solvers.plan(limited, 7)).to_frame()) == platform.size
+trial = solvers.plan_trial(limited, 7, seed=0, start=START)
 assert np.isfinite(solvers.evaluate(trial, history(trial.to_frame(), 0.01, 1.0)[0]).lift.value)
 pacer = solvers.Pacer([0.7, 0.3], np.random.default_rng(0).normal(size=(200, 2)), slots=1)
 assert np.diff(pacer.update([50, 50], elapsed=0.5).boosts) < 0
