@@ -54,7 +54,7 @@ fitted = solvers.calibrate(rows, draws=40).problem
 limited = fitted.replace(min_ratio=0.5, max_ratio=2)
 assert len(solvers.explain(solvers.plan(limited, 7)).to_frame()) == platform.size
 trial = solvers.plan_trial(limited, 7, seed=0, start=START)
-assert np.isfinite(solvers.evaluate(trial, history(trial.to_frame(), 0.01, 1.0)[0]).lift.value)
+assert np.isfinite(solvers.evaluate(trial, history(trial.to_frame(), 0.01, 1.0)[0]).gain.value)
 pacer = solvers.Pacer([0.7, 0.3], np.random.default_rng(0).normal(size=(200, 2)), slots=1)
 assert np.diff(pacer.update([50, 50], elapsed=0.5).boosts) < 0
 
