@@ -15,6 +15,8 @@ Errors that persist from one update to the next show that w is too small, and er
 show that it is too large. So all w are stretched or shrunk by the errors' autocorrelation.
 """
 
+from typing import NamedTuple
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -88,66 +90,106 @@ class Progress(eqx.Module):
     elapsed: Float[Array, ""]
 
 
+class _Batch(NamedTuple):
+    """One update's views, and how far they miss their aims.
+
+    Attributes:
+        delivered: the views since the period began.
+        expected, due: the views under the plan's shares in this update, and since then. Above zero.
+        misses: the views less those that the boosts aimed at.
+        is_free: who is not stuck, and so answers to a boost.
+        elapsed, step: the part of the period that is gone, and this update's part.
+    """
+
+    delivered: Array
+    expected: Array
+    due: Array
+    misses: Array
+    is_free: Array
+    elapsed: Array
+    step: Array
+
+
 @eqx.filter_jit
 def advance(response: Response, before: Progress, counts: Array, elapsed: Array) -> Progress:
     """The progress after `counts` more views. A count of NaN is taken to be on aim."""
-    shares, bound = response.shares, response.bound
-    floored = shares + _SHARE_FLOOR / len(shares)
     is_counted = jnp.isfinite(counts)
     counts = jnp.where(is_counted, jnp.maximum(counts, 0.0), 0.0)
     views = jnp.where(is_counted, counts, before.aims * _level(counts, before.aims, is_counted))
-    delivered = before.delivered + views
-    elapsed = jnp.clip(elapsed, before.elapsed, 1.0)
-    batch = jnp.maximum(views.sum(), TINY)
-    total = jnp.maximum(delivered.sum(), TINY)
-    step = elapsed * batch / total
-
-    # What a stuck creator cannot take goes to the rest, and is no error of theirs.
-    is_free = ~is_stuck(response, before)
-    aimed = before.aims * _level(views, before.aims, is_free)
-    expected = floored * batch
-    residuals = (views - aimed) / jnp.sqrt(expected)
-    # Successive differences leave out an error that persists, which is signal and not noise.
-    noise = (shares * is_free) @ (residuals - before.residuals) ** 2 / 2
-    updates = before.updates + 1
-    dispersion = before.dispersion + (noise - before.dispersion) / updates
-    variance = jnp.maximum(dispersion, TINY)
-    persistence = _correlation(residuals, before.residuals, shares * is_free)
-    beyond_chance = persistence - jnp.clip(persistence, -response.chance, response.chance)
-    stretch = before.stretch * jnp.exp(_ADAPTATION * beyond_chance)
-
-    steady_gain = DRIFT * jnp.sqrt(step * expected / variance)
-    prior = response.price_variance
-    early_gain = prior * expected / (variance + prior * floored * total)
+    batch = _compared(response, before, views, jnp.clip(elapsed, before.elapsed, 1.0))
+    residuals, dispersion, stretch = _noise(response, before, batch)
     widths = before.stretch * response.widths
-    width = shares @ widths
-    gain = width * jnp.maximum(steady_gain, early_gain)
-    gain = jnp.minimum(gain, LARGEST_STEP * widths)
-    error = jnp.clip((views - aimed) / expected, -_LARGEST_ERROR, _LARGEST_ERROR)
-    moves = -gain * error
-    # Only differences of boosts matter, so the level of the prices is kept from drifting.
-    shift = (shares * is_free) @ moves
-    prices = jnp.clip(before.prices + moves - shift * is_free, -bound, bound)
-
-    deficit = shares * _level(delivered, shares, is_free) - delivered
-    rest = jnp.maximum(1 - elapsed + step, _SHORTEST_REST)
-    catch_up = deficit / (floored * total) * elapsed / rest
-    catch_up = jnp.clip(catch_up, -_MOST_CATCH_UP, _MOST_CATCH_UP)
+    prices = _prices(response, before.prices, batch, widths, dispersion)
+    catch_up = _catch_up(response.shares, batch)
+    boosts = prices + _CATCH_UP * (response.shares @ widths) * catch_up
     after = Progress(
         prices=prices,
-        boosts=jnp.clip(prices + _CATCH_UP * width * catch_up, -bound, bound),
-        aims=shares * jnp.maximum(1 + catch_up, 0.0),
-        delivered=delivered,
+        boosts=jnp.clip(boosts, -response.bound, response.bound),
+        aims=response.shares * jnp.maximum(1 + catch_up, 0.0),
+        delivered=batch.delivered,
         latest=counts,
         residuals=residuals,
         dispersion=dispersion,
-        stretch=jnp.clip(stretch, 1 / _MOST_STRETCH, _MOST_STRETCH),
-        updates=updates,
-        elapsed=elapsed,
+        stretch=stretch,
+        updates=before.updates + 1,
+        elapsed=batch.elapsed,
     )
-    is_repeat = (elapsed == before.elapsed) & (counts == before.latest).all()
+    is_repeat = (batch.elapsed == before.elapsed) & (counts == before.latest).all()
     is_news = (views.sum() > 0) & ~is_repeat
     return jax.tree.map(lambda new, old: jnp.where(is_news, new, old), after, before)
+
+
+def _compared(response: Response, before: Progress, views: Array, elapsed: Array) -> _Batch:
+    """Step 1."""
+    floored = response.shares + _SHARE_FLOOR / len(views)
+    delivered = before.delivered + views
+    in_batch, in_all = jnp.maximum(views.sum(), TINY), jnp.maximum(delivered.sum(), TINY)
+    # What a stuck creator cannot take goes to the rest, and is no error of theirs.
+    is_free = ~is_stuck(response, before)
+    return _Batch(
+        delivered=delivered,
+        expected=floored * in_batch,
+        due=floored * in_all,
+        misses=views - before.aims * _level(views, before.aims, is_free),
+        is_free=is_free,
+        elapsed=elapsed,
+        step=elapsed * in_batch / in_all,
+    )
+
+
+def _noise(response: Response, before: Progress, batch: _Batch) -> tuple[Array, Array, Array]:
+    """The new residuals, dispersion and stretch."""
+    weights = response.shares * batch.is_free
+    residuals = batch.misses / jnp.sqrt(batch.expected)
+    # Successive differences leave out an error that persists, which is signal and not noise.
+    noise = weights @ (residuals - before.residuals) ** 2 / 2
+    dispersion = before.dispersion + (noise - before.dispersion) / (before.updates + 1)
+    persistence = _correlation(residuals, before.residuals, weights)
+    beyond_chance = persistence - jnp.clip(persistence, -response.chance, response.chance)
+    stretch = before.stretch * jnp.exp(_ADAPTATION * beyond_chance)
+    return residuals, dispersion, jnp.clip(stretch, 1 / _MOST_STRETCH, _MOST_STRETCH)
+
+
+def _prices(
+    response: Response, prices: Array, batch: _Batch, widths: Array, dispersion: Array
+) -> Array:
+    """Step 2:  price ← price − w K error."""
+    variance, prior = jnp.maximum(dispersion, TINY), response.price_variance
+    steady_gain = DRIFT * jnp.sqrt(batch.step * batch.expected / variance)
+    early_gain = prior * batch.expected / (variance + prior * batch.due)
+    gain = (response.shares @ widths) * jnp.maximum(steady_gain, early_gain)
+    gain = jnp.minimum(gain, LARGEST_STEP * widths)
+    moves = -gain * jnp.clip(batch.misses / batch.expected, -_LARGEST_ERROR, _LARGEST_ERROR)
+    # Only differences of boosts matter, so the level of the prices is kept from drifting.
+    shift = (response.shares * batch.is_free) @ moves
+    return jnp.clip(prices + moves - shift * batch.is_free, -response.bound, response.bound)
+
+
+def _catch_up(shares: Array, batch: _Batch) -> Array:
+    """Step 3: r."""
+    deficit = shares * _level(batch.delivered, shares, batch.is_free) - batch.delivered
+    rest = jnp.maximum(1 - batch.elapsed + batch.step, _SHORTEST_REST)
+    return jnp.clip(deficit / batch.due * batch.elapsed / rest, -_MOST_CATCH_UP, _MOST_CATCH_UP)
 
 
 def is_stuck(response: Response, progress: Progress) -> Bool[Array, " creators"]:
