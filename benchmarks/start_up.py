@@ -1,6 +1,6 @@
 """The CPU time of commands from a cold start, against that of importing JAX and equinox.
 
-Run `python benchmarks/start_up.py [report]`; with `report`, also a report of 1,000 creators.
+Run `python benchmarks/start_up.py [report]`; with `report`, also three reports.
 """
 
 import os
@@ -39,14 +39,21 @@ def main() -> None:
     if "report" in sys.argv:
         import jax
 
-        from jaxalloc import save_problem
+        from jaxalloc import load_problem, save_problem
 
         jax.config.update("jax_enable_x64", True)
-        with tempfile.TemporaryDirectory() as folder:
-            save_problem(population(1000), path := Path(folder, "p.toml"))
-            command = [COMMAND, "report", path, "--out", path.with_suffix(".html")]
-            first, again = (cpu_seconds(command, folder) for _ in range(2))
-        print(f"report of 1,000 creators: first {first / unit:.1f}, again {again / unit:.1f}")
+        three = load_problem(ROOT / "scripts/starter.toml").replace(churn=0.001)
+        ratios = {"usual_traffic": [6, 3, 1], "min_ratio": 0.5, "max_ratio": 2}
+        for name, problem in {
+            "1,000 creators": population(1000),
+            "3 creators, churn and share limits": three.replace(min_share=0.05, max_share=0.6),
+            "3 creators, churn and ratio limits": three.replace(**ratios),
+        }.items():
+            with tempfile.TemporaryDirectory() as folder:
+                save_problem(problem, path := Path(folder, "p.toml"))
+                command = [COMMAND, "report", path, "--out", path.with_suffix(".html")]
+                first, again = (cpu_seconds(command, folder) for _ in range(2))
+            print(f"report of {name}: first {first / unit:.1f}, again {again / unit:.1f}")
 
 
 if __name__ == "__main__":

@@ -14,7 +14,7 @@ from jaxalloc.solvers import Replan, replan
 from jaxalloc.solvers._platform.decide.choices import PlanChoices
 
 CHOICES = PlanChoices.by_default(7.0)
-_WEEKS_BEFORE, _WEEKS_PLANNED = 2, 6
+_WEEKS_BEFORE, _WEEKS_PLANNED = 2, 4
 _NO_BOOSTS = np.zeros(CREATORS)
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-CREATORS, HOLDOUT = 120, 0.1
+CREATORS, HOLDOUT = 240, 0.1
 _SLOTS, _CANDIDATES, _DAILY_REQUESTS = 5, 16, 2500
 _FIRST_DAY = datetime.date(2025, 1, 6)
 # Log standard deviations: of how often a creator is a candidate, and of a week's swing in that.

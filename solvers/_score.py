@@ -66,7 +66,7 @@ _MIDPOINT_INTERVALS = 2048
 # matters.
 _INTERVALS = 256
 _INTERVALS_FOR_MANY = 64
-# A rule that decides so often earns what it would by deciding at all times, to about four digits.
+# A rule that decides so often earns what it would by deciding at all times, to about three digits.
 _INTERVALS_FOR_A_REPORT = 2048
 # Growth may settle within the first of those, so it is cut further, over these parts of the whole.
 _FIRST_CUTS = (1e-10, 1e-5)

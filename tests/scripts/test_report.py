@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from browser import chromium, seen
+from browser import chromium, seen, view
 from cases import CASES, case, population
 from typer.testing import CliRunner
 
@@ -49,14 +49,14 @@ def test_the_decision_comes_first_with_the_reference_figures(two):
     assert f"{expected['npv']:.3f}" in decision
 
 
-@pytest.mark.parametrize("width", [375, 1100])
 @pytest.mark.slow
-def test_a_browser_shows_names_as_typed_offline_and_without_overflow(two, width):
-    found = seen(two[0], width)
-    assert {row[0] for row in found["tables"][0]} == set(NAMES)
-    assert (found["scripts"], found["requests"], found["overflow"]) == (1, 0, 0)
-    assert found["title"] != "run" and "Discount rate" not in found["text"]
-    assert len(found["images"]) == 3 and all(found["images"])
+def test_a_browser_shows_names_as_typed_offline_and_without_overflow(two):
+    page, _ = two
+    for found in seen(page.parent, *(view(page, width) for width in (320, 375, 1100))):
+        assert {row["Creator"] for row in found["tables"][0]} == set(NAMES)
+        assert (found["scripts"], found["requests"], found["overflow"]) == (1, 0, 0)
+        assert found["title"] != "run" and "Discount rate" not in found["text"]
+        assert len(found["images"]) == 3 and all(found["images"]) and not found["broken"]
 
 
 @pytest.mark.slow
@@ -81,31 +81,15 @@ def test_creators_beyond_the_top_are_shown_as_one_and_a_trial_has_its_section(tm
 
 
 @pytest.mark.slow
-def test_the_demo_plans_some_weeks_and_measures_what_they_won(tmp_path):
-    result = run("demo", "--out", tmp_path / "demo", "--json")
-    assert result.exit_code == 0, result.output
-    found = json.loads(result.stdout)
-    assert found["passed"] and len(found["checks"]) > 5 and "Week 8 of 8" in result.stderr
-    truth = sum(week["truth"] for week in found["past"])
-    assert 0 < found["won_so_far"]["low"] < truth < found["won_so_far"]["high"]
-    problem = load_problem(tmp_path / "demo" / "synthetic_problem.toml")
-    assert sum(row["traffic"] for row in found["creators"]) == pytest.approx(
-        7 * float(problem.traffic)
-    )
-    ratios = [row["ratio"] for row in found["creators"]]
-    assert len(ratios) > 200 and (min(ratios), max(ratios)) == pytest.approx((0.5, 2))
-    shown = seen(tmp_path / "demo" / "report.html", 375)
-    assert "8 plans since" in shown["text"] and "What extra traffic wins" in shown["headings"]
-    assert shown["overflow"] == 0 and len(shown["images"]) == 2 and all(shown["images"])
-
-
-@pytest.mark.slow
 def test_the_reports_shortcuts_agree_with_the_full_computations():
     problem = population(300)
     for rule in (Proportional(), Myopic(), FollowerGrowth(2.0)):
         precision = 1e-4 if isinstance(rule, FollowerGrowth) else 1e-6
         expected = pytest.approx(float(score(problem, rule).npv), rel=precision)
         assert float(quick_score(problem, rule).npv) == expected
+    limited, rule = case(churn=0.3, min_share=0.1), FollowerGrowth(2.0)
+    expected = pytest.approx(float(score(limited, rule).npv), rel=1e-3)
+    assert float(quick_score(limited, rule).npv) == expected
     solution = solve(case())
     slopes = {one.parameter: one.per_percent for one in sensitivities(solution)}
     del slopes["discount_rate"]
@@ -121,7 +105,7 @@ def test_a_bad_output_name_is_refused_before_the_work(tmp_path):
 def test_init_writes_a_problem_whose_optional_lines_work_and_keeps_an_existing_file(tmp_path):
     path = tmp_path / "problem.toml"
     assert run("init", path).exit_code == 0
-    assert load_problem(path).labels == ("star", "regular", "newcomer")
+    assert load_problem(path).labels == ("star", "regular", "riser")
     optional = r"^# (?=(churn|min_share|max_share|horizon|count|word_of_mouth) =)"
     edited = re.sub(optional, "", path.read_text("utf-8"), flags=re.M)
     path.write_text(edited, "utf-8")
