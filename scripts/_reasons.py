@@ -8,6 +8,8 @@ if TYPE_CHECKING:
 
 # A change below this part of usual traffic is the solver's error.
 NO_CHANGE = 1e-6
+# Rates that differ by less than this part hardly differ in the two figures that are shown.
+_SAME_RATE = 0.01
 
 
 class Reason(NamedTuple):
@@ -68,11 +70,11 @@ _HELD_DOWN = Reason(
 # The same key means something else by the direction in which the creator's traffic changes.
 _BY_CHANGE = {
     ("at the price", "raised"): Reason(
-        "above break-even",
+        "raised to break-even",
         "An extra view wins more here than elsewhere. It is raised until that no longer holds.",
     ),
     ("at the price", "cut"): Reason(
-        "below break-even",
+        "cut to break-even",
         "Its last views win less than they would elsewhere. It is cut until that no longer holds.",
     ),
     ("min_ratio", "raised"): _HELD_UP,
@@ -120,8 +122,9 @@ def labels(rows: "pl.DataFrame") -> "pl.Series":
             is_it = (key == name) & (change() == direction)
             label = pl.when(is_it).then(pl.lit(reason.label)).otherwise(label)
     if "break_even_rate" in rows.columns:
-        lead = pl.col("rate") - pl.col("break_even_rate")
-        is_against = ((change() == "raised") & (lead < 0)) | ((change() == "cut") & (lead > 0))
+        lead = pl.col("rate") / pl.col("break_even_rate") - 1
+        is_against = (change() == "raised") & (lead < -_SAME_RATE)
+        is_against |= (change() == "cut") & (lead > _SAME_RATE)
         is_free = key == "at the price"
         label = pl.when(is_free & is_against).then(pl.lit(_WITH_RIVALS.label)).otherwise(label)
     return rows.select(reason=label).to_series()

@@ -40,6 +40,7 @@ from jaxalloc._revenue import stock
 from jaxalloc._status import Status
 from jaxalloc._time_grid import geometric_grid, with_times
 from jaxalloc.solvers._compiling import compiled
+from jaxalloc.solvers._rule_families import in_its_family
 
 # Up to this many creators, the quadrature breaks at every switch and solves for each level.
 _FEW = 32
@@ -131,14 +132,19 @@ def quick_score(problem: Problem, policy: Policy) -> Score:
     is_by_quadrature = is_base_model and isinstance(policy, ScorePolicy | Myopic | EvenSplit)
     if is_by_quadrature and problem.size > _MANY_FOR_A_REPORT:
         return _checked(*_past_the_switches(anonymous(problem), policy))
-    if has_joint_limits(problem) and isinstance(policy, _DECIDES_IN_ROUNDS):
-        # Each round is a nested search for prices.
-        return _in_rounds(anonymous(problem), policy, _INTERVALS_FOR_MANY)
-    is_ruled = extensions(problem) and isinstance(policy, _DECIDES_IN_ROUNDS)
-    if is_ruled and not is_narrow(problem) and problem.size <= _FEW:
-        # Solving for equal scores in each round takes four times as long to compile.
-        return _in_rounds(anonymous(problem), policy, _INTERVALS_FOR_A_REPORT)
+    is_few_extended = extensions(problem) and problem.size <= _FEW
+    if (is_narrow(problem) or is_few_extended) and isinstance(policy, _DECIDES_IN_ROUNDS):
+        # Solving for equal scores in each round would take four times as long to compile.
+        return _in_rounds(anonymous(problem), in_its_family(policy), _rounds_for_a_report(problem))
     return score(problem, policy, tolerance_for(problem))
+
+
+def _rounds_for_a_report(problem: Problem) -> int:
+    if not is_narrow(problem):
+        return _INTERVALS_FOR_A_REPORT
+    # Under joint limits each round is a nested search for prices.
+    is_dear = has_joint_limits(problem) or problem.size > _MANY
+    return _INTERVALS_FOR_MANY if is_dear else _INTERVALS
 
 
 def tolerance_for(problem: Problem) -> float:

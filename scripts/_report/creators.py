@@ -22,6 +22,8 @@ _JOINT_RULES = {
     "max_change": "the limit on change between plans",
     "newcomer_share": "the views set aside for newcomers",
 }
+# No creator's rate is known better than this.
+_RATE_FIGURES = 2
 # Of gzip's levels, the higher ones take several times as long, and save about 1 %.
 _COMPRESSION = 6
 
@@ -135,7 +137,7 @@ def _rules(rows: pl.DataFrame) -> list[str]:
 
 
 def _per_thousand(rates: pl.Series) -> list[str]:
-    return ["–" if rate is None else decimal(1000 * rate, 3) for rate in rates]
+    return ["–" if rate is None else decimal(1000 * rate, _RATE_FIGURES) for rate in rates]
 
 
 def _counts(column: pl.Series) -> list[str]:

@@ -2,15 +2,10 @@
 
 import json
 
-import numpy as np
-import polars as pl
 import pytest
 from typer.testing import CliRunner
 
 from jaxalloc.scripts._main import app
-
-SIZE, DAYS = 40, 100
-LIMITS = ("--min-ratio", 0.8, "--max-ratio", 1.25)
 
 
 def run(*arguments):
@@ -21,35 +16,6 @@ def run(*arguments):
 
 def words(text):
     return " ".join(text.split())
-
-
-@pytest.fixture(scope="module")
-def noise(tmp_path_factory):
-    """The fit of creators who all win the same followers per view."""
-    folder = tmp_path_factory.mktemp("advice")
-    won = np.random.default_rng(0).poisson(3, (DAYS, SIZE))
-    history = {
-        "date": np.arange(DAYS).repeat(SIZE),
-        "creator": [f"c{number:02}" for number in range(SIZE)] * DAYS,
-        "traffic": 1000,
-        "followers": 5000 + won.cumsum(axis=0).ravel(),
-    }
-    pl.DataFrame(history).write_csv(folder / "h.csv")
-    path = folder / "p.toml"
-    run("calibrate", folder / "h.csv", "--traffic-as", "counts", "--out", path, "--draws", 40)
-    return path
-
-
-@pytest.mark.slow
-def test_a_gain_within_noise_changes_nothing(noise, tmp_path):
-    said = words(run("plan", noise, "--period", 7, *LIMITS, "--out", tmp_path / "p.json").stdout)
-    assert said.startswith("Change nothing") and "Move" not in said
-    stored = json.loads((tmp_path / "p.json").read_text())
-    assert stored["advice"]["change_nothing"] and stored["advice"]["reason"] in said
-    assert stored["extra_followers"] == stored["outlook"]["extra_followers"]["value"] == 0
-    rows = pl.DataFrame(stored["creators"])
-    np.testing.assert_allclose(rows["traffic"], 7000)
-    np.testing.assert_allclose(rows["followers_after"] - rows["followers"], 21, rtol=0.1)
 
 
 def two_creators(path, first, second):

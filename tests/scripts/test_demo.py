@@ -78,7 +78,7 @@ def test_protecting_engagement_costs_followers(looks):
     rows = re.findall(r"\t([+−][\d.]+) %\t([+−][\d.]+) %", found["text"])
     followers, engagement = np.char.replace(rows, "−", "-").astype(float).T
     assert len(rows) == 4 and (np.diff(followers) < 0).all() and (np.diff(engagement) > 0).all()
-    assert abs(engagement[-1]) < 0.5
+    assert abs(engagement[-1]) < -engagement[0] / 5
     assert all(f"{part} %" in found["answers"][1] for part in rows[0])
 
 

@@ -51,7 +51,8 @@ def test_plan_prints_who_gains_and_loses_in_whole_numbers(path):
     text = run("plan", path, "--period", 7, *LIMITS, "--top", 200, "--details").stdout
     assert re.match(r"Move .* views .* from \d+ creators to \d+ others", text)
     rows = [line for line in text.splitlines() if line.startswith("creator ")]
-    whole = r"creator \d+( +[\d,]+){2} +\d\.\d\d +\w+ break-even(, at its limit)?( +[\d,]+){2}"
+    reason = r"(\w+ to break-even|\w+ break-even, at its limit)"
+    whole = rf"creator \d+( +[\d,]+){{2}} +\d\.\d\d +{reason}( +[\d,]+){{2}}"
     assert len(rows) == 200 and all(re.fullmatch(whole, row) for row in rows)
 
 

@@ -32,15 +32,13 @@ def promised(text):
     return float(re.search(r"(-?[\d,.]+) extra followers", text)[1].replace(",", ""))
 
 
-@pytest.fixture(scope="module")
-def folder(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("promise")
-    won = np.random.default_rng(0).poisson(RATES * VIEWS, (DAYS, SIZE))
+def fitted(folder, rates, views):
+    won = np.random.default_rng(0).poisson(rates * views, (DAYS, SIZE))
     history = pl.DataFrame(
         {
             "date": np.arange(DAYS).repeat(SIZE),
             "creator": [f"c{number:02}" for number in range(SIZE)] * DAYS,
-            "traffic": VIEWS,
+            "traffic": views,
             "followers": 5000 + won.cumsum(axis=0).ravel(),
         }
     )
@@ -48,6 +46,11 @@ def folder(tmp_path_factory):
     said = run("calibrate", folder / "h.csv", *COUNTS, "--out", folder / "p.toml", "--draws", 40)
     (folder / "said.txt").write_text(said)
     return folder
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    return fitted(tmp_path_factory.mktemp("promise"), RATES, VIEWS)
 
 
 def test_calibrate_announces_no_gain_and_lists_capacity_as_assumed(folder):
@@ -126,3 +129,30 @@ def test_a_newer_history_renews_who_has_left(folder, tmp_path):
     result = json.loads(run("plan", folder / "p.toml", "--period", 7, *LIMITS, *state))
     idle = [row["name"] for row in result["creators"] if row["traffic"] == 0]
     assert result["departed"] == idle == ["c05"]
+
+
+@pytest.mark.slow
+def test_a_gain_within_noise_changes_nothing(tmp_path):
+    """All creators win the same followers per view."""
+    noise, out = fitted(tmp_path, 0.003, 1000) / "p.toml", tmp_path / "p.json"
+    said = " ".join(run("plan", noise, "--period", 7, *LIMITS, "--out", out).split())
+    assert said.startswith("Change nothing") and "Move" not in said
+    stored = json.loads(out.read_text())
+    assert stored["advice"]["change_nothing"] and stored["advice"]["reason"] in said
+    assert stored["extra_followers"] == stored["outlook"]["extra_followers"]["value"] == 0
+    rows = pl.DataFrame(stored["creators"]).filter(pl.col("name") != "c39")
+    np.testing.assert_allclose(rows["traffic"], 7000)
+    np.testing.assert_allclose(rows["followers_after"] - rows["followers"], 21, rtol=0.1)
+
+
+@pytest.mark.slow
+def test_the_report_and_the_terminal_give_the_same_interval(folder, tmp_path):
+    # A lift in the file gives this the shapes that a report with a trial has compiled.
+    path, page = tmp_path / "p.toml", tmp_path / "report.html"
+    path.write_text("lift = 0.9\n" + (folder / "p.toml").read_text("utf-8"), "utf-8")
+    said = run("plan", path, "--period", 7, *LIMITS)
+    run("report", path, *LIMITS, "--out", page)
+    figures = re.search(r"win (\S+) extra followers \(95 % interval: (\S+) to (\S+)\)", said)
+    value, low, high = figures.groups()
+    shown = page.read_text("utf-8").partition("<b>Followers</b>")[2].partition("</p>")[0]
+    assert f">+{value}<" in shown and f"+{low} to +{high}<" in shown

@@ -8,10 +8,19 @@ from browser import chromium, seen, view
 from cases import CASES, case, population
 from typer.testing import CliRunner
 
-from jaxalloc import FollowerGrowth, Myopic, Proportional, load_problem, save_problem
+from jaxalloc import (
+    EvenSplit,
+    FollowerBase,
+    FollowerGrowth,
+    Myopic,
+    Proportional,
+    load_problem,
+    save_problem,
+)
 from jaxalloc.scripts._main import app
 from jaxalloc.scripts._process import hasty_compiling
 from jaxalloc.solvers import solve
+from jaxalloc.solvers._rule_families import in_its_family
 from jaxalloc.solvers._score import quick_score, score
 from jaxalloc.solvers._sensitivities import gains_per_percent, sensitivities
 
@@ -87,13 +96,23 @@ def test_the_reports_shortcuts_agree_with_the_full_computations():
         precision = 1e-4 if isinstance(rule, FollowerGrowth) else 1e-6
         expected = pytest.approx(float(score(problem, rule).npv), rel=precision)
         assert float(quick_score(problem, rule).npv) == expected
-    limited, rule = case(churn=0.3, min_share=0.1), FollowerGrowth(2.0)
-    expected = pytest.approx(float(score(limited, rule).npv), rel=1e-3)
-    assert float(quick_score(limited, rule).npv) == expected
+    # Over so long a horizon, the rule earns what it does for ever.
+    for rule in (Myopic(), FollowerGrowth(2.0)):
+        expected = pytest.approx(float(quick_score(case(), rule).npv), rel=1e-3)
+        assert float(quick_score(case(horizon=30.0), rule).npv) == expected
     solution = solve(case())
     slopes = {one.parameter: one.per_percent for one in sensitivities(solution)}
     del slopes["discount_rate"]
     assert gains_per_percent(solution) == pytest.approx(slopes, rel=1e-3)
+
+
+def test_a_rule_and_its_family_choose_alike():
+    problem, followers = case(), np.array([9.0, 2.0])
+    rules = (Myopic(), FollowerBase(-0.1), FollowerGrowth(2.0), EvenSplit(), Proportional())
+    own = [rule(0.0, followers, problem) for rule in rules]
+    of_family = [in_its_family(rule)(0.0, followers, problem) for rule in rules]
+    np.testing.assert_allclose(of_family, own)
+    assert np.argmax(own[:3], axis=1).tolist() == [0, 1, 1]
 
 
 def test_a_bad_output_name_is_refused_before_the_work(tmp_path):

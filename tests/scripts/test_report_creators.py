@@ -54,7 +54,7 @@ min_traffic = 100000
 name = "c0002"
 min_ratio = 1.3
 [[creators]]
-name = "c0003"
+name = "c0006"
 max_ratio = 0.8
 """
 
@@ -153,7 +153,7 @@ def test_filters_combine_and_a_contract_is_named_by_what_it_does(weekly, visits)
     held = [(row["Creator"], row["Change"], row["Rule"]) for (row,) in tables[-2:]]
     assert held == [
         ("c0002", "raised", "at least 1.3 times usual"),
-        ("c0003", "cut", "at most 0.8 times usual"),
+        ("c0006", "cut", "at most 0.8 times usual"),
     ]
 
 
@@ -172,7 +172,7 @@ def test_without_scripts_every_creator_has_its_reason_and_its_rates_agree(weekly
 
 
 def assert_rates_agree(rows):
-    for side, sign in (("above", 1), ("below", -1)):
+    for side, sign in ((("above", "raised"), 1), (("below", "cut"), -1)):
         chosen = [row for row in rows if row["Reason"].startswith(side)]
         leads = np.subtract(figures(chosen, "Rate"), figures(chosen, "Break-even"))
         assert len(chosen) and (sign * leads >= 0).all() and leads.any()
