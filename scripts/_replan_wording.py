@@ -98,7 +98,8 @@ def promise(found: Replan) -> str:
 def record(found: Replan) -> list[str]:
     """Whether past plans have worked."""
     answer = so_far(found)
-    return [f"Did it work so far? {answer.lead}", *answer.lines]
+    first, *others = answer.lines
+    return [f"Did it work so far? {answer.lead} {first}", *others]
 
 
 def past_rows(found: Replan) -> list[list[str]]:

@@ -34,8 +34,8 @@ def has_shipped(past: PastPlan) -> bool:
 def so_far(found: Replan) -> Answer:
     """Yes, no, or too early to tell and when that should change."""
     if not found.past:
-        first = f"The first result can be measured on {found.end}, once this plan has run."
-        return Answer(TOO_EARLY, ("No past plan has run yet.", first), "open")
+        first = f"No past plan has run yet. The first can be measured on {found.end}."
+        return Answer(TOO_EARLY, (first,), "open")
     shipped = [one for one in found.past if has_shipped(one)]
     if not shipped:
         unmoved = f"No views are seen to have moved under {plural(len(found.past), 'past plan')}."

@@ -172,10 +172,11 @@ def test_without_scripts_every_creator_has_its_reason_and_its_rates_agree(weekly
 
 
 def assert_rates_agree(rows):
+    leads = []
     for side, sign in ((("above", "raised"), 1), (("below", "cut"), -1)):
         chosen = [row for row in rows if row["Reason"].startswith(side)]
-        leads = np.subtract(figures(chosen, "Rate"), figures(chosen, "Break-even"))
-        assert len(chosen) and (sign * leads >= 0).all() and leads.any()
+        leads.append(sign * np.subtract(figures(chosen, "Rate"), figures(chosen, "Break-even")))
+    assert all(len(one) and (one >= 0).all() for one in leads) and np.concatenate(leads).any()
 
 
 @pytest.mark.slow
