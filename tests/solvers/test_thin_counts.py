@@ -56,6 +56,15 @@ def test_unequal_rates_promise_what_they_win(spread):
     assert covered.mean() > 0.92
 
 
+@pytest.mark.parametrize("size", [1, 3])
+def test_a_few_like_creators_with_many_followers_have_narrow_ranges(size):
+    random = np.random.default_rng(0)
+    views = random.poisson(7000, (40, size))
+    _, low, high = fitted(views, random.poisson(0.003 * views).cumsum(axis=0))
+    assert (low > 0.0015).all() and (low < 0.003).all()
+    assert (high > 0.003).all() and (high < 0.006).all()
+
+
 def test_a_long_tail_is_not_credited_with_its_luck():
     """Most creators win nobody, and the others open with days of views and no follower."""
     random = np.random.default_rng(0)

@@ -54,11 +54,17 @@ class Counts:
     def relative_variance(self) -> Grid:
         """That of a shrunken rate's error, if the true rates are as far apart as they may be.
 
-        With credibility z it is z²/E + (1 − z)²κ.
+        With credibility z it is z²/E + (1 − z)²κ. Under about eight creators put no bound on κ,
+        but a creator's own count still shows how far from the centre it can be.
         """
-        signal = self._least_spread * self._expected
+        expected = self._expected
+        signal = self._least_spread * expected
         own = signal / (1 + signal)
-        return ratio(own**2, self._expected) + (1 - own) ** 2 * self._spread(-_MARGIN)
+        # One follower more keeps a count of none from looking exact.
+        noise = expected + self._rounding + 1
+        distance = np.where(expected > 0, ratio(self._squares + noise, expected**2), np.inf)
+        spread = np.minimum(self._spread(-_MARGIN), distance)
+        return ratio(own**2, expected) + (1 - own) ** 2 * spread
 
     def _spread(self, margin: float) -> EachPeriod:
         """The κ at which the negative binomial's score is `margin` standard errors above zero.
