@@ -110,8 +110,10 @@ def assess(
 
 
 def _backtest(opened: ProblemFile, plan: Plan, ahead: Outlook | None) -> DecisionBacktest | None:
-    if ahead is not None or opened.calibration is None:
-        return ahead and ahead.decision_backtest
+    if ahead is not None:
+        return ahead.decision_backtest
+    if opened.calibration is None:
+        return None
     from jaxalloc.solvers._calibration.outlook.past_plans import judge_plans  # Loads SciPy.
 
     return judge_plans(plan.problem, opened.calibration)

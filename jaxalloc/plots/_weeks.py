@@ -24,7 +24,7 @@ def draw_record(past: Sequence[Any], measured: Sequence[Any], axes: Axes) -> Axe
     starts: Any = [datetime.fromisoformat(one.start) for one in past]
     axes.axhline(0, color=GREY, linewidth=0.8)
     promised = [one.promised.value for one in past]
-    axes.plot(starts, promised, "_", color=COLOURS[1], markersize=12, mew=2, label="promised")
+    axes.plot(starts, promised, "_", color=COLOURS[5], markersize=12, mew=2, label="promised")
     if measured:
         days: Any = [datetime.fromisoformat(one.start) for one in measured]
         won, low, high = np.transpose([astuple(one.won) for one in measured])
@@ -58,7 +58,7 @@ def draw_trade(parts: np.ndarray, chosen: int, axes: Axes) -> Axes:
         line(0, color=GREY, linewidth=0.8)
     if len(parts) > 1:
         axes.plot(*parts.T, "o-", markersize=4, color=COLOURS[0], label="other limits")
-    axes.plot(*parts[chosen], "o", markersize=10, color=COLOURS[1], label="this plan")
+    axes.plot(*parts[chosen], "o", markersize=10, color=COLOURS[5], label="this plan")
     axes.plot(0, 0, "s", color="#555555", label="no boosts")
     axes.margins(0.12)
     axes.locator_params(nbins=5)

@@ -15,7 +15,7 @@ from histories import ANA, assert_reads, cells, plain
 
 from jaxalloc import InputError, read_history
 from jaxalloc._io.tables import allowance
-from jaxalloc._io.tables.parquet_footer import unpacked_sizes
+from jaxalloc._io.tables.parquet_footer import footer_of, unpacked_sizes
 
 on_linux = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's limits on memory")
 RECORDS = json.loads(plain(ANA).write_json())
@@ -85,7 +85,8 @@ def test_the_footer_gives_each_columns_unpacked_size(tmp_path):
         {"text": [f"{number:01000}" for number in range(2000)], "list": [[1]] * 2000}
     )
     texts.write_parquet(tmp_path / "t.parquet", row_group_size=100, statistics=False)
-    sizes = unpacked_sizes((tmp_path / "t.parquet").read_bytes())
+    with (tmp_path / "t.parquet").open("rb") as file:
+        sizes = unpacked_sizes(footer_of(file))
     assert sizes.keys() == {"text", "list"} and sizes["text"] == pytest.approx(2e6, rel=0.02)
 
 

@@ -32,7 +32,7 @@ class EngagementTrade:
     usual_engagement: float
     views: float
 
-    def points(self, followers: float, engagement: float) -> list[tuple[float | None, ...]]:
+    def points(self, followers: float, engagement: float) -> list[tuple[float | None, float, float]]:
         """Each limit with its extra followers and engagement, in step with this plan's promise."""
         gains = {limit: self.gains_under(limit) for limit in dict.fromkeys([None, self.chosen])}
         lost = -gains[None][1] / self.usual_engagement
@@ -43,10 +43,10 @@ class EngagementTrade:
         # The promise allows for what the rates overstate, and so must the other points.
         with np.errstate(divide="ignore", invalid="ignore"):
             allowance = np.nan_to_num(promised / (self.views * own), nan=1.0).clip(*_ALLOWANCE)
-        points = [
-            (limit, *(promised + allowance * self.views * (gain - own)).tolist())
-            for limit, gain in gains.items()
-        ]
+        points = []
+        for limit, gain in gains.items():
+            won, engaged = (promised + allowance * self.views * (gain - own)).tolist()
+            points.append((limit, won, engaged))
         return sorted(points, key=lambda point: point[2])
 
 
