@@ -21,6 +21,7 @@ from jaxalloc._status import Status
 from jaxalloc._time_grid import geometric_grid, with_times
 from jaxalloc.solvers._algorithm import Progress
 from jaxalloc.solvers._plan import plan as make_plan
+from jaxalloc.solvers._transcription.algorithm import Transcription
 
 PerCreator = Float[Array, " creators"]
 
@@ -28,6 +29,8 @@ PerCreator = Float[Array, " creators"]
 _WIDTHS = (1.1, 1.25, 1.5, 2.0, 3.0, 5.0)
 # A chart shows no more than this part of a gain. A finer mesh would have to be compiled anew.
 _WIDTH_TOLERANCE = 5e-3
+# Further steps moved gains by a hundredth or so, and could take ten times as long.
+_WIDTH_STEPS = 60
 # No history shows what a creator does at over this many times its traffic.
 FAR_BEYOND = 10
 # Below this δT the closed form of ∫ t·e^(−δt) cancels, and its series takes over.
@@ -208,6 +211,9 @@ def beyond_usual(plan: Plan) -> str | None:
 def gain_by_width(plan: Plan, year: float | None, progress: Progress) -> dict[float, Gain]:
     """The gain within 1/w to w times usual traffic, for each w that can be met."""
     problem = anonymous(plan.problem)
+    briefly = Transcription(tolerance=_WIDTH_TOLERANCE, max_steps=_WIDTH_STEPS)
+    # A search that is cut short still ends on a schedule that keeps the limits.
+    usable = (Status.converged, Status.not_converged)
     gains = {}
     for done, width in enumerate(_WIDTHS):
         progress(done / len(_WIDTHS), f"trying limits of {1 / width:.2g} to {width:g}")
@@ -215,7 +221,7 @@ def gain_by_width(plan: Plan, year: float | None, progress: Progress) -> dict[fl
             limited = problem.replace(min_ratio=1 / width, max_ratio=width)
         except InputError:
             continue  # Share limits clash with so narrow a band.
-        within = make_plan(limited, plan.period, tolerance=_WIDTH_TOLERANCE, throw=False)
-        if within.solution is not None and within.status == Status.converged:
+        within = make_plan(limited, plan.period, briefly, throw=False)
+        if within.solution is not None and within.status in usable:
             gains[width] = gain_over_usual(within, float(within.solution.npv), year)
     return gains
