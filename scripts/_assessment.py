@@ -19,7 +19,7 @@ from jaxalloc.solvers._gain import Gain, beyond_usual, gain_over_usual
 
 
 @dataclass(frozen=True)
-class Assessment:
+class JudgedPlan:
     """The plan to follow, which is usual traffic unless the best move is worth making.
 
     Attributes:
@@ -95,9 +95,9 @@ class Assessment:
 
 def assess(
     opened: ProblemFile, best: Plan, ahead: Outlook | None, is_trial: bool = False
-) -> Assessment:
+) -> JudgedPlan:
     """Judge the best plan. That of a trial stands in any case, since it is run to find out."""
-    found = Assessment(opened, best, outlook=ahead, backtest=_backtest(opened, best, ahead))
+    found = JudgedPlan(opened, best, outlook=ahead, backtest=_backtest(opened, best, ahead))
     if best.problem.usual_traffic is not None:
         npv = best._npv or float((best.solution or solve(best.problem, throw=False)).npv)
         gain = gain_over_usual(best, npv, promises.year_of(opened))

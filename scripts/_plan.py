@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from jaxalloc._plan import Plan
     from jaxalloc._problem import Problem
     from jaxalloc._results.calibration import CalibrationRecord, Outlook
-    from jaxalloc.scripts._assessment import Assessment
+    from jaxalloc.scripts._assessment import JudgedPlan
     from jaxalloc.solvers._platform.trial.trial import Trial
 
 _NOT_IN_A_STATE = (
@@ -124,7 +124,7 @@ def _with_departed_of(problem: "Problem", opened: "ProblemFile") -> "ProblemFile
 
 
 def _deliver(
-    judged: "Assessment",
+    judged: "JudgedPlan",
     reason: str,
     trial: "Trial | None",
     top: int,
@@ -171,7 +171,7 @@ def _deliver(
     answer.show_caveats(warnings, judged.notes, details)
 
 
-def _result(judged: "Assessment", reason: str) -> dict[str, Any]:
+def _result(judged: "JudgedPlan", reason: str) -> dict[str, Any]:
     from jaxalloc._status import status_name
 
     found, added, record = judged.plan, judged.gain, judged.opened.calibration
@@ -207,7 +207,7 @@ def _result(judged: "Assessment", reason: str) -> dict[str, Any]:
     return result
 
 
-def _promise(judged: "Assessment") -> list[str]:
+def _promise(judged: "JudgedPlan") -> list[str]:
     """A sentence for each figure of the gain over usual traffic."""
     if judged.gain is None or judged.followers is None:
         return []

@@ -9,7 +9,7 @@ from jaxalloc._problem import extensions, has_ratios
 from jaxalloc._results.calibration import Outlook
 from jaxalloc._results.trial import Measurement
 from jaxalloc._solution import Solution
-from jaxalloc.scripts._assessment import Assessment, assess
+from jaxalloc.scripts._assessment import JudgedPlan, assess
 from jaxalloc.scripts._gain import usual_period
 from jaxalloc.scripts._measured import lift_to_plan_with
 from jaxalloc.scripts._promise import has_revenue, shows_long_run, year_of
@@ -27,7 +27,7 @@ from jaxalloc.solvers._solve import solve
 class Findings:
     """The results for one problem file. `baseline` names today's rule in the comparison."""
 
-    judged: Assessment
+    judged: JudgedPlan
     solution: Solution
     comparison: Comparison
     baseline: str

@@ -25,7 +25,7 @@ _LEAST_SPREAD, _MOST_SPREAD = 1e-6, 1e2
 _BISECTIONS = 10
 
 
-class Counts:
+class FadingCounts:
     """Fading sums of gains, beside those that a centre predicts.
 
     A sum with weights w is as noisy as a plain count that is Σw·views / Σw²·views times as large.

@@ -20,7 +20,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from jaxalloc._io.history.usual import RECENT_DAYS
-from jaxalloc.solvers._calibration.drift.credibility import Counts, EachPeriod
+from jaxalloc.solvers._calibration.drift.credibility import EachPeriod, FadingCounts
 from jaxalloc.solvers._calibration.panel import Grid, Panel, ratio, smoothed
 from jaxalloc.solvers._calibration.spreadsheet import prior_views, recent_rate
 from jaxalloc.solvers._calibration.step import Each
@@ -204,7 +204,7 @@ def _shrunk_rates(won: Grid, panel: Panel) -> tuple[list[Grid], Counts]:
 
     gains, views = spells.smoothed_gains(slowest), smoothed(panel.traffic, slowest)
     typical = _typical_rate(gains, views, one_follower)
-    of_slowest = Counts(panel, gains, slowest, typical)
+    of_slowest = FadingCounts(panel, gains, slowest, typical)
     # Below the panel's rate the least weight is half a follower, as under Jeffreys's prior: more
     # would credit dormant creators with growth. Above, it is half a step, which luck can bring.
     least_weight = np.where(gains > typical * views, panel.unit, one_follower) / 2
@@ -213,7 +213,7 @@ def _shrunk_rates(won: Grid, panel: Panel) -> tuple[list[Grid], Counts]:
     rates = [_kept_positive(rate, typical)]
     for half_life in faster:
         gains, views = spells.smoothed_gains(half_life), smoothed(panel.traffic, half_life)
-        counts = Counts(panel, gains, half_life, rates[-1])
+        counts = FadingCounts(panel, gains, half_life, rates[-1])
         pull = np.maximum(counts.prior_views, panel.unit / rates[-1])
         rate = (gains + pull * rate) / (views + pull)
         rates.append(_kept_positive(rate, typical))
