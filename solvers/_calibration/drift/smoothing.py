@@ -192,7 +192,7 @@ def _sums_in_spells(
     return sums
 
 
-def _shrunk_rates(won: Grid, panel: Panel) -> tuple[list[Grid], Counts]:
+def _shrunk_rates(won: Grid, panel: Panel) -> tuple[list[Grid], FadingCounts]:
     """The rates by rising half-life, and the counts of the slowest.
 
     Each leans on the next slower, with the weight of at least one visible change. The slowest leans
