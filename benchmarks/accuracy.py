@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from jaxalloc import Problem, Solution, Status
-from jaxalloc._status import status_name
+from jaxalloc._core.status import status_name
 from jaxalloc.solvers import solve
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))

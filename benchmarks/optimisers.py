@@ -22,7 +22,7 @@ jax.config.update("jax_enable_x64", True)
 from cases import all_rules, case, realistic  # noqa: E402
 
 from jaxalloc import ControlProblem, Problem  # noqa: E402
-from jaxalloc._status import status_name  # noqa: E402
+from jaxalloc._core.status import status_name  # noqa: E402
 from jaxalloc.solvers import Transcription, solve  # noqa: E402
 
 METHODS = {

@@ -64,7 +64,7 @@ def ours(problem: Record, target: float, tolerances: list[float], started: float
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_enable_compilation_cache", False)
     from jaxalloc import Problem
-    from jaxalloc._status import status_name
+    from jaxalloc._core.status import status_name
     from jaxalloc.solvers import solve
 
     posed = Problem(**problem)

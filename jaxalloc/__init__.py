@@ -2,16 +2,20 @@
 
 from typing import TYPE_CHECKING
 
-from jaxalloc._lazy import export
+from jaxalloc._core.lazy import export
 
 if TYPE_CHECKING:
     from . import plots as plots
     from . import solvers as solvers
     from . import validation as validation
     from ._control import ControlProblem as ControlProblem
-    from ._errors import InputError as InputError
+    from ._core.errors import InputError as InputError
+    from ._core.interface import AbstractProblem as AbstractProblem
+    from ._core.status import SolverError as SolverError
+    from ._core.status import Status as Status
+    from ._core.trajectory import ControlTrajectory as ControlTrajectory
+    from ._core.trajectory import Trajectory as Trajectory
     from ._growth import Creator as Creator
-    from ._interface import AbstractProblem as AbstractProblem
     from ._io.files.policy_file import load_policy as load_policy
     from ._io.files.policy_file import save_policy as save_policy
     from ._io.files.problem_file import load_problem as load_problem
@@ -33,10 +37,6 @@ if TYPE_CHECKING:
     from ._simulate import simulate as simulate
     from ._solution import Phase as Phase
     from ._solution import Solution as Solution
-    from ._status import SolverError as SolverError
-    from ._status import Status as Status
-    from ._trajectory import ControlTrajectory as ControlTrajectory
-    from ._trajectory import Trajectory as Trajectory
 
     __version__: str
 

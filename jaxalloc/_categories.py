@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxalloc._checks import as_numbers
-from jaxalloc._errors import FieldError, suggestion
+from jaxalloc._core.checks import as_numbers
+from jaxalloc._core.errors import FieldError, suggestion
 
 
 class Categories(eqx.Module):

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxalloc._checks import (
+from jaxalloc._core.checks import (
     Condition,
     as_function,
     as_numbers,
@@ -18,12 +18,12 @@ from jaxalloc._checks import (
     require_float64,
     sum_conditions,
 )
-from jaxalloc._errors import FieldError
-from jaxalloc._interface import CUT_OFF, AbstractProblem
+from jaxalloc._core.errors import FieldError
+from jaxalloc._core.interface import CUT_OFF, AbstractProblem
+from jaxalloc._core.static import unwrap_static, wrap_static
+from jaxalloc._core.status import Status
+from jaxalloc._core.trajectory import ControlTrajectory
 from jaxalloc._problem import Numbers
-from jaxalloc._static import unwrap_static, wrap_static
-from jaxalloc._status import Status
-from jaxalloc._trajectory import ControlTrajectory
 
 # Absolute errors of integration, as multiples of the relative tolerance: a state's, in units of
 # its typical size, and the reward's, which starts from zero and has no known size.

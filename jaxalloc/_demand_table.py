@@ -17,8 +17,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxalloc._core.numerics import positive_or_one
 from jaxalloc._limits import Limits
-from jaxalloc._numerics import positive_or_one
 
 PerAggregate = Float[Array, " aggregates"]
 

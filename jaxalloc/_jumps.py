@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxalloc._control import ControlProblem, diffusion_matrix, rates
 from jaxalloc._control_values import generic_point
-from jaxalloc._numerics import TINY
+from jaxalloc._core.numerics import TINY
 from jaxalloc._violations import path_constraints
 
 # An event is seen if it covers two of these. In a horizon of a year that is half an hour.

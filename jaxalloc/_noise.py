@@ -21,15 +21,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from jaxalloc._checks import is_traced
 from jaxalloc._control import ControlProblem, closing_reward, diffusion_matrix
-from jaxalloc._errors import InputError
+from jaxalloc._core.checks import is_traced
+from jaxalloc._core.errors import InputError
+from jaxalloc._core.status import Status
+from jaxalloc._core.time_grid import Nodes, power_grid, subdivided, with_times
+from jaxalloc._core.trajectory import ControlTrajectory, Violations
 from jaxalloc._integrate import INSET
 from jaxalloc._policies.base import LIMIT_SLACK, checked_controls, switch_times_of
-from jaxalloc._status import Status
 from jaxalloc._switches import may_switch, warn_of_switches
-from jaxalloc._time_grid import Nodes, power_grid, subdivided, with_times
-from jaxalloc._trajectory import ControlTrajectory, Violations
 from jaxalloc._violations import (
     Samples,
     constraint_values,

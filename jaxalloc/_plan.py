@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxalloc._checks import as_numbers, is_traced
-from jaxalloc._display import Tabular, creator_frame, leading_rows
-from jaxalloc._errors import InputError
+from jaxalloc._core.checks import as_numbers, is_traced
+from jaxalloc._core.display import Tabular, creator_frame, leading_rows
+from jaxalloc._core.errors import InputError
+from jaxalloc._core.status import Status
 from jaxalloc._problem import Problem, usual_shares
 from jaxalloc._solution import Solution
-from jaxalloc._status import Status
 
 if TYPE_CHECKING:
     import polars as pl

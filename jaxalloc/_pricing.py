@@ -20,9 +20,9 @@ import jax
 import jax.numpy as jnp
 
 from jaxalloc._clearing_price import CLOSED, EXACT, Demand, clearing_price
+from jaxalloc._core.numerics import TINY
 from jaxalloc._demand_table import MOST_PASSES, Aggregation, DemandTable, Step
 from jaxalloc._limits import Limits, array_module
-from jaxalloc._numerics import TINY
 
 # Under joint limits the searches are nested, so their steps multiply. Each therefore stops once its
 # bracket is this part of the price's height above the lowest, which loses about that part of a

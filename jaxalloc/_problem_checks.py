@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxalloc._categories import Categories, as_categories, category_ratios
-from jaxalloc._checks import (
+from jaxalloc._core.checks import (
     Condition,
     as_function,
     as_numbers,
@@ -16,7 +16,7 @@ from jaxalloc._checks import (
     require,
     require_float64,
 )
-from jaxalloc._errors import FieldError, InputError, suggestion
+from jaxalloc._core.errors import FieldError, InputError, suggestion
 from jaxalloc._limit_checks import limit_conditions
 from jaxalloc._limits import CATEGORY_LIMITS, JOINT_LIMITS, LIMITS, NEUTRAL
 from jaxalloc._response import MOST_DIMINISHING_RETURNS

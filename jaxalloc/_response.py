@@ -11,8 +11,8 @@ c = 0 is a straight line, and c = 1 the logarithm. λ = 1 and c = 0 are the pape
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from jaxalloc._derivatives import at_least
-from jaxalloc._numerics import mean_decay
+from jaxalloc._core.derivatives import at_least
+from jaxalloc._core.numerics import mean_decay
 
 # The slope is infinite at k = 0, so a smaller ratio counts as this one.
 LEAST_RATIO = 1e-12

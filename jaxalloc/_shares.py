@@ -2,8 +2,8 @@
 
 from jaxtyping import Array, Float
 
-from jaxalloc._host import while_loop, without_derivative, xp
-from jaxalloc._numerics import positive_or_one
+from jaxalloc._core.host import while_loop, without_derivative, xp
+from jaxalloc._core.numerics import positive_or_one
 
 Shares = Float[Array, "*rows creators"]
 

@@ -11,14 +11,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxalloc._checks import as_numbers, is_traced
 from jaxalloc._control import ControlProblem, is_constrained
-from jaxalloc._derivatives import held
-from jaxalloc._errors import InputError
+from jaxalloc._core.checks import as_numbers, is_traced
+from jaxalloc._core.derivatives import held
+from jaxalloc._core.errors import InputError
+from jaxalloc._core.interface import AbstractProblem
+from jaxalloc._core.numerics import tree_where
+from jaxalloc._core.status import Status, raise_unless_converged
+from jaxalloc._core.time_grid import power_grid
+from jaxalloc._core.trajectory import ControlTrajectory, Trajectory, Violations
 from jaxalloc._integrate import integrate
-from jaxalloc._interface import AbstractProblem
 from jaxalloc._noise import DEFAULT_PATHS, simulate_with_noise
-from jaxalloc._numerics import tree_where
 from jaxalloc._policies.base import (
     LIMIT_SLACK,
     Policy,
@@ -28,10 +31,7 @@ from jaxalloc._policies.base import (
 )
 from jaxalloc._policies.schedule import LinearSchedule
 from jaxalloc._problem import Numbers, Problem
-from jaxalloc._status import Status, raise_unless_converged
 from jaxalloc._switches import may_switch, warn_of_switches, with_found_jumps
-from jaxalloc._time_grid import power_grid
-from jaxalloc._trajectory import ControlTrajectory, Trajectory, Violations
 from jaxalloc._violations import (
     Samples,
     constraint_values,

@@ -8,12 +8,12 @@ import equinox as eqx
 import jax
 from jaxtyping import Array, Float
 
-from jaxalloc._display import Tabular, creator_frame, leading_rows
+from jaxalloc._core.display import Tabular, creator_frame, leading_rows
+from jaxalloc._core.status import Status, status_name
 from jaxalloc._flow import usual_npv
 from jaxalloc._policies.base import Policy
 from jaxalloc._problem import Numbers, Problem, anonymous
 from jaxalloc._revenue import marginal_value, stock
-from jaxalloc._status import Status, status_name
 
 if TYPE_CHECKING:
     import polars as pl

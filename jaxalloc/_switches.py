@@ -13,10 +13,10 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr
 from jaxtyping import Array, Bool, Float
 
-from jaxalloc._checks import is_traced
 from jaxalloc._control import ControlProblem
-from jaxalloc._derivatives import held, warning_if_differentiated
-from jaxalloc._jaxprs import may_jump
+from jaxalloc._core.checks import is_traced
+from jaxalloc._core.derivatives import held, warning_if_differentiated
+from jaxalloc._core.jaxprs import may_jump
 from jaxalloc._jumps import jumps_in_time, jumps_on
 from jaxalloc._policies.base import checked_controls
 from jaxalloc._policies.schedule import LinearSchedule, Schedule

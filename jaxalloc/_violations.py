@@ -15,10 +15,10 @@ from jaxalloc._control import (
     state_size,
     terminal_values,
 )
-from jaxalloc._host import xp
-from jaxalloc._numerics import TINY
-from jaxalloc._status import Status
-from jaxalloc._trajectory import Violations
+from jaxalloc._core.host import xp
+from jaxalloc._core.numerics import TINY
+from jaxalloc._core.status import Status
+from jaxalloc._core.trajectory import Violations
 
 # A constraint counts as broken beyond this fraction of its size. That leaves room for the errors of
 # `solve`, which keeps to a hundredth of it, and for those of a loose integration.

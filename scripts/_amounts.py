@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from jaxalloc._words import WHOLE_FROM, number, whole
+from jaxalloc._core.words import WHOLE_FROM, number, whole
 
 # Estimates are given to this many figures, since their intervals are far wider than the next.
 _FIGURES = 3

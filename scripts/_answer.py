@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-from jaxalloc._words import plural, printable
+from jaxalloc._core.words import plural, printable
 from jaxalloc.scripts import _output as output
 from jaxalloc.scripts._amounts import amount, share
 from jaxalloc.scripts._reasons import change, labels

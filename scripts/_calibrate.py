@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from jaxalloc._words import number
+from jaxalloc._core.words import number
 from jaxalloc.scripts import _options as options
 from jaxalloc.scripts import _output as output
 from jaxalloc.scripts import _reading as reading

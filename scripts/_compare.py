@@ -32,7 +32,7 @@ def compare(
     import polars as pl
 
     from jaxalloc import solvers
-    from jaxalloc._status import status_name
+    from jaxalloc._core.status import status_name
     from jaxalloc.solvers._method import choose
 
     opened = options.open_problem(path, types, min_ratio, max_ratio)

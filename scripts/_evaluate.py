@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from jaxalloc._errors import InputError
+from jaxalloc._core.errors import InputError
 from jaxalloc._io.history.options import HistoryOptions
 from jaxalloc.scripts import _options as options
 from jaxalloc.scripts import _output as output

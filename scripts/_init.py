@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from jaxalloc._errors import InputError
+from jaxalloc._core.errors import InputError
 from jaxalloc._io.files.atomic import write_text
 from jaxalloc.scripts import _output as output
 

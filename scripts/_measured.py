@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
-from jaxalloc._words import number
+from jaxalloc._core.words import number
 
 if TYPE_CHECKING:
     from jaxalloc._results.trial import Evaluation, Measurement

@@ -7,8 +7,8 @@ from typing import Annotated, Any
 
 import typer
 
+from jaxalloc._core.words import plural, printable
 from jaxalloc._results.notices import Notice, Notices
-from jaxalloc._words import plural, printable
 from jaxalloc.scripts import _output as output
 
 Strict = Annotated[

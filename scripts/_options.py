@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from jaxalloc._errors import FieldError, InputError
+from jaxalloc._core.errors import FieldError, InputError
 
 if TYPE_CHECKING:
     from jaxalloc._io.files.problem_file import ProblemFile

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from jaxalloc._errors import InputError
+from jaxalloc._core.errors import InputError
 from jaxalloc._io.history.moments import parse_moment
 from jaxalloc._io.history.options import HistoryOptions
 from jaxalloc._results.notices import Notices

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from jaxalloc._core.words import number, whole
 from jaxalloc._io.history.options import HistoryOptions
-from jaxalloc._words import number, whole
 from jaxalloc.scripts import _answer as answer
 from jaxalloc.scripts import _cluster as cluster
 from jaxalloc.scripts import _options as options
@@ -172,7 +172,7 @@ def _deliver(
 
 
 def _result(judged: "JudgedPlan", reason: str) -> dict[str, Any]:
-    from jaxalloc._status import status_name
+    from jaxalloc._core.status import status_name
 
     found, added, record = judged.plan, judged.gain, judged.opened.calibration
     result: dict[str, Any] = {

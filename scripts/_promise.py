@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
+from jaxalloc._core.words import number, plural
 from jaxalloc._io.history.moments import DAYS_IN_UNIT, days_in
-from jaxalloc._words import number, plural
 from jaxalloc.scripts._amounts import amount, decimal
 
 if TYPE_CHECKING:

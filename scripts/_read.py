@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from jaxalloc._core.words import printable
 from jaxalloc._io.history.options import HistoryOptions
-from jaxalloc._words import printable
 from jaxalloc.scripts import _options as options
 from jaxalloc.scripts import _output as output
 from jaxalloc.scripts import _reading as reading

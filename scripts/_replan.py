@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from jaxalloc._core.words import printable
 from jaxalloc._io.history.moments import parse_moment
 from jaxalloc._io.history.options import HistoryOptions
-from jaxalloc._words import printable
 from jaxalloc.scripts import _answer as answer
 from jaxalloc.scripts import _notices as noticed
 from jaxalloc.scripts import _options as options

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from jaxalloc._core.words import number, plural
 from jaxalloc._results.trial import Measurement
-from jaxalloc._words import number, plural
 from jaxalloc.scripts._amounts import rounded, share, span, with_range
 from jaxalloc.scripts._answer import CHANGE_NOTHING, moves
 from jaxalloc.scripts._promise import (

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
+from jaxalloc._core.words import number, plural
 from jaxalloc._limits import CATEGORY_LIMITS, NEUTRAL
 from jaxalloc._problem import Problem
-from jaxalloc._words import number, plural
 from jaxalloc.scripts import _output as output
 from jaxalloc.scripts._amounts import amount, share
 

@@ -4,8 +4,8 @@ import math
 from collections.abc import Sequence
 from datetime import datetime, timedelta
 
+from jaxalloc._core.words import plural
 from jaxalloc._results.trial import Measurement
-from jaxalloc._words import plural
 from jaxalloc.scripts._amounts import rounded, with_range
 from jaxalloc.scripts._promise import money_words
 from jaxalloc.scripts._summary import Answer

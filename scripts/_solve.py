@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from jaxalloc._words import number
+from jaxalloc._core.words import number
 from jaxalloc.scripts import _gain as gain
 from jaxalloc.scripts import _options as options
 from jaxalloc.scripts import _output as output
@@ -44,7 +44,7 @@ def solve(
     """Find the optimal allocation over time, and what it is worth."""
     import polars as pl
 
-    from jaxalloc._status import status_name
+    from jaxalloc._core.status import status_name
     from jaxalloc.solvers._method import choose
 
     opened = options.open_problem(path, types, min_ratio, max_ratio)

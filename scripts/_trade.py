@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from jaxalloc._errors import InputError
+from jaxalloc._core.errors import InputError
 from jaxalloc._results.trial import Measurement
 from jaxalloc.scripts import _output as output
 from jaxalloc.scripts._amounts import rounded, span

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from jaxalloc._errors import InputError
-from jaxalloc._words import number
+from jaxalloc._core.errors import InputError
+from jaxalloc._core.words import number
 from jaxalloc.scripts import _output as output
 from jaxalloc.scripts._promise import has_revenue
 
@@ -63,7 +63,7 @@ def with_holdout(
     start: str | None,
 ) -> tuple["Plan", "Trial"]:
     """The plan once a holdout is drawn, and the trial."""
-    from jaxalloc._status import raise_unless_converged
+    from jaxalloc._core.status import raise_unless_converged
     from jaxalloc.solvers._platform.trial.design import hold_out
 
     raise_unless_converged(whole, whole.status)

@@ -3,7 +3,7 @@
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
-from jaxalloc._words import number
+from jaxalloc._core.words import number
 from jaxalloc.scripts import _output as output
 
 if TYPE_CHECKING:

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from jaxalloc._errors import InputError
-from jaxalloc._words import number
+from jaxalloc._core.errors import InputError
+from jaxalloc._core.words import number
 from jaxalloc.scripts import _options as options
 from jaxalloc.scripts import _output as output
 

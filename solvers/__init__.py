@@ -2,9 +2,10 @@
 
 from typing import TYPE_CHECKING
 
-from jaxalloc._lazy import export
+from jaxalloc._core.lazy import export
 
 if TYPE_CHECKING:
+    from .._core.trajectory import Violations as Violations
     from .._results.calibration import Backtest as Backtest
     from .._results.calibration import DecisionBacktest as DecisionBacktest
     from .._results.calibration import Estimate as Estimate
@@ -15,7 +16,6 @@ if TYPE_CHECKING:
     from .._results.trial import Evaluation as Evaluation
     from .._results.trial import Measurement as Measurement
     from .._results.trial import Period as Period
-    from .._trajectory import Violations as Violations
     from ._admission import Admission as Admission
     from ._admission import admission as admission
     from ._algorithm import AbstractAlgorithm as AbstractAlgorithm

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxalloc._derivatives import implicit_root
-from jaxalloc._display import Tabular, creator_frame
-from jaxalloc._errors import InputError
-from jaxalloc._numerics import NEGLIGIBLE, bisect
+from jaxalloc._core.derivatives import implicit_root
+from jaxalloc._core.display import Tabular, creator_frame
+from jaxalloc._core.errors import InputError
+from jaxalloc._core.numerics import NEGLIGIBLE, bisect
 from jaxalloc._problem import Problem, anonymous, unchecked
 from jaxalloc.solvers._index.algorithm import require_base_model
 from jaxalloc.solvers._index.gittins import gittins_index

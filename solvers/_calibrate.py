@@ -4,8 +4,8 @@ import os
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from jaxalloc._checks import require_float64
-from jaxalloc._errors import InputError
+from jaxalloc._core.checks import require_float64
+from jaxalloc._core.errors import InputError
 from jaxalloc._io.files.plan_folder import PlanFolder
 from jaxalloc._io.history.read import read_history
 from jaxalloc._results.notices import Notices

@@ -9,13 +9,13 @@ import jax
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from jaxalloc._box import Box
 from jaxalloc._control import ControlProblem
-from jaxalloc._display import Tabular
-from jaxalloc._errors import InputError
-from jaxalloc._host import on_host
+from jaxalloc._core.box import Box
+from jaxalloc._core.display import Tabular
+from jaxalloc._core.errors import InputError
+from jaxalloc._core.host import on_host
+from jaxalloc._core.status import SolverError, Status
 from jaxalloc._results.calibration import Estimate
-from jaxalloc._status import SolverError, Status
 from jaxalloc.solvers._model_fit.intervals import uncertainty
 from jaxalloc.solvers._model_fit.least_squares import Model, linearised, minimised
 from jaxalloc.solvers._model_fit.runs import first_guess, read_runs, with_values

@@ -7,7 +7,8 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxalloc._display import Tabular
+from jaxalloc._core.display import Tabular
+from jaxalloc._core.status import raise_unless_converged
 from jaxalloc._policies.base import Policy
 from jaxalloc._policies.measured import MeasuredGrowth
 from jaxalloc._policies.scores import FollowerBase, FollowerGrowth
@@ -22,7 +23,6 @@ from jaxalloc._problem import (
     unchecked,
 )
 from jaxalloc._solution import Solution
-from jaxalloc._status import raise_unless_converged
 from jaxalloc.solvers._algorithm import Progress
 from jaxalloc.solvers._index.rule import IndexRule
 from jaxalloc.solvers._score import Score, score, tolerance_for

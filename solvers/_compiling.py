@@ -10,8 +10,8 @@ from typing import Any, TypeVar, cast
 import jax
 import numpy as np
 
-from jaxalloc._checks import is_staged
-from jaxalloc._host import is_on_host, on_host, to_host
+from jaxalloc._core.checks import is_staged
+from jaxalloc._core.host import is_on_host, on_host, to_host
 from jaxalloc.solvers import _programs
 from jaxalloc.solvers._cache import borrowed_cache
 

@@ -4,7 +4,7 @@ import os
 from collections.abc import Sequence
 from typing import Any
 
-from jaxalloc._errors import InputError
+from jaxalloc._core.errors import InputError
 from jaxalloc._io.history.options import HistoryOptions
 from jaxalloc._results.trial import Evaluation
 from jaxalloc.solvers._platform.trial.evaluate import evaluate_with

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxalloc._display import Tabular, creator_frame
-from jaxalloc._errors import InputError
+from jaxalloc._core.display import Tabular, creator_frame
+from jaxalloc._core.errors import InputError
 from jaxalloc._limits import Limits, limits_of, own_limits
 from jaxalloc._plan import Plan
 from jaxalloc._pricing import Prices, best_shares

@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
-from jaxalloc._errors import InputError, suggestion
-from jaxalloc._interface import AbstractProblem
+from jaxalloc._core.errors import InputError, suggestion
+from jaxalloc._core.interface import AbstractProblem
 from jaxalloc.solvers._algorithm import AbstractAlgorithm
 from jaxalloc.solvers._index.algorithm import GittinsIndex, obstacle, require_base_model
 from jaxalloc.solvers._transcription.algorithm import Transcription

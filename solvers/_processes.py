@@ -11,7 +11,7 @@ import numpy as np
 from jax.experimental.multihost_utils import process_allgather
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxalloc._errors import InputError
+from jaxalloc._core.errors import InputError
 
 
 def along_first_axis() -> NamedSharding:

@@ -13,7 +13,7 @@ from typing import Any
 
 import jax
 
-from jaxalloc._errors import InputError
+from jaxalloc._core.errors import InputError
 from jaxalloc._io.files.atomic import atomic_path
 
 _LIBRARIES = ("jax", "jaxlib", "equinox", "optax", "diffrax", "optimistix", "numpy")

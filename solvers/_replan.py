@@ -4,8 +4,8 @@ import os
 from collections.abc import Callable
 from typing import Any
 
-from jaxalloc._checks import require_float64
-from jaxalloc._errors import InputError
+from jaxalloc._core.checks import require_float64
+from jaxalloc._core.errors import InputError
 from jaxalloc._io.files.plan_folder import PlanFolder
 from jaxalloc._io.files.rules_file import Rules, read_rules
 from jaxalloc._io.history.moments import parse_moment

@@ -10,6 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxalloc._core.interface import AbstractProblem
+from jaxalloc._core.numerics import gauss
+from jaxalloc._core.status import Status
+from jaxalloc._core.time_grid import geometric_grid, with_times
 from jaxalloc._exact.levels import Levels, Logistic
 from jaxalloc._exact.water_filling import allocate, lowest_margin, switch_exposures
 from jaxalloc._flow import (
@@ -20,8 +24,6 @@ from jaxalloc._flow import (
     under_usual_traffic,
 )
 from jaxalloc._growth import bass_gain
-from jaxalloc._interface import AbstractProblem
-from jaxalloc._numerics import gauss
 from jaxalloc._policies.base import Policy
 from jaxalloc._policies.limits import LEAST_SHARE
 from jaxalloc._policies.scores import ScorePolicy
@@ -37,8 +39,6 @@ from jaxalloc._problem import (
     last_time,
 )
 from jaxalloc._revenue import stock
-from jaxalloc._status import Status
-from jaxalloc._time_grid import geometric_grid, with_times
 from jaxalloc.solvers._compiling import compiled
 from jaxalloc.solvers._rule_families import in_its_family
 

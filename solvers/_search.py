@@ -12,9 +12,9 @@ import polars as pl
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxalloc._control import ControlProblem
-from jaxalloc._display import Tabular
-from jaxalloc._errors import InputError
-from jaxalloc._status import Status, raise_unless_converged
+from jaxalloc._core.display import Tabular
+from jaxalloc._core.errors import InputError
+from jaxalloc._core.status import Status, raise_unless_converged
 from jaxalloc._switches import with_found_jumps
 from jaxalloc.solvers._algorithm import Progress
 from jaxalloc.solvers._score import mean_npv

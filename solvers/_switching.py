@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxalloc._checks import as_numbers, is_traced
-from jaxalloc._derivatives import implicit_root
-from jaxalloc._errors import InputError
+from jaxalloc._core.checks import as_numbers, is_traced
+from jaxalloc._core.derivatives import implicit_root
+from jaxalloc._core.errors import InputError
+from jaxalloc._core.numerics import TINY, bisect
 from jaxalloc._growth import peak
-from jaxalloc._numerics import TINY, bisect
 from jaxalloc._problem import Numbers, Problem, anonymous, creators, each, growth_rate, unchecked
 from jaxalloc._revenue import marginal_value
 from jaxalloc.solvers._index.algorithm import require_base_model

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, SupportsFloat
 
-from jaxalloc._display import Tabular
+from jaxalloc._core.display import Tabular
 
 if TYPE_CHECKING:
     import polars as pl

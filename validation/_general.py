@@ -8,6 +8,7 @@ import numpy as np
 from scipy.integrate import solve_ivp
 from scipy.special import boxcox
 
+from jaxalloc._core.status import Status
 from jaxalloc._policies.scores import FollowerGrowth
 from jaxalloc._policies.splits import EvenSplit, Myopic
 from jaxalloc._problem import (
@@ -26,7 +27,6 @@ from jaxalloc._problem import (
 from jaxalloc._response import LEAST_RATIO
 from jaxalloc._simulate import simulate
 from jaxalloc._solution import Solution
-from jaxalloc._status import Status
 from jaxalloc.solvers._index.rule import IndexRule
 from jaxalloc.solvers._score import score
 from jaxalloc.solvers._transcription.creators.solve import default_tolerance, has_many

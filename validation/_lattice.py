@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.integrate import solve_ivp
 
-from jaxalloc._numerics import gauss
+from jaxalloc._core.numerics import gauss
 from jaxalloc._problem import Problem, anonymous, each, growth_rate
 
 _PATIENCE = 30.0  # discounted time, δt, at which a run ends

@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxalloc._derivatives import at_least, tangent
+from jaxalloc._core.derivatives import at_least, tangent
+from jaxalloc._core.numerics import safe_sqrt
 from jaxalloc._growth import appeal
-from jaxalloc._numerics import safe_sqrt
 from jaxalloc._problem import Problem, creators, each, has_limits
 
 # A full creator, or one who cannot grow, is given this much room. No float notices it, and it

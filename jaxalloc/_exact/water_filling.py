@@ -17,10 +17,10 @@ import jax.numpy as jnp
 from jax.lax import stop_gradient
 from jaxtyping import Array, Bool, Float
 
-from jaxalloc._derivatives import first_order_only, tangent
-from jaxalloc._errors import InputError
+from jaxalloc._core.derivatives import first_order_only, tangent
+from jaxalloc._core.errors import InputError
+from jaxalloc._core.numerics import bisect, positive_or_one
 from jaxalloc._exact.levels import Levels
-from jaxalloc._numerics import bisect, positive_or_one
 from jaxalloc._policies.base import Policy
 from jaxalloc._problem import Problem
 

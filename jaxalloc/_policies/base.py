@@ -8,8 +8,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxalloc._errors import InputError
-from jaxalloc._interface import AbstractProblem
+from jaxalloc._core.errors import InputError
+from jaxalloc._core.interface import AbstractProblem
 from jaxalloc._problem import Problem
 
 PolicyFunction = Callable[[Array, Array, Problem], Array]

@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxalloc._derivatives import held, no_derivative
-from jaxalloc._numerics import NEGLIGIBLE, bisect, positive_or_one
+from jaxalloc._core.derivatives import held, no_derivative
+from jaxalloc._core.numerics import NEGLIGIBLE, bisect, positive_or_one
 from jaxalloc._pricing import best_shares, nearest_shares
 from jaxalloc._problem import Problem, all_limits, each, has_joint_limits, has_limits, share_limits
 from jaxalloc._shares import marginal_price

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxalloc._box import Box
 from jaxalloc._control import ControlProblem, state_size
 from jaxalloc._control_values import plain_controls
-from jaxalloc._derivatives import held
-from jaxalloc._errors import InputError
+from jaxalloc._core.box import Box
+from jaxalloc._core.derivatives import held
+from jaxalloc._core.errors import InputError
 from jaxalloc._policies.base import Policy
 from jaxalloc._policies.limits import in_proportion
 from jaxalloc._problem import Problem, each, growth_rate

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxalloc._checks import as_numbers, is_traced
-from jaxalloc._errors import InputError
+from jaxalloc._core.checks import as_numbers, is_traced
+from jaxalloc._core.errors import InputError
 from jaxalloc._policies.base import Policy
 from jaxalloc._problem import Numbers, Problem
 

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxalloc._checks import as_numbers, is_traced
-from jaxalloc._errors import InputError
+from jaxalloc._core.checks import as_numbers, is_traced
+from jaxalloc._core.errors import InputError
+from jaxalloc._core.numerics import NEGLIGIBLE
 from jaxalloc._exact.levels import (
     Curves,
     GrowthCurves,
@@ -22,7 +23,6 @@ from jaxalloc._exact.levels import (
 from jaxalloc._exact.water_filling import WaterFilling, allocate
 from jaxalloc._flow import growth_terms
 from jaxalloc._growth import bass_gain
-from jaxalloc._numerics import NEGLIGIBLE
 from jaxalloc._policies.base import Policy
 from jaxalloc._policies.limits import in_proportion, to_the_best
 from jaxalloc._policies.stepping import unroll_in_rounds

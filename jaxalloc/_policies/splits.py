@@ -2,7 +2,7 @@
 
 from jaxtyping import Array, Float
 
-from jaxalloc._errors import InputError
+from jaxalloc._core.errors import InputError
 from jaxalloc._policies.base import Policy
 from jaxalloc._policies.limits import in_proportion, to_the_best
 from jaxalloc._problem import Problem, each, usual_shares

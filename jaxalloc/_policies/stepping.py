@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxalloc._core.numerics import positive_or_one
+from jaxalloc._core.time_grid import exponential_grid, with_times
 from jaxalloc._flow import gain
 from jaxalloc._limits import least_traffic
-from jaxalloc._numerics import positive_or_one
 from jaxalloc._policies.schedule import Schedule
 from jaxalloc._problem import (
     Problem,
@@ -20,7 +21,6 @@ from jaxalloc._problem import (
     peak_traffic,
     unchecked,
 )
-from jaxalloc._time_grid import exponential_grid, with_times
 
 _Memory = TypeVar("_Memory")
 

@@ -6,8 +6,8 @@ from typing import ClassVar
 
 import numpy as np
 
-from jaxalloc._printing import Figures
-from jaxalloc._words import printable
+from jaxalloc._core.printing import Figures
+from jaxalloc._core.words import printable
 
 
 @dataclass(frozen=True)

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from jaxalloc._printing import Figures
-from jaxalloc._words import printable
+from jaxalloc._core.printing import Figures
+from jaxalloc._core.words import printable
 
 
 @dataclass(frozen=True, repr=False)

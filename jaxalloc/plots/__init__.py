@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from jaxalloc._lazy import export
+from jaxalloc._core.lazy import export
 
 if TYPE_CHECKING:
     from ._control import plot_control as plot_control

@@ -5,9 +5,9 @@ import warnings
 
 from matplotlib.figure import Figure
 
+from jaxalloc._core.words import number, printable
 from jaxalloc._io.files.atomic import atomic_path
 from jaxalloc._solution import Solution
-from jaxalloc._words import number, printable
 from jaxalloc.plots._solution import draw_followers, draw_shares, draw_values, sample_paths
 
 

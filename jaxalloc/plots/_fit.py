@@ -7,9 +7,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxalloc._errors import InputError, suggestion
+from jaxalloc._core.errors import InputError, suggestion
+from jaxalloc._core.words import printable
 from jaxalloc._results.calibration import Trace
-from jaxalloc._words import printable
 from jaxalloc.plots._style import COLOURS, prepared
 
 

@@ -47,9 +47,9 @@ def report(
     as_json: options.Json = False,
 ) -> None:
     """Write the decision, its worth and how sure it is as one self-contained web page."""
+    from jaxalloc._core.status import status_name
     from jaxalloc._io.files.atomic import write_text
     from jaxalloc._io.files.evaluation_file import read_evaluation
-    from jaxalloc._status import status_name
     from jaxalloc.scripts._report.findings import gather
     from jaxalloc.scripts._report.page import render
 

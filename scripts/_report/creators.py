@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import polars as pl
 
-from jaxalloc._words import plural, printable
+from jaxalloc._core.words import plural, printable
 from jaxalloc.scripts._amounts import counted, decimal, share
 from jaxalloc.scripts._reasons import MEANINGS, change, labels
 

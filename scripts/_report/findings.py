@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from jaxalloc._errors import InputError
+from jaxalloc._core.errors import InputError
 from jaxalloc._io.files.problem_file import ProblemFile
 from jaxalloc._plan import Plan, checked_period, plan_from
 from jaxalloc._problem import extensions, has_ratios

@@ -16,7 +16,7 @@ from markupsafe import Markup
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxalloc._words import number, printable
+from jaxalloc._core.words import number, printable
 from jaxalloc.scripts._rules import PRICE_MEANING
 
 _BREAKABLE = re.compile(r"(\d{4}-\d\d-\d\d|\d[\d,.]* %)")

@@ -4,11 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 
+from jaxalloc._core.status import Status, status_message
+from jaxalloc._core.words import number, plural
 from jaxalloc._problem import has_ratios, has_response
 from jaxalloc._results.calibration import Estimate
 from jaxalloc._results.trial import Evaluation
-from jaxalloc._status import Status, status_message
-from jaxalloc._words import number, plural
 from jaxalloc.scripts import _promise as promises
 from jaxalloc.scripts._advice import NO_GAIN
 from jaxalloc.scripts._amounts import amount, rounded, share, span, with_range

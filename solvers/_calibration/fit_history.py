@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxalloc._errors import InputError
+from jaxalloc._core.errors import InputError
 from jaxalloc._io.history.merge import Notes
 from jaxalloc._io.history.read import History
 from jaxalloc.solvers._calibration.assemble import FittedParts, assemble

@@ -6,7 +6,8 @@ from dataclasses import replace
 import polars as pl
 from numpy.typing import ArrayLike
 
-from jaxalloc._display import Tabular
+from jaxalloc._core.display import Tabular
+from jaxalloc._core.words import printable
 from jaxalloc._io.files.problem_file import ProblemFile
 from jaxalloc._io.files.problem_writer import write_problem_file
 from jaxalloc._problem import Problem
@@ -17,7 +18,6 @@ from jaxalloc._results.calibration import (
     Estimate,
     Outlook,
 )
-from jaxalloc._words import printable
 from jaxalloc.solvers._calibration.intervals import listed
 from jaxalloc.solvers._calibration.outlook.decision import outlook
 from jaxalloc.solvers._calibration.outlook.forecast import Forecast, forecast

@@ -9,8 +9,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import stdtrit
 
+from jaxalloc._core.numerics import TINY, gauss
 from jaxalloc._io.history.read import History
-from jaxalloc._numerics import TINY, gauss
 from jaxalloc.solvers._calibration.step import gain
 
 # The panel's scatter counts as this many rows of each creator's, so that two rows that agree by

@@ -6,7 +6,7 @@ import re
 from dataclasses import dataclass, field
 from typing import Any
 
-from jaxalloc._errors import InputError, suggestion
+from jaxalloc._core.errors import InputError, suggestion
 from jaxalloc._io.history.options import HistoryOptions, check_amount
 from jaxalloc._io.tables.options import KEYWORD, check_choice
 from jaxalloc.solvers._calibration.step import CHURN, CONVERSION, PARAMETERS, WORD_OF_MOUTH

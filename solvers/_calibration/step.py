@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxalloc._core.numerics import NEGLIGIBLE
 from jaxalloc._growth import riccati_gain, riccati_terms
-from jaxalloc._numerics import NEGLIGIBLE
 from jaxalloc._problem import Problem, each
 
 # The rows of every parameter array. The first holds pρ, not p.

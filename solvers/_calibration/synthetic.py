@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import ArrayLike
 
-from jaxalloc._errors import InputError
+from jaxalloc._core.errors import InputError
 from jaxalloc._io.history.options import check_amount
 from jaxalloc._problem import Problem, usual_shares
 from jaxalloc.solvers._calibration.revenue import follower_days

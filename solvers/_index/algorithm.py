@@ -4,8 +4,8 @@ from typing import Any
 
 from jaxtyping import Array, Float
 
-from jaxalloc._errors import InputError
-from jaxalloc._interface import AbstractProblem
+from jaxalloc._core.errors import InputError
+from jaxalloc._core.interface import AbstractProblem
 from jaxalloc._plan import Plan
 from jaxalloc._problem import Problem
 from jaxalloc.solvers._algorithm import AbstractAlgorithm, Progress

@@ -15,12 +15,12 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array, Bool, Float
 
-from jaxalloc._checks import is_traced
-from jaxalloc._derivatives import implicit_root
-from jaxalloc._errors import InputError
+from jaxalloc._core.checks import is_traced
+from jaxalloc._core.derivatives import implicit_root
+from jaxalloc._core.errors import InputError
+from jaxalloc._core.numerics import bisect, gauss, positive_or_one
 from jaxalloc._exact.levels import SLIVER, Curves, Levels, common_floor, endless
 from jaxalloc._growth import Creator
-from jaxalloc._numerics import bisect, gauss, positive_or_one
 from jaxalloc._problem import Problem, creators, each, growth_rate
 from jaxalloc.solvers._index.any_curve import GrowthCurve, Law
 from jaxalloc.solvers._index.gittins import discount_per_view, value_of_growth

@@ -2,7 +2,7 @@
 
 from jaxtyping import Array, Float
 
-from jaxalloc._errors import InputError
+from jaxalloc._core.errors import InputError
 from jaxalloc._exact.levels import Levels
 from jaxalloc._policies.scores import ScorePolicy
 from jaxalloc._problem import Problem, peak_traffic, unchecked

@@ -15,6 +15,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxalloc._core.numerics import positive_or_one
+from jaxalloc._core.status import Status
 from jaxalloc._exact.levels import Levels
 from jaxalloc._exact.water_filling import (
     Allocation,
@@ -24,11 +26,9 @@ from jaxalloc._exact.water_filling import (
     lowest_margin,
 )
 from jaxalloc._growth import bass_gain
-from jaxalloc._numerics import positive_or_one
 from jaxalloc._problem import Numbers, Problem, anonymous, creators, each
 from jaxalloc._revenue import marginal_value, stock
 from jaxalloc._solution import Phase, Solution
-from jaxalloc._status import Status
 from jaxalloc.solvers._index.fast import fast_sums
 from jaxalloc.solvers._index.gittins import index_levels
 from jaxalloc.solvers._index.phases import list_phases

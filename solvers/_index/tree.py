@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxalloc._numerics import positive_or_one
+from jaxalloc._core.numerics import positive_or_one
 from jaxalloc.solvers._index.pairs import CHUNK, Pairs
 
 # Chebyshev points on a panel. With the two limits below, the nearest singularity is so far off that

@@ -10,9 +10,9 @@ import optimistix
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-from jaxalloc._box import Box
 from jaxalloc._control import STATE_ERROR, rates, state_size
-from jaxalloc._errors import InputError
+from jaxalloc._core.box import Box
+from jaxalloc._core.errors import InputError
 from jaxalloc._integrate import integrate
 from jaxalloc._policies.base import checked_controls, switch_times_of
 from jaxalloc.solvers._model_fit.runs import Run, with_values

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxalloc._checks import as_numbers
 from jaxalloc._control import ControlProblem
-from jaxalloc._errors import InputError, suggestion
-from jaxalloc._jaxprs import uses_first_argument
+from jaxalloc._core.checks import as_numbers
+from jaxalloc._core.errors import InputError, suggestion
+from jaxalloc._core.jaxprs import uses_first_argument
 from jaxalloc._policies.schedule import Schedule
 from jaxalloc._switches import with_found_jumps
 

@@ -5,14 +5,14 @@ A week that is far off gets a warning that names the cause, and one that is absu
 
 import numpy as np
 
-from jaxalloc._errors import InputError
+from jaxalloc._core.errors import InputError
+from jaxalloc._core.words import whole
 from jaxalloc._io.files.plan_file import StoredPlan
 from jaxalloc._io.files.plan_folder import Contents
 from jaxalloc._io.history.moments import moment_text
 from jaxalloc._io.history.read import History
 from jaxalloc._io.history.usual import RECENT_DAYS
 from jaxalloc._results.notices import Notices
-from jaxalloc._words import whole
 from jaxalloc.solvers._platform.decide.decision import Decision
 from jaxalloc.solvers._platform.decide.rules import some_names
 from jaxalloc.solvers._platform.evidence.periods import with_names_in

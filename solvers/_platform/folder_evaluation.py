@@ -4,7 +4,7 @@ import os
 from collections.abc import Sequence
 from typing import Any
 
-from jaxalloc._errors import InputError
+from jaxalloc._core.errors import InputError
 from jaxalloc._io.files.plan_folder import PlanFolder
 from jaxalloc._io.history.moments import moment_text
 from jaxalloc._io.history.options import HistoryOptions

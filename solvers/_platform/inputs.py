@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from jaxalloc._errors import InputError
+from jaxalloc._core.errors import InputError
 from jaxalloc._io.files.creator_values import read_categories, read_roster
 from jaxalloc._io.files.rules_file import Rules
 from jaxalloc._io.history.notes import Notes

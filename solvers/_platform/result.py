@@ -5,11 +5,11 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from jaxalloc._display import Tabular
+from jaxalloc._core.display import Tabular
+from jaxalloc._core.words import printable, whole
 from jaxalloc._problem import Problem
 from jaxalloc._results.notices import Notice
 from jaxalloc._results.trial import Measurement
-from jaxalloc._words import printable, whole
 from jaxalloc.solvers._calibration.result import Calibration
 from jaxalloc.solvers._platform.decide.grounds import Grounds
 from jaxalloc.solvers._platform.evidence.gather import PastPlan

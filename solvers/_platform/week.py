@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from jaxalloc._errors import InputError
+from jaxalloc._core.errors import InputError
 from jaxalloc._io.files.day_file import LogDay
 from jaxalloc._io.files.plan_folder import Contents, PlanFolder
 from jaxalloc._io.files.rules_file import Rules

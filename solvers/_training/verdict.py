@@ -12,7 +12,7 @@ import jax
 import numpy as np
 import optax
 
-from jaxalloc._status import Status
+from jaxalloc._core.status import Status
 from jaxalloc.solvers._training.train import Scored, Training
 
 # A gain counts from this part of the NPV, or of the search's whole gain if that is larger.

@@ -6,7 +6,7 @@ from typing import Any
 import equinox as eqx
 from jaxtyping import Array, Float
 
-from jaxalloc._errors import InputError
+from jaxalloc._core.errors import InputError
 from jaxalloc._plan import Plan
 from jaxalloc._problem import Problem
 from jaxalloc.solvers._algorithm import AbstractAlgorithm, Progress

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxalloc._numerics import tree_where
+from jaxalloc._core.numerics import tree_where
 from jaxalloc._violations import ConstraintValues
 from jaxalloc.solvers._training.lagrangian import (
     MULTIPLIER_STEP,

@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxalloc._checks import is_traced
-from jaxalloc._derivatives import last_derivative, no_derivative, tangent, warning_of_nan
+from jaxalloc._core.checks import is_traced
+from jaxalloc._core.derivatives import last_derivative, no_derivative, tangent, warning_of_nan
 from jaxalloc._policies.schedule import Schedule
 from jaxalloc.solvers._transcription.model import MeshModel
 

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from jaxalloc._derivatives import implicit_root
-from jaxalloc._host import xp
-from jaxalloc._numerics import TINY
+from jaxalloc._core.derivatives import implicit_root
+from jaxalloc._core.host import xp
+from jaxalloc._core.numerics import TINY
 from jaxalloc._shares import SUM_ROUNDING, Shares
 
 # Beyond this the sigmoid is 0 or 1 to rounding, which brackets the shift.

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 from jaxtyping import Array, Float, Int
 
+from jaxalloc._core.status import Status
+from jaxalloc._core.time_grid import Nodes
 from jaxalloc._flow import PerInterval
-from jaxalloc._status import Status
-from jaxalloc._time_grid import Nodes
 
 
 class Optimum(NamedTuple):

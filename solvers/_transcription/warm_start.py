@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxalloc._derivatives import held
-from jaxalloc._errors import InputError
+from jaxalloc._core.derivatives import held
+from jaxalloc._core.errors import InputError
+from jaxalloc._core.host import xp
+from jaxalloc._core.numerics import TINY
+from jaxalloc._core.time_grid import Nodes
 from jaxalloc._flow import PerInterval
-from jaxalloc._host import xp
-from jaxalloc._numerics import TINY
-from jaxalloc._time_grid import Nodes
 
 # Once the state has come to rest every time is as near, and the first leaves most to use. So a
 # squared distance counts as the least if it is within this factor and this amount of it.

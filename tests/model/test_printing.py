@@ -10,9 +10,9 @@ from cases import case, population
 
 import jaxalloc
 from jaxalloc import solvers, validation
+from jaxalloc._core.printing import Printable
 from jaxalloc._io.files.evaluation_file import read_evaluation
 from jaxalloc._io.files.trial_file import read_trial_file
-from jaxalloc._printing import Printable
 
 SAMPLES = Path(__file__).parents[1] / "samples"
 HISTORY = {

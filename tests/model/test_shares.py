@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import linprog
 
-from jaxalloc._numerics import invert_small
+from jaxalloc._core.numerics import invert_small
 from jaxalloc._shares import fill_best, repair_shares
 
 SEEDS = st.integers(0, 10**6)

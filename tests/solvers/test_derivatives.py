@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from cases import case, population
 
-from jaxalloc._derivatives import implicit_root
+from jaxalloc._core.derivatives import implicit_root
 from jaxalloc._growth import bass
 from jaxalloc.solvers import plan, solve
 

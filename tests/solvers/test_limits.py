@@ -8,7 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from runge_kutta import stepped
 
-from jaxalloc import InputError, Problem, Schedule, Status, _memory, simulate
+from jaxalloc import InputError, Problem, Schedule, Status, simulate
+from jaxalloc._core import memory as _memory
 from jaxalloc.solvers import compare, plan, solve
 from jaxalloc.solvers._transcription.creators import upper_bound
 from jaxalloc.solvers._transcription.creators.many import optimise

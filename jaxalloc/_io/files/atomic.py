@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from jaxalloc._errors import InputError
+from jaxalloc._core.errors import InputError
 
 _unfinished: set[Path] = set()
 

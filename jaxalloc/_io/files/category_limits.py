@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from jaxalloc._errors import InputError, suggestion
+from jaxalloc._core.errors import InputError, suggestion
 from jaxalloc._io.files.toml import check_keys, number, text
 from jaxalloc._limits import CATEGORY_LIMITS, NEUTRAL
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import polars as pl
 
-from jaxalloc._errors import InputError
+from jaxalloc._core.errors import InputError
 from jaxalloc._io.history.columns import best_column, creator_columns
 from jaxalloc._io.history.options import HistoryOptions
 from jaxalloc._io.tables.dates import read_dates

@@ -5,7 +5,7 @@ from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
-from jaxalloc._errors import InputError
+from jaxalloc._core.errors import InputError
 from jaxalloc._io.tables.headings import heading_key
 from jaxalloc._io.tables.numbers import read_numbers
 from jaxalloc._io.tables.options import Part, TableOptions

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import polars as pl
 
-from jaxalloc._errors import InputError
+from jaxalloc._core.errors import InputError
 from jaxalloc._io.files.decode import decode
 from jaxalloc._io.files.stored_json import checked_version, require_finite
 from jaxalloc._io.history.moments import moment_text

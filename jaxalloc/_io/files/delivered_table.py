@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
-from jaxalloc._errors import InputError
+from jaxalloc._core.errors import InputError
 from jaxalloc._io.files.paced_plan import PlannedTraffic, is_amount, no_match, required
 from jaxalloc._io.history.columns import best_column, candidates, creator_columns
 from jaxalloc._io.history.meaning import KnownHeadings

@@ -2,7 +2,7 @@
 
 import os
 
-from jaxalloc._errors import InputError
+from jaxalloc._core.errors import InputError
 from jaxalloc._io.files.decode import decode
 from jaxalloc._io.files.stored_json import read_object, require_finite
 from jaxalloc._results.trial import Evaluation

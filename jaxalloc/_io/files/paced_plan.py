@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
-from jaxalloc._errors import InputError
+from jaxalloc._core.errors import InputError
 from jaxalloc._io.tables.dates import read_dates
 from jaxalloc._io.tables.headings import heading_key
 from jaxalloc._io.tables.identity import Directory

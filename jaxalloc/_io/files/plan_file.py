@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from jaxalloc._errors import InputError
+from jaxalloc._core.errors import InputError
 from jaxalloc._io.files.decode import decode
 from jaxalloc._io.files.stored_json import read_object, require_finite
 from jaxalloc._io.history.moments import moment_text, parse_moment

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxalloc._checks import require_float64
-from jaxalloc._errors import InputError
+from jaxalloc._core.checks import require_float64
+from jaxalloc._core.errors import InputError
 from jaxalloc._io.files.atomic import write_text
 from jaxalloc._policies.base import Policy
 from jaxalloc._policies.neural import NeuralPolicy, network_of

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from jaxalloc._errors import FieldError, InputError
+from jaxalloc._core.errors import FieldError, InputError
 from jaxalloc._io.files.category_limits import read_category_limits
 from jaxalloc._io.files.record import record_from_toml
 from jaxalloc._io.files.toml import check_keys, number, read_toml, text

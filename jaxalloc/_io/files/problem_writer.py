@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import tomli_w
 
-from jaxalloc._errors import InputError
+from jaxalloc._core.errors import InputError
 from jaxalloc._io.files.atomic import write_text
 from jaxalloc._io.files.edits import stamped
 from jaxalloc._io.files.problem_file import PLATFORM_NUMBERS, ProblemFile

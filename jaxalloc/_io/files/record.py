@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxalloc._errors import InputError
+from jaxalloc._core.errors import InputError
 from jaxalloc._io.files.decode import decode
 from jaxalloc._results.calibration import CalibrationRecord, ForecastErrors, PastPlans
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from jaxalloc._errors import InputError
+from jaxalloc._core.errors import InputError
 from jaxalloc._io.files import toml
 from jaxalloc._io.files.category_limits import CategoryLimits, read_category_limits
 from jaxalloc._limits import CATEGORY_LIMITS, LIMITS

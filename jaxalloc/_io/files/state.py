@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 import polars as pl
 
-from jaxalloc._errors import InputError
+from jaxalloc._core.errors import InputError
 from jaxalloc._io.history.columns import creator_columns, missing_column
 from jaxalloc._io.history.layout import is_dated
 from jaxalloc._io.history.meaning import KnownHeadings

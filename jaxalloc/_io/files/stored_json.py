@@ -5,7 +5,7 @@ import math
 import os
 from typing import Any
 
-from jaxalloc._errors import InputError
+from jaxalloc._core.errors import InputError
 from jaxalloc._io.tables.text import as_utf8, read_bytes
 
 

@@ -8,7 +8,7 @@ import unicodedata
 from collections.abc import Collection, Mapping
 from typing import Any
 
-from jaxalloc._errors import InputError, suggestion
+from jaxalloc._core.errors import InputError, suggestion
 from jaxalloc._io.tables.text import as_utf8, read_bytes
 
 # By Unicode category: spaces, dashes, and opening and closing quotes.

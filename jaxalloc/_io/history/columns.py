@@ -4,7 +4,7 @@ from collections.abc import Collection, Sequence
 
 import polars as pl
 
-from jaxalloc._errors import InputError, suggestion
+from jaxalloc._core.errors import InputError, suggestion
 from jaxalloc._io.history.meaning import (
     FOLLOWERS,
     INCOMES,

@@ -2,7 +2,7 @@
 
 import polars as pl
 
-from jaxalloc._errors import InputError
+from jaxalloc._core.errors import InputError
 from jaxalloc._io.history.notes import Notes
 from jaxalloc._io.history.options import HistoryOptions
 

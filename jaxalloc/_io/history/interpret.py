@@ -9,7 +9,7 @@ from functools import partial
 
 import polars as pl
 
-from jaxalloc._errors import InputError
+from jaxalloc._core.errors import InputError
 from jaxalloc._io.history import totals_or_counts
 from jaxalloc._io.history.meaning import INCOMES, REVENUES
 from jaxalloc._io.history.notes import KINDS, Notes

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import polars as pl
 
-from jaxalloc._errors import InputError
+from jaxalloc._core.errors import InputError
 from jaxalloc._io.history.accounts import enter
 from jaxalloc._io.history.notes import Notes
 from jaxalloc._io.history.options import BY_FILE, HistoryOptions

@@ -2,7 +2,7 @@
 
 import datetime
 
-from jaxalloc._errors import InputError
+from jaxalloc._core.errors import InputError
 
 DAYS_IN_UNIT = {"hour": 1 / 24, "day": 1.0, "week": 7.0, "month": 365.25 / 12, "year": 365.25}
 _EPOCH = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC)

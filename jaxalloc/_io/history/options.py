@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from jaxalloc._errors import InputError
+from jaxalloc._core.errors import InputError
 from jaxalloc._io.tables.options import TableOptions, check_choice
 
 # In place of a heading: leave the role empty, or name each creator after its file.

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from jaxalloc._errors import InputError, suggestion
+from jaxalloc._core.errors import InputError, suggestion
+from jaxalloc._core.printing import Printable
+from jaxalloc._core.words import printable
 from jaxalloc._io.history import read
 from jaxalloc._io.history.notes import Notes
 from jaxalloc._io.history.options import HistoryOptions
 from jaxalloc._io.tables.options import KEYWORD
-from jaxalloc._printing import Printable
-from jaxalloc._words import printable
 
 _MILLISECONDS_A_DAY = 86_400_000
 

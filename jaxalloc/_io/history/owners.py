@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import polars as pl
 
-from jaxalloc._errors import InputError
+from jaxalloc._core.errors import InputError
 from jaxalloc._io.history.meaning import label_meaning
 from jaxalloc._io.history.notes import Notes
 from jaxalloc._io.history.options import BY_FILE, NO_COLUMN, HistoryOptions

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
-from jaxalloc._errors import InputError
+from jaxalloc._core.errors import InputError
 from jaxalloc._io.history.absent_days import with_days_without_views
 from jaxalloc._io.history.accounts import close_accounts
 from jaxalloc._io.history.followers import with_follower_totals

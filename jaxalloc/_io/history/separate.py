@@ -5,7 +5,7 @@ from itertools import permutations
 
 import polars as pl
 
-from jaxalloc._errors import InputError
+from jaxalloc._core.errors import InputError
 from jaxalloc._io.history.meaning import Meaning, meaning
 from jaxalloc._io.history.notes import Notes
 from jaxalloc._io.history.options import NO_COLUMN, HistoryOptions

@@ -5,7 +5,7 @@ from typing import Any
 
 import polars as pl
 
-from jaxalloc._errors import InputError
+from jaxalloc._core.errors import InputError
 from jaxalloc._io.history import columns as choose
 from jaxalloc._io.history.followers import has_fixed_totals, with_last_totals
 from jaxalloc._io.history.meaning import REVENUES, TIMES, Meaning, meaning

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import polars as pl
 
-from jaxalloc._errors import InputError
+from jaxalloc._core.errors import InputError
 from jaxalloc._io.history.columns import candidates, creator_columns
 from jaxalloc._io.history.meaning import Meaning, label_meaning, meaning
 from jaxalloc._io.history.notes import TableUse

@@ -6,7 +6,7 @@ Each function takes rows sorted by `creator` and time, and answers "totals" or "
 import numpy as np
 import polars as pl
 
-from jaxalloc._errors import InputError
+from jaxalloc._core.errors import InputError
 from jaxalloc._io.history.options import HistoryOptions
 from jaxalloc._io.history.source import Source
 from jaxalloc._io.tables.headings import heading_key

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import polars as pl
 
-from jaxalloc._errors import InputError
+from jaxalloc._core.errors import InputError
 from jaxalloc._io.history.columns import best_column, candidates, creator_columns, metric_columns
 from jaxalloc._io.history.meaning import FOLLOW_FLAG, REVENUES, meaning
 from jaxalloc._io.history.notes import Notes

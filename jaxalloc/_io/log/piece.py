@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import polars as pl
 
-from jaxalloc._errors import InputError
+from jaxalloc._core.errors import InputError
 from jaxalloc._io.history.columns import best_column, creator_columns
 from jaxalloc._io.history.meaning import KnownHeadings
 from jaxalloc._io.history.options import NO_COLUMN, HistoryOptions

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from jaxalloc._errors import InputError
+from jaxalloc._core.errors import InputError
 from jaxalloc._io.history.options import HistoryOptions
 from jaxalloc._io.log.hashing import mixed
 from jaxalloc._io.log.padding import without_marks

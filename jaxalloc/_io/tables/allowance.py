@@ -2,7 +2,7 @@
 
 import math
 
-from jaxalloc._errors import InputError
+from jaxalloc._core.errors import InputError
 
 _MEGABYTE = 2**20
 # For a file of up to a megabyte. Together they keep the reading below a gigabyte.

@@ -15,7 +15,7 @@ from functools import partial
 from pathlib import PurePosixPath
 from typing import IO, Any, NamedTuple
 
-from jaxalloc._errors import InputError
+from jaxalloc._core.errors import InputError
 from jaxalloc._io.tables import text
 from jaxalloc._io.tables.account import PassOver
 from jaxalloc._io.tables.allowance import Allowance

@@ -6,7 +6,7 @@ from contextlib import suppress
 
 import polars as pl
 
-from jaxalloc._errors import InputError
+from jaxalloc._core.errors import InputError
 from jaxalloc._io.tables.allowance import Allowance, check_width
 from jaxalloc._io.tables.blocks import find_blocks
 from jaxalloc._io.tables.headings import (

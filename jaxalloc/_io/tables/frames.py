@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from jaxalloc._errors import InputError
+from jaxalloc._core.errors import InputError
 from jaxalloc._io.tables.cells import joined
 
 

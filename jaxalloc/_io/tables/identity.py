@@ -1,9 +1,9 @@
 """Who a creator is: its id where it has one, and else its name, however a table spells it."""
 
-from functools import cached_property
-from itertools import count
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import count
 
 import numpy as np
 import polars as pl

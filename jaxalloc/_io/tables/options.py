@@ -5,7 +5,7 @@ import re
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from jaxalloc._errors import InputError, suggestion
+from jaxalloc._core.errors import InputError, suggestion
 
 # How the user writes an option: on the command line, in a problem file, and in Python.
 FLAG = "--{dashed} {value}"

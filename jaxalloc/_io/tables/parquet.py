@@ -10,7 +10,7 @@ from pathlib import Path
 
 import polars as pl
 
-from jaxalloc._errors import InputError
+from jaxalloc._core.errors import InputError
 from jaxalloc._io.tables.allowance import Allowance, check_width
 from jaxalloc._io.tables.cells import text_bytes
 from jaxalloc._io.tables.headings import heading_key

@@ -9,7 +9,7 @@ from typing import BinaryIO
 
 import polars as pl
 
-from jaxalloc._errors import InputError
+from jaxalloc._core.errors import InputError
 from jaxalloc._io.tables.allowance import Allowance
 from jaxalloc._io.tables.delimited import read_delimited
 from jaxalloc._io.tables.headings import HEAD_ROWS, heading_key

@@ -9,7 +9,7 @@ from itertools import compress
 from operator import not_
 from typing import Any
 
-from jaxalloc._errors import InputError
+from jaxalloc._core.errors import InputError
 from jaxalloc._io.tables.account import PassOver
 from jaxalloc._io.tables.allowance import Allowance
 from jaxalloc._io.tables.archive import Member, unpack

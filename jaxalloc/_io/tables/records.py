@@ -8,7 +8,7 @@ from typing import Any
 
 import polars as pl
 
-from jaxalloc._errors import InputError
+from jaxalloc._core.errors import InputError
 from jaxalloc._io.tables.allowance import MAX_COLUMNS, Allowance
 from jaxalloc._io.tables.cells import typed_column
 from jaxalloc._io.tables.headings import heading_key

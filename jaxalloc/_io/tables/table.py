@@ -6,7 +6,7 @@ from pathlib import PurePosixPath
 
 import polars as pl
 
-from jaxalloc._errors import InputError
+from jaxalloc._core.errors import InputError
 from jaxalloc._io.tables.account import RowAccount
 from jaxalloc._io.tables.allowance import LONGEST_TEXT, Allowance
 from jaxalloc._io.tables.cells import keys_as_text

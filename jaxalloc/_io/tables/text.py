@@ -4,7 +4,7 @@ import codecs
 import os
 from pathlib import Path
 
-from jaxalloc._errors import InputError
+from jaxalloc._core.errors import InputError
 
 MAX_BYTES = 4 * 2**30
 

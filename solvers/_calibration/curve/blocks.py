@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from jaxalloc._core.numerics import TINY
 from jaxalloc._io.history.read import History
-from jaxalloc._numerics import TINY
 from jaxalloc.solvers._calibration.curve.plateau import on_a_plateau
 from jaxalloc.solvers._calibration.rounding import Counting, counting_of
 

@@ -14,7 +14,7 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Float
 
-from jaxalloc._numerics import TINY
+from jaxalloc._core.numerics import TINY
 from jaxalloc.solvers._calibration.curve.fit import Fit
 from jaxalloc.solvers._calibration.curve.mixing import Hyperparameters, mix
 from jaxalloc.solvers._calibration.curve.posterior import find_mode

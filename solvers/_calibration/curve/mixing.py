@@ -20,7 +20,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxalloc._numerics import tree_where
+from jaxalloc._core.numerics import tree_where
 from jaxalloc.solvers._calibration.curve.evidence import Evidence
 from jaxalloc.solvers._calibration.curve.posterior import residuals_at
 from jaxalloc.solvers._calibration.curve.prior import Prior, redraw_panel

@@ -23,7 +23,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxalloc._numerics import invert_small, positive_or_one, tree_where
+from jaxalloc._core.numerics import invert_small, positive_or_one, tree_where
 from jaxalloc.solvers._calibration.curve.evidence import Evidence
 from jaxalloc.solvers._calibration.curve.prior import Prior
 from jaxalloc.solvers._calibration.curve.stacked import JITTER, apply, in_groups, product, transpose

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxalloc._numerics import NEGLIGIBLE
+from jaxalloc._core.numerics import NEGLIGIBLE
 from jaxalloc.solvers._calibration.curve.blocks import Blocks
 from jaxalloc.solvers._calibration.settings import Sharing
 from jaxalloc.solvers._calibration.step import CAPACITY, CONVERSION, AnyArray

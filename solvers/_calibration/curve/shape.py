@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Bool
 from scipy.special import chdtrc, fdtrc
 
-from jaxalloc._numerics import TINY
+from jaxalloc._core.numerics import TINY
 from jaxalloc.solvers._calibration.curve.blocks import Blocks
 from jaxalloc.solvers._calibration.curve.evidence import autocorrelation
 from jaxalloc.solvers._calibration.curve.predictor import CERTAIN, OVERDISPERSED

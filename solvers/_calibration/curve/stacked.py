@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxalloc._numerics import NEGLIGIBLE
+from jaxalloc._core.numerics import NEGLIGIBLE
 from jaxalloc.solvers._calibration.step import AnyArray
 
 # As many creators as stay in the processor's cache. A power of two takes twice as long, since its

@@ -18,8 +18,8 @@ import numpy as np
 import optimistix as optx
 from jaxtyping import Array, Float
 
+from jaxalloc._core.numerics import TINY
 from jaxalloc._io.history.read import History
-from jaxalloc._numerics import TINY
 from jaxalloc.solvers._calibration.curve.evidence import Noise, compress
 from jaxalloc.solvers._calibration.curve.fit import Fit
 from jaxalloc.solvers._calibration.curve.posterior import Point, curvature_at

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxalloc._core.words import number
 from jaxalloc._results.calibration import Backtest
-from jaxalloc._words import number
 from jaxalloc.solvers._calibration.outlook.forecast import Predictor, quantiles_at
 from jaxalloc.solvers._calibration.panel import Panel, ratio
 from jaxalloc.solvers._calibration.spreadsheet import recent_rate

@@ -20,8 +20,9 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float
 from scipy.special import ndtri, stdtrit
 
+from jaxalloc._core.numerics import NEGLIGIBLE
+from jaxalloc._core.words import number
 from jaxalloc._limits import ALL_LIMITS
-from jaxalloc._numerics import NEGLIGIBLE
 from jaxalloc._plan import checked_period, plan_from
 from jaxalloc._policies.splits import Myopic
 from jaxalloc._pricing import best_shares
@@ -40,7 +41,6 @@ from jaxalloc._results.calibration import CalibrationRecord, DecisionBacktest, E
 from jaxalloc._results.trial import Measurement
 from jaxalloc._revenue import follower_worth
 from jaxalloc._solution import Solution
-from jaxalloc._words import number
 from jaxalloc.solvers._algorithm import Progress
 from jaxalloc.solvers._calibration.intervals import estimate, some
 from jaxalloc.solvers._calibration.outlook.drawn import drawn_problems, map_problems

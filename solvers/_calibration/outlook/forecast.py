@@ -10,8 +10,8 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
-from jaxalloc._display import Tabular
-from jaxalloc._errors import InputError
+from jaxalloc._core.display import Tabular
+from jaxalloc._core.errors import InputError
 from jaxalloc._io.history.options import check_amount
 from jaxalloc._problem import Problem, effective_traffic
 from jaxalloc._results.calibration import CalibrationRecord, Draws, ForecastErrors

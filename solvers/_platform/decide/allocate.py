@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxalloc._numerics import TINY
+from jaxalloc._core.numerics import TINY
 from jaxalloc._pricing import Prices, clear
 from jaxalloc.solvers._platform.decide.room import Room
 

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 import polars as pl
 
-from jaxalloc._errors import InputError
+from jaxalloc._core.errors import InputError
 from jaxalloc._limits import Limits
 from jaxalloc.solvers._platform.decide.boosts import BoostProblem, Boosts, best_boosts
 from jaxalloc.solvers._platform.decide.choices import PlanChoices

@@ -29,8 +29,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxalloc._clearing_price import clearing_price
+from jaxalloc._core.numerics import TINY
 from jaxalloc._limits import Limits
-from jaxalloc._numerics import TINY
 from jaxalloc._pricing import Prices, clear
 from jaxalloc.solvers._platform.ranker.requests import Block, RequestLog, top_places
 

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.special import ndtri
 
+from jaxalloc._core.words import whole
 from jaxalloc._results.notices import Notices
 from jaxalloc._results.trial import Measurement
-from jaxalloc._words import whole
 from jaxalloc.solvers._platform.evidence.response import interval
 
 # Before any evidence, a period wins about this part of what was predicted, give or take this

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxalloc._errors import InputError
+from jaxalloc._core.errors import InputError
 from jaxalloc._io.tables.identity import Directory
 from jaxalloc._problem import Problem, each
 from jaxalloc._results.notices import Notices

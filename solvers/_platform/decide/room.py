@@ -5,7 +5,7 @@ from typing import Self, TypeVar
 
 import numpy as np
 
-from jaxalloc._errors import InputError
+from jaxalloc._core.errors import InputError
 from jaxalloc._limits import Limits, limits_of, own_limits
 from jaxalloc._pricing import Prices, nearest_shares
 from jaxalloc._problem import Problem, limit_fields_in_numpy

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from jaxalloc._errors import FieldError, InputError
+from jaxalloc._core.errors import FieldError, InputError
 from jaxalloc._io.files.rules_file import OWN_LIMITS, Rules
 from jaxalloc._io.history.read import History
 from jaxalloc._io.tables.identity import Directory, caseless

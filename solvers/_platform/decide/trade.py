@@ -32,7 +32,9 @@ class EngagementTrade:
     usual_engagement: float
     views: float
 
-    def points(self, followers: float, engagement: float) -> list[tuple[float | None, float, float]]:
+    def points(
+        self, followers: float, engagement: float
+    ) -> list[tuple[float | None, float, float]]:
         """Each limit with its extra followers and engagement, in step with this plan's promise."""
         gains = {limit: self.gains_under(limit) for limit in dict.fromkeys([None, self.chosen])}
         lost = -gains[None][1] / self.usual_engagement

@@ -8,12 +8,12 @@ from functools import reduce
 
 import numpy as np
 
-from jaxalloc._errors import InputError
+from jaxalloc._core.errors import InputError
+from jaxalloc._core.printing import Figures
 from jaxalloc._io.files.plan_file import StoredPlan
 from jaxalloc._io.files.plan_folder import PlanFolder
 from jaxalloc._io.history.moments import moment_text
 from jaxalloc._io.history.read import History
-from jaxalloc._printing import Figures
 from jaxalloc._results.notices import Notices
 from jaxalloc._results.trial import Measurement
 from jaxalloc.solvers._platform.evidence import holdout, totals

@@ -3,7 +3,7 @@
 import numpy as np
 import polars as pl
 
-from jaxalloc._errors import InputError
+from jaxalloc._core.errors import InputError
 from jaxalloc._io.history.notes import Notes
 from jaxalloc._io.history.read import History
 from jaxalloc.solvers._platform.evidence.logs import LoggedDays

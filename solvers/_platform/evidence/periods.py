@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from jaxalloc._errors import InputError
+from jaxalloc._core.errors import InputError
 from jaxalloc._io.files.plan_file import StoredPlan
 from jaxalloc._io.files.plan_folder import Outcome, PlanFolder
 from jaxalloc._io.history.moments import moment_text

@@ -19,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import boxcox
 
-from jaxalloc._numerics import TINY
+from jaxalloc._core.numerics import TINY
 from jaxalloc._results.trial import Measurement
 
 # The prior. Two rankers, replayed on public data, had λ, c = 0.45, 1.3 and 0.68, 0.45. It centres

@@ -22,7 +22,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxalloc._numerics import TINY
+from jaxalloc._core.numerics import TINY
 
 # The standard deviation by which a creator's log views drift in a period, under a fixed boost.
 DRIFT = 0.3

@@ -5,14 +5,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jaxalloc._errors import InputError
+from jaxalloc._core.errors import InputError
+from jaxalloc._core.words import whole
 from jaxalloc._io.files.delivered_table import Counts
 from jaxalloc._io.files.paced_plan import PlannedTraffic
 from jaxalloc._io.history.moments import moment_text
 from jaxalloc._io.history.options import HistoryOptions
 from jaxalloc._io.log.read import RankerLog
 from jaxalloc._results.notices import Notices
-from jaxalloc._words import whole
 from jaxalloc.solvers._platform.evidence.days import ServedLog
 from jaxalloc.solvers._platform.pacing.inputs import places_in_plan
 from jaxalloc.solvers._platform.pacing.pacer import Pacer

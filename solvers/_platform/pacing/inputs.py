@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxalloc._checks import as_numbers, is_traced
-from jaxalloc._display import Tabular
-from jaxalloc._errors import InputError
+from jaxalloc._core.checks import as_numbers, is_traced
+from jaxalloc._core.display import Tabular
+from jaxalloc._core.errors import InputError
 from jaxalloc._io.files.paced_plan import PlannedTraffic, no_match, read_targets
 from jaxalloc._io.history.options import HistoryOptions
 from jaxalloc._io.log.padding import without_marks

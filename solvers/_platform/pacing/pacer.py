@@ -9,13 +9,13 @@ import numpy as np
 import polars as pl
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxalloc._checks import as_numbers, is_traced, require_float64
-from jaxalloc._display import Tabular
-from jaxalloc._errors import InputError
+from jaxalloc._core.checks import as_numbers, is_traced, require_float64
+from jaxalloc._core.display import Tabular
+from jaxalloc._core.errors import InputError
+from jaxalloc._core.numerics import TINY
 from jaxalloc._io.files.delivered_table import Counts
 from jaxalloc._io.files.paced_plan import PlannedTraffic
 from jaxalloc._io.history.moments import moment_text
-from jaxalloc._numerics import TINY
 from jaxalloc.solvers._platform.pacing import inputs
 from jaxalloc.solvers._platform.pacing.controller import Progress, Response, advance, is_stuck
 from jaxalloc.solvers._platform.pacing.goal import Goal

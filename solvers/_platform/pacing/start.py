@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxalloc._errors import InputError
+from jaxalloc._core.errors import InputError
 from jaxalloc.solvers._platform.pacing.controller import Progress, Response
 from jaxalloc.solvers._platform.pacing.goal import Goal
 from jaxalloc.solvers._platform.pacing.tracker import FIRST_VARIANCE, Course

@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from jaxalloc._errors import InputError
+from jaxalloc._core.errors import InputError
 from jaxalloc._io.files.atomic import write_text
 from jaxalloc._io.files.decode import decode
 from jaxalloc._io.files.paced_plan import PlannedTraffic

@@ -20,7 +20,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from jaxalloc._numerics import TINY
+from jaxalloc._core.numerics import TINY
 from jaxalloc.solvers._platform.pacing.controller import DRIFT, LARGEST_STEP, Progress, Response
 from jaxalloc.solvers._platform.pacing.goal import Goal, within
 

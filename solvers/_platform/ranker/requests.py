@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxalloc._checks import as_numbers
-from jaxalloc._errors import InputError
+from jaxalloc._core.checks import as_numbers
+from jaxalloc._core.errors import InputError
 
 # A pass works on this many candidates at a time, which bounds its memory.
 _BLOCK_SIZE = 500_000

@@ -16,10 +16,10 @@ import polars as pl
 from jaxtyping import ArrayLike
 from scipy.special import ndtri
 
-from jaxalloc._errors import InputError
+from jaxalloc._core.errors import InputError
+from jaxalloc._core.numerics import TINY
 from jaxalloc._flow import under_usual_traffic
 from jaxalloc._io.history.moments import DAYS_IN_UNIT, days_in, moment_text, parse_moment
-from jaxalloc._numerics import TINY
 from jaxalloc._plan import Plan
 from jaxalloc._problem import Problem, anonymous, each, share_limits, unchecked, usual_shares
 from jaxalloc._results.trial import Design

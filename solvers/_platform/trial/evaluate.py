@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxalloc._errors import InputError
+from jaxalloc._core.errors import InputError
 from jaxalloc._io.history.notes import Notes
 from jaxalloc._io.history.read import History
 from jaxalloc._results.trial import Evaluation, Period

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jaxalloc._errors import InputError
+from jaxalloc._core.errors import InputError
 from jaxalloc._results.trial import Contrast, Evaluation, Measurement
 from jaxalloc.solvers._platform.trial.delivery import own_ratios
 from jaxalloc.solvers._platform.trial.effect import Effect, Sample, estimate_effect

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import polars as pl
 
-from jaxalloc._errors import InputError
+from jaxalloc._core.errors import InputError
 from jaxalloc._io.history.usual import RECENT_DAYS
 from jaxalloc.solvers._platform.trial.effect import Sample, leverage
 from jaxalloc.solvers._platform.trial.trial import Trial

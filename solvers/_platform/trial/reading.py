@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxalloc._errors import InputError
+from jaxalloc._core.errors import InputError
 from jaxalloc._io.history.notes import Notes
 from jaxalloc._io.history.options import HistoryOptions
 from jaxalloc._io.history.read import History, read_history

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import polars as pl
 
+from jaxalloc._core.printing import Printable
+from jaxalloc._core.words import printable
 from jaxalloc._io.files.trial_file import read_trial_file, write_trial_file
-from jaxalloc._printing import Printable
 from jaxalloc._results.trial import Design
-from jaxalloc._words import printable
 
 
 @dataclass(frozen=True, eq=False, repr=False)

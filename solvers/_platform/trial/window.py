@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxalloc._errors import InputError
+from jaxalloc._core.errors import InputError
 from jaxalloc._io.history.moments import moment_text, parse_moment
 from jaxalloc._io.history.read import History
 from jaxalloc.solvers._platform.trial.trial import Trial

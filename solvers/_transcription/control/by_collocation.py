@@ -9,8 +9,8 @@ from functools import partial
 import numpy as np
 
 from jaxalloc._control import ControlProblem, is_constrained
-from jaxalloc._host import on_host
-from jaxalloc._status import Status
+from jaxalloc._core.host import on_host
+from jaxalloc._core.status import Status
 from jaxalloc.solvers._algorithm import Progress
 from jaxalloc.solvers._transcription.control.collocation import start
 from jaxalloc.solvers._transcription.control.collocation.state import VIOLATION, Targets

@@ -11,8 +11,8 @@ from jaxtyping import Array, Float
 
 from jaxalloc._control import ControlProblem, closing_reward, rates, state_size
 from jaxalloc._control_values import feasible_controls, generic_point
-from jaxalloc._host import xp
-from jaxalloc._numerics import discounted_length
+from jaxalloc._core.host import xp
+from jaxalloc._core.numerics import discounted_length
 from jaxalloc.solvers._compiling import kernel
 
 # A constant is large if it is worth so many times what the state and the controls can change.

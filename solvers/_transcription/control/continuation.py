@@ -14,9 +14,9 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxalloc._control import ControlProblem, is_constrained
-from jaxalloc._host import xp
-from jaxalloc._numerics import TINY
-from jaxalloc._status import Status
+from jaxalloc._core.host import xp
+from jaxalloc._core.numerics import TINY
+from jaxalloc._core.status import Status
 from jaxalloc.solvers._transcription.control.check import integrate_controls
 from jaxalloc.solvers._transcription.control.smoothing import Rounding, Roundings, smoothed
 from jaxalloc.solvers._transcription.control.solution import ControlOptimum, ControlSolution

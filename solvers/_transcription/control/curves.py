@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxalloc._derivatives import held
-from jaxalloc._numerics import NEGLIGIBLE
-from jaxalloc._time_grid import Nodes
+from jaxalloc._core.derivatives import held
+from jaxalloc._core.numerics import NEGLIGIBLE
+from jaxalloc._core.time_grid import Nodes
 from jaxalloc.solvers._transcription.control.collocation import radau
 
 # A control jumps where neighbouring knots differ by this part of its range. A range below the

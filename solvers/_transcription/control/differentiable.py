@@ -6,9 +6,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxalloc._checks import is_traced
 from jaxalloc._control import ControlProblem
-from jaxalloc._derivatives import held
+from jaxalloc._core.checks import is_traced
+from jaxalloc._core.derivatives import held
 from jaxalloc._switches import warning_of_time_jumps
 from jaxalloc.solvers._transcription.control.collocation.kinks import has_kink
 from jaxalloc.solvers._transcription.control.collocation.sensitivity import (

@@ -3,7 +3,7 @@
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxalloc._control import ControlProblem
-from jaxalloc._host import xp
+from jaxalloc._core.host import xp
 
 Free = Float[Array, " free"]
 

@@ -22,7 +22,7 @@ from jax.extend.core import Jaxpr, JaxprEqn, Var
 from jaxtyping import Array, Bool, Float
 
 from jaxalloc._control import ControlProblem
-from jaxalloc._jaxprs import CALLS, inner_programs, is_float
+from jaxalloc._core.jaxprs import CALLS, inner_programs, is_float
 
 _COMPARISONS = {"gt": 1, "ge": 1, "lt": -1, "le": -1}
 _KINKS = {"max": 1, "min": -1}

@@ -8,16 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxalloc._checks import as_numbers, is_staged, is_traced
 from jaxalloc._control import STATE_ERROR, ControlProblem, rates
-from jaxalloc._derivatives import held, tangent, warning_if_differentiated
-from jaxalloc._display import Tabular
-from jaxalloc._errors import InputError
-from jaxalloc._host import xp
+from jaxalloc._core.checks import as_numbers, is_staged, is_traced
+from jaxalloc._core.derivatives import held, tangent, warning_if_differentiated
+from jaxalloc._core.display import Tabular
+from jaxalloc._core.errors import InputError
+from jaxalloc._core.host import xp
+from jaxalloc._core.status import Status, status_name
+from jaxalloc._core.trajectory import Violations
 from jaxalloc._policies.schedule import LinearSchedule, Schedule
 from jaxalloc._problem import Numbers
-from jaxalloc._status import Status, status_name
-from jaxalloc._trajectory import Violations
 from jaxalloc.solvers._transcription.control.curves import (
     Polynomials,
     has_switch,

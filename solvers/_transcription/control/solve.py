@@ -13,11 +13,11 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from jaxalloc._checks import is_staged
 from jaxalloc._control import ControlProblem
-from jaxalloc._derivatives import held, is_differentiated
-from jaxalloc._errors import InputError
-from jaxalloc._host import on_host, to_host
+from jaxalloc._core.checks import is_staged
+from jaxalloc._core.derivatives import held, is_differentiated
+from jaxalloc._core.errors import InputError
+from jaxalloc._core.host import on_host, to_host
 from jaxalloc.solvers._algorithm import Progress
 from jaxalloc.solvers._transcription.control import by_collocation
 from jaxalloc.solvers._transcription.control.collocation.start import WarmStart

@@ -14,11 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxalloc._checks import is_traced
 from jaxalloc._control import ControlProblem
-from jaxalloc._host import on_host, to_host, xp
-from jaxalloc._status import Status
-from jaxalloc._trajectory import Violations
+from jaxalloc._core.checks import is_traced
+from jaxalloc._core.host import on_host, to_host, xp
+from jaxalloc._core.status import Status
+from jaxalloc._core.trajectory import Violations
 from jaxalloc.solvers._transcription.control.collocation import radau
 from jaxalloc.solvers._transcription.control.curves import Polynomials
 from jaxalloc.solvers._transcription.control.sizes import knots_of

@@ -9,8 +9,8 @@ from jaxtyping import Array, Bool, Float
 
 from jaxalloc._control import ControlProblem, closing_reward, rates
 from jaxalloc._control_values import generic_point
-from jaxalloc._host import on_host
-from jaxalloc._jaxprs import may_jump
+from jaxalloc._core.host import on_host
+from jaxalloc._core.jaxprs import may_jump
 from jaxalloc._switches import crosses_jump
 from jaxalloc.solvers._compiling import by_shapes, kernel
 from jaxalloc.solvers._transcription.control.curves import Polynomials

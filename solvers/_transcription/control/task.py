@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxalloc._control import ControlProblem, rates, terminal_values
-from jaxalloc._host import on_host, xp
-from jaxalloc._jaxprs import uses_first_argument
+from jaxalloc._core.host import on_host, xp
+from jaxalloc._core.jaxprs import uses_first_argument
 from jaxalloc._jumps import jumps_in_time
 from jaxalloc._violations import ConstraintValues, path_constraints
 from jaxalloc.solvers._compiling import by_shapes, kernel

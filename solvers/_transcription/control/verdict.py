@@ -6,9 +6,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxalloc._control import is_constrained
-from jaxalloc._host import xp
-from jaxalloc._status import Status
-from jaxalloc._trajectory import Violations
+from jaxalloc._core.host import xp
+from jaxalloc._core.status import Status
+from jaxalloc._core.trajectory import Violations
 from jaxalloc._violations import UNMET, worst_of_each_kind
 from jaxalloc.solvers._transcription.control.check import (
     LOST,

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from jaxalloc._checks import is_traced
-from jaxalloc._errors import InputError
+from jaxalloc._core.checks import is_traced
+from jaxalloc._core.errors import InputError
 from jaxalloc._problem import Problem, select, unchecked
 
 # The method for few creators solves this many in seconds.

@@ -17,10 +17,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxalloc._core.numerics import TINY, discounted_length
+from jaxalloc._core.time_grid import Nodes
 from jaxalloc._flow import PerInterval, growth_terms
-from jaxalloc._numerics import TINY, discounted_length
 from jaxalloc._problem import Problem, each, effective_traffic, growth_rate, select
-from jaxalloc._time_grid import Nodes
 from jaxalloc.solvers._transcription.creators.model import CreatorModel
 from jaxalloc.solvers._transcription.settings import Integrator
 

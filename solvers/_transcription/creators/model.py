@@ -14,6 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxalloc._core.numerics import NEGLIGIBLE, discounted_length, mean_decay, positive_or_one
+from jaxalloc._core.time_grid import Nodes, subdivided
 from jaxalloc._flow import (
     POINTS,
     WEIGHTS,
@@ -27,7 +29,6 @@ from jaxalloc._flow import (
     weights,
 )
 from jaxalloc._limits import ALL_LIMITS, Limits
-from jaxalloc._numerics import NEGLIGIBLE, discounted_length, mean_decay, positive_or_one
 from jaxalloc._pricing import Prices, best_shares, nearest_shares
 from jaxalloc._problem import (
     Problem,
@@ -41,7 +42,6 @@ from jaxalloc._problem import (
     unchecked,
 )
 from jaxalloc._revenue import stock
-from jaxalloc._time_grid import Nodes, subdivided
 from jaxalloc.solvers._transcription.creators.few.chains import Chains, newton_step
 from jaxalloc.solvers._transcription.model import SPAN, Expansion, MeshModel, Sensitivities
 

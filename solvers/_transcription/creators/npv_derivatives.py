@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxalloc._derivatives import held
+from jaxalloc._core.derivatives import held
 from jaxalloc._flow import HALVES
 from jaxalloc._policies.schedule import Schedule
 from jaxalloc._pricing import best_shares, dual_value

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxalloc._core.numerics import TINY
 from jaxalloc._flow import PerInterval
-from jaxalloc._numerics import TINY
 from jaxalloc._policies.schedule import Schedule
 from jaxalloc._problem import Problem, share_limits
 from jaxalloc._solution import Phase

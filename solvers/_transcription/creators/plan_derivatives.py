@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxalloc._checks import is_traced
-from jaxalloc._derivatives import first_order_only, held, warning_if_differentiated
+from jaxalloc._core.checks import is_traced
+from jaxalloc._core.derivatives import first_order_only, held, warning_if_differentiated
 from jaxalloc._flow import cross_intervals
 from jaxalloc._plan import Plan, plan_from
 from jaxalloc._policies.schedule import Schedule

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxalloc._derivatives import held
+from jaxalloc._core.derivatives import held
 from jaxalloc._flow import interval_flow
 from jaxalloc._policies.schedule import Schedule
 from jaxalloc._problem import Numbers, Problem, anonymous, each, effective_traffic, last_time

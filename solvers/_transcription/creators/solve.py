@@ -8,8 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxalloc._checks import is_traced
-from jaxalloc._derivatives import held
+from jaxalloc._core.checks import is_traced
+from jaxalloc._core.derivatives import held
+from jaxalloc._core.status import Status
+from jaxalloc._core.time_grid import Nodes
 from jaxalloc._flow import PerInterval, usual_npv
 from jaxalloc._limits import member_limits
 from jaxalloc._policies.schedule import Schedule
@@ -22,8 +24,6 @@ from jaxalloc._problem import (
     usual_shares,
 )
 from jaxalloc._shares import SUM_ROUNDING
-from jaxalloc._status import Status
-from jaxalloc._time_grid import Nodes
 from jaxalloc.solvers._algorithm import Progress
 from jaxalloc.solvers._compiling import compiled
 from jaxalloc.solvers._transcription.creators.cohorts import split_types

@@ -23,8 +23,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxalloc._core.numerics import TINY, bisect, discounted_length, mean_decay
+from jaxalloc._core.time_grid import Nodes
 from jaxalloc._flow import PerInterval
-from jaxalloc._numerics import TINY, bisect, discounted_length, mean_decay
 from jaxalloc._problem import (
     Problem,
     each,
@@ -36,7 +37,6 @@ from jaxalloc._problem import (
     peak_traffic,
     usual_shares,
 )
-from jaxalloc._time_grid import Nodes
 from jaxalloc.solvers._compiling import compiled
 from jaxalloc.solvers._transcription.creators.many.best_response import (
     MOST_RATIO,

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxalloc._numerics import positive_or_one
+from jaxalloc._core.numerics import positive_or_one
 
 
 class _Cells(NamedTuple):

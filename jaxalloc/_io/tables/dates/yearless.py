@@ -5,7 +5,7 @@ from itertools import compress
 import numpy as np
 import polars as pl
 
-from jaxalloc._errors import InputError
+from jaxalloc._core.errors import InputError
 from jaxalloc._io.tables.dates.days import as_dates, as_days
 
 FULL_YEAR = "the dates fill a year and name none, so their order is unknown. Add the year"

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any, NamedTuple
 
-from jaxalloc._errors import InputError, suggestion
+from jaxalloc._core.errors import InputError, suggestion
 from jaxalloc._io.tables.account import PassOver
 from jaxalloc._io.tables.allowance import Allowance
 from jaxalloc._io.tables.workbook import worker

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import polars as pl
 
-from jaxalloc._errors import InputError
+from jaxalloc._core.errors import InputError
 from jaxalloc._io.tables.account import PassOver
 from jaxalloc._io.tables.allowance import Allowance, check_width
 from jaxalloc._io.tables.blocks import find_blocks

@@ -17,7 +17,7 @@ end at e ≤ 1, or once e stalls or asks for a finer mesh. The next round has
 
 from jaxtyping import Array, Bool, Float
 
-from jaxalloc._host import xp
+from jaxalloc._core.host import xp
 from jaxalloc.solvers._transcription.control.collocation.errors import MeshErrors, estimate, pieces
 from jaxalloc.solvers._transcription.control.collocation.interior_point import (
     InteriorPointState,

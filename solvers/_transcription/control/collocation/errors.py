@@ -6,8 +6,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxalloc._host import xp
-from jaxalloc._numerics import TINY
+from jaxalloc._core.host import xp
+from jaxalloc._core.numerics import TINY
 from jaxalloc.solvers._compiling import kernel
 from jaxalloc.solvers._transcription.control.collocation import radau
 from jaxalloc.solvers._transcription.control.collocation.interior_point import InteriorPointState

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxalloc._control import ControlProblem, path_values, rates
 from jaxalloc._control_values import control_limits, plain_controls
-from jaxalloc._host import xp
+from jaxalloc._core.host import xp
 from jaxalloc.solvers._compiling import kernel
 from jaxalloc.solvers._transcription.control.check import integrate_controls
 from jaxalloc.solvers._transcription.control.collocation import radau

@@ -23,8 +23,8 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxalloc._host import xp
-from jaxalloc._numerics import tree_where
+from jaxalloc._core.host import xp
+from jaxalloc._core.numerics import tree_where
 from jaxalloc.solvers._compiling import kernel
 from jaxalloc.solvers._transcription.control.collocation import newton, radau
 from jaxalloc.solvers._transcription.control.collocation.barrier import (

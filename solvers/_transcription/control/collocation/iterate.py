@@ -6,8 +6,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxalloc._host import xp
-from jaxalloc._time_grid import Nodes
+from jaxalloc._core.host import xp
+from jaxalloc._core.time_grid import Nodes
 from jaxalloc.solvers._transcription.control.collocation import radau
 from jaxalloc.solvers._transcription.control.collocation.nodes import (
     through_breaks,

@@ -26,7 +26,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxalloc._numerics import invert_small
+from jaxalloc._core.numerics import invert_small
 from jaxalloc.solvers._transcription.control.collocation import radau
 from jaxalloc.solvers._transcription.control.collocation.derivatives import Derivatives, add_at_end
 from jaxalloc.solvers._transcription.control.collocation.program import (

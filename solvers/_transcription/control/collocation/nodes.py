@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 from jaxtyping import Array, Float
 
-from jaxalloc._host import without_derivative, xp
-from jaxalloc._time_grid import Nodes
+from jaxalloc._core.host import without_derivative, xp
+from jaxalloc._core.time_grid import Nodes
 from jaxalloc.solvers._transcription.control.task import Task
 
 # A break within this part of the horizon from either end is no break.

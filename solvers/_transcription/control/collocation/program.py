@@ -28,9 +28,9 @@ from jaxalloc._control import (
     terminal_values,
 )
 from jaxalloc._control_values import control_limits
-from jaxalloc._host import is_on_host, xp
-from jaxalloc._interface import CUT_OFF
-from jaxalloc._numerics import TINY, discounted_length, mean_decay
+from jaxalloc._core.host import is_on_host, xp
+from jaxalloc._core.interface import CUT_OFF
+from jaxalloc._core.numerics import TINY, discounted_length, mean_decay
 from jaxalloc._violations import path_constraints
 from jaxalloc.solvers._transcription.control.collocation import radau
 from jaxalloc.solvers._transcription.control.collocation.nodes import Timing, timing

@@ -22,7 +22,7 @@ from typing import NamedTuple
 import jax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxalloc._host import xp
+from jaxalloc._core.host import xp
 from jaxalloc.solvers._transcription.control.collocation.assessment import assess
 from jaxalloc.solvers._transcription.control.collocation.barrier import barrier_terms
 from jaxalloc.solvers._transcription.control.collocation.guess import at_rest, inside_bounds

@@ -12,8 +12,8 @@ from jaxtyping import Array, Bool
 
 from jaxalloc._control import ControlProblem
 from jaxalloc._control_values import control_limits
-from jaxalloc._host import xp
-from jaxalloc._numerics import NEGLIGIBLE
+from jaxalloc._core.host import xp
+from jaxalloc._core.numerics import NEGLIGIBLE
 from jaxalloc.solvers._compiling import kernel
 from jaxalloc.solvers._transcription.control.collocation import radau
 from jaxalloc.solvers._transcription.control.collocation.program import (

@@ -18,8 +18,8 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from jaxalloc._control import ControlProblem
-from jaxalloc._derivatives import held, no_derivative, tangent, warning_if
-from jaxalloc._numerics import TINY
+from jaxalloc._core.derivatives import held, no_derivative, tangent, warning_if
+from jaxalloc._core.numerics import TINY
 from jaxalloc.solvers._transcription.control.collocation import newton, radau
 from jaxalloc.solvers._transcription.control.collocation.derivatives import (
     Derivatives,

@@ -12,9 +12,9 @@ from jaxalloc._control_values import (
     feasible_controls,
     plain_controls,
 )
-from jaxalloc._host import xp
+from jaxalloc._core.host import xp
+from jaxalloc._core.time_grid import Nodes
 from jaxalloc._shares import fill_best
-from jaxalloc._time_grid import Nodes
 from jaxalloc.solvers._compiling import kernel
 from jaxalloc.solvers._transcription.control.collocation import radau
 from jaxalloc.solvers._transcription.control.collocation.guess import at_stages, follow, sustainable

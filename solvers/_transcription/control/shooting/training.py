@@ -11,10 +11,10 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from jaxalloc._box import Box
 from jaxalloc._control import ControlProblem
 from jaxalloc._control_values import control_limits
-from jaxalloc._host import xp
+from jaxalloc._core.box import Box
+from jaxalloc._core.host import xp
 from jaxalloc._violations import ALLOWED_VIOLATION, ConstraintValues
 from jaxalloc.solvers._algorithm import Progress
 from jaxalloc.solvers._training.lagrangian import PENALTY

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxalloc._box import Box
 from jaxalloc._control import ControlProblem
-from jaxalloc._host import xp
+from jaxalloc._core.box import Box
+from jaxalloc._core.host import xp
 from jaxalloc.solvers._transcription.logits import logits_of, shares_of
 
 

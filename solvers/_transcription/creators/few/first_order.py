@@ -11,11 +11,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxalloc._core.numerics import TINY, positive_or_one
+from jaxalloc._core.time_grid import Nodes
 from jaxalloc._flow import PerInterval
 from jaxalloc._limits import Limits
-from jaxalloc._numerics import TINY, positive_or_one
 from jaxalloc._pricing import Prices, best_shares, clear_linear_demand
-from jaxalloc._time_grid import Nodes
 from jaxalloc._violations import ConstraintValues
 from jaxalloc.solvers._transcription.creators.few.interior_point import Trained
 from jaxalloc.solvers._transcription.creators.integration import integrated_npv

@@ -19,9 +19,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxalloc._core.numerics import TINY
+from jaxalloc._core.time_grid import Nodes
 from jaxalloc._flow import PerInterval
-from jaxalloc._numerics import TINY
-from jaxalloc._time_grid import Nodes
 from jaxalloc.solvers._transcription.model import Expansion, MeshModel
 from jaxalloc.solvers._transcription.settings import Settings
 

@@ -14,13 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jaxalloc._checks import is_traced
+from jaxalloc._core.checks import is_traced
+from jaxalloc._core.memory import FLOAT_BYTES, require_memory
+from jaxalloc._core.numerics import positive_or_one
+from jaxalloc._core.status import Status
+from jaxalloc._core.time_grid import Nodes
 from jaxalloc._flow import PerInterval
-from jaxalloc._memory import FLOAT_BYTES, require_memory
-from jaxalloc._numerics import positive_or_one
 from jaxalloc._shares import missing_share, repair_shares
-from jaxalloc._status import Status
-from jaxalloc._time_grid import Nodes
 from jaxalloc.solvers._algorithm import Progress
 from jaxalloc.solvers._compiling import compiled
 from jaxalloc.solvers._transcription.creators.few.rounds import (

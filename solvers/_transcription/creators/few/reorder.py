@@ -15,9 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxalloc._core.time_grid import Nodes
 from jaxalloc._flow import PerInterval
 from jaxalloc._shares import SUM_ROUNDING
-from jaxalloc._time_grid import Nodes
 from jaxalloc.solvers._transcription.mesh import resample, with_breaks
 from jaxalloc.solvers._transcription.model import MeshModel
 

@@ -27,12 +27,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxalloc._core.numerics import NEGLIGIBLE, TINY
+from jaxalloc._core.time_grid import Nodes
 from jaxalloc._flow import POINTS, Interval, PerInterval, cross_intervals, growth_terms
 from jaxalloc._limits import Limits
-from jaxalloc._numerics import NEGLIGIBLE, TINY
 from jaxalloc._pricing import Prices, clear_linear_demand
 from jaxalloc._problem import growth_rate, marginal_traffic, share_concavity
-from jaxalloc._time_grid import Nodes
 from jaxalloc.solvers._transcription.creators.model import CreatorModel
 
 # Where growth is linear the state has no curvature to damp, so the share itself is damped too. At a

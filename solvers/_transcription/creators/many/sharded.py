@@ -7,6 +7,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxalloc._categories import Categories
+from jaxalloc._core.status import Status
+from jaxalloc._core.time_grid import Nodes
 from jaxalloc._flow import PerInterval, interval_flow
 from jaxalloc._limits import limits_of
 from jaxalloc._plan import Plan
@@ -20,8 +22,6 @@ from jaxalloc._problem import (
     limit_fields_in_numpy,
     unchecked,
 )
-from jaxalloc._status import Status
-from jaxalloc._time_grid import Nodes
 from jaxalloc.solvers._algorithm import Progress
 from jaxalloc.solvers._processes import along_first_axis, checksums, require_same, shard, whole
 from jaxalloc.solvers._transcription.creators.integration import follower_fees, integrated_npv

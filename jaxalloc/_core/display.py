@@ -6,8 +6,8 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import ArrayLike
 
-from jaxalloc._checks import is_traced
-from jaxalloc._printing import PRINTED_ROWS, Printable
+from jaxalloc._core.checks import is_traced
+from jaxalloc._core.printing import PRINTED_ROWS, Printable
 
 if TYPE_CHECKING:
     import polars as pl

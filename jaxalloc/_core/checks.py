@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxalloc._errors import FieldError, InputError
-from jaxalloc._static import callable_pytree
+from jaxalloc._core.errors import FieldError, InputError
+from jaxalloc._core.static import callable_pytree
 
 # A field, where its values are sound, and the remedy where they are not.
 Condition = tuple[str, Any, str]

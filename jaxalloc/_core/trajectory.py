@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxalloc._display import Tabular
-from jaxalloc._status import Status
+from jaxalloc._core.display import Tabular
+from jaxalloc._core.status import Status
 
 if TYPE_CHECKING:
     import polars as pl

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxalloc._host import xp
+from jaxalloc._core.host import xp
 
 Nodes = Float[Array, " intervals+1"]
 

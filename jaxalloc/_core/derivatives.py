@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jaxalloc._checks import is_traced
+from jaxalloc._core.checks import is_traced
 
 _Tree = TypeVar("_Tree")
 

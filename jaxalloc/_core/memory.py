@@ -5,7 +5,7 @@ import math
 import os
 from pathlib import Path
 
-from jaxalloc._errors import InputError
+from jaxalloc._core.errors import InputError
 
 FLOAT_BYTES = 8
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")

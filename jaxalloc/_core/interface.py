@@ -9,9 +9,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxalloc._checks import Condition, require_float64
-from jaxalloc._host import xp
-from jaxalloc._status import Status
+from jaxalloc._core.checks import Condition, require_float64
+from jaxalloc._core.host import xp
+from jaxalloc._core.status import Status
 
 # Where an infinite horizon is cut, in units of 1/δ; the discount there is about 1e-14.
 CUT_OFF = 32.0

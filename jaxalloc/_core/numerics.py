@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxalloc._host import xp
+from jaxalloc._core.host import xp
 
 _Tree = TypeVar("_Tree")
 

@@ -5,7 +5,7 @@ import dataclasses
 import html
 from typing import TYPE_CHECKING, Any
 
-from jaxalloc._words import number, plural, printable
+from jaxalloc._core.words import number, plural, printable
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -7,9 +7,9 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from jaxalloc._checks import is_traced
-from jaxalloc._errors import InputError, suggestion
-from jaxalloc._host import is_on_host
+from jaxalloc._core.checks import is_traced
+from jaxalloc._core.errors import InputError, suggestion
+from jaxalloc._core.host import is_on_host
 
 _Result = TypeVar("_Result")
 _UNMET = (

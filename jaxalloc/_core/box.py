@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from jaxtyping import Array
 
-from jaxalloc._host import xp
+from jaxalloc._core.host import xp
 
 
 class Box(NamedTuple):
