@@ -6,7 +6,7 @@ from jaxtyping import Array, Float
 
 from jaxalloc._control import ControlProblem, state_size
 from jaxalloc._core.host import xp
-from jaxalloc._shares import SUM_ROUNDING, missing_share, repair_shares, room_to_repair
+from jaxalloc._limits.shares import SUM_ROUNDING, missing_share, repair_shares, room_to_repair
 
 # The state and the controls are moved by about this part of their size, since a term may vanish at
 # round numbers.

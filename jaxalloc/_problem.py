@@ -11,14 +11,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxalloc._categories import Categories
 from jaxalloc._core.checks import Condition, require_float64
 from jaxalloc._core.interface import CUT_OFF, AbstractProblem
 from jaxalloc._core.numerics import positive_or_one
 from jaxalloc._core.status import Status
 from jaxalloc._core.trajectory import Trajectory
 from jaxalloc._growth import Creator, appeal, bass
-from jaxalloc._limits import ALL_LIMITS, JOINT_LIMITS, NEUTRAL, Limits, limits_of, member_limits
+from jaxalloc._limits.categories import Categories
+from jaxalloc._limits.limits import (
+    ALL_LIMITS,
+    JOINT_LIMITS,
+    NEUTRAL,
+    Limits,
+    limits_of,
+    member_limits,
+)
 from jaxalloc._problem_checks import checked_fields, conditions
 from jaxalloc._response import LEAST_RATIO, response_slope, unclipped_response
 

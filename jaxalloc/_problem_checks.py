@@ -7,7 +7,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxalloc._categories import Categories, as_categories, category_ratios
 from jaxalloc._core.checks import (
     Condition,
     as_function,
@@ -17,8 +16,9 @@ from jaxalloc._core.checks import (
     require_float64,
 )
 from jaxalloc._core.errors import FieldError, InputError, suggestion
-from jaxalloc._limit_checks import limit_conditions
-from jaxalloc._limits import CATEGORY_LIMITS, JOINT_LIMITS, LIMITS, NEUTRAL
+from jaxalloc._limits.categories import Categories, as_categories, category_ratios
+from jaxalloc._limits.feasibility import limit_conditions
+from jaxalloc._limits.limits import CATEGORY_LIMITS, JOINT_LIMITS, LIMITS, NEUTRAL
 from jaxalloc._response import MOST_DIMINISHING_RETURNS
 
 _POSITIVE = (lambda value: value > 0, "it must be above zero")

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxalloc._flow import under_usual_traffic
 from jaxalloc._io.files.problem_file import ProblemFile
-from jaxalloc._limits import own_limits
+from jaxalloc._limits.limits import own_limits
 from jaxalloc._plan import Plan
 from jaxalloc._problem import Problem, anonymous, each, limit_fields_in_numpy, usual_shares
 from jaxalloc._results.calibration import Estimate, Outlook

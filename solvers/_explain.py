@@ -11,9 +11,9 @@ import numpy as np
 
 from jaxalloc._core.display import Tabular, creator_frame
 from jaxalloc._core.errors import InputError
-from jaxalloc._limits import Limits, limits_of, own_limits
+from jaxalloc._limits.limits import Limits, limits_of, own_limits
+from jaxalloc._limits.pricing import Prices, best_shares
 from jaxalloc._plan import Plan
-from jaxalloc._pricing import Prices, best_shares
 from jaxalloc._problem import has_limits, limit_fields_in_numpy
 
 if TYPE_CHECKING:

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from jaxalloc._core.numerics import positive_or_one
 from jaxalloc._core.time_grid import exponential_grid, with_times
 from jaxalloc._flow import gain
-from jaxalloc._limits import least_traffic
+from jaxalloc._limits.limits import least_traffic
 from jaxalloc._policies.schedule import Schedule
 from jaxalloc._problem import (
     Problem,

@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike
 from jaxalloc._core.derivatives import implicit_root
 from jaxalloc._core.host import xp
 from jaxalloc._core.numerics import TINY
-from jaxalloc._shares import SUM_ROUNDING, Shares
+from jaxalloc._limits.shares import SUM_ROUNDING, Shares
 
 # Beyond this the sigmoid is 0 or 1 to rounding, which brackets the shift.
 _SATURATED_LOGIT = 40

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from scipy.optimize import linprog
 
 from jaxalloc._core.numerics import invert_small
-from jaxalloc._shares import fill_best, repair_shares
+from jaxalloc._limits.shares import fill_best, repair_shares
 
 SEEDS = st.integers(0, 10**6)
 SIZE = 12

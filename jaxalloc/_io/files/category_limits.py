@@ -6,7 +6,7 @@ from typing import Any
 
 from jaxalloc._core.errors import InputError, suggestion
 from jaxalloc._io.files.toml import check_keys, number, text
-from jaxalloc._limits import CATEGORY_LIMITS, NEUTRAL
+from jaxalloc._limits.limits import CATEGORY_LIMITS, NEUTRAL
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ from jaxalloc._io.tables.options import TableOptions
 from jaxalloc._io.tables.read import read_table
 from jaxalloc._io.tables.table import Table, listed
 from jaxalloc._io.tables.totals import without_totals
-from jaxalloc._limits import ALL_LIMITS
+from jaxalloc._limits.limits import ALL_LIMITS
 
 # The headings that each column may have, in order of preference.
 _CREATOR = ("creator", "name", "creator_id")

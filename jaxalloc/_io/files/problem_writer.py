@@ -18,7 +18,7 @@ from jaxalloc._io.files.edits import stamped
 from jaxalloc._io.files.problem_file import PLATFORM_NUMBERS, ProblemFile
 from jaxalloc._io.files.record import record_to_toml
 from jaxalloc._io.tables.text import as_utf8, read_bytes
-from jaxalloc._limits import CATEGORY_LIMITS, JOINT_LIMITS
+from jaxalloc._limits.limits import CATEGORY_LIMITS, JOINT_LIMITS
 from jaxalloc._problem import PER_CREATOR, Problem
 
 _MARKS = {

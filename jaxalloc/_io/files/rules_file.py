@@ -10,7 +10,7 @@ from typing import Any
 from jaxalloc._core.errors import InputError
 from jaxalloc._io.files import toml
 from jaxalloc._io.files.category_limits import CategoryLimits, read_category_limits
-from jaxalloc._limits import CATEGORY_LIMITS, LIMITS
+from jaxalloc._limits.limits import CATEGORY_LIMITS, LIMITS
 
 _FORMAT_VERSION = 1
 OWN_LIMITS = (*LIMITS, "min_traffic")

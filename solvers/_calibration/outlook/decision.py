@@ -22,10 +22,10 @@ from scipy.special import ndtri, stdtrit
 
 from jaxalloc._core.numerics import NEGLIGIBLE
 from jaxalloc._core.words import number
-from jaxalloc._limits import ALL_LIMITS
+from jaxalloc._limits.limits import ALL_LIMITS
+from jaxalloc._limits.pricing import best_shares
 from jaxalloc._plan import checked_period, plan_from
 from jaxalloc._policies.splits import Myopic
-from jaxalloc._pricing import best_shares
 from jaxalloc._problem import (
     Problem,
     all_limits,

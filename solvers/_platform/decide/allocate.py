@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxalloc._core.numerics import TINY
-from jaxalloc._pricing import Prices, clear
+from jaxalloc._limits.pricing import Prices, clear
 from jaxalloc.solvers._platform.decide.room import Room
 
 # h is tabulated at these ratios, 2 % apart. Beyond them nothing is known of it.

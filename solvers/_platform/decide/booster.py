@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from jaxalloc._core.errors import InputError
-from jaxalloc._limits import Limits
+from jaxalloc._limits.limits import Limits
 from jaxalloc.solvers._platform.decide.boosts import BoostProblem, Boosts, best_boosts
 from jaxalloc.solvers._platform.decide.choices import PlanChoices
 from jaxalloc.solvers._platform.decide.recent import Requests

@@ -28,10 +28,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxalloc._clearing_price import clearing_price
 from jaxalloc._core.numerics import TINY
-from jaxalloc._limits import Limits
-from jaxalloc._pricing import Prices, clear
+from jaxalloc._limits.clearing_price import clearing_price
+from jaxalloc._limits.limits import Limits
+from jaxalloc._limits.pricing import Prices, clear
 from jaxalloc.solvers._platform.ranker.requests import Block, RequestLog, top_places
 
 # ε over s. A creator whose views are worth a tenth more than the price gets a boost of one gap.

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from jaxalloc._io.files.plan_file import ARMS
-from jaxalloc._pricing import Prices
+from jaxalloc._limits.pricing import Prices
 from jaxalloc.solvers._platform.decide.allocate import Market
 
 # The arms of a block. The widest say most of the lift and of diminishing returns, and the two

@@ -4,8 +4,8 @@ import equinox as eqx
 import numpy as np
 
 from jaxalloc._io.files.paced_plan import PlannedTraffic
-from jaxalloc._limits import NEUTRAL, Limits
-from jaxalloc._pricing import Prices, clear
+from jaxalloc._limits.limits import NEUTRAL, Limits
+from jaxalloc._limits.pricing import Prices, clear
 
 # Shares are sought within e to this power of those that are wanted.
 _PRICE_RANGE = 20.0

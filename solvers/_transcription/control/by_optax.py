@@ -15,7 +15,7 @@ from jaxalloc._core.numerics import discounted_length
 from jaxalloc._core.status import Status
 from jaxalloc._core.time_grid import Nodes
 from jaxalloc._core.trajectory import Violations
-from jaxalloc._shares import fill_best
+from jaxalloc._limits.shares import fill_best
 from jaxalloc._violations import ALLOWED_VIOLATION, UNMET, ConstraintValues, worst_of_each_kind
 from jaxalloc.solvers._algorithm import Progress
 from jaxalloc.solvers._transcription.control.check import checked_status, integrate_controls

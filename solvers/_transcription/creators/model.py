@@ -28,8 +28,8 @@ from jaxalloc._flow import (
     usual_npv,
     weights,
 )
-from jaxalloc._limits import ALL_LIMITS, Limits
-from jaxalloc._pricing import Prices, best_shares, nearest_shares
+from jaxalloc._limits.limits import ALL_LIMITS, Limits
+from jaxalloc._limits.pricing import Prices, best_shares, nearest_shares
 from jaxalloc._problem import (
     Problem,
     all_limits,

@@ -9,8 +9,8 @@ from jaxtyping import Array, Float
 
 from jaxalloc._core.derivatives import held
 from jaxalloc._flow import HALVES
+from jaxalloc._limits.pricing import best_shares, dual_value
 from jaxalloc._policies.schedule import Schedule
-from jaxalloc._pricing import best_shares, dual_value
 from jaxalloc._problem import Problem
 from jaxalloc.solvers._transcription.creators.model import CreatorModel
 from jaxalloc.solvers._transcription.creators.share_response import share_response

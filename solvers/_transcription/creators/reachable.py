@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from jaxalloc._flow import Interval, graded_times, interval_flow
 from jaxalloc._growth import bass, peak
-from jaxalloc._pricing import best_shares, dual_value
+from jaxalloc._limits.pricing import best_shares, dual_value
 from jaxalloc._problem import (
     Problem,
     all_limits,

@@ -13,7 +13,8 @@ from jaxalloc._core.derivatives import held
 from jaxalloc._core.status import Status
 from jaxalloc._core.time_grid import Nodes
 from jaxalloc._flow import PerInterval, usual_npv
-from jaxalloc._limits import member_limits
+from jaxalloc._limits.limits import member_limits
+from jaxalloc._limits.shares import SUM_ROUNDING
 from jaxalloc._policies.schedule import Schedule
 from jaxalloc._problem import (
     Problem,
@@ -23,7 +24,6 @@ from jaxalloc._problem import (
     limit_fields_in_numpy,
     usual_shares,
 )
-from jaxalloc._shares import SUM_ROUNDING
 from jaxalloc.solvers._algorithm import Progress
 from jaxalloc.solvers._compiling import compiled
 from jaxalloc.solvers._transcription.creators.cohorts import split_types

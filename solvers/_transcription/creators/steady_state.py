@@ -13,8 +13,8 @@ from jaxtyping import Array, Bool, Float
 
 from jaxalloc._core.numerics import NEGLIGIBLE
 from jaxalloc._flow import PerInterval, growth_terms, interval_flow
+from jaxalloc._limits.pricing import Prices, clear_linear_demand
 from jaxalloc._policies.schedule import Schedule
-from jaxalloc._pricing import Prices, clear_linear_demand
 from jaxalloc._problem import (
     Problem,
     all_limits,

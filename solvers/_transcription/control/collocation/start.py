@@ -14,7 +14,7 @@ from jaxalloc._control_values import (
 )
 from jaxalloc._core.host import xp
 from jaxalloc._core.time_grid import Nodes
-from jaxalloc._shares import fill_best
+from jaxalloc._limits.shares import fill_best
 from jaxalloc.solvers._compiling import kernel
 from jaxalloc.solvers._transcription.control.collocation import radau
 from jaxalloc.solvers._transcription.control.collocation.guess import at_stages, follow, sustainable

@@ -14,8 +14,8 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxalloc._core.numerics import TINY, positive_or_one
 from jaxalloc._core.time_grid import Nodes
 from jaxalloc._flow import PerInterval
-from jaxalloc._limits import Limits
-from jaxalloc._pricing import Prices, best_shares, clear_linear_demand
+from jaxalloc._limits.limits import Limits
+from jaxalloc._limits.pricing import Prices, best_shares, clear_linear_demand
 from jaxalloc._violations import ConstraintValues
 from jaxalloc.solvers._transcription.creators.few.interior_point import Trained
 from jaxalloc.solvers._transcription.creators.integration import integrated_npv

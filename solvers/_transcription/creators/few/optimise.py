@@ -20,7 +20,7 @@ from jaxalloc._core.numerics import positive_or_one
 from jaxalloc._core.status import Status
 from jaxalloc._core.time_grid import Nodes
 from jaxalloc._flow import PerInterval
-from jaxalloc._shares import missing_share, repair_shares
+from jaxalloc._limits.shares import missing_share, repair_shares
 from jaxalloc.solvers._algorithm import Progress
 from jaxalloc.solvers._compiling import compiled
 from jaxalloc.solvers._transcription.creators.few.rounds import (

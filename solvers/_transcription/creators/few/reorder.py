@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxalloc._core.time_grid import Nodes
 from jaxalloc._flow import PerInterval
-from jaxalloc._shares import SUM_ROUNDING
+from jaxalloc._limits.shares import SUM_ROUNDING
 from jaxalloc.solvers._transcription.mesh import resample, with_breaks
 from jaxalloc.solvers._transcription.model import MeshModel
 

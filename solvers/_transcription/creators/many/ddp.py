@@ -30,8 +30,8 @@ from jaxtyping import Array, Float
 from jaxalloc._core.numerics import NEGLIGIBLE, TINY
 from jaxalloc._core.time_grid import Nodes
 from jaxalloc._flow import POINTS, Interval, PerInterval, cross_intervals, growth_terms
-from jaxalloc._limits import Limits
-from jaxalloc._pricing import Prices, clear_linear_demand
+from jaxalloc._limits.limits import Limits
+from jaxalloc._limits.pricing import Prices, clear_linear_demand
 from jaxalloc._problem import growth_rate, marginal_traffic, share_concavity
 from jaxalloc.solvers._transcription.creators.model import CreatorModel
 

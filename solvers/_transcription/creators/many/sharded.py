@@ -6,13 +6,13 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxalloc._categories import Categories
 from jaxalloc._core.status import Status
 from jaxalloc._core.time_grid import Nodes
 from jaxalloc._flow import PerInterval, interval_flow
-from jaxalloc._limits import limits_of
+from jaxalloc._limits.categories import Categories
+from jaxalloc._limits.limits import limits_of
+from jaxalloc._limits.pricing import suits_a_table
 from jaxalloc._plan import Plan
-from jaxalloc._pricing import suits_a_table
 from jaxalloc._problem import (
     PER_CREATOR,
     Problem,

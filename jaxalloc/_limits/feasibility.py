@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxalloc._core.checks import Condition, is_traced, sum_conditions
-from jaxalloc._limits import (
+from jaxalloc._limits.limits import (
     ALL_LIMITS,
     CATEGORY_LIMITS,
     Limits,

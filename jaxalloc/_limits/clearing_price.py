@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxalloc._limits import array_module
+from jaxalloc._limits.limits import array_module
 
 # A sum of shares that is this near to its target is exact to rounding.
 EXACT = 1e-13

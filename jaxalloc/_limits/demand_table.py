@@ -18,7 +18,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxalloc._core.numerics import positive_or_one
-from jaxalloc._limits import Limits
+from jaxalloc._limits.limits import Limits
 
 PerAggregate = Float[Array, " aggregates"]
 

@@ -19,10 +19,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxalloc._clearing_price import CLOSED, EXACT, Demand, clearing_price
 from jaxalloc._core.numerics import TINY
-from jaxalloc._demand_table import MOST_PASSES, Aggregation, DemandTable, Step
-from jaxalloc._limits import Limits, array_module
+from jaxalloc._limits.clearing_price import CLOSED, EXACT, Demand, clearing_price
+from jaxalloc._limits.demand_table import MOST_PASSES, Aggregation, DemandTable, Step
+from jaxalloc._limits.limits import Limits, array_module
 
 # Under joint limits the searches are nested, so their steps multiply. Each therefore stops once its
 # bracket is this part of the price's height above the lowest, which loses about that part of a

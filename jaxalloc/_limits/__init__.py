@@ -1,0 +1,1 @@
+"""The limits on shares of traffic, and the prices that keep them."""
