@@ -19,8 +19,8 @@ import polars as pl
 from closed_loop import at_the_end, closed_loop, path_npv, shortfall
 
 from jaxalloc import FollowerGrowth, Myopic
+from jaxalloc._creators.problem import growth_rate
 from jaxalloc._io.tables.write import write_table
-from jaxalloc._problem import growth_rate
 from jaxalloc.solvers import calibrate, simulate_history, solve
 from jaxalloc.solvers._calibration.synthetic import realistic_problem
 from jaxalloc.solvers._score import score

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import polars as pl
 
-from jaxalloc._problem import Problem, anonymous
+from jaxalloc._creators.problem import Problem, anonymous
 from jaxalloc.solvers._calibrate import calibrate
 from jaxalloc.solvers._calibration.synthetic import simulate_history
 from jaxalloc.solvers._gain import schedule_times, schedule_worth

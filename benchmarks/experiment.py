@@ -15,9 +15,9 @@ import numpy as np
 import polars as pl
 
 from jaxalloc import Problem, Status, read_history
+from jaxalloc._creators.problem import PER_CREATOR, each, growth_rate, share_limits
 from jaxalloc._io.history.notes import Notes
 from jaxalloc._io.history.read import History
-from jaxalloc._problem import PER_CREATOR, each, growth_rate, share_limits
 from jaxalloc.solvers import AbstractAlgorithm, Plan, Trial, calibrate, plan_trial
 from jaxalloc.solvers._calibration.spreadsheet import threshold_plan
 from jaxalloc.solvers._platform.trial.evaluate import evaluate_with

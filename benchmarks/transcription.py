@@ -32,7 +32,7 @@ def compare(name: str) -> Record:
     from cases import POPULATION_NPV, population
 
     from jaxalloc import Schedule, simulate
-    from jaxalloc._revenue import stock
+    from jaxalloc._creators.revenue import stock
     from jaxalloc.solvers import solve
 
     size, churn = int(name.split("-")[0]), 0.3 * name.endswith("churn")

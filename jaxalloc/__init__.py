@@ -15,14 +15,17 @@ if TYPE_CHECKING:
     from ._core.status import Status as Status
     from ._core.trajectory import ControlTrajectory as ControlTrajectory
     from ._core.trajectory import Trajectory as Trajectory
-    from ._growth import Creator as Creator
+    from ._creators.growth import Creator as Creator
+    from ._creators.policy import Policy as Policy
+    from ._creators.problem import Problem as Problem
+    from ._creators.solution import Phase as Phase
+    from ._creators.solution import Solution as Solution
     from ._io.files.policy_file import load_policy as load_policy
     from ._io.files.policy_file import save_policy as save_policy
     from ._io.files.problem_file import load_problem as load_problem
     from ._io.files.problem_writer import save_problem as save_problem
     from ._io.history.overview import Reading as Reading
     from ._io.history.overview import read_history as read_history
-    from ._policies.base import Policy as Policy
     from ._policies.measured import MeasuredGrowth as MeasuredGrowth
     from ._policies.neural import NeuralPolicy as NeuralPolicy
     from ._policies.schedule import LinearSchedule as LinearSchedule
@@ -33,10 +36,7 @@ if TYPE_CHECKING:
     from ._policies.splits import Myopic as Myopic
     from ._policies.splits import Proportional as Proportional
     from ._policies.splits import UsualTraffic as UsualTraffic
-    from ._problem import Problem as Problem
     from ._simulate import simulate as simulate
-    from ._solution import Phase as Phase
-    from ._solution import Solution as Solution
 
     __version__: str
 

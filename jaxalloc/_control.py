@@ -23,7 +23,7 @@ from jaxalloc._core.interface import CUT_OFF, AbstractProblem
 from jaxalloc._core.static import unwrap_static, wrap_static
 from jaxalloc._core.status import Status
 from jaxalloc._core.trajectory import ControlTrajectory
-from jaxalloc._problem import Numbers
+from jaxalloc._creators.problem import Numbers
 
 # Absolute errors of integration, as multiples of the relative tolerance: a state's, in units of
 # its typical size, and the reward's, which starts from zero and has no known size.

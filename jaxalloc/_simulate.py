@@ -20,17 +20,17 @@ from jaxalloc._core.numerics import tree_where
 from jaxalloc._core.status import Status, raise_unless_converged
 from jaxalloc._core.time_grid import power_grid
 from jaxalloc._core.trajectory import ControlTrajectory, Trajectory, Violations
-from jaxalloc._integrate import integrate
-from jaxalloc._noise import DEFAULT_PATHS, simulate_with_noise
-from jaxalloc._policies.base import (
+from jaxalloc._creators.policy import (
     LIMIT_SLACK,
     Policy,
     PolicyFunction,
     checked_controls,
     switch_times_of,
 )
+from jaxalloc._creators.problem import Numbers, Problem
+from jaxalloc._integrate import integrate
+from jaxalloc._noise import DEFAULT_PATHS, simulate_with_noise
 from jaxalloc._policies.schedule import LinearSchedule
-from jaxalloc._problem import Numbers, Problem
 from jaxalloc._switches import may_switch, warn_of_switches, with_found_jumps
 from jaxalloc._violations import (
     Samples,

@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jaxalloc._flow import under_usual_traffic
+from jaxalloc._creators.flow import under_usual_traffic
+from jaxalloc._creators.plan import Plan
+from jaxalloc._creators.problem import Problem, anonymous, each, limit_fields_in_numpy, usual_shares
 from jaxalloc._io.files.problem_file import ProblemFile
 from jaxalloc._limits.limits import own_limits
-from jaxalloc._plan import Plan
-from jaxalloc._problem import Problem, anonymous, each, limit_fields_in_numpy, usual_shares
 from jaxalloc._results.calibration import Estimate, Outlook
 from jaxalloc.scripts._amounts import with_range
 from jaxalloc.scripts._promise import count_words, has_revenue, money_words, shows_long_run

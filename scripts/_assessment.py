@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 import polars as pl
 
+from jaxalloc._creators.plan import Plan
+from jaxalloc._creators.problem import each
 from jaxalloc._io.files.problem_file import ProblemFile
-from jaxalloc._plan import Plan
-from jaxalloc._problem import each
 from jaxalloc._results.calibration import DecisionBacktest, Estimate, Outlook
 from jaxalloc._results.trial import Measurement
 from jaxalloc.scripts import _promise as promises

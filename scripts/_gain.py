@@ -7,8 +7,8 @@ from jaxalloc.scripts import _output as output
 from jaxalloc.scripts._promise import shows_long_run
 
 if TYPE_CHECKING:
+    from jaxalloc._creators.solution import Solution
     from jaxalloc._io.files.problem_file import ProblemFile
-    from jaxalloc._solution import Solution
 
 _WEEK = {"hour": 168.0, "day": 7.0, "week": 1.0}
 
@@ -23,7 +23,7 @@ def usual_period(opened: "ProblemFile") -> float:
 
 def warn_of_doubts(opened: "ProblemFile", solution: "Solution") -> None:
     """Warn of an NPV that rests on an assumed capacity, and of a plan far from usual traffic."""
-    from jaxalloc._plan import checked_period, plan_from
+    from jaxalloc._creators.plan import checked_period, plan_from
     from jaxalloc.solvers._gain import beyond_usual
 
     if not shows_long_run(opened):

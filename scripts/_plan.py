@@ -21,9 +21,9 @@ from jaxalloc.scripts._reasons import with_departed
 if TYPE_CHECKING:
     import polars as pl
 
+    from jaxalloc._creators.plan import Plan
+    from jaxalloc._creators.problem import Problem
     from jaxalloc._io.files.problem_file import ProblemFile
-    from jaxalloc._plan import Plan
-    from jaxalloc._problem import Problem
     from jaxalloc._results.calibration import CalibrationRecord, Outlook
     from jaxalloc.scripts._assessment import JudgedPlan
     from jaxalloc.solvers._platform.trial.trial import Trial
@@ -64,7 +64,7 @@ def plan(
     flags: reading.Flags,
 ) -> None:
     """Say how much traffic each creator should get in the coming period."""
-    from jaxalloc._plan import checked_period
+    from jaxalloc._creators.plan import checked_period
     from jaxalloc.solvers._method import choose
     from jaxalloc.solvers._processes import jointly
 
@@ -116,7 +116,7 @@ def _with_departed_of(problem: "Problem", opened: "ProblemFile") -> "ProblemFile
         return opened
     import numpy as np
 
-    from jaxalloc._problem import each
+    from jaxalloc._creators.problem import each
 
     has_left = (each(problem, "max_share") == 0) & (each(problem, "usual_traffic") == 0)
     departed = tuple(problem.labels[creator] for creator in np.flatnonzero(has_left))
@@ -250,7 +250,7 @@ def plan_table(
 
 def _decision(opened: "ProblemFile", found: "Plan", table: "pl.DataFrame") -> str:
     """What to do, in a sentence."""
-    from jaxalloc._problem import has_ratios
+    from jaxalloc._creators.problem import has_ratios
 
     if has_ratios(found.problem):
         return answer.moves(table)
@@ -271,7 +271,7 @@ def _show_rows(
     """Print who is served or, within limits relative to usual traffic, who gains and loses."""
     import polars as pl
 
-    from jaxalloc._problem import has_ratios
+    from jaxalloc._creators.problem import has_ratios
 
     forecast = ["followers", "followers_after"]
     if "followers_after_low" in table.columns:

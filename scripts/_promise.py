@@ -8,8 +8,8 @@ from jaxalloc._io.history.moments import DAYS_IN_UNIT, days_in
 from jaxalloc.scripts._amounts import amount, decimal
 
 if TYPE_CHECKING:
+    from jaxalloc._creators.problem import Problem
     from jaxalloc._io.files.problem_file import ProblemFile
-    from jaxalloc._problem import Problem
     from jaxalloc._results.calibration import Backtest, DecisionBacktest, Outlook
     from jaxalloc.solvers._gain import Gain
 
@@ -152,7 +152,7 @@ def count_words(value: float) -> str:
 
 def _on_lift(problem: "Problem", ahead: "Outlook | None") -> str:
     """What the promise takes an extra view to win."""
-    from jaxalloc._problem import has_response
+    from jaxalloc._creators.problem import has_response
 
     if not has_response(problem):
         return "This assumes that an extra view wins as many followers as a usual one."

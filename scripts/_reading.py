@@ -12,8 +12,8 @@ from jaxalloc._io.history.options import HistoryOptions
 from jaxalloc.scripts import _output as output
 
 if TYPE_CHECKING:
+    from jaxalloc._creators.problem import Problem
     from jaxalloc._io.files.problem_file import ProblemFile
-    from jaxalloc._problem import Problem
 
 _Command = Callable[..., None]
 Flags = dict[str, Any]  # the arguments of `HistoryOptions`

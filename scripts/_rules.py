@@ -7,8 +7,8 @@ import numpy as np
 import polars as pl
 
 from jaxalloc._core.words import number, plural
+from jaxalloc._creators.problem import Problem
 from jaxalloc._limits.limits import CATEGORY_LIMITS, NEUTRAL
-from jaxalloc._problem import Problem
 from jaxalloc.scripts import _output as output
 from jaxalloc.scripts._amounts import amount, share
 

@@ -12,9 +12,9 @@ from jaxalloc.scripts import _output as output
 from jaxalloc.scripts._promise import has_revenue
 
 if TYPE_CHECKING:
+    from jaxalloc._creators.plan import Plan
     from jaxalloc._io.files.problem_file import ProblemFile
     from jaxalloc._io.history.options import HistoryOptions
-    from jaxalloc._plan import Plan
     from jaxalloc.solvers._platform.trial.trial import Trial
 
 

@@ -11,7 +11,7 @@ from jaxalloc._core.derivatives import implicit_root
 from jaxalloc._core.display import Tabular, creator_frame
 from jaxalloc._core.errors import InputError
 from jaxalloc._core.numerics import NEGLIGIBLE, bisect
-from jaxalloc._problem import Problem, anonymous, unchecked
+from jaxalloc._creators.problem import Problem, anonymous, unchecked
 from jaxalloc.solvers._index.algorithm import require_base_model
 from jaxalloc.solvers._index.gittins import gittins_index
 

@@ -7,8 +7,8 @@ from typing import Any
 import equinox as eqx
 from jaxtyping import Array, Float
 
-from jaxalloc._plan import Plan, plan_from
-from jaxalloc._problem import Problem
+from jaxalloc._creators.plan import Plan, plan_from
+from jaxalloc._creators.problem import Problem
 
 # Called with the fraction done and a few words.
 Progress = Callable[[float, str], None]

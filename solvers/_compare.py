@@ -9,11 +9,8 @@ from jaxtyping import Array, Float
 
 from jaxalloc._core.display import Tabular
 from jaxalloc._core.status import raise_unless_converged
-from jaxalloc._policies.base import Policy
-from jaxalloc._policies.measured import MeasuredGrowth
-from jaxalloc._policies.scores import FollowerBase, FollowerGrowth
-from jaxalloc._policies.splits import EvenSplit, Myopic, Proportional, UsualTraffic
-from jaxalloc._problem import (
+from jaxalloc._creators.policy import Policy
+from jaxalloc._creators.problem import (
     Problem,
     each,
     extensions,
@@ -22,7 +19,10 @@ from jaxalloc._problem import (
     select,
     unchecked,
 )
-from jaxalloc._solution import Solution
+from jaxalloc._creators.solution import Solution
+from jaxalloc._policies.measured import MeasuredGrowth
+from jaxalloc._policies.scores import FollowerBase, FollowerGrowth
+from jaxalloc._policies.splits import EvenSplit, Myopic, Proportional, UsualTraffic
 from jaxalloc.solvers._algorithm import Progress
 from jaxalloc.solvers._index.rule import IndexRule
 from jaxalloc.solvers._score import Score, score, tolerance_for

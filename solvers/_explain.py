@@ -11,10 +11,10 @@ import numpy as np
 
 from jaxalloc._core.display import Tabular, creator_frame
 from jaxalloc._core.errors import InputError
+from jaxalloc._creators.plan import Plan
+from jaxalloc._creators.problem import has_limits, limit_fields_in_numpy
 from jaxalloc._limits.limits import Limits, limits_of, own_limits
 from jaxalloc._limits.pricing import Prices, best_shares
-from jaxalloc._plan import Plan
-from jaxalloc._problem import has_limits, limit_fields_in_numpy
 
 if TYPE_CHECKING:
     import polars as pl

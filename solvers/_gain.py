@@ -16,9 +16,9 @@ from jaxalloc._core.errors import InputError
 from jaxalloc._core.numerics import discounted_length, mean_decay, positive_or_one
 from jaxalloc._core.status import Status
 from jaxalloc._core.time_grid import geometric_grid, with_times
-from jaxalloc._flow import Interval, cross_intervals, under_usual_traffic, usual_npv
-from jaxalloc._plan import Plan
-from jaxalloc._problem import Problem, anonymous, each, last_time, usual_shares
+from jaxalloc._creators.flow import Interval, cross_intervals, under_usual_traffic, usual_npv
+from jaxalloc._creators.plan import Plan
+from jaxalloc._creators.problem import Problem, anonymous, each, last_time, usual_shares
 from jaxalloc.solvers._algorithm import Progress
 from jaxalloc.solvers._plan import plan as make_plan
 from jaxalloc.solvers._transcription.algorithm import Transcription

@@ -3,9 +3,9 @@
 from jaxtyping import ArrayLike
 
 from jaxalloc._core.status import raise_unless_converged
-from jaxalloc._plan import Plan, checked_period
-from jaxalloc._problem import Problem
-from jaxalloc._solution import Solution
+from jaxalloc._creators.plan import Plan, checked_period
+from jaxalloc._creators.problem import Problem
+from jaxalloc._creators.solution import Solution
 from jaxalloc.solvers._algorithm import AbstractAlgorithm, Progress
 from jaxalloc.solvers._method import choose
 

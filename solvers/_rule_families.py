@@ -3,11 +3,11 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxalloc._policies.base import Policy
+from jaxalloc._creators.policy import Policy
+from jaxalloc._creators.problem import Problem, each, growth_rate
 from jaxalloc._policies.limits import in_proportion, to_the_best
 from jaxalloc._policies.scores import FollowerBase, FollowerGrowth
 from jaxalloc._policies.splits import EvenSplit, Myopic, Proportional
-from jaxalloc._problem import Problem, each, growth_rate
 
 _PerCreator = Float[Array, " creators"]
 

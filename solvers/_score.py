@@ -14,21 +14,17 @@ from jaxalloc._core.interface import AbstractProblem
 from jaxalloc._core.numerics import gauss
 from jaxalloc._core.status import Status
 from jaxalloc._core.time_grid import geometric_grid, with_times
-from jaxalloc._exact.levels import Levels, Logistic
-from jaxalloc._exact.water_filling import allocate, lowest_margin, switch_exposures
-from jaxalloc._flow import (
+from jaxalloc._creators.flow import (
     Interval,
     cross_intervals,
     graded_times,
     run_in_intervals,
     under_usual_traffic,
 )
-from jaxalloc._growth import bass_gain
-from jaxalloc._policies.base import Policy
-from jaxalloc._policies.limits import LEAST_SHARE
-from jaxalloc._policies.scores import ScorePolicy
-from jaxalloc._policies.splits import EvenSplit, Myopic, Proportional, UsualTraffic
-from jaxalloc._problem import (
+from jaxalloc._creators.growth import bass_gain
+from jaxalloc._creators.levels import Levels, Logistic
+from jaxalloc._creators.policy import Policy
+from jaxalloc._creators.problem import (
     Problem,
     anonymous,
     creators,
@@ -38,7 +34,11 @@ from jaxalloc._problem import (
     is_narrow,
     last_time,
 )
-from jaxalloc._revenue import stock
+from jaxalloc._creators.revenue import stock
+from jaxalloc._creators.water_filling import allocate, lowest_margin, switch_exposures
+from jaxalloc._policies.limits import LEAST_SHARE
+from jaxalloc._policies.scores import ScorePolicy
+from jaxalloc._policies.splits import EvenSplit, Myopic, Proportional, UsualTraffic
 from jaxalloc.solvers._compiling import compiled
 from jaxalloc.solvers._rule_families import in_its_family
 

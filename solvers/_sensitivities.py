@@ -7,9 +7,9 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from jaxalloc._growth import bass_gain
-from jaxalloc._problem import Problem, anonymous, creators, unchecked
-from jaxalloc._solution import Solution
+from jaxalloc._creators.growth import bass_gain
+from jaxalloc._creators.problem import Problem, anonymous, creators, unchecked
+from jaxalloc._creators.solution import Solution
 from jaxalloc.solvers._compiling import compiled
 from jaxalloc.solvers._solve import solve
 

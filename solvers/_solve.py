@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING, Any, Literal, TypedDict, Unpack, overload
 
 from jaxalloc._core.interface import AbstractProblem
 from jaxalloc._core.status import raise_unless_converged
-from jaxalloc._problem import Problem
-from jaxalloc._solution import Solution
+from jaxalloc._creators.problem import Problem
+from jaxalloc._creators.solution import Solution
 from jaxalloc.solvers._algorithm import AbstractAlgorithm, Progress
 from jaxalloc.solvers._method import choose
 

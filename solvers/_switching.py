@@ -11,9 +11,17 @@ from jaxalloc._core.checks import as_numbers, is_traced
 from jaxalloc._core.derivatives import implicit_root
 from jaxalloc._core.errors import InputError
 from jaxalloc._core.numerics import TINY, bisect
-from jaxalloc._growth import peak
-from jaxalloc._problem import Numbers, Problem, anonymous, creators, each, growth_rate, unchecked
-from jaxalloc._revenue import marginal_value
+from jaxalloc._creators.growth import peak
+from jaxalloc._creators.problem import (
+    Numbers,
+    Problem,
+    anonymous,
+    creators,
+    each,
+    growth_rate,
+    unchecked,
+)
+from jaxalloc._creators.revenue import marginal_value
 from jaxalloc.solvers._index.algorithm import require_base_model
 from jaxalloc.solvers._index.gittins import gittins_index
 

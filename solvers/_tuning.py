@@ -14,9 +14,9 @@ import numpy as np
 import optax
 from jaxtyping import Array
 
+from jaxalloc._creators.problem import Problem
 from jaxalloc._policies.measured import MeasuredGrowth
 from jaxalloc._policies.scores import FollowerBase, FollowerGrowth
-from jaxalloc._problem import Problem
 from jaxalloc.solvers._algorithm import Progress
 from jaxalloc.solvers._score import TOLERANCE, mean_npv, mean_npv_and_slope
 

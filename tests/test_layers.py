@@ -70,10 +70,10 @@ def test_no_modules_import_each_other():
     ("one", "other"),
     [
         ("jaxalloc.solvers._transcription", "jaxalloc.solvers._index"),
-        ("jaxalloc.solvers._transcription", "jaxalloc._exact.levels"),
+        ("jaxalloc.solvers._transcription", "jaxalloc._creators.levels"),
         ("jaxalloc.solvers._index", "jaxalloc.solvers._transcription"),
         ("jaxalloc.validation._lattice", "jaxalloc.solvers"),
-        ("jaxalloc._policies.neural", "jaxalloc._exact.levels"),
+        ("jaxalloc._policies.neural", "jaxalloc._creators.levels"),
     ],
 )
 def test_what_is_compared_stays_independent(one, other):

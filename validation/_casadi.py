@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from scipy.integrate import solve_ivp
 
-from jaxalloc._problem import Problem, each, last_time, share_limits, usual_shares
-from jaxalloc._solution import Solution
+from jaxalloc._creators.problem import Problem, each, last_time, share_limits, usual_shares
+from jaxalloc._creators.solution import Solution
 from jaxalloc.validation._check import Check, close
 
 # IPOPT takes seconds for this many creators, and minutes for a hundred. It needs about 30 steps.

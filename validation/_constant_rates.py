@@ -12,7 +12,7 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import boxcox
 
-from jaxalloc._problem import Problem, each, growth_rate, peak_traffic
+from jaxalloc._creators.problem import Problem, each, growth_rate, peak_traffic
 from jaxalloc.solvers._solve import solve
 from jaxalloc.validation._check import Check, at_most, close
 

@@ -9,9 +9,7 @@ from scipy.integrate import solve_ivp
 from scipy.special import boxcox
 
 from jaxalloc._core.status import Status
-from jaxalloc._policies.scores import FollowerGrowth
-from jaxalloc._policies.splits import EvenSplit, Myopic
-from jaxalloc._problem import (
+from jaxalloc._creators.problem import (
     Problem,
     anonymous,
     each,
@@ -24,9 +22,11 @@ from jaxalloc._problem import (
     share_limits,
     usual_shares,
 )
-from jaxalloc._response import LEAST_RATIO
+from jaxalloc._creators.response import LEAST_RATIO
+from jaxalloc._creators.solution import Solution
+from jaxalloc._policies.scores import FollowerGrowth
+from jaxalloc._policies.splits import EvenSplit, Myopic
 from jaxalloc._simulate import simulate
-from jaxalloc._solution import Solution
 from jaxalloc.solvers._index.rule import IndexRule
 from jaxalloc.solvers._score import score
 from jaxalloc.solvers._transcription.creators.solve import default_tolerance, has_many

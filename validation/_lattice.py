@@ -12,7 +12,7 @@ from jaxtyping import Float
 from scipy.integrate import solve_ivp
 
 from jaxalloc._core.numerics import gauss
-from jaxalloc._problem import Problem, anonymous, each, growth_rate
+from jaxalloc._creators.problem import Problem, anonymous, each, growth_rate
 
 _PATIENCE = 30.0  # discounted time, δt, at which a run ends
 

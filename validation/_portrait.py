@@ -8,7 +8,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from jaxalloc._core.words import printable
-from jaxalloc._problem import Problem
+from jaxalloc._creators.problem import Problem
 from jaxalloc.plots._style import COLOURS, prepared, side_legend
 from jaxalloc.solvers._solve import solve
 from jaxalloc.solvers._switching import SwitchingCurves

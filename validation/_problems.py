@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from jaxalloc._problem import Problem
+from jaxalloc._creators.problem import Problem
 
 BASE: dict[str, Any] = {
     "capability": [2, 1.5],

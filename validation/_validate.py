@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from jaxalloc._policies.base import Policy, PolicyFunction
-from jaxalloc._problem import Problem, each, extensions, members, select, unchecked
+from jaxalloc._creators.policy import Policy, PolicyFunction
+from jaxalloc._creators.problem import Problem, each, extensions, members, select, unchecked
 from jaxalloc.solvers._algorithm import Progress
 from jaxalloc.solvers._solve import solve
 from jaxalloc.validation._casadi import check_against_casadi, peer_obstacle

@@ -6,9 +6,16 @@ from jaxtyping import Array, Float
 
 from jaxalloc._core.derivatives import held, no_derivative
 from jaxalloc._core.numerics import NEGLIGIBLE, bisect, positive_or_one
+from jaxalloc._creators.problem import (
+    Problem,
+    all_limits,
+    each,
+    has_joint_limits,
+    has_limits,
+    share_limits,
+)
 from jaxalloc._limits.pricing import best_shares, nearest_shares
 from jaxalloc._limits.shares import marginal_price
-from jaxalloc._problem import Problem, all_limits, each, has_joint_limits, has_limits, share_limits
 
 # `in_proportion` gives a weight of zero a share of about 1e-100. Any share above this is meant.
 LEAST_SHARE = 1e-50

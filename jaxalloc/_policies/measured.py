@@ -5,12 +5,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxalloc._flow import gain
-from jaxalloc._policies.base import Policy
+from jaxalloc._creators.flow import gain
+from jaxalloc._creators.policy import Policy
+from jaxalloc._creators.problem import Problem, each
 from jaxalloc._policies.limits import LEAST_SHARE, to_the_best
 from jaxalloc._policies.scores import one_number
 from jaxalloc._policies.stepping import unroll_in_rounds
-from jaxalloc._problem import Problem, each
 
 
 class MeasuredGrowth(Policy):

@@ -12,10 +12,10 @@ from jaxalloc._control_values import plain_controls
 from jaxalloc._core.box import Box
 from jaxalloc._core.derivatives import held
 from jaxalloc._core.errors import InputError
+from jaxalloc._creators.policy import Policy
+from jaxalloc._creators.problem import Problem, each, growth_rate
 from jaxalloc._limits.shares import repair_shares
-from jaxalloc._policies.base import Policy
 from jaxalloc._policies.limits import in_proportion
-from jaxalloc._problem import Problem, each, growth_rate
 
 _FEATURES = 6
 # Added under the logarithms of the features, so that a creator who cannot grow stays in range.

@@ -8,8 +8,8 @@ from jaxtyping import Array, Float
 
 from jaxalloc._core.checks import as_numbers, is_traced
 from jaxalloc._core.errors import InputError
-from jaxalloc._policies.base import Policy
-from jaxalloc._problem import Numbers, Problem
+from jaxalloc._creators.policy import Policy
+from jaxalloc._creators.problem import Numbers, Problem
 
 
 class Schedule(Policy):

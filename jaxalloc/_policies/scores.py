@@ -11,7 +11,9 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxalloc._core.checks import as_numbers, is_traced
 from jaxalloc._core.errors import InputError
 from jaxalloc._core.numerics import NEGLIGIBLE
-from jaxalloc._exact.levels import (
+from jaxalloc._creators.flow import growth_terms
+from jaxalloc._creators.growth import bass_gain
+from jaxalloc._creators.levels import (
     Curves,
     GrowthCurves,
     Levels,
@@ -20,13 +22,8 @@ from jaxalloc._exact.levels import (
     bass_levels,
     endless,
 )
-from jaxalloc._exact.water_filling import WaterFilling, allocate
-from jaxalloc._flow import growth_terms
-from jaxalloc._growth import bass_gain
-from jaxalloc._policies.base import Policy
-from jaxalloc._policies.limits import in_proportion, to_the_best
-from jaxalloc._policies.stepping import unroll_in_rounds
-from jaxalloc._problem import (
+from jaxalloc._creators.policy import Policy
+from jaxalloc._creators.problem import (
     Problem,
     creators,
     each,
@@ -36,6 +33,9 @@ from jaxalloc._problem import (
     has_limits,
     share_limits,
 )
+from jaxalloc._creators.water_filling import WaterFilling, allocate
+from jaxalloc._policies.limits import in_proportion, to_the_best
+from jaxalloc._policies.stepping import unroll_in_rounds
 
 # Outside the base model a rule decides this many times. The error is of second order in a round.
 _ROUNDS = 512

@@ -3,9 +3,9 @@
 from jaxtyping import Array, Float
 
 from jaxalloc._core.errors import InputError
-from jaxalloc._policies.base import Policy
+from jaxalloc._creators.policy import Policy
+from jaxalloc._creators.problem import Problem, each, usual_shares
 from jaxalloc._policies.limits import in_proportion, to_the_best
-from jaxalloc._problem import Problem, each, usual_shares
 
 
 class Myopic(Policy):

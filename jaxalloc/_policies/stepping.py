@@ -9,10 +9,8 @@ from jaxtyping import Array, Float
 
 from jaxalloc._core.numerics import positive_or_one
 from jaxalloc._core.time_grid import exponential_grid, with_times
-from jaxalloc._flow import gain
-from jaxalloc._limits.limits import least_traffic
-from jaxalloc._policies.schedule import Schedule
-from jaxalloc._problem import (
+from jaxalloc._creators.flow import gain
+from jaxalloc._creators.problem import (
     Problem,
     each,
     effective_traffic,
@@ -21,6 +19,8 @@ from jaxalloc._problem import (
     peak_traffic,
     unchecked,
 )
+from jaxalloc._limits.limits import least_traffic
+from jaxalloc._policies.schedule import Schedule
 
 _Memory = TypeVar("_Memory")
 

@@ -6,8 +6,8 @@ import warnings
 from matplotlib.figure import Figure
 
 from jaxalloc._core.words import number, printable
+from jaxalloc._creators.solution import Solution
 from jaxalloc._io.files.atomic import atomic_path
-from jaxalloc._solution import Solution
 from jaxalloc.plots._solution import draw_followers, draw_shares, draw_values, sample_paths
 
 

@@ -9,9 +9,9 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from jaxalloc._problem import Problem, anonymous, last_time, select
-from jaxalloc._revenue import marginal_value
-from jaxalloc._solution import Phase, Solution
+from jaxalloc._creators.problem import Problem, anonymous, last_time, select
+from jaxalloc._creators.revenue import marginal_value
+from jaxalloc._creators.solution import Phase, Solution
 from jaxalloc.plots._control import draw_controls
 from jaxalloc.plots._style import COLOURS, GREY, prepared, side_legend
 

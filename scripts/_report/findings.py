@@ -3,12 +3,12 @@
 from dataclasses import dataclass
 
 from jaxalloc._core.errors import InputError
+from jaxalloc._creators.plan import Plan, checked_period, plan_from
+from jaxalloc._creators.problem import extensions, has_ratios
+from jaxalloc._creators.solution import Solution
 from jaxalloc._io.files.problem_file import ProblemFile
-from jaxalloc._plan import Plan, checked_period, plan_from
-from jaxalloc._problem import extensions, has_ratios
 from jaxalloc._results.calibration import Outlook
 from jaxalloc._results.trial import Measurement
-from jaxalloc._solution import Solution
 from jaxalloc.scripts._assessment import JudgedPlan, assess
 from jaxalloc.scripts._gain import usual_period
 from jaxalloc.scripts._measured import lift_to_plan_with

@@ -7,8 +7,8 @@ import numpy as np
 import polars as pl
 from matplotlib.axes import Axes
 
-from jaxalloc._problem import Problem, has_response
-from jaxalloc._response import unclipped_response
+from jaxalloc._creators.problem import Problem, has_response
+from jaxalloc._creators.response import unclipped_response
 from jaxalloc._results.trial import Evaluation
 from jaxalloc.plots._fit import draw_trace
 from jaxalloc.plots._limits import LOWERED, RAISED, draw_changes, draw_gain_by_width

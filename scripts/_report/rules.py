@@ -3,7 +3,7 @@
 import numpy as np
 import polars as pl
 
-from jaxalloc._problem import Problem
+from jaxalloc._creators.problem import Problem
 from jaxalloc.scripts._amounts import amount
 from jaxalloc.scripts._report.html import HtmlTable
 from jaxalloc.scripts._rules import PricedRule

@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 
 from jaxalloc._core.words import printable
-from jaxalloc._problem import Problem, each, growth_rate
+from jaxalloc._creators.problem import Problem, each, growth_rate
 from jaxalloc.scripts._amounts import amount, counted, share
 from jaxalloc.scripts._reasons import with_departed
 from jaxalloc.scripts._report.findings import Findings

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxalloc._core.status import Status, status_message
 from jaxalloc._core.words import number, plural
-from jaxalloc._problem import has_ratios, has_response
+from jaxalloc._creators.problem import has_ratios, has_response
 from jaxalloc._results.calibration import Estimate
 from jaxalloc._results.trial import Evaluation
 from jaxalloc.scripts import _promise as promises

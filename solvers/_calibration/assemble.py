@@ -7,10 +7,10 @@ import numpy as np
 import polars as pl
 
 from jaxalloc._core.numerics import TINY
+from jaxalloc._creators.problem import Problem
 from jaxalloc._io.history.notes import Notes
 from jaxalloc._io.history.read import History
 from jaxalloc._io.history.usual import has_left, last_date, usual_traffic
-from jaxalloc._problem import Problem
 from jaxalloc._results.calibration import CalibrationRecord, Draws, Estimate
 from jaxalloc.solvers._calibration.growth import Growth
 from jaxalloc.solvers._calibration.intervals import interval, some, tally

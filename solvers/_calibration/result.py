@@ -8,9 +8,9 @@ from numpy.typing import ArrayLike
 
 from jaxalloc._core.display import Tabular
 from jaxalloc._core.words import printable
+from jaxalloc._creators.problem import Problem
 from jaxalloc._io.files.problem_file import ProblemFile
 from jaxalloc._io.files.problem_writer import write_problem_file
-from jaxalloc._problem import Problem
 from jaxalloc._results.calibration import (
     Backtest,
     CalibrationRecord,

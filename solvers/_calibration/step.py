@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxalloc._core.numerics import NEGLIGIBLE
-from jaxalloc._growth import riccati_gain, riccati_terms
-from jaxalloc._problem import Problem, each
+from jaxalloc._creators.growth import riccati_gain, riccati_terms
+from jaxalloc._creators.problem import Problem, each
 
 # The rows of every parameter array. The first holds pρ, not p.
 PARAMETERS = ("conversion", "word_of_mouth", "capacity", "churn")

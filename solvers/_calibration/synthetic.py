@@ -7,8 +7,8 @@ import polars as pl
 from numpy.typing import ArrayLike
 
 from jaxalloc._core.errors import InputError
+from jaxalloc._creators.problem import Problem, usual_shares
 from jaxalloc._io.history.options import check_amount
-from jaxalloc._problem import Problem, usual_shares
 from jaxalloc.solvers._calibration.revenue import follower_days
 from jaxalloc.solvers._calibration.step import CAPACITY, CHURN, gain, parameter_rows
 

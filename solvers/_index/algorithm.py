@@ -6,8 +6,8 @@ from jaxtyping import Array, Float
 
 from jaxalloc._core.errors import InputError
 from jaxalloc._core.interface import AbstractProblem
-from jaxalloc._plan import Plan
-from jaxalloc._problem import Problem
+from jaxalloc._creators.plan import Plan
+from jaxalloc._creators.problem import Problem
 from jaxalloc.solvers._algorithm import AbstractAlgorithm, Progress
 from jaxalloc.solvers._index.solve import IndexSolution, moment_exactly, solve_exactly
 

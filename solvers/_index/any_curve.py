@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxalloc._core.derivatives import implicit_root, tangent
 from jaxalloc._core.numerics import bisect, gauss, positive_or_one
-from jaxalloc._growth import Creator
+from jaxalloc._creators.growth import Creator
 
 # The nodes are even in a clock that ticks once for each e-fold of F, and `_TICKS_TO_FILL` times
 # over the whole capacity. That resolves a slow start, every hump and saturation alike.

@@ -19,9 +19,9 @@ from jaxalloc._core.checks import is_traced
 from jaxalloc._core.derivatives import implicit_root
 from jaxalloc._core.errors import InputError
 from jaxalloc._core.numerics import bisect, gauss, positive_or_one
-from jaxalloc._exact.levels import SLIVER, Curves, Levels, common_floor, endless
-from jaxalloc._growth import Creator
-from jaxalloc._problem import Problem, creators, each, growth_rate
+from jaxalloc._creators.growth import Creator
+from jaxalloc._creators.levels import SLIVER, Curves, Levels, common_floor, endless
+from jaxalloc._creators.problem import Problem, creators, each, growth_rate
 from jaxalloc.solvers._index.any_curve import GrowthCurve, Law
 from jaxalloc.solvers._index.gittins import discount_per_view, value_of_growth
 

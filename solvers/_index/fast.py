@@ -16,8 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxalloc._exact.levels import GrowthCurves, Levels
-from jaxalloc._exact.water_filling import lowest_margin
+from jaxalloc._creators.levels import GrowthCurves, Levels
+from jaxalloc._creators.water_filling import lowest_margin
 from jaxalloc.solvers._index.kernels import exposure, exposure_slopes, swept_slopes
 from jaxalloc.solvers._index.pairs import CHUNK, Chunks, Pairs
 from jaxalloc.solvers._index.segments import POINTS, WEIGHTS, Sums, breaks, direct_sums

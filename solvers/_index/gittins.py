@@ -17,8 +17,8 @@ from jaxtyping import Array, Float
 
 from jaxalloc._core.derivatives import at_least, tangent
 from jaxalloc._core.numerics import discounted_length, mean_decay, safe_sqrt
-from jaxalloc._exact.levels import SLIVER, GrowthCurves, Levels, Logistic, bass_levels
-from jaxalloc._problem import Problem, each, growth_rate
+from jaxalloc._creators.levels import SLIVER, GrowthCurves, Levels, Logistic, bass_levels
+from jaxalloc._creators.problem import Problem, each, growth_rate
 
 # The coefficients of v, v², ... in h. This degree reaches 1e-13; a higher one loses it to rounding.
 _DEGREE = 18

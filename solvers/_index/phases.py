@@ -5,10 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxalloc._exact.levels import Levels
-from jaxalloc._problem import Problem
-from jaxalloc._revenue import marginal_value
-from jaxalloc._solution import Phase
+from jaxalloc._creators.levels import Levels
+from jaxalloc._creators.problem import Problem
+from jaxalloc._creators.revenue import marginal_value
+from jaxalloc._creators.solution import Phase
 
 _KINDS = np.array(["prioritisation", "conditional_reversal", "balanced"], object)
 _PRIORITISATION, _REVERSAL, _BALANCED = range(3)

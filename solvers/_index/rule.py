@@ -3,9 +3,9 @@
 from jaxtyping import Array, Float
 
 from jaxalloc._core.errors import InputError
-from jaxalloc._exact.levels import Levels
+from jaxalloc._creators.levels import Levels
+from jaxalloc._creators.problem import Problem, peak_traffic, unchecked
 from jaxalloc._policies.scores import ScorePolicy
-from jaxalloc._problem import Problem, peak_traffic, unchecked
 from jaxalloc.solvers._index.gittins import gittins_index, index_levels
 
 

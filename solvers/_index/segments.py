@@ -13,8 +13,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxalloc._core.numerics import tanh_sinh
-from jaxalloc._exact.levels import Levels
-from jaxalloc._exact.water_filling import lowest_margin
+from jaxalloc._creators.levels import Levels
+from jaxalloc._creators.water_filling import lowest_margin
 
 # T may have a square root or a logarithm at a segment's ends, which does not slow this rule.
 POINTS, WEIGHTS = tanh_sinh(48)

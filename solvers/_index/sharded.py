@@ -7,10 +7,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxalloc._core.status import Status
-from jaxalloc._exact.water_filling import allocate
-from jaxalloc._growth import bass_gain
-from jaxalloc._plan import Plan
-from jaxalloc._problem import Problem, anonymous, creators, each, select, unchecked
+from jaxalloc._creators.growth import bass_gain
+from jaxalloc._creators.plan import Plan
+from jaxalloc._creators.problem import Problem, anonymous, creators, each, select, unchecked
+from jaxalloc._creators.water_filling import allocate
 from jaxalloc.solvers._index.gittins import index_levels
 from jaxalloc.solvers._index.solve import moment_exactly
 from jaxalloc.solvers._processes import checksums, require_same, shard, whole

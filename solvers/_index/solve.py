@@ -17,18 +17,18 @@ from jaxtyping import Array, Float
 
 from jaxalloc._core.numerics import positive_or_one
 from jaxalloc._core.status import Status
-from jaxalloc._exact.levels import Levels
-from jaxalloc._exact.water_filling import (
+from jaxalloc._creators.growth import bass_gain
+from jaxalloc._creators.levels import Levels
+from jaxalloc._creators.problem import Numbers, Problem, anonymous, creators, each
+from jaxalloc._creators.revenue import marginal_value, stock
+from jaxalloc._creators.solution import Phase, Solution
+from jaxalloc._creators.water_filling import (
     Allocation,
     WaterFilling,
     allocate,
     by_creator,
     lowest_margin,
 )
-from jaxalloc._growth import bass_gain
-from jaxalloc._problem import Numbers, Problem, anonymous, creators, each
-from jaxalloc._revenue import marginal_value, stock
-from jaxalloc._solution import Phase, Solution
 from jaxalloc.solvers._index.fast import fast_sums
 from jaxalloc.solvers._index.gittins import index_levels
 from jaxalloc.solvers._index.phases import list_phases

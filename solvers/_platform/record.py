@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from jaxalloc._creators.problem import each
 from jaxalloc._io.files.plan_file import promises
 from jaxalloc._io.tables.identity import Directory
-from jaxalloc._problem import each
 from jaxalloc._results.trial import Design
 from jaxalloc.solvers._platform.decide.choices import PlanChoices
 from jaxalloc.solvers._platform.decide.decision import Decision

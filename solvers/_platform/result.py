@@ -7,7 +7,7 @@ import polars as pl
 
 from jaxalloc._core.display import Tabular
 from jaxalloc._core.words import printable, whole
-from jaxalloc._problem import Problem
+from jaxalloc._creators.problem import Problem
 from jaxalloc._results.notices import Notice
 from jaxalloc._results.trial import Measurement
 from jaxalloc.solvers._calibration.result import Calibration

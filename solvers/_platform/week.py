@@ -8,6 +8,7 @@ import numpy as np
 import polars as pl
 
 from jaxalloc._core.errors import InputError
+from jaxalloc._creators.problem import unchecked
 from jaxalloc._io.files.day_file import LogDay
 from jaxalloc._io.files.plan_folder import Contents, PlanFolder
 from jaxalloc._io.files.rules_file import Rules
@@ -16,7 +17,6 @@ from jaxalloc._io.history.notes import Notes
 from jaxalloc._io.history.options import HistoryOptions
 from jaxalloc._io.history.read import History
 from jaxalloc._io.history.usual import in_a_burst
-from jaxalloc._problem import unchecked
 from jaxalloc._results.notices import Notices
 from jaxalloc._results.trial import Measurement
 from jaxalloc.solvers._algorithm import Progress

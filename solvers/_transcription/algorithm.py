@@ -7,8 +7,8 @@ import equinox as eqx
 from jaxtyping import Array, Float
 
 from jaxalloc._core.errors import InputError
-from jaxalloc._plan import Plan
-from jaxalloc._problem import Problem
+from jaxalloc._creators.plan import Plan
+from jaxalloc._creators.problem import Problem
 from jaxalloc.solvers._algorithm import AbstractAlgorithm, Progress
 
 

@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from jaxalloc._core.host import xp
 from jaxalloc._core.numerics import TINY, discounted_length, positive_or_one
 from jaxalloc._core.time_grid import Nodes, power_grid, subdivided
-from jaxalloc._flow import HALVES, PerInterval
+from jaxalloc._creators.flow import HALVES, PerInterval
 from jaxalloc.solvers._transcription.model import Expansion, MeshModel
 
 # The first mesh is an even grid raised to the power δT, but to no more than this.

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxalloc._core.time_grid import Nodes
-from jaxalloc._flow import PerInterval
+from jaxalloc._creators.flow import PerInterval
 from jaxalloc._limits.shares import fill_best, repair_shares
 
 # Where the mesh of an endless problem ends, in units of 1/δ; the discount there is 2e-9.

@@ -6,7 +6,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxalloc._core.status import Status
 from jaxalloc._core.time_grid import Nodes
-from jaxalloc._flow import PerInterval
+from jaxalloc._creators.flow import PerInterval
 
 
 class Optimum(NamedTuple):

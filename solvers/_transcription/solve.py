@@ -5,7 +5,7 @@ from typing import Any
 from jaxtyping import Array
 
 from jaxalloc._core.interface import AbstractProblem
-from jaxalloc._problem import Problem
+from jaxalloc._creators.problem import Problem
 from jaxalloc.solvers._algorithm import Progress
 from jaxalloc.solvers._transcription.settings import Choices
 

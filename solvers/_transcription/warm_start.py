@@ -11,7 +11,7 @@ from jaxalloc._core.errors import InputError
 from jaxalloc._core.host import xp
 from jaxalloc._core.numerics import TINY
 from jaxalloc._core.time_grid import Nodes
-from jaxalloc._flow import PerInterval
+from jaxalloc._creators.flow import PerInterval
 
 # Once the state has come to rest every time is as near, and the first leaves most to use. So a
 # squared distance counts as the least if it is within this factor and this amount of it.

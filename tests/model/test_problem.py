@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 from oracles import growth
 
 from jaxalloc import InputError
-from jaxalloc._problem import growth_rate
-from jaxalloc._revenue import marginal_value, stock
+from jaxalloc._creators.problem import growth_rate
+from jaxalloc._creators.revenue import marginal_value, stock
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ import pytest
 from cases import case, population
 
 from jaxalloc._core.derivatives import implicit_root
-from jaxalloc._growth import bass
+from jaxalloc._creators.growth import bass
 from jaxalloc.solvers import plan, solve
 
 

@@ -14,9 +14,9 @@ from runge_kutta import stepped
 from typer.testing import CliRunner
 
 from jaxalloc import InputError, Problem, Schedule, Status, load_problem, save_problem, simulate
+from jaxalloc._creators.problem import limit_fields_in_numpy
 from jaxalloc._limits.limits import limits_of
 from jaxalloc._limits.pricing import Prices, best_shares, dual_value, nearest_shares
-from jaxalloc._problem import limit_fields_in_numpy
 from jaxalloc.scripts._main import app
 from jaxalloc.solvers import compare, explain, plan, solve
 from jaxalloc.validation import validate

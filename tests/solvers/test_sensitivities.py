@@ -9,7 +9,7 @@ from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose
 
 from jaxalloc import Status
-from jaxalloc._revenue import stock
+from jaxalloc._creators.revenue import stock
 from jaxalloc.solvers import plan, solve
 from jaxalloc.solvers._index.gittins import index_levels
 from jaxalloc.solvers._index.segments import direct_sums

@@ -5,9 +5,9 @@ import polars as pl
 import pytest
 
 from jaxalloc import read_history
+from jaxalloc._creators.problem import share_limits
 from jaxalloc._io.files.state import with_state
 from jaxalloc._io.history.usual import has_left, in_a_burst, usual_traffic
-from jaxalloc._problem import share_limits
 from jaxalloc.solvers import calibrate
 
 DAYS = 70

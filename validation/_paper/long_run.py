@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxalloc._problem import Problem, unchecked
+from jaxalloc._creators.problem import Problem, unchecked
 from jaxalloc.solvers._admission import admission
 from jaxalloc.solvers._solve import solve
 from jaxalloc.validation._exact import paper_ceiling

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxalloc._problem import Problem, select
-from jaxalloc._revenue import marginal_value
+from jaxalloc._creators.problem import Problem, select
+from jaxalloc._creators.revenue import marginal_value
 from jaxalloc._simulate import simulate
 from jaxalloc.solvers._solve import solve
 from jaxalloc.validation._lattice import solve_lattice

@@ -8,9 +8,9 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
+from jaxalloc._creators.problem import Problem
 from jaxalloc._policies.scores import FollowerBase, FollowerGrowth
 from jaxalloc._policies.splits import Myopic
-from jaxalloc._problem import Problem
 from jaxalloc.solvers._score import score
 from jaxalloc.solvers._solve import solve
 from jaxalloc.validation._problems import BASE

@@ -6,9 +6,9 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
+from jaxalloc._creators.problem import Problem, growth_rate, unchecked
+from jaxalloc._creators.revenue import marginal_value
 from jaxalloc._policies.schedule import Schedule
-from jaxalloc._problem import Problem, growth_rate, unchecked
-from jaxalloc._revenue import marginal_value
 from jaxalloc._simulate import simulate
 from jaxalloc.solvers._solve import solve
 from jaxalloc.solvers._switching import SwitchingCurves

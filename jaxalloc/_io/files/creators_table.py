@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxalloc._core.errors import InputError
+from jaxalloc._creators.problem import PER_CREATOR
 from jaxalloc._io.tables.headings import heading_key
 from jaxalloc._io.tables.numbers import read_numbers
 from jaxalloc._io.tables.options import Part, TableOptions
@@ -13,7 +14,6 @@ from jaxalloc._io.tables.part import read_part
 from jaxalloc._io.tables.read import read_table
 from jaxalloc._io.tables.table import Table, listed
 from jaxalloc._io.tables.totals import without_totals
-from jaxalloc._problem import PER_CREATOR
 
 _FIELDS = {heading_key(field): field for field in PER_CREATOR}
 

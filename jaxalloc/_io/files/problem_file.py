@@ -7,12 +7,12 @@ from pathlib import Path
 from typing import Any
 
 from jaxalloc._core.errors import FieldError, InputError
+from jaxalloc._creators.problem import PER_CREATOR, Problem
 from jaxalloc._io.files.category_limits import read_category_limits
 from jaxalloc._io.files.record import record_from_toml
 from jaxalloc._io.files.toml import check_keys, number, read_toml, text
 from jaxalloc._io.tables.options import IN_PROBLEM_FILE, Part, TableOptions
 from jaxalloc._limits.limits import CATEGORY_LIMITS, NEUTRAL
-from jaxalloc._problem import PER_CREATOR, Problem
 from jaxalloc._results.calibration import CalibrationRecord
 
 FORMAT_VERSION = 3

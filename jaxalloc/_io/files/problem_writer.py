@@ -13,13 +13,13 @@ import numpy as np
 import tomli_w
 
 from jaxalloc._core.errors import InputError
+from jaxalloc._creators.problem import PER_CREATOR, Problem
 from jaxalloc._io.files.atomic import write_text
 from jaxalloc._io.files.edits import stamped
 from jaxalloc._io.files.problem_file import PLATFORM_NUMBERS, ProblemFile
 from jaxalloc._io.files.record import record_to_toml
 from jaxalloc._io.tables.text import as_utf8, read_bytes
 from jaxalloc._limits.limits import CATEGORY_LIMITS, JOINT_LIMITS
-from jaxalloc._problem import PER_CREATOR, Problem
 
 _MARKS = {
     "assumed": "assumed",

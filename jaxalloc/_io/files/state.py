@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 
 from jaxalloc._core.errors import InputError
+from jaxalloc._creators.problem import Problem, each
 from jaxalloc._io.history.columns import creator_columns, missing_column
 from jaxalloc._io.history.layout import is_dated
 from jaxalloc._io.history.meaning import KnownHeadings
@@ -20,7 +21,6 @@ from jaxalloc._io.history.usual import has_left, last_date, usual_traffic
 from jaxalloc._io.tables.identity import Directory
 from jaxalloc._io.tables.read import best_table, read_tables
 from jaxalloc._io.tables.table import Table
-from jaxalloc._problem import Problem, each
 
 # In days. The date of a fit is stored to the second.
 _SECOND = 1 / 86_400

@@ -22,11 +22,8 @@ from scipy.special import ndtri, stdtrit
 
 from jaxalloc._core.numerics import NEGLIGIBLE
 from jaxalloc._core.words import number
-from jaxalloc._limits.limits import ALL_LIMITS
-from jaxalloc._limits.pricing import best_shares
-from jaxalloc._plan import checked_period, plan_from
-from jaxalloc._policies.splits import Myopic
-from jaxalloc._problem import (
+from jaxalloc._creators.plan import checked_period, plan_from
+from jaxalloc._creators.problem import (
     Problem,
     all_limits,
     each,
@@ -37,10 +34,13 @@ from jaxalloc._problem import (
     unchecked,
     usual_shares,
 )
+from jaxalloc._creators.revenue import follower_worth
+from jaxalloc._creators.solution import Solution
+from jaxalloc._limits.limits import ALL_LIMITS
+from jaxalloc._limits.pricing import best_shares
+from jaxalloc._policies.splits import Myopic
 from jaxalloc._results.calibration import CalibrationRecord, DecisionBacktest, Estimate, Outlook
 from jaxalloc._results.trial import Measurement
-from jaxalloc._revenue import follower_worth
-from jaxalloc._solution import Solution
 from jaxalloc.solvers._algorithm import Progress
 from jaxalloc.solvers._calibration.intervals import estimate, some
 from jaxalloc.solvers._calibration.outlook.drawn import drawn_problems, map_problems

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxalloc._problem import Problem, anonymous, each, unchecked
+from jaxalloc._creators.problem import Problem, anonymous, each, unchecked
 from jaxalloc._results.calibration import Draws
 from jaxalloc.solvers._algorithm import Progress
 from jaxalloc.solvers._sweep import sweep

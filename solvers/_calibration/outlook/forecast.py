@@ -12,8 +12,8 @@ from scipy.special import ndtri
 
 from jaxalloc._core.display import Tabular
 from jaxalloc._core.errors import InputError
+from jaxalloc._creators.problem import Problem, effective_traffic
 from jaxalloc._io.history.options import check_amount
-from jaxalloc._problem import Problem, effective_traffic
 from jaxalloc._results.calibration import CalibrationRecord, Draws, ForecastErrors
 from jaxalloc.solvers._calibration.outlook.drawn import drawn_problems, part_of
 from jaxalloc.solvers._calibration.step import Each, gain, parameter_rows

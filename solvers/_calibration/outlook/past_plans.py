@@ -17,14 +17,14 @@ import numpy as np
 from scipy.special import stdtrit
 
 from jaxalloc._core.words import number
+from jaxalloc._creators.problem import Problem, each, limit_fields_in_numpy
+from jaxalloc._creators.revenue import follower_worth
 from jaxalloc._io.history.read import History
 from jaxalloc._io.history.usual import usual_traffic
 from jaxalloc._limits.limits import JOINT_LIMITS, LIMITS, NEUTRAL, least_traffic, limits_of
 from jaxalloc._limits.pricing import best_shares
 from jaxalloc._limits.shares import SUM_ROUNDING
-from jaxalloc._problem import Problem, each, limit_fields_in_numpy
 from jaxalloc._results.calibration import CalibrationRecord, DecisionBacktest, PastPlans
-from jaxalloc._revenue import follower_worth
 from jaxalloc.solvers._calibration.outlook.backtest import Fold
 from jaxalloc.solvers._calibration.panel import Panel
 from jaxalloc.solvers._calibration.spreadsheet import (

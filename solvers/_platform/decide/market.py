@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxalloc._problem import Problem
+from jaxalloc._creators.problem import Problem
 from jaxalloc.solvers._platform.decide.allocate import KNOTS, Market
 from jaxalloc.solvers._platform.decide.room import room_of
 from jaxalloc.solvers._platform.evidence.gather import PlanEvidence

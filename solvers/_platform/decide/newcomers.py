@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jaxalloc._creators.problem import Problem, each, select
 from jaxalloc._io.history.read import History
-from jaxalloc._problem import Problem, each, select
 
 # A creator is judged once its views would have won this many followers at the platform's typical
 # rate. A count of 25 has a standard error of a fifth.

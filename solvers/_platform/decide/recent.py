@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxalloc._core.errors import InputError
+from jaxalloc._creators.problem import Problem, each
 from jaxalloc._io.tables.identity import Directory
-from jaxalloc._problem import Problem, each
 from jaxalloc._results.notices import Notices
 from jaxalloc.solvers._platform.evidence.days import ServedLog
 from jaxalloc.solvers._platform.evidence.logs import LoggedDays, Margins

@@ -6,9 +6,9 @@ from typing import Self, TypeVar
 import numpy as np
 
 from jaxalloc._core.errors import InputError
+from jaxalloc._creators.problem import Problem, limit_fields_in_numpy
 from jaxalloc._limits.limits import Limits, limits_of, own_limits
 from jaxalloc._limits.pricing import Prices, nearest_shares
-from jaxalloc._problem import Problem, limit_fields_in_numpy
 from jaxalloc._results.notices import Notices
 from jaxalloc.solvers._explain import find_reasons
 

@@ -6,11 +6,11 @@ import numpy as np
 import polars as pl
 
 from jaxalloc._core.errors import FieldError, InputError
+from jaxalloc._creators.problem import Problem, each
 from jaxalloc._io.files.rules_file import OWN_LIMITS, Rules
 from jaxalloc._io.history.read import History
 from jaxalloc._io.tables.identity import Directory, caseless
 from jaxalloc._limits.limits import CATEGORY_LIMITS, LIMITS, NEUTRAL
-from jaxalloc._problem import Problem, each
 from jaxalloc._results.notices import Notices
 from jaxalloc.solvers._platform.decide.choices import PlanChoices
 from jaxalloc.solvers._platform.decide.experiment import is_held_out

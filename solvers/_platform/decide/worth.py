@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxalloc._problem import Problem
+from jaxalloc._creators.problem import Problem
 from jaxalloc.solvers._calibration.step import (
     CAPACITY,
     CHURN,

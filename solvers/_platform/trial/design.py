@@ -18,11 +18,18 @@ from scipy.special import ndtri
 
 from jaxalloc._core.errors import InputError
 from jaxalloc._core.numerics import TINY
-from jaxalloc._flow import under_usual_traffic
+from jaxalloc._creators.flow import under_usual_traffic
+from jaxalloc._creators.plan import Plan
+from jaxalloc._creators.problem import (
+    Problem,
+    anonymous,
+    each,
+    share_limits,
+    unchecked,
+    usual_shares,
+)
 from jaxalloc._io.history.moments import DAYS_IN_UNIT, days_in, moment_text, parse_moment
 from jaxalloc._limits.shares import SUM_ROUNDING
-from jaxalloc._plan import Plan
-from jaxalloc._problem import Problem, anonymous, each, share_limits, unchecked, usual_shares
 from jaxalloc._results.trial import Design
 from jaxalloc.solvers._algorithm import AbstractAlgorithm
 from jaxalloc.solvers._gain import PeriodPrices, counts_revenue_in_views, period_prices

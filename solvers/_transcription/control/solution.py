@@ -16,8 +16,8 @@ from jaxalloc._core.errors import InputError
 from jaxalloc._core.host import xp
 from jaxalloc._core.status import Status, status_name
 from jaxalloc._core.trajectory import Violations
+from jaxalloc._creators.problem import Numbers
 from jaxalloc._policies.schedule import LinearSchedule, Schedule
-from jaxalloc._problem import Numbers
 from jaxalloc.solvers._transcription.control.curves import (
     Polynomials,
     has_switch,

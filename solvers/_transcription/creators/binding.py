@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxalloc._core.derivatives import tangent
 from jaxalloc._core.numerics import positive_or_one
-from jaxalloc._flow import PerInterval
+from jaxalloc._creators.flow import PerInterval
 from jaxalloc._limits.limits import Limits
 
 # A joint limit binds within this part of all traffic. The solver meets it to rounding.

@@ -8,7 +8,7 @@ from jaxtyping import Array, Int
 
 from jaxalloc._core.checks import is_traced
 from jaxalloc._core.errors import InputError
-from jaxalloc._problem import Problem, select, unchecked
+from jaxalloc._creators.problem import Problem, select, unchecked
 
 # The method for few creators solves this many in seconds.
 MOST_COHORTS = 256

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxalloc._flow import PerInterval
+from jaxalloc._creators.flow import PerInterval
 from jaxalloc.solvers._transcription.envelope import NO_MAXIMUM
 
 # Conjugate gradients stop once the residual's squared norm has fallen by this factor.

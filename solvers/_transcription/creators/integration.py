@@ -19,8 +19,8 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxalloc._core.numerics import TINY, discounted_length
 from jaxalloc._core.time_grid import Nodes
-from jaxalloc._flow import PerInterval, growth_terms
-from jaxalloc._problem import Problem, each, effective_traffic, growth_rate, select
+from jaxalloc._creators.flow import PerInterval, growth_terms
+from jaxalloc._creators.problem import Problem, each, effective_traffic, growth_rate, select
 from jaxalloc.solvers._transcription.creators.model import CreatorModel
 from jaxalloc.solvers._transcription.settings import Integrator
 

@@ -6,9 +6,9 @@ from typing import Literal
 import numpy as np
 from jaxtyping import Float
 
-from jaxalloc._flow import PerInterval
+from jaxalloc._creators.flow import PerInterval
+from jaxalloc._creators.problem import Problem, anonymous
 from jaxalloc._policies.schedule import Schedule
-from jaxalloc._problem import Problem, anonymous
 from jaxalloc.solvers._transcription.creators.steady_state import steady_state
 
 # Followers who swing by less than this part of capacity stand still.

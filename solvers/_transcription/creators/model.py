@@ -16,7 +16,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxalloc._core.numerics import NEGLIGIBLE, discounted_length, mean_decay, positive_or_one
 from jaxalloc._core.time_grid import Nodes, subdivided
-from jaxalloc._flow import (
+from jaxalloc._creators.flow import (
     POINTS,
     WEIGHTS,
     Interval,
@@ -28,9 +28,7 @@ from jaxalloc._flow import (
     usual_npv,
     weights,
 )
-from jaxalloc._limits.limits import ALL_LIMITS, Limits
-from jaxalloc._limits.pricing import Prices, best_shares, nearest_shares
-from jaxalloc._problem import (
+from jaxalloc._creators.problem import (
     Problem,
     all_limits,
     each,
@@ -41,7 +39,9 @@ from jaxalloc._problem import (
     share_concavity,
     unchecked,
 )
-from jaxalloc._revenue import stock
+from jaxalloc._creators.revenue import stock
+from jaxalloc._limits.limits import ALL_LIMITS, Limits
+from jaxalloc._limits.pricing import Prices, best_shares, nearest_shares
 from jaxalloc.solvers._transcription.creators.few.chains import Chains, newton_step
 from jaxalloc.solvers._transcription.model import SPAN, Expansion, MeshModel, Sensitivities
 

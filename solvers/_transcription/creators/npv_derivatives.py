@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxalloc._core.derivatives import held
-from jaxalloc._flow import HALVES
+from jaxalloc._creators.flow import HALVES
+from jaxalloc._creators.problem import Problem
 from jaxalloc._limits.pricing import best_shares, dual_value
 from jaxalloc._policies.schedule import Schedule
-from jaxalloc._problem import Problem
 from jaxalloc.solvers._transcription.creators.model import CreatorModel
 from jaxalloc.solvers._transcription.creators.share_response import share_response
 from jaxalloc.solvers._transcription.envelope import (

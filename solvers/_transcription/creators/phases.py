@@ -10,10 +10,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxalloc._core.numerics import TINY
-from jaxalloc._flow import PerInterval
+from jaxalloc._creators.flow import PerInterval
+from jaxalloc._creators.problem import Problem, share_limits
+from jaxalloc._creators.solution import Phase
 from jaxalloc._policies.schedule import Schedule
-from jaxalloc._problem import Problem, share_limits
-from jaxalloc._solution import Phase
 
 # A share above its floor by less than this part of an even share is the optimiser's noise.
 _SERVED = 1e-2

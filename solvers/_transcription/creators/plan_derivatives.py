@@ -11,10 +11,10 @@ from jaxtyping import Array, Bool, Float
 
 from jaxalloc._core.checks import is_traced
 from jaxalloc._core.derivatives import first_order_only, held, warning_if_differentiated
-from jaxalloc._flow import cross_intervals
-from jaxalloc._plan import Plan, plan_from
+from jaxalloc._creators.flow import cross_intervals
+from jaxalloc._creators.plan import Plan, plan_from
+from jaxalloc._creators.problem import Problem, anonymous, each
 from jaxalloc._policies.schedule import Schedule
-from jaxalloc._problem import Problem, anonymous, each
 from jaxalloc.solvers._transcription.creators.model import CreatorModel
 from jaxalloc.solvers._transcription.creators.share_response import share_response
 from jaxalloc.solvers._transcription.creators.solution import TranscriptionSolution, mean_by_entry

@@ -9,10 +9,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxalloc._flow import Interval, graded_times, interval_flow
-from jaxalloc._growth import bass, peak
-from jaxalloc._limits.pricing import best_shares, dual_value
-from jaxalloc._problem import (
+from jaxalloc._creators.flow import Interval, graded_times, interval_flow
+from jaxalloc._creators.growth import bass, peak
+from jaxalloc._creators.problem import (
     Problem,
     all_limits,
     creators,
@@ -21,7 +20,8 @@ from jaxalloc._problem import (
     limits_per_member,
     usual_shares,
 )
-from jaxalloc._revenue import stock
+from jaxalloc._creators.revenue import stock
+from jaxalloc._limits.pricing import best_shares, dual_value
 
 # The followers' range over an interval counts in full, so more of them tighten the bound a little.
 _INTERVALS = 128

@@ -28,9 +28,9 @@ from jaxalloc._core.errors import InputError
 from jaxalloc._core.memory import FLOAT_BYTES, require_memory
 from jaxalloc._core.numerics import TINY, positive_or_one
 from jaxalloc._core.time_grid import Nodes
-from jaxalloc._flow import PerInterval
+from jaxalloc._creators.flow import PerInterval
+from jaxalloc._creators.problem import Problem, share_concavity, usual_shares
 from jaxalloc._policies.schedule import Schedule
-from jaxalloc._problem import Problem, share_concavity, usual_shares
 from jaxalloc.solvers._transcription.creators.binding import Binding, Projection
 from jaxalloc.solvers._transcription.creators.conjugate_gradients import conjugate_gradients
 from jaxalloc.solvers._transcription.creators.model import CreatorModel

@@ -11,10 +11,17 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxalloc._core.derivatives import held
-from jaxalloc._flow import interval_flow
+from jaxalloc._creators.flow import interval_flow
+from jaxalloc._creators.problem import (
+    Numbers,
+    Problem,
+    anonymous,
+    each,
+    effective_traffic,
+    last_time,
+)
+from jaxalloc._creators.solution import Phase, Solution
 from jaxalloc._policies.schedule import Schedule
-from jaxalloc._problem import Numbers, Problem, anonymous, each, effective_traffic, last_time
-from jaxalloc._solution import Phase, Solution
 from jaxalloc.solvers._transcription.creators.long_run import LongRun, find_long_run
 from jaxalloc.solvers._transcription.creators.phases import entry_times, find_phases
 from jaxalloc.solvers._transcription.creators.steady_state import steady_state

@@ -12,11 +12,8 @@ from jaxalloc._core.checks import is_traced
 from jaxalloc._core.derivatives import held
 from jaxalloc._core.status import Status
 from jaxalloc._core.time_grid import Nodes
-from jaxalloc._flow import PerInterval, usual_npv
-from jaxalloc._limits.limits import member_limits
-from jaxalloc._limits.shares import SUM_ROUNDING
-from jaxalloc._policies.schedule import Schedule
-from jaxalloc._problem import (
+from jaxalloc._creators.flow import PerInterval, usual_npv
+from jaxalloc._creators.problem import (
     Problem,
     anonymous,
     has_ratios,
@@ -24,6 +21,9 @@ from jaxalloc._problem import (
     limit_fields_in_numpy,
     usual_shares,
 )
+from jaxalloc._limits.limits import member_limits
+from jaxalloc._limits.shares import SUM_ROUNDING
+from jaxalloc._policies.schedule import Schedule
 from jaxalloc.solvers._algorithm import Progress
 from jaxalloc.solvers._compiling import compiled
 from jaxalloc.solvers._transcription.creators.cohorts import split_types

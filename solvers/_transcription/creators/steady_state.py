@@ -12,10 +12,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxalloc._core.numerics import NEGLIGIBLE
-from jaxalloc._flow import PerInterval, growth_terms, interval_flow
-from jaxalloc._limits.pricing import Prices, clear_linear_demand
-from jaxalloc._policies.schedule import Schedule
-from jaxalloc._problem import (
+from jaxalloc._creators.flow import PerInterval, growth_terms, interval_flow
+from jaxalloc._creators.problem import (
     Problem,
     all_limits,
     each,
@@ -24,6 +22,8 @@ from jaxalloc._problem import (
     marginal_traffic,
     share_concavity,
 )
+from jaxalloc._limits.pricing import Prices, clear_linear_demand
+from jaxalloc._policies.schedule import Schedule
 
 # Newton's steps. A share at most halves in one, so this many bring it to its floor if need be.
 _STEPS = 50

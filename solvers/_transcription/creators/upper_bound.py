@@ -25,8 +25,8 @@ from jaxtyping import Array, Float
 
 from jaxalloc._core.numerics import TINY, bisect, discounted_length, mean_decay
 from jaxalloc._core.time_grid import Nodes
-from jaxalloc._flow import PerInterval
-from jaxalloc._problem import (
+from jaxalloc._creators.flow import PerInterval
+from jaxalloc._creators.problem import (
     Problem,
     each,
     effective_shares,

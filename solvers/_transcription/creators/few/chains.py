@@ -26,7 +26,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxalloc._flow import PerInterval
+from jaxalloc._creators.flow import PerInterval
 from jaxalloc.solvers._transcription.creators.few.cholesky import solve_positive_definite
 
 # Intervals in a block of `_below_diagonal`: enough for a matrix product to pay, and few to scan.

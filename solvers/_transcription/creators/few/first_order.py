@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxalloc._core.numerics import TINY, positive_or_one
 from jaxalloc._core.time_grid import Nodes
-from jaxalloc._flow import PerInterval
+from jaxalloc._creators.flow import PerInterval
 from jaxalloc._limits.limits import Limits
 from jaxalloc._limits.pricing import Prices, best_shares, clear_linear_demand
 from jaxalloc._violations import ConstraintValues

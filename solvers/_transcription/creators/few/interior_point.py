@@ -21,7 +21,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxalloc._core.numerics import TINY
 from jaxalloc._core.time_grid import Nodes
-from jaxalloc._flow import PerInterval
+from jaxalloc._creators.flow import PerInterval
 from jaxalloc.solvers._transcription.model import Expansion, MeshModel
 from jaxalloc.solvers._transcription.settings import Settings
 

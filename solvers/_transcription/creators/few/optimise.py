@@ -19,7 +19,7 @@ from jaxalloc._core.memory import FLOAT_BYTES, require_memory
 from jaxalloc._core.numerics import positive_or_one
 from jaxalloc._core.status import Status
 from jaxalloc._core.time_grid import Nodes
-from jaxalloc._flow import PerInterval
+from jaxalloc._creators.flow import PerInterval
 from jaxalloc._limits.shares import missing_share, repair_shares
 from jaxalloc.solvers._algorithm import Progress
 from jaxalloc.solvers._compiling import compiled

@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxalloc._core.time_grid import Nodes
-from jaxalloc._flow import PerInterval
+from jaxalloc._creators.flow import PerInterval
 from jaxalloc._limits.shares import SUM_ROUNDING
 from jaxalloc.solvers._transcription.mesh import resample, with_breaks
 from jaxalloc.solvers._transcription.model import MeshModel

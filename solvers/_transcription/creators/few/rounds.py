@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxalloc._core.time_grid import Nodes
-from jaxalloc._flow import PerInterval
+from jaxalloc._creators.flow import PerInterval
 from jaxalloc.solvers._compiling import compiled
 from jaxalloc.solvers._transcription import mesh
 from jaxalloc.solvers._transcription.creators.few.first_order import ROUND_STEPS, train_with_optax

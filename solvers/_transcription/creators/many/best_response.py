@@ -21,9 +21,9 @@ from jaxtyping import Array, Float, Int
 
 from jaxalloc._core.numerics import TINY, positive_or_one
 from jaxalloc._core.time_grid import Nodes
-from jaxalloc._flow import Interval, PerInterval, interval_flow, revenue
+from jaxalloc._creators.flow import Interval, PerInterval, interval_flow, revenue
+from jaxalloc._creators.problem import effective_traffic, select
 from jaxalloc._limits.pricing import Prices, unused_worth
-from jaxalloc._problem import effective_traffic, select
 from jaxalloc.solvers._transcription.creators.model import CreatorModel
 from jaxalloc.solvers._transcription.creators.window_maximum import interpolate_from_above
 

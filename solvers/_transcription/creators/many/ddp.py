@@ -29,10 +29,10 @@ from jaxtyping import Array, Float
 
 from jaxalloc._core.numerics import NEGLIGIBLE, TINY
 from jaxalloc._core.time_grid import Nodes
-from jaxalloc._flow import POINTS, Interval, PerInterval, cross_intervals, growth_terms
+from jaxalloc._creators.flow import POINTS, Interval, PerInterval, cross_intervals, growth_terms
+from jaxalloc._creators.problem import growth_rate, marginal_traffic, share_concavity
 from jaxalloc._limits.limits import Limits
 from jaxalloc._limits.pricing import Prices, clear_linear_demand
-from jaxalloc._problem import growth_rate, marginal_traffic, share_concavity
 from jaxalloc.solvers._transcription.creators.model import CreatorModel
 
 # Where growth is linear the state has no curvature to damp, so the share itself is damped too. At a

@@ -8,9 +8,9 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxalloc._core.status import Status
 from jaxalloc._core.time_grid import Nodes
-from jaxalloc._flow import HALVES, PerInterval
+from jaxalloc._creators.flow import HALVES, PerInterval
+from jaxalloc._creators.problem import each, effective_slope, growth_rate
 from jaxalloc._limits.pricing import Prices
-from jaxalloc._problem import each, effective_slope, growth_rate
 from jaxalloc.solvers._transcription.creators.many.ddp import Rollout, adjoint, volume
 from jaxalloc.solvers._transcription.creators.model import CreatorModel
 from jaxalloc.solvers._transcription.mesh import is_break, switching_loss

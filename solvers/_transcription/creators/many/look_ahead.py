@@ -12,9 +12,9 @@ from jaxtyping import Array, Float
 
 from jaxalloc._core.numerics import NEGLIGIBLE, TINY
 from jaxalloc._core.time_grid import Nodes
-from jaxalloc._flow import Interval, growth_terms
+from jaxalloc._creators.flow import Interval, growth_terms
+from jaxalloc._creators.problem import each, effective_traffic, growth_rate, marginal_traffic
 from jaxalloc._limits.pricing import Prices, clear
-from jaxalloc._problem import each, effective_traffic, growth_rate, marginal_traffic
 from jaxalloc.solvers._transcription.creators.many.ddp import Rollout, roll_out
 from jaxalloc.solvers._transcription.creators.model import CreatorModel
 

@@ -18,7 +18,7 @@ from jaxalloc._core.checks import is_traced
 from jaxalloc._core.memory import FLOAT_BYTES, memory_limit, require_memory
 from jaxalloc._core.numerics import tree_where
 from jaxalloc._core.time_grid import Nodes, geometric_grid
-from jaxalloc._flow import PerInterval
+from jaxalloc._creators.flow import PerInterval
 from jaxalloc.solvers._algorithm import Progress
 from jaxalloc.solvers._transcription.creators.many.ddp import Rollout, backward, forward, roll_out
 from jaxalloc.solvers._transcription.creators.many.examine import Examination, examine

@@ -16,10 +16,10 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from jaxalloc._core.checks import is_traced
 from jaxalloc._core.numerics import positive_or_one, tree_where
 from jaxalloc._core.time_grid import Nodes
-from jaxalloc._flow import PerInterval
-from jaxalloc._growth import peak
+from jaxalloc._creators.flow import PerInterval
+from jaxalloc._creators.growth import peak
+from jaxalloc._creators.problem import creators
 from jaxalloc._limits.pricing import Prices
-from jaxalloc._problem import creators
 from jaxalloc.solvers._transcription.creators.many.best_response import (
     MOST_RATIO,
     best_responses,

@@ -8,12 +8,9 @@ from jaxtyping import Array, Float
 
 from jaxalloc._core.status import Status
 from jaxalloc._core.time_grid import Nodes
-from jaxalloc._flow import PerInterval, interval_flow
-from jaxalloc._limits.categories import Categories
-from jaxalloc._limits.limits import limits_of
-from jaxalloc._limits.pricing import suits_a_table
-from jaxalloc._plan import Plan
-from jaxalloc._problem import (
+from jaxalloc._creators.flow import PerInterval, interval_flow
+from jaxalloc._creators.plan import Plan
+from jaxalloc._creators.problem import (
     PER_CREATOR,
     Problem,
     anonymous,
@@ -22,6 +19,9 @@ from jaxalloc._problem import (
     limit_fields_in_numpy,
     unchecked,
 )
+from jaxalloc._limits.categories import Categories
+from jaxalloc._limits.limits import limits_of
+from jaxalloc._limits.pricing import suits_a_table
 from jaxalloc.solvers._algorithm import Progress
 from jaxalloc.solvers._processes import along_first_axis, checksums, require_same, shard, whole
 from jaxalloc.solvers._transcription.creators.integration import follower_fees, integrated_npv

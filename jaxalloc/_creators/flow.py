@@ -10,8 +10,15 @@ from jaxtyping import Array, Float
 
 from jaxalloc._core.numerics import discounted_length
 from jaxalloc._core.time_grid import exponential_grid, with_times
-from jaxalloc._growth import BassFlow, bass, bass_gain, riccati_gain, riccati_terms
-from jaxalloc._problem import Problem, creators, each, effective_traffic, last_time, usual_shares
+from jaxalloc._creators.growth import BassFlow, bass, bass_gain, riccati_gain, riccati_terms
+from jaxalloc._creators.problem import (
+    Problem,
+    creators,
+    each,
+    effective_traffic,
+    last_time,
+    usual_shares,
+)
 
 PerInterval = Float[Array, "intervals creators"]
 

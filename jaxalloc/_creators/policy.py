@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxalloc._core.errors import InputError
 from jaxalloc._core.interface import AbstractProblem
-from jaxalloc._problem import Problem
+from jaxalloc._creators.problem import Problem
 
 PolicyFunction = Callable[[Array, Array, Problem], Array]
 

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxalloc._problem import Problem, each, growth_rate
+from jaxalloc._creators.problem import Problem, each, growth_rate
 
 
 def marginal_value(

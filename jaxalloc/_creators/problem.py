@@ -16,7 +16,9 @@ from jaxalloc._core.interface import CUT_OFF, AbstractProblem
 from jaxalloc._core.numerics import positive_or_one
 from jaxalloc._core.status import Status
 from jaxalloc._core.trajectory import Trajectory
-from jaxalloc._growth import Creator, appeal, bass
+from jaxalloc._creators.growth import Creator, appeal, bass
+from jaxalloc._creators.problem_checks import checked_fields, conditions
+from jaxalloc._creators.response import LEAST_RATIO, response_slope, unclipped_response
 from jaxalloc._limits.categories import Categories
 from jaxalloc._limits.limits import (
     ALL_LIMITS,
@@ -26,8 +28,6 @@ from jaxalloc._limits.limits import (
     limits_of,
     member_limits,
 )
-from jaxalloc._problem_checks import checked_fields, conditions
-from jaxalloc._response import LEAST_RATIO, response_slope, unclipped_response
 
 Numbers = ArrayLike | Sequence[Any]
 

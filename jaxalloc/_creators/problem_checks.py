@@ -16,10 +16,10 @@ from jaxalloc._core.checks import (
     require_float64,
 )
 from jaxalloc._core.errors import FieldError, InputError, suggestion
+from jaxalloc._creators.response import MOST_DIMINISHING_RETURNS
 from jaxalloc._limits.categories import Categories, as_categories, category_ratios
 from jaxalloc._limits.feasibility import limit_conditions
 from jaxalloc._limits.limits import CATEGORY_LIMITS, JOINT_LIMITS, LIMITS, NEUTRAL
-from jaxalloc._response import MOST_DIMINISHING_RETURNS
 
 _POSITIVE = (lambda value: value > 0, "it must be above zero")
 _NOT_NEGATIVE = (lambda value: value >= 0, "it must be zero or more")

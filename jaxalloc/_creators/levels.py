@@ -13,8 +13,8 @@ from jaxtyping import Array, Bool, Float
 
 from jaxalloc._core.derivatives import at_least, tangent
 from jaxalloc._core.numerics import safe_sqrt
-from jaxalloc._growth import appeal
-from jaxalloc._problem import Problem, creators, each, has_limits
+from jaxalloc._creators.growth import appeal
+from jaxalloc._creators.problem import Problem, creators, each, has_limits
 
 # A full creator, or one who cannot grow, is given this much room. No float notices it, and it
 # spares every formula a special case.

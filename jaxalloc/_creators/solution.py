@@ -10,10 +10,10 @@ from jaxtyping import Array, Float
 
 from jaxalloc._core.display import Tabular, creator_frame, leading_rows
 from jaxalloc._core.status import Status, status_name
-from jaxalloc._flow import usual_npv
-from jaxalloc._policies.base import Policy
-from jaxalloc._problem import Numbers, Problem, anonymous
-from jaxalloc._revenue import marginal_value, stock
+from jaxalloc._creators.flow import usual_npv
+from jaxalloc._creators.policy import Policy
+from jaxalloc._creators.problem import Numbers, Problem, anonymous
+from jaxalloc._creators.revenue import marginal_value, stock
 
 if TYPE_CHECKING:
     import polars as pl

@@ -13,8 +13,8 @@ from jaxalloc._core.checks import as_numbers, is_traced
 from jaxalloc._core.display import Tabular, creator_frame, leading_rows
 from jaxalloc._core.errors import InputError
 from jaxalloc._core.status import Status
-from jaxalloc._problem import Problem, usual_shares
-from jaxalloc._solution import Solution
+from jaxalloc._creators.problem import Problem, usual_shares
+from jaxalloc._creators.solution import Solution
 
 if TYPE_CHECKING:
     import polars as pl

@@ -20,9 +20,9 @@ from jaxtyping import Array, Bool, Float
 from jaxalloc._core.derivatives import first_order_only, tangent
 from jaxalloc._core.errors import InputError
 from jaxalloc._core.numerics import bisect, positive_or_one
-from jaxalloc._exact.levels import Levels
-from jaxalloc._policies.base import Policy
-from jaxalloc._problem import Problem
+from jaxalloc._creators.levels import Levels
+from jaxalloc._creators.policy import Policy
+from jaxalloc._creators.problem import Problem
 
 # An integrator is told of this many entries. Later ones are left to its step control.
 _MARKED_ENTRIES = 256
