@@ -8,7 +8,7 @@ if TYPE_CHECKING:
     from . import plots as plots
     from . import solvers as solvers
     from . import validation as validation
-    from ._control import ControlProblem as ControlProblem
+    from ._control.problem import ControlProblem as ControlProblem
     from ._core.errors import InputError as InputError
     from ._core.interface import AbstractProblem as AbstractProblem
     from ._core.status import SolverError as SolverError

@@ -21,7 +21,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from jaxalloc._control import ControlProblem, closing_reward, diffusion_matrix
+from jaxalloc._control.problem import ControlProblem, closing_reward, diffusion_matrix
+from jaxalloc._control.violations import (
+    Samples,
+    constraint_values,
+    relative_values,
+    status_under_constraints,
+    worst_of_each_kind,
+)
 from jaxalloc._core.checks import is_traced
 from jaxalloc._core.errors import InputError
 from jaxalloc._core.status import Status
@@ -30,13 +37,6 @@ from jaxalloc._core.trajectory import ControlTrajectory, Violations
 from jaxalloc._creators.policy import LIMIT_SLACK, checked_controls, switch_times_of
 from jaxalloc._integrate import INSET
 from jaxalloc._switches import may_switch, warn_of_switches
-from jaxalloc._violations import (
-    Samples,
-    constraint_values,
-    relative_values,
-    status_under_constraints,
-    worst_of_each_kind,
-)
 
 _Run = TypeVar("_Run")
 

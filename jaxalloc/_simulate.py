@@ -11,7 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxalloc._control import ControlProblem, is_constrained
+from jaxalloc._control.problem import ControlProblem, is_constrained
+from jaxalloc._control.violations import (
+    Samples,
+    constraint_values,
+    relative_values,
+    status_under_constraints,
+    worst_of_each_kind,
+)
 from jaxalloc._core.checks import as_numbers, is_traced
 from jaxalloc._core.derivatives import held
 from jaxalloc._core.errors import InputError
@@ -32,13 +39,6 @@ from jaxalloc._integrate import integrate
 from jaxalloc._noise import DEFAULT_PATHS, simulate_with_noise
 from jaxalloc._policies.schedule import LinearSchedule
 from jaxalloc._switches import may_switch, warn_of_switches, with_found_jumps
-from jaxalloc._violations import (
-    Samples,
-    constraint_values,
-    relative_values,
-    status_under_constraints,
-    worst_of_each_kind,
-)
 
 # The breach of the limits is only compared with zero, so its error must not steer the steps.
 _BREACH_ERROR = 1e6

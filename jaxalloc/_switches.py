@@ -13,12 +13,12 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr
 from jaxtyping import Array, Bool, Float
 
-from jaxalloc._control import ControlProblem
+from jaxalloc._control.jumps import jumps_in_time, jumps_on
+from jaxalloc._control.problem import ControlProblem
 from jaxalloc._core.checks import is_traced
 from jaxalloc._core.derivatives import held, warning_if_differentiated
 from jaxalloc._core.jaxprs import may_jump
 from jaxalloc._creators.policy import checked_controls
-from jaxalloc._jumps import jumps_in_time, jumps_on
 from jaxalloc._policies.schedule import LinearSchedule, Schedule
 
 # Room is made for so many jumps. Under `jit` each place costs a stop, so there are fewer.

@@ -11,7 +11,7 @@ import optax
 import polars as pl
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxalloc._control import ControlProblem
+from jaxalloc._control.problem import ControlProblem
 from jaxalloc._core.display import Tabular
 from jaxalloc._core.errors import InputError
 from jaxalloc._core.status import Status, raise_unless_converged

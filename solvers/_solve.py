@@ -10,7 +10,7 @@ from jaxalloc.solvers._algorithm import AbstractAlgorithm, Progress
 from jaxalloc.solvers._method import choose
 
 if TYPE_CHECKING:
-    from jaxalloc._control import ControlProblem
+    from jaxalloc._control.problem import ControlProblem
     from jaxalloc.solvers._index.algorithm import GittinsIndex
     from jaxalloc.solvers._index.solve import IndexSolution
     from jaxalloc.solvers._transcription.algorithm import Transcription

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxalloc._control import ControlProblem, state_size
-from jaxalloc._control_values import plain_controls
+from jaxalloc._control.problem import ControlProblem, state_size
+from jaxalloc._control.values import plain_controls
 from jaxalloc._core.box import Box
 from jaxalloc._core.derivatives import held
 from jaxalloc._core.errors import InputError

@@ -10,7 +10,7 @@ import optimistix
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-from jaxalloc._control import STATE_ERROR, rates, state_size
+from jaxalloc._control.problem import STATE_ERROR, rates, state_size
 from jaxalloc._core.box import Box
 from jaxalloc._core.errors import InputError
 from jaxalloc._creators.policy import checked_controls, switch_times_of

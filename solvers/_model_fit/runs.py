@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxalloc._control import ControlProblem
+from jaxalloc._control.problem import ControlProblem
 from jaxalloc._core.checks import as_numbers
 from jaxalloc._core.errors import InputError, suggestion
 from jaxalloc._core.jaxprs import uses_first_argument

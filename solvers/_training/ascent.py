@@ -9,7 +9,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from jaxalloc._violations import ConstraintValues
+from jaxalloc._control.violations import ConstraintValues
 from jaxalloc.solvers._training.lagrangian import forces_of, moved_multipliers, penalty_of
 from jaxalloc.solvers._training.objective import Accuracy, Performance, run_batch
 

@@ -13,7 +13,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxalloc._violations import ALLOWED_VIOLATION
+from jaxalloc._control.violations import ALLOWED_VIOLATION
 from jaxalloc.solvers._training.objective import Accuracy, run_one, with_keys
 
 # The worst time of a path constraint may change with each step, so convergence is only linear.

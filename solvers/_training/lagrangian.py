@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxalloc._violations import ConstraintValues
+from jaxalloc._control.violations import ConstraintValues
 
 # ρ. A constraint broken by a tenth of its size pushes back as hard as the NPV usually pulls. With
 # more, the first large gradients linger in Adam's memory and shorten all later steps.

@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from jaxalloc._control import is_constrained
+from jaxalloc._control.problem import is_constrained
+from jaxalloc._control.violations import ConstraintValues, Samples, relative_values
 from jaxalloc._core.status import Status
 from jaxalloc._core.time_grid import power_grid
 from jaxalloc._creators.problem import Problem
 from jaxalloc._noise import run_paths, time_grid
 from jaxalloc._simulate import run_policy
-from jaxalloc._violations import ConstraintValues, Samples, relative_values
 from jaxalloc.solvers._score import score
 
 # Training sees a path constraint in the middle of so many intervals, and at the horizon.

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from jaxalloc._control.violations import ConstraintValues
 from jaxalloc._core.numerics import tree_where
-from jaxalloc._violations import ConstraintValues
 from jaxalloc.solvers._training.lagrangian import (
     MULTIPLIER_STEP,
     forces_of,

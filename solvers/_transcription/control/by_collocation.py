@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from jaxalloc._control import ControlProblem, is_constrained
+from jaxalloc._control.problem import ControlProblem, is_constrained
 from jaxalloc._core.host import on_host
 from jaxalloc._core.status import Status
 from jaxalloc.solvers._algorithm import Progress

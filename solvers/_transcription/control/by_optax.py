@@ -7,8 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxalloc._control import ControlProblem, starting_at
-from jaxalloc._control_values import feasible_controls
+from jaxalloc._control.problem import ControlProblem, starting_at
+from jaxalloc._control.values import feasible_controls
+from jaxalloc._control.violations import (
+    ALLOWED_VIOLATION,
+    UNMET,
+    ConstraintValues,
+    worst_of_each_kind,
+)
 from jaxalloc._core.box import Box
 from jaxalloc._core.host import on_host, xp
 from jaxalloc._core.numerics import discounted_length
@@ -16,7 +22,6 @@ from jaxalloc._core.status import Status
 from jaxalloc._core.time_grid import Nodes
 from jaxalloc._core.trajectory import Violations
 from jaxalloc._limits.shares import fill_best
-from jaxalloc._violations import ALLOWED_VIOLATION, UNMET, ConstraintValues, worst_of_each_kind
 from jaxalloc.solvers._algorithm import Progress
 from jaxalloc.solvers._transcription.control.check import checked_status, integrate_controls
 from jaxalloc.solvers._transcription.control.collocation import start

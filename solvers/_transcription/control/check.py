@@ -12,11 +12,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxalloc._control import ControlProblem, closing_reward, rates, starting_at, terminal_values
+from jaxalloc._control.problem import (
+    ControlProblem,
+    closing_reward,
+    rates,
+    starting_at,
+    terminal_values,
+)
+from jaxalloc._control.violations import ConstraintValues, path_constraints
 from jaxalloc._core.host import xp
 from jaxalloc._core.status import Status
 from jaxalloc._core.trajectory import Violations
-from jaxalloc._violations import ConstraintValues, path_constraints
 from jaxalloc.solvers._compiling import kernel
 from jaxalloc.solvers._transcription.control.collocation import radau
 from jaxalloc.solvers._transcription.control.solution import ControlOptimum

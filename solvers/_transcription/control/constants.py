@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxalloc._control import ControlProblem, closing_reward, rates, state_size
-from jaxalloc._control_values import feasible_controls, generic_point
+from jaxalloc._control.problem import ControlProblem, closing_reward, rates, state_size
+from jaxalloc._control.values import feasible_controls, generic_point
 from jaxalloc._core.host import xp
 from jaxalloc._core.numerics import discounted_length
 from jaxalloc.solvers._compiling import kernel

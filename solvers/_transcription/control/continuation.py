@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array
 
-from jaxalloc._control import ControlProblem, is_constrained
+from jaxalloc._control.problem import ControlProblem, is_constrained
 from jaxalloc._core.host import xp
 from jaxalloc._core.numerics import TINY
 from jaxalloc._core.status import Status

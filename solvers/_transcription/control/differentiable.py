@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxalloc._control import ControlProblem
+from jaxalloc._control.problem import ControlProblem
 from jaxalloc._core.checks import is_traced
 from jaxalloc._core.derivatives import held
 from jaxalloc._switches import warning_of_time_jumps

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from jaxalloc._control import ControlProblem, rates
-from jaxalloc._control_values import generic_point
+from jaxalloc._control.problem import ControlProblem, rates
+from jaxalloc._control.values import generic_point
 from jaxalloc.solvers._compiling import kernel
 from jaxalloc.solvers._transcription.control.collocation.state import CollocationState
 from jaxalloc.solvers._transcription.control.solution import ControlSolution

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxalloc._control import is_constrained
+from jaxalloc._control.problem import is_constrained
 from jaxalloc._core.host import on_host
 from jaxalloc.solvers._algorithm import Progress
 from jaxalloc.solvers._transcription.control.collocation import start

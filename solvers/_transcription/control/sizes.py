@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxalloc._control import ControlProblem, is_plain
+from jaxalloc._control.problem import ControlProblem, is_plain
 from jaxalloc.solvers._transcription.control.collocation.nodes import MOST_TAKEN, is_inside
 from jaxalloc.solvers._transcription.control.task import Task
 

@@ -21,7 +21,7 @@ import jax.numpy as jnp
 from jax.extend.core import Jaxpr, JaxprEqn, Var
 from jaxtyping import Array, Bool, Float
 
-from jaxalloc._control import ControlProblem
+from jaxalloc._control.problem import ControlProblem
 from jaxalloc._core.jaxprs import CALLS, inner_programs, is_float
 
 _COMPARISONS = {"gt": 1, "ge": 1, "lt": -1, "le": -1}

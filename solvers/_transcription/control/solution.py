@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxalloc._control import STATE_ERROR, ControlProblem, rates
+from jaxalloc._control.problem import STATE_ERROR, ControlProblem, rates
 from jaxalloc._core.checks import as_numbers, is_staged, is_traced
 from jaxalloc._core.derivatives import held, tangent, warning_if_differentiated
 from jaxalloc._core.display import Tabular

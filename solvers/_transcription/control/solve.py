@@ -13,7 +13,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from jaxalloc._control import ControlProblem
+from jaxalloc._control.problem import ControlProblem
 from jaxalloc._core.checks import is_staged
 from jaxalloc._core.derivatives import held, is_differentiated
 from jaxalloc._core.errors import InputError

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxalloc._control import ControlProblem
+from jaxalloc._control.problem import ControlProblem
 from jaxalloc._core.checks import is_traced
 from jaxalloc._core.host import on_host, to_host, xp
 from jaxalloc._core.status import Status

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxalloc._control import ControlProblem, closing_reward, rates
-from jaxalloc._control_values import generic_point
+from jaxalloc._control.problem import ControlProblem, closing_reward, rates
+from jaxalloc._control.values import generic_point
 from jaxalloc._core.host import on_host
 from jaxalloc._core.jaxprs import may_jump
 from jaxalloc._switches import crosses_jump

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxalloc._control import ControlProblem, rates, terminal_values
+from jaxalloc._control.jumps import jumps_in_time
+from jaxalloc._control.problem import ControlProblem, rates, terminal_values
+from jaxalloc._control.violations import ConstraintValues, path_constraints
 from jaxalloc._core.host import on_host, xp
 from jaxalloc._core.jaxprs import uses_first_argument
-from jaxalloc._jumps import jumps_in_time
-from jaxalloc._violations import ConstraintValues, path_constraints
 from jaxalloc.solvers._compiling import by_shapes, kernel
 
 # Room is made for the first number of jumps, or where that is not enough for the second.

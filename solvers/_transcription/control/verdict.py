@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxalloc._control import is_constrained
+from jaxalloc._control.problem import is_constrained
+from jaxalloc._control.violations import UNMET, worst_of_each_kind
 from jaxalloc._core.host import xp
 from jaxalloc._core.status import Status
 from jaxalloc._core.trajectory import Violations
-from jaxalloc._violations import UNMET, worst_of_each_kind
 from jaxalloc.solvers._transcription.control.check import (
     LOST,
     Integrated,

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxalloc._control import ControlProblem, path_values, rates
-from jaxalloc._control_values import control_limits, plain_controls
+from jaxalloc._control.problem import ControlProblem, path_values, rates
+from jaxalloc._control.values import control_limits, plain_controls
 from jaxalloc._core.host import xp
 from jaxalloc.solvers._compiling import kernel
 from jaxalloc.solvers._transcription.control.check import integrate_controls

@@ -20,18 +20,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxalloc._control import (
+from jaxalloc._control.problem import (
     ControlProblem,
     closing_reward,
     is_constrained,
     rates,
     terminal_values,
 )
-from jaxalloc._control_values import control_limits
+from jaxalloc._control.values import control_limits
+from jaxalloc._control.violations import path_constraints
 from jaxalloc._core.host import is_on_host, xp
 from jaxalloc._core.interface import CUT_OFF
 from jaxalloc._core.numerics import TINY, discounted_length, mean_decay
-from jaxalloc._violations import path_constraints
 from jaxalloc.solvers._transcription.control.collocation import radau
 from jaxalloc.solvers._transcription.control.collocation.nodes import Timing, timing
 from jaxalloc.solvers._transcription.control.free import (

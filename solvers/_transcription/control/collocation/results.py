@@ -2,8 +2,8 @@
 
 from jaxtyping import Array
 
-from jaxalloc._control import is_constrained
-from jaxalloc._control_values import feasible_controls
+from jaxalloc._control.problem import is_constrained
+from jaxalloc._control.values import feasible_controls
 from jaxalloc._core.host import xp
 from jaxalloc._core.numerics import discounted_length
 from jaxalloc._limits.shares import fill_best

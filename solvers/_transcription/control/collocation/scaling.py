@@ -10,8 +10,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool
 
-from jaxalloc._control import ControlProblem
-from jaxalloc._control_values import control_limits
+from jaxalloc._control.problem import ControlProblem
+from jaxalloc._control.values import control_limits
 from jaxalloc._core.host import xp
 from jaxalloc._core.numerics import NEGLIGIBLE
 from jaxalloc.solvers._compiling import kernel

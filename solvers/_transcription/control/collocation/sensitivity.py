@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-from jaxalloc._control import ControlProblem
+from jaxalloc._control.problem import ControlProblem
 from jaxalloc._core.derivatives import held, no_derivative, tangent, warning_if
 from jaxalloc._core.numerics import TINY
 from jaxalloc.solvers._transcription.control.collocation import newton, radau

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxalloc._control_values import (
+from jaxalloc._control.values import (
     control_limits,
     feasible_controls,
     plain_controls,

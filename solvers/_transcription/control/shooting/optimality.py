@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.optimize
 
-from jaxalloc._violations import ConstraintValues
+from jaxalloc._control.violations import ConstraintValues
 from jaxalloc.solvers._transcription.control.shooting.objective import (
     Probe,
     Shooting,

@@ -11,11 +11,11 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from jaxalloc._control import ControlProblem
-from jaxalloc._control_values import control_limits
+from jaxalloc._control.problem import ControlProblem
+from jaxalloc._control.values import control_limits
+from jaxalloc._control.violations import ALLOWED_VIOLATION, ConstraintValues
 from jaxalloc._core.box import Box
 from jaxalloc._core.host import xp
-from jaxalloc._violations import ALLOWED_VIOLATION, ConstraintValues
 from jaxalloc.solvers._algorithm import Progress
 from jaxalloc.solvers._training.lagrangian import PENALTY
 from jaxalloc.solvers._transcription.control.collocation.guess import at_stages

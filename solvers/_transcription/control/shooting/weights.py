@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxalloc._control import ControlProblem
+from jaxalloc._control.problem import ControlProblem
 from jaxalloc._core.box import Box
 from jaxalloc._core.host import xp
 from jaxalloc.solvers._transcription.logits import logits_of, shares_of

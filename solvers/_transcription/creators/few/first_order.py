@@ -11,12 +11,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxalloc._control.violations import ConstraintValues
 from jaxalloc._core.numerics import TINY, positive_or_one
 from jaxalloc._core.time_grid import Nodes
 from jaxalloc._creators.flow import PerInterval
 from jaxalloc._limits.limits import Limits
 from jaxalloc._limits.pricing import Prices, best_shares, clear_linear_demand
-from jaxalloc._violations import ConstraintValues
 from jaxalloc.solvers._transcription.creators.few.interior_point import Trained
 from jaxalloc.solvers._transcription.creators.integration import integrated_npv
 from jaxalloc.solvers._transcription.creators.model import CreatorModel

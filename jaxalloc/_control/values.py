@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxalloc._control import ControlProblem, state_size
+from jaxalloc._control.problem import ControlProblem, state_size
 from jaxalloc._core.host import xp
 from jaxalloc._limits.shares import SUM_ROUNDING, missing_share, repair_shares, room_to_repair
 

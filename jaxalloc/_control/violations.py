@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxalloc._control import (
+from jaxalloc._control.problem import (
     STATE_ERROR,
     ControlProblem,
     path_misses,

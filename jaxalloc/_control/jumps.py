@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxalloc._control import ControlProblem, diffusion_matrix, rates
-from jaxalloc._control_values import generic_point
+from jaxalloc._control.problem import ControlProblem, diffusion_matrix, rates
+from jaxalloc._control.values import generic_point
+from jaxalloc._control.violations import path_constraints
 from jaxalloc._core.numerics import TINY
-from jaxalloc._violations import path_constraints
 
 # An event is seen if it covers two of these. In a horizon of a year that is half an hour.
 _SAMPLES = 2**15

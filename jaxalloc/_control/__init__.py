@@ -1,0 +1,1 @@
+"""A control problem with the user's own dynamics, and its constraints."""
