@@ -36,7 +36,7 @@ if TYPE_CHECKING:
     from ._policies.splits import Myopic as Myopic
     from ._policies.splits import Proportional as Proportional
     from ._policies.splits import UsualTraffic as UsualTraffic
-    from ._simulate import simulate as simulate
+    from ._simulation.simulate import simulate as simulate
 
     __version__: str
 

@@ -94,7 +94,7 @@ class Score(eqx.Module):
 @functools.singledispatch
 def score(problem: AbstractProblem, policy: Any, tolerance: float = TOLERANCE) -> Score:
     """Score a policy, differentiably; `tolerance` is the integrator's, if one is needed."""
-    from jaxalloc._simulate import simulate  # Loads diffrax.
+    from jaxalloc._simulation.simulate import simulate  # Loads diffrax.
 
     path = simulate(problem, policy, times=problem._end()[None], tolerance=tolerance, throw=False)  # type: ignore[call-overload]
     npv = jnp.where(path.status == Status.converged, path.npv, jnp.nan)

@@ -15,7 +15,7 @@ from jaxalloc._control.problem import ControlProblem
 from jaxalloc._core.display import Tabular
 from jaxalloc._core.errors import InputError
 from jaxalloc._core.status import Status, raise_unless_converged
-from jaxalloc._switches import with_found_jumps
+from jaxalloc._simulation.switches import with_found_jumps
 from jaxalloc.solvers._algorithm import Progress
 from jaxalloc.solvers._score import mean_npv
 from jaxalloc.solvers._tuning import RankingRule, tune
@@ -163,7 +163,7 @@ def _trained(
     paths: int,
 ) -> SearchResult[Any]:
     # These load diffrax, which tuning can do without.
-    from jaxalloc._noise import require_counts
+    from jaxalloc._simulation.noise import require_counts
     from jaxalloc.solvers._training.train import Training
     from jaxalloc.solvers._training.verdict import best_policy
 

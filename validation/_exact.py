@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxalloc._creators.problem import Problem, each, unchecked
 from jaxalloc._creators.solution import Solution
-from jaxalloc._simulate import simulate
+from jaxalloc._simulation.simulate import simulate
 from jaxalloc.solvers._admission import admission
 from jaxalloc.solvers._solve import solve
 from jaxalloc.validation._check import Check, at_most, close

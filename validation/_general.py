@@ -26,7 +26,7 @@ from jaxalloc._creators.response import LEAST_RATIO
 from jaxalloc._creators.solution import Solution
 from jaxalloc._policies.scores import FollowerGrowth
 from jaxalloc._policies.splits import EvenSplit, Myopic
-from jaxalloc._simulate import simulate
+from jaxalloc._simulation.simulate import simulate
 from jaxalloc.solvers._index.rule import IndexRule
 from jaxalloc.solvers._score import score
 from jaxalloc.solvers._transcription.creators.solve import default_tolerance, has_many

@@ -7,7 +7,7 @@ import numpy as np
 from jaxalloc._core.status import Status
 from jaxalloc._creators.problem import Problem, each
 from jaxalloc._creators.solution import Solution
-from jaxalloc._simulate import simulate
+from jaxalloc._simulation.simulate import simulate
 from jaxalloc.solvers._transcription.creators.solve import default_tolerance
 from jaxalloc.validation._check import Check, at_most, close
 

@@ -14,7 +14,7 @@ from jaxalloc._control.problem import STATE_ERROR, rates, state_size
 from jaxalloc._core.box import Box
 from jaxalloc._core.errors import InputError
 from jaxalloc._creators.policy import checked_controls, switch_times_of
-from jaxalloc._integrate import integrate
+from jaxalloc._simulation.integrate import integrate
 from jaxalloc.solvers._model_fit.runs import Run, with_values
 
 # The integrator's tolerance, and the looser one on the steps of the fit, which its errors allow.

@@ -14,7 +14,7 @@ from jaxalloc._core.checks import as_numbers
 from jaxalloc._core.errors import InputError, suggestion
 from jaxalloc._core.jaxprs import uses_first_argument
 from jaxalloc._policies.schedule import Schedule
-from jaxalloc._switches import with_found_jumps
+from jaxalloc._simulation.switches import with_found_jumps
 
 INITIAL_STATE = "initial_state"
 # The name of the parameters where they are one array, and no dict.

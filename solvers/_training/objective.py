@@ -12,8 +12,8 @@ from jaxalloc._control.violations import ConstraintValues, Samples, relative_val
 from jaxalloc._core.status import Status
 from jaxalloc._core.time_grid import power_grid
 from jaxalloc._creators.problem import Problem
-from jaxalloc._noise import run_paths, time_grid
-from jaxalloc._simulate import run_policy
+from jaxalloc._simulation.noise import run_paths, time_grid
+from jaxalloc._simulation.simulate import run_policy
 from jaxalloc.solvers._score import score
 
 # Training sees a path constraint in the middle of so many intervals, and at the horizon.

@@ -14,7 +14,7 @@ from jaxtyping import PRNGKeyArray
 
 from jaxalloc._core.errors import InputError
 from jaxalloc._core.status import Status
-from jaxalloc._noise import doubled, with_enough_time_steps
+from jaxalloc._simulation.noise import doubled, with_enough_time_steps
 from jaxalloc.solvers._algorithm import Progress
 from jaxalloc.solvers._score import TOLERANCE
 from jaxalloc.solvers._training.ascent import Slope, ascend, no_multipliers, slope

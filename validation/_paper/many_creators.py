@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxalloc._creators.problem import Problem, select
 from jaxalloc._creators.revenue import marginal_value
-from jaxalloc._simulate import simulate
+from jaxalloc._simulation.simulate import simulate
 from jaxalloc.solvers._solve import solve
 from jaxalloc.validation._lattice import solve_lattice
 from jaxalloc.validation._paper.claim import Claim, judged, listed, tally

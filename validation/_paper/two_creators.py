@@ -9,7 +9,7 @@ from jaxtyping import Array
 from jaxalloc._creators.problem import Problem, growth_rate, unchecked
 from jaxalloc._creators.revenue import marginal_value
 from jaxalloc._policies.schedule import Schedule
-from jaxalloc._simulate import simulate
+from jaxalloc._simulation.simulate import simulate
 from jaxalloc.solvers._solve import solve
 from jaxalloc.solvers._switching import SwitchingCurves
 from jaxalloc.validation._lattice import solve_lattice

@@ -229,7 +229,7 @@ def _advance(
     field: Any, start: Array, units: Array, longest: Array, integrator: Integrator
 ) -> tuple[Array, Bool[Array, ""]]:
     """The solution at clock 1, and whether it was reached."""
-    from jaxalloc._integrate import cross_interval, order_of  # Loads diffrax.
+    from jaxalloc._simulation.integrate import cross_interval, order_of  # Loads diffrax.
 
     tolerance = _TOLERANCE if order_of(integrator.solver) > 2 else _LOW_ORDER_TOLERANCE
     return cross_interval(

@@ -9,7 +9,7 @@ from jaxtyping import Array
 from jaxalloc._control.problem import ControlProblem
 from jaxalloc._core.checks import is_traced
 from jaxalloc._core.derivatives import held
-from jaxalloc._switches import warning_of_time_jumps
+from jaxalloc._simulation.switches import warning_of_time_jumps
 from jaxalloc.solvers._transcription.control.collocation.kinks import has_kink
 from jaxalloc.solvers._transcription.control.collocation.sensitivity import (
     VALUE_MODELS,

@@ -206,7 +206,7 @@ def _integrated(
     problem: ControlProblem, curves: Polynomials, at_nodes: Array, is_stable: Array, times: Array
 ) -> Float[Array, "times states"]:
     """The states by diffrax, each from the node before; or the curves', if unstable or stiff."""
-    from jaxalloc._integrate import integrate  # Loads diffrax.
+    from jaxalloc._simulation.integrate import integrate  # Loads diffrax.
 
     policy = schedule_of(curves)
     sizes = jnp.abs(at_nodes).max(0)

@@ -100,7 +100,7 @@ def _integrate(
     integrator: Integrator, given: tuple, followers: Array, rates: Array, is_linearised: bool
 ) -> Float[Array, "2 creators"]:
     """The followers after one interval, and their discounted time in it."""
-    from jaxalloc._integrate import cross_interval  # Loads diffrax.
+    from jaxalloc._simulation.integrate import cross_interval  # Loads diffrax.
 
     problem, length, tolerance = given
     churn = each(problem, "churn")

@@ -204,7 +204,7 @@ def _is_usual(problem: Problem, shares: Array) -> bool:
 
 
 def _simulated_npv(problem: Problem, schedule: Schedule, integrator: Any) -> tuple[Array, Status]:
-    from jaxalloc._simulate import simulate  # Loads diffrax.
+    from jaxalloc._simulation.simulate import simulate  # Loads diffrax.
 
     path = simulate(
         problem,

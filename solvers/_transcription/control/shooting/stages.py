@@ -18,7 +18,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxalloc._control.problem import ControlProblem, closing_reward, rates
 from jaxalloc._control.violations import ConstraintValues, Samples, constraint_values
 from jaxalloc._core.time_grid import Nodes
-from jaxalloc._integrate import INSET, cross_interval
+from jaxalloc._simulation.integrate import INSET, cross_interval
 from jaxalloc.solvers._transcription.control.check import MAX_STEPS
 from jaxalloc.solvers._transcription.settings import Integrator
 

@@ -35,10 +35,10 @@ from jaxalloc._creators.policy import (
     switch_times_of,
 )
 from jaxalloc._creators.problem import Numbers, Problem
-from jaxalloc._integrate import integrate
-from jaxalloc._noise import DEFAULT_PATHS, simulate_with_noise
 from jaxalloc._policies.schedule import LinearSchedule
-from jaxalloc._switches import may_switch, warn_of_switches, with_found_jumps
+from jaxalloc._simulation.integrate import integrate
+from jaxalloc._simulation.noise import DEFAULT_PATHS, simulate_with_noise
+from jaxalloc._simulation.switches import may_switch, warn_of_switches, with_found_jumps
 
 # The breach of the limits is only compared with zero, so its error must not steer the steps.
 _BREACH_ERROR = 1e6

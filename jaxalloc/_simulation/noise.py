@@ -35,8 +35,8 @@ from jaxalloc._core.status import Status
 from jaxalloc._core.time_grid import Nodes, power_grid, subdivided, with_times
 from jaxalloc._core.trajectory import ControlTrajectory, Violations
 from jaxalloc._creators.policy import LIMIT_SLACK, checked_controls, switch_times_of
-from jaxalloc._integrate import INSET
-from jaxalloc._switches import may_switch, warn_of_switches
+from jaxalloc._simulation.integrate import INSET
+from jaxalloc._simulation.switches import may_switch, warn_of_switches
 
 _Run = TypeVar("_Run")
 

@@ -1,0 +1,1 @@
+"""Run a policy on any problem with diffrax, with noise or without."""
