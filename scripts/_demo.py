@@ -30,7 +30,7 @@ def demo(
 ) -> None:
     """Run the weekly loop on a synthetic ranker, and set its claims beside the truth."""
     from jaxalloc import solvers, validation
-    from jaxalloc._io.files.atomic import write_text
+    from jaxalloc._io.atomic import write_text
     from jaxalloc._io.tables.write import write_table
     from jaxalloc.scripts._demo_loop import CHOICES, run_loop
     from jaxalloc.scripts._report.weekly import render_weekly

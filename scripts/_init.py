@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from jaxalloc._core.errors import InputError
-from jaxalloc._io.files.atomic import write_text
+from jaxalloc._io.atomic import write_text
 from jaxalloc.scripts import _output as output
 
 

@@ -14,7 +14,7 @@ from rich.text import Text
 
 from jaxalloc._core.errors import InputError
 from jaxalloc._core.words import UNPRINTABLE, WHOLE_FROM, number, printable, whole
-from jaxalloc._io.files.atomic import check_writable, write_text
+from jaxalloc._io.atomic import check_writable, write_text
 
 if TYPE_CHECKING:
     import polars as pl

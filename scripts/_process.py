@@ -7,7 +7,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
-from jaxalloc._io.files.atomic import discard_drafts
+from jaxalloc._io.atomic import discard_drafts
 
 # What is printed for each signal that ends a command. Windows has no SIGHUP.
 _LAST_WORDS = {"SIGINT": b"Interrupted.\n", "SIGTERM": b"Terminated.\n", "SIGHUP": b""}

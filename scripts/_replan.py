@@ -81,7 +81,7 @@ def replan(
 
     Unless you give others, the limits are 0.5 and 2 times usual traffic.
     """
-    from jaxalloc._io.files.atomic import write_text
+    from jaxalloc._io.atomic import write_text
     from jaxalloc._io.files.plan_folder import PlanFolder
     from jaxalloc._io.files.rules_file import Rules, read_rules
     from jaxalloc.scripts._trade import trade

@@ -14,7 +14,7 @@ from typing import Any
 import jax
 
 from jaxalloc._core.errors import InputError
-from jaxalloc._io.files.atomic import atomic_path
+from jaxalloc._io.atomic import atomic_path
 
 _LIBRARIES = ("jax", "jaxlib", "equinox", "optax", "diffrax", "optimistix", "numpy")
 # Set by the command line, whose functions depend on nothing but their arguments and this source.

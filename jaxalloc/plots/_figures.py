@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from jaxalloc._core.words import number, printable
 from jaxalloc._creators.solution import Solution
-from jaxalloc._io.files.atomic import atomic_path
+from jaxalloc._io.atomic import atomic_path
 from jaxalloc.plots._solution import draw_followers, draw_shares, draw_values, sample_paths
 
 

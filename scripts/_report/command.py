@@ -48,7 +48,7 @@ def report(
 ) -> None:
     """Write the decision, its worth and how sure it is as one self-contained web page."""
     from jaxalloc._core.status import status_name
-    from jaxalloc._io.files.atomic import write_text
+    from jaxalloc._io.atomic import write_text
     from jaxalloc._io.files.evaluation_file import read_evaluation
     from jaxalloc.scripts._report.findings import gather
     from jaxalloc.scripts._report.page import render

@@ -13,7 +13,7 @@ from platforms import Platform, power_response
 from scipy.optimize import minimize
 
 from jaxalloc import InputError
-from jaxalloc._io.files import atomic
+from jaxalloc._io import atomic
 from jaxalloc.solvers import calibrate, evaluate, replan
 from jaxalloc.solvers._platform.decide.allocate import KNOTS, Market, allocate
 

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from jaxalloc._io.files.atomic import write_text
+from jaxalloc._io.atomic import write_text
 from jaxalloc.plots._figures import save_figure
 from jaxalloc.solvers._algorithm import Progress
 from jaxalloc.validation._paper.claim import Claim

@@ -7,7 +7,7 @@ import zlib
 from pathlib import Path
 from typing import Any
 
-from jaxalloc._io.files.atomic import write_new
+from jaxalloc._io.atomic import write_new
 from jaxalloc._io.tables.text import read_bytes
 
 _LEAD = "# Checksums, by which `jaxalloc calibrate` notices your edits: "

@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxalloc._core.errors import InputError
-from jaxalloc._io.files.atomic import write_new
+from jaxalloc._io.atomic import write_new
 from jaxalloc._io.files.day_file import LogDay, open_day
 from jaxalloc._io.files.plan_file import LARGEST, PLAN_VERSION, StoredPlan, in_a_name, read_plan
 from jaxalloc._io.files.stored_json import read_object

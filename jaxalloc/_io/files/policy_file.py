@@ -13,7 +13,7 @@ import numpy as np
 from jaxalloc._core.checks import require_float64
 from jaxalloc._core.errors import InputError
 from jaxalloc._creators.policy import Policy
-from jaxalloc._io.files.atomic import write_text
+from jaxalloc._io.atomic import write_text
 from jaxalloc._policies.neural import NeuralPolicy, network_of
 from jaxalloc._policies.schedule import LinearSchedule, Schedule
 from jaxalloc._policies.scores import FollowerBase, FollowerGrowth

@@ -14,7 +14,7 @@ import tomli_w
 
 from jaxalloc._core.errors import InputError
 from jaxalloc._creators.problem import PER_CREATOR, Problem
-from jaxalloc._io.files.atomic import write_text
+from jaxalloc._io.atomic import write_text
 from jaxalloc._io.files.edits import stamped
 from jaxalloc._io.files.problem_file import PLATFORM_NUMBERS, ProblemFile
 from jaxalloc._io.files.record import record_to_toml

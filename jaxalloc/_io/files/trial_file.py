@@ -8,7 +8,7 @@ from typing import Any
 import polars as pl
 
 from jaxalloc._core.errors import InputError
-from jaxalloc._io.files.atomic import write_text
+from jaxalloc._io.atomic import write_text
 from jaxalloc._io.files.decode import decode
 from jaxalloc._io.files.plan_file import (
     PLAN_VERSION,

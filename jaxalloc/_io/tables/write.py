@@ -7,7 +7,7 @@ from pathlib import Path
 import polars as pl
 
 from jaxalloc._core.errors import InputError
-from jaxalloc._io.files.atomic import atomic_path, check_writable
+from jaxalloc._io.atomic import atomic_path, check_writable
 
 _SEPARATORS = {".csv": ",", ".tsv": "\t"}
 

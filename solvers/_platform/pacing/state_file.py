@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from jaxalloc._core.errors import InputError
-from jaxalloc._io.files.atomic import write_text
+from jaxalloc._io.atomic import write_text
 from jaxalloc._io.files.decode import decode
 from jaxalloc._io.files.paced_plan import PlannedTraffic
 from jaxalloc._io.files.stored_json import read_object
