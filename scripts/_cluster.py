@@ -50,7 +50,7 @@ def joined(coordinator: str | None, processes: int | None, number: int | None) -
 
     import jax
 
-    from jaxalloc.solvers._processes import require_same
+    from jaxalloc.solvers._runtime.processes import require_same
 
     # That service would swallow SIGTERM, to let a long job save its state.
     jax.config.update("jax_enable_preemption_service", False)
@@ -117,7 +117,7 @@ def read_in_parts(path: Path) -> "ProblemFile | None":
 
     from jaxalloc._io.files.problem_file import read_part_of_table, read_problem_file
     from jaxalloc._io.tables.options import Part
-    from jaxalloc.solvers._processes import concatenated, jointly, require_same
+    from jaxalloc.solvers._runtime.processes import concatenated, jointly, require_same
 
     try:
         with jointly():

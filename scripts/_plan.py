@@ -66,7 +66,7 @@ def plan(
     """Say how much traffic each creator should get in the coming period."""
     from jaxalloc._creators.plan import checked_period
     from jaxalloc.solvers._method import choose
-    from jaxalloc.solvers._processes import jointly
+    from jaxalloc.solvers._runtime.processes import jointly
 
     with cluster.joined(coordinator, processes, process_id):
         is_shared = coordinator is not None

@@ -23,8 +23,8 @@ def configure_jax(is_alone: bool = False) -> None:
     """
     import jax
 
-    from jaxalloc.solvers._cache import use_cache
-    from jaxalloc.solvers._programs import keep_traced_programs
+    from jaxalloc.solvers._runtime.cache import use_cache
+    from jaxalloc.solvers._runtime.programs import keep_traced_programs
 
     jax.config.update("jax_enable_x64", True)
     use_cache()

@@ -10,7 +10,7 @@ from jaxtyping import Array
 from jaxalloc._creators.growth import bass_gain
 from jaxalloc._creators.problem import Problem, anonymous, creators, unchecked
 from jaxalloc._creators.solution import Solution
-from jaxalloc.solvers._compiling import compiled
+from jaxalloc.solvers._runtime.compiling import compiled
 from jaxalloc.solvers._solve import solve
 
 _PARAMETERS = ("traffic", "fee", "conversion", "word_of_mouth", "discount_rate", "churn")

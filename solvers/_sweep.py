@@ -10,7 +10,7 @@ import numpy as np
 from jax.sharding import NamedSharding
 
 from jaxalloc._core.errors import InputError
-from jaxalloc.solvers._processes import along_first_axis, require_same, whole
+from jaxalloc.solvers._runtime.processes import along_first_axis, require_same, whole
 
 
 def sweep(function: Callable[[Any], Any], batch: Any) -> Any:

@@ -13,7 +13,7 @@ from jaxalloc._creators.problem import Problem, anonymous, creators, each, selec
 from jaxalloc._creators.water_filling import allocate
 from jaxalloc.solvers._index.gittins import index_levels
 from jaxalloc.solvers._index.solve import moment_exactly
-from jaxalloc.solvers._processes import checksums, require_same, shard, whole
+from jaxalloc.solvers._runtime.processes import checksums, require_same, shard, whole
 
 
 def plan_in_parts(problem: Problem, period: Float[Array, ""]) -> Plan:

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from jaxalloc.solvers._cache import _folder, trim
+from jaxalloc.solvers._runtime.cache import _folder, trim
 
 COMMAND = str(Path(sys.executable).with_name("jaxalloc"))
 EXAMPLE = str(Path(__file__).parents[2] / "examples" / "two_creators.toml")
@@ -67,9 +67,7 @@ def test_runs_beside_the_users_own_modules_and_caches_in_their_folder(tmp_path):
     "setting", [{"JAX_ENABLE_COMPILATION_CACHE": "false"}, {"JAX_COMPILATION_CACHE_MAX_SIZE": "1"}]
 )
 def test_the_cache_obeys_the_settings_of_jax(tmp_path, setting):
-    code = (
-        "from jaxalloc.solvers._cache import use_cache; use_cache(); import jax; jax.numpy.ones(3)"
-    )
+    code = "from jaxalloc.solvers._runtime.cache import use_cache; use_cache(); import jax; jax.numpy.ones(3)"
     run([sys.executable, "-c", code], tmp_path, JAX_COMPILATION_CACHE_DIR=str(tmp_path), **setting)
     assert not any(tmp_path.iterdir())
 
@@ -77,7 +75,7 @@ def test_the_cache_obeys_the_settings_of_jax(tmp_path, setting):
 def test_entries_are_stamped_as_jax_needs_under_a_size_limit(tmp_path):
     # The process ends as a killed one would, so the stamps cannot wait for its exit.
     code = (
-        "from jaxalloc.solvers._cache import use_cache; use_cache(); import jax, os; "
+        "from jaxalloc.solvers._runtime.cache import use_cache; use_cache(); import jax, os; "
         "jax.numpy.ones(3); os._exit(0)"
     )
     folder = tmp_path / "shared cache"

@@ -26,7 +26,7 @@ from jaxalloc.solvers._calibration.curve.posterior import residuals_at
 from jaxalloc.solvers._calibration.curve.prior import Prior, redraw_panel
 from jaxalloc.solvers._calibration.curve.stacked import in_groups
 from jaxalloc.solvers._calibration.step import AnyArray
-from jaxalloc.solvers._compiling import compiled
+from jaxalloc.solvers._runtime.compiling import compiled
 
 # The chains start near the posterior, so 150 steps suffice to fill its tails.
 _SWEEPS = 30

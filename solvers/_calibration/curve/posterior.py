@@ -28,7 +28,7 @@ from jaxalloc.solvers._calibration.curve.evidence import Evidence
 from jaxalloc.solvers._calibration.curve.prior import Prior
 from jaxalloc.solvers._calibration.curve.stacked import JITTER, apply, in_groups, product, transpose
 from jaxalloc.solvers._calibration.step import CAPACITY, AnyArray, coefficients
-from jaxalloc.solvers._compiling import compiled
+from jaxalloc.solvers._runtime.compiling import compiled
 
 # In logarithms. The linear model of an exponential fails beyond a factor of about four.
 _LONGEST_STEP = 1.5

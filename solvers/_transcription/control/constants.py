@@ -13,7 +13,7 @@ from jaxalloc._control.problem import ControlProblem, closing_reward, rates, sta
 from jaxalloc._control.values import feasible_controls, generic_point
 from jaxalloc._core.host import xp
 from jaxalloc._core.numerics import discounted_length
-from jaxalloc.solvers._compiling import kernel
+from jaxalloc.solvers._runtime.compiling import kernel
 
 # A constant is large if it is worth so many times what the state and the controls can change.
 _LARGE = 30

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool
 
 from jaxalloc._control.problem import ControlProblem, rates
 from jaxalloc._control.values import generic_point
-from jaxalloc.solvers._compiling import kernel
+from jaxalloc.solvers._runtime.compiling import kernel
 from jaxalloc.solvers._transcription.control.collocation.state import CollocationState
 from jaxalloc.solvers._transcription.control.solution import ControlSolution
 from jaxalloc.solvers._transcription.control.task import Task

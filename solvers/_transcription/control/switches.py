@@ -12,7 +12,7 @@ from jaxalloc._control.values import generic_point
 from jaxalloc._core.host import on_host
 from jaxalloc._core.jaxprs import may_jump
 from jaxalloc._simulation.switches import crosses_jump
-from jaxalloc.solvers._compiling import by_shapes, kernel
+from jaxalloc.solvers._runtime.compiling import by_shapes, kernel
 from jaxalloc.solvers._transcription.control.curves import Polynomials
 from jaxalloc.solvers._transcription.control.smoothing import (
     Readings,

@@ -12,7 +12,7 @@ from jaxalloc._control.problem import ControlProblem, rates, terminal_values
 from jaxalloc._control.violations import ConstraintValues, path_constraints
 from jaxalloc._core.host import on_host, xp
 from jaxalloc._core.jaxprs import uses_first_argument
-from jaxalloc.solvers._compiling import by_shapes, kernel
+from jaxalloc.solvers._runtime.compiling import by_shapes, kernel
 
 # Room is made for the first number of jumps, or where that is not enough for the second.
 _FEW_JUMPS = 384

@@ -25,7 +25,7 @@ from jaxalloc._limits.limits import member_limits
 from jaxalloc._limits.shares import SUM_ROUNDING
 from jaxalloc._policies.schedule import Schedule
 from jaxalloc.solvers._algorithm import Progress
-from jaxalloc.solvers._compiling import compiled
+from jaxalloc.solvers._runtime.compiling import compiled
 from jaxalloc.solvers._transcription.creators.cohorts import split_types
 from jaxalloc.solvers._transcription.creators.few.optimise import optimise_few
 from jaxalloc.solvers._transcription.creators.integration import integrated_npv

@@ -37,7 +37,7 @@ from jaxalloc._creators.problem import (
     peak_traffic,
     usual_shares,
 )
-from jaxalloc.solvers._compiling import compiled
+from jaxalloc.solvers._runtime.compiling import compiled
 from jaxalloc.solvers._transcription.creators.many.best_response import (
     MOST_RATIO,
     best_responses,

@@ -25,7 +25,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxalloc._core.host import xp
 from jaxalloc._core.numerics import tree_where
-from jaxalloc.solvers._compiling import kernel
+from jaxalloc.solvers._runtime.compiling import kernel
 from jaxalloc.solvers._transcription.control.collocation import newton, radau
 from jaxalloc.solvers._transcription.control.collocation.barrier import (
     FEASIBLE,

@@ -15,7 +15,7 @@ from jaxalloc._control.values import (
 from jaxalloc._core.host import xp
 from jaxalloc._core.time_grid import Nodes
 from jaxalloc._limits.shares import fill_best
-from jaxalloc.solvers._compiling import kernel
+from jaxalloc.solvers._runtime.compiling import kernel
 from jaxalloc.solvers._transcription.control.collocation import radau
 from jaxalloc.solvers._transcription.control.collocation.guess import at_stages, follow, sustainable
 from jaxalloc.solvers._transcription.control.collocation.iterate import (

@@ -8,7 +8,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxalloc._control.problem import ControlProblem, starting_at
 from jaxalloc._control.violations import ConstraintValues
-from jaxalloc.solvers._compiling import kernel
+from jaxalloc.solvers._runtime.compiling import kernel
 from jaxalloc.solvers._transcription.control.collocation.nodes import Timing
 from jaxalloc.solvers._transcription.control.free import (
     final_time,

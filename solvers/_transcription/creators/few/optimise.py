@@ -22,7 +22,7 @@ from jaxalloc._core.time_grid import Nodes
 from jaxalloc._creators.flow import PerInterval
 from jaxalloc._limits.shares import missing_share, repair_shares
 from jaxalloc.solvers._algorithm import Progress
-from jaxalloc.solvers._compiling import compiled
+from jaxalloc.solvers._runtime.compiling import compiled
 from jaxalloc.solvers._transcription.creators.few.rounds import (
     MAX_ROUNDS,
     RoundState,

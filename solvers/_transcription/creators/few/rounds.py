@@ -15,7 +15,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxalloc._core.time_grid import Nodes
 from jaxalloc._creators.flow import PerInterval
-from jaxalloc.solvers._compiling import compiled
+from jaxalloc.solvers._runtime.compiling import compiled
 from jaxalloc.solvers._transcription import mesh
 from jaxalloc.solvers._transcription.creators.few.first_order import ROUND_STEPS, train_with_optax
 from jaxalloc.solvers._transcription.creators.few.interior_point import train

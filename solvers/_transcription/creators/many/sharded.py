@@ -23,7 +23,13 @@ from jaxalloc._limits.categories import Categories
 from jaxalloc._limits.limits import limits_of
 from jaxalloc._limits.pricing import suits_a_table
 from jaxalloc.solvers._algorithm import Progress
-from jaxalloc.solvers._processes import along_first_axis, checksums, require_same, shard, whole
+from jaxalloc.solvers._runtime.processes import (
+    along_first_axis,
+    checksums,
+    require_same,
+    shard,
+    whole,
+)
 from jaxalloc.solvers._transcription.creators.integration import follower_fees, integrated_npv
 from jaxalloc.solvers._transcription.creators.many.optimise import optimise_many
 from jaxalloc.solvers._transcription.creators.model import CreatorModel

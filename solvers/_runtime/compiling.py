@@ -12,8 +12,8 @@ import numpy as np
 
 from jaxalloc._core.checks import is_staged
 from jaxalloc._core.host import is_on_host, on_host, to_host
-from jaxalloc.solvers import _programs
-from jaxalloc.solvers._cache import borrowed_cache
+from jaxalloc.solvers._runtime import programs as _programs
+from jaxalloc.solvers._runtime.cache import borrowed_cache
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _Result = TypeVar("_Result")

@@ -1,0 +1,1 @@
+"""How solvers start quickly, and how several processes share one run."""
