@@ -39,8 +39,8 @@ from jaxalloc._creators.water_filling import allocate, lowest_margin, switch_exp
 from jaxalloc._policies.limits import LEAST_SHARE
 from jaxalloc._policies.scores import ScorePolicy
 from jaxalloc._policies.splits import EvenSplit, Myopic, Proportional, UsualTraffic
-from jaxalloc.solvers._rule_families import in_its_family
 from jaxalloc.solvers._runtime.compiling import compiled
+from jaxalloc.solvers._training.rule_families import in_its_family
 
 # Up to this many creators, the quadrature breaks at every switch and solves for each level.
 _FEW = 32
