@@ -10,20 +10,20 @@ from typing import Annotated, Any
 import typer
 
 from jaxalloc._core.errors import InputError
-from jaxalloc.scripts._calibrate import calibrate
-from jaxalloc.scripts._compare import compare
-from jaxalloc.scripts._demo import demo
-from jaxalloc.scripts._evaluate import evaluate
-from jaxalloc.scripts._init import init
-from jaxalloc.scripts._output import BAD_INPUT, NOT_CONVERGED, fail, warn
-from jaxalloc.scripts._pace import pace
-from jaxalloc.scripts._plan import plan
-from jaxalloc.scripts._process import configure_jax, exit_on_signals
-from jaxalloc.scripts._read import read
-from jaxalloc.scripts._replan import replan
-from jaxalloc.scripts._report.command import report
-from jaxalloc.scripts._solve import solve
-from jaxalloc.scripts._validate import validate
+from jaxalloc.scripts._commands.calibrate import calibrate
+from jaxalloc.scripts._commands.compare import compare
+from jaxalloc.scripts._commands.demo import demo
+from jaxalloc.scripts._commands.evaluate import evaluate
+from jaxalloc.scripts._commands.init import init
+from jaxalloc.scripts._commands.pace import pace
+from jaxalloc.scripts._commands.plan import plan
+from jaxalloc.scripts._commands.read import read
+from jaxalloc.scripts._commands.replan import replan
+from jaxalloc.scripts._commands.report import report
+from jaxalloc.scripts._commands.solve import solve
+from jaxalloc.scripts._commands.validate import validate
+from jaxalloc.scripts._terminal.output import BAD_INPUT, NOT_CONVERGED, fail, warn
+from jaxalloc.scripts._terminal.process import configure_jax, exit_on_signals
 
 # The commands by who needs them, each with one example.
 _COMMANDS: dict[str, dict[Callable[..., None], str]] = {

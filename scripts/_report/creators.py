@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import polars as pl
 
 from jaxalloc._core.words import plural, printable
-from jaxalloc.scripts._amounts import counted, decimal, share
-from jaxalloc.scripts._reasons import MEANINGS, change, labels
+from jaxalloc.scripts._answer.amounts import counted, decimal, share
+from jaxalloc.scripts._answer.reasons import MEANINGS, change, labels
 
 # So many rows stand in the HTML, for a reader without scripts. They take about 0.3 MB. A larger
 # plan also has all its rows compressed, at about 15 bytes each besides the name.

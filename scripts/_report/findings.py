@@ -9,10 +9,10 @@ from jaxalloc._creators.solution import Solution
 from jaxalloc._io.files.problem_file import ProblemFile
 from jaxalloc._results.calibration import Outlook
 from jaxalloc._results.trial import Measurement
-from jaxalloc.scripts._assessment import JudgedPlan, assess
-from jaxalloc.scripts._gain import usual_period
-from jaxalloc.scripts._measured import lift_to_plan_with
-from jaxalloc.scripts._promise import has_revenue, shows_long_run, year_of
+from jaxalloc.scripts._answer.assessment import JudgedPlan, assess
+from jaxalloc.scripts._answer.gain import usual_period
+from jaxalloc.scripts._answer.measured import lift_to_plan_with
+from jaxalloc.scripts._answer.promise import has_revenue, shows_long_run, year_of
 from jaxalloc.solvers._admission import Admission, admission
 from jaxalloc.solvers._algorithm import Progress
 from jaxalloc.solvers._compare import Comparison, compare_by

@@ -17,7 +17,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxalloc._core.words import number, printable
-from jaxalloc.scripts._rules import PRICE_MEANING
+from jaxalloc.scripts._answer.rules import PRICE_MEANING
 
 _BREAKABLE = re.compile(r"(\d{4}-\d\d-\d\d|\d[\d,.]* %)")
 

@@ -16,15 +16,15 @@ from jaxalloc.plots._solution import draw_followers, draw_shares, draw_values, s
 from jaxalloc.plots._style import COLOURS, GREY, prepared
 from jaxalloc.plots._trial import plot_evaluation
 from jaxalloc.plots._weeks import RATIOS, draw_response
-from jaxalloc.scripts._amounts import amount
-from jaxalloc.scripts._measured import findings
-from jaxalloc.scripts._promise import revenue_unit
+from jaxalloc.scripts._answer.amounts import amount
+from jaxalloc.scripts._answer.measured import findings
+from jaxalloc.scripts._answer.promise import revenue_unit
+from jaxalloc.scripts._answer.rules import priced_rules
 from jaxalloc.scripts._report import tables, wording
 from jaxalloc.scripts._report.creators import against_usual, by_traffic
 from jaxalloc.scripts._report.findings import Findings
 from jaxalloc.scripts._report.html import fill, image, new_axes
 from jaxalloc.scripts._report.rules import category_table, rule_table
-from jaxalloc.scripts._rules import priced_rules
 
 # The fit is drawn for all creators together, and for the three with the most traffic.
 _FITS_SHOWN = 4

@@ -4,9 +4,9 @@ import numpy as np
 import polars as pl
 
 from jaxalloc._creators.problem import Problem
-from jaxalloc.scripts._amounts import amount
+from jaxalloc.scripts._answer.amounts import amount
+from jaxalloc.scripts._answer.rules import PricedRule
 from jaxalloc.scripts._report.html import HtmlTable
-from jaxalloc.scripts._rules import PricedRule
 
 
 def rule_table(rules: list[PricedRule]) -> HtmlTable:

@@ -5,8 +5,8 @@ import polars as pl
 
 from jaxalloc._core.words import printable
 from jaxalloc._creators.problem import Problem, each, growth_rate
-from jaxalloc.scripts._amounts import amount, counted, share
-from jaxalloc.scripts._reasons import with_departed
+from jaxalloc.scripts._answer.amounts import amount, counted, share
+from jaxalloc.scripts._answer.reasons import with_departed
 from jaxalloc.scripts._report.findings import Findings
 from jaxalloc.scripts._report.html import HtmlTable
 from jaxalloc.scripts._report.rules import with_categories

@@ -5,14 +5,14 @@ from collections.abc import Sequence
 import polars as pl
 
 from jaxalloc.plots._weeks import RATIOS, draw_record, draw_response, draw_trade
-from jaxalloc.scripts import _replan_wording as wording
-from jaxalloc.scripts._amounts import amount, share, signed_share
-from jaxalloc.scripts._reasons import with_departed
+from jaxalloc.scripts._answer import replan_wording as wording
+from jaxalloc.scripts._answer.amounts import amount, share, signed_share
+from jaxalloc.scripts._answer.reasons import with_departed
+from jaxalloc.scripts._answer.so_far import has_shipped, is_measured
+from jaxalloc.scripts._answer.trade import Width, trade_table
 from jaxalloc.scripts._report.creators import against_usual
 from jaxalloc.scripts._report.html import HtmlTable, fill, image, new_axes
 from jaxalloc.scripts._report.rules import category_table, rule_table, with_categories
-from jaxalloc.scripts._so_far import has_shipped, is_measured
-from jaxalloc.scripts._trade import Width, trade_table
 from jaxalloc.solvers._platform.decide.choices import PlanChoices
 from jaxalloc.solvers._platform.result import Replan
 

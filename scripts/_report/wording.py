@@ -9,13 +9,12 @@ from jaxalloc._core.words import number, plural
 from jaxalloc._creators.problem import has_ratios, has_response
 from jaxalloc._results.calibration import Estimate
 from jaxalloc._results.trial import Evaluation
-from jaxalloc.scripts import _promise as promises
-from jaxalloc.scripts._advice import NO_GAIN
-from jaxalloc.scripts._amounts import amount, rounded, share, span, with_range
-from jaxalloc.scripts._answer import CHANGE_NOTHING, moves
-from jaxalloc.scripts._report.findings import Findings
-from jaxalloc.scripts._so_far import LOST, TOO_EARLY, WON
-from jaxalloc.scripts._summary import (
+from jaxalloc.scripts._answer import promise as promises
+from jaxalloc.scripts._answer.advice import NO_GAIN
+from jaxalloc.scripts._answer.amounts import amount, rounded, share, span, with_range
+from jaxalloc.scripts._answer.moves import CHANGE_NOTHING, moves
+from jaxalloc.scripts._answer.so_far import LOST, TOO_EARLY, WON
+from jaxalloc.scripts._answer.summary import (
     NO_ENGAGEMENT,
     NO_MONEY,
     NOTHING_EXTRA,
@@ -24,6 +23,7 @@ from jaxalloc.scripts._summary import (
     Extra,
     Summary,
 )
+from jaxalloc.scripts._report.findings import Findings
 
 POLICIES = {
     "optimal": "this plan",

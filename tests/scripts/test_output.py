@@ -5,7 +5,7 @@ import json
 import polars as pl
 import pytest
 
-from jaxalloc.scripts import _output as output
+from jaxalloc.scripts._terminal import output
 
 
 @pytest.mark.parametrize("character", ["\x1b", "\x7f", "\x9b", "\u202e", "\u2066", "\u2028"])

@@ -10,8 +10,8 @@ import pytest
 from typer.testing import CliRunner
 
 from jaxalloc._io.files.problem_file import read_problem_file
+from jaxalloc.scripts._answer.promise import has_revenue
 from jaxalloc.scripts._main import app
-from jaxalloc.scripts._promise import has_revenue
 from jaxalloc.solvers import calibrate
 
 SAMPLES = Path(__file__).parents[1] / "samples"

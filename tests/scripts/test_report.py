@@ -18,7 +18,7 @@ from jaxalloc import (
     save_problem,
 )
 from jaxalloc.scripts._main import app
-from jaxalloc.scripts._process import hasty_compiling
+from jaxalloc.scripts._terminal.process import hasty_compiling
 from jaxalloc.solvers import solve
 from jaxalloc.solvers._score import quick_score, score
 from jaxalloc.solvers._sensitivities import gains_per_percent, sensitivities

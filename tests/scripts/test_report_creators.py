@@ -12,8 +12,8 @@ from browser import seen, view
 from platforms import Platform, power_response
 from typer.testing import CliRunner
 
+from jaxalloc.scripts._answer.reasons import labels
 from jaxalloc.scripts._main import app
-from jaxalloc.scripts._reasons import labels
 from jaxalloc.scripts._report.creators import against_usual
 from jaxalloc.scripts._report.weekly import render_weekly
 from jaxalloc.solvers import replan

@@ -1,0 +1,1 @@
+"""The synthetic platform that `jaxalloc demo` runs."""

@@ -1,0 +1,1 @@
+"""What commands share: their options, their output, and the settings of the process."""
