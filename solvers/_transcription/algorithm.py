@@ -75,7 +75,7 @@ class Transcription(AbstractAlgorithm):
         return differentiable_plan(transcribe(problem, self, warm_start, progress, period), period)
 
     def _plan_jointly(self, problem: Problem, period: Array, progress: Progress | None) -> Plan:
-        from jaxalloc.solvers._transcription.creators.many.sharded import can_shard, plan_in_shards
+        from jaxalloc.solvers._transcription.creators.sharded import can_shard, plan_in_shards
 
         if can_shard(problem, self):
             return plan_in_shards(problem, period, self, progress)

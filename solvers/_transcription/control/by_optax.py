@@ -26,7 +26,6 @@ from jaxalloc.solvers._algorithm import Progress
 from jaxalloc.solvers._transcription.control.check import checked_status, integrate_controls
 from jaxalloc.solvers._transcription.control.collocation import start
 from jaxalloc.solvers._transcription.control.collocation.guess import at_stages
-from jaxalloc.solvers._transcription.control.collocation.nodes import timing
 from jaxalloc.solvers._transcription.control.collocation.program import SIDES
 from jaxalloc.solvers._transcription.control.collocation.sensitivity import bounds_term
 from jaxalloc.solvers._transcription.control.differentiable import warning_of_jumps
@@ -35,6 +34,7 @@ from jaxalloc.solvers._transcription.control.free import (
     final_time,
     first_state,
 )
+from jaxalloc.solvers._transcription.control.nodes import timing
 from jaxalloc.solvers._transcription.control.shooting.objective import ROUND_STEPS
 from jaxalloc.solvers._transcription.control.shooting.stages import PLACES, Integration, shoot
 from jaxalloc.solvers._transcription.control.shooting.training import MOST_ROUNDS, ShootingSearch

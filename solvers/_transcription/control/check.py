@@ -24,7 +24,7 @@ from jaxalloc._core.host import xp
 from jaxalloc._core.status import Status
 from jaxalloc._core.trajectory import Violations
 from jaxalloc.solvers._runtime.compiling import kernel
-from jaxalloc.solvers._transcription.control.collocation import radau
+from jaxalloc.solvers._transcription.control import radau
 from jaxalloc.solvers._transcription.control.solution import ControlOptimum
 from jaxalloc.solvers._transcription.settings import Integrator
 

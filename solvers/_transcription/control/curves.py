@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 from jaxalloc._core.derivatives import held
 from jaxalloc._core.numerics import NEGLIGIBLE
 from jaxalloc._core.time_grid import Nodes
-from jaxalloc.solvers._transcription.control.collocation import radau
+from jaxalloc.solvers._transcription.control import radau
 
 # A control jumps where neighbouring knots differ by this part of its range. A range below the
 # second part of its magnitude is the optimiser's noise.

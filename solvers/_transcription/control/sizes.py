@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxalloc._control.problem import ControlProblem, is_plain
-from jaxalloc.solvers._transcription.control.collocation.nodes import MOST_TAKEN, is_inside
+from jaxalloc.solvers._transcription.control.nodes import MOST_TAKEN, is_inside
 from jaxalloc.solvers._transcription.control.task import Task
 
 # The sizes for constant and for linear controls. They are few, since each is compiled.

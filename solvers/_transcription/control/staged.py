@@ -19,7 +19,7 @@ from jaxalloc._core.checks import is_traced
 from jaxalloc._core.host import on_host, to_host, xp
 from jaxalloc._core.status import Status
 from jaxalloc._core.trajectory import Violations
-from jaxalloc.solvers._transcription.control.collocation import radau
+from jaxalloc.solvers._transcription.control import radau
 from jaxalloc.solvers._transcription.control.curves import Polynomials
 from jaxalloc.solvers._transcription.control.sizes import knots_of
 from jaxalloc.solvers._transcription.control.solution import (

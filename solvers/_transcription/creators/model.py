@@ -42,7 +42,7 @@ from jaxalloc._creators.problem import (
 from jaxalloc._creators.revenue import stock
 from jaxalloc._limits.limits import ALL_LIMITS, Limits
 from jaxalloc._limits.pricing import Prices, best_shares, nearest_shares
-from jaxalloc.solvers._transcription.creators.few.chains import Chains, newton_step
+from jaxalloc.solvers._transcription.creators.chains import Chains, newton_step
 from jaxalloc.solvers._transcription.model import SPAN, Expansion, MeshModel, Sensitivities
 
 # A stretch without traffic gets this much of the busiest, so that it still has best shares.

@@ -25,7 +25,6 @@ from jaxalloc.solvers._transcription.control.collocation.interior_point import (
 from jaxalloc.solvers._transcription.control.collocation.iterate import (
     unscaled,
 )
-from jaxalloc.solvers._transcription.control.collocation.nodes import timing
 from jaxalloc.solvers._transcription.control.collocation.program import (
     SIDES,
     Program,
@@ -43,6 +42,7 @@ from jaxalloc.solvers._transcription.control.collocation.state import (
     CollocationState,
     Targets,
 )
+from jaxalloc.solvers._transcription.control.nodes import timing
 
 # Of the allowed violation, this much may lie between the points.
 _OVERSHOOT = VIOLATION / 2

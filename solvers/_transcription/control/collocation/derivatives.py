@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxalloc.solvers._transcription.control.collocation import radau
+from jaxalloc.solvers._transcription.control import radau
 from jaxalloc.solvers._transcription.control.collocation.program import (
     SIDES,
     Constraints,

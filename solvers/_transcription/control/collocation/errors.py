@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from jaxalloc._core.host import xp
 from jaxalloc._core.numerics import TINY
 from jaxalloc.solvers._runtime.compiling import kernel
-from jaxalloc.solvers._transcription.control.collocation import radau
+from jaxalloc.solvers._transcription.control import radau
 from jaxalloc.solvers._transcription.control.collocation.interior_point import InteriorPointState
 from jaxalloc.solvers._transcription.control.collocation.program import (
     Layout,

@@ -11,8 +11,8 @@ from jaxalloc._control.problem import ControlProblem, path_values, rates
 from jaxalloc._control.values import control_limits, plain_controls
 from jaxalloc._core.host import xp
 from jaxalloc.solvers._runtime.compiling import kernel
+from jaxalloc.solvers._transcription.control import radau
 from jaxalloc.solvers._transcription.control.check import integrate_controls
-from jaxalloc.solvers._transcription.control.collocation import radau
 from jaxalloc.solvers._transcription.control.collocation.program import (
     Program,
     Unknowns,

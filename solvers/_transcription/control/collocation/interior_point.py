@@ -26,7 +26,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from jaxalloc._core.host import xp
 from jaxalloc._core.numerics import tree_where
 from jaxalloc.solvers._runtime.compiling import kernel
-from jaxalloc.solvers._transcription.control.collocation import newton, radau
+from jaxalloc.solvers._transcription.control import radau
+from jaxalloc.solvers._transcription.control.collocation import newton
 from jaxalloc.solvers._transcription.control.collocation.barrier import (
     FEASIBLE,
     FEASIBLE_ENOUGH,

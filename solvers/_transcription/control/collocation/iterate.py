@@ -8,11 +8,7 @@ from jaxtyping import Array, Float
 
 from jaxalloc._core.host import xp
 from jaxalloc._core.time_grid import Nodes
-from jaxalloc.solvers._transcription.control.collocation import radau
-from jaxalloc.solvers._transcription.control.collocation.nodes import (
-    through_breaks,
-    with_exact_ends,
-)
+from jaxalloc.solvers._transcription.control import radau
 from jaxalloc.solvers._transcription.control.collocation.program import (
     Constraints,
     Units,
@@ -22,6 +18,10 @@ from jaxalloc.solvers._transcription.control.collocation.program import (
 from jaxalloc.solvers._transcription.control.free import (
     final_time,
     first_state,
+)
+from jaxalloc.solvers._transcription.control.nodes import (
+    through_breaks,
+    with_exact_ends,
 )
 from jaxalloc.solvers._transcription.control.task import Task
 from jaxalloc.solvers._transcription.mesh import equidistribute

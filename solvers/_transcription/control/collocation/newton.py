@@ -27,7 +27,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxalloc._core.numerics import invert_small
-from jaxalloc.solvers._transcription.control.collocation import radau
+from jaxalloc.solvers._transcription.control import radau
 from jaxalloc.solvers._transcription.control.collocation.derivatives import Derivatives, add_at_end
 from jaxalloc.solvers._transcription.control.collocation.program import (
     Constraints,

@@ -32,13 +32,13 @@ from jaxalloc._control.violations import path_constraints
 from jaxalloc._core.host import is_on_host, xp
 from jaxalloc._core.interface import CUT_OFF
 from jaxalloc._core.numerics import TINY, discounted_length, mean_decay
-from jaxalloc.solvers._transcription.control.collocation import radau
-from jaxalloc.solvers._transcription.control.collocation.nodes import Timing, timing
+from jaxalloc.solvers._transcription.control import radau
 from jaxalloc.solvers._transcription.control.free import (
     final_time,
     first_state,
     free_bounds,
 )
+from jaxalloc.solvers._transcription.control.nodes import Timing, timing
 from jaxalloc.solvers._transcription.control.task import Task
 
 # The sign of a value in its two bounds' constraints, low − value ≤ 0 and value − high ≤ 0.

@@ -7,7 +7,7 @@ from jaxalloc._control.values import feasible_controls
 from jaxalloc._core.host import xp
 from jaxalloc._core.numerics import discounted_length
 from jaxalloc._limits.shares import fill_best
-from jaxalloc.solvers._transcription.control.collocation import radau
+from jaxalloc.solvers._transcription.control import radau
 from jaxalloc.solvers._transcription.control.collocation.program import (
     SIDES,
     Layout,

@@ -15,7 +15,7 @@ from jaxalloc._control.values import control_limits
 from jaxalloc._core.host import xp
 from jaxalloc._core.numerics import NEGLIGIBLE
 from jaxalloc.solvers._runtime.compiling import kernel
-from jaxalloc.solvers._transcription.control.collocation import radau
+from jaxalloc.solvers._transcription.control import radau
 from jaxalloc.solvers._transcription.control.collocation.program import (
     Layout,
     Program,

@@ -20,7 +20,8 @@ from jaxtyping import Array, Float
 from jaxalloc._control.problem import ControlProblem
 from jaxalloc._core.derivatives import held, no_derivative, tangent, warning_if
 from jaxalloc._core.numerics import TINY
-from jaxalloc.solvers._transcription.control.collocation import newton, radau
+from jaxalloc.solvers._transcription.control import radau
+from jaxalloc.solvers._transcription.control.collocation import newton
 from jaxalloc.solvers._transcription.control.collocation.derivatives import (
     Derivatives,
     differentiate,

@@ -16,16 +16,12 @@ from jaxalloc._core.host import xp
 from jaxalloc._core.time_grid import Nodes
 from jaxalloc._limits.shares import fill_best
 from jaxalloc.solvers._runtime.compiling import kernel
-from jaxalloc.solvers._transcription.control.collocation import radau
+from jaxalloc.solvers._transcription.control import radau
 from jaxalloc.solvers._transcription.control.collocation.guess import at_stages, follow, sustainable
 from jaxalloc.solvers._transcription.control.collocation.iterate import (
     MeshIterate,
     on_nodes,
     remesh,
-)
-from jaxalloc.solvers._transcription.control.collocation.nodes import (
-    through_breaks,
-    with_exact_ends,
 )
 from jaxalloc.solvers._transcription.control.collocation.program import (
     Constraints,
@@ -42,6 +38,10 @@ from jaxalloc.solvers._transcription.control.collocation.state import (
 from jaxalloc.solvers._transcription.control.free import (
     final_time,
     free_values,
+)
+from jaxalloc.solvers._transcription.control.nodes import (
+    through_breaks,
+    with_exact_ends,
 )
 from jaxalloc.solvers._transcription.control.sizes import knots_of
 from jaxalloc.solvers._transcription.control.solution import Multipliers

@@ -9,11 +9,11 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxalloc._control.problem import ControlProblem, starting_at
 from jaxalloc._control.violations import ConstraintValues
 from jaxalloc.solvers._runtime.compiling import kernel
-from jaxalloc.solvers._transcription.control.collocation.nodes import Timing
 from jaxalloc.solvers._transcription.control.free import (
     final_time,
     first_state,
 )
+from jaxalloc.solvers._transcription.control.nodes import Timing
 from jaxalloc.solvers._transcription.control.shooting.stages import Integration, Shot, shoot
 from jaxalloc.solvers._transcription.control.shooting.weights import Coding, ControlCourse
 from jaxalloc.solvers._transcription.descent import Descent, Objective, descend

@@ -20,7 +20,6 @@ from jaxalloc.solvers._algorithm import Progress
 from jaxalloc.solvers._training.lagrangian import PENALTY
 from jaxalloc.solvers._transcription.control.collocation.guess import at_stages
 from jaxalloc.solvers._transcription.control.collocation.iterate import MeshIterate
-from jaxalloc.solvers._transcription.control.collocation.nodes import through_breaks
 from jaxalloc.solvers._transcription.control.collocation.program import (
     Program,
     Unknowns,
@@ -29,6 +28,7 @@ from jaxalloc.solvers._transcription.control.collocation.scaling import measure_
 from jaxalloc.solvers._transcription.control.free import (
     final_time,
 )
+from jaxalloc.solvers._transcription.control.nodes import through_breaks
 from jaxalloc.solvers._transcription.control.shooting.objective import (
     Probe,
     Shooting,
