@@ -36,11 +36,11 @@ from jaxalloc._creators.problem import (
 )
 from jaxalloc._creators.revenue import stock
 from jaxalloc._creators.water_filling import allocate, lowest_margin, switch_exposures
+from jaxalloc._policies.families import in_its_family
 from jaxalloc._policies.limits import LEAST_SHARE
 from jaxalloc._policies.scores import ScorePolicy
 from jaxalloc._policies.splits import EvenSplit, Myopic, Proportional, UsualTraffic
 from jaxalloc.solvers._runtime.compiling import compiled
-from jaxalloc.solvers._training.rule_families import in_its_family
 
 # Up to this many creators, the quadrature breaks at every switch and solves for each level.
 _FEW = 32

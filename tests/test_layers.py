@@ -1,6 +1,7 @@
 import ast
-from collections import Counter
+from collections import Counter, defaultdict
 from graphlib import TopologicalSorter
+from os.path import commonprefix
 from pathlib import Path
 
 import pytest
@@ -64,6 +65,20 @@ def test_no_layer_imports_a_later_one():
 
 def test_no_modules_import_each_other():
     assert set(TopologicalSorter(IMPORTS).static_order()) >= set(IMPORTS)
+
+
+def test_no_folders_import_each_other():
+    """Of two neighbours in a folder, each a file or a whole folder, one imports the other."""
+    neighbours = defaultdict(set)
+    for importer, names in IMPORTS.items():
+        if importer.endswith("__init__"):
+            continue
+        for name in names & set(IMPORTS):
+            one, other = importer.split("."), name.split(".")
+            parting = len(commonprefix([one, other])) + 1
+            neighbours[".".join(one[:parting])].add(".".join(other[:parting]))
+    assert "jaxalloc._io.tables" in neighbours["jaxalloc._io.files"]
+    TopologicalSorter(neighbours).prepare()
 
 
 @pytest.mark.parametrize(

@@ -67,7 +67,10 @@ def test_runs_beside_the_users_own_modules_and_caches_in_their_folder(tmp_path):
     "setting", [{"JAX_ENABLE_COMPILATION_CACHE": "false"}, {"JAX_COMPILATION_CACHE_MAX_SIZE": "1"}]
 )
 def test_the_cache_obeys_the_settings_of_jax(tmp_path, setting):
-    code = "from jaxalloc.solvers._runtime.cache import use_cache; use_cache(); import jax; jax.numpy.ones(3)"
+    code = (
+        "from jaxalloc.solvers._runtime.cache import use_cache; use_cache(); "
+        "import jax; jax.numpy.ones(3)"
+    )
     run([sys.executable, "-c", code], tmp_path, JAX_COMPILATION_CACHE_DIR=str(tmp_path), **setting)
     assert not any(tmp_path.iterdir())
 

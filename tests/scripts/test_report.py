@@ -17,12 +17,12 @@ from jaxalloc import (
     load_problem,
     save_problem,
 )
+from jaxalloc._policies.families import in_its_family
 from jaxalloc.scripts._main import app
 from jaxalloc.scripts._terminal.process import hasty_compiling
 from jaxalloc.solvers import solve
 from jaxalloc.solvers._score import quick_score, score
 from jaxalloc.solvers._sensitivities import gains_per_percent, sensitivities
-from jaxalloc.solvers._training.rule_families import in_its_family
 
 NAMES = ["<script>document.title='run'</script> &amp; $x^$", "شادي 山田  [red]" + "w" * 60]
 

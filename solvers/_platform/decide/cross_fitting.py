@@ -26,7 +26,7 @@ from jaxalloc.solvers._platform.evidence.rates import Rates
 _KEYS = ["creator", "level", "margin", "slot"]
 
 
-class Gain(NamedTuple):
+class GainPerView(NamedTuple):
     """A gain for each usual view, and its standard error."""
 
     value: float
@@ -35,7 +35,7 @@ class Gain(NamedTuple):
 
 def cross_fitted(
     booster: Booster, changes: pl.DataFrame, halves: list[np.ndarray], margins: Margins
-) -> dict[str, Gain]:
+) -> dict[str, GainPerView]:
     """Each outcome's predicted gain, less what the halves' predictions proved too high."""
     of_halves = [booster.changes(boosts) for boosts in halves]
     gains = {}
@@ -52,11 +52,13 @@ def cross_fitted(
         # The surprise is noisy itself, so it is shrunk towards none, as far as it could be chance.
         prior = (PROMISE_ERROR * predicted) ** 2
         weight = prior / (prior + error**2) if prior else 0.0
-        gains[name] = Gain(value=float(predicted + weight * surprise), error=float(error))
+        gains[name] = GainPerView(value=float(predicted + weight * surprise), error=float(error))
     return gains
 
 
-def _surprise(changes: pl.DataFrame, rates: Rates, unseen: pl.DataFrame, outcome: str) -> Gain:
+def _surprise(
+    changes: pl.DataFrame, rates: Rates, unseen: pl.DataFrame, outcome: str
+) -> GainPerView:
     """What some changes win on viewers whom the rates did not see, over what the rates predict."""
     cells = unseen.with_columns(
         pl.col("creator").cast(changes["creator"].dtype), expected=rates.of(unseen)
@@ -66,7 +68,7 @@ def _surprise(changes: pl.DataFrame, rates: Rates, unseen: pl.DataFrame, outcome
     rows = _weights(changes, cells).join(cells, _KEYS, maintain_order="left")
     weight, won, expected = (rows[key].to_numpy() for key in ("weight", outcome, "expected"))
     variance = rates.dispersion * weight**2 @ expected
-    return Gain(value=float(weight @ (won - expected)), error=float(np.sqrt(variance)))
+    return GainPerView(value=float(weight @ (won - expected)), error=float(np.sqrt(variance)))
 
 
 def _weights(changes: pl.DataFrame, cells: pl.DataFrame) -> pl.DataFrame:

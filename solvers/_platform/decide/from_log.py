@@ -13,7 +13,7 @@ from jaxalloc._results.notices import Notices
 from jaxalloc.solvers._platform.decide.booster import Booster
 from jaxalloc.solvers._platform.decide.boosts import Boosts
 from jaxalloc.solvers._platform.decide.choices import PlanChoices
-from jaxalloc.solvers._platform.decide.cross_fitting import Gain, cross_fitted
+from jaxalloc.solvers._platform.decide.cross_fitting import GainPerView, cross_fitted
 from jaxalloc.solvers._platform.decide.decision import Decision, last_ratios
 from jaxalloc.solvers._platform.decide.grounds import Grounds, break_even, rates_at_the_cut
 from jaxalloc.solvers._platform.decide.promise import (
@@ -135,7 +135,7 @@ def _least_change(booster: Booster, margins: Margins, room: Room, best: Boosts) 
 
 def _chosen(
     booster: Booster, margins: Margins, room: Room, best: Boosts, notices: Notices
-) -> tuple[Boosts, dict[str, Gain], np.ndarray]:
+) -> tuple[Boosts, dict[str, GainPerView], np.ndarray]:
     """The best boosts or the least change, its gains, and each creator's part of the follows."""
     changes, followed = booster.changes(best.boosts), margins.rates["followed"]
     halves = [
@@ -153,7 +153,7 @@ def _chosen(
     if is_worth_moving(over_least - overstated, value * gains["followed"].error, notices):
         return best, gains, predicted[:-1]
     gains = {
-        name: Gain(value=float(booster.predicted(rates, forced).sum()), error=0.0)
+        name: GainPerView(value=float(booster.predicted(rates, forced).sum()), error=0.0)
         for name, rates in margins.rates.items()
     }
     return least, gains, booster.predicted(followed, forced)[:-1]

@@ -27,7 +27,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxalloc._creators.flow import PerInterval
-from jaxalloc.solvers._transcription.creators.few.cholesky import solve_positive_definite
+from jaxalloc.solvers._transcription.creators.cholesky import solve_positive_definite
 
 # Intervals in a block of `_below_diagonal`: enough for a matrix product to pay, and few to scan.
 _BLOCK = 16
