@@ -15,11 +15,12 @@ import numpy as np
 import polars as pl
 
 from jaxalloc import Problem, Status, read_history
+from jaxalloc._core.host import on_host
 from jaxalloc._creators.problem import PER_CREATOR, each, growth_rate, share_limits
 from jaxalloc._io.history.notes import Notes
 from jaxalloc._io.history.read import History
+from jaxalloc._limits.shares import fill_best
 from jaxalloc.solvers import AbstractAlgorithm, Plan, Trial, calibrate, plan_trial
-from jaxalloc.solvers._calibration.spreadsheet import threshold_plan
 from jaxalloc.solvers._platform.trial.evaluate import evaluate_with
 
 LIFTS, BEFORE = (0.0, 0.4, 1.0), 28
@@ -34,7 +35,9 @@ class Threshold(AbstractAlgorithm):
     def plan(self, problem: Problem, period: Any, **options: Any) -> Plan:
         rate = np.asarray(growth_rate(problem, problem.followers))
         floor, cap = map(np.asarray, share_limits(problem))
-        traffic = problem.traffic * period * threshold_plan(rate, floor, cap, 1.0)
+        with on_host():
+            _, shares = fill_best(rate, floor, cap)
+        traffic = problem.traffic * period * shares
         after = problem.followers + rate * traffic
         return Plan(problem, period, traffic, after, Status.converged, "threshold")
 

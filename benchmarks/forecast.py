@@ -17,8 +17,10 @@ import polars as pl
 from scipy.stats import spearmanr
 
 from jaxalloc import read_history
+from jaxalloc._core.host import on_host
+from jaxalloc._limits.shares import fill_best
 from jaxalloc.solvers import Calibration, calibrate, plan
-from jaxalloc.solvers._calibration.spreadsheet import DEFAULT_RATIOS, changes_under, threshold_plan
+from jaxalloc.solvers._calibration.spreadsheet import DEFAULT_RATIOS, changes_under
 
 HALF_LIFE = 28
 PRIOR_VIEWS = 2000
@@ -42,8 +44,10 @@ def recent_rate(past: pl.DataFrame, cut: int) -> pl.DataFrame:
 
 def ratios_by_rank(rate: np.ndarray, usual: np.ndarray) -> np.ndarray:
     """Double the best rates and halve the rest, at the same total."""
-    traffic = threshold_plan(rate, MIN_RATIO * usual, MAX_RATIO * usual, usual.sum())
-    return np.divide(traffic, usual, out=np.ones(len(usual)), where=usual > 0)
+    usual = usual / usual.sum()
+    with on_host():
+        _, shares = fill_best(rate, MIN_RATIO * usual, MAX_RATIO * usual)
+    return np.divide(shares, usual, out=np.ones(len(usual)), where=usual > 0)
 
 
 def planned_ratios(fit: Calibration, days: int) -> np.ndarray:

@@ -1,6 +1,5 @@
 """What the simple rules cost, against the optimum."""
 
-from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -25,13 +24,11 @@ from jaxalloc._policies.scores import FollowerBase, FollowerGrowth
 from jaxalloc._policies.splits import EvenSplit, Myopic, Proportional, UsualTraffic
 from jaxalloc.solvers._algorithm import Progress
 from jaxalloc.solvers._index.rule import IndexRule
-from jaxalloc.solvers._score import Score, score, tolerance_for
+from jaxalloc.solvers._score import score, tolerance_for
 from jaxalloc.solvers._solve import solve
 
 if TYPE_CHECKING:
     import polars as pl
-
-Scorer = Callable[[Problem, Policy], Score]
 
 # Among more creators than this, no one switch shows in the NPV, so a short scan brackets its top.
 _SMOOTH = 256
@@ -104,6 +101,7 @@ def compare(
     noise: float | None = None,
     solution: Solution | None = None,
     progress: Progress | None = None,
+    rough: bool = False,
 ) -> Comparison:
     """Score the heuristics against the optimum.
 
@@ -118,28 +116,8 @@ def compare(
         noise: if given, `measured_growth` is added, with this much noise in its measurements.
         solution: the optimum, if it is already at hand.
         progress: called with the fraction done and a few words.
-    """
-
-    def exact_score(scored: Problem, policy: Policy) -> Score:
-        return score(scored, policy, tolerance_for(scored))
-
-    return compare_by(exact_score, problem, solution, progress, weight, kappa, noise)
-
-
-def compare_by(
-    scorer: Scorer,
-    problem: Problem,
-    solution: Solution | None,
-    progress: Progress | None,
-    weight: float | None = None,
-    kappa: float | None = None,
-    noise: float | None = None,
-    *,
-    by_scan: bool = False,
-) -> Comparison:
-    """`compare`, with the function that scores each rule.
-
-    Tuning `by_scan` may miss a narrow peak, but compiles nothing beyond that function.
+        rough: score the rules to about three digits, and tune them by a scan, which may miss a
+            narrow peak. That compiles far less.
     """
     report = progress or (lambda fraction, words: None)
 
@@ -153,9 +131,9 @@ def compare_by(
     best = solution or solve(problem, progress=stage(0, "solving"))
     sample = _sample(problem)
     if weight is None:
-        base = _tuned(scorer, sample, base, stage(1, "tuning follower-base"), by_scan)
+        base = _tuned(sample, base, stage(1, "tuning follower-base"), rough)
     if kappa is None:
-        growth = _tuned(scorer, sample, growth, stage(2, "tuning follower-growth"), by_scan)
+        growth = _tuned(sample, growth, stage(2, "tuning follower-growth"), rough)
     rules: dict[str, Policy] = {
         "myopic": Myopic(),
         "follower_base": base,
@@ -175,14 +153,14 @@ def compare_by(
         policies["even_types"] = _standing(best, even.policy, even.npv, even.ceiling)
     for done, (name, rule) in enumerate(rules.items()):
         stage(3, f"scoring {name}")(done / len(rules), "")
-        scored = scorer(problem, rule)
+        scored = score(problem, rule, tolerance_for(problem), rough)
         raise_unless_converged(scored, scored.status)
         policies[name] = _standing(best, rule, scored.npv, scored.followers)
     return Comparison(solution=best, policies=policies)
 
 
-def _tuned(scorer: Scorer, problem: Problem, rule: Any, progress: Progress, by_scan: bool) -> Any:
-    if problem.size <= _SMOOTH and not is_narrow(problem) and not by_scan:
+def _tuned(problem: Problem, rule: Any, progress: Progress, rough: bool) -> Any:
+    if problem.size <= _SMOOTH and not is_narrow(problem) and not rough:
         from jaxalloc.solvers._search import search  # Loads optax.
 
         return search(problem, rule, progress=progress).policy
@@ -199,7 +177,7 @@ def _tuned(scorer: Scorer, problem: Problem, rule: Any, progress: Progress, by_s
         low, high = scan[int(place)], scan[int(np.ceil(place))]
         part = place % 1
         value = low * (high / low) ** part if low * high > 0 else low + (high - low) * part
-        tried[value] = float(scorer(problem, type(rule)(value)).npv)
+        tried[value] = float(score(problem, type(rule)(value), tolerance_for(problem), rough).npv)
         progress(min(len(tried) / (len(scan) + _REFINING_TRIES), 1), "tuning")
         return -tried[value]
 

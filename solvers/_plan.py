@@ -21,9 +21,14 @@ def plan(
     throw: bool = True,
 ) -> Plan:
     """The first `period` of the optimal allocation. The other arguments are those of `solve`."""
-    length, algorithm = (
-        checked_period(problem, period),
-        choose(problem, method, tolerance).algorithm,
-    )
+    length = checked_period(problem, period)
+    algorithm = choose(problem, method, tolerance).algorithm
     result = algorithm.plan(problem, length, warm_start=warm_start, progress=progress)
     return raise_unless_converged(result, result.status) if throw else result
+
+
+def plan_jointly(
+    problem: Problem, period: ArrayLike, algorithm: AbstractAlgorithm, progress: Progress | None
+) -> Plan:
+    """`plan` in every process of a `jax.distributed` run, which share the work. It never throws."""
+    return algorithm._plan_jointly(problem, checked_period(problem, period), progress)

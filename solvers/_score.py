@@ -60,7 +60,7 @@ TOLERANCE = 1e-9
 # Among very many creators its errors average out, and its steps cost the most.
 _TOLERANCE_FOR_MANY = 1e-5
 # From this many creators on, ignoring the switches changes only about the fifth digit of an NPV.
-_MANY_FOR_A_REPORT = 256
+_MANY_WHEN_ROUGH = 256
 # The finer of the two grids from which the midpoint rule is extrapolated.
 _MIDPOINT_INTERVALS = 2048
 # Intervals for the closed flow. Very many creators get fewer: no one of them changing place
@@ -68,7 +68,7 @@ _MIDPOINT_INTERVALS = 2048
 _INTERVALS = 256
 _INTERVALS_FOR_MANY = 64
 # A rule that decides so often earns what it would by deciding at all times, to about three digits.
-_INTERVALS_FOR_A_REPORT = 2048
+_INTERVALS_WHEN_ROUGH = 2048
 # Growth may settle within the first of those, so it is cut further, over these parts of the whole.
 _FIRST_CUTS = (1e-10, 1e-5)
 _FIRST_INTERVALS = 24
@@ -92,8 +92,13 @@ class Score(eqx.Module):
 
 
 @functools.singledispatch
-def score(problem: AbstractProblem, policy: Any, tolerance: float = TOLERANCE) -> Score:
-    """Score a policy, differentiably; `tolerance` is the integrator's, if one is needed."""
+def score(
+    problem: AbstractProblem, policy: Any, tolerance: float = TOLERANCE, rough: bool = False
+) -> Score:
+    """Score a policy, differentiably; `tolerance` is the integrator's, if one is needed.
+
+    A `rough` score may be right to three digits only, where that saves time.
+    """
     from jaxalloc._simulation.simulate import simulate  # Loads diffrax.
 
     path = simulate(problem, policy, times=problem._end()[None], tolerance=tolerance, throw=False)  # type: ignore[call-overload]
@@ -104,47 +109,41 @@ def score(problem: AbstractProblem, policy: Any, tolerance: float = TOLERANCE) -
 
 
 @score.register
-def _score_creators(problem: Problem, policy: Any, tolerance: float = TOLERANCE) -> Score:
+def _score_creators(
+    problem: Problem, policy: Any, tolerance: float = TOLERANCE, rough: bool = False
+) -> Score:
     is_base_model = problem.growth is None and not extensions(problem)
     if is_base_model and isinstance(policy, ScorePolicy | Myopic | EvenSplit):
+        if rough and problem.size > _MANY_WHEN_ROUGH:
+            return _checked(*_past_the_switches(anonymous(problem), policy))
         return _by_quadrature(anonymous(problem), policy)
+    if is_base_model and isinstance(policy, Proportional):
+        if rough and problem.size <= _MANY:
+            return _checked(*_proportional_by_midpoints(anonymous(problem)))
+        found = score.dispatch(AbstractProblem)(problem, policy, tolerance)
+        followers = _filled_up(problem, found.followers)
+        return Score(npv=found.npv, followers=followers, status=found.status)
     if isinstance(policy, UsualTraffic):
         return _checked(*under_usual_traffic(anonymous(problem), last_time(problem)))
-    if is_narrow(problem) and isinstance(policy, _DECIDES_IN_ROUNDS):
-        rounds = _INTERVALS if problem.size <= _MANY else _INTERVALS_FOR_MANY
-        return _in_rounds(anonymous(problem), policy, rounds)
+    if isinstance(policy, _DECIDES_IN_ROUNDS) and (rounds := _rounds(problem, rough)):
+        # Solving for equal scores in each round takes four times as long to compile.
+        return _in_rounds(anonymous(problem), in_its_family(policy) if rough else policy, rounds)
     # With a horizon alone, a ranking rule's shares change smoothly, and are integrated.
     in_steps = isinstance(policy, ScorePolicy) and extensions(problem) != ["a horizon"]
     if problem.growth is None and (in_steps or isinstance(policy, Myopic | EvenSplit)):
         return _by_closed_flow(anonymous(problem), policy)
-    found = score.dispatch(AbstractProblem)(problem, policy, tolerance)
-    if is_base_model and isinstance(policy, Proportional):
-        followers = _filled_up(problem, found.followers)
-        return Score(npv=found.npv, followers=followers, status=found.status)
-    return found
+    return score.dispatch(AbstractProblem)(problem, policy, tolerance)
 
 
-def quick_score(problem: Problem, policy: Policy) -> Score:
-    """`score` to the few digits that a report shows, in a fraction of the time."""
-    is_base_model = problem.growth is None and not extensions(problem)
-    if is_base_model and isinstance(policy, Proportional) and problem.size <= _MANY:
-        return _checked(*_proportional_by_midpoints(anonymous(problem)))
-    is_by_quadrature = is_base_model and isinstance(policy, ScorePolicy | Myopic | EvenSplit)
-    if is_by_quadrature and problem.size > _MANY_FOR_A_REPORT:
-        return _checked(*_past_the_switches(anonymous(problem), policy))
-    is_few_extended = extensions(problem) and problem.size <= _FEW
-    if (is_narrow(problem) or is_few_extended) and isinstance(policy, _DECIDES_IN_ROUNDS):
-        # Solving for equal scores in each round would take four times as long to compile.
-        return _in_rounds(anonymous(problem), in_its_family(policy), _rounds_for_a_report(problem))
-    return score(problem, policy, tolerance_for(problem))
-
-
-def _rounds_for_a_report(problem: Problem) -> int:
-    if not is_narrow(problem):
-        return _INTERVALS_FOR_A_REPORT
-    # Under joint limits each round is a nested search for prices.
-    is_dear = has_joint_limits(problem) or problem.size > _MANY
-    return _INTERVALS_FOR_MANY if is_dear else _INTERVALS
+def _rounds(problem: Problem, rough: bool) -> int | None:
+    """How often a rule need decide, or `None` if it must do so at all times."""
+    if is_narrow(problem):
+        # Under joint limits each round is a nested search for prices.
+        is_dear = problem.size > _MANY or (rough and has_joint_limits(problem))
+        return _INTERVALS_FOR_MANY if is_dear else _INTERVALS
+    if rough and extensions(problem) and problem.size <= _FEW:
+        return _INTERVALS_WHEN_ROUGH
+    return None
 
 
 def tolerance_for(problem: Problem) -> float:

@@ -1,4 +1,5 @@
 import ast
+import re
 from collections import Counter, defaultdict
 from graphlib import TopologicalSorter
 from os.path import commonprefix
@@ -93,6 +94,16 @@ def test_no_folders_import_each_other():
 )
 def test_what_is_compared_stays_independent(one, other):
     assert not [name for name in reached(one) if name.startswith(other)]
+
+
+def test_commands_read_no_private_attribute():
+    read = {
+        ast.unparse(node)
+        for path in (ROOT / "scripts").rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_text("utf-8")))
+        if isinstance(node, ast.Attribute) and re.fullmatch(r"_[a-z]\w*", node.attr)
+    }
+    assert {name for name in read if not name.startswith("self.")} == {"os._exit"}
 
 
 def test_the_wheel_lists_every_package():

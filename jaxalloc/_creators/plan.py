@@ -13,7 +13,8 @@ from jaxalloc._core.checks import as_numbers, is_traced
 from jaxalloc._core.display import Tabular, creator_frame, leading_rows
 from jaxalloc._core.errors import InputError
 from jaxalloc._core.status import Status
-from jaxalloc._creators.problem import Problem, usual_shares
+from jaxalloc._creators.flow import under_usual_traffic, usual_npv
+from jaxalloc._creators.problem import Problem, anonymous, usual_shares
 from jaxalloc._creators.solution import Solution
 
 if TYPE_CHECKING:
@@ -40,8 +41,13 @@ class Plan(Tabular):
     status: Status
     method: str = eqx.field(static=True)
     solution: Solution | None = None
-    _npv: float | None = None  # of the whole schedule, where only that is kept
+    _npv: Float[Array, ""] | None = None  # of the whole schedule, where only that is kept
     _worth: Float[Array, " creators"] | None = None  # likewise, the period's mean switching values
+
+    @property
+    def npv(self) -> Float[Array, ""] | None:
+        """The NPV of the whole schedule that begins with this plan, if the algorithm found it."""
+        return self._npv if self.solution is None else self.solution.npv
 
     @property
     def share(self) -> Float[Array, " creators"]:
@@ -93,6 +99,22 @@ def plan_from(solution: Solution, period: Float[Array, ""]) -> Plan:
     traffic, followers = solution.exposure_at(period), solution.followers_at(period)
     return Plan(
         solution.problem, period, traffic, followers, solution.status, solution.method, solution
+    )
+
+
+def usual_plan(best: Plan) -> Plan:
+    """The plan of the same problem and period that keeps every creator at its usual share."""
+    problem = anonymous(best.problem)
+    _, followers = under_usual_traffic(problem, best.period)
+    assert best.usual_traffic is not None
+    return Plan(
+        problem=best.problem,
+        period=best.period,
+        traffic=best.usual_traffic,
+        followers_after=followers,
+        status=best.status,
+        method=best.method,
+        _npv=usual_npv(problem),
     )
 
 

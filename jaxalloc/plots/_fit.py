@@ -1,6 +1,5 @@
 """A calibration's fit against its data."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -42,8 +41,9 @@ def draw_trace(trace: Trace, axes: Axes) -> Axes:
     return axes
 
 
-def fit_figure(traces: Sequence[Trace]) -> Figure:
-    """A panel for each stored path."""
+def fit_figure(calibration: Any) -> Figure:
+    """A panel for each path that a calibration has stored."""
+    traces = calibration._record.traces
     columns = min(len(traces), 3)
     rows = -(-len(traces) // columns)
     figure = Figure(figsize=(max(7, 3.4 * columns), 0.9 + 2.7 * rows), layout="constrained")

@@ -5,9 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jaxalloc._creators.flow import under_usual_traffic
-from jaxalloc._creators.plan import Plan
-from jaxalloc._creators.problem import Problem, anonymous, each, limit_fields_in_numpy, usual_shares
+from jaxalloc._creators.problem import Problem, each, limit_fields_in_numpy, usual_shares
 from jaxalloc._io.files.problem_file import ProblemFile
 from jaxalloc._limits.limits import own_limits
 from jaxalloc._results.calibration import Estimate, Outlook
@@ -94,21 +92,6 @@ def _trade(opened: ProblemFile, gain: Gain, ahead: Outlook | None) -> str | None
         return None
     what_for = "revenue" if has_revenue(opened) else "faster growth later"
     return f"This plan gives up {count_words(-followers)} followers in the period, for {what_for}."
-
-
-def usual_plan(best: Plan, gain: Gain) -> Plan:
-    """The plan that keeps every creator at its usual share."""
-    _, followers = under_usual_traffic(anonymous(best.problem), best.period)
-    assert best.usual_traffic is not None
-    return Plan(
-        problem=best.problem,
-        period=best.period,
-        traffic=best.usual_traffic,
-        followers_after=followers,
-        status=best.status,
-        method=best.method,
-        _npv=gain.usual_npv,
-    )
 
 
 def without_gains(ahead: Outlook | None) -> Outlook | None:

@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 import polars as pl
 
-from jaxalloc._creators.plan import Plan
+from jaxalloc._creators.plan import Plan, usual_plan
 from jaxalloc._creators.problem import each
 from jaxalloc._io.files.problem_file import ProblemFile
 from jaxalloc._results.calibration import DecisionBacktest, Estimate, Outlook
 from jaxalloc._results.trial import Measurement
 from jaxalloc.scripts._answer import promise as promises
-from jaxalloc.scripts._answer.advice import Advice, advise, usual_plan, without_gains
+from jaxalloc.scripts._answer.advice import Advice, advise, without_gains
 from jaxalloc.scripts._answer.summary import Extra
 from jaxalloc.solvers import Explanation, explain, solve
 from jaxalloc.solvers._explain import can_explain
@@ -99,11 +99,11 @@ def assess(
     """Judge the best plan. That of a trial stands in any case, since it is run to find out."""
     found = JudgedPlan(opened, best, outlook=ahead, backtest=_backtest(opened, best, ahead))
     if best.problem.usual_traffic is not None:
-        npv = best._npv or float((best.solution or solve(best.problem, throw=False)).npv)
-        gain = gain_over_usual(best, npv, promises.year_of(opened))
+        npv = solve(best.problem, throw=False).npv if best.npv is None else best.npv
+        gain = gain_over_usual(best, float(npv), promises.year_of(opened))
         advice = advise(opened, best.problem, gain, ahead)
         if advice.change_nothing and not is_trial:
-            usual, nothing = usual_plan(best, gain), without_gains(ahead)
+            usual, nothing = usual_plan(best), without_gains(ahead)
             return replace(found, plan=usual, advice=advice, gain=gain.nothing(), outlook=nothing)
         found = replace(found, advice=replace(advice, change_nothing=False), gain=gain)
     return replace(found, explanation=explain(best) if can_explain(best) else None)

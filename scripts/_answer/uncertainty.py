@@ -1,5 +1,6 @@
 """How `calibrate` and `plan` show how sure a result is."""
 
+from collections.abc import Iterator
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
@@ -8,6 +9,7 @@ from jaxalloc.scripts._terminal import output
 
 if TYPE_CHECKING:
     from jaxalloc._results.calibration import CalibrationRecord, DecisionBacktest, Estimate, Outlook
+    from jaxalloc.solvers import Calibration
 
 
 def with_interval(value: float, low: float, high: float | None, digits: int = 3) -> str:
@@ -24,23 +26,29 @@ def described(estimate: "Estimate", digits: int = 4) -> str:
 
 
 def show_trust(
-    record: "CalibrationRecord", outlook: "Outlook | None", past: "DecisionBacktest | None"
+    fit: "Calibration | CalibrationRecord", past: "DecisionBacktest | None", *lines: str
 ) -> None:
-    """Print who has left, the intervals on the NPV, what was assumed, and the backtests."""
+    """Print who has left, any further lines, what was assumed, and the backtests."""
     from jaxalloc.solvers._calibration.intervals import listed
 
     output.say()
-    if record.departed:
-        output.say(f"Have left, and get nothing: {listed(record.departed)}.")
-    if outlook and outlook.npv and outlook.gain_over_myopic and record.capacity_is_fitted:
-        output.say(f"NPV, with 95 % interval: {described(outlook.npv)}")
-        output.say(f"Gain over myopic: {described(outlook.gain_over_myopic)}")
-    if outlook and outlook.note:
-        output.say(outlook.note)
-    output.say(f"Assumed, not fitted: {', '.join(record.assumed)}.")
-    output.say(f"Backtest: {record.backtest.verdict}")
+    if fit.departed:
+        output.say(f"Have left, and get nothing: {listed(fit.departed)}.")
+    for line in lines:
+        output.say(line)
+    output.say(f"Assumed, not fitted: {', '.join(fit.assumed)}.")
+    output.say(f"Backtest: {fit.backtest.verdict}")
     if past:
         output.say(f"Backtest of the plan: {past.verdict}")
+
+
+def outlook_lines(record: "CalibrationRecord", outlook: "Outlook | None") -> Iterator[str]:
+    """The intervals on the NPV, where the fit supports them, and the outlook's note."""
+    if outlook and outlook.npv and outlook.gain_over_myopic and record.capacity_is_fitted:
+        yield f"NPV, with 95 % interval: {described(outlook.npv)}"
+        yield f"Gain over myopic: {described(outlook.gain_over_myopic)}"
+    if outlook and outlook.note:
+        yield outlook.note
 
 
 def outlook_result(outlook: "Outlook") -> dict[str, Any]:

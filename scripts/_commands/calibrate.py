@@ -64,7 +64,6 @@ def calibrate(
     from jaxalloc._io.history.options import HistoryOptions, check_amount
     from jaxalloc._io.tables.write import write_table
     from jaxalloc.solvers._calibrate import calibrate_with
-    from jaxalloc.solvers._calibration.outlook.decision import outlook
     from jaxalloc.solvers._calibration.settings import FitSettings
 
     output.check_output(out, (".toml",), *history)
@@ -79,7 +78,7 @@ def calibrate(
         found = calibrate_with(history, settings, progress, plans)
         # The unlimited plan costs a solve, and only the stored results have any use for it.
         is_stored = as_json or estimates is not None
-        ahead = outlook(found.problem, found._record, period, None, progress) if is_stored else None
+        ahead = found.outlook(period, progress=progress) if is_stored else None
     table = found.to_frame()
     if ahead is not None:
         table = table.with_columns(served_probability=pl.Series(ahead.served_probability))
@@ -97,7 +96,7 @@ def calibrate(
         from jaxalloc.plots._figures import save_figure
         from jaxalloc.plots._fit import fit_figure
 
-        save_figure(fit_figure(found._record.traces), plot)
+        save_figure(fit_figure(found), plot)
     for path in filter(None, (out, estimates, plot)):
         output.say(f"Wrote {path}", stderr=True)
     if ahead is not None:
@@ -159,7 +158,7 @@ def _show(found: "Calibration", top: int) -> None:
     output.show_table(pl.DataFrame(shown), "Estimates with 95 % intervals")
     more = f"… and {len(order) - top:,} more. " if len(order) > top else ""
     output.say(f"{more}--estimates and --json give every parameter.", "dim")
-    uncertainty.show_trust(found._record, None, found.decision_backtest)
+    uncertainty.show_trust(found, found.decision_backtest)
     output.say("`jaxalloc plan` says what a plan would gain, within the limits you give.", "dim")
 
 

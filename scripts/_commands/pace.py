@@ -106,9 +106,7 @@ def pace(
     digest = fingerprint(targets, [given_slots, max_boost])
     pacer, memory = None, hourly.Memory()
     if state is not None and state.exists():
-        pacer, memory = read_state(state, targets, digest)
-        if pacer is not None and score_scale is not None and not pacer._has_scale(score_scale):
-            pacer, memory = None, hourly.Memory()
+        pacer, memory = read_state(state, targets, digest, score_scale)
         if pacer is None:
             notices.add("new_state", f"{state} is for another plan or settings: starting anew.")
     if pacer is None:

@@ -63,6 +63,7 @@ def plan(
     """Say how much traffic each creator should get in the coming period."""
     from jaxalloc._creators.plan import checked_period
     from jaxalloc.solvers._method import choose
+    from jaxalloc.solvers._plan import plan_jointly
     from jaxalloc.solvers._runtime.processes import jointly
 
     with cluster.joined(coordinator, processes, process_id):
@@ -88,7 +89,7 @@ def plan(
                 nonlocal choice
                 choice = choose(posed, method.value, tolerance)
                 if is_shared:
-                    return choice.algorithm._plan_jointly(posed, length, progress)
+                    return plan_jointly(posed, length, choice.algorithm, progress)
                 return choice.algorithm.plan(posed, length, progress=progress)
 
             found = solved(problem)
@@ -164,7 +165,8 @@ def _deliver(
             show_rules(priced_rules(found.problem, judged.limit_prices, has_revenue))
         output.say(f"\nMethod: {found.method}, because {reason}.")
         if record is not None:
-            uncertainty.show_trust(record, judged.outlook, judged.backtest)
+            intervals = uncertainty.outlook_lines(record, judged.outlook)
+            uncertainty.show_trust(record, judged.backtest, *intervals)
     answer.show_caveats(warnings, judged.notes, details)
 
 

@@ -15,10 +15,9 @@ from jaxalloc.scripts._answer.measured import lift_to_plan_with
 from jaxalloc.scripts._answer.promise import has_revenue, shows_long_run, year_of
 from jaxalloc.solvers._admission import Admission, admission
 from jaxalloc.solvers._algorithm import Progress
-from jaxalloc.solvers._compare import Comparison, compare_by
+from jaxalloc.solvers._compare import Comparison, compare
 from jaxalloc.solvers._gain import Gain, gain_by_width
 from jaxalloc.solvers._plan import plan as make_plan
-from jaxalloc.solvers._score import quick_score
 from jaxalloc.solvers._sensitivities import gains_per_percent
 from jaxalloc.solvers._solve import solve
 
@@ -128,7 +127,7 @@ def gather(
 
         ahead = outlook(problem, record, float(length), solution, stage(0.2, 0.4), lift)
     judged = assess(opened, plan, ahead)
-    comparison = compare_by(quick_score, problem, solution, stage(0.4, 0.7), by_scan=True)
+    comparison = compare(problem, solution=solution, progress=stage(0.4, 0.7), rough=True)
     has_widths = has_usual and not judged.advice.change_nothing
     by_width = gain_by_width(plan, year, stage(0.7, 0.9)) if has_widths else {}
     progress(0.9, "differentiating")

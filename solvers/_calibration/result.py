@@ -18,6 +18,7 @@ from jaxalloc._results.calibration import (
     Estimate,
     Outlook,
 )
+from jaxalloc.solvers._algorithm import Progress
 from jaxalloc.solvers._calibration.intervals import listed
 from jaxalloc.solvers._calibration.outlook.decision import outlook
 from jaxalloc.solvers._calibration.outlook.forecast import Forecast, forecast
@@ -62,6 +63,11 @@ class Calibration(Tabular):
         return dict(self._record.basis)
 
     @property
+    def assumed(self) -> tuple[str, ...]:
+        """The fields that the history could not tell."""
+        return tuple(self._record.assumed)
+
+    @property
     def has_revenue(self) -> bool:
         """Whether revenue per view is known. Otherwise every view is taken to earn 1."""
         return bool(self._record.has_revenue)
@@ -95,7 +101,12 @@ class Calibration(Tabular):
         return forecast(self.problem, self._record, views, days)
 
     def outlook(
-        self, period: float = 7.0, *, min_ratio: float | None = None, max_ratio: float | None = None
+        self,
+        period: float = 7.0,
+        *,
+        min_ratio: float | None = None,
+        max_ratio: float | None = None,
+        progress: Progress | None = None,
     ) -> Outlook:
         """What a plan promises, with intervals, and each creator's `served_probability`.
 
@@ -103,9 +114,10 @@ class Calibration(Tabular):
             period: the coming period, in days.
             min_ratio, max_ratio: the plan's limits, as multiples of usual traffic. Without them it
                 is the unlimited optimum.
+            progress: called with the fraction done and a few words.
         """
         limited = self.problem.replace(min_ratio=min_ratio, max_ratio=max_ratio)
-        return outlook(limited, self._record, period)
+        return outlook(limited, self._record, period, progress=progress)
 
     def save(self, path: str | os.PathLike[str], outlook: Outlook | None = None) -> None:
         """Write a problem file that also holds the backtest, the warnings and the uncertainty."""
@@ -119,7 +131,7 @@ class Calibration(Tabular):
         return self._estimates.select(*first, pl.exclude(first))
 
     def _headline(self) -> str:
-        assumed = ", ".join(self._record.assumed)
+        assumed = ", ".join(self.assumed)
         lines = [f"Calibration of {self.problem.size:,} creator(s). Assumed: {assumed}."]
         if self.departed:
             lines.append(f"Have left, and get nothing: {listed(self.departed)}.")

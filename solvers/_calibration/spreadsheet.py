@@ -31,16 +31,6 @@ def prior_views(panel: Panel) -> float:
     return min(_PRIOR_VIEWS, float(panel.traffic[panel.traffic > 0].mean()))
 
 
-def threshold_plan(value: Each, floor: Each, cap: Each, budget: float) -> Each:
-    """Give everyone the floor, and with the rest fill the caps from the highest value down."""
-    order = np.argsort(-value, kind="stable")
-    room = (cap - floor)[order]
-    room_before = room.cumsum() - room
-    traffic = floor.copy()
-    traffic[order] += (budget - floor.sum() - room_before).clip(0, room)
-    return traffic
-
-
 def changes_under(planned_ratio: Each, views: Each) -> Each:
     """By what fraction each creator's `views` change under some ratios, if their total is fixed."""
     delivered = planned_ratio @ views

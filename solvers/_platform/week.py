@@ -109,7 +109,7 @@ def draft_plan(
     new = unlisted(creators, rules, inputs.roster)
     creators, problem = creators.with_others(new), with_listed(fit.problem, new)
     rate_errors = np.append(_rate_errors(fit), np.full(len(new), _LARGEST_ERROR))
-    has_revenue = bool(fit._record.has_revenue)
+    has_revenue = fit.has_revenue
     dates = {"from": moment_text(now), "until": moment_text(now + choices.period)}
     tables = (inputs.categories, inputs.roster)
     if served is None or from_log.margins is None:

@@ -5,6 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import linprog
 
+from jaxalloc._core.host import on_host
 from jaxalloc._core.numerics import invert_small
 from jaxalloc._limits.shares import fill_best, repair_shares
 
@@ -17,13 +18,14 @@ def limits(random):
     return centre * random.uniform(0, 1, SIZE), centre * random.uniform(1, 4, SIZE)
 
 
-@given(SEEDS, st.booleans())
-def test_filling_the_best_solves_the_linear_programme(seed, with_ties):
+@given(SEEDS, st.booleans(), st.booleans())
+def test_filling_the_best_solves_the_linear_programme(seed, with_ties, in_numpy):
     random = np.random.default_rng(seed)
     floor, cap = limits(random)
     values = random.normal(0, 3, (2, SIZE))
     values = values.round() if with_ties else values
-    prices, shares = jax.jit(fill_best)(values, floor, cap)
+    with on_host(in_numpy):
+        prices, shares = (fill_best if in_numpy else jax.jit(fill_best))(values, floor, cap)
     for row, price, found in zip(values, prices, np.asarray(shares), strict=True):
         best = linprog(-row, A_eq=np.ones((1, SIZE)), b_eq=[1], bounds=np.c_[floor, cap])
         assert row @ found == pytest.approx(-best.fun, abs=1e-9)

@@ -21,7 +21,7 @@ from jaxalloc._policies.families import in_its_family
 from jaxalloc.scripts._main import app
 from jaxalloc.scripts._terminal.process import hasty_compiling
 from jaxalloc.solvers import solve
-from jaxalloc.solvers._score import quick_score, score
+from jaxalloc.solvers._score import score
 from jaxalloc.solvers._sensitivities import gains_per_percent, sensitivities
 
 NAMES = ["<script>document.title='run'</script> &amp; $x^$", "شادي 山田  [red]" + "w" * 60]
@@ -95,11 +95,11 @@ def test_the_reports_shortcuts_agree_with_the_full_computations():
     for rule in (Proportional(), Myopic(), FollowerGrowth(2.0)):
         precision = 1e-4 if isinstance(rule, FollowerGrowth) else 1e-6
         expected = pytest.approx(float(score(problem, rule).npv), rel=precision)
-        assert float(quick_score(problem, rule).npv) == expected
+        assert float(score(problem, rule, rough=True).npv) == expected
     # Over so long a horizon, the rule earns what it does for ever.
     for rule in (Myopic(), FollowerGrowth(2.0)):
-        expected = pytest.approx(float(quick_score(case(), rule).npv), rel=1e-3)
-        assert float(quick_score(case(horizon=30.0), rule).npv) == expected
+        expected = pytest.approx(float(score(case(), rule, rough=True).npv), rel=1e-3)
+        assert float(score(case(horizon=30.0), rule, rough=True).npv) == expected
     solution = solve(case())
     slopes = {one.parameter: one.per_percent for one in sensitivities(solution)}
     del slopes["discount_rate"]

@@ -7,8 +7,6 @@ import numpy as np
 import polars as pl
 import pytest
 from cases import synthetic_problem
-from hypothesis import given
-from hypothesis import strategies as st
 from linear_programme import best_by_highs
 from scipy.integrate import solve_ivp
 from scipy.optimize import linprog
@@ -22,7 +20,6 @@ from jaxalloc.solvers._calibration.curve import stacked
 from jaxalloc.solvers._calibration.outlook.decision import outlook
 from jaxalloc.solvers._calibration.outlook.forecast import forecast
 from jaxalloc.solvers._calibration.outlook.past_plans import judge_plans
-from jaxalloc.solvers._calibration.spreadsheet import threshold_plan
 from jaxalloc.solvers._calibration.synthetic import realistic_problem
 
 SAMPLES = Path(__file__).parents[1] / "samples"
@@ -45,6 +42,14 @@ def fit_arrays(views, followers, **options):
     }
     readings = {"traffic_as": "counts", "followers_as": "totals"}
     return calibrate(columns, **({"drift": "on", "draws": 40} | readings | options))
+
+
+def doubled_and_halved(rate, usual):
+    """The best traffic within half to twice the usual, by linear programming."""
+    bounds = np.c_[usual / 2, 2 * usual]
+    return linprog(
+        -rate / rate.max(), A_eq=[np.ones(len(rate))], b_eq=[usual.sum()], bounds=bounds
+    ).x
 
 
 def rates(fit):
@@ -247,7 +252,7 @@ def test_where_no_saturation_shows_size_does_not_decide_who_is_raised(drift):
 def test_without_saturation_the_plan_raises_the_best_rates(drifting):
     usual = np.asarray(drifting.problem.usual_traffic)
     planned = plan(drifting.problem.replace(min_ratio=0.5, max_ratio=2), 7)
-    expected = threshold_plan(rates(drifting), usual / 2, 2 * usual, usual.sum())
+    expected = doubled_and_halved(rates(drifting), usual)
     np.testing.assert_allclose(planned.ratio, expected / usual, atol=1e-3)
 
 
@@ -303,16 +308,6 @@ def test_a_stored_calibration_gives_ranges(version):
     ahead = forecast(opened.problem, opened.calibration, views, 7)
     assert (ahead.low < ahead.followers).all() and (ahead.followers < ahead.high).all()
     assert (ahead.high - ahead.low > 2 * np.sqrt(ahead.followers - opened.problem.followers)).all()
-
-
-@given(st.integers(0, 10**6), st.floats(0, 1))
-def test_the_threshold_plan_solves_the_linear_programme(seed, fullness):
-    value, floor, room = np.random.default_rng(seed).uniform(0, 1, (3, 6))
-    budget = floor.sum() + fullness * room.sum()
-    best = linprog(-value, A_eq=np.ones((1, 6)), b_eq=[budget], bounds=np.c_[floor, floor + room])
-    np.testing.assert_allclose(
-        threshold_plan(value, floor, floor + room, budget), best.x, atol=1e-6
-    )
 
 
 def test_the_decision_backtest_can_say_no(past):
@@ -432,7 +427,7 @@ def integrated(problem, traffic, days):
 def test_gains_over_usual_traffic_count_what_plans_delivered(few):
     problem = few.problem.replace(min_ratio=0.5, max_ratio=2, churn=3e-4)
     usual = np.asarray(problem.usual_traffic)
-    traffic = threshold_plan(rates(few), usual / 2, 2 * usual, usual.sum())
+    traffic = doubled_and_halved(rates(few), usual)
     (_, *ours), (_, *anyway) = (integrated(problem, x, 1e5) for x in (traffic, usual))
     advertising, fees = np.subtract(ours, anyway)
     extra = np.sum(integrated(problem, traffic, 7)[0] - integrated(problem, usual, 7)[0])
@@ -459,7 +454,7 @@ def test_gains_over_usual_traffic_count_what_plans_delivered(few):
 
 def test_a_lift_scales_what_moved_views_win(few):
     usual = np.asarray(few.problem.usual_traffic)
-    traffic = threshold_plan(rates(few), usual / 2, 2 * usual, usual.sum())
+    traffic = doubled_and_halved(rates(few), usual)
     problem = few.problem.replace(min_ratio=0.5, max_ratio=2, churn=3e-4, lift=0.25)
     effective = usual + (traffic - usual) / 4
     expected, anyway = (integrated(problem, x, 7)[0].sum() for x in (effective, usual))
@@ -473,7 +468,7 @@ def test_a_lift_scales_what_moved_views_win(few):
 
 def test_a_measured_lift_widens_the_interval(few):
     usual = np.asarray(few.problem.usual_traffic)
-    traffic = threshold_plan(rates(few), usual / 2, 2 * usual, usual.sum())
+    traffic = doubled_and_halved(rates(few), usual)
     problem = few.problem.replace(min_ratio=0.5, max_ratio=2, churn=3e-4, lift=0.04)
     given = (problem, few._record, 7, Steady(problem, traffic, 1e7))
     exact, measured = outlook(*given), outlook(*given, lift=Measurement(0.04, -0.2, 0.28))

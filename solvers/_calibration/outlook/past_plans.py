@@ -16,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
+from jaxalloc._core.host import on_host
 from jaxalloc._core.words import number
 from jaxalloc._creators.problem import Problem, each, limit_fields_in_numpy
 from jaxalloc._creators.revenue import follower_worth
@@ -23,7 +24,7 @@ from jaxalloc._io.history.read import History
 from jaxalloc._io.history.usual import usual_traffic
 from jaxalloc._limits.limits import JOINT_LIMITS, LIMITS, NEUTRAL, least_traffic, limits_of
 from jaxalloc._limits.pricing import best_shares
-from jaxalloc._limits.shares import SUM_ROUNDING
+from jaxalloc._limits.shares import SUM_ROUNDING, fill_best
 from jaxalloc._results.calibration import CalibrationRecord, DecisionBacktest, PastPlans
 from jaxalloc.solvers._calibration.outlook.backtest import Fold
 from jaxalloc.solvers._calibration.panel import Panel
@@ -31,7 +32,6 @@ from jaxalloc.solvers._calibration.spreadsheet import (
     DEFAULT_RATIOS,
     changes_under,
     recent_rate,
-    threshold_plan,
 )
 from jaxalloc.solvers._calibration.step import CHURN, Each, followers_per_view
 
@@ -176,7 +176,8 @@ class _Planner:
         limits = limits._replace(floor=np.minimum(limits.floor, limits.cap))
         value = self.view_price[rows] + self.follower_price[rows] * rate
         if not limits.is_joint:
-            shares = threshold_plan(value, limits.floor, limits.cap, 1.0)
+            with on_host():
+                _, shares = fill_best(value, limits.floor, limits.cap)
         elif limits.shortfall() <= SUM_ROUNDING:
             _, shares = best_shares(value, limits)
         else:

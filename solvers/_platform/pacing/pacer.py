@@ -24,7 +24,6 @@ from jaxalloc.solvers._platform.pacing.start import (
     start_from_log,
     start_from_scale,
     started,
-    width_for,
 )
 from jaxalloc.solvers._platform.pacing.tracker import expected_total, track
 from jaxalloc.solvers._platform.ranker.requests import as_weights
@@ -204,10 +203,6 @@ class Pacer(Tabular):
         return self._with_state(
             started(response, first, prediction, first / np.asarray(response.widths))
         )
-
-    def _has_scale(self, score_scale: float) -> bool:
-        """Whether it was started from this scale of scores."""
-        return bool(np.allclose(self._state.response.widths, width_for(score_scale), atol=0))
 
     def _headline(self) -> str:
         elapsed = float(self._state.progress.elapsed)

@@ -16,6 +16,7 @@ from jaxalloc._io.files.paced_plan import PlannedTraffic
 from jaxalloc._io.files.stored_json import read_object
 from jaxalloc.solvers._platform.pacing.hourly import Memory
 from jaxalloc.solvers._platform.pacing.pacer import Pacer
+from jaxalloc.solvers._platform.pacing.start import width_for
 
 _FORMAT_VERSION = 1
 _KIND = "pacer"
@@ -45,7 +46,9 @@ def write_state(
     write_text(path, json.dumps(document | values, allow_nan=False) + "\n")
 
 
-def read_state(path: Path, targets: PlannedTraffic, digest: str) -> tuple[Pacer | None, Memory]:
+def read_state(
+    path: Path, targets: PlannedTraffic, digest: str, score_scale: float | None
+) -> tuple[Pacer | None, Memory]:
     """The stored pacer, or `None` if it is for another plan, period or settings."""
     document = read_object(path, _FORMAT_VERSION, _REMEDY)
     if document.get("kind") != _KIND:
@@ -59,9 +62,9 @@ def read_state(path: Path, targets: PlannedTraffic, digest: str) -> tuple[Pacer 
     is_of_this_period = period is not None and period == targets.period
     if document.get("fingerprint") != digest or (period is not None and not is_of_this_period):
         # The counts go on if a plan is revised within its period.
-        return None, Memory() if is_of_this_period else Memory(
-            last_period=counted or memory.last_period
-        )
+        if is_of_this_period:
+            return None, Memory()
+        return None, Memory(last_period=counted or memory.last_period)
     blank = Pacer(targets, score_scale=1.0)
     if "first" not in document:
         prices, widths = (
@@ -75,6 +78,10 @@ def read_state(path: Path, targets: PlannedTraffic, digest: str) -> tuple[Pacer 
         for key, leaf in _fields(blank).items()
     ]
     state = jax.tree.unflatten(jax.tree.structure(blank._state), leaves)
+    if score_scale is not None and not np.allclose(
+        state.response.widths, width_for(score_scale), atol=0
+    ):
+        return None, Memory()
     return eqx.tree_at(lambda pacer: pacer._state, blank, state), memory
 
 

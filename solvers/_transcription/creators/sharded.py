@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -99,7 +100,7 @@ def plan_in_shards(
         ),
         method="transcription",
         solution=None,
-        _npv=npv,
+        _npv=jnp.asarray(npv),
         _worth=worth,
     )
 
