@@ -1,1 +1,1 @@
-"""The command line: one thin file a command."""
+"""The command line: its commands, what they answer, and the report."""

@@ -1,4 +1,4 @@
-"""Whatever optimises: the exact policy, transcription, policy search, calibration and trials."""
+"""Whatever optimises: the exact policy, transcription, search, calibration and the weekly loop."""
 
 from typing import TYPE_CHECKING
 

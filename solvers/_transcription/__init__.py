@@ -1,1 +1,1 @@
-"""The numeric solver: direct transcription, trained with optax."""
+"""The numeric solver: direct transcription, optimised by Newton's method or trained with optax."""

@@ -1,1 +1,1 @@
-"""Transcription of a `ControlProblem`: collocation, its check by diffrax, and its solution."""
+"""Transcription of a `ControlProblem`, by collocation or by shooting, and its check by diffrax."""
