@@ -45,11 +45,11 @@ _MOST_ON_FINE_GRID = 2000
 class Earnings(NamedTuple):
     """Discounted revenue from traffic and from followers."""
 
-    advertising: Float[Array, ""]
-    fees: Float[Array, ""]
+    advertising: Float[Array, " *schedules"]
+    fees: Float[Array, " *schedules"]
 
     @property
-    def total(self) -> Float[Array, ""]:
+    def total(self) -> Float[Array, " *schedules"]:
         """Both together."""
         return self.advertising + self.fees
 

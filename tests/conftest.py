@@ -9,7 +9,9 @@ from unittest import mock
 import jax
 import pytest
 from hypothesis import HealthCheck, settings
+from shapes import check_shapes
 
+check_shapes()
 jax.config.update("jax_enable_x64", True)
 # Each core has a worker, and on tables this small more threads only wait for each other.
 os.environ.setdefault("POLARS_MAX_THREADS", "1")

@@ -32,8 +32,8 @@ class Schedule(Policy):
         self.shares = jnp.asarray(rows, float)
 
     def __call__(
-        self, time: Float[Array, ""], followers: Float[Array, " creators"], problem: Problem
-    ) -> Float[Array, " creators"]:
+        self, time: Float[Array, " *times"], followers: Float[Array, " creators"], problem: Problem
+    ) -> Float[Array, "*times creators"]:
         return self.shares[self._row(time)]
 
     def switch_times(self, problem: Problem) -> Float[Array, " switches"]:

@@ -140,7 +140,9 @@ def like(model: MeshModel, nodes: Nodes, intervals: int) -> Nodes:
     return adapt(model, nodes, 1.0 * (jnp.diff(nodes) > 0), intervals)
 
 
-def resample(model: MeshModel, nodes: Nodes, shares: PerInterval, onto: Nodes) -> PerInterval:
+def resample(
+    model: MeshModel, nodes: Nodes, shares: PerInterval, onto: Float[Array, " new_nodes"]
+) -> Float[Array, "new_nodes-1 creators"]:
     """The mean shares over the intervals of another mesh. The last row holds for ever."""
     after = jnp.searchsorted(nodes, onto, side="right", method="compare_all")
     row = jnp.clip(after - 1, 0, len(shares) - 1)

@@ -248,7 +248,9 @@ def _from_even_split(model: CreatorModel, nodes: Nodes) -> Rollout:
 
 
 @jax.jit
-def _from_schedule(model: CreatorModel, nodes: Nodes, shares: PerInterval, onto: Nodes) -> Rollout:
+def _from_schedule(
+    model: CreatorModel, nodes: Nodes, shares: PerInterval, onto: Float[Array, " new_nodes"]
+) -> Rollout:
     rows = resample(model, nodes, shares, onto)
     return roll_out(model, onto, lambda followers, interval, row: row, rows)
 
