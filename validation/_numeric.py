@@ -73,8 +73,10 @@ def _compare(label: str, exact: Solution, other: Any, shortfall: float) -> list[
     due, came = (grouped(entry, np.minimum, np.inf) for entry in (exact.entry_time, entered))
     delay = np.abs(np.exp(-discount * due) - np.exp(-discount * came))
     watched = np.minimum(due, came) < _IN_SIGHT / discount
-    order = np.argsort(came, kind="stable")
-    ranked = grouped(premium, np.maximum, -np.inf)[order[watched[order]]]
+    premiums = grouped(premium, np.maximum, -np.inf)
+    # Of those who enter together, none has overtaken another.
+    order = np.lexsort((-premiums, came))
+    ranked = premiums[order[watched[order]]]
     overtaken = (ranked - np.minimum.accumulate(ranked)).max(initial=0) / index.max()
     return [
         close(f"{label}: NPV", exact.npv, path.npv, shortfall * stake),

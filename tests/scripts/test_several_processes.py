@@ -192,7 +192,7 @@ def test_a_limited_plan_is_sharded_and_is_that_of_one_process(start, tmp_path):
     # Each process must hold half of the schedule, and one entry that pads it.
     spy = (
         "import jax; jax.config.update('jax_disable_most_optimizations', True)\n"
-        "from jaxalloc.solvers._transcription.creators.many import sharded as s\n"
+        "from jaxalloc.solvers._transcription.creators import sharded as s\n"
         "search = s.optimise_many\n"
         "def spy(*given):\n"
         "    found = search(*given); assert found.shares.addressable_data(0).shape[1] == 301\n"

@@ -19,6 +19,13 @@ def shortfall(found):
     return (BASE["npv"] - found.npv) / (BASE["npv"] - found.stock)
 
 
+@pytest.mark.parametrize("fee", [1.0, 2.0, 3.0])
+def test_a_jump_that_the_optimiser_smears_is_placed_where_the_exact_one_is(fee):
+    problem = case(word_of_mouth=0, fee=fee)
+    trained, exact = solve(problem, "optax"), solve(problem)
+    np.testing.assert_allclose(trained.entry_time, exact.entry_time, atol=0.03)
+
+
 def test_the_default_optimiser_finds_the_reversal_and_tells_how():
     told = []
     found = solve(case(), "optax", progress=lambda fraction, words: told.append(words))

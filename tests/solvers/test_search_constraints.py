@@ -130,7 +130,7 @@ def test_a_policy_without_a_gradient_is_refused():
 
 
 def test_the_network_for_creators_refuses_a_control_problem():
-    with pytest.raises(InputError, match="scores the creators"):
+    with pytest.raises(InputError, match=r"NeuralPolicy\(key, problem=problem\)"):
         simulate(tank(), NeuralPolicy(jax.random.key(0)))
 
 

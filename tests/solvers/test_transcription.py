@@ -82,7 +82,8 @@ def test_imports_nothing_of_the_index_solver():
     nodes = [node for file in files for node in ast.walk(ast.parse(file.read_text()))]
     modules = {node.module for node in nodes if isinstance(node, ast.ImportFrom)}
     solvers = {module for module in modules if module.startswith("jaxalloc.solvers")}
-    solvers -= {f"jaxalloc.solvers.{name}" for name in ("_algorithm", "_compiling", "_processes")}
+    shared = ("_algorithm", "_runtime.compiling", "_runtime.processes", "_training.lagrangian")
+    solvers -= {f"jaxalloc.solvers.{name}" for name in shared}
     assert solvers and all(module.split(".")[2] == "_transcription" for module in solvers)
 
 

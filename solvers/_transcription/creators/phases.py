@@ -29,7 +29,9 @@ def entry_times(problem: Problem, schedule: Schedule) -> Float[Array, " creators
     extra = _above_floors(problem, schedule)
     lengths = jnp.diff(schedule.times, append=schedule.times[-1])
     is_served = extra > _SERVED / problem.size
-    first = is_served.argmax(0)
+    # An optimiser may smear a jump over several intervals. It is placed in the last of them.
+    doubles_next = jnp.pad(2 * extra[:-1] < extra[1:], ((0, 2), (0, 0)))
+    first = (is_served & ~(doubles_next[:-1] & doubles_next[1:])).argmax(0)
     rows = jnp.minimum(first + jnp.arange(2)[:, None], len(extra) - 1)
     share, next_share = jnp.take_along_axis(extra, rows, 0)
     # A share below the next one stands for a switch part of the way through its interval.

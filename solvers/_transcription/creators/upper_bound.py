@@ -99,7 +99,10 @@ def upper_bound(
         bound = jnp.fmin(bound, _cheap_bound(problem, model, starts, shares))
     fees_when_full = problem.fee * (problem.capability * each(problem, "count")) @ problem.capacity
     highest_rate = peak_traffic(problem) * problem.capability.max() + fees_when_full
-    return jnp.where(jnp.isnan(bound), jnp.inf, bound + model.time_left * highest_rate)
+    bound += model.time_left * highest_rate
+    # A loose bound may pass what a platform of full creators would earn for ever.
+    bound = jnp.minimum(bound, highest_rate / problem.discount_rate)
+    return jnp.where(jnp.isnan(bound), jnp.inf, bound)
 
 
 def _cheap_bound(problem: Problem, model: CreatorModel, starts: Array, shares: Array) -> Array:
