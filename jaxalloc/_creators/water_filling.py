@@ -4,7 +4,7 @@ This is water-filling. Each slot i takes the exposure x_i(c) that brings its sco
 level c, and c solves Σ x_i(c) = budget. The sum jumps where a slot launches, and a budget that ends
 inside a jump holds the level there. The steps are:
 
-1. Bisect for the two adjacent floats between which the sum passes the budget.
+1. Search for the two adjacent floats between which the sum passes the budget.
 2. Split what is left of the budget over the step between those two.
 3. Add first derivatives, by differentiating the equation and not the search.
 """
@@ -19,6 +19,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxalloc._core.derivatives import first_order_only, tangent
 from jaxalloc._core.errors import InputError
+from jaxalloc._core.false_position import last_positive
 from jaxalloc._core.numerics import bisect, positive_or_one
 from jaxalloc._creators.levels import Levels
 from jaxalloc._creators.policy import Policy
@@ -26,6 +27,8 @@ from jaxalloc._creators.problem import Problem
 
 # An integrator is told of this many entries. Later ones are left to its step control.
 _MARKED_ENTRIES = 256
+# Among more slots than this the sum is nearly smooth, so interpolation beats bisection.
+_MANY = 4096
 # As a part of the highest entry: every score is spent to the last digit, yet nothing underflows.
 _LOWEST_MARGIN = 1e-120
 # Just under 1, so that rounding cannot put the budget beyond the end of the last launch.
@@ -94,10 +97,16 @@ def _split(levels: Levels, budget: Array, limits: tuple[Array, Array] | None) ->
         exposure = levels.exposure(margin)
         return exposure if limits is None else jnp.clip(exposure, least, most)
 
+    def excess(margin: Array) -> Array:
+        return taken(margin).sum() - budget
+
     # More than the budget, not as much: at a switch, the shares are those that come next.
-    margin, just_above = bisect(
-        lambda margin: taken(margin).sum() > budget, lowest_margin(levels), 2 * levels.entry.max()
-    )
+    bounds = (lowest_margin(levels), 2 * levels.entry.max())
+    if limits is None and len(levels.entry) > _MANY:
+        launch_levels = jnp.where(levels.launches, levels.entry, 0.0)
+        margin, just_above = last_positive(excess, *bounds, jumps_after=launch_levels)
+    else:
+        margin, just_above = bisect(lambda margin: excess(margin) > 0, *bounds)
     before, after = taken(just_above), taken(margin)
     # The sum alone would not do: outside the bisection's loop it may be rounded differently.
     at_floor = (margin <= lowest_margin(levels)) & (after.sum() <= budget)
