@@ -156,7 +156,8 @@ def gain_over_usual(plan: Plan, npv: float, year: float | None = None) -> Gain:
         return float(period_prices(problem, period, until).earnings(views, followers).total)
 
     parts = _parts_of_gain(views, followers)
-    usual = float(usual_npv(problem))
+    known = None if plan.solution is None else plan.solution.usual_npv
+    usual = float(usual_npv(problem) if known is None else known)
     return Gain(
         usual_npv=usual,
         long_run=npv - usual,

@@ -47,6 +47,24 @@ def test_idle_creators_change_the_method_but_not_the_gain():
     assert max(by_few.npv, by_many.npv) <= bound
 
 
+def test_launches_are_found_though_few_of_many_creators_can_have_one():
+    """The others are past their peak and keep their traffic, so the gain is that of the few."""
+    few = viral(40, seed=3)
+    crowd = viral(40, seed=3, idle=1961)
+    is_idle = np.arange(2001) >= 40
+    usual = np.where(is_idle, few.traffic / 100, crowd.usual_traffic)
+    crowd = crowd.replace(
+        usual_traffic=usual,
+        traffic=usual.sum(),
+        followers=np.where(is_idle, 900, crowd.followers),
+        max_share=None,
+        min_ratio=np.where(is_idle, 1, 0.5),
+        max_ratio=np.where(is_idle, 1, 2),
+    )
+    alone, among_many = solve(few), solve(crowd)
+    assert among_many.npv - among_many.usual_npv > 0.995 * (alone.npv - alone.usual_npv)
+
+
 def test_the_bound_is_tight_among_thousands():
     found = solve(Problem(**realistic(2001, churn=3e-4)))
     assert found.npv <= found.upper_bound <= found.npv + 0.1 * (found.npv - found.usual_npv)

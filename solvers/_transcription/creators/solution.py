@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxalloc._core.checks import is_traced
 from jaxalloc._core.derivatives import held
 from jaxalloc._creators.flow import interval_flow
 from jaxalloc._creators.problem import (
@@ -60,6 +61,13 @@ class TranscriptionSolution(Solution, NumericResult):
     losses: Float[Array, " steps"] | None = None
     members: "TranscriptionSolution | None" = None
     member_entry: Int[Array, " members"] | None = None
+    _usual_npv: Float[Array, ""] | None = None  # where the search has had to find it
+
+    @property
+    def usual_npv(self) -> Float[Array, ""] | None:
+        if is_traced(self.problem) or self._usual_npv is None:
+            return super().usual_npv
+        return self._usual_npv
 
     @property
     def method(self) -> str:  # type: ignore[override]

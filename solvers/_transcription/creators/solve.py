@@ -190,6 +190,7 @@ def _solve_evenly(
         estimated_shortfall=optimum.shortfall,
         steps=optimum.steps,
         losses=optimum.losses,
+        _usual_npv=model.baseline if has_ratios(fixed) and not is_forced else None,
     )
     results = (schedule, optimum.switching_values, optimum.price)
     return with_gradient(

@@ -256,15 +256,14 @@ def _from_schedule(
 
 
 def _before_any_step(rollout: Rollout, damping: float) -> _Ascent:
-    # `_step` reuses the memory of its argument, so no two fields may share an array.
-    return _Ascent(
-        rollout=rollout,
-        damping=np.float64(damping),
-        own_damping=jnp.zeros_like(rollout.last_followers),
-        direction=jnp.zeros_like(rollout.last_followers),
-        steps=np.int64(0),
-        settled=np.bool_(False),
-    )
+    return _Ascent(rollout, *_before_stepping(rollout.last_followers, np.float64(damping)))
+
+
+@partial(jax.jit, keep_unused=True)
+def _before_stepping(followers: Array, damping: ArrayLike) -> tuple[Array, ...]:
+    """The other fields of an `_Ascent`, on the device of the rollout, or `_step` compiles twice."""
+    zeros = jnp.zeros_like(followers)
+    return jnp.asarray(damping), zeros, zeros, jnp.zeros((), int), jnp.array(False)
 
 
 @partial(jax.jit, donate_argnames="state")

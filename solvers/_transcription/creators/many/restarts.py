@@ -18,7 +18,8 @@ from jaxalloc._core.numerics import positive_or_one, tree_where
 from jaxalloc._core.time_grid import Nodes
 from jaxalloc._creators.flow import PerInterval
 from jaxalloc._creators.growth import peak
-from jaxalloc._creators.problem import creators
+from jaxalloc._creators.problem import creators, each, effective_traffic, growth_rate
+from jaxalloc._limits.limits import least_traffic
 from jaxalloc._limits.pricing import Prices
 from jaxalloc.solvers._transcription.creators.many.best_response import (
     MOST_RATIO,
@@ -30,8 +31,8 @@ from jaxalloc.solvers._transcription.creators.model import CreatorModel
 
 # Regrets of up to so many tolerances are not worth a restart.
 _TOLERATED_REGRET = 2
-# Whether they are is judged on a sample of this size, since all responses cost about ten steps.
-_SAMPLE = 1000
+# Whether they are is judged on a sample of this size, since all responses cost about twenty steps.
+_SAMPLE = 256
 # The search ends after so many rounds in a row gain less than this part of the tolerance. Among a
 # few creators a single launch counts, so luck matters more, and a round is cheap.
 _PATIENCE = 2
@@ -132,14 +133,26 @@ def _is_beyond_tolerance(
 
 @jax.jit
 def _sample(model: CreatorModel) -> tuple[Array, Float[Array, " sample"]]:
-    """A systematic sample of entries in proportion to their caps, and what each stands for."""
+    """A systematic sample of entries in proportion to their caps, and what each stands for.
+
+    Past its peak a creator's growth is concave, which leaves it no regret. So it is not drawn.
+    """
     size = len(model.cap)
     if size <= _SAMPLE:
         return jnp.arange(size), jnp.ones(size)
-    cumulative = jnp.cumsum(model.cap)
+    cumulative = jnp.cumsum(model.cap * _may_lie_before_peak(model))
     spacing = cumulative[-1] / _SAMPLE
     entries = jnp.searchsorted(cumulative, spacing * (jnp.arange(_SAMPLE) + 0.5))
     return entries, spacing / positive_or_one(model.cap[entries])
+
+
+def _may_lie_before_peak(model: CreatorModel) -> Bool[Array, " creators"]:
+    """Whether a creator is before its peak of growth, or churn would take it there at its floor."""
+    problem = model.problem
+    at_peak = peak(creators(problem))
+    traffic = effective_traffic(problem, least_traffic(problem.traffic), model.floor)
+    falls_below = traffic * growth_rate(problem, at_peak) < each(problem, "churn") * at_peak
+    return (problem.followers < at_peak) | falls_below
 
 
 def _mixed(
