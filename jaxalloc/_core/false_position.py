@@ -6,8 +6,8 @@ their logarithms. With a and b the ends of the bracket, it tries
 
     a + (b − a) · f(a) / (f(a) − f(b)),
 
-and halves the f of an end that has stayed twice in a row. Interpolation cannot find a jump, so the
-places where the function may jump are tried first.
+and halves the f of an end that has stayed twice in a row. Interpolation cannot find a jump, so each
+trial is moved down to the nearest place in the bracket where the function may jump.
 """
 
 from collections.abc import Callable
@@ -38,7 +38,11 @@ def last_positive(
     high: Float[Array, ""],
     jumps_after: Float[Array, " jumps"],
 ) -> tuple[Float[Array, ""], Float[Array, ""]]:
-    """What `bisect` finds for `function > 0`, which may jump just after some places."""
+    """The last float at which `function` is positive, or else `low`, and the next one.
+
+    As for `numerics.bisect`, the bounds must not be negative, and there is no derivative. The
+    function may jump just after the places in `jumps_after`.
+    """
     jumps = jumps_after.view(jnp.int64)
 
     def narrow(now: _Bracket) -> _Bracket:
@@ -48,7 +52,7 @@ def last_positive(
         step = (jnp.where(interpolates, part, 0.5) * (b - a)).astype(jnp.int64)
         trial = jnp.clip(a + step, a + 1, b - 1)
         # The nearest jump at or below the trial. If that is a itself, its other side is tried.
-        jump = jnp.where(jumps <= trial, jumps, 0).max()
+        jump = jnp.where(jumps <= trial, jumps, 0).max(initial=0)
         trial = jnp.where(interpolates & (jump >= a), jnp.maximum(jump, a + 1), trial)
 
         value = function(trial.view(jnp.float64))
@@ -66,6 +70,7 @@ def last_positive(
     ends = jnp.stack([low, high])
     a, b = ends.view(jnp.int64)
     f_a, f_b = jax.lax.map(function, ends)
+    # With no root in the bracket, it is closed at once.
     b = jnp.where(f_a > 0, b, a + 1)
     first = _Bracket(a, b, f_a, f_b, has_a_moved=jnp.array(True), steps=jnp.zeros((), int))
     last = jax.lax.while_loop(lambda now: now.b - now.a > 1, narrow, first)

@@ -66,9 +66,10 @@ def evaluate(
         found = evaluate_stored(plans, history, settings, start or (), "--start")
     if not as_json:
         for period in found.periods:
+            held_out = f" and {period.held_out:,} held-out" if period.held_out else ""
             output.say(
-                f"{period.plan}: {period.planned:,} planned and {period.held_out:,} held-out "
-                f"creators, from {period.start} to {period.end}",
+                f"{period.plan}: {period.planned:,} planned{held_out} creators, "
+                f"from {period.start} to {period.end}",
                 "bold",
             )
         output.say("\n".join(["In brackets are 95 % intervals.\n", *findings(found)]))

@@ -9,6 +9,7 @@ from jaxalloc._io.files.plan_folder import PlanFolder
 from jaxalloc._io.history.moments import moment_text
 from jaxalloc._io.history.options import HistoryOptions
 from jaxalloc._io.history.read import read_history
+from jaxalloc._io.log.read import is_a_log
 from jaxalloc._results.notices import Notices
 from jaxalloc._results.trial import Evaluation, Period
 from jaxalloc.solvers._platform.checks import end_of
@@ -26,6 +27,12 @@ def evaluate_folder(
     """Pool the holdouts of creators if all plans have one, or else measure as `replan` does."""
     folder, notices = PlanFolder(path), Notices()
     contents = folder.contents()
+    if contents.days and any(is_a_log(one, reading) for one in inputs):
+        raise InputError(
+            f"{path}: is to be set against a ranker's log, but this takes a history of totals. "
+            f"Run `jaxalloc replan --requests LOG --plans {path} --period DAYS --dry-run`, which "
+            "measures the plans and stores nothing."
+        )
     history, notes = read_history(inputs, reading)
     require_dates(history)
     begun = [plan for plan in contents.plans if plan.start < end_of(history) - SAME_TIME]

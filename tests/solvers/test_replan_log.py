@@ -242,6 +242,8 @@ def test_evaluate_gives_a_folders_promise_and_gain_as_replan_does(log, served, f
     assert found.gain.value == pytest.approx(plan.won_so_far.value)
     with pytest.raises(InputError, match="Give it alone"):
         evaluate([folder, plan.path], history)
+    with pytest.raises(InputError, match="ranker's log.*--dry-run"):
+        evaluate(folder, served[0])
 
 
 def test_a_hit_stays_a_hit_and_only_a_limit_moves_a_boost(log, first):

@@ -123,6 +123,14 @@ def read_log(
     return RankerLog(source=name, creators=creators, requests=requests, rows=rows, sample=sample)
 
 
+def is_a_log(source: Any, options: HistoryOptions) -> bool:
+    """Whether a file or frame begins with requests and scores, which no history has."""
+    try:
+        return any(_pieces([source], ("request", "score"), options, Notices()))
+    except InputError:
+        return False
+
+
 def marked_scores(source: str, count: int) -> str:
     """What to say of scores that mark padding."""
     return (

@@ -18,7 +18,7 @@ This is the paper's rule, score + κ · worth, with κ = 1/ε and each limit's p
 2. Takes one Jacobi step on μ.
 3. Finds the prices at which the shares  V · exp((μ − ε b − price) / (w (ε + s)))  meet all limits.
    s is how fast worth falls as a boost rises, so this is a Newton step, projected on the limits.
-4. Moves each boost by w · log(share / V).
+4. Moves each boost most of the way to b + w · log(share / V), and keeps it within its bound.
 
 A limit on engagement adds η times a view's engagement to its worth, and step 3 finds η as well.
 """
@@ -34,7 +34,8 @@ from jaxalloc._limits.limits import Limits
 from jaxalloc._limits.pricing import Prices, clear
 from jaxalloc.solvers._platform.ranker.requests import Block, RequestLog, top_places
 
-# ε over s. A creator whose views are worth a tenth more than the price gets a boost of one gap.
+# A gap is the usual distance from the last score shown to that as many places further down.
+# ε over s. A creator whose μ is a tenth of `scale` above the price gets a boost of one gap.
 _SCORE_WORTH = 0.1
 # Swaps count with a triangular kernel that reaches this many gaps. See `score_scales`.
 _REACH = 0.6
@@ -42,7 +43,7 @@ _REACH = 0.6
 _PASSES = 25
 # The part of Newton's step on the boosts that is taken, since rivals move at the same time.
 _DAMPING = 0.7
-# No share changes by more than this in logarithms in one pass, unless a limit forces it.
+# No share changes by more than this in logarithms in one pass.
 _LARGEST_STEP = 1.0
 # A creator's own swaps outweigh what is typical once it has about so many views.
 _PRIOR_VIEWS = 5.0
@@ -59,7 +60,8 @@ class BoostProblem:
 
     Attributes:
         values: for each block, the worth of each candidate's view, and then any engagement.
-        typical: for each of those, its value for each creator's view at a typical cut.
+        typical: for each of those, its value for each creator's view at a typical last slot. So μ
+            has a row for worth and any for engagement, and a last column for all other creators.
         scale: the size of the differences in worth that matter.
         gap, bound: the scale of the scores, and the largest boost.
         prior: the views that each creator is taken to have beside those of the log. They answer to
@@ -79,9 +81,10 @@ class BoostProblem:
 
 
 class Boosts(NamedTuple):
-    """The boosts, with a last one of 0 for all others, and what they lead to.
+    """The boosts, with a last one of 0 for all others.
 
-    `worth` is μ − ε b, with the worth of engagement. `engagement_price` is η.
+    `shares` are what the last pass aimed at. They keep the limits, but a boost at its bound falls
+    short of them. `worth` is μ − ε b, with the worth of engagement. `engagement_price` is η.
     """
 
     boosts: np.ndarray
