@@ -18,6 +18,7 @@ from jaxalloc._core.checks import (
     require_float64,
     sum_conditions,
 )
+from jaxalloc._core.derivatives import warning_of_nan_gradient
 from jaxalloc._core.errors import FieldError
 from jaxalloc._core.interface import CUT_OFF, AbstractProblem
 from jaxalloc._core.static import unwrap_static, wrap_static
@@ -280,6 +281,16 @@ def terminal_values(problem: ControlProblem, first: Array, last: Array) -> tuple
         _vector(problem.terminal_equality, last, parameters),
         _vector(problem.terminal_inequality, last, parameters),
         _vector(problem.boundary_equality, first, last, parameters),
+    )
+
+
+def warning_of_lost_gradient(problem: ControlProblem) -> ControlProblem:
+    """The same problem, which warns if the gradient in any of its numbers comes out as NaN."""
+    return warning_of_nan_gradient(
+        problem,
+        "The gradient is NaN. Somewhere the problem's functions have no finite slope, as a root "
+        "has none at 0. That counts in a branch of `jnp.where` that is not taken, too. Keep the "
+        "argument clear of it, as in jnp.sqrt(jnp.maximum(x, 1e-12)).",
     )
 
 

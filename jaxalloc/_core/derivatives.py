@@ -14,6 +14,7 @@ from jaxtyping import Array, ArrayLike
 from jaxalloc._core.checks import is_traced
 
 _Tree = TypeVar("_Tree")
+_Check = Callable[[Any, Array], Array]
 
 
 def held(tree: _Tree) -> _Tree:
@@ -83,24 +84,44 @@ def no_derivative(results: _Tree, inputs: Any, message: str) -> _Tree:
 
 def warning_of_nan(results: _Tree, message: str) -> _Tree:
     """The same results, with a `RuntimeWarning` when forward mode finds their derivative NaN."""
+    return _checking(results, _nan_check(f"Forward mode gives NaN here. {message}"), _unchecked)
 
+
+def warning_of_nan_gradient(inputs: _Tree, message: str) -> _Tree:
+    """The same inputs, with a `RuntimeWarning` when reverse mode finds their gradient NaN."""
+    return _checking(inputs, _unchecked, _nan_check(message))
+
+
+def _checking(tree: _Tree, forward: _Check, backward: _Check) -> _Tree:
+    if not is_traced(tree):
+        return tree
+    same = jax.custom_jvp(lambda leaf: leaf)
+    # A linear solve is the one way to give a linear map and its transpose different checks.
+    same.defjvps(
+        lambda change, *_: jax.lax.custom_linear_solve(lambda x: x, change, forward, backward)
+    )
+
+    def checked(leaf: Any) -> Any:
+        return same(leaf) if eqx.is_inexact_array(leaf) and is_traced(leaf) else leaf
+
+    return jax.tree.map(checked, tree)
+
+
+def _nan_check(message: str) -> _Check:
     def warn(change: Array) -> Array:
         if np.isnan(change).any():
-            warnings.warn(f"Forward mode gives NaN here. {message}", RuntimeWarning, stacklevel=1)
+            warnings.warn(message, RuntimeWarning, stacklevel=1)
         return change
 
-    def forward(_: Any, change: Array) -> Array:
+    def check(_: Any, change: Array) -> Array:
         shape = jax.ShapeDtypeStruct(change.shape, change.dtype)
         return jax.pure_callback(warn, shape, change, vmap_method="expand_dims")
 
-    if not is_traced(results):
-        return results
-    same = jax.custom_jvp(lambda leaf: leaf)
-    # A linear solve is the one way to give a linear map a check that its transpose skips.
-    same.defjvps(
-        lambda change, *_: jax.lax.custom_linear_solve(lambda x: x, change, forward, lambda _, x: x)
-    )
-    return jax.tree.map(lambda leaf: same(leaf) if eqx.is_inexact_array(leaf) else leaf, results)
+    return check
+
+
+def _unchecked(_: Any, change: Array) -> Array:
+    return change
 
 
 def warning_if_differentiated(tree: _Tree, condition: Array, message: str) -> _Tree:

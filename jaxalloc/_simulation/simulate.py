@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxalloc._control.problem import ControlProblem, is_constrained
+from jaxalloc._control.problem import ControlProblem, is_constrained, warning_of_lost_gradient
 from jaxalloc._control.violations import (
     Samples,
     constraint_values,
@@ -119,7 +119,7 @@ def simulate(  # type: ignore[misc]
         if not is_traced(times) and not ((times >= 0) & (times < np.inf)).all():  # type: ignore
             raise InputError("times must be finite and zero or more.")
     if isinstance(problem, ControlProblem):
-        problem = with_found_jumps(problem)
+        problem = with_found_jumps(warning_of_lost_gradient(problem))
     if isinstance(problem, ControlProblem) and problem.diffusion is not None:
         path = simulate_with_noise(
             problem,

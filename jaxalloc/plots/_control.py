@@ -66,6 +66,7 @@ def _draw(
 ) -> Axes:
     columns = np.asarray(values).T
     names = [f"{noun} {place}" for place in range(len(columns))] if names is None else names
+    names = [names] if isinstance(names, str) else names
     if len(names) != len(columns):
         raise InputError(f"There are {len(names)} names for {len(columns)} {noun}s. Give one each.")
     axes = prepared(axes)

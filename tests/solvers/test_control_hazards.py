@@ -158,3 +158,35 @@ def test_noise_does_not_step_over_a_sale_and_gives_each_paths_npv():
     run = simulate(problem, lambda *_: jnp.zeros(1), key=jax.random.key(0), paths=64)
     assert run.npv == pytest.approx(395, rel=1e-3)
     assert run.path_npvs.shape == (64,) and run.path_npvs.mean() == pytest.approx(float(run.npv))
+
+
+@pytest.mark.slow
+def test_two_thresholds_are_not_narrowed_beyond_what_the_mesh_resolves():
+    # While it forgoes a reward of R, the best push is √(2R): so √12 up to 3, and then √8 up to 6.
+    def two_tiers(time, state, push, _):
+        return 2.0 * (state[0] >= 3) + 4.0 * (state[0] >= 6) - push[0] ** 2 / 2
+
+    exact = 48 - 3 * np.sqrt(12) - 3 * np.sqrt(8)
+    assert solve(pushed(two_tiers, horizon=8.0)).npv == pytest.approx(exact, rel=2e-4)
+
+
+@pytest.mark.slow
+def test_optax_is_not_stopped_by_a_kink():
+    problem = pushed(
+        lambda time, state, push, _: -jnp.abs(state[0]),
+        initial_state=[1.0],
+        control_bounds=(-1, 1),
+        horizon=3.0,
+    )
+    assert solve(problem, "optax").npv == pytest.approx(-0.5, rel=5e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("verb", [solve, lambda it: simulate(it, lambda *_: jnp.ones(1))])
+def test_a_gradient_that_is_lost_in_a_branch_not_taken_warns(verb):
+    def reward(time, state, push, size):
+        return state[0] - push[0] ** 2 / 2 + jnp.where(time > 1, jnp.sqrt(size * (time - 1)), 0.0)
+
+    with pytest.warns(RuntimeWarning, match="gradient is NaN"):
+        slope = jax.grad(lambda size: verb(pushed(reward, horizon=2.0, parameters=size)).npv)(0.7)
+        assert np.isnan(slope)

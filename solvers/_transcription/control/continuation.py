@@ -83,7 +83,9 @@ def through_switches(
     """
     unrounded, may_jump = switches_of(problem)
     best = plain = RoundedOptimum(*search(problem, None), unrounded)
-    if plain.has_converged and not may_jump:
+    # An optax optimiser's test of optimality stalls on a kink, and so passes too soon.
+    is_trusted = settings.optimiser is None or not unrounded
+    if plain.has_converged and is_trusted and not may_jump:
         return plain
 
     def gain(one: RoundedOptimum, other: RoundedOptimum) -> float:
@@ -171,8 +173,8 @@ def _less_and_less(
             least_npv = least_npv or _LEAST_NPV * abs(float(solution.npv))
             true, keeps_constraints = _on_true_problem(problem, solution, settings)
             gain = np.inf if best is None else _gain(true.npv, best.solution.npv, least_npv)
-        if not is_solved or (keeps_constraints and gain < -_NEAR):
-            # Newton's method has lost the path, or fallen back below a threshold.
+        if not is_solved or (keeps_constraints and gain < -accepted):
+            # Newton's method has lost the path, or a switch that is now too narrow for its mesh.
             if best is not None and best.has_converged:
                 break
             failures += 1

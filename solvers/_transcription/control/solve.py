@@ -13,7 +13,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from jaxalloc._control.problem import ControlProblem
+from jaxalloc._control.problem import ControlProblem, warning_of_lost_gradient
 from jaxalloc._core.checks import is_staged
 from jaxalloc._core.derivatives import held, is_differentiated
 from jaxalloc._core.errors import InputError
@@ -52,6 +52,7 @@ def solve_control(
             "Train a feedback policy with search(problem, policy, key=key), or solve "
             "problem.replace(diffusion=None)."
         )
+    problem = warning_of_lost_gradient(problem)
     fixed = held(problem._for_jit())
     if earlier is not None:
         check_warm_start(earlier, ControlSolution, "states", problem.controls, fixed.initial_state)

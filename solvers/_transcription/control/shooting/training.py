@@ -22,6 +22,7 @@ from jaxalloc.solvers._transcription.control.collocation.guess import at_stages
 from jaxalloc.solvers._transcription.control.collocation.iterate import MeshIterate
 from jaxalloc.solvers._transcription.control.collocation.program import (
     Program,
+    Units,
     Unknowns,
 )
 from jaxalloc.solvers._transcription.control.collocation.scaling import measure_units
@@ -208,6 +209,8 @@ class ShootingSearch:
 
     def _is_done(self) -> bool:
         """Test for optimality, and move to a finer mesh if it is that which falls short."""
+        if self._has_stale_scale():
+            return False
         allowed = self.settings.tolerance * self.scale / self.shooting.scale
         self.gaps = gaps_of(self.shooting, self.reached, self.multipliers, allowed / 2)
         if not self.gaps.training <= allowed / 2:
@@ -219,6 +222,20 @@ class ShootingSearch:
             return True
         self._refine(self.finer_sizes.pop(0) // len(self.states))
         return False
+
+    def _has_stale_scale(self) -> bool:
+        """Whether the scale stems from where the round began, which was far worse than its end."""
+        if self.scale == abs(float(self.reached.shot.npv)):
+            return False
+        _, units = self._measured()
+        return bool(units.cost < self.shooting.scale / _FALL)
+
+    def _measured(self) -> tuple[Program, Units]:
+        """The mesh, and the units at the present course."""
+        knots, free = self.course
+        mesh = Program.on(self.task, self.nodes, free)
+        reached = Unknowns(knots, self.states, free)
+        return mesh, measure_units(mesh, reached, self.earlier_units, _RANGE_PER_MAGNITUDE)[0]
 
     def _refine(self, parts: int) -> None:
         """Cut each interval into equal parts."""
@@ -235,14 +252,11 @@ class ShootingSearch:
     def _prepare(self) -> tuple[ControlCourse, ConstraintValues]:
         """Measure the units for a round, and return its first weights and multipliers in them."""
         task, problem = self.task, self.problem
-        knots, free = self.course
-        end = final_time(problem, free)
+        end = final_time(problem, self.course.free)
         if problem.horizon_bounds is not None and self.losses:
             # The breaks keep their times, so a new horizon moves them to other fractions of it.
             self.nodes = through_breaks(task, self.nodes, end)
-        mesh = Program.on(task, self.nodes, free)
-        reached = Unknowns(knots, self.states, free)
-        units, _ = measure_units(mesh, reached, self.earlier_units, _RANGE_PER_MAGNITUDE)
+        mesh, units = self._measured()
         # Controls that have hardly left a guess of zero say little of their unit.
         of_controls = xp.maximum(units.unknowns.controls, self.earlier_units.controls / _FALL)
         self.units = units.unknowns._replace(controls=of_controls)
