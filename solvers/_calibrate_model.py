@@ -2,9 +2,12 @@
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from itertools import product
 from typing import TYPE_CHECKING, Any
 
 import diffrax
+import equinox as eqx
 import jax
 import numpy as np
 from jax.flatten_util import ravel_pytree
@@ -16,6 +19,7 @@ from jaxalloc._core.errors import InputError
 from jaxalloc._core.host import on_host
 from jaxalloc._core.status import SolverError, Status
 from jaxalloc._results.calibration import Estimate
+from jaxalloc._simulation.switches import may_switch
 from jaxalloc.solvers._model_fit.intervals import uncertainty
 from jaxalloc.solvers._model_fit.least_squares import Model, linearised, minimised
 from jaxalloc.solvers._model_fit.runs import first_guess, read_runs, with_values
@@ -147,13 +151,17 @@ def calibrate_model(
 
 
 def _runnable(model: Model, vector: Any) -> Model:
-    """The model, with an implicit integrator if the default fails at the first guess."""
-    candidates = [model]
-    if model.integrator is None:
-        candidates.append(model._replace(integrator=diffrax.Kvaerno5()))
-    for candidate in candidates:
-        if all(np.isfinite(part).all() for part in linearised(candidate, np.asarray(vector))):  # type: ignore[arg-type]
-            return candidate
+    """The first way to integrate and differentiate the model that works at the first guess."""
+    has_switches = any(may_switch(run.problem, run.policy) for run in model.runs)
+    integrators = [None, diffrax.Kvaerno5()] if model.integrator is None else [model.integrator]
+    for integrator, by_differences in product(
+        integrators, [True] if has_switches else [False, True]
+    ):
+        candidate = model._replace(integrator=integrator, by_differences=by_differences)
+        # An implicit step raises where its Jacobian is not finite.
+        with suppress(eqx.EquinoxRuntimeError):
+            if all(np.isfinite(part).all() for part in linearised(candidate, np.asarray(vector))):  # type: ignore[arg-type]
+                return candidate
     raise SolverError(
         "At the first guess the model's path or its derivative is not finite. Give the problem "
         "values at which it can be simulated."

@@ -25,18 +25,28 @@ _MAX_INTEGRATION_STEPS = 2**13
 _MAX_STEPS = 500
 # The residual of a trial whose path is lost, in units of the first ones.
 _LOST = 1e10
+# A central difference's step, as a part of the unknown. This balances its two errors.
+_DIFFERENCE = _INTEGRATION_TOLERANCE ** (1 / 3)
 
 
 class Model(NamedTuple):
-    """The runs, how they are observed and integrated, and the unknowns in their own shapes."""
+    """The runs, how they are observed and integrated, and the unknowns in their own shapes.
+
+    A derivative through the integrator misses a switch that moves, and is NaN where a slope is
+    infinite, as a root's is at 0. Such a model is differentiated `by_differences`.
+    """
 
     runs: list[Run]
     observe: Callable[..., Any] | None
     integrator: Any
     guess: dict[str, Any]
+    by_differences: bool = False
 
     def residuals(self, vector: Float[Array, " unknowns"]) -> Float[Array, "rows outputs"]:
         """The weighted residuals of all runs, one below the other."""
+        return _differenced(vector, self) if self.by_differences else self._residuals(vector)
+
+    def _residuals(self, vector: Array) -> Array:
         values = ravel_pytree(self.guess)[1](vector)
         fitted = (self._outputs(run, values, place) for place, run in enumerate(self.runs))
         return jnp.concatenate(
@@ -77,6 +87,24 @@ class Model(NamedTuple):
                 "outputs. Fill a state that is never seen with NaN, or give `observe`."
             )
         return outputs
+
+
+@eqx.filter_custom_jvp
+def _differenced(vector: Array, model: Model) -> Array:
+    return model._residuals(vector)
+
+
+@_differenced.def_jvp
+def _differenced_jvp(primals: tuple[Array, Model], tangents: tuple) -> tuple[Array, Array]:
+    vector, model = primals
+    steps = _DIFFERENCE * jnp.where(vector == 0, _DIFFERENCE, jnp.abs(vector))
+    points = vector + jnp.concatenate([jnp.diag(steps), -jnp.diag(steps), 0 * steps[None]])
+    found = jax.lax.map(model._residuals, points)
+    residuals = found[-1]
+    above, below = jnp.split(found[:-1] - residuals, 2)
+    # On a bound, the model may have no value on one side.
+    changes = jnp.nanmean(jnp.stack([above, -below]), axis=0)
+    return residuals, jnp.tensordot(tangents[0] / steps, changes, 1)
 
 
 @eqx.filter_jit

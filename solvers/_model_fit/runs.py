@@ -97,7 +97,8 @@ def _read_run(problem: Any, times: Any, observed: Any, policy: Any, weights: Any
         raise InputError("times must be a flat list of finite times, zero or more.")
     if observed.ndim not in (1, 2) or len(observed) != len(times):
         raise InputError(
-            f"observed has shape {observed.shape}; give a row for each of the {len(times)} times."
+            f"observed has shape {observed.shape}; give a row for each of the {len(times)} times. "
+            "For several runs, give a list of such tables, as in [first[:, None], second[:, None]]."
         )
     if np.isinf(observed).any():
         raise InputError("observed holds infinity. Write NaN where nothing was seen.")
@@ -126,7 +127,8 @@ def _as_policy(problem: ControlProblem, policy: Any) -> Any:
     if controls.shape not in ((), (problem.controls,)):
         raise InputError(
             f"policy has shape {controls.shape}; give {problem.controls} constant controls, a "
-            "Schedule, or a function (time, state, problem) -> controls."
+            "Schedule, or a function (time, state, problem) -> controls. For several runs, give a "
+            "list of those, as in [[2.0], [1.0]]."
         )
     return Schedule([0], [controls + np.zeros(problem.controls)])
 

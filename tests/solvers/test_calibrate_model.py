@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.optimize import curve_fit
+from scipy.stats import t as student
 
 from jaxalloc import ControlProblem, InputError, Schedule
 from jaxalloc.solvers import calibrate_model, solve
@@ -129,3 +130,44 @@ def test_nists_certified_logistic_fit(public_data):
 def test_bad_input_names_its_remedy(changes, words):
     with pytest.raises(InputError, match=words):
         fitted(**({"observed": exact(TIMES)} | changes))
+
+
+def unrewarded(dynamics, start, **parameters):
+    return ControlProblem(
+        dynamics=dynamics,
+        reward=lambda *_: 0.0,
+        initial_state=[start],
+        control_bounds=(0, 1),
+        horizon=6.0,
+        parameters=parameters,
+    )
+
+
+@pytest.mark.slow
+def test_a_fit_through_a_threshold_has_the_intervals_of_its_closed_form():
+    def path(times, slow, fast):
+        return np.where(times < 1 / slow, 1 + slow * times, 2 + fast * (times - 1 / slow))
+
+    def speed(time, state, controls, given):
+        return jnp.where(state < 2, given["slow"], given["fast"])
+
+    observed = path(TIMES, 0.45, 5.0) + np.random.default_rng(1).normal(0, 0.05, len(TIMES))
+    values, covariance = curve_fit(path, TIMES, observed, [0.4, 4.0])
+    model = unrewarded(speed, 1.0, slow=0.4, fast=4.0)
+    found = calibrate_model(model, TIMES, observed, unknowns=["slow", "fast"]).to_frame()
+    np.testing.assert_allclose(found["value"], values, rtol=1e-6)
+    half_widths = student.ppf(0.975, len(TIMES) - 2) * np.sqrt(np.diag(covariance))
+    np.testing.assert_allclose(found["high"] - found["value"], half_widths, rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_a_tank_that_starts_empty_is_fitted_though_its_outflow_has_no_slope_there():
+    def filling(time, level, controls, given):
+        return given["inflow"] - given["leak"] * jnp.sqrt(level)
+
+    # With r the root of the level, an inflow of 1 and a leak of 1/2,  t = −4r − 8 log(1 − r/2).
+    roots = np.linspace(0.2, 1.4, 24)
+    times = -4 * roots - 8 * np.log(1 - roots / 2)
+    model = unrewarded(filling, 0.0, inflow=0.8, leak=0.4)
+    found = calibrate_model(model, times, roots**2, unknowns=["inflow", "leak"])
+    np.testing.assert_allclose(found.to_frame()["value"], [1.0, 0.5], rtol=1e-6)
