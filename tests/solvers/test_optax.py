@@ -15,6 +15,14 @@ BASE = CASES["bass_reversal"]["expected"]
 ADAM = optax.adam(0.05)
 
 
+def push(time, state, controls, parameters):
+    return controls
+
+
+def stock_less_effort(time, state, controls, parameters):
+    return state[0] - controls[0] ** 2 / 2
+
+
 def shortfall(found):
     return (BASE["npv"] - found.npv) / (BASE["npv"] - found.stock)
 
@@ -24,6 +32,39 @@ def test_a_jump_that_the_optimiser_smears_is_placed_where_the_exact_one_is(fee):
     problem = case(word_of_mouth=0, fee=fee)
     trained, exact = solve(problem, "optax"), solve(problem)
     np.testing.assert_allclose(trained.entry_time, exact.entry_time, atol=0.03)
+
+
+@pytest.mark.slow
+def test_under_heavy_churn_both_methods_come_near_the_upper_bound():
+    random = np.random.default_rng(12)
+    capability, capacity = random.uniform(0.5, 2, 12), random.uniform(5, 30, 12)
+    problem = Problem(
+        capability=capability,
+        capacity=capacity,
+        followers=random.uniform(0, 1, 12) * (random.random(12) < 0.6),
+        word_of_mouth=random.uniform(5, 30, 12),
+        churn=random.uniform(0.2, 2, 12),
+        traffic=10,
+        conversion=0.2,
+        fee=2,
+        discount_rate=0.3,
+    )
+    found = solve(problem)
+    assert found.npv > 0.97 * found.upper_bound
+    assert solve(problem, "optax").npv == pytest.approx(float(found.npv), rel=1e-3)
+    assert jax.jit(lambda problem: solve(problem).npv)(problem) > 0.999 * found.npv
+
+
+@pytest.mark.parametrize("high", [100.0, 1e4])
+def test_a_box_that_is_far_too_wide_does_not_loosen_the_test_of_optimality(high):
+    problem = ControlProblem(
+        dynamics=push,
+        reward=stock_less_effort,
+        initial_state=[0.0],
+        control_bounds=(0.0, high),
+        horizon=1.0,
+    )
+    assert solve(problem, Transcription(optimiser=ADAM)).npv == pytest.approx(1 / 6, rel=1e-3)
 
 
 def test_the_default_optimiser_finds_the_reversal_and_tells_how():

@@ -33,6 +33,7 @@ from jaxalloc.solvers._transcription.creators.many.optimise import only_schedule
 from jaxalloc.solvers._transcription.creators.model import CreatorModel
 from jaxalloc.solvers._transcription.creators.npv_derivatives import VALUE_MODELS
 from jaxalloc.solvers._transcription.creators.solution import TranscriptionSolution, mean_by_entry
+from jaxalloc.solvers._transcription.creators.two_starts import from_two_starts, needs_two_starts
 from jaxalloc.solvers._transcription.envelope import npv_change, with_gradient
 from jaxalloc.solvers._transcription.mesh import first_nodes
 from jaxalloc.solvers._transcription.optimum import final_status
@@ -160,6 +161,8 @@ def _solve_evenly(
             optimum = optimum._replace(losses=jnp.zeros(0))
     elif by_ddp:
         optimum = optimise_many(model, settings, start, progress)
+    elif start is None and needs_two_starts(fixed):
+        optimum = from_two_starts(model, settings, progress)
     else:
         optimum = optimise_few(model, settings, start, progress)
 
