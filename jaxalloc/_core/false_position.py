@@ -21,7 +21,7 @@ from jaxtyping import Array, Bool, Float, Int
 _MOST_INTERPOLATIONS = 48
 
 
-class _Bracket(NamedTuple):
+class _Ends(NamedTuple):
     """The bit patterns a and b, with f(a) > 0 ≥ f(b), and whether a was the last to move."""
 
     a: Int[Array, ""]
@@ -45,7 +45,7 @@ def last_positive(
     """
     jumps = jumps_after.view(jnp.int64)
 
-    def narrow(now: _Bracket) -> _Bracket:
+    def narrow(now: _Ends) -> _Ends:
         a, b, f_a, f_b, has_a_moved, steps = now
         part = f_a / (f_a - f_b)
         interpolates = (steps < _MOST_INTERPOLATIONS) & (part > 0) & (part <= 1)
@@ -58,7 +58,7 @@ def last_positive(
         value = function(trial.view(jnp.float64))
         a_moves = value > 0
         kept = jnp.where(a_moves == has_a_moved, 0.5, 1.0)
-        return _Bracket(
+        return _Ends(
             a=jnp.where(a_moves, trial, a),
             b=jnp.where(a_moves, b, trial),
             f_a=jnp.where(a_moves, value, kept * f_a),
@@ -72,6 +72,6 @@ def last_positive(
     f_a, f_b = jax.lax.map(function, ends)
     # With no root in the bracket, it is closed at once.
     b = jnp.where(f_a > 0, b, a + 1)
-    first = _Bracket(a, b, f_a, f_b, has_a_moved=jnp.array(True), steps=jnp.zeros((), int))
+    first = _Ends(a, b, f_a, f_b, has_a_moved=jnp.array(True), steps=jnp.zeros((), int))
     last = jax.lax.while_loop(lambda now: now.b - now.a > 1, narrow, first)
     return last.a.view(jnp.float64), last.b.view(jnp.float64)

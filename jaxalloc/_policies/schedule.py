@@ -33,7 +33,7 @@ class Schedule(Policy):
 
     def __call__(
         self, time: Float[Array, " *times"], followers: Float[Array, " creators"], problem: Problem
-    ) -> Float[Array, "*times creators"]:
+    ) -> Float[Array, "*times controls"]:
         return self.shares[self._row(time)]
 
     def switch_times(self, problem: Problem) -> Float[Array, " switches"]:

@@ -395,6 +395,8 @@ def test_a_file_from_before_past_plans_keeps_its_backtest():
 class Steady:
     """A schedule of constant rates, in place of a solver's."""
 
+    usual_npv = None
+
     status, method = None, "steady"
 
     def __init__(self, problem, traffic, npv):
