@@ -154,9 +154,8 @@ def _runnable(model: Model, vector: Any) -> Model:
     """The first way to integrate and differentiate the model that works at the first guess."""
     has_switches = any(may_switch(run.problem, run.policy) for run in model.runs)
     integrators = [None, diffrax.Kvaerno5()] if model.integrator is None else [model.integrator]
-    for integrator, by_differences in product(
-        integrators, [True] if has_switches else [False, True]
-    ):
+    differencing = [True] if has_switches else [False, True]
+    for integrator, by_differences in product(integrators, differencing):
         candidate = model._replace(integrator=integrator, by_differences=by_differences)
         # An implicit step raises where its Jacobian is not finite.
         with suppress(eqx.EquinoxRuntimeError):

@@ -1,6 +1,6 @@
 """Say who gets the traffic of the coming period."""
 
-from jaxtyping import ArrayLike
+from jaxtyping import Array, ArrayLike
 
 from jaxalloc._core.status import raise_unless_converged
 from jaxalloc._creators.plan import Plan, checked_period
@@ -28,7 +28,7 @@ def plan(
 
 
 def plan_jointly(
-    problem: Problem, period: ArrayLike, algorithm: AbstractAlgorithm, progress: Progress | None
+    problem: Problem, period: Array, algorithm: AbstractAlgorithm, progress: Progress | None
 ) -> Plan:
-    """`plan` in every process of a `jax.distributed` run, which share the work. It never throws."""
-    return algorithm._plan_jointly(problem, checked_period(problem, period), progress)
+    """`plan` in every process of a `jax.distributed` run, for a period that has been checked."""
+    return algorithm._plan_jointly(problem, period, progress)

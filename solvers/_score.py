@@ -127,7 +127,8 @@ def _score_creators(
         return _checked(*under_usual_traffic(anonymous(problem), last_time(problem)))
     if isinstance(policy, _DECIDES_IN_ROUNDS) and (rounds := _rounds(problem, rough)):
         # Solving for equal scores in each round takes four times as long to compile.
-        return _in_rounds(anonymous(problem), in_its_family(policy) if rough else policy, rounds)
+        rule = in_its_family(policy) if rough else policy
+        return _in_rounds(anonymous(problem), rule, rounds)
     # With a horizon alone, a ranking rule's shares change smoothly, and are integrated.
     in_steps = isinstance(policy, ScorePolicy) and extensions(problem) != ["a horizon"]
     if problem.growth is None and (in_steps or isinstance(policy, Myopic | EvenSplit)):

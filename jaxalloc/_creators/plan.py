@@ -13,7 +13,7 @@ from jaxalloc._core.checks import as_numbers, is_traced
 from jaxalloc._core.display import Tabular, creator_frame, leading_rows
 from jaxalloc._core.errors import InputError
 from jaxalloc._core.status import Status
-from jaxalloc._creators.flow import under_usual_traffic, usual_npv
+from jaxalloc._creators.flow import under_usual_traffic
 from jaxalloc._creators.problem import Problem, anonymous, usual_shares
 from jaxalloc._creators.solution import Solution
 
@@ -102,10 +102,9 @@ def plan_from(solution: Solution, period: Float[Array, ""]) -> Plan:
     )
 
 
-def usual_plan(best: Plan) -> Plan:
+def usual_plan(best: Plan, usual_npv: float) -> Plan:
     """The plan of the same problem and period that keeps every creator at its usual share."""
-    problem = anonymous(best.problem)
-    _, followers = under_usual_traffic(problem, best.period)
+    _, followers = under_usual_traffic(anonymous(best.problem), best.period)
     assert best.usual_traffic is not None
     return Plan(
         problem=best.problem,
@@ -114,7 +113,7 @@ def usual_plan(best: Plan) -> Plan:
         followers_after=followers,
         status=best.status,
         method=best.method,
-        _npv=usual_npv(problem),
+        _npv=jnp.asarray(usual_npv),
     )
 
 

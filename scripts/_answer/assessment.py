@@ -103,7 +103,7 @@ def assess(
         gain = gain_over_usual(best, float(npv), promises.year_of(opened))
         advice = advise(opened, best.problem, gain, ahead)
         if advice.change_nothing and not is_trial:
-            usual, nothing = usual_plan(best), without_gains(ahead)
+            usual, nothing = usual_plan(best, gain.usual_npv), without_gains(ahead)
             return replace(found, plan=usual, advice=advice, gain=gain.nothing(), outlook=nothing)
         found = replace(found, advice=replace(advice, change_nothing=False), gain=gain)
     return replace(found, explanation=explain(best) if can_explain(best) else None)

@@ -27,6 +27,8 @@ _MAX_STEPS = 500
 _LOST = 1e10
 # A central difference's step, as a part of the unknown. This balances its two errors.
 _DIFFERENCE = _INTEGRATION_TOLERANCE ** (1 / 3)
+# An unknown of 0 has no size to go by, so it takes a step that is small in most units.
+_STEP_AT_ZERO = _DIFFERENCE**2
 
 
 class Model(NamedTuple):
@@ -96,10 +98,12 @@ def _differenced(vector: Array, model: Model) -> Array:
 
 @_differenced.def_jvp
 def _differenced_jvp(primals: tuple[Array, Model], tangents: tuple) -> tuple[Array, Array]:
+    """Central differences:  ∂r/∂vᵢ = (r(v + hᵢ) − r(v − hᵢ)) / 2hᵢ."""
     vector, model = primals
-    steps = _DIFFERENCE * jnp.where(vector == 0, _DIFFERENCE, jnp.abs(vector))
-    points = vector + jnp.concatenate([jnp.diag(steps), -jnp.diag(steps), 0 * steps[None]])
-    found = jax.lax.map(model._residuals, points)
+    steps = jnp.where(vector == 0, _STEP_AT_ZERO, _DIFFERENCE * jnp.abs(vector))
+    moves = jnp.diag(steps)
+    # One loop takes all the points, so that the integrator is compiled once.
+    found = jax.lax.map(model._residuals, jnp.vstack([vector + moves, vector - moves, vector]))
     residuals = found[-1]
     above, below = jnp.split(found[:-1] - residuals, 2)
     # On a bound, the model may have no value on one side.

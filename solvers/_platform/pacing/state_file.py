@@ -78,9 +78,8 @@ def read_state(
         for key, leaf in _fields(blank).items()
     ]
     state = jax.tree.unflatten(jax.tree.structure(blank._state), leaves)
-    if score_scale is not None and not np.allclose(
-        state.response.widths, width_for(score_scale), atol=0
-    ):
+    widths = state.response.widths
+    if score_scale is not None and not np.allclose(widths, width_for(score_scale), atol=0):
         return None, Memory()
     return eqx.tree_at(lambda pacer: pacer._state, blank, state), memory
 

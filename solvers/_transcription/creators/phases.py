@@ -31,7 +31,8 @@ def entry_times(problem: Problem, schedule: Schedule) -> Float[Array, " creators
     is_served = extra > _SERVED / problem.size
     # An optimiser may smear a jump over several intervals. It is placed in the last of them.
     doubles_next = jnp.pad(2 * extra[:-1] < extra[1:], ((0, 2), (0, 0)))
-    first = (is_served & ~(doubles_next[:-1] & doubles_next[1:])).argmax(0)
+    doubles_twice = doubles_next[:-1] & doubles_next[1:]
+    first = (is_served & ~doubles_twice).argmax(0)
     rows = jnp.minimum(first + jnp.arange(2)[:, None], len(extra) - 1)
     share, next_share = jnp.take_along_axis(extra, rows, 0)
     # A share below the next one stands for a switch part of the way through its interval.

@@ -26,6 +26,7 @@ from jaxalloc.solvers._transcription.settings import Settings
 _MOST_FOR_ONE_START = 5
 # The part of an even split in the greedy start. A hundredth of it led to the same optima.
 _EVEN_PART = 0.1
+# The greedy schedule only has to pick who is launched, so a coarse mesh will do.
 _GREEDY_INTERVALS = 32
 
 

@@ -225,7 +225,8 @@ class ShootingSearch:
 
     def _has_stale_scale(self) -> bool:
         """Whether the scale stems from where the round began, which was far worse than its end."""
-        if self.scale == abs(float(self.reached.shot.npv)):
+        is_the_npv_itself = self.scale <= abs(float(self.reached.shot.npv))
+        if is_the_npv_itself:
             return False
         _, units = self._measured()
         return bool(units.cost < self.shooting.scale / _FALL)

@@ -256,14 +256,23 @@ def _from_schedule(
 
 
 def _before_any_step(rollout: Rollout, damping: float) -> _Ascent:
-    return _Ascent(rollout, *_before_stepping(rollout.last_followers, np.float64(damping)))
+    return _without_rollout(rollout.last_followers, np.float64(damping))._replace(rollout=rollout)
 
 
 @partial(jax.jit, keep_unused=True)
-def _before_stepping(followers: Array, damping: ArrayLike) -> tuple[Array, ...]:
-    """The other fields of an `_Ascent`, on the device of the rollout, or `_step` compiles twice."""
-    zeros = jnp.zeros_like(followers)
-    return jnp.asarray(damping), zeros, zeros, jnp.zeros((), int), jnp.array(False)
+def _without_rollout(followers: Array, damping: ArrayLike) -> _Ascent:
+    """The other fields, on the rollout's device as `_step` returns them, or it would compile twice.
+
+    `_step` reuses the memory of its argument, so no two fields may share an array.
+    """
+    return _Ascent(
+        rollout=None,  # type: ignore[arg-type]
+        damping=damping,
+        own_damping=jnp.zeros_like(followers),
+        direction=jnp.zeros_like(followers),
+        steps=jnp.zeros((), int),
+        settled=jnp.array(False),
+    )
 
 
 @partial(jax.jit, donate_argnames="state")
