@@ -67,6 +67,18 @@ def test_a_box_that_is_far_too_wide_does_not_loosen_the_test_of_optimality(high)
     assert solve(problem, Transcription(optimiser=ADAM)).npv == pytest.approx(1 / 6, rel=1e-3)
 
 
+@pytest.mark.parametrize("method", ["optax", Transcription(optimiser=ADAM)])
+def test_an_optimum_that_earns_exactly_nothing_converges(method):
+    problem = ControlProblem(
+        dynamics=push,
+        reward=lambda time, state, controls, _: -(state[0] ** 2) - controls[0] ** 2,
+        initial_state=[0.0],
+        control_bounds=(-1.0, 1.0),
+        horizon=1.0,
+    )
+    assert solve(problem, method).npv == pytest.approx(0, abs=1e-12)
+
+
 def test_the_default_optimiser_finds_the_reversal_and_tells_how():
     told = []
     found = solve(case(), "optax", progress=lambda fraction, words: told.append(words))

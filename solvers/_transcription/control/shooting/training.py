@@ -101,6 +101,7 @@ class ShootingSearch:
         self.prices = task.no_constraints(len(controls) * len(PLACES))
         self.penalty = PENALTY
         self.pace = 1.0
+        self.rounding = 0.0
         self.losses: list[Array] = []
         self.gaps = Gaps(training=np.inf, mesh=0.0)
         self.has_converged = False
@@ -118,7 +119,8 @@ class ShootingSearch:
     @property
     def scale(self) -> float:
         """What the tolerance is a fraction of."""
-        return max(abs(float(self.reached.shot.npv)), _LEAST_SCALE * float(self.shooting.scale))
+        npv = abs(float(self.reached.shot.npv))
+        return max(npv, _LEAST_SCALE * float(self.shooting.scale), self.rounding)
 
     @property
     def violation(self) -> Array:
@@ -130,6 +132,8 @@ class ShootingSearch:
         """Take rounds until the test of optimality is passed, or more are of no use."""
         if not self._begin():
             return
+        # Where the optimum earns exactly 0 the unit falls for ever, so the scale stops at this.
+        self.rounding = float(np.finfo(float).eps * self.shooting.scale)
         idle, least_violation = 0, xp.asarray(np.inf)
         while len(self.losses) < MOST_ROUNDS and self.steps < self.settings.max_steps:
             npv, violation = self.reached.shot.npv, self.violation
@@ -151,7 +155,9 @@ class ShootingSearch:
             is_nearer = not is_feasible and self.violation < least_violation / 2
             least_violation = self.violation if is_nearer else least_violation
             idle = 0 if is_nearer or change > 1 / _PATIENCE else idle + 1
-            if (is_feasible and self._is_done()) or idle >= _PATIENCE:
+            if is_feasible and self._has_stale_scale():
+                idle = 0  # Neither the gain nor the gap can be judged by it.
+            elif (is_feasible and self._is_done()) or idle >= _PATIENCE:
                 return
 
     def _begin(self) -> bool:
@@ -209,8 +215,6 @@ class ShootingSearch:
 
     def _is_done(self) -> bool:
         """Test for optimality, and move to a finer mesh if it is that which falls short."""
-        if self._has_stale_scale():
-            return False
         allowed = self.settings.tolerance * self.scale / self.shooting.scale
         self.gaps = gaps_of(self.shooting, self.reached, self.multipliers, allowed / 2)
         if not self.gaps.training <= allowed / 2:
@@ -225,8 +229,7 @@ class ShootingSearch:
 
     def _has_stale_scale(self) -> bool:
         """Whether the scale stems from where the round began, which was far worse than its end."""
-        is_the_npv_itself = self.scale <= abs(float(self.reached.shot.npv))
-        if is_the_npv_itself:
+        if self.scale > _LEAST_SCALE * float(self.shooting.scale):
             return False
         _, units = self._measured()
         return bool(units.cost < self.shooting.scale / _FALL)
