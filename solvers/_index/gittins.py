@@ -92,14 +92,12 @@ def _best_average(start: Array, discount: Array) -> Array:
     rising = _rising_integral(start, discount)
     now = _bell(start)
 
-    # Newton's method: average up to where h has fallen back to the average so far.
-    def improve(step: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        _, end = carry
+    # Newton's method: average up to where h has fallen back to the average so far. Out of a
+    # compiled loop, XLA would hoist an array for each term of the series, and take twice as long.
+    end = jnp.log1p(-start) / 2
+    for _ in range(_NEWTON_STEPS):
         best = jnp.clip(_average(start, discount, rising, end), now, _PEAK)
-        return best, _fallen_to(best)
-
-    first_end = jnp.log1p(-start) / 2
-    best, _ = jax.lax.fori_loop(0, _NEWTON_STEPS, improve, (now, first_end))
+        end = _fallen_to(best)
     return best
 
 
