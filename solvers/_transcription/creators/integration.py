@@ -26,9 +26,9 @@ from jaxalloc.solvers._transcription.settings import Integrator
 
 # Creators are integrated in groups of this size, whose stages fit in the processor's cache.
 _GROUP = 2048
-# The absolute error of a creator's gain, as a part of the relative one times its followers, or,
-# with none, times its capacity. A launch magnifies early errors.
-_ABSOLUTE_ERROR = 1e-3
+# A gain's error is measured against the creator's followers, or with none, against this part of its
+# capacity. A launch magnifies early errors.
+_SIZE_OF_EMPTY = 1e-3
 # However late the interval, the relative tolerance is no looser than this.
 _LOOSEST = 1e-3
 # Tsit5 is stable for steps of up to about so many of the fastest time scale.
@@ -119,12 +119,12 @@ def _integrate(
         growth = moving * (rates * growth_rate(problem, now) - churn * now)
         return jnp.stack([growth, jnp.exp(-problem.discount_rate * moving * clock) * state[0]])
 
-    size = jax.lax.stop_gradient(jnp.where(followers > 0, followers, problem.capacity))
+    size = jnp.where(followers > 0, followers, _SIZE_OF_EMPTY * problem.capacity)
     (gain, mean_gain), _ = cross_interval(
         field,
         jnp.zeros((2, problem.size)),
         rtol=tolerance,
-        atol=tolerance * _ABSOLUTE_ERROR * size,
+        atol=tolerance * jax.lax.stop_gradient(size),
         # At rest the state shows no error, and the steps would grow too long for its derivatives.
         longest=_STABLE_STEP / time_scales.max() if is_linearised else None,
         is_forward=True,

@@ -24,6 +24,7 @@ from jaxalloc._core.time_grid import Nodes
 from jaxalloc._creators.flow import Interval, PerInterval, interval_flow, revenue
 from jaxalloc._creators.problem import effective_traffic, select
 from jaxalloc._limits.pricing import Prices, unused_worth
+from jaxalloc.solvers._runtime.compiling import compiled
 from jaxalloc.solvers._transcription.creators.model import CreatorModel
 from jaxalloc.solvers._transcription.creators.window_maximum import interpolate_from_above
 
@@ -53,7 +54,7 @@ def unused_limits(model: CreatorModel, nodes: Nodes, shares: PerInterval, prices
     return model.volumes(nodes) @ per_view
 
 
-@jax.jit
+@compiled
 def best_responses(
     model: CreatorModel,
     nodes: Nodes,
