@@ -18,7 +18,7 @@ from jaxalloc._core.status import Status, raise_unless_converged
 from jaxalloc._simulation.switches import with_found_jumps
 from jaxalloc.solvers._algorithm import Progress
 from jaxalloc.solvers._score import mean_npv
-from jaxalloc.solvers._training.tuning import RankingRule, tune
+from jaxalloc.solvers._training.one_parameter import RankingRule, tune
 
 _Policy = TypeVar("_Policy")
 
