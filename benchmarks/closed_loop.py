@@ -5,12 +5,10 @@ from collections.abc import Callable
 import numpy as np
 import polars as pl
 
-from jaxalloc._creators.problem import Problem, anonymous
-from jaxalloc.solvers._calibrate import calibrate
-from jaxalloc.solvers._calibration.synthetic import simulate_history
+from jaxalloc import Problem
+from jaxalloc._creators.problem import anonymous
+from jaxalloc.solvers import calibrate, plan, simulate_history, solve
 from jaxalloc.solvers._gain import schedule_times, schedule_worth
-from jaxalloc.solvers._plan import plan
-from jaxalloc.solvers._solve import solve
 
 
 def closed_loop(

@@ -21,11 +21,12 @@ from jaxalloc._io.history.read import read_history
 from jaxalloc._io.history.usual import usual_traffic
 from jaxalloc.solvers._calibration.drift import smoothing
 from jaxalloc.solvers._calibration.drift.combination import Past, model_weight
+from jaxalloc.solvers._calibration.drift.tuning import DRIFT
 from jaxalloc.solvers._calibration.panel import make_panel, ratio, smoothed
 from jaxalloc.solvers._calibration.spreadsheet import changes_under
 
 SETTINGS = [
-    {"_FASTEST": fastest, "_LOWEST": lowest, "_FEWEST_CHANGES": changes}
+    {"fastest": fastest, "lowest": lowest, "fewest_changes": changes}
     for (fastest, lowest), changes in product([(4, 2), (4, 3), (5, 3), (5, 4)], [0.0, 1.0, 2.0])
 ]
 LEAST_GAIN = 0.99
@@ -68,7 +69,7 @@ class Contest:
 
     def score(self, setting: dict[str, float]) -> Score:
         """The level at each cut uses only the rows up to then."""
-        with patch.multiple(smoothing, **setting):
+        with patch.dict(vars(DRIFT), setting):
             rates = smoothing.smooth_rates(self.panel)
         past, horizon = Past(rates), self.panel.horizon
         everyone, figures = np.arange(rates.won.shape[1]), []

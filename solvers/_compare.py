@@ -26,21 +26,14 @@ from jaxalloc.solvers._algorithm import Progress
 from jaxalloc.solvers._index.rule import IndexRule
 from jaxalloc.solvers._score import score, tolerance_for
 from jaxalloc.solvers._solve import solve
+from jaxalloc.solvers._tuning import COMPARISON
 
 if TYPE_CHECKING:
     import polars as pl
 
-# Among more creators than this, no one switch shows in the NPV, so a short scan brackets its top.
-_SMOOTH = 256
-# Beyond this many, rules are tuned on a sample of the second size.
-_MANY = 4096
-_TUNING_SIZE = 1024
 # The short scans: r̂ in units of one over the median capacity, and κ in units of r/δ.
 _WEIGHT_SCAN = np.concatenate([-np.logspace(3, -3, 25), [0, 0.1, 10]])
 _KAPPA_SCAN = np.append(0, np.logspace(-2, 2, 9))
-# The top is then found in at most so many tries, to this part of a step of the scan.
-_REFINING_TRIES = 10
-_REFINING_TOLERANCE = 0.01
 
 
 class Standing(eqx.Module):
@@ -160,7 +153,7 @@ def compare(
 
 
 def _tuned(problem: Problem, rule: Any, progress: Progress, rough: bool) -> Any:
-    if problem.size <= _SMOOTH and not is_narrow(problem) and not rough:
+    if problem.size <= COMPARISON.smooth and not is_narrow(problem) and not rough:
         from jaxalloc.solvers._search import search  # Loads optax.
 
         return search(problem, rule, progress=progress).policy
@@ -178,12 +171,12 @@ def _tuned(problem: Problem, rule: Any, progress: Progress, rough: bool) -> Any:
         part = place % 1
         value = low * (high / low) ** part if low * high > 0 else low + (high - low) * part
         tried[value] = float(score(problem, type(rule)(value), tolerance_for(problem), rough).npv)
-        progress(min(len(tried) / (len(scan) + _REFINING_TRIES), 1), "tuning")
+        progress(min(len(tried) / (len(scan) + COMPARISON.refining_tries), 1), "tuning")
         return -tried[value]
 
     peak = int(np.argmin([loss(place) for place in range(len(scan))]))
     bounds = (max(peak - 1, 0), min(peak + 1, len(scan) - 1))
-    options = {"xatol": _REFINING_TOLERANCE, "maxiter": _REFINING_TRIES}
+    options = {"xatol": COMPARISON.refining_tolerance, "maxiter": COMPARISON.refining_tries}
     minimize_scalar(loss, bounds=bounds, options=options)
     return type(rule)(max(tried, key=tried.__getitem__))
 
@@ -191,10 +184,10 @@ def _tuned(problem: Problem, rule: Any, progress: Progress, rough: bool) -> Any:
 def _sample(problem: Problem) -> Problem:
     """A stand-in of bounded size to tune on: each entry stands for a run of similar capability."""
     has_floors = problem.min_share is not None or problem.min_traffic is not None
-    if problem.size <= _MANY or has_floors or has_joint_limits(problem):
+    if problem.size <= COMPARISON.many or has_floors or has_joint_limits(problem):
         return problem
     order = np.argsort(-np.asarray(problem.capability), kind="stable")
-    starts = np.linspace(0, problem.size, _TUNING_SIZE, endpoint=False).astype(int)
+    starts = np.linspace(0, problem.size, COMPARISON.tuning_size, endpoint=False).astype(int)
     count = np.add.reduceat(np.asarray(each(problem, "count"))[order], starts)
     return unchecked(select(problem, order[starts]), count=count)
 

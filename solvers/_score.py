@@ -41,37 +41,12 @@ from jaxalloc._policies.limits import LEAST_SHARE
 from jaxalloc._policies.scores import ScorePolicy
 from jaxalloc._policies.splits import EvenSplit, Myopic, Proportional, UsualTraffic
 from jaxalloc.solvers._runtime.compiling import compiled
+from jaxalloc.solvers._tuning import QUADRATURE
 
-# Up to this many creators, the quadrature breaks at every switch and solves for each level.
-_FEW = 32
-# Up to this many, it breaks at the first switches. Beyond, no one switch leaves much of a kink.
-_MANY = 4096
 # Breaks in discounted time δt, fine enough for growth on any time scale.
 _LADDER = np.concatenate(
     [[0], 0.5 * 3.0 ** np.arange(-11, 0), [0.3, 0.5, 1, 2, 3, 5, 8, 13, 21, 34]]
 )
-# Gauss points between two breaks: fewer where the breaks are denser, or the errors average out.
-_POINTS_FOR_FEW = 12
-_POINTS_FOR_CONSTANT_SHARES = 10
-_POINTS_BETWEEN_SWITCHES = 3
-_POINTS_FOR_MANY = 6
-# The integrator's tolerance where a score is final.
-TOLERANCE = 1e-9
-# Among very many creators its errors average out, and its steps cost the most.
-_TOLERANCE_FOR_MANY = 1e-5
-# From this many creators on, ignoring the switches changes only about the fifth digit of an NPV.
-_MANY_WHEN_ROUGH = 256
-# The finer of the two grids from which the midpoint rule is extrapolated.
-_MIDPOINT_INTERVALS = 2048
-# Intervals for the closed flow. Very many creators get fewer: no one of them changing place
-# matters.
-_INTERVALS = 256
-_INTERVALS_FOR_MANY = 64
-# A rule that decides so often earns what it would by deciding at all times, to about three digits.
-_INTERVALS_WHEN_ROUGH = 2048
-# Growth may settle within the first of those, so it is cut further, over these parts of the whole.
-_FIRST_CUTS = (1e-10, 1e-5)
-_FIRST_INTERVALS = 24
 # After this many of its own scales of exposure, a creator is full to rounding.
 _SATURATING = 1e3
 # A batch of this many values takes about a megabyte an array.
@@ -93,7 +68,10 @@ class Score(eqx.Module):
 
 @functools.singledispatch
 def score(
-    problem: AbstractProblem, policy: Any, tolerance: float = TOLERANCE, rough: bool = False
+    problem: AbstractProblem,
+    policy: Any,
+    tolerance: float = QUADRATURE.tolerance,
+    rough: bool = False,
 ) -> Score:
     """Score a policy, differentiably; `tolerance` is the integrator's, if one is needed.
 
@@ -110,15 +88,15 @@ def score(
 
 @score.register
 def _score_creators(
-    problem: Problem, policy: Any, tolerance: float = TOLERANCE, rough: bool = False
+    problem: Problem, policy: Any, tolerance: float = QUADRATURE.tolerance, rough: bool = False
 ) -> Score:
     is_base_model = problem.growth is None and not extensions(problem)
     if is_base_model and isinstance(policy, ScorePolicy | Myopic | EvenSplit):
-        if rough and problem.size > _MANY_WHEN_ROUGH:
+        if rough and problem.size > QUADRATURE.many_when_rough:
             return _checked(*_past_the_switches(anonymous(problem), policy))
         return _by_quadrature(anonymous(problem), policy)
     if is_base_model and isinstance(policy, Proportional):
-        if rough and problem.size <= _MANY:
+        if rough and problem.size <= QUADRATURE.many:
             return _checked(*_proportional_by_midpoints(anonymous(problem)))
         found = score.dispatch(AbstractProblem)(problem, policy, tolerance)
         followers = _filled_up(problem, found.followers)
@@ -140,19 +118,19 @@ def _rounds(problem: Problem, rough: bool) -> int | None:
     """How often a rule need decide, or `None` if it must do so at all times."""
     if is_narrow(problem):
         # Under joint limits each round is a nested search for prices.
-        is_dear = problem.size > _MANY or (rough and has_joint_limits(problem))
-        return _INTERVALS_FOR_MANY if is_dear else _INTERVALS
-    if rough and extensions(problem) and problem.size <= _FEW:
-        return _INTERVALS_WHEN_ROUGH
+        is_dear = problem.size > QUADRATURE.many or (rough and has_joint_limits(problem))
+        return QUADRATURE.intervals_for_many if is_dear else QUADRATURE.intervals
+    if rough and extensions(problem) and problem.size <= QUADRATURE.few:
+        return QUADRATURE.intervals_when_rough
     return None
 
 
 def tolerance_for(problem: Problem) -> float:
     """The integrator's tolerance for a final score."""
-    return _TOLERANCE_FOR_MANY if problem.size > _MANY else TOLERANCE
+    return QUADRATURE.tolerance_for_many if problem.size > QUADRATURE.many else QUADRATURE.tolerance
 
 
-def _mean_npv(policy: Any, batch: Any, tolerance: float = TOLERANCE) -> Float[Array, ""]:
+def _mean_npv(policy: Any, batch: Any, tolerance: float = QUADRATURE.tolerance) -> Float[Array, ""]:
     """A policy's mean NPV over stacked problems."""
     # One after another: under vmap, every problem would take the steps of the hardest.
     return jax.lax.map(lambda problem: score(problem, policy, tolerance).npv, batch).mean()
@@ -167,9 +145,9 @@ def _by_closed_flow(problem: Problem, policy: Policy) -> Score:
     """Score a rule that unrolls to constant shares between its switches, however stiff."""
     unrolled = policy.unroll(problem)
     end = last_time(problem)
-    first_cuts = end * geometric_grid(*_FIRST_CUTS, _FIRST_INTERVALS)[1:]
+    first_cuts = end * geometric_grid(*QUADRATURE.first_cuts, QUADRATURE.first_intervals)[1:]
     cuts = jnp.append(first_cuts, unrolled.switch_times(problem))
-    times = with_times(graded_times(problem, end, _INTERVALS), cuts)
+    times = with_times(graded_times(problem, end, QUADRATURE.intervals), cuts)
     return _checked(
         *run_in_intervals(problem, times, lambda time, now: unrolled(time, now, problem))
     )
@@ -211,7 +189,7 @@ def _proportional_by_midpoints(problem: Problem) -> tuple[Array, Array]:
         return earned.sum(), last
 
     end = last_time(problem)
-    fine = geometric_grid(_FIRST_CUTS[0] * end, end, _MIDPOINT_INTERVALS)
+    fine = geometric_grid(QUADRATURE.first_cuts[0] * end, end, QUADRATURE.midpoint_intervals)
     # Repeating every other time gives the coarse grid the same shape, so one program runs both.
     coarse = jnp.repeat(fine[::2], 2)[:-1]
     (rough, close), (_, followers) = jax.lax.map(run, jnp.stack([coarse, fine]))
@@ -240,23 +218,31 @@ def _by_quadrature(problem: Problem, policy: Policy, skips_switches: bool = Fals
 
     if not isinstance(policy, ScorePolicy):
         shares = policy(jnp.zeros(()), problem.followers, problem)
-        points = _POINTS_FOR_CONSTANT_SHARES if problem.size <= _MANY else _POINTS_FOR_MANY
+        points = (
+            QUADRATURE.points_for_constant_shares
+            if problem.size <= QUADRATURE.many
+            else QUADRATURE.points_for_many
+        )
         nodes, weights = _quadrature(marks, points)
         values = _each_node(lambda node: earned(node * volume * shares), nodes, problem.size)
         in_the_end = _saturating(problem, shares)
     else:
         levels = policy._levels(problem)
-        breaks_at_switches = problem.size <= _MANY and not skips_switches
+        breaks_at_switches = problem.size <= QUADRATURE.many and not skips_switches
         if breaks_at_switches:
-            if problem.size > _FEW:
-                marks = jnp.append(_quadrature(marks, _POINTS_FOR_MANY)[0], marks)
+            if problem.size > QUADRATURE.few:
+                marks = jnp.append(_quadrature(marks, QUADRATURE.points_for_many)[0], marks)
             switches = switch_exposures(levels) / volume
             marks = jnp.sort(jnp.concatenate([marks, jnp.minimum(switches, _LADDER[-1])]))
-        if problem.size <= _FEW:
-            nodes, weights = _quadrature(marks, _POINTS_FOR_FEW)
+        if problem.size <= QUADRATURE.few:
+            nodes, weights = _quadrature(marks, QUADRATURE.points_for_few)
             values = jax.vmap(lambda node: earned(allocate(levels, node * volume).exposure))(nodes)
         else:
-            points = _POINTS_BETWEEN_SWITCHES if breaks_at_switches else _POINTS_FOR_MANY
+            points = (
+                QUADRATURE.points_between_switches
+                if breaks_at_switches
+                else QUADRATURE.points_for_many
+            )
             nodes, weights = _quadrature(marks, points)
             rows = (nodes * volume, *_brackets(levels, nodes * volume))
             values = _each_node(lambda row: earned(_between(levels, *row)), rows, problem.size)

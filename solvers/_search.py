@@ -19,16 +19,9 @@ from jaxalloc._simulation.switches import with_found_jumps
 from jaxalloc.solvers._algorithm import Progress
 from jaxalloc.solvers._score import mean_npv
 from jaxalloc.solvers._training.one_parameter import RankingRule, tune
+from jaxalloc.solvers._training.tuning import TRAINING
 
 _Policy = TypeVar("_Policy")
-
-_TRAINING_STEPS = 300
-_TUNING_STEPS = 16
-# Adam's first learning rate, for weights of order 1, and the part of it that is left at the end.
-_LEARNING_RATE = 2e-2
-_FINAL_PART = 0.02
-# Adam averages over about ten steps, so a step's own gradient can do with few random paths.
-_PATHS_A_STEP = 256
 
 
 class SearchResult(Tabular, Generic[_Policy]):
@@ -74,7 +67,7 @@ def search(
     progress: Progress | None = None,
     throw: bool = True,
     key: PRNGKeyArray | None = None,
-    paths: int = _PATHS_A_STEP,
+    paths: int = TRAINING.paths_a_step,
 ) -> SearchResult[_Policy]:
     """Train every array of an equinox policy to raise its mean NPV, with optax through diffrax.
 
@@ -100,10 +93,12 @@ def search(
     batch, count = _stacked(problems)
     report = progress or (lambda fraction, words: None)
     if isinstance(policy, RankingRule):
-        result = _tuned(batch, policy, steps or _TUNING_STEPS, optimiser, report)
+        result = _tuned(batch, policy, steps or TRAINING.steps_for_one_parameter, optimiser, report)
     else:
-        steps = steps or _TRAINING_STEPS
-        learning_rate = optax.cosine_decay_schedule(_LEARNING_RATE, steps, _FINAL_PART)
+        steps = steps or TRAINING.steps
+        learning_rate = optax.cosine_decay_schedule(
+            TRAINING.learning_rate, steps, TRAINING.final_part
+        )
         random = np.random.default_rng(seed)
         draws = [random.permutation(count)[:batch_size] for _ in range(steps)]
         key = jax.random.key(seed) if key is None else key

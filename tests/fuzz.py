@@ -22,12 +22,11 @@ import polars as pl
 from archives import tarred, zipped
 from histories import ANA, BOTH, cells, gains, plain, workbook
 
-from jaxalloc import InputError
+from jaxalloc import InputError, Reading
 from jaxalloc._io.files.stored_json import read_object
 from jaxalloc._io.files.toml import read_toml
 from jaxalloc._io.history.accounts import accounts
 from jaxalloc._io.history.options import HistoryOptions
-from jaxalloc._io.history.overview import Reading
 from jaxalloc._io.history.read import read_history
 from jaxalloc._io.tables.account import UNEXPLAINED
 from jaxalloc._io.tables.options import Part

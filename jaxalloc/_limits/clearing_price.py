@@ -8,16 +8,12 @@ import jax
 import jax.numpy as jnp
 
 from jaxalloc._limits.limits import array_module
+from jaxalloc._limits.tuning import PRICING
 
 # A sum of shares that is this near to its target is exact to rounding.
 EXACT = 1e-13
 # A bracket this narrow, relative to the price, is a few floats wide: demand jumps there.
 CLOSED = 1e-15
-# Bisection closes any bracket in about 60 steps, and at worst every second step is one.
-_MAX_STEPS = 120
-# After the first few steps, a secant step is trusted only if the last cut the surplus by this much.
-_SECANT_PROGRESS = 0.7
-_TRUSTED_STEPS = 2
 # Steps −2 and −1 try the bracket's ends. They are in the loop, so that JAX compiles the demand less
 # often: in nested searches the copies multiply.
 _AT_LOW = -2
@@ -71,18 +67,18 @@ def clearing_price(
         narrowest = CLOSED * abs(now.high.price) + width * (now.high.price - low)
         is_wide = now.high.price - now.low.price > narrowest
         both_miss = xp.minimum(now.low.surplus, -now.high.surplus) > tolerance
-        return (now.steps < 0) | ((is_wide & both_miss).any() & (now.steps < _MAX_STEPS))
+        return (now.steps < 0) | ((is_wide & both_miss).any() & (now.steps < PRICING.max_steps))
 
     def narrow(now: _Bracket) -> _Bracket:
         new, old = quote(now.trial), now.latest
         is_low = xp.where(now.steps < 0, now.steps == _AT_LOW, new.surplus >= 0)
         lower = choose(is_low, new, now.low)
         upper = choose(is_low, now.high, new)
-        is_converging = abs(new.surplus) < _SECANT_PROGRESS * abs(old.surplus)
+        is_converging = abs(new.surplus) < PRICING.secant_progress * abs(old.surplus)
         change = xp.where(new.surplus == old.surplus, xp.inf, new.surplus - old.surplus)
         secant = new.price - new.surplus * (new.price - old.price) / change
         is_inside = (lower.price < secant) & (secant < upper.price)
-        takes_secant = is_inside & (is_converging | (now.steps < _TRUSTED_STEPS))
+        takes_secant = is_inside & (is_converging | (now.steps < PRICING.trusted_steps))
         trial = xp.where(takes_secant, secant, (lower.price + upper.price) / 2)
         opening = xp.where(now.steps == _AT_LOW, high, xp.clip(guess, low, high))
         trial = xp.where(now.steps < 0, opening, trial)

@@ -19,6 +19,7 @@ from jaxtyping import Array, Float
 
 from jaxalloc._core.numerics import positive_or_one
 from jaxalloc._limits.limits import Limits
+from jaxalloc._limits.tuning import PRICING
 
 PerAggregate = Float[Array, " aggregates"]
 
@@ -26,8 +27,6 @@ PerAggregate = Float[Array, " aggregates"]
 _OFFSETS = np.array([-0.1, -0.02, -4e-3, -1e-3, 1e-3, 4e-3, 0.02, 0.1])
 # A refinement cuts one step of the table at these points.
 _CUTS = np.arange(1, len(_OFFSETS) + 1) / (len(_OFFSETS) + 1)
-# A table has room for so many passes over the creators. Three are usual.
-MOST_PASSES = 8
 
 
 class Step(NamedTuple):
@@ -101,7 +100,7 @@ class Aggregation(NamedTuple):
         near = jnp.clip(guess[:, None] + scale * _OFFSETS, low, high)
         ends = jnp.broadcast_to(jnp.stack([low, high]), (len(guess), 2))
         prices = jnp.concatenate([ends, near], axis=1)
-        columns = np.append([0, 1], np.tile(2 + np.arange(len(_OFFSETS)), MOST_PASSES))
+        columns = np.append([0, 1], np.tile(2 + np.arange(len(_OFFSETS)), PRICING.most_passes))
         return DemandTable(prices=prices[:, columns], totals=self._totals(prices)[:, columns])
 
     def refined(self, table: DemandTable, step: Step) -> DemandTable:

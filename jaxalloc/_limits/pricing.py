@@ -21,23 +21,15 @@ import jax.numpy as jnp
 
 from jaxalloc._core.numerics import TINY
 from jaxalloc._limits.clearing_price import CLOSED, EXACT, Demand, clearing_price
-from jaxalloc._limits.demand_table import MOST_PASSES, Aggregation, DemandTable, Step
+from jaxalloc._limits.demand_table import Aggregation, DemandTable, Step
 from jaxalloc._limits.limits import Limits, array_module
+from jaxalloc._limits.tuning import PRICING
 
-# Under joint limits the searches are nested, so their steps multiply. Each therefore stops once its
-# bracket is this part of the price's height above the lowest, which loses about that part of a
-# gain.
-_NESTED_WIDTH = 1e-5
 # No swap of traffic between two creators gains more than the range of their values, so at this
 # multiple of the range nobody pays the surcharge unless a limit forces it.
 _HIGHEST_SURCHARGE = 2.0
 # Moved traffic may pass the budget by this much through rounding.
 _BUDGET_ROUNDING = 1e-11
-# With more creators a category than this, a table of their demand is faster than they are.
-_CREATORS_FOR_TABLE = 200
-# A table may lose this part of the prices' scale, or the second part of a looser tolerance.
-_TABLE_LOSS = 1e-7
-_LOSS_PER_TOLERANCE = 0.1
 
 
 class Prices(NamedTuple):
@@ -98,7 +90,7 @@ def clear(
 def suits_a_table(limits: Limits) -> bool:
     """Whether joint limits hold for so many creators that JAX prices them on a table."""
     categories = 1 if limits.category is None else len(limits.category_cap)
-    return len(limits.floor) > _CREATORS_FOR_TABLE * categories
+    return len(limits.floor) > PRICING.creators_for_table * categories
 
 
 class _Tabulated(NamedTuple):
@@ -121,8 +113,9 @@ def _clear_by_table(
         return abs(prices.common - low) + prices.surcharge
 
     def is_coarse(now: _Tabulated) -> Any:
-        allowed = max(_TABLE_LOSS, _LOSS_PER_TOLERANCE * tolerance) * scale(now.prices)
-        return (now.passes == 0) | ((now.step.most_loss > allowed) & (now.passes < MOST_PASSES))
+        loss = max(PRICING.table_loss, PRICING.loss_per_tolerance * tolerance)
+        loses_more = now.step.most_loss > loss * scale(now.prices)
+        return (now.passes == 0) | (loses_more & (now.passes < PRICING.most_passes))
 
     def clear_finer(now: _Tabulated) -> _Tabulated:
         table = jax.lax.cond(
@@ -173,7 +166,7 @@ def _clear_nested(
         _HIGHEST_SURCHARGE * (high - low),
         guess=xp.where(guess.surcharge > 0, guess.surcharge, (guess.common - low).clip(0)),
         tolerance=tolerance,
-        width=_NESTED_WIDTH,
+        width=PRICING.nested_width,
     )
     return cleared
 
@@ -197,7 +190,8 @@ def clear_linear_demand(
 def best_shares(values: Any, limits: Limits, guess: Prices | None = None) -> tuple[Prices, Any]:
     """The shares that maximise Σ value · share: a linear programme, with its prices."""
     xp = array_module(values, *limits)
-    margin = _NESTED_WIDTH * (values.max() - values.min()) + CLOSED * abs(values).max() + TINY
+    spread = values.max() - values.min()
+    margin = PRICING.nested_width * spread + CLOSED * abs(values).max() + TINY
 
     def demand(price: Any) -> Any:
         return xp.where(values > price, limits.cap, limits.floor)
@@ -261,7 +255,7 @@ def _clear_categories(
 ) -> tuple[Prices, Any]:
     """`clear` without a budget."""
     xp = array_module(low, high, *limits)
-    settings = {"tolerance": tolerance, "width": _NESTED_WIDTH}
+    settings = {"tolerance": tolerance, "width": PRICING.nested_width}
     if limits.category is None:
         price, shares = clearing_price(
             demand, lambda shares: shares.sum() - 1, low, high, guess.common, **settings

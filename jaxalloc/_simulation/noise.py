@@ -37,29 +37,12 @@ from jaxalloc._core.trajectory import ControlTrajectory, Violations
 from jaxalloc._creators.policy import LIMIT_SLACK, checked_controls, switch_times_of
 from jaxalloc._simulation.integrate import INSET
 from jaxalloc._simulation.switches import may_switch, warn_of_switches
+from jaxalloc._simulation.tuning import RANDOM_PATHS
 
 _Run = TypeVar("_Run")
 
 # The standard error is then 3 % of the paths' own spread.
 DEFAULT_PATHS = 1024
-# Steps of length h at first, and at most. Their number doubles until the bias is small.
-_FIRST_TIME_STEPS = 128
-_MOST_TIME_STEPS = 2**14
-# The two runs may differ by this part of the reward, so that about its square is left as bias.
-_AIMED_DIFFERENCE = 0.01
-# Beyond this part the bias is no longer proportional to h, and the result is refused.
-_MOST_DIFFERENCE = 0.1
-# A difference within so many of its standard errors may be chance.
-_CHANCE = 3.0
-# Steps are fixed, so endless time is cut sooner than without noise: at 16/δ, where the discount is
-# 1e-7. The steps lengthen with time, as the squares of an even grid do.
-_SPAN = 16.0
-_ENDLESS_GRADING = 2
-_SAMPLED_INTERVALS = 64
-# So many paths run side by side, which bounds the memory.
-_PATHS_AT_ONCE = 512
-# So many of them are searched for a jump that a derivative would miss.
-_PATHS_FOR_SWITCHES = 16
 
 
 class NoisyRun(NamedTuple):
@@ -124,7 +107,7 @@ def simulate_with_noise(
 
 def with_enough_time_steps(run: Callable[[int], _Run]) -> tuple[_Run, int]:
     """The first run that no longer `needs_more_steps` as they double, and their number."""
-    steps = _FIRST_TIME_STEPS
+    steps = RANDOM_PATHS.first_time_steps
     while True:
         found = run(steps)
         needs_more = found.needs_more_steps  # type: ignore[attr-defined]
@@ -135,7 +118,7 @@ def with_enough_time_steps(run: Callable[[int], _Run]) -> tuple[_Run, int]:
 
 def doubled(time_steps: int) -> int:
     """Twice as many time steps, up to the most."""
-    return min(2 * time_steps, _MOST_TIME_STEPS)
+    return min(2 * time_steps, RANDOM_PATHS.most_time_steps)
 
 
 def require_counts(**counts: int | None) -> None:
@@ -147,12 +130,12 @@ def require_counts(**counts: int | None) -> None:
 
 def last_time(problem: ControlProblem) -> Float[Array, ""]:
     """Where the random paths end."""
-    return problem._end(_SPAN)
+    return problem._end(RANDOM_PATHS.span)
 
 
 def time_grid(problem: ControlProblem, intervals: int) -> Nodes:
     """Times from 0 to the end of the random paths."""
-    grading = _ENDLESS_GRADING if problem.horizon is None else 1
+    grading = RANDOM_PATHS.endless_grading if problem.horizon is None else 1
     return power_grid(last_time(problem), intervals, grading)
 
 
@@ -170,7 +153,7 @@ def run_paths(
     policy, switch_times = switch_times_of(policy, problem)
     jumps = jnp.concatenate([problem._jumps(), switch_times])
     nodes = with_times(time_grid(problem, time_steps), jumps)
-    sampled = time_grid(problem, _SAMPLED_INTERVALS) if times is None else times
+    sampled = time_grid(problem, RANDOM_PATHS.sampled_intervals) if times is None else times
 
     def controls_at(time: Array, state: Array) -> Array:
         return checked_controls(policy, time, state, problem)
@@ -180,17 +163,18 @@ def run_paths(
 
     each = _map_in_batches(one_path, key, paths)
     if may_switch(problem, policy):
-        warn_of_switches(problem, policy, sampled, each.states[:_PATHS_FOR_SWITCHES])
+        warn_of_switches(problem, policy, sampled, each.states[: RANDOM_PATHS.paths_for_switches])
     npv = each.npv.mean()
     violations, relative = jax.tree.map(
         lambda by_path: by_path.max(0), (each.violations, each.relative_violations)
     )
 
-    sure_difference = jnp.abs(each.difference.mean()) - _CHANCE * _standard_error(each.difference)
+    by_chance = RANDOM_PATHS.chance * _standard_error(each.difference)
+    sure_difference = jnp.abs(each.difference.mean()) - by_chance
     # Steps that are too long for stable dynamics give huge rewards of either sign, in one run only.
     reward_size = each.largest_reward.mean()
     is_unstable = ~(jnp.abs(each.difference).mean() <= reward_size)
-    is_too_coarse = is_unstable | (sure_difference > _MOST_DIFFERENCE * reward_size)
+    is_too_coarse = is_unstable | (sure_difference > RANDOM_PATHS.most_difference * reward_size)
     succeeded = jnp.isfinite(npv) & ~is_too_coarse
 
     keeps_limits = each.breach.max() <= LIMIT_SLACK
@@ -209,7 +193,8 @@ def run_paths(
     return NoisyRun(
         trajectory=trajectory,
         relative_violations=relative,
-        needs_more_steps=~succeeded | (sure_difference > _AIMED_DIFFERENCE * reward_size),
+        needs_more_steps=~succeeded
+        | (sure_difference > RANDOM_PATHS.aimed_difference * reward_size),
     )
 
 
@@ -217,7 +202,7 @@ def _map_in_batches(
     one_path: Callable[[PRNGKeyArray], _OnePath], key: PRNGKeyArray, paths: int
 ) -> _OnePath:
     """Run batches of one size. `lax.map` would compile a remainder too, and fails on empty rows."""
-    batches = math.ceil(paths / _PATHS_AT_ONCE)
+    batches = math.ceil(paths / RANDOM_PATHS.paths_at_once)
     size = math.ceil(paths / batches)
     found = jax.lax.map(jax.vmap(one_path), jax.random.split(key, (batches, size)))
     return jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2)[:paths], found)

@@ -39,21 +39,12 @@ from jaxalloc._policies.schedule import LinearSchedule
 from jaxalloc._simulation.integrate import integrate
 from jaxalloc._simulation.noise import DEFAULT_PATHS, simulate_with_noise
 from jaxalloc._simulation.switches import may_switch, warn_of_switches, with_found_jumps
+from jaxalloc._simulation.tuning import SIMULATION
 
 # The breach of the limits is only compared with zero, so its error must not steer the steps.
 _BREACH_ERROR = 1e6
 # A state this large is stopped: at infinity, every interval would use up all its steps.
 _RUNAWAY = 1e100
-# An explicit step is stable for about three times the fastest time scale, so beyond this many of
-# those it may run out of steps.
-_STIFF = 3e5
-# An implicit step takes a dense Jacobian, which is affordable up to this many states.
-_MOST_IMPLICIT = 2000
-# By default the path is sampled in so many intervals up to 8/δ, where the discount is 0.0003.
-_SAMPLED_INTERVALS = 64
-_SAMPLED_SPAN = 8.0
-# Path constraints are read at both ends of so many intervals, and of those that jumps cut off.
-_CHECKED_INTERVALS = 256
 # They are read this part of the whole time inside each interval, clear of the jumps.
 _CHECK_INSET = 1e-10
 
@@ -161,11 +152,11 @@ def run_policy(
 def _implicit_steps(problem: AbstractProblem) -> tuple[bool, Array | bool]:
     """Whether implicit steps are affordable, and whether they are needed as well."""
     start, _ = problem._start()
-    is_affordable = len(start) <= _MOST_IMPLICIT
+    is_affordable = len(start) <= SIMULATION.most_implicit
     fastest_rate = problem._stiffness()
     if not is_affordable or fastest_rate is None:
         return is_affordable, False
-    return True, fastest_rate * problem._end() > _STIFF
+    return True, fastest_rate * problem._end() > SIMULATION.stiff
 
 
 @eqx.filter_jit
@@ -181,12 +172,14 @@ def _simulate(
     """`run_policy`. `is_stiff` is `None`, or a traced choice between Tsit5 and Kvaerno5."""
     end = problem._end()
     if times is None:
-        times = power_grid(problem._end(_SAMPLED_SPAN), _SAMPLED_INTERVALS, problem._grading)
+        times = power_grid(
+            problem._end(SIMULATION.sampled_span), SIMULATION.sampled_intervals, problem._grading
+        )
     policy, switch_times = switch_times_of(policy, problem)
     stops = [problem._jumps(), switch_times]
     has_switches = isinstance(problem, ControlProblem) and may_switch(problem, policy)
     if has_switches or (isinstance(problem, ControlProblem) and is_constrained(problem)):
-        stops.append(power_grid(end, _CHECKED_INTERVALS, problem._grading)[1:-1])
+        stops.append(power_grid(end, SIMULATION.checked_intervals, problem._grading)[1:-1])
 
     # The integrator stops at time 0, the end, each sample and each jump, in order of time.
     stop = jnp.maximum(end, times.max(initial=0))

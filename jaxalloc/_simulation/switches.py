@@ -20,10 +20,8 @@ from jaxalloc._core.derivatives import held, warning_if_differentiated
 from jaxalloc._core.jaxprs import may_jump
 from jaxalloc._creators.policy import checked_controls
 from jaxalloc._policies.schedule import LinearSchedule, Schedule
+from jaxalloc._simulation.tuning import SIMULATION
 
-# Room is made for so many jumps. Under `jit` each place costs a stop, so there are fewer.
-_MOST_JUMPS = 4096
-_MOST_WHEN_TRACED = 64
 # Between two points of a path, the functions are read at these places, clear of the ends.
 _PLACES = np.linspace(1e-6, 1 - 1e-6, 17)
 _IN_TIME = (
@@ -44,7 +42,8 @@ def with_found_jumps(problem: ControlProblem) -> ControlProblem:
         return problem
     fixed = held(problem)
     is_abstract = is_traced(fixed, held(program.consts), jax.device_put(0.0))
-    times, has_jumps = held(_find(fixed, _MOST_WHEN_TRACED if is_abstract else _MOST_JUMPS))
+    room = SIMULATION.most_when_traced if is_abstract else SIMULATION.most_jumps
+    times, has_jumps = held(_find(fixed, room))
     warning_if_differentiated(program.consts, has_jumps, _IN_TIME)
     if is_abstract:
         times = jnp.where(jnp.isfinite(times), times, 0.0)

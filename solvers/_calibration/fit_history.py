@@ -16,16 +16,11 @@ from jaxalloc.solvers._calibration.revenue import Ratio, fit_capability, fit_fee
 from jaxalloc.solvers._calibration.rounding import counting_of
 from jaxalloc.solvers._calibration.settings import FitSettings
 from jaxalloc.solvers._calibration.step import CAPACITY, CHURN
+from jaxalloc.solvers._calibration.tuning import MODEL_CHOICE
 
 # Without revenue: a view earns 1, and a follower is worth a hundredth of a view a day.
 _ASSUMED_CAPABILITY = 1.0
 _ASSUMED_FEE = 0.01
-# Fewer rows with traffic and no follower are an ordinary slow start. So are any that a steady rate
-# would bring with more than this chance: to skip those would credit a long tail with its luck.
-_IDLE_ROWS = 3
-_IDLE_CHANCE = 1e-3
-# Falls in followers above this part of the rises are more than corrections, and point to churn.
-_MANY_FALLS = 0.2
 # Where the progress bar stands once the history is read.
 _READ = 0.1
 
@@ -139,8 +134,8 @@ def _without_idle_start(history: History, notes: Notes) -> History:
     later_traffic = history.total(history.traffic, ~is_leading & history.usable)
     later_part = ratio(later_traffic, history.total(history.traffic, history.usable))
     follows = history.followers[history.last] / counting_of(history).unit
-    is_unlikely = later_part**follows < _IDLE_CHANCE
-    is_late = (idle_rows >= _IDLE_ROWS) & (later_traffic > 0) & is_unlikely
+    is_unlikely = later_part**follows < MODEL_CHOICE.idle_chance
+    is_late = (idle_rows >= MODEL_CHOICE.idle_rows) & (later_traffic > 0) & is_unlikely
     if not is_late.any():
         return history
     notes.warnings.append(
@@ -169,7 +164,7 @@ def _warn(history: History, settings: FitSettings, notes: Notes) -> None:
         )
     falls = -history.gain.clip(None, 0).sum()
     rises = history.gain.clip(0).sum()
-    if settings.modes[CHURN] == 0 and falls > _MANY_FALLS * rises:
+    if settings.modes[CHURN] == 0 and falls > MODEL_CHOICE.many_falls * rises:
         option = settings.reading.spell("churn", "shared")
         remedy = "Set churn in a file of rules" if settings.is_from_rules else f"Try {option}"
         notes.warnings.append(f"Followers often fall, which growth alone cannot explain. {remedy}.")

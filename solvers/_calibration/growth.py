@@ -38,19 +38,8 @@ from jaxalloc.solvers._calibration.panel import Panel, make_panel
 from jaxalloc.solvers._calibration.revenue import Ratio
 from jaxalloc.solvers._calibration.settings import FEWEST_DRAWS, FitSettings, daily_rate
 from jaxalloc.solvers._calibration.step import CAPACITY, CHURN, WORD_OF_MOUTH, Each, Parameters
+from jaxalloc.solvers._calibration.tuning import MODEL_CHOICE
 
-# Each cut costs the fixed curve a whole fit.
-_CURVE_CUTS = 3
-# A curve whose errors are below this part of the drifting level's is kept, whatever its residuals.
-_CLEAR_LEAD = 0.98
-# Below this many visible changes, a level owes much to the panel's.
-_OWN_CHANGES = 4
-# By default there are 200 draws, or as many as make this many parameter sets over all creators.
-_USUAL_DRAWS = 200
-_MOST_DRAWN_CREATORS = 200_000
-# Without saturation, a creator has room for this many times the followers that all the platform's
-# traffic would win it in 1/δ. A rate then falls by under 1 % in the time that counts.
-_AMPLE = 100
 # Where the progress bar stands once the curve is fitted, and once it is backtested.
 _FITTED = 0.2
 _BACKTESTED = 0.3
@@ -114,11 +103,15 @@ class GrowthFitter:
         self._capability = capability
         self._settings = settings
         self._random = random
-        affordable = np.clip(_MOST_DRAWN_CREATORS // len(capability), FEWEST_DRAWS, _USUAL_DRAWS)
+        affordable = np.clip(
+            MODEL_CHOICE.most_drawn_creators // len(capability),
+            FEWEST_DRAWS,
+            MODEL_CHOICE.usual_draws,
+        )
         self._draws = settings.draws or int(affordable)
         recent = self.panel.horizon_views(self.panel.last).sum() / self.panel.horizon_days
         traffic = max(settings.traffic or 0, recent)
-        self._views_to_fill = _AMPLE * traffic / daily_rate(settings.discount_rate)
+        self._views_to_fill = MODEL_CHOICE.ample * traffic / daily_rate(settings.discount_rate)
 
     def fit(self, progress: Progress) -> Growth:
         """Choose a model, and draw from it."""
@@ -150,7 +143,7 @@ class GrowthFitter:
     def _curve_folds(self) -> list[Fold]:
         """Refit the curve at the last few cuts, and forecast from each."""
         folds: list[Fold] = []
-        for cut in cuts_of(self.panel)[-_CURVE_CUTS:]:
+        for cut in cuts_of(self.panel)[-MODEL_CHOICE.curve_cuts :]:
             known = self.history.keep((self.panel.period_of <= cut) | self.history.first)
             curve = fit_curve(known, self._capability, self._settings)
             folds.append(run_fold(self.panel, cut, curve_predictor(curve, self.panel, cut, folds)))
@@ -199,7 +192,7 @@ class GrowthFitter:
         panel, modes = self.panel, self._settings.modes
         fit = level.fit(panel.last)
         drawn = level.draws(fit, self._draws, self._random)
-        is_own = np.abs(panel.gain).sum(axis=0) >= _OWN_CHANGES * panel.counting.unit
+        is_own = np.abs(panel.gain).sum(axis=0) >= MODEL_CHOICE.own_changes * panel.counting.unit
         others = "borrowed" if is_own.sum() >= 2 else "undetermined"
         undetermined = np.full(len(is_own), "undetermined")
         assumed = np.full(len(is_own), "assumed")
@@ -250,5 +243,5 @@ def _level_wins(curve_folds: list[Fold], level_folds: list[Fold], strays: bool) 
     of_curve = np.abs(np.concatenate([fold.errors for fold in curve_folds]))
     of_level = np.abs(np.concatenate([fold.errors for fold in level_folds]))
     curve_error, level_error = (errors.sum() for errors in scaled_errors(of_curve, of_level))
-    curve_is_no_better = curve_error > _CLEAR_LEAD * level_error
+    curve_is_no_better = curve_error > MODEL_CHOICE.clear_lead * level_error
     return is_significantly_less(of_level, of_curve) or bool(strays and curve_is_no_better)

@@ -10,11 +10,7 @@ from jaxalloc._io.history.read import History
 from jaxalloc._io.history.usual import RECENT_DAYS
 from jaxalloc.solvers._calibration.rounding import Counting, counting_of
 from jaxalloc.solvers._calibration.step import Each
-
-# Three years of days. A longer or finer history has several rows in a period, to bound the cost.
-_MOST_PERIODS = 1100
-# Three forecasts must fit into the later half of a history.
-_HORIZONS_A_HISTORY = 6
+from jaxalloc.solvers._calibration.tuning import MODEL_CHOICE
 
 Grid = Float[np.ndarray, "periods creators"]
 
@@ -81,7 +77,7 @@ def make_panel(history: History) -> Panel:
     """A period is the usual time between rows, or a multiple. The last ends with the history."""
     usable, end = history.usable, history.time.max()
     between_rows = float(np.median(history.elapsed[usable]))
-    step = between_rows * np.ceil(np.ptp(history.time) / between_rows / _MOST_PERIODS)
+    step = between_rows * np.ceil(np.ptp(history.time) / between_rows / MODEL_CHOICE.most_periods)
     periods_back = np.rint((end - history.time) / step).astype(int)
     period = periods_back.max() - periods_back
     periods, size = periods_back.max() + 1, len(history.names)
@@ -93,7 +89,7 @@ def make_panel(history: History) -> Panel:
     last_row = np.full((periods, size), -1)
     np.maximum.at(last_row.reshape(-1), cell, np.arange(len(cell)))
     latest_row = np.maximum(np.maximum.accumulate(last_row), np.flatnonzero(history.first))
-    horizon = min(round(RECENT_DAYS / step), (periods - 1) // _HORIZONS_A_HISTORY)
+    horizon = min(round(RECENT_DAYS / step), (periods - 1) // MODEL_CHOICE.horizons_a_history)
     counting = counting_of(history)
     return Panel(
         days=end - step * np.arange(periods)[::-1],

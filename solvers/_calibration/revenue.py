@@ -12,27 +12,11 @@ from scipy.special import stdtrit
 from jaxalloc._core.numerics import TINY, gauss
 from jaxalloc._io.history.read import History
 from jaxalloc.solvers._calibration.step import gain
+from jaxalloc.solvers._calibration.tuning import REVENUE
 
-# The panel's scatter counts as this many rows of each creator's, so that two rows that agree by
-# chance do not give an exact ratio.
-_BORROWED_ROWS = 4
-# A row's relative variance where no creator has two rows to show it.
-_UNKNOWN_VARIANCE = 0.25
-# Added to the sum of squares of the log capabilities, so that a few creators who are alike are
-# not all pulled onto their mean.
-_PRIOR_SQUARES = 0.5
-# The capability of a creator who earns nothing, as a part of the least among those who earn.
-_NO_EARNINGS = 1e-3
-# Billing by a period's first, mean or last followers is believed only if it fits this many times
-# better than billing throughout. A choice left to the noise would add an error that no interval
-# shows.
-_CLEARLY_BETTER = 1.5
-# From this many creators on, their scatter gives the fee's error.
-_ENOUGH_CREATORS = 8
 # Limits on logarithms that keep the heavy tails of Student's t from overflowing.
 _LARGEST_SHOCK = 8
 _LARGEST_MARGIN = 50
-_QUADRATURE_POINTS = 6
 
 
 @dataclass(frozen=True)
@@ -74,14 +58,14 @@ def fit_capability(history: History) -> tuple[Ratio, np.ndarray] | None:
     # The normal-normal posterior of each log capability, with the panel's logs as the prior.
     logs = np.log(np.where(earns, own.value, 1))
     panel_mean = logs[earns].mean()
-    panel_variance = (np.sum((logs[earns] - panel_mean) ** 2) + _PRIOR_SQUARES) / earns.sum()
+    panel_variance = (np.sum((logs[earns] - panel_mean) ** 2) + REVENUE.prior_squares) / earns.sum()
     own_weight = np.where(earns, panel_variance / (panel_variance + own.error**2), 0.0)
     value = np.exp(own_weight * logs + (1 - own_weight) * panel_mean)
     error = np.sqrt(np.where(earns, own_weight * own.error**2, panel_variance))
 
     # Traffic that earned nothing is evidence of a capability near zero, not of a typical one.
     earned_nothing = ~earns & (history.total(history.traffic, rows) > 0)
-    value[earned_nothing] = _NO_EARNINGS * own.value[earns].min()
+    value[earned_nothing] = REVENUE.no_earnings * own.value[earns].min()
     return Ratio(value=value, error=error, freedom=own.freedom), earns
 
 
@@ -100,14 +84,14 @@ def fit_fee(history: History, capability: Ratio, values: np.ndarray) -> Ratio | 
     at_one_time = [(start + part * change) * days for part in (0, 0.5, 1)]
     billings = [capability.value[creator] * billed for billed in (throughout, *at_one_time)]
     fits = [_ratios(np.zeros_like(creator), revenue, billed, 1) for billed in billings]
-    handicaps = [1.0] + [_CLEARLY_BETTER] * len(at_one_time)
+    handicaps = [1.0] + [REVENUE.clearly_better] * len(at_one_time)
     best = int(np.argmin(np.multiply(handicaps, [fit.error[0] for fit in fits])))
     if fits[best].value[0] <= 0:
         return None
 
     size = len(history.names)
     billed = np.bincount(creator, billings[best], size)
-    if size >= _ENOUGH_CREATORS:
+    if size >= REVENUE.enough_creators:
         # A creator's rows share its capability's error, so the creator is the unit of evidence.
         return _ratios(np.zeros(size, int), np.bincount(creator, revenue, size), billed, 1)
     from_capability = np.linalg.norm(capability.error * billed / billed.sum())
@@ -119,7 +103,7 @@ def follower_days(
 ) -> np.ndarray:
     """∫ S dt over intervals: the line between their observed ends, plus the curve's bulge."""
     bulge = -np.asarray(gain(values, start, traffic, days)) / 2
-    for part, weight in zip(*gauss(_QUADRATURE_POINTS), strict=True):
+    for part, weight in zip(*gauss(REVENUE.quadrature_points), strict=True):
         bulge += weight * np.asarray(gain(values, start, part * traffic, part * days))
     return (start + change / 2 + bulge).clip(0) * days
 
@@ -143,7 +127,8 @@ def _ratios(group: np.ndarray, amount: np.ndarray, base: np.ndarray, size: int) 
     # The relative variance of one row: the group's own, pooled with the panel's.
     squares = sandwich * effective_rows**2
     has_repeats = freedom.sum() > 0.5
-    panel_variance = squares.sum() / freedom.sum() if has_repeats else _UNKNOWN_VARIANCE
-    variance = (squares + _BORROWED_ROWS * panel_variance) / (freedom + _BORROWED_ROWS)
-    borrowed = np.minimum(freedom.sum() - freedom, _BORROWED_ROWS)
+    panel_variance = squares.sum() / freedom.sum() if has_repeats else REVENUE.unknown_variance
+    borrowed_squares = REVENUE.borrowed_rows * panel_variance
+    variance = (squares + borrowed_squares) / (freedom + REVENUE.borrowed_rows)
+    borrowed = np.minimum(freedom.sum() - freedom, REVENUE.borrowed_rows)
     return Ratio(value=value, error=np.sqrt(variance / effective_rows), freedom=freedom + borrowed)

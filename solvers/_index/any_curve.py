@@ -12,17 +12,8 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxalloc._core.derivatives import implicit_root, tangent
 from jaxalloc._core.numerics import bisect, gauss, positive_or_one
 from jaxalloc._creators.growth import Creator
+from jaxalloc.solvers._index.tuning import ANY_LAW
 
-# The nodes are even in a clock that ticks once for each e-fold of F, and `_TICKS_TO_FILL` times
-# over the whole capacity. That resolves a slow start, every hump and saturation alike.
-_TICKS_TO_FILL = 16.0
-# This many ticks leave 80 e-folds for the start, the humps and the end, at about 20 nodes each.
-_TICKS = 96.0
-_NODES = 2048
-# With less than this part of capacity left, the rest of the way is taken as exponential.
-_SATURATED = 1e-9
-# The nodes are close, so few Gauss points integrate 1/F between them.
-_GAUSS_POINTS = 4
 # Keeps the clock going where F and its slope are both zero. Its square is still a float.
 _SLOWEST_CLOCK = 1e-150
 
@@ -68,11 +59,11 @@ class GrowthCurve(eqx.Module):
         exposures, followers = _integrate(law, start)
         rates = jax.vmap(law)(followers)
         slopes = jax.vmap(law.slope)(followers)
-        is_growing = (rates > 0) & (rates > -_SATURATED * law.creator.capacity * slopes)
+        is_growing = (rates > 0) & (rates > -ANY_LAW.saturated * law.creator.capacity * slopes)
         self.law = law
         self.last = jnp.maximum(jnp.argmin(is_growing) - 1, 0)
         self.complete = ~is_growing.all() & (slopes[self.last] < 0)
-        kept = jnp.minimum(jnp.arange(_NODES), self.last)
+        kept = jnp.minimum(jnp.arange(ANY_LAW.nodes), self.last)
 
         # The nodes move with both ends. Held still, those near saturation would have derivatives
         # that are huge, and cancel only to first order.
@@ -85,7 +76,7 @@ class GrowthCurve(eqx.Module):
         self.slopes = jax.vmap(law.slope)(self.followers)
 
         # x = ∫ dS/F gives the derivative, so none is taken through the integrator.
-        points, weights = gauss(_GAUSS_POINTS)
+        points, weights = gauss(ANY_LAW.gauss_points)
         steps = jnp.diff(self.followers)
         inside = jax.vmap(jax.vmap(law))(self.followers[:-1, None] + steps[:, None] * points)
         by_quadrature = jnp.append(0, jnp.cumsum(steps * ((1 / inside) @ weights)))
@@ -134,20 +125,20 @@ def _integrate(law: Law, start: Array) -> tuple[Array, Array]:
     def field(tick: object, state: Array, args: None) -> Array:
         followers = jnp.minimum(state[1], law.creator.capacity)
         rate, slope = stop_gradient(jax.jvp(law, (followers,), (jnp.ones(()),)))
-        filling = _TICKS_TO_FILL * rate / stop_gradient(law.creator.capacity)
+        filling = ANY_LAW.ticks_to_fill * rate / stop_gradient(law.creator.capacity)
         return jnp.stack([1.0, rate]) / jnp.maximum(jnp.hypot(filling, slope), _SLOWEST_CLOCK)
 
     solved = diffrax.diffeqsolve(
         diffrax.ODETerm(field),
         diffrax.Tsit5(),
         t0=0.0,
-        t1=_TICKS,
+        t1=ANY_LAW.ticks,
         dt0=None,
         y0=jnp.stack([0.0, stop_gradient(start)]),
-        stepsize_controller=diffrax.StepTo(jnp.linspace(0, _TICKS, _NODES)),
+        stepsize_controller=diffrax.StepTo(jnp.linspace(0, ANY_LAW.ticks, ANY_LAW.nodes)),
         saveat=diffrax.SaveAt(t0=True, steps=True),
         adjoint=diffrax.ForwardMode(),
-        max_steps=_NODES - 1,
+        max_steps=ANY_LAW.nodes - 1,
         throw=False,
     )
     return solved.ys[:, 0], solved.ys[:, 1]

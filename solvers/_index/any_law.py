@@ -24,16 +24,10 @@ from jaxalloc._creators.levels import SLIVER, Curves, Levels, common_floor, endl
 from jaxalloc._creators.problem import Problem, creators, each, growth_rate
 from jaxalloc.solvers._index.any_curve import GrowthCurve, Law
 from jaxalloc.solvers._index.gittins import discount_per_view, value_of_growth
+from jaxalloc.solvers._index.tuning import ANY_LAW
 
-# Under a trace the humps cannot be counted, and there is room for this many.
-_HUMPS_WHEN_TRACED = 4
-# Otherwise they are counted on so many points between today's followers and capacity.
-_SAMPLES = 4097
 # F is zero below this part of its largest value.
 _ROUNDING = 1e-12
-# Between two nodes the discount may fall by many e-folds. So many count, on so many Gauss points.
-_E_FOLDS = 32
-_GAUSS_POINTS = 16
 
 
 class Branches(eqx.Module):
@@ -94,7 +88,7 @@ def count_humps(problem: Problem) -> int:
     if problem.growth is None:
         return 1
     if is_traced(problem, growth_rate(problem, problem.followers)):
-        return _HUMPS_WHEN_TRACED
+        return ANY_LAW.humps_when_traced
     rates, slopes = map(np.asarray, _sampled(problem))
     is_finite = np.isfinite(rates[1:-1]).all(axis=0)
     is_not_negative = rates[0] >= -_ROUNDING * rates.max(axis=0)
@@ -112,7 +106,7 @@ def count_humps(problem: Problem) -> int:
 
 @jax.jit
 def _sampled(problem: Problem) -> tuple[Array, Array]:
-    parts = jnp.linspace(0, 1, _SAMPLES)[:, None]
+    parts = jnp.linspace(0, 1, ANY_LAW.samples)[:, None]
     grid = problem.followers * (1 - parts) + problem.capacity * parts
     rates = jax.vmap(lambda followers: growth_rate(problem, followers))
     return jax.jvp(rates, (grid,), (jnp.ones_like(grid),))
@@ -256,11 +250,11 @@ def _stretch(
     curve: GrowthCurve, discount: Array, followers: Array, node: Array
 ) -> tuple[Array, Array]:
     """λ ∫ e^(−λx) dS from some followers to the next node, and the discount over that stretch."""
-    points, weights = gauss(_GAUSS_POINTS)
+    points, weights = gauss(ANY_LAW.discount_points)
     here = curve.exposure_at(followers, node)
     # Under a steep discount, only the beginning counts.
     width = jnp.minimum(
-        curve.followers[node + 1] - followers, _E_FOLDS * curve.rates[node] / discount
+        curve.followers[node + 1] - followers, ANY_LAW.e_folds * curve.rates[node] / discount
     )
     inside = jax.vmap(lambda at: curve.exposure_at(at, node))(followers + width * points)
     own = discount * width * (weights @ jnp.exp(-discount * jnp.maximum(inside - here, 0)))

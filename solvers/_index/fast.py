@@ -19,12 +19,11 @@ from jaxtyping import Array, Float, Int
 from jaxalloc._creators.levels import GrowthCurves, Levels
 from jaxalloc._creators.water_filling import lowest_margin
 from jaxalloc.solvers._index.kernels import exposure, exposure_slopes, swept_slopes
-from jaxalloc.solvers._index.pairs import CHUNK, Chunks, Pairs
+from jaxalloc.solvers._index.pairs import Chunks, Pairs
 from jaxalloc.solvers._index.segments import POINTS, WEIGHTS, Sums, breaks, direct_sums
 from jaxalloc.solvers._index.tree import Tree
+from jaxalloc.solvers._index.tuning import FAST_SUM
 
-# The most segments that are refined. The long ones, at the top and near the floor, are fewer.
-_REFINED = 512
 # A segment whose two rules differ by less than this part of the integral is left as it is. Where
 # refining it would sum over so many creators directly, the difference must be larger.
 _NEGLIGIBLE = 1e-11
@@ -37,7 +36,7 @@ _PLACE_BITS = 31
 
 
 class _Pass(eqx.Module):
-    """One pass through the tree. Rows of `_REFINED` belong to the refined segments.
+    """One pass through the tree. Rows of `FAST_SUM.refined` belong to the refined segments.
 
     Attributes:
         order: the breaks from highest to lowest.
@@ -118,7 +117,7 @@ def _run(levels: Levels, discount: Array) -> _Pass:
     """Find the total exposures that the quadrature needs."""
     lowest = lowest_margin(levels)
     margins = breaks(levels)
-    margins = jnp.maximum(jnp.pad(margins, (0, -len(margins) % CHUNK)), lowest)
+    margins = jnp.maximum(jnp.pad(margins, (0, -len(margins) % FAST_SUM.chunk)), lowest)
     order = _descending(margins)
     tops = margins[order]
     bottoms = jnp.append(tops[1:], lowest)
@@ -130,11 +129,13 @@ def _run(levels: Levels, discount: Array) -> _Pass:
         return tree.interpolate(series, leaf, pairs.margins) + pairs.sums(stored)
 
     segment = jnp.arange(len(tops))
-    leaves = segment[: len(tops) // CHUNK]
+    leaves = segment[: len(tops) // FAST_SUM.chunk]
     places = _by_leaf((tops + bottoms) / 2, bottoms)
-    coarse = tree.near_pairs(leaves, places, _by_leaf(segment, segment), tops[::CHUNK] > lowest)
+    coarse = tree.near_pairs(
+        leaves, places, _by_leaf(segment, segment), tops[:: FAST_SUM.chunk] > lowest
+    )
     at_middle, at_bottom = _by_segment(totals_at(coarse, leaves))
-    launch = exposure(jnp.moveaxis(stored, 1, 0), tops.reshape(-1, CHUNK)).ravel()
+    launch = exposure(jnp.moveaxis(stored, 1, 0), tops.reshape(-1, FAST_SUM.chunk)).ravel()
     totals = jnp.stack([jnp.append(0.0, at_bottom[:-1]) + launch, at_middle, at_bottom])
 
     # Refine where the integrand's second difference is largest.
@@ -143,13 +144,13 @@ def _run(levels: Levels, discount: Array) -> _Pass:
     whole = widths @ -jnp.expm1(-discount * at_middle)
     error = widths * jnp.abs(left[0] + left[2] - 2 * left[1]) / whole
     # Single precision has a fast top_k.
-    worst, chosen = jax.lax.top_k(error.astype(jnp.float32), min(_REFINED, len(tops)))
+    worst, chosen = jax.lax.top_k(error.astype(jnp.float32), min(FAST_SUM.refined, len(tops)))
     places = bottoms[chosen, None] + widths[chosen, None] * POINTS
     reach = jnp.broadcast_to(chosen[:, None], places.shape)
-    if_all_refined = tree.near_pairs(chosen // CHUNK, places, reach, jnp.array(True))
-    is_costly = (if_all_refined.stop - if_all_refined.first) * CHUNK > _COSTLY
+    if_all_refined = tree.near_pairs(chosen // FAST_SUM.chunk, places, reach, jnp.array(True))
+    is_costly = (if_all_refined.stop - if_all_refined.first) * FAST_SUM.chunk > _COSTLY
     needed = worst > jnp.where(is_costly, _NEGLIGIBLE_IF_COSTLY, _NEGLIGIBLE)
-    fine = tree.near_pairs(chosen // CHUNK, places, reach, needed)
+    fine = tree.near_pairs(chosen // FAST_SUM.chunk, places, reach, needed)
     fine_widths = jnp.where(needed, widths[chosen], 0.0)
     return _Pass(
         order=order,
@@ -160,7 +161,7 @@ def _run(levels: Levels, discount: Array) -> _Pass:
         totals=totals,
         fine=fine,
         chosen=chosen,
-        fine_totals=totals_at(fine, chosen // CHUNK),
+        fine_totals=totals_at(fine, chosen // FAST_SUM.chunk),
         fine_widths=fine_widths,
         widths=widths.at[chosen].add(-fine_widths),
     )
@@ -194,7 +195,7 @@ def _stored_gradient(run: _Pass, left: Array, fine_left: Array) -> Chunks:
     def far_part(sums: Array) -> Array:
         series = tree.handed_down(sums)
         coarse = tree.interpolate(series, leaves, places)
-        refined = tree.interpolate(series, run.chosen // CHUNK, run.fine.margins)
+        refined = tree.interpolate(series, run.chosen // FAST_SUM.chunk, run.fine.margins)
         return jnp.vdot(weights, coarse) + jnp.vdot(fine_weights, refined)
 
     # That part is linear in the panels' sums, so its gradient anywhere gives their weights.
@@ -216,17 +217,19 @@ def _stored(levels: Levels, order: Array) -> Chunks:
     curves = jax.tree.map(
         lambda own, blank: jnp.where(served, own[order], blank), levels.curves, nothing
     )
-    return jnp.stack([field.reshape(-1, CHUNK) for field in jax.tree.leaves(curves)], axis=1)
+    return jnp.stack(
+        [field.reshape(-1, FAST_SUM.chunk) for field in jax.tree.leaves(curves)], axis=1
+    )
 
 
 def _by_leaf(*columns: Array) -> Array:
     """Lay out values of all segments as one row a leaf, with the columns side by side."""
-    return jnp.concatenate([column.reshape(-1, CHUNK) for column in columns], axis=1)
+    return jnp.concatenate([column.reshape(-1, FAST_SUM.chunk) for column in columns], axis=1)
 
 
 def _by_segment(rows: Array) -> tuple[Array, Array]:
     """The inverse of `_by_leaf`, for two columns."""
-    return rows[:, :CHUNK].ravel(), rows[:, CHUNK:].ravel()
+    return rows[:, : FAST_SUM.chunk].ravel(), rows[:, FAST_SUM.chunk :].ravel()
 
 
 def _ranks(order: Array) -> Array:

@@ -13,9 +13,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxalloc.solvers._index.kernels import exposure
+from jaxalloc.solvers._index.tuning import FAST_SUM
 
-# Creators in a chunk: enough to fill the processor's vectors, and few to sum directly at a leaf.
-CHUNK = 16
 # A batch of this many stays in the processor's cache.
 _EVALUATIONS_AT_ONCE = 2**18
 
@@ -56,7 +55,7 @@ class Pairs(eqx.Module):
         def add(total: Array, row: Array, chunk: Array, live: Array) -> Array:
             weight = jnp.where(self._counts(row, chunk, live), weights[row][:, :, None], 0.0)
             terms = slopes(_fields(stored[chunk]), self.margins[row][:, :, None])
-            shape = (len(row), weights.shape[1], CHUNK)
+            shape = (len(row), weights.shape[1], FAST_SUM.chunk)
             sums = [_fold(jnp.broadcast_to(weight * term, shape), 1) for term in terms]
             return total.at[chunk].add(jnp.stack(sums, axis=1))
 
@@ -66,7 +65,7 @@ class Pairs(eqx.Module):
         """Which creators of each task count at each level. A task that only pads is not `live`."""
         if self.reach is None:
             return live[:, None, None]
-        creator = chunk[:, None, None] * CHUNK + jnp.arange(CHUNK)
+        creator = chunk[:, None, None] * FAST_SUM.chunk + jnp.arange(FAST_SUM.chunk)
         return live[:, None, None] & (creator <= self.reach[row][:, :, None])
 
     def _each_batch(
@@ -74,7 +73,7 @@ class Pairs(eqx.Module):
     ) -> Array:
         """Fold `add(total, row, chunk, live)` over all tasks, a batch of them at a time."""
         rows, levels = self.margins.shape
-        batch = min(_EVALUATIONS_AT_ONCE // (CHUNK * levels), rows)
+        batch = min(_EVALUATIONS_AT_ONCE // (FAST_SUM.chunk * levels), rows)
         ends = jnp.cumsum(self.stop - self.first)
 
         def step(number: Array, total: Array) -> Array:

@@ -33,9 +33,7 @@ from jaxalloc.solvers._index.fast import fast_sums
 from jaxalloc.solvers._index.gittins import index_levels
 from jaxalloc.solvers._index.phases import list_phases
 from jaxalloc.solvers._index.segments import direct_spent_before, direct_sums
-
-# The direct sum is quadratic in the creators, and beyond this many the fast one is worth compiling.
-_DIRECT_UP_TO = 1024
+from jaxalloc.solvers._index.tuning import FAST_SUM
 
 
 class IndexSolution(Solution):
@@ -116,7 +114,7 @@ def _levels(problem: Problem, humps: int) -> Levels:
 def _solve(problem: Problem, humps: int) -> IndexSolution:
     levels = _levels(problem, humps)
     discount = problem.discount_rate / problem.traffic
-    takes_fast_sum = problem.size > _DIRECT_UP_TO and problem.growth is None
+    takes_fast_sum = problem.size > FAST_SUM.direct_up_to and problem.growth is None
     sums = (fast_sums if takes_fast_sum else direct_sums)(levels, discount)
     npv = stock(problem) + (levels.floor + sums.integral) / discount
     in_the_end = by_creator(levels.exposure(lowest_margin(levels)), problem)

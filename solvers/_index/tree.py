@@ -13,17 +13,11 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxalloc._core.numerics import positive_or_one
-from jaxalloc.solvers._index.pairs import CHUNK, Pairs
+from jaxalloc.solvers._index.pairs import Pairs
+from jaxalloc.solvers._index.tuning import FAST_SUM
 
-# Chebyshev points on a panel. With the two limits below, the nearest singularity is so far off that
-# this many interpolate a creator's exposure to about seven digits at worst.
-_ORDER = 12
-# How far above a panel "well above" starts, in widths of the panel.
-_CLEARANCE = 0.5
-# A panel that is wider, in the logarithm of the margin, comes too near the singularities at ±πi.
-_WIDEST = 2.0
-_POINTS = np.polynomial.chebyshev.chebpts1(_ORDER)
-_TO_SERIES = np.linalg.inv(np.polynomial.chebyshev.chebvander(_POINTS, _ORDER - 1)).T
+_POINTS = np.polynomial.chebyshev.chebpts1(FAST_SUM.order)
+_TO_SERIES = np.linalg.inv(np.polynomial.chebyshev.chebvander(_POINTS, FAST_SUM.order - 1)).T
 
 
 class Tree(eqx.Module):
@@ -41,23 +35,23 @@ class Tree(eqx.Module):
     depth: int = eqx.field(static=True)
 
     def __init__(self, tops: Float[Array, " sorted"], lowest: Float[Array, ""]) -> None:
-        chunks = len(tops) // CHUNK
+        chunks = len(tops) // FAST_SUM.chunk
         self.depth = (chunks - 1).bit_length()
         spans = [2**height for height in range(self.depth, -1, -1)]
 
         # Each panel covers the levels at which the chunks from `first` up to `stop` enter.
         first = jnp.concatenate([jnp.arange(0, 2**self.depth, span) for span in spans])
         stop = first + jnp.concatenate([jnp.full(2**self.depth // span, span) for span in spans])
-        edges = jnp.log(jnp.append(tops[::CHUNK], lowest))
+        edges = jnp.log(jnp.append(tops[:: FAST_SUM.chunk], lowest))
         high = edges[jnp.minimum(first, chunks)]
         low = edges[jnp.minimum(stop, chunks)]
         self.middle = (high + low) / 2
         self.radius = (high - low) / 2
 
-        well_above = high + _CLEARANCE * (high - low)
-        last_entries = jnp.log(tops[CHUNK - 1 :: CHUNK])
+        well_above = high + FAST_SUM.clearance * (high - low)
+        last_entries = jnp.log(tops[FAST_SUM.chunk - 1 :: FAST_SUM.chunk])
         chunks_well_above = jnp.searchsorted(-last_entries, -well_above, side="right")
-        is_useful = (high - low <= _WIDEST) & (high > edges[-1])
+        is_useful = (high - low <= FAST_SUM.widest) & (high > edges[-1])
         self.covered = jnp.where(is_useful, jnp.minimum(chunks_well_above, first), 0)
 
     def far_pairs(self) -> Pairs:
@@ -79,8 +73,8 @@ class Tree(eqx.Module):
         for depth in range(1, self.depth + 1):
             row, above = (slice(2**level - 1, 2 ** (level + 1) - 1) for level in (depth, depth - 1))
             places = self.middle[row, None] + self.radius[row, None] * _POINTS
-            inherited = self._evaluate(series, above, places.reshape(-1, 2 * _ORDER))
-            series = (inherited.reshape(-1, _ORDER) + sums[row]) @ _TO_SERIES
+            inherited = self._evaluate(series, above, places.reshape(-1, 2 * FAST_SUM.order))
+            series = (inherited.reshape(-1, FAST_SUM.order) + sums[row]) @ _TO_SERIES
         return series
 
     def interpolate(
@@ -102,7 +96,7 @@ def _chebyshev(series: Float[Array, "rows points"], position: Float[Array, "rows
     """Sum a Chebyshev series by T_{n+1} = 2x T_n − T_{n−1}, from T_0 = 1 and T_{−1} = x."""
     previous, current = position, jnp.ones_like(position)
     total = jnp.zeros_like(position)
-    for degree in range(_ORDER):
+    for degree in range(FAST_SUM.order):
         total += series[:, degree, None] * current
         previous, current = current, 2 * position * current - previous
     return total

@@ -17,22 +17,7 @@ from jaxalloc.solvers._platform.decide.decision import Decision
 from jaxalloc.solvers._platform.decide.rules import some_names
 from jaxalloc.solvers._platform.evidence.periods import with_names_in
 from jaxalloc.solvers._platform.trial.window import SAME_TIME, Window
-
-# Total traffic is far off beyond the first factor, which holidays stay within, and absurd beyond
-# the second, which takes an outage or another unit.
-_FAR_TRAFFIC, _ABSURD_TRAFFIC = 1.6, 10.0
-# Followers per view, and so the promise, swing more: one viral creator can double them.
-_FAR_RATE = 3.0
-# So many creators, or so much of the traffic, do not come or go in an ordinary week.
-_MANY_CREATORS = 0.1
-# A creator who was to get fewer views may have none, and so no row, by chance.
-_FEW_VIEWS = 20.0
-# A new name continues an old one if its followers differ by less than this part of them.
-_SAME_FOLLOWERS = 0.02
-# A row may be dated a day ahead of the run, as in another time zone.
-_AHEAD_DAYS = 1.0
-# A churn above this a day loses a quarter of the followers in a month.
-_HIGH_CHURN = 0.01
+from jaxalloc.solvers._platform.tuning import ALARMS
 
 
 def end_of(history: History) -> float:
@@ -49,7 +34,7 @@ def check_dates(history: History, as_of: float | None, period: float, notices: N
     dates = (
         f"The history ends on {moment_text(end)}, and the day of the run is {moment_text(as_of)}."
     )
-    if end > as_of + _AHEAD_DAYS + SAME_TIME:
+    if end > as_of + ALARMS.ahead_days + SAME_TIME:
         raise InputError(f"{dates} Correct the dates that lie in the future, or --as-of.")
     if as_of - end > period + SAME_TIME:
         notices.add("stale_export", f"{dates} So the plan has ended already. Export it again.")
@@ -68,7 +53,7 @@ def without_misdated(contents: Contents, history: History, as_of: float | None) 
         is_same = followers[plan.places_in(history.directory)] == plan.rows["followers"].to_numpy()
         # Those who stand still would be the same in an old export too.
         weights = plan.rows["usual_won"].to_numpy()
-        return bool(weights @ is_same > (1 - _MANY_CREATORS) * weights.sum())
+        return bool(weights @ is_same > (1 - ALARMS.many_creators) * weights.sum())
 
     later = [plan for plan in contents.plans if plan.start > end + SAME_TIME]
     if any(map(is_of_this_export, later)):
@@ -78,7 +63,7 @@ def without_misdated(contents: Contents, history: History, as_of: float | None) 
 
 def without_future(contents: Contents, as_of: float | None) -> Contents:
     """Leave out whatever is dated after the day of the run."""
-    return contents if as_of is None else _only_until(contents, as_of + _AHEAD_DAYS)
+    return contents if as_of is None else _only_until(contents, as_of + ALARMS.ahead_days)
 
 
 def _only_until(contents: Contents, end: float) -> Contents:
@@ -106,7 +91,7 @@ def check_folder(contents: Contents, history: History, notices: Notices) -> None
 
 def check_churn(churn: float, source: str, notices: Notices) -> None:
     """Warn of a churn that was likely meant by the month or the year."""
-    if churn > _HIGH_CHURN:
+    if churn > ALARMS.high_churn:
         notices.add(
             "high_churn",
             f"{source}: churn is {churn:g} a day, which loses {100 * -np.expm1(-30 * churn):.0f} % "
@@ -146,14 +131,14 @@ def check_against_last(history: History, plans: list[StoredPlan], notices: Notic
     remedy = f"Check for {causes}, or another unit."
     # A platform that has truly changed must not be refused for ever.
     is_next_run = end - last.start < 2 * last.days
-    if not _is_within(ratio, _ABSURD_TRAFFIC) and is_next_run:
+    if not _is_within(ratio, ALARMS.absurd_traffic) and is_next_run:
         raise InputError(f"{found} {remedy} If the figures are true, plan again a period later.")
-    if not _is_within(ratio, _FAR_TRAFFIC):
+    if not _is_within(ratio, ALARMS.far_traffic):
         notices.add("traffic_far_off", f"{found} {remedy}")
         return
     won, expected = won[is_known].sum() + lost, ratio * expected_won
-    is_chance = abs(won - expected) < _FAR_RATE * np.sqrt(expected + 1)
-    if not (is_chance or _is_within(won / max(expected, 1), _FAR_RATE)):
+    is_chance = abs(won - expected) < ALARMS.far_rate * np.sqrt(expected + 1)
+    if not (is_chance or _is_within(won / max(expected, 1), ALARMS.far_rate)):
         notices.add(
             "followers_far_off",
             f"The history has {whole(won)} new followers up to {moment_text(end)}, where such "
@@ -168,7 +153,7 @@ def check_promise(
     """Compare the promise with usual growth, and with the last promise under the same limits."""
     promised, usual = decision.extra["followed"], decision.usual_won.sum()
     ratios = decision.traffic / np.where(decision.usual > 0, decision.usual, np.inf)
-    most = _FAR_RATE * max(ratios.max(), 1) * max(usual, decision.usual_outcomes["followed"])
+    most = ALARMS.far_rate * max(ratios.max(), 1) * max(usual, decision.usual_outcomes["followed"])
     if not promised.value <= most + 1:
         raise InputError(
             f"The plan would promise {whole(promised.value)} extra followers, where usual traffic "
@@ -179,7 +164,7 @@ def check_promise(
         return
     last = earlier[-1]
     before = last.promised.high * decision.usual.sum() / last.rows["usual_traffic"].sum()
-    if promised.value > _FAR_RATE * before > 0:
+    if promised.value > ALARMS.far_rate * before > 0:
         notices.add(
             "promise_far_off",
             f"This plan promises {whole(promised.value)} extra followers, and the last promised "
@@ -200,7 +185,7 @@ def _check_creators(
     times = history.origin + history.time
     last_seen = np.append(times[history.last], -np.inf)[place]
     planned = last.rows["traffic"].to_numpy()
-    is_expected = planned >= _FEW_VIEWS
+    is_expected = planned >= ALARMS.few_views
     is_gone = is_expected & (last_seen <= last.start + SAME_TIME)
     is_new = ~np.isin(np.arange(len(history.names)), place)
     if not history.ids and (pairs := _likely_renamed(history, last, is_gone, is_new)):
@@ -210,8 +195,8 @@ def _check_creators(
             f"{pairs[0][1]!r}. They count as new, so what past plans moved is taken for their "
             "usual traffic. Export a column creator_id beside the names.",
         )
-    many = max(_MANY_CREATORS * is_expected.sum(), 1)
-    if is_gone.sum() > many or planned[is_gone].sum() > _MANY_CREATORS * planned.sum():
+    many = max(ALARMS.many_creators * is_expected.sum(), 1)
+    if is_gone.sum() > many or planned[is_gone].sum() > ALARMS.many_creators * planned.sum():
         notices.add(
             "creators_missing",
             f"{is_gone.sum():,} of the {is_expected.sum():,} creators of {last.path.name}, such as "
@@ -219,7 +204,7 @@ def _check_creators(
             "is whole.",
         )
     recent = history.total(history.traffic, history.usable & (times > last.start))
-    if recent[is_new].sum() > 2 * _MANY_CREATORS * recent.sum():
+    if recent[is_new].sum() > 2 * ALARMS.many_creators * recent.sum():
         notices.add(
             "creators_added",
             f"Creators whom {last.path.name} lacks have "
@@ -244,11 +229,11 @@ def _likely_renamed(
     counts = history.followers[rows]
     gone = last.rows.filter(is_gone)
     before, growth = gone["followers"].to_numpy(), gone["usual_won"].to_numpy()
-    slack = _SAME_FOLLOWERS * before
+    slack = ALARMS.same_followers * before
     first = np.searchsorted(counts, before - slack)
-    beyond = np.searchsorted(counts, before + _FAR_RATE * growth + slack, "right")
+    beyond = np.searchsorted(counts, before + ALARMS.far_rate * growth + slack, "right")
     # Any new creator would match one who had next to no followers.
-    is_found = (first < beyond) & (before > _FAR_RATE * growth)
+    is_found = (first < beyond) & (before > ALARMS.far_rate * growth)
     nearest = np.searchsorted(counts, before).clip(first, beyond - 1)[is_found]
     new = (history.names[creator] for creator in history.creator[rows[nearest]])
     return list(zip(gone["name"].filter(is_found), new, strict=True))

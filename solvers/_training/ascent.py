@@ -12,10 +12,7 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 from jaxalloc._control.violations import ConstraintValues
 from jaxalloc.solvers._training.lagrangian import forces_of, moved_multipliers, penalty_of
 from jaxalloc.solvers._training.objective import Accuracy, Performance, run_batch
-
-# A path constraint may bind at one time or at all. This weight on each lies between 1, which suits
-# the first case, and one over their number, which suits the second.
-_WEIGHT_OF_A_TIME = 1 / 8
+from jaxalloc.solvers._training.tuning import LAGRANGIAN
 
 
 class Slope(NamedTuple):
@@ -49,7 +46,7 @@ def slope(
             return value, (performance, None)
         forces = forces_of(performance.constraints, multipliers)
         problems, paths, *_ = forces.path_inequality.shape
-        mean_penalty = penalty_of(forces, _WEIGHT_OF_A_TIME) / (problems * paths)
+        mean_penalty = penalty_of(forces, LAGRANGIAN.weight_of_a_time) / (problems * paths)
         return value - mean_penalty, (performance, forces)
 
     gradient, (performance, forces) = eqx.filter_grad(lagrangian, has_aux=True)(policy)

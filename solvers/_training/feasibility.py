@@ -15,9 +15,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxalloc._control.violations import ALLOWED_VIOLATION
 from jaxalloc.solvers._training.objective import Accuracy, run_one, with_keys
+from jaxalloc.solvers._training.tuning import LAGRANGIAN
 
-# The worst time of a path constraint may change with each step, so convergence is only linear.
-_MOST_STEPS = 30
 # The aim lies well within what `simulate` allows, so that little is earned by breaking a limit.
 _AIM = ALLOWED_VIOLATION / 10
 # A direction in which the violations change by less than this part of the most is left alone.
@@ -27,7 +26,7 @@ _LEAST_SLOPE = 1e-6
 def made_feasible(policy: Any, batch: Any, key: PRNGKeyArray, accuracy: Accuracy) -> Any:
     """The policy near this one that breaks the constraints least, of those tried."""
     best, least = policy, np.inf
-    for _ in range(_MOST_STEPS):
+    for _ in range(LAGRANGIAN.most_repair_steps):
         worst, after = _gauss_newton_step(policy, batch, key, accuracy)
         if worst < least:
             best, least = policy, float(worst)

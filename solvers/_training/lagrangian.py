@@ -14,16 +14,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxalloc._control.violations import ConstraintValues
-
-# ρ. A constraint broken by a tenth of its size pushes back as hard as the NPV usually pulls. With
-# more, the first large gradients linger in Adam's memory and shorten all later steps.
-PENALTY = 10.0
-# The multipliers must move more slowly than the weights, or the two would chase each other.
-MULTIPLIER_STEP = 0.05
+from jaxalloc.solvers._training.tuning import LAGRANGIAN
 
 
 def forces_of(
-    values: ConstraintValues, multipliers: ConstraintValues, penalty: ArrayLike = PENALTY
+    values: ConstraintValues, multipliers: ConstraintValues, penalty: ArrayLike = LAGRANGIAN.penalty
 ) -> ConstraintValues:
     """f, for each constraint."""
     forces = jax.tree.map(lambda value, held: held + penalty * value, values, multipliers)
@@ -34,7 +29,7 @@ def forces_of(
 
 
 def penalty_of(
-    forces: ConstraintValues, time_weights: ArrayLike, penalty: ArrayLike = PENALTY
+    forces: ConstraintValues, time_weights: ArrayLike, penalty: ArrayLike = LAGRANGIAN.penalty
 ) -> Float[Array, ""]:
     """Σ f² / (2ρ). Each time of a path constraint counts by its weight."""
     # Weights with a column for each inequality do not fit the absent equalities.
@@ -45,7 +40,9 @@ def penalty_of(
 
 
 def moved_multipliers(
-    multipliers: ConstraintValues, forces: ConstraintValues, part: ArrayLike = MULTIPLIER_STEP
+    multipliers: ConstraintValues,
+    forces: ConstraintValues,
+    part: ArrayLike = LAGRANGIAN.multiplier_step,
 ) -> ConstraintValues:
     """λ, a part of the way to f. One whose force is unknown stays."""
     return jax.tree.map(

@@ -15,9 +15,7 @@ from jaxalloc._creators.problem import Problem
 from jaxalloc._simulation.noise import run_paths, time_grid
 from jaxalloc._simulation.simulate import run_policy
 from jaxalloc.solvers._score import score
-
-# Training sees a path constraint in the middle of so many intervals, and at the horizon.
-_CONSTRAINED_TIMES = 64
+from jaxalloc.solvers._training.tuning import LAGRANGIAN
 
 
 class Accuracy(NamedTuple):
@@ -101,9 +99,9 @@ def run_one(policy: Any, problem: Any, key: PRNGKeyArray, accuracy: Accuracy) ->
 def _constrained_times(problem: Any) -> Float[Array, " times"]:
     """The times at which training reads the constraints; the last is the end."""
     if problem.diffusion is None:
-        nodes = power_grid(problem._end(), _CONSTRAINED_TIMES, problem._grading)
+        nodes = power_grid(problem._end(), LAGRANGIAN.constrained_times, problem._grading)
     else:
-        nodes = time_grid(problem, _CONSTRAINED_TIMES)
+        nodes = time_grid(problem, LAGRANGIAN.constrained_times)
     if not is_constrained(problem):
         return nodes[-1:]
     return jnp.append((nodes[:-1] + nodes[1:]) / 2, nodes[-1])

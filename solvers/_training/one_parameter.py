@@ -18,7 +18,9 @@ from jaxalloc._creators.problem import Problem
 from jaxalloc._policies.measured import MeasuredGrowth
 from jaxalloc._policies.scores import FollowerBase, FollowerGrowth
 from jaxalloc.solvers._algorithm import Progress
-from jaxalloc.solvers._score import TOLERANCE, mean_npv, mean_npv_and_slope
+from jaxalloc.solvers._score import mean_npv, mean_npv_and_slope
+from jaxalloc.solvers._training.tuning import TRAINING
+from jaxalloc.solvers._tuning import QUADRATURE
 
 RankingRule = FollowerBase | FollowerGrowth | MeasuredGrowth
 
@@ -26,11 +28,6 @@ RankingRule = FollowerBase | FollowerGrowth | MeasuredGrowth
 _SCAN = np.logspace(-3, 3, 49)
 # A positive r̂ favours the large, which seldom pays, so it gets only every fourth of them.
 _POSITIVE_WEIGHTS = _SCAN[::4]
-# The splits cost about as much as the scan, and the second peak guards against a near tie.
-_SPLITS = 40
-_PEAKS_POLISHED = 2
-# Rprop's first step in the parameter's logarithm: about a third of a step of the scan.
-_FIRST_STEP = 0.1
 
 
 def tune(
@@ -50,8 +47,8 @@ def tune(
     else:
         scan = np.append(0, _SCAN) * np.mean(batch.fee / batch.discount_rate)
     # A rule that decides in rounds changes only in jumps.
-    polished = 0 if isinstance(policy, MeasuredGrowth) else _PEAKS_POLISHED
-    work = len(scan) + _SPLITS + polished * steps
+    polished = 0 if isinstance(policy, MeasuredGrowth) else TRAINING.peaks_polished
+    work = len(scan) + TRAINING.splits + polished * steps
     tried: dict[float, float] = {}
     history: list[float] = []
 
@@ -62,19 +59,19 @@ def tune(
 
     for value in scan:
         note(value, mean_npv(rule_with(value), batch))
-    for _ in range(_SPLITS):
+    for _ in range(TRAINING.splits):
         value = _most_promising(tried)
         note(value, mean_npv(rule_with(value), batch))
 
     # Rprop reads only the gradient's sign, so a nearly flat slope or a kink does not stall it.
-    optimiser = optimiser or optax.rprop(_FIRST_STEP)
+    optimiser = optimiser or optax.rprop(TRAINING.first_step)
     update = jax.jit(optimiser.update)
     for below, peak, above in _peaks(tried)[:polished]:
         value = peak
         descent = np.zeros(())
         state = optimiser.init(jnp.zeros(()))
         for _ in range(steps):
-            npv, slope = mean_npv_and_slope(rule_with(value), batch, TOLERANCE)
+            npv, slope = mean_npv_and_slope(rule_with(value), batch, QUADRATURE.tolerance)
             note(value, npv)
             if tried[value] >= tried[peak]:
                 peak = value

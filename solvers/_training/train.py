@@ -16,21 +16,11 @@ from jaxalloc._core.errors import InputError
 from jaxalloc._core.status import Status
 from jaxalloc._simulation.noise import doubled, with_enough_time_steps
 from jaxalloc.solvers._algorithm import Progress
-from jaxalloc.solvers._score import TOLERANCE
 from jaxalloc.solvers._training.ascent import Slope, ascend, no_multipliers, slope
 from jaxalloc.solvers._training.feasibility import made_feasible
 from jaxalloc.solvers._training.objective import Accuracy, Performance, run_batch
-
-# A step's gradient is noisy anyway, so training can do with a loose integrator.
-_TRAINING_TOLERANCE = 1e-4
-# Scores take so many times the paths of a step, so their standard error is a quarter of its.
-_SCORING_PATHS = 16
-# One of many steps may call for shorter time steps by chance, so they double after so many calls.
-_ASKS_FOR_MORE_STEPS = 3
-# The last steps, whose gain is judged, begin at this part of all.
-_LATE = 0.75
-# A gradient of zero is tried again after the weights have changed by this part.
-_NUDGE = 1e-3
+from jaxalloc.solvers._training.tuning import TRAINING
+from jaxalloc.solvers._tuning import QUADRATURE
 
 
 class Scored(NamedTuple):
@@ -65,9 +55,9 @@ class Training:
         self.batch = batch
         self.step_key, self.repair_key, self.scoring_key = jax.random.split(key, 3)
         first, time_steps = with_enough_time_steps(
-            lambda steps: self._run(policy, Accuracy(_TRAINING_TOLERANCE, paths, steps))
+            lambda steps: self._run(policy, Accuracy(TRAINING.tolerance, paths, steps))
         )
-        self.accuracy = Accuracy(_TRAINING_TOLERANCE, paths, time_steps)
+        self.accuracy = Accuracy(TRAINING.tolerance, paths, time_steps)
         self.start = _scored(policy, first)
         self.multipliers = no_multipliers(first)
         self.scale = np.asarray(1.0)
@@ -101,7 +91,7 @@ class Training:
         state = optimiser.init(eqx.filter(policy, eqx.is_inexact_array))
         highest, asks = -np.inf, 0
         for step, draw in enumerate(draws):
-            if step == int(_LATE * len(draws)):
+            if step == int(TRAINING.late * len(draws)):
                 late = policy
             found = self._slope(policy, draw, step)
             npv = float(found.performance.npv.mean())
@@ -109,7 +99,7 @@ class Training:
             if is_feasible and npv > highest:
                 best, highest = policy, npv
             asks += bool(found.performance.needs_more_steps.any())
-            if asks >= _ASKS_FOR_MORE_STEPS:
+            if asks >= TRAINING.asks_for_more_steps:
                 self.accuracy = self.accuracy._replace(time_steps=doubled(self.accuracy.time_steps))
                 asks = 0
 
@@ -151,7 +141,7 @@ class Training:
         """Refuse a policy that never moved, unless it began at a peak or has no choice."""
 
         def nudge(weights: Any) -> Any:
-            return weights + _NUDGE * (1 + abs(weights))
+            return weights + TRAINING.nudge * (1 + abs(weights))
 
         weights, rest = eqx.partition(policy, eqx.is_inexact_array)
         gradient = self._slope(eqx.combine(jax.tree.map(nudge, weights), rest), draw, 0).gradient
@@ -182,7 +172,9 @@ class Training:
 
 
 def _for_scoring(accuracy: Accuracy) -> Accuracy:
-    return accuracy._replace(tolerance=TOLERANCE, paths=_SCORING_PATHS * accuracy.paths)
+    return accuracy._replace(
+        tolerance=QUADRATURE.tolerance, paths=TRAINING.scoring_paths * accuracy.paths
+    )
 
 
 def _stays_flat(is_flat: np.ndarray, gradient: Any) -> np.ndarray:

@@ -14,13 +14,10 @@ import optax
 
 from jaxalloc._core.status import Status
 from jaxalloc.solvers._training.train import Scored, Training
+from jaxalloc.solvers._training.tuning import TRAINING
 
-# A gain counts from this part of the NPV, or of the search's whole gain if that is larger.
-_GAIN_THAT_COUNTS = 1e-3
 # The lengths of the steps along the gradient, as parts of the weights' norm plus 1.
 _PROBES = np.geomspace(1e-3, 0.3, 6)
-# Weights that never had a gradient are tried at these changes, as parts of their size plus 1.
-_JUMPS = (-0.2, -0.02, 0.02, 0.2)
 _FLAT_WEIGHTS = (
     "Some weights were not trained: their gradient is zero, and yet changing them earns more. A "
     "threshold has no gradient, so put a sigmoid in place of each comparison."
@@ -40,7 +37,7 @@ def best_policy(training: Training, trained: list[Scored], draw: np.ndarray) -> 
         return probed
 
     size = max(abs(probed.npv), abs(np.nan_to_num(probed.npv - start.npv)))
-    least_gain = max(_GAIN_THAT_COUNTS * size, probed.standard_error)
+    least_gain = max(TRAINING.gain_that_counts * size, probed.standard_error)
     jumped = max([probed, *_with_flat_weights_changed(training, probed.policy)], key=Scored.rank)
     if jumped.npv - probed.npv > least_gain:
         warnings.warn(_FLAT_WEIGHTS, RuntimeWarning, stacklevel=4)
@@ -72,5 +69,5 @@ def _with_flat_weights_changed(training: Training, policy: Any) -> list[Scored]:
         return []
     weights = eqx.filter(policy, eqx.is_inexact_array)
     direction = jax.tree.map(lambda flat, leaf: flat * (1 + abs(leaf)), training.is_flat, weights)
-    changes = (optax.tree.scale(part, direction) for part in _JUMPS)
+    changes = (optax.tree.scale(part, direction) for part in TRAINING.jumps)
     return [training.feasible(eqx.apply_updates(policy, change)) for change in changes]

@@ -15,18 +15,10 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxalloc._control.violations import ConstraintValues
 from jaxalloc._core.numerics import tree_where
-from jaxalloc.solvers._training.lagrangian import (
-    MULTIPLIER_STEP,
-    forces_of,
-    moved_multipliers,
-    penalty_of,
-)
+from jaxalloc.solvers._training.lagrangian import forces_of, moved_multipliers, penalty_of
+from jaxalloc.solvers._training.tuning import LAGRANGIAN
+from jaxalloc.solvers._transcription.tuning import DESCENT
 
-# The steps grow for this part of a round, and end at the second part of their full length.
-_WARM_UP = 0.05
-_LAST_PACE = 0.01
-# After a step to where the loss is not finite, all later ones are shortened by this factor.
-_RETREAT = 0.3
 # A line search that lowers the loss by less than this has nothing left to find.
 _NO_FALL = 1e-11
 
@@ -127,7 +119,9 @@ def descend(
             is_at_rest = ~is_finite & (count == 0)
             fading = _fading((count + 1) / steps)
             updates = optax.tree.scale(now.pace * fading, updates)
-            multipliers = moved_multipliers(multipliers, forces, MULTIPLIER_STEP * fading)
+            multipliers = moved_multipliers(
+                multipliers, forces, LAGRANGIAN.multiplier_step * fading
+            )
 
         losses = losses.at[count].set(jnp.where(is_finite, loss / size, jnp.inf))
         advanced = _Stepping(
@@ -142,7 +136,7 @@ def descend(
             reached=now.reached._replace(losses=losses, steps=count + 1),
             trial=now.reached.weights,
             optimiser_state=first_state,
-            pace=_RETREAT * now.pace,
+            pace=DESCENT.retreat * now.pace,
             is_at_rest=is_at_rest,
         )
         return tree_where(is_finite, advanced, retreated)
@@ -164,4 +158,4 @@ def descend(
 def _fading(done: Array) -> Array:
     """The factor on a step, when this part of the round is done."""
     cosine = (1 + jnp.cos(jnp.pi * done)) / 2
-    return jnp.minimum(done / _WARM_UP, _LAST_PACE + (1 - _LAST_PACE) * cosine)
+    return jnp.minimum(done / DESCENT.warm_up, DESCENT.last_pace + (1 - DESCENT.last_pace) * cosine)

@@ -11,18 +11,7 @@ from jaxalloc._core.numerics import TINY, discounted_length, positive_or_one
 from jaxalloc._core.time_grid import Nodes, power_grid, subdivided
 from jaxalloc._creators.flow import HALVES, PerInterval
 from jaxalloc.solvers._transcription.model import Expansion, MeshModel
-
-# The first mesh is an even grid raised to the power δT, but to no more than this.
-_STEEPEST_GRADING = 4.0
-# Every share is taken to jump by this part of itself, so that an interval without any jump still
-# has a price and an error.
-_LEAST_JUMP = 1e-4
-# Beside a weight of 1 on the errors, this much of the nodes' density follows the discount alone,
-# slowed by the second number, so that the far future is still resolved.
-_BY_DISCOUNT = 0.2
-_DISCOUNT_SLOWING = 6
-# And this much follows the old mesh, so that a switch's neighbourhood does not thin out at once.
-_BY_OLD_MESH = 0.3
+from jaxalloc.solvers._transcription.tuning import MESH
 
 
 class MeshAssessment(NamedTuple):
@@ -62,7 +51,9 @@ def first_nodes(model: MeshModel, intervals: int) -> Nodes:
 
 def graded(length: ArrayLike, discount_rate: Array, intervals: int) -> Nodes:
     """Times from 0 to `length`, which crowd at the start the more, the more is discounted."""
-    return power_grid(length, intervals, xp.clip(discount_rate * length, 1.0, _STEEPEST_GRADING))
+    return power_grid(
+        length, intervals, xp.clip(discount_rate * length, 1.0, MESH.steepest_grading)
+    )
 
 
 def halve(model: MeshModel, nodes: Nodes, shares: PerInterval) -> Halves:
@@ -106,7 +97,7 @@ def switching_loss(drift: Array, jumps: Array, shares: Array) -> Array:
 
     Each half could move a share by about a quarter of its jumps, towards the better half.
     """
-    jumps = jumps + _LEAST_JUMP * shares
+    jumps = jumps + MESH.least_jump * shares
     return (jumps * jnp.abs(relative_drift(drift, jumps))).sum(-1) / 4
 
 
@@ -129,8 +120,12 @@ def equidistribute(
     `elapsed` is the time for which each old node has been discounted.
     """
     by_error = wanted / (wanted.sum() + TINY)
-    by_discount = xp.diff(discounted_length(discount_rate / _DISCOUNT_SLOWING, elapsed))
-    density = by_error + _BY_DISCOUNT * by_discount / by_discount.sum() + _BY_OLD_MESH / len(wanted)
+    by_discount = xp.diff(discounted_length(discount_rate / MESH.discount_slowing, elapsed))
+    density = (
+        by_error
+        + MESH.by_discount * by_discount / by_discount.sum()
+        + MESH.by_old_mesh / len(wanted)
+    )
     cumulative = xp.append(0.0, xp.cumsum(density))
     return xp.interp(xp.linspace(0, cumulative[-1], intervals + 1), cumulative, nodes)
 

@@ -11,11 +11,10 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxalloc._core.time_grid import Nodes
 from jaxalloc._creators.flow import PerInterval
 from jaxalloc._limits.shares import fill_best, repair_shares
+from jaxalloc.solvers._transcription.tuning import MESH
 
 # Where the mesh of an endless problem ends, in units of 1/δ; the discount there is 2e-9.
 SPAN = 20.0
-# A plan's period of length L, in units of 1/δ, may lose this part of L² to the mesh.
-_PERIOD_LOSS = 1e-4
 # Errors weighted by more than this would be mostly rounding.
 _MOST_EMPHASIS = 1e7
 
@@ -146,7 +145,7 @@ class MeshModel(eqx.Module):
             return Emphasis(errors=ones, barrier=ones)
         length = self.period * jnp.maximum(self.discount_rate, 1 / self.end)
         periods_passed = jnp.maximum(nodes[:-1] / self.period, 1.0)
-        weight = jnp.minimum(tolerance / (_PERIOD_LOSS * length**2), _MOST_EMPHASIS)
+        weight = jnp.minimum(tolerance / (MESH.period_loss * length**2), _MOST_EMPHASIS)
         weight = weight / (1 + (periods_passed / 2) ** 4)
         return Emphasis(
             errors=jnp.maximum(weight, 1.0),

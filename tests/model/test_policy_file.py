@@ -15,13 +15,13 @@ from jaxalloc import (
     FollowerBase,
     FollowerGrowth,
     InputError,
+    LinearSchedule,
     Myopic,
     NeuralPolicy,
     Schedule,
     load_policy,
     save_policy,
 )
-from jaxalloc._policies.schedule import LinearSchedule
 
 SAMPLES = Path(__file__).parents[1] / "samples"
 PLAIN = {

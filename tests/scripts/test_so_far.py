@@ -5,10 +5,9 @@ from types import SimpleNamespace
 
 import pytest
 
-from jaxalloc._results.trial import Measurement
 from jaxalloc.scripts._answer.replan_wording import on_the_measuring, past_rows
 from jaxalloc.scripts._answer.so_far import so_far
-from jaxalloc.solvers import PastPlan
+from jaxalloc.solvers import Measurement, PastPlan
 
 SHIPPED, NOT_SHIPPED = Measurement(1, 0.95, 1.05), Measurement(0, 0, 0)
 

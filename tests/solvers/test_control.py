@@ -28,7 +28,7 @@ from jaxalloc import (
 )
 from jaxalloc.plots import plot_control, plot_shares
 from jaxalloc.solvers import Transcription, search, solve
-from jaxalloc.solvers._transcription.control.collocation import interior_point
+from jaxalloc.solvers._transcription.control.collocation.tuning import INTERIOR_POINT
 
 
 def reactions(time, state, shares, speed):
@@ -114,7 +114,7 @@ def test_a_neural_policy_is_trained_and_stored(tmp_path):
 
 def test_a_long_round_reports_its_steps_and_ends_where_it_would_have(monkeypatch):
     whole, told = solve(catalyst(), Transcription(starts=1)), []
-    monkeypatch.setattr(interior_point, "_WORK_AT_ONCE", 0)
+    monkeypatch.setitem(vars(INTERIOR_POINT), "work_at_once", 0)
     found = solve(catalyst(), Transcription(starts=1), progress=lambda _, words: told.append(words))
     assert len(told) == found.steps == whole.steps
     assert found.npv == pytest.approx(float(whole.npv), rel=1e-12)

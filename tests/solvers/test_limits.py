@@ -11,9 +11,9 @@ from runge_kutta import stepped
 from jaxalloc import InputError, Problem, Schedule, Status, simulate
 from jaxalloc._core import memory as _memory
 from jaxalloc.solvers import compare, plan, solve
-from jaxalloc.solvers._transcription.creators import upper_bound
-from jaxalloc.solvers._transcription.creators.many import optimise
+from jaxalloc.solvers._transcription.creators.many.tuning import DDP
 from jaxalloc.solvers._transcription.creators.reachable import reachable_bound
+from jaxalloc.solvers._transcription.creators.tuning import BOUND
 
 GIVEN = realistic(200, churn=3e-4)
 # By an independent Frank–Wolfe computation: usual traffic, and a feasible schedule.
@@ -88,14 +88,14 @@ def test_a_horizon_and_a_profile_under_jit():
 
 @pytest.mark.slow
 def test_without_limits_many_creators_come_near_the_exact_optimum(monkeypatch):
-    monkeypatch.setattr(upper_bound, "_MOST_CREATORS", 1000)
+    monkeypatch.setitem(vars(BOUND), "most_creators", 1000)
     found, best = solve(population(3000), "transcription"), POPULATION_NPV[3000]
     assert 0 < (best - found.npv) / (best - found.stock) < 2e-3
     assert best < found.upper_bound < 2 * best
 
 
 def test_a_search_that_is_cut_short_says_so(monkeypatch):
-    monkeypatch.setattr(optimise, "_MAX_STEPS", 1)
+    monkeypatch.setitem(vars(DDP), "max_steps", 1)
     assert plan(Problem(**GIVEN), 7, throw=False).status == Status.not_converged
 
 

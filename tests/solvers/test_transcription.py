@@ -15,7 +15,7 @@ from scipy_replay import replay
 
 from jaxalloc import InputError, SolverError, Status
 from jaxalloc.solvers import _transcription, solve
-from jaxalloc.solvers._transcription.creators.few import optimise, rounds
+from jaxalloc.solvers._transcription.creators.few.tuning import FEW
 
 BASE = CASES["bass_reversal"]
 PAIRS = [name for name, entry in CASES.items() if len(entry["problem"]["capacity"]) == 2]
@@ -148,8 +148,8 @@ def test_escapes_the_wrong_order_of_launches():
 
 def test_reports_a_search_that_is_stopped_while_it_escapes(monkeypatch):
     problem, mirrored = near_twins()
-    monkeypatch.setattr(rounds, "MAX_ROUNDS", 1)
-    monkeypatch.setattr(optimise, "_MOST_INTERVALS", 32)
+    monkeypatch.setitem(vars(FEW), "max_rounds", 1)
+    monkeypatch.setitem(vars(FEW), "most_intervals", 32)
     # With a progress bar, rounds are counted outside the compiled search.
     found = numeric(problem, warm_start=mirrored, progress=lambda *_: None, throw=False)
     assert found.status == Status.local_optimum
@@ -157,8 +157,8 @@ def test_reports_a_search_that_is_stopped_while_it_escapes(monkeypatch):
 
 
 def test_an_unmet_tolerance_is_reported(monkeypatch):
-    monkeypatch.setattr(optimise, "_MOST_AT_FIRST", 32)
-    monkeypatch.setattr(optimise, "_MOST_INTERVALS", 32)
+    monkeypatch.setitem(vars(FEW), "most_at_first", 32)
+    monkeypatch.setitem(vars(FEW), "most_intervals", 32)
     found = numeric(case(), tolerance=1e-12, throw=False)
     assert found.status == Status.not_converged
     assert shortfall(found, BASE["expected"]["npv"]) < 1e-5

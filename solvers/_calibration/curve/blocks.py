@@ -12,14 +12,9 @@ import numpy as np
 from jaxalloc._core.numerics import TINY
 from jaxalloc._io.history.read import History
 from jaxalloc.solvers._calibration.curve.plateau import on_a_plateau
+from jaxalloc.solvers._calibration.curve.tuning import NOISE
 from jaxalloc.solvers._calibration.rounding import Counting, counting_of
 
-# A block should hold this many visible changes, so that its gain is roughly normal.
-_CHANGES_A_BLOCK = 3
-# The fewest blocks leave a degree of freedom beside the parameters, and the most bound the cost.
-_FEWEST_BLOCKS = 5
-_FEWEST_BLOCKS_WITH_CHURN = 10
-_MOST_BLOCKS = 60
 _EVERY_ROW = 1e12
 # Keeps round-off from moving a row that starts exactly on a boundary into the block before.
 _ROUND_OFF = 1e-6
@@ -100,11 +95,12 @@ def _block_counts(history: History, counting: Counting, has_churn: bool) -> np.n
     """Into how many blocks each creator's history is cut."""
     if not counting.is_counted:
         return np.full(len(history.names), _EVERY_ROW)
-    size = _CHANGES_A_BLOCK * counting.unit
+    size = NOISE.changes_a_block * counting.unit
     if has_churn:
         turnover = history.total(np.abs(history.gain), history.usable)
-        return np.maximum(turnover / size, _FEWEST_BLOCKS_WITH_CHURN)
-    return np.clip((counting.highest - counting.lowest) / size, _FEWEST_BLOCKS, _MOST_BLOCKS)
+        return np.maximum(turnover / size, NOISE.fewest_blocks_with_churn)
+    wanted = (counting.highest - counting.lowest) / size
+    return np.clip(wanted, NOISE.fewest_blocks, NOISE.most_blocks)
 
 
 def _mean_rates(history: History, counting: Counting, has_churn: bool) -> np.ndarray:

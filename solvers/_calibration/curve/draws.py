@@ -19,22 +19,9 @@ from jaxalloc.solvers._calibration.curve.fit import Fit
 from jaxalloc.solvers._calibration.curve.mixing import Hyperparameters, mix
 from jaxalloc.solvers._calibration.curve.posterior import find_mode
 from jaxalloc.solvers._calibration.curve.stacked import covariance_from
+from jaxalloc.solvers._calibration.curve.tuning import DRAWS
 from jaxalloc.solvers._calibration.settings import Sharing
 from jaxalloc.solvers._calibration.step import CAPACITY, PARAMETERS
-
-# A refit starts at the mode, and mixing follows, so it needs fewer steps than a fit.
-_STEPS_A_REFIT = 15
-# Below this many creators the panel's means are refitted in each draw, which follows their skew.
-# Above, that would repeat the drift that Laplace's method removes, so they are drawn and held.
-_FEW_CREATORS = 8
-# The degrees of freedom of a pooled spread before any data, and those of a spread that is given.
-_PRIOR_FREEDOM = 4
-_CERTAIN_FREEDOM = 1e6
-# A parameter is settled if its log has this standard error or less: a factor of 2.7 at 95 %.
-_SETTLED_ERROR = 0.5
-# The others can borrow a parameter that is settled for this many creators, and this part of them.
-_FEWEST_LENDERS = 2
-_LEAST_PART_LENDING = 0.1
 
 
 def draw_values(
@@ -49,7 +36,9 @@ def draw_values(
         return np.sqrt(freedom / random.chisquare(freedom, (count, *freedom.shape)))
 
     informed_creators = (prior.learnt_part(fit.curvature.variance) ** 2).sum(axis=1, keepdims=True)
-    freedom = np.where(prior.is_pooled, informed_creators + _PRIOR_FREEDOM, _CERTAIN_FREEDOM)
+    freedom = np.where(
+        prior.is_pooled, informed_creators + DRAWS.prior_freedom, DRAWS.certain_freedom
+    )
     spreads = np.asarray(prior.spread) * factors_on_deviation(freedom)
     noises = factors_on_deviation(fit.noise.freedom)
     covariance = covariance_from(np.asarray(fit.curvature.system))
@@ -63,10 +52,10 @@ def draw_values(
             offset=prior.offset + prior.is_own * spread * random.standard_normal(shape),
             common=prior.common + prior.common_spread * random.standard_normal(5),
         )
-        if shape[1] >= _FEW_CREATORS:
+        if shape[1] >= DRAWS.few_creators:
             perturbed = perturbed.holding(mean)
         evidence = replace(fit.evidence, target=target)
-        refits.append(find_mode(evidence, perturbed, fit.point, _STEPS_A_REFIT))
+        refits.append(find_mode(evidence, perturbed, fit.point, DRAWS.steps_a_refit))
         tick(len(refits) / count)
 
     logs = np.stack([refit.logs for refit in refits])
@@ -85,16 +74,16 @@ def bases(
     `grew` says which creators won followers. The capacity of one who did not is never settled.
     """
     own_errors = np.sqrt(np.einsum("nii->in", covariance_from(fit.own_information)).clip(0))
-    enough_lenders = max(_FEWEST_LENDERS, _LEAST_PART_LENDING * len(grew))
+    enough_lenders = max(DRAWS.fewest_lenders, DRAWS.least_part_lending * len(grew))
     basis = {}
     for row, (name, mode) in enumerate(zip(PARAMETERS, modes, strict=True)):
         if not isinstance(mode, str):
             basis[name] = np.full(len(grew), "assumed")
             continue
         above_base = (drawn[:, row] - np.asarray(fit.prior.base)[row]).clip(TINY)
-        is_settled = np.log(above_base).std(axis=0) < _SETTLED_ERROR
+        is_settled = np.log(above_base).std(axis=0) < DRAWS.settled_error
         if mode != "shared":
-            is_settled &= own_errors[row] < _SETTLED_ERROR
+            is_settled &= own_errors[row] < DRAWS.settled_error
             is_settled &= grew | (row != CAPACITY)
         can_borrow = mode == "pooled" and is_settled.sum() >= enough_lenders
         basis[name] = np.where(is_settled, "fitted", "borrowed" if can_borrow else "undetermined")

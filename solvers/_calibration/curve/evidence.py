@@ -17,29 +17,13 @@ from jaxtyping import Array, Float
 
 from jaxalloc._core.numerics import TINY
 from jaxalloc.solvers._calibration.curve.blocks import Blocks
+from jaxalloc.solvers._calibration.curve.tuning import NOISE
 from jaxalloc.solvers._calibration.panel import ratio
 from jaxalloc.solvers._calibration.rounding import ROUNDING_VARIANCE
 from jaxalloc.solvers._calibration.step import CHURN, AnyArray, coefficients, gain_from
 
-# The weight, in blocks, that the panel's dispersion has in each creator's.
-_BORROWED_BLOCKS = 6
-# The most degrees of freedom that a creator gains by that, however large the panel.
-_MOST_BORROWED_FREEDOM = 30
-# Before there is a fit, and where it leaves no residuals, the dispersion is taken as these parts
-# of a block's expected gain. That is a relative error of about 10 % and 30 %.
-_FIRST_DISPERSION = 0.01
-_UNKNOWN_DISPERSION = 0.1
-# This part of a creator's mean rate is added to its expected gain, so that a block in which the
-# curve predicts nothing does not get all the weight.
-_LEAST_EVENTS = 0.02
 # Exact data are given this dispersion, relative to their size: about that of round-off.
 _ROUND_OFF_DISPERSION = 1e-23
-# Where the curve could absorb all but this part of exact data's residuals, only it counts as noise.
-_UNABSORBED = 1e-3
-# In standard errors: the autocorrelation above which the dispersion allows for it.
-_SIGNIFICANT = 2
-# The factor (1 + r)/(1 − r) explodes near r = 1, where the estimate of r is least reliable.
-_MOST_AUTOCORRELATION = 0.8
 # Eigenvalues of a correlation matrix below this are round-off.
 _LEAST_EIGENVALUE = 1e-13
 # Blocks are linearised in chunks of one size, so that it compiles once.
@@ -102,13 +86,14 @@ def gather_evidence(
     events = blocks.rate[creator] * blocks.traffic
     if not is_first_pass:
         lost = anchor[CHURN, creator] * midpoint * blocks.elapsed
-        events = np.abs(expected + lost) + lost + _LEAST_EVENTS * events
+        events = np.abs(expected + lost) + lost + NOISE.least_events * events
     # Half a follower more than was seen keeps "none in a thousand views" from meaning "never".
     unseen = 0.5 if counting.is_counted else counting.unit
     events = events + (unseen / blocks.count.clip(1))[creator]
 
     if is_first_pass:
-        dispersion = _FIRST_DISPERSION * blocks.total(events) / blocks.count.clip(1) + counting.unit
+        mean_events = blocks.total(events) / blocks.count.clip(1)
+        dispersion = NOISE.first_dispersion * mean_events + counting.unit
         noise = Noise(dispersion=dispersion, freedom=blocks.count)
     else:
         noise = _noise(blocks, residuals, slopes, events, (blocks.count - spent).clip(0))
@@ -175,17 +160,17 @@ def _noise(
         # Residuals that the curve could absorb are the prior's pull, not noise: let the data win.
         root, target = compress(blocks.creator, slopes / count_errors, pearson, len(freedom))
         has_spare_blocks = blocks.count > root.any(axis=1).sum(axis=0)
-        is_absorbable = (target**2).sum(axis=0) > (1 - _UNABSORBED) * squares
-        squares[has_spare_blocks & is_absorbable] *= _UNABSORBED
+        is_absorbable = (target**2).sum(axis=0) > (1 - NOISE.unabsorbed) * squares
+        squares[has_spare_blocks & is_absorbable] *= NOISE.unabsorbed
 
     of_panel = _panel_dispersion(squares, freedom, events)
-    dispersion = (squares + _BORROWED_BLOCKS * of_panel) / (freedom + _BORROWED_BLOCKS)
+    dispersion = (squares + NOISE.borrowed_blocks * of_panel) / (freedom + NOISE.borrowed_blocks)
     correlation, significance = autocorrelation(blocks, pearson, squares > 0)
-    if significance >= _SIGNIFICANT:
+    if significance >= NOISE.significant:
         # The variance of the mean of a first-order autoregression, over that of independent terms.
-        correlation = min(correlation, _MOST_AUTOCORRELATION)
+        correlation = min(correlation, NOISE.most_autocorrelation)
         dispersion *= (1 + correlation) / (1 - correlation)
-    borrowed = np.minimum(freedom.sum() - freedom, _MOST_BORROWED_FREEDOM)
+    borrowed = np.minimum(freedom.sum() - freedom, NOISE.most_borrowed_freedom)
     return Noise(
         dispersion=np.maximum(dispersion, least_dispersion),
         freedom=freedom + borrowed,
@@ -203,7 +188,7 @@ def _panel_dispersion(squares: np.ndarray, freedom: np.ndarray, events: np.ndarr
         return float(np.median(squares[has_residuals] / chi_squared_median))
     if freedom.sum() >= 1:
         return squares.sum() / freedom.sum()
-    return _UNKNOWN_DISPERSION * events.mean()
+    return NOISE.unknown_dispersion * events.mean()
 
 
 def autocorrelation(

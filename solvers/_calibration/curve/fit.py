@@ -20,29 +20,12 @@ from jaxalloc.solvers._calibration.curve.evidence import Evidence, Noise, gather
 from jaxalloc.solvers._calibration.curve.posterior import Curvature, Point, curvature_at, find_mode
 from jaxalloc.solvers._calibration.curve.prior import Prior, learn_spread, make_prior
 from jaxalloc.solvers._calibration.curve.stacked import covariance_from
+from jaxalloc.solvers._calibration.curve.tuning import CURVE_FIT
 from jaxalloc.solvers._calibration.settings import Sharing
 from jaxalloc.solvers._calibration.step import CHURN, AnyArray
 
-# These bound the cost on data that follow no curve. A fit that is cut short says so.
-_MOST_ROUNDS = 30
-_PANEL_STEPS_A_ROUND = 4
-_STEPS_TO_A_MODE = 20
-# Squared moves in a round, in standard errors: the mean at which the rounds end, and the median
-# below which a fit counts as settled.
-_CONVERGED_MOVE = 2e-3
-_SETTLED_MOVE = 0.1
 # Exact data have no standard error to speak of, so a change this small in a log counts as none.
 _ROUND_OFF = 1e-9
-
-# The marginal cost is far from quadratic, so Newton's step in the panel's means is bounded, in
-# logarithms. It is halved when it turns back, and lengthens again slowly.
-_LONGEST_PANEL_STEP = 0.5
-_LENGTH_RISE = 1.3
-# A panel's step is negligible below this square in standard errors, or this size in logarithms,
-# if no spread changes by more than this fraction.
-_SMALL_SQUARED_STEP = 0.01
-_SMALL_STEP = 0.005
-_SMALL_CHANGE_OF_SPREAD = 0.02
 
 
 @dataclass(frozen=True)
@@ -90,11 +73,13 @@ def fit_growth(blocks: Blocks, capability: np.ndarray, modes: Sequence[Sharing])
     panel = _PanelSearch(prior, common)
     fits_churn = isinstance(modes[CHURN], str)
     spent_freedom: np.ndarray = np.zeros(len(capability))
-    for _ in range(_MOST_ROUNDS):
+    for _ in range(CURVE_FIT.most_rounds):
         evidence, noise = gather_evidence(blocks, values, spent_freedom, fits_churn)
         before = point
-        for _ in range(_PANEL_STEPS_A_ROUND):
-            point = find_mode(evidence, panel.prior.holding(panel.common), point, _STEPS_TO_A_MODE)
+        for _ in range(CURVE_FIT.panel_steps_a_round):
+            point = find_mode(
+                evidence, panel.prior.holding(panel.common), point, CURVE_FIT.steps_to_a_mode
+            )
             curvature = jax.device_get(curvature_at(evidence, panel.prior, point))
             panel_is_steady = panel.step(curvature)
             if panel_is_steady:
@@ -103,7 +88,7 @@ def fit_growth(blocks: Blocks, capability: np.ndarray, modes: Sequence[Sharing])
         spent_freedom = np.sum(prior.is_own * panel.prior.learnt_part(curvature.variance), axis=0)
         spent_freedom += np.sum(prior.is_shared) / len(capability)
         moves = _squared_moves(point.logs - before.logs, curvature)
-        if panel_is_steady and moves.mean() < _CONVERGED_MOVE:
+        if panel_is_steady and moves.mean() < CURVE_FIT.converged_move:
             break
     return Fit(
         point=point,
@@ -111,7 +96,7 @@ def fit_growth(blocks: Blocks, capability: np.ndarray, modes: Sequence[Sharing])
         evidence=evidence,
         noise=noise,
         prior=panel.prior,
-        is_settled=bool(np.median(moves) < _SETTLED_MOVE),
+        is_settled=bool(np.median(moves) < CURVE_FIT.settled_move),
     )
 
 
@@ -137,15 +122,18 @@ class _PanelSearch:
         hessian = np.asarray(curvature.system)[is_pooled][:, is_pooled]
         step = np.nan_to_num(-covariance_from(hessian) @ curvature.slope[is_pooled])
         turns_back = step @ hessian @ self._last_step < 0
-        self._length = self._length / 2 if turns_back else min(1.0, _LENGTH_RISE * self._length)
-        step *= self._length / max(1.0, np.abs(step).max(initial=0) / _LONGEST_PANEL_STEP)
+        longer = min(1.0, CURVE_FIT.panel_length_rise * self._length)
+        self._length = self._length / 2 if turns_back else longer
+        step *= self._length / max(1.0, np.abs(step).max(initial=0) / CURVE_FIT.longest_panel_step)
         self._last_step = step
         self.common = self.common.copy()
         self.common[is_pooled] += step
 
         old_spread = self.prior.spread
         self.prior = learn_spread(self.prior, curvature.deviation, curvature.variance)
-        is_within_error = step @ hessian @ step < _SMALL_SQUARED_STEP
-        is_short = np.abs(step).max(initial=0) < _SMALL_STEP
-        spread_is_steady = np.allclose(self.prior.spread, old_spread, rtol=_SMALL_CHANGE_OF_SPREAD)
+        is_within_error = step @ hessian @ step < CURVE_FIT.small_squared_step
+        is_short = np.abs(step).max(initial=0) < CURVE_FIT.small_step
+        spread_is_steady = np.allclose(
+            self.prior.spread, old_spread, rtol=CURVE_FIT.small_change_of_spread
+        )
         return bool((is_within_error or is_short) and spread_is_steady)

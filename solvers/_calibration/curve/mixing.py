@@ -25,14 +25,9 @@ from jaxalloc.solvers._calibration.curve.evidence import Evidence
 from jaxalloc.solvers._calibration.curve.posterior import residuals_at
 from jaxalloc.solvers._calibration.curve.prior import Prior, redraw_panel
 from jaxalloc.solvers._calibration.curve.stacked import in_groups
+from jaxalloc.solvers._calibration.curve.tuning import DRAWS
 from jaxalloc.solvers._calibration.step import AnyArray
 from jaxalloc.solvers._runtime.compiling import compiled
-
-# The chains start near the posterior, so 150 steps suffice to fill its tails.
-_SWEEPS = 30
-_STEPS_A_SWEEP = 5
-# A step is from e⁻² to 1 times the difference. Short ones are accepted in a curved valley.
-_LOG_LENGTHS = (-2, 0)
 
 
 class Hyperparameters(NamedTuple):
@@ -67,11 +62,11 @@ def mix(
     """Move the logs of every refit towards the exact posterior."""
     count, _, size = refits.shape
     logs = refits
-    for _ in range(_SWEEPS):
+    for _ in range(DRAWS.sweeps):
         centre, spread = redraw_panel(prior, logs, given.centre, given.spread, random)
         given = given._replace(centre=centre, spread=spread)
-        order = np.stack([random.permutation(count) for _ in range(_STEPS_A_SWEEP)], axis=1)
-        lengths = np.exp(random.uniform(*_LOG_LENGTHS, _STEPS_A_SWEEP))
+        order = np.stack([random.permutation(count) for _ in range(DRAWS.steps_a_sweep)], axis=1)
+        lengths = np.exp(random.uniform(*DRAWS.log_lengths, DRAWS.steps_a_sweep))
         proposals = _Proposals(
             pair=np.stack([order, np.roll(order, 1, axis=0)], axis=-1),
             length=np.broadcast_to(lengths, order.shape),

@@ -9,20 +9,16 @@ from jaxtyping import Bool
 
 from jaxalloc._io.history.read import History
 from jaxalloc._io.history.usual import RECENT_DAYS
+from jaxalloc.solvers._calibration.curve.tuning import SHAPE
 from jaxalloc.solvers._calibration.panel import ratio
 from jaxalloc.solvers._calibration.rounding import Counting
-
-# A plateau holds for this last part of a creator's days, and for four weeks at the least.
-_LAST_PART = 0.25
-# Its views win under this part of what they would have won at the earlier rate.
-_STANDSTILL = 0.05
 
 
 def on_a_plateau(history: History, counting: Counting) -> Bool[np.ndarray, " rows"]:
     """The last rows of each creator who has stood still, after at least as long a time before."""
     end = history.time[history.last]
     days = end - history.time[history.first]
-    length = np.maximum(_LAST_PART * days, RECENT_DAYS)
+    length = np.maximum(SHAPE.last_part * days, RECENT_DAYS)
     is_late = history.time > (end - length)[history.creator]
     earlier, late = history.usable & ~is_late, history.usable & is_late
 
@@ -30,5 +26,5 @@ def on_a_plateau(history: History, counting: Counting) -> Bool[np.ndarray, " row
     expected = rate * history.total(history.traffic, late)
     # Rounding may hide one step, so a creator with few visible changes shows no plateau.
     most_gained = history.total(history.gain, late).clip(0) + counting.unit
-    has_stopped = (days >= 2 * length) & (most_gained < _STANDSTILL * expected)
+    has_stopped = (days >= 2 * length) & (most_gained < SHAPE.standstill * expected)
     return is_late & has_stopped[history.creator]

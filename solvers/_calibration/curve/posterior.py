@@ -27,25 +27,9 @@ from jaxalloc._core.numerics import invert_small, positive_or_one, tree_where
 from jaxalloc.solvers._calibration.curve.evidence import Evidence
 from jaxalloc.solvers._calibration.curve.prior import Prior
 from jaxalloc.solvers._calibration.curve.stacked import JITTER, apply, in_groups, product, transpose
+from jaxalloc.solvers._calibration.curve.tuning import CURVE_FIT
 from jaxalloc.solvers._calibration.step import CAPACITY, AnyArray, coefficients
 from jaxalloc.solvers._runtime.compiling import compiled
-
-# In logarithms. The linear model of an exponential fails beyond a factor of about four.
-_LONGEST_STEP = 1.5
-_LONGEST_CORRECTION = 1
-# A creator's damping, in the units of a log's precision. It falls after a step that helps and
-# rises faster after one that does not, at once to a level that the prior's precision does not hide.
-_FIRST_DAMPING = 0.1
-_DAMPING_FALL = 5
-_DAMPING_RISE = 8
-_DAMPING_AFTER_FAILURE = 0.3
-# The step in the common numbers has a length in place of a damping.
-_LENGTH_RISE = 2
-_LENGTH_FALL = 4
-# A creator's mean fall in cost, real and predicted, that ends the search. A move of one standard
-# error changes the cost by 1.
-_SMALL_FALL = 1e-4
-_SMALL_PREDICTED_FALL = 1e-3
 
 
 class Point(NamedTuple):
@@ -121,7 +105,7 @@ def _descend(evidence: Evidence, prior: Prior, start: Point, steps: ArrayLike) -
     logs = jnp.where(prior.is_own, start.logs, prior.centre(common))
     first = _Descent(
         point=Point(logs=logs, common=common),
-        damping=jnp.full_like(evidence.centre, _FIRST_DAMPING),
+        damping=jnp.full_like(evidence.centre, CURVE_FIT.first_damping),
         length=jnp.ones(()),
         steps_left=jnp.asarray(steps),
     )
@@ -195,7 +179,7 @@ def _step(evidence: Evidence, prior: Prior, state: _Descent) -> _Descent:
     moved = jnp.where(is_own, logs + own_step, new_centre)
     departure = residuals_at(evidence, prior, moved) - residuals - apply(jacobian, moved - logs)
     correction = apply(inverse, is_own * apply(transpose(jacobian), departure))
-    moved -= correction.clip(-_LONGEST_CORRECTION, _LONGEST_CORRECTION)
+    moved -= correction.clip(-CURVE_FIT.longest_correction, CURVE_FIT.longest_correction)
 
     # 3. Each creator takes the best of moving, staying, and the mirror image of the better one.
     unmoved = jnp.where(is_own, logs, new_centre)
@@ -208,7 +192,9 @@ def _step(evidence: Evidence, prior: Prior, state: _Descent) -> _Descent:
     mirrored_cost = costs(mirrored, new_centre)
     best = jnp.where(mirrored_cost < better_cost, mirrored, better)
     best_cost = jnp.minimum(better_cost, mirrored_cost)
-    more_damping = jnp.maximum(state.damping * _DAMPING_RISE, _DAMPING_AFTER_FAILURE)
+    more_damping = jnp.maximum(
+        state.damping * CURVE_FIT.damping_rise, CURVE_FIT.damping_after_failure
+    )
 
     # 4. The whole step stands or falls by the total cost.
     common_rise = common_precision @ (common_step * (common_step + 2 * (common - prior.common)))
@@ -216,13 +202,13 @@ def _step(evidence: Evidence, prior: Prior, state: _Descent) -> _Descent:
     is_accepted = fall >= 0
     predicted_fall = (own_gradient * apply(inverse, own_gradient)).mean()
     predicted_fall -= common_gradient @ common_step
-    hardly_fell = jnp.abs(fall) < _SMALL_FALL * len(step_helps)
-    has_converged = hardly_fell & (predicted_fall < _SMALL_PREDICTED_FALL)
-    longer = jnp.minimum(_LENGTH_RISE * state.length, 1)
+    hardly_fell = jnp.abs(fall) < CURVE_FIT.small_fall * len(step_helps)
+    has_converged = hardly_fell & (predicted_fall < CURVE_FIT.small_predicted_fall)
+    longer = jnp.minimum(CURVE_FIT.length_rise * state.length, 1)
     return _Descent(
         point=tree_where(is_accepted, Point(logs=best, common=common + common_step), state.point),
-        damping=jnp.where(step_helps, state.damping / _DAMPING_FALL, more_damping),
-        length=jnp.where(is_accepted, longer, state.length / _LENGTH_FALL),
+        damping=jnp.where(step_helps, state.damping / CURVE_FIT.damping_fall, more_damping),
+        length=jnp.where(is_accepted, longer, state.length / CURVE_FIT.length_fall),
         steps_left=jnp.where(has_converged, 0, state.steps_left - 1),
     )
 
@@ -273,7 +259,7 @@ def _by_common(prior: Prior, by_centre: Float[Array, "4 creators"]) -> Float[Arr
 
 def _shortened(step: Array) -> Array:
     """The step, scaled down if any of its entries is too long."""
-    return step / jnp.maximum(1, jnp.abs(step).max(axis=0) / _LONGEST_STEP)
+    return step / jnp.maximum(1, jnp.abs(step).max(axis=0) / CURVE_FIT.longest_step)
 
 
 def _across_the_peak(prior: Prior, logs: AnyArray, followers: AnyArray) -> Array:

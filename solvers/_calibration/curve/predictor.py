@@ -8,6 +8,7 @@ from jaxalloc._io.history.read import History
 from jaxalloc.solvers._calibration.curve.blocks import Blocks, make_blocks
 from jaxalloc.solvers._calibration.curve.fit import Fit, fit_growth
 from jaxalloc.solvers._calibration.curve.stacked import covariance_from
+from jaxalloc.solvers._calibration.curve.tuning import SHAPE
 from jaxalloc.solvers._calibration.outlook.backtest import Fold
 from jaxalloc.solvers._calibration.outlook.forecast import Predictor, Variance, error_quantiles
 from jaxalloc.solvers._calibration.panel import Panel
@@ -16,12 +17,8 @@ from jaxalloc.solvers._calibration.rounding import ROUNDING_VARIANCE
 from jaxalloc.solvers._calibration.settings import FitSettings
 from jaxalloc.solvers._calibration.step import CHURN, Each, gain
 
-# An autocorrelation of this many standard errors is not chance.
-CERTAIN = 3.0
 # Below this part of count noise, residuals are the round-off of an exact fit.
 _EXACT_DISPERSION = 1e-3
-# Above this multiple of count noise, something other than the curve moves followers.
-OVERDISPERSED = 2.0
 # The step in a log parameter for a finite difference.
 _NUDGE = 1e-6
 _FOR_EVER = 1e9  # days
@@ -48,13 +45,13 @@ class CurveFit:
         """Whether residuals come in runs, as they do where followers per view drift."""
         noise = self.steps.noise
         is_noisy = np.median(noise.dispersion / self.blocks.counting.unit) > _EXACT_DISPERSION
-        return bool(is_noisy and noise.autocorrelation > CERTAIN)
+        return bool(is_noisy and noise.autocorrelation > SHAPE.certain)
 
     @property
     def is_overdispersed(self) -> bool:
         """Whether counts scatter far more than counting explains, as they do on real platforms."""
         dispersion = np.median(self.steps.noise.dispersion)
-        return bool(self.blocks.counting.is_counted and dispersion > OVERDISPERSED)
+        return bool(self.blocks.counting.is_counted and dispersion > SHAPE.overdispersed)
 
 
 def fit_curve(history: History, capability: Each, settings: FitSettings) -> CurveFit:

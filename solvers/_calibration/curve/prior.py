@@ -14,30 +14,17 @@ from jaxtyping import Array, Bool, Float
 
 from jaxalloc._core.numerics import NEGLIGIBLE
 from jaxalloc.solvers._calibration.curve.blocks import Blocks
+from jaxalloc.solvers._calibration.curve.tuning import PRIOR
 from jaxalloc.solvers._calibration.settings import Sharing
 from jaxalloc.solvers._calibration.step import CAPACITY, CONVERSION, AnyArray
 
 _SIZE_SLOPE = 4  # its place among the common numbers
 
-# First guesses, good to an order of magnitude. pρ and q are multiples of a creator's mean
-# followers per view, capacity of its most followers, and churn of the panel's turnover.
-_DIRECT_GUESS = 0.7
-_WORD_OF_MOUTH_GUESS = 2
-_CAPACITY_GUESS = 3
-_CHURN_GUESS = 0.1
-# A creator's size is its least followers plus this part of its most, so that none is zero.
-_SIZE_OFFSET = 0.05
-# Fewer followers than this say nothing of a creator's audience.
-_TELLING_FOLLOWERS = 10
 
 # Standard deviations of logarithms, wide enough for a few blocks to overrule: of the common
 # numbers, and of the parameters of a creator who is fitted separately.
 _COMMON_SPREAD = np.array([2.5, 2.5, 1.5, 2.5, 0.5])
 _SEPARATE_SPREAD = np.array([3.0, 3.0, 1.7, 3.0])
-# Pooled creators are first taken to differ by a factor of two. The learnt spread is kept in a
-# range, since at zero it could never grow again.
-_USUAL_SPREAD = 0.7
-_SPREAD_RANGE = (0.02, 3)
 
 
 class Prior(eqx.Module):
@@ -106,9 +93,9 @@ def make_prior(blocks: Blocks, capability: np.ndarray, modes: Sequence[Sharing])
     highest = counting.highest + counting.unit
     follower_days = blocks.total(blocks.elapsed) * highest
     turnover = (blocks.total(np.abs(blocks.gain)) + counting.unit).sum() / follower_days.sum()
-    log_size = np.log(counting.lowest + _SIZE_OFFSET * highest)
+    log_size = np.log(counting.lowest + PRIOR.size_offset * highest)
     # A creator who never had more than a few followers starts as the typical one.
-    is_new = counting.is_counted & (counting.highest < _TELLING_FOLLOWERS)
+    is_new = counting.is_counted & (counting.highest < PRIOR.telling_followers)
     if not is_new.all():
         log_size[is_new] = np.median(log_size[~is_new])
         highest = np.where(is_new, np.median(highest[~is_new]), highest)
@@ -116,10 +103,10 @@ def make_prior(blocks: Blocks, capability: np.ndarray, modes: Sequence[Sharing])
     is_full = blocks.total(blocks.is_still) > 0
     guesses = np.log(
         [
-            _DIRECT_GUESS * blocks.rate / capability,
-            _WORD_OF_MOUTH_GUESS * blocks.rate,
-            np.where(is_full, 2 * blocks.width, _CAPACITY_GUESS * highest),
-            np.full(size, _CHURN_GUESS * turnover),
+            PRIOR.direct_guess * blocks.rate / capability,
+            PRIOR.word_of_mouth_guess * blocks.rate,
+            np.where(is_full, 2 * blocks.width, PRIOR.capacity_guess * highest),
+            np.full(size, PRIOR.churn_guess * turnover),
         ]
     )
 
@@ -128,7 +115,7 @@ def make_prior(blocks: Blocks, capability: np.ndarray, modes: Sequence[Sharing])
     scale[CONVERSION] = capability
     offset = np.zeros((4, size))
     design = np.zeros((4, 5, size))
-    spread = np.full(4, _USUAL_SPREAD)
+    spread = np.full(4, PRIOR.usual_spread)
     common = np.append(guesses.mean(axis=1), 1.0)
     for row, mode in enumerate(modes):
         if mode == "separate":
@@ -168,8 +155,8 @@ def learn_spread(prior: Prior, deviation: AnyArray, variance: AnyArray) -> Prior
     uninformative panel from concluding that all are alike.
     """
     freedom = (prior.learnt_part(variance).sum(axis=1, keepdims=True) - 1).clip(0) + 1
-    squares = (deviation**2).sum(axis=1, keepdims=True) + _USUAL_SPREAD**2
-    spread = np.sqrt(squares / freedom).clip(*_SPREAD_RANGE)
+    squares = (deviation**2).sum(axis=1, keepdims=True) + PRIOR.usual_spread**2
+    spread = np.sqrt(squares / freedom).clip(*PRIOR.spread_range)
     return replace(prior, spread=np.where(prior.is_pooled, spread, prior.spread))
 
 
@@ -194,7 +181,7 @@ def redraw_panel(
         centre[:, row] = random.normal(mean, precision**-0.5) @ design
 
         # The variance is inverse chi-squared, with the same imaginary creator as above.
-        squares = ((logs[:, row] - centre[:, row]) ** 2).sum(axis=1) + _USUAL_SPREAD**2
+        squares = ((logs[:, row] - centre[:, row]) ** 2).sum(axis=1) + PRIOR.usual_spread**2
         variance = squares / random.chisquare(size + 1, count)
-        spread[:, row, 0] = np.sqrt(variance).clip(*_SPREAD_RANGE)
+        spread[:, row, 0] = np.sqrt(variance).clip(*PRIOR.spread_range)
     return centre, spread

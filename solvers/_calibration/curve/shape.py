@@ -19,23 +19,12 @@ from scipy.special import chdtrc, fdtrc
 from jaxalloc._core.numerics import TINY
 from jaxalloc.solvers._calibration.curve.blocks import Blocks
 from jaxalloc.solvers._calibration.curve.evidence import autocorrelation
-from jaxalloc.solvers._calibration.curve.predictor import CERTAIN, OVERDISPERSED
+from jaxalloc.solvers._calibration.curve.tuning import SHAPE
 from jaxalloc.solvers._calibration.outlook.backtest import is_significantly_less, scaled_errors
 from jaxalloc.solvers._calibration.panel import ratio
 from jaxalloc.solvers._calibration.rounding import ROUNDING_VARIANCE
 
 _TERMS = 3
-# The chances below which a panel, and one creator, are taken to bend.
-_PANEL_SIGNIFICANCE = 0.01
-_OWN_SIGNIFICANCE = 0.05
-# A parabola that leaves less than this part of the constant's squares fits well. What it leaves may
-# be the error of the midpoint rule, which is autocorrelated, but no sign of drift.
-_GOOD_FIT = 0.05
-# The part of each creator's blocks that is forecast, from the rest.
-_HELD_OUT = 0.2
-# A curve keeps up if its errors are below this multiple of the recent rate's. On real panels they
-# are from 1.2 to 1.9 times as large, and on noisy curves seldom above 1.
-_KEEPING_UP = 1.1
 # The relative size of round-off in a sum of squares.
 _ROUND_OFF = 1e-20
 
@@ -85,19 +74,19 @@ def shape_of(blocks: Blocks, churn: float) -> Shape:
     chance = np.where(is_tested, fdtrc(_TERMS - 1, freedom.clip(1), statistic), 1.0)
     combined = chdtrc(2 * max(is_tested.sum(), 1), -2 * np.log(chance.clip(TINY)).sum())
 
-    fits_poorly = is_tested & (parabola_squares > _GOOD_FIT * constant_squares)
+    fits_poorly = is_tested & (parabola_squares > SHAPE.good_fit * constant_squares)
     _, runs = autocorrelation(blocks, about_parabola, fits_poorly)
-    is_rough = (variance > OVERDISPERSED) | (counting.rounding > 0)
+    is_rough = (variance > SHAPE.overdispersed) | (counting.rounding > 0)
     is_rough_panel = counting.is_counted and is_rough[is_tested].sum() > is_tested.sum() / 2
     of_recent, of_constant, *of_curves = _held_out_errors(blocks, design, observed)
     # A constant or a line is the better forecast where a curve bends only a little.
     recent_wins = all(is_significantly_less(of_recent, one) for one in (of_constant, *of_curves))
     pairs = (scaled_errors(of_curve, of_recent) for of_curve in of_curves)
-    keeps_up = any(curve.sum() < _KEEPING_UP * recent.sum() for curve, recent in pairs)
+    keeps_up = any(curve.sum() < SHAPE.keeping_up * recent.sum() for curve, recent in pairs)
     return Shape(
-        bends=chance < _OWN_SIGNIFICANCE,
-        panel_bends=bool(combined < _PANEL_SIGNIFICANCE),
-        drifts=bool(runs > CERTAIN or recent_wins or (is_rough_panel and not keeps_up)),
+        bends=chance < SHAPE.own_significance,
+        panel_bends=bool(combined < SHAPE.panel_significance),
+        drifts=bool(runs > SHAPE.certain or recent_wins or (is_rough_panel and not keeps_up)),
     )
 
 
@@ -106,7 +95,7 @@ def _held_out_errors(blocks: Blocks, design: np.ndarray, observed: np.ndarray) -
     creator = blocks.creator
     count = blocks.count[creator]
     blocks_to_come = count - (np.arange(len(creator)) - np.searchsorted(creator, creator))
-    held_out = np.ceil(_HELD_OUT * count)
+    held_out = np.ceil(SHAPE.held_out * count)
     is_earlier = blocks_to_come > held_out
     is_just_before = is_earlier & (blocks_to_come <= 2 * held_out)
     is_tested = blocks.total(is_earlier) > _TERMS

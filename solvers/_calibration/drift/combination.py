@@ -11,15 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxalloc.solvers._calibration.drift.smoothing import SmoothedRates
+from jaxalloc.solvers._calibration.drift.tuning import DRIFT
 
 # The error is flat near its least, so finer steps would change nothing.
 _WEIGHTS = np.linspace(0, 1, 21)
-# The spreadsheet starts with the weight of this many independent forecasts.
-_PRIOR_FORECASTS = 20
-# The first third of a history is not scored: its forecasts had far less to go on than the next.
-_WARM_UP = 1 / 3
-# This bounds the cost. More cases hardly move the result.
-_MOST_CASES = 6_000
 
 
 class Cases(NamedTuple):
@@ -50,7 +45,7 @@ class Past:
     def origins(self, cut: int, lead: int) -> range:
         """The periods whose forecasts, `lead` periods ahead, can be scored at the end of `cut`."""
         count = max(cut + 1 - lead, 0)
-        return range(int(_WARM_UP * count), count)
+        return range(int(DRIFT.warm_up * count), count)
 
     def cases(self, origins: range, lead: int) -> Cases:
         """The forecasts from some consecutive periods that had traffic; a sample, if many."""
@@ -59,9 +54,9 @@ class Past:
         is_case = self._is_origin[start] & (self._views[end] > self._views[start])
         cells = np.flatnonzero(is_case)
         overlap = float(lead)
-        if len(cells) > _MOST_CASES:
-            overlap *= _MOST_CASES / len(cells)
-            cells = np.random.default_rng(0).choice(cells, _MOST_CASES, replace=False)
+        if len(cells) > DRIFT.most_cases:
+            overlap *= DRIFT.most_cases / len(cells)
+            cells = np.random.default_rng(0).choice(cells, DRIFT.most_cases, replace=False)
         offset, creator = np.divmod(cells, is_case.shape[1])
         period = origins.start + offset
 
@@ -95,4 +90,4 @@ def model_weight(rates: SmoothedRates, cases: Cases) -> float:
     losses = [importance @ np.hypot(cases.won - expected(weight), unit) for weight in _WEIGHTS]
     # A forecast of less than one visible change tells little.
     forecasts = np.minimum(typical_gain / unit, 1).sum() / cases.overlap
-    return float(_WEIGHTS[np.argmin(losses)] * forecasts / (forecasts + _PRIOR_FORECASTS))
+    return float(_WEIGHTS[np.argmin(losses)] * forecasts / (forecasts + DRIFT.prior_forecasts))

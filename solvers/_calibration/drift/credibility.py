@@ -12,13 +12,12 @@ shrunk by the least κ that the counts allow, and their ranges are widened by th
 import numpy as np
 from jaxtyping import Float
 
+from jaxalloc.solvers._calibration.drift.tuning import DRIFT
 from jaxalloc.solvers._calibration.panel import Grid, Panel, ratio, smoothed
 from jaxalloc.solvers._calibration.rounding import ROUNDING_VARIANCE
 
 EachPeriod = Float[np.ndarray, "periods 1"]
 
-# In standard errors: the ends of a 95 % interval.
-_MARGIN = 2.0
 # Rates that differ by a thousandth are the same, and by ten times have nothing in common.
 _LEAST_SPREAD, _MOST_SPREAD = 1e-6, 1e2
 # These find κ to within 2 %.
@@ -44,7 +43,7 @@ class FadingCounts:
         self._expected = ratio(centre * views, self._per_count)
         self._squares = (ratio(gains, self._per_count) - self._expected) ** 2
         self._rounding = ROUNDING_VARIANCE * ratio(panel.rounding, self._per_count) ** 2
-        self._least_spread = self._spread(_MARGIN)
+        self._least_spread = self._spread(DRIFT.margin)
 
     @property
     def prior_views(self) -> Grid:
@@ -63,7 +62,7 @@ class FadingCounts:
         # One follower more keeps a count of none from looking exact.
         noise = expected + self._rounding + 1
         distance = np.where(expected > 0, ratio(self._squares + noise, expected**2), np.inf)
-        spread = np.minimum(self._spread(-_MARGIN), distance)
+        spread = np.minimum(self._spread(-DRIFT.margin), distance)
         return ratio(own**2, expected) + (1 - own) ** 2 * spread
 
     def _spread(self, margin: float) -> EachPeriod:

@@ -11,6 +11,7 @@ from scipy.special import gammaincinv, ndtr
 
 from jaxalloc.solvers._calibration.drift.combination import Cases, Past, model_weight
 from jaxalloc.solvers._calibration.drift.smoothing import SmoothedRates, smooth_rates
+from jaxalloc.solvers._calibration.drift.tuning import SPREAD
 from jaxalloc.solvers._calibration.outlook.forecast import (
     NORMAL,
     Predictor,
@@ -22,20 +23,8 @@ from jaxalloc.solvers._calibration.panel import Panel
 from jaxalloc.solvers._calibration.rounding import ROUNDING_VARIANCE
 from jaxalloc.solvers._calibration.step import CONVERSION, Each, Parameters, without_saturation
 
-# Ranges are also tested this many horizons ahead, where the history holds two such spans.
-_LONGER_LEADS = (2, 3)
-# Rates may agree by chance, so a level is taken to be uncertain by at least this part. The
-# quantiles of past errors set the overall width, so it is not tuned.
-_LEAST_RELATIVE_ERROR = 0.25
 # This quantile of absolute errors is a standard deviation that ignores outliers.
 _ONE_DEVIATION = 0.68
-# The relative error of a whole panel's gain where no past forecast shows it, and the most.
-_UNTESTED_COMMON_ERROR = 0.5
-_MOST_COMMON_ERROR = 1.0
-# The relative variance of a rate of which nothing is known, as under Jeffreys's prior.
-_MOST_DOUBT = 2.0
-# With a wider log-normal law, a few draws would hold all of its mean.
-_MOST_LOG_SPREAD = 1.5
 
 
 @dataclass(frozen=True)
@@ -75,7 +64,9 @@ class DriftingLevel:
     def fit(self, cut: int) -> LevelFit:
         """Learn from the forecasts whose outcomes were known at the end of period `cut`."""
         horizon = self.panel.horizon
-        longer = {count * horizon for count in _LONGER_LEADS if 2 * count * horizon <= cut + 1}
+        longer = {
+            count * horizon for count in SPREAD.longer_leads if 2 * count * horizon <= cut + 1
+        }
         leads = sorted({1, horizon} | longer)
         cases = {lead: self._past.cases(self._past.origins(cut, lead), lead) for lead in leads}
         weight = model_weight(self._rates, cases[horizon])
@@ -108,7 +99,7 @@ class DriftingLevel:
         part = np.sqrt(of_rate / (of_rate + fit.variance.per_follower * expected))
         error = part * fit.variance.scale(views, expected, days) / views
         low, high = fit.rate + np.outer(quantiles_at(days, fit.days, fit.quantiles), error)
-        doubt = fit.doubt.clip(None, _MOST_DOUBT)
+        doubt = fit.doubt.clip(None, SPREAD.most_doubt)
         least, most = fit.rate * doubt * gammaincinv(1 / doubt, ndtr(NORMAL)[:, None])
         return np.minimum(low.clip(0), least), np.maximum(high, most)
 
@@ -118,7 +109,7 @@ class DriftingLevel:
         """Parameter sets with log-normal levels that match that range, about the estimate."""
         low, high = self.rate_range(fit)
         relative_error = (high - low) / np.ptp(NORMAL) / fit.rate
-        log_spread = np.sqrt(np.log1p(relative_error**2)).clip(None, _MOST_LOG_SPREAD)
+        log_spread = np.sqrt(np.log1p(relative_error**2)).clip(None, SPREAD.most_log_spread)
         own = log_spread * random.standard_normal((count, len(low))) - log_spread**2 / 2
         common = fit.common_error * random.standard_normal((count, 1))
         drawn = np.repeat(fit.values[None], count, axis=0)
@@ -131,7 +122,7 @@ class DriftingLevel:
     def _variance(self, weight: float, period: np.ndarray | int, creator: np.ndarray) -> Variance:
         """Rates that disagree, and a creator who has been erratic, widen the range."""
         rates = self._rates
-        least_error = _LEAST_RELATIVE_ERROR * rates.level(weight, period, creator)
+        least_error = SPREAD.least_relative_error * rates.level(weight, period, creator)
         return Variance(
             rate=rates.disagreement[period, creator] + least_error**2,
             per_follower=np.full(len(creator), self.panel.counting.least_change),
@@ -151,6 +142,6 @@ class DriftingLevel:
         won = np.bincount(cases.period, cases.won)
         is_scored = expected > 0
         if not is_scored.any():
-            return _UNTESTED_COMMON_ERROR
+            return SPREAD.untested_common_error
         errors = np.abs(won[is_scored] / expected[is_scored] - 1)
-        return float(min(np.quantile(errors, _ONE_DEVIATION), _MOST_COMMON_ERROR))
+        return float(min(np.quantile(errors, _ONE_DEVIATION), SPREAD.most_common_error))

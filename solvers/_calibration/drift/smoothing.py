@@ -21,39 +21,16 @@ from jaxtyping import Bool
 
 from jaxalloc._io.history.usual import RECENT_DAYS
 from jaxalloc.solvers._calibration.drift.credibility import EachPeriod, FadingCounts
+from jaxalloc.solvers._calibration.drift.tuning import DRIFT
 from jaxalloc.solvers._calibration.panel import Grid, Panel, ratio, smoothed
 from jaxalloc.solvers._calibration.spreadsheet import prior_views, recent_rate
 from jaxalloc.solvers._calibration.step import Each
 
 # From 1.75 to 448 days, in units of four weeks, or of the whole history if that is shorter.
 _HALF_LIVES = 4.0 ** np.arange(-2, 3)
-# The model's rate is the mean of the lowest few among so many of the fastest rates. This and
-# `_FEWEST_CHANGES` are chosen by benchmarks/forecast_settings.py.
-_FASTEST, _LOWEST = 4, 3
-# With a recent gain of fewer visible changes, the model's rate would be mostly its priors. It is
-# then at most the spreadsheet's.
-_FEWEST_CHANGES = 1.0
-# A gain may differ from the expected one by this many times the sum of that, the mean error and
-# one step of rounding. Below 1 an ordinary step would be cut. Above 2, bursts on real panels lift
-# the rate for longer than they last.
-_OUTLIER = 1.5
-# In horizons: the half-life of the running means by which outliers are judged.
-_SLOW_HALF_LIFE = 2
-# The most of a step that the views since the last visible change are credited with.
-_MOST_OF_A_STEP = 0.8
 # So many days with no visible change bound the rate, so that a creator who has gone dormant does
 # not keep leaning on its former one. A shorter spell may only mean that its step has grown.
 _DORMANT_DAYS = 2 * RECENT_DAYS
-# Its views are credited with at most so many steps of rounding, and so many followers: where five
-# are expected, none come less than once in a hundred times.
-_MOST_STEPS_UNSEEN = 2.0
-_MOST_FOLLOWERS_UNSEEN = 5.0
-# While the last period bears it out, a rate is at least this part of the plain recent one. Some
-# surges last, and raising a creator wins far more if one does than it loses if it does not.
-_PART_OF_A_SURGE = 0.5
-# Rates bend away from zero at this part of the panel's, so that creators who lose followers stay
-# in order.
-_SOFT_FLOOR = 0.01
 
 
 @dataclass(frozen=True)
@@ -91,14 +68,14 @@ def smooth_rates(panel: Panel, churn: Each | float = 0.0) -> SmoothedRates:
     most = _most_if_dormant(robust, panel)
     recent = recent_rate(panel, won)
     credibility = _credibility_of_recent(panel, of_slowest.prior_views)
-    surge = _PART_OF_A_SURGE * credibility * np.minimum(recent, ratio(won, panel.traffic))
+    surge = DRIFT.part_of_a_surge * credibility * np.minimum(recent, ratio(won, panel.traffic))
     rates = np.maximum(np.minimum(shrunk, most), surge)
 
-    model = np.sort(rates[:_FASTEST], axis=0)[:_LOWEST].mean(axis=0)
+    model = np.sort(rates[: DRIFT.fastest], axis=0)[: DRIFT.lowest].mean(axis=0)
     recent = credibility * recent + (1 - credibility) * model
     # A rate of exactly zero would leave a creator with no range, and no growth law.
-    recent = np.maximum(recent, _SOFT_FLOOR**2 * rates[-1])
-    is_quiet = smoothed(robust, RECENT_DAYS / panel.step) < _FEWEST_CHANGES * panel.unit
+    recent = np.maximum(recent, DRIFT.soft_floor**2 * rates[-1])
+    is_quiet = smoothed(robust, RECENT_DAYS / panel.step) < DRIFT.fewest_changes * panel.unit
     return SmoothedRates(
         panel=panel,
         won=won,
@@ -116,20 +93,20 @@ def _winsorised(won: Grid, panel: Panel) -> tuple[Grid, Grid]:
     In each period, with running sums that fade:
 
         expected = views · Σ robust / Σ views
-        limit    = _OUTLIER · (|expected| + mean |error| + step of rounding)
+        limit    = DRIFT.outlier · (|expected| + mean |error| + step of rounding)
         robust   = expected + min(won − expected, limit), or expected if won − expected ≤ −limit
 
     After Gelper, Fried and Croux (2010), "Robust forecasting with exponential and Holt-Winters
     smoothing", Journal of Forecasting 29.
     """
     robust, noise = np.empty_like(won), np.empty_like(won)
-    decay = 0.5 ** (1 / (_SLOW_HALF_LIFE * panel.horizon))
+    decay = 0.5 ** (1 / (DRIFT.slow_half_life * panel.horizon))
     sums = np.zeros((5, won.shape[1]))
     for period, (views, days) in enumerate(zip(panel.traffic, panel.elapsed, strict=True)):
         past_gains, past_views, past_errors, scored_periods, _ = sums
         expected = ratio(past_gains, past_views) * views
         mean_error = ratio(past_errors, scored_periods)
-        limit = _OUTLIER * (np.abs(expected) + mean_error + panel.unit[period])
+        limit = DRIFT.outlier * (np.abs(expected) + mean_error + panel.unit[period])
         error = won[period] - expected
         error = np.where(scored_periods > 1, error.clip(-limit, limit), error)
         # A purge says nothing of views. A surge may be the start of a new level.
@@ -151,7 +128,7 @@ class _Spells:
     A rounded count tells the true one only as it crosses a step. Between two crossings the gain is
     known, but not when it came, so it is spread over the spell's views. A creator's first spell and
     its present one are censored: each holds only part of a step. If x steps were expected in it,
-    that part is taken as x/√(1 + (x/c)²), which rises from x to c = _MOST_OF_A_STEP.
+    that part is taken as x/√(1 + (x/c)²), which rises from x to c = DRIFT.most_of_a_step.
 
     Counts that are not rounded end a spell in every period, which leaves them as they are.
     """
@@ -163,10 +140,10 @@ class _Spells:
         self._ends = has_changed | (step == 0)
         self._views = _sums_in_spells(panel.traffic, self._ends)
 
-        half_life = _SLOW_HALF_LIFE * RECENT_DAYS / panel.step
+        half_life = DRIFT.slow_half_life * RECENT_DAYS / panel.step
         rough_rate = ratio(smoothed(won, half_life).clip(0), smoothed(panel.traffic, half_life))
         expected_steps = ratio(rough_rate * self._views, step)
-        censored = step * expected_steps / np.hypot(1, expected_steps / _MOST_OF_A_STEP)
+        censored = step * expected_steps / np.hypot(1, expected_steps / DRIFT.most_of_a_step)
         gains = _sums_in_spells(won, self._ends)
         is_first_change = has_changed & (has_changed.cumsum(axis=0) == 1)
         # A step grows with the count, so an early one may be less than the creator's last.
@@ -232,7 +209,7 @@ def _most_if_dormant(won: Grid, panel: Panel) -> Grid:
     views = _sums_in_spells(panel.traffic, is_moving)
     is_long = ~is_moving & (_sums_in_spells(panel.elapsed, is_moving) >= _DORMANT_DAYS)
     one_follower = panel.counting.least_change
-    unseen = _MOST_STEPS_UNSEEN * panel.rounding + _MOST_FOLLOWERS_UNSEEN * one_follower
+    unseen = DRIFT.most_steps_unseen * panel.rounding + DRIFT.most_followers_unseen * one_follower
     return np.where(is_long & (views > 0), ratio(unseen, views), np.inf)
 
 
@@ -249,6 +226,6 @@ def _typical_rate(gains: Grid, views: Grid, least_change: float) -> EachPeriod:
 
 def _kept_positive(rate: Grid, typical: np.ndarray) -> Grid:
     """(r + √(r² + f²))/2 for a small floor f, in a form that loses no digits where r < 0."""
-    floor = _SOFT_FLOOR * typical
+    floor = DRIFT.soft_floor * typical
     size = np.hypot(rate, floor) + np.abs(rate)
     return np.where(rate > 0, size, floor**2 / size) / 2

@@ -13,19 +13,10 @@ from jaxtyping import Bool, Float
 from jaxalloc._core.words import number
 from jaxalloc._results.calibration import Backtest
 from jaxalloc.solvers._calibration.outlook.forecast import Predictor, quantiles_at
+from jaxalloc.solvers._calibration.outlook.tuning import OUTLOOK
 from jaxalloc.solvers._calibration.panel import Panel, ratio
 from jaxalloc.solvers._calibration.spreadsheet import recent_rate
 from jaxalloc.solvers._calibration.step import Each, gain
-
-# A year of monthly forecasts. Older ones say little of the fit of today.
-_MOST_CUTS = 12
-# With fewer cuts or forecast rows than these, a verdict would be chance.
-_FEWEST_CUTS = 2
-_FEWEST_ROWS = 30
-# A smaller lead than this over a baseline is not called a win.
-_MARGIN = 0.05
-# In standard errors.
-_SIGNIFICANT = 2.0
 
 
 @dataclass(frozen=True)
@@ -60,7 +51,7 @@ class Fold:
 def cuts_of(panel: Panel) -> list[int]:
     """The periods after which forecasts start, end to end through the history's later half."""
     earliest = max(panel.last // 2, 2)
-    cuts = range(panel.last - panel.horizon, earliest - 1, -panel.horizon)[:_MOST_CUTS]
+    cuts = range(panel.last - panel.horizon, earliest - 1, -panel.horizon)[: OUTLOOK.most_cuts]
     return [cut for cut in reversed(cuts) if panel.traffic[: cut + 1].any()]
 
 
@@ -85,10 +76,10 @@ def run_fold(panel: Panel, cut: int, predictor: Predictor) -> Fold:
 def judge_forecasts(panel: Panel, folds: list[Fold]) -> Backtest:
     """The model's errors beside those of three simple rules, and how often its ranges held."""
     rows = sum(int(fold.is_scored.sum()) for fold in folds)
-    if rows < _FEWEST_ROWS or len(folds) < _FEWEST_CUTS:
+    if rows < OUTLOOK.fewest_rows or len(folds) < OUTLOOK.fewest_cuts:
         verdict = (
-            f"The history is too short for a backtest, which needs {_FEWEST_ROWS} rows in its "
-            "later half, so the model is untested."
+            f"The history is too short for a backtest, which needs {OUTLOOK.fewest_rows} rows in "
+            "its later half, so the model is untested."
         )
         return Backtest(verdict=verdict, beats_baselines=False, rows=0)
 
@@ -109,7 +100,9 @@ def judge_forecasts(panel: Panel, folds: list[Fold]) -> Backtest:
         "constant followers per view": by_lifetime,
         "the recent rate": by_recent,
     }
-    unbeaten = [name for name, error in baselines.items() if not model < (1 - _MARGIN) * error]
+    unbeaten = [
+        name for name, error in baselines.items() if not model < (1 - OUTLOOK.margin) * error
+    ]
     if not unbeaten:
         outcome = "The model beats all three baselines"
     elif len(unbeaten) == len(baselines):
@@ -156,4 +149,4 @@ def is_significantly_less(one: np.ndarray, other: np.ndarray) -> bool:
     Statistics 13.
     """
     one, other = scaled_errors(one, other)
-    return bool((other - one).sum() > _SIGNIFICANT * np.linalg.norm(other - one))
+    return bool((other - one).sum() > OUTLOOK.significant * np.linalg.norm(other - one))

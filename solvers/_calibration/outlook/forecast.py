@@ -16,15 +16,11 @@ from jaxalloc._creators.problem import Problem, effective_traffic
 from jaxalloc._io.history.options import check_amount
 from jaxalloc._results.calibration import CalibrationRecord, Draws, ForecastErrors
 from jaxalloc.solvers._calibration.outlook.drawn import drawn_problems, part_of
+from jaxalloc.solvers._calibration.outlook.tuning import OUTLOOK
 from jaxalloc.solvers._calibration.step import Each, gain, parameter_rows
 
 # The ends of a normal 95 % range, in standard deviations.
 NORMAL = ndtri([0.025, 0.975])
-# The sample size at which observed quantiles count as much as the normal ones.
-_PRIOR_CASES = 40
-# Past the longest horizon tested, a range widens by this power of time. It lies between an error
-# that the scale already covers (0) and one that is all a random walk (½).
-_WIDENING = 0.25
 
 
 class Forecast(Tabular):
@@ -104,7 +100,7 @@ def error_quantiles(errors: np.ndarray) -> Float[np.ndarray, " 2"]:
     """
     if not len(errors):
         return NORMAL
-    weight = len(errors) ** 2 / (len(errors) ** 2 + _PRIOR_CASES**2)
+    weight = len(errors) ** 2 / (len(errors) ** 2 + OUTLOOK.prior_cases**2)
     seen = np.quantile(errors, [0.025, 0.975], method="weibull")
     low, high = weight * seen + (1 - weight) * NORMAL
     # A range always holds the forecast itself.
@@ -115,7 +111,7 @@ def quantiles_at(days: float, horizons: ArrayLike, quantiles: ArrayLike) -> Floa
     """The quantiles at any horizon: interpolated between those tested, and widened beyond."""
     known = np.asarray(horizons)
     ends = [np.interp(np.log(days), np.log(known), end) for end in np.transpose(quantiles)]
-    return np.array(ends) * max(days / known[-1], 1) ** _WIDENING
+    return np.array(ends) * max(days / known[-1], 1) ** OUTLOOK.widening
 
 
 def forecast(

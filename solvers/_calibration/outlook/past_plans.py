@@ -27,6 +27,7 @@ from jaxalloc._limits.pricing import best_shares
 from jaxalloc._limits.shares import SUM_ROUNDING, fill_best
 from jaxalloc._results.calibration import CalibrationRecord, DecisionBacktest, PastPlans
 from jaxalloc.solvers._calibration.outlook.backtest import Fold
+from jaxalloc.solvers._calibration.outlook.tuning import OUTLOOK
 from jaxalloc.solvers._calibration.panel import Panel
 from jaxalloc.solvers._calibration.spreadsheet import (
     DEFAULT_RATIOS,
@@ -35,11 +36,6 @@ from jaxalloc.solvers._calibration.spreadsheet import (
 )
 from jaxalloc.solvers._calibration.step import CHURN, Each, followers_per_view
 
-# Fewer dates give no interval worth the name, and among fewer creators one decides everything.
-_FEWEST_CUTS = 3
-_FEWEST_CREATORS = 8
-# A large panel keeps only its last cuts, so that its problem file stays of a size.
-_MOST_CELLS = 300_000
 # A promise below this part of the followers that usual traffic wins is round-off.
 _ROUND_OFF = 1e-9
 # A lead that would be printed as 0 % is a tie.
@@ -58,9 +54,9 @@ class _Result(NamedTuple):
 
 def past_plans(history: History, panel: Panel, folds: list[Fold]) -> PastPlans | None:
     """What plans at the cuts would have gone by, and what followed; `None` with too few cuts."""
-    if len(folds) < _FEWEST_CUTS:
+    if len(folds) < OUTLOOK.fewest_cuts_for_plans:
         return None
-    folds = folds[-max(_FEWEST_CUTS, _MOST_CELLS // len(history.names)) :]
+    folds = folds[-max(OUTLOOK.fewest_cuts_for_plans, OUTLOOK.most_cells // len(history.names)) :]
     recent = recent_rate(panel, panel.gain)
     rows = []
     for fold in folds:
@@ -98,7 +94,7 @@ def judge_plans(problem: Problem, record: CalibrationRecord) -> DecisionBacktest
         known = {name: table[cut, column] * (column >= 0) for name, table in tables.items()}
         if (result := planner.result(known)) is not None:
             results.append(result)
-    if len(results) < _FEWEST_CUTS:
+    if len(results) < OUTLOOK.fewest_cuts_for_plans:
         return None
     return _summary(results, record.past_plans.days, planner)
 
@@ -138,7 +134,7 @@ class _Planner:
     def result(self, known: dict[str, Each]) -> _Result | None:
         """The outcome at one cut; `None` if it has too few creators, or the plan moves nothing."""
         rows = (known["usual"] > 0) & (known["mean_traffic"] > 0) & (known["views"] > 0)
-        if rows.sum() < _FEWEST_CREATORS:
+        if rows.sum() < OUTLOOK.fewest_creators:
             return None
         cut = {name: values[rows] for name, values in known.items()}
         planned = self._ratios(cut["rate"], cut["usual"], rows)

@@ -32,26 +32,8 @@ from jaxalloc._core.numerics import TINY
 from jaxalloc._limits.clearing_price import clearing_price
 from jaxalloc._limits.limits import Limits
 from jaxalloc._limits.pricing import Prices, clear
+from jaxalloc.solvers._platform.decide.tuning import BOOSTS
 from jaxalloc.solvers._platform.ranker.requests import Block, RequestLog, top_places
-
-# A gap is the usual distance from the last score shown to that as many places further down.
-# ε over s. A creator whose μ is a tenth of `scale` above the price gets a boost of one gap.
-_SCORE_WORTH = 0.1
-# Swaps count with a triangular kernel that reaches this many gaps. See `score_scales`.
-_REACH = 0.6
-# Each pass closes at least a tenth of what is left, so these leave under a tenth in all.
-_PASSES = 25
-# The part of Newton's step on the boosts that is taken, since rivals move at the same time.
-_DAMPING = 0.7
-# No share changes by more than this in logarithms in one pass.
-_LARGEST_STEP = 1.0
-# A creator's own swaps outweigh what is typical once it has about so many views.
-_PRIOR_VIEWS = 5.0
-# In gaps. A creator who is shown wherever it can be has no swaps, and so an endless width.
-_WIDEST = 2.5
-# η is sought up to this many times the price that makes engagement count as much as all else.
-_HIGHEST_ENGAGEMENT_PRICE = 100.0
-_ENGAGEMENT_PRICE_WIDTH = 0.02
 
 
 @dataclass(frozen=True)
@@ -107,23 +89,25 @@ def best_boosts(problem: BoostProblem) -> Boosts:
     """Start from no boosts, and take a fixed number of passes."""
     limits, size = problem.limits, problem.log.size
     slope = problem.scale / problem.gap
-    epsilon = _SCORE_WORTH * slope
+    epsilon = BOOSTS.score_worth * slope
     is_barred = limits.cap == 0
     boosts, mu = np.zeros(size + 1), problem.typical
     usual = _serve(problem, boosts, mu)
     usual_views = usual.views[:-1] + problem.prior
-    typical_width = min(usual.views.sum() / max(usual.swaps.sum(), TINY), _WIDEST * problem.gap)
-    prior_swaps = _PRIOR_VIEWS * problem.log.view / typical_width
+    typical_width = min(
+        usual.views.sum() / max(usual.swaps.sum(), TINY), BOOSTS.widest * problem.gap
+    )
+    prior_swaps = BOOSTS.prior_views * problem.log.view / typical_width
     # Far enough below every score that no other boost can make up for it.
     boosts[:-1][is_barred] = -3 * problem.bound
 
     prices, eta = Prices.single(np.median(mu[0]), limits), 0.0
-    for _ in range(_PASSES):
+    for _ in range(BOOSTS.passes):
         served = _serve(problem, boosts, mu)
         mu = (served.swap_values + prior_swaps * problem.typical) / (served.swaps + prior_swaps)
         views = served.views[:-1] + problem.prior * np.exp(boosts[:-1] / typical_width)
         widths = (served.views + prior_swaps * typical_width) / (served.swaps + prior_swaps)
-        widths = widths[:-1].clip(None, _WIDEST * problem.gap)
+        widths = widths[:-1].clip(None, BOOSTS.widest * problem.gap)
         # The log's usual shares may differ from those that the limits are stated in.
         now = (limits.usual * views / usual_views).clip(TINY)
         step = _Step(
@@ -138,12 +122,16 @@ def best_boosts(problem: BoostProblem) -> Boosts:
             allowed = (1 - problem.max_engagement_lost) * usual.totals[1]
             needed = (allowed - served.totals[1]) / served.views.sum()
             highest = (
-                _HIGHEST_ENGAGEMENT_PRICE * problem.scale * usual.views.sum() / usual.totals[1]
+                BOOSTS.highest_engagement_price
+                * problem.scale
+                * usual.views.sum()
+                / usual.totals[1]
             )
             step, prices, shares, eta = step.keeping(mu[1, :-1], needed, prices, eta, highest)
 
-        change = np.log(shares.clip(TINY) / step.shares).clip(-_LARGEST_STEP, _LARGEST_STEP)
-        moved = boosts[:-1] + _DAMPING * widths * change
+        needed_change = np.log(shares.clip(TINY) / step.shares)
+        change = needed_change.clip(-BOOSTS.largest_step, BOOSTS.largest_step)
+        moved = boosts[:-1] + BOOSTS.damping * widths * change
         # Only differences matter. The level is that at which a boost of 0 keeps usual traffic.
         beyond_ratio = moved - widths * np.log(shares.clip(TINY) / limits.usual)
         level = np.average(beyond_ratio, weights=limits.usual * ~is_barred)
@@ -202,16 +190,16 @@ class _Step(NamedTuple):
             lacking,
             np.zeros(()),
             np.asarray(highest),
-            np.asarray(last or highest / _HIGHEST_ENGAGEMENT_PRICE),
+            np.asarray(last or highest / BOOSTS.highest_engagement_price),
             tolerance=0.0,
-            width=_ENGAGEMENT_PRICE_WIDTH,
+            width=BOOSTS.engagement_price_width,
         )
         return priced(eta), cleared[0], cleared[1], float(eta)
 
 
 def _serve(problem: BoostProblem, boosts: np.ndarray, mu: np.ndarray) -> _Swaps:
     passes = (
-        _serve_block(block, values, boosts, mu, _REACH * problem.gap)
+        _serve_block(block, values, boosts, mu, BOOSTS.reach * problem.gap)
         for block, values in zip(problem.log.blocks, problem.values, strict=True)
     )
     return _Swaps(*map(sum, zip(*passes, strict=True)))  # type: ignore[arg-type]

@@ -16,9 +16,7 @@ import numpy as np
 import polars as pl
 
 from jaxalloc.solvers._platform.decide.booster import Booster
-from jaxalloc.solvers._platform.decide.promise import (
-    PROMISE_ERROR,
-)
+from jaxalloc.solvers._platform.decide.tuning import PROMISE
 from jaxalloc.solvers._platform.evidence.days import CELL_WIDTH, in_cells
 from jaxalloc.solvers._platform.evidence.logs import Margins
 from jaxalloc.solvers._platform.evidence.rates import Rates
@@ -50,7 +48,7 @@ def cross_fitted(
         surprise, error = values.mean(), np.linalg.norm(errors) / len(errors)
         predicted = float(booster.predicted(rates, changes).sum())
         # The surprise is noisy itself, so it is shrunk towards none, as far as it could be chance.
-        prior = (PROMISE_ERROR * predicted) ** 2
+        prior = (PROMISE.error * predicted) ** 2
         weight = prior / (prior + error**2) if prior else 0.0
         gains[name] = GainPerView(value=float(predicted + weight * surprise), error=float(error))
     return gains

@@ -16,21 +16,11 @@ from scipy.optimize import brentq
 from jaxalloc._io.files.plan_file import ARMS
 from jaxalloc._limits.pricing import Prices
 from jaxalloc.solvers._platform.decide.allocate import Market
+from jaxalloc.solvers._platform.decide.tuning import EXPERIMENT
 
 # The arms of a block. The widest say most of the lift and of diminishing returns, and the two
 # between them tell a kink from a smooth bend.
 _BLOCK = np.array([-2, -2, -1, 0, 0, 1, 2, 2])
-# The widest ratios tried, if the limits allow them.
-_WIDEST = (0.5, 2.0)
-# No creator is random more often than this, so that all of them mostly get the plan.
-_HIGHEST_CHANCE = 0.6
-# The chance goes with this power of precision over cost. A higher one buys more for the budget, but
-# never tries the largest creators, whose response matters most.
-_STEEPNESS = 2
-# By default learning costs this part of the promise's relative standard error, within a range. At
-# first that error is about a half. A little always goes on, to notice when the response changes.
-_COST_PER_ERROR = 0.1
-_COST_RANGE = (0.005, 0.04)
 # The natural logarithm of the scale of the chances is sought within this distance of zero.
 _SCALE_RANGE = 100.0
 # As a part of the budget, a cost that stands for none.
@@ -41,7 +31,7 @@ _HASH_BYTES = 6
 
 def default_budget(relative_error: float) -> float:
     """The part of the gain to spend on learning, which falls as the response becomes known."""
-    return float(np.clip(_COST_PER_ERROR * relative_error, *_COST_RANGE))
+    return float(np.clip(EXPERIMENT.cost_per_error * relative_error, *EXPERIMENT.cost_range))
 
 
 def random_ratios(min_ratio: float, max_ratio: float, max_change: float) -> tuple[float, ...]:
@@ -49,8 +39,8 @@ def random_ratios(min_ratio: float, max_ratio: float, max_change: float) -> tupl
 
     They span at most `max_change`, so that a creator may draw any of them after any other.
     """
-    low = max(min_ratio, _WIDEST[0], max_change**-0.5)
-    high = min(max_ratio, _WIDEST[1], max_change**0.5)
+    low = max(min_ratio, EXPERIMENT.widest[0], max_change**-0.5)
+    high = min(max_ratio, EXPERIMENT.widest[1], max_change**0.5)
     return low, low**0.5, 1.0, high**0.5, high
 
 
@@ -82,7 +72,8 @@ def draw_arms(
     merit = is_open * precision / (cost / allowed + _LEAST_COST)
 
     def chances(log_scale: float) -> np.ndarray:
-        return (np.exp(log_scale) * merit**_STEEPNESS).clip(None, _HIGHEST_CHANCE)
+        unlimited = np.exp(log_scale) * merit**EXPERIMENT.steepness
+        return unlimited.clip(None, EXPERIMENT.highest_chance)
 
     def excess(log_scale: float) -> float:
         return float(chances(log_scale) @ cost - allowed)

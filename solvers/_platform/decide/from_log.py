@@ -31,12 +31,11 @@ from jaxalloc.solvers._platform.decide.room import (
     with_holdout,
 )
 from jaxalloc.solvers._platform.decide.rules import Ruled
+from jaxalloc.solvers._platform.decide.tuning import BOOSTS
 from jaxalloc.solvers._platform.decide.worth import growth_of
 from jaxalloc.solvers._platform.evidence.gather import PlanEvidence
 from jaxalloc.solvers._platform.evidence.logs import Margins
 
-# While plans are losing, a creator's range of ratios shrinks to this power of itself.
-_SHRINKAGE = 0.25
 # The price of a limit on engagement is for giving up this much more of it.
 _EASING = 0.01
 
@@ -167,6 +166,6 @@ def _shrunk(room: Room, notices: Notices) -> Room:
         "smaller. Check that the ranker adds them to the logged scores, and what else has changed.",
     )
     least = room.nearest_to_usual()
-    floor = least * (room.floor / least.clip(1e-12)) ** _SHRINKAGE
-    cap = least * (room.cap / least.clip(1e-12)) ** _SHRINKAGE
+    floor = least * (room.floor / least.clip(1e-12)) ** BOOSTS.shrinkage
+    cap = least * (room.cap / least.clip(1e-12)) ** BOOSTS.shrinkage
     return replace(room, floor=floor, cap=cap)

@@ -5,10 +5,8 @@ import numpy as np
 from jaxalloc._creators.problem import Problem
 from jaxalloc.solvers._platform.decide.allocate import KNOTS, Market
 from jaxalloc.solvers._platform.decide.room import room_of
+from jaxalloc.solvers._platform.decide.tuning import PROMISE
 from jaxalloc.solvers._platform.evidence.gather import PlanEvidence
-
-# A plan allows for delivery within this range. Below it, what it asks for hardly matters.
-_DELIVERY_RANGE = (0.3, 2.5)
 
 
 def market_of(
@@ -26,7 +24,7 @@ def market_of(
         capability=np.asarray(problem.capability)[is_in],
         worth=worth[is_in] * evidence.belief.mean_size_factor(size),
         change=evidence.belief.mean_change(KNOTS),
-        delivery=float(np.clip(evidence.delivery.usual.value, *_DELIVERY_RANGE)),
+        delivery=float(np.clip(evidence.delivery.usual.value, *PROMISE.delivery_range)),
         floor=floor,
         cap=cap,
         total=room.total,

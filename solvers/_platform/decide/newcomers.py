@@ -6,10 +6,7 @@ import numpy as np
 
 from jaxalloc._creators.problem import Problem, each, select
 from jaxalloc._io.history.read import History
-
-# A creator is judged once its views would have won this many followers at the platform's typical
-# rate. A count of 25 has a standard error of a fifth.
-_FOLLOWERS_TO_JUDGE = 25
+from jaxalloc.solvers._platform.decide.tuning import EXPERIMENT
 
 
 def with_listed(problem: Problem, new: Sequence[str]) -> Problem:
@@ -38,7 +35,7 @@ def trial_traffic(
     is_growing = (views > 0) & (won > 0)
     if not is_growing.any():
         return np.zeros(problem.size)
-    enough = _FOLLOWERS_TO_JUDGE / np.median(won[is_growing] / views[is_growing])
+    enough = EXPERIMENT.followers_to_judge / np.median(won[is_growing] / views[is_growing])
     seen = np.pad(views, (0, problem.size - len(views)))
     is_present = is_open & (np.asarray(each(problem, "max_share")) > 0)
     needed = is_present * ((enough - seen) / period - np.asarray(problem.usual_traffic)).clip(0)

@@ -6,16 +6,8 @@ from scipy.special import ndtri
 from jaxalloc._core.words import whole
 from jaxalloc._results.notices import Notices
 from jaxalloc._results.trial import Measurement
+from jaxalloc.solvers._platform.decide.tuning import PROMISE
 from jaxalloc.solvers._platform.evidence.response import interval
-
-# Before any evidence, a period wins about this part of what was predicted, give or take this
-# standard deviation of its logarithm. That prior counts as this many periods.
-_USUAL_FULFILMENT = 0.9
-PROMISE_ERROR = 0.35
-_PRIOR_PERIODS = 2.0
-# One period counts as keeping at most this multiple of its promise, and at least its inverse.
-_MOST_FULFILMENT = 3.0
-_DRAWS = 400
 
 
 def promise(draws: np.ndarray, fulfilment: list[tuple[float, float]]) -> Measurement:
@@ -25,10 +17,11 @@ def promise(draws: np.ndarray, fulfilment: list[tuple[float, float]]) -> Measure
     part has varied. `fulfilment` has what each of those won, and what was predicted for it.
     """
     parts = [won / predicted for won, predicted in fulfilment if predicted > 0]
-    clipped = np.clip(parts, 1 / _MOST_FULFILMENT, _MOST_FULFILMENT)
-    count = len(parts) + _PRIOR_PERIODS
-    mean = (clipped.sum() + _PRIOR_PERIODS * _USUAL_FULFILMENT) / count
-    variance = ((np.log(clipped / mean) ** 2).sum() + _PRIOR_PERIODS * PROMISE_ERROR**2) / count
+    clipped = np.clip(parts, 1 / PROMISE.most_fulfilment, PROMISE.most_fulfilment)
+    count = len(parts) + PROMISE.prior_periods
+    mean = (clipped.sum() + PROMISE.prior_periods * PROMISE.usual_fulfilment) / count
+    squares = (np.log(clipped / mean) ** 2).sum()
+    variance = (squares + PROMISE.prior_periods * PROMISE.error**2) / count
     # The next period strays from the mean, which is itself uncertain.
     deviation = np.sqrt(variance * (1 + 1 / count))
     factors = mean * np.exp(normal_draws(-(deviation**2) / 2, deviation))
@@ -37,7 +30,7 @@ def promise(draws: np.ndarray, fulfilment: list[tuple[float, float]]) -> Measure
 
 def normal_draws(mean: float, deviation: float) -> np.ndarray:
     """Equally likely values of a normal distribution."""
-    return mean + deviation * ndtri((np.arange(_DRAWS) + 0.5) / _DRAWS)
+    return mean + deviation * ndtri((np.arange(PROMISE.draws) + 0.5) / PROMISE.draws)
 
 
 def is_worth_moving(gain: float, noise: float, notices: Notices) -> bool:

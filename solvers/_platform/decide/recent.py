@@ -8,17 +8,10 @@ from jaxalloc._core.errors import InputError
 from jaxalloc._creators.problem import Problem, each
 from jaxalloc._io.tables.identity import Directory
 from jaxalloc._results.notices import Notices
+from jaxalloc.solvers._platform.decide.tuning import BOOSTS
 from jaxalloc.solvers._platform.evidence.days import ServedLog
 from jaxalloc.solvers._platform.evidence.logs import LoggedDays, Margins
 from jaxalloc.solvers._platform.ranker.candidates import Candidates
-
-# Boosts are found on the requests of so many last days, as usual traffic is.
-_RECENT_DAYS = 28
-# Beside its views in the log a creator counts its forecast share of one view a creator, within this
-# range. So one who happens to have none there still has a usual share.
-_PRIOR_VIEWS = (0.01, 2.0)
-# Above this part of the views, creators outside the history are worth a warning.
-_MANY_STRANGERS = 0.1
 
 
 @dataclass(frozen=True)
@@ -53,7 +46,7 @@ def recent_requests(
         )
     place = np.where(found >= 0, found, size).astype(np.int32)
     last_day = max(day.header.last for day in logged.days) // 1
-    is_recent = served.day > min(last_day, served.day.max()) - _RECENT_DAYS
+    is_recent = served.day > min(last_day, served.day.max()) - BOOSTS.recent_days
     parts = []
     for part in served.candidates.parts:
         assert part.block.rows is not None
@@ -65,7 +58,7 @@ def recent_requests(
             )
     views = served.usual.filter(is_recent[served.usual["request"]])
     usual = np.bincount(place[views["creator"]], views["views"], size + 1)
-    if usual[-1] > _MANY_STRANGERS * usual.sum():
+    if usual[-1] > BOOSTS.many_strangers * usual.sum():
         notices.add(
             "log_strangers",
             f"{log.source}: {100 * usual[-1] / usual.sum():.0f} % of its views go to creators who "
@@ -76,7 +69,7 @@ def recent_requests(
     return Requests(
         candidates=Candidates(tuple(parts), size, served.candidates.has_positions),
         usual=usual,
-        prior=(size * forecast / forecast.sum()).clip(*_PRIOR_VIEWS),
+        prior=(size * forecast / forecast.sum()).clip(*BOOSTS.prior_views_in_log),
         in_rates=np.append(logged.places_of(creators), len(logged.creators)),
         is_candidate=np.isin(np.arange(size), found),
     )

@@ -7,10 +7,7 @@ from jaxalloc._io.files.plan_file import StoredPlan
 from jaxalloc._results.notices import Notices
 from jaxalloc.solvers._platform.evidence.days import ServedLog
 from jaxalloc.solvers._platform.evidence.holdout import held_out
-
-# Beyond this part of the views, a ranker's later steps are more than boosts can be measured
-# through.
-_MOST_UNEXPLAINED = 0.1
+from jaxalloc.solvers._platform.evidence.tuning import DELIVERY
 
 
 def changes_in_force(
@@ -38,7 +35,7 @@ def changes_in_force(
     )
     judged = served.shown.filter(is_known[served.shown["request"]])
     unexplained = float((should_show[judged["row"]] < 1).mean()) if len(judged) else 0.0
-    if unexplained > _MOST_UNEXPLAINED:
+    if unexplained > DELIVERY.most_unexplained:
         notices.add(
             "slates_differ",
             f"{log.source}: {100 * unexplained:.0f} % of what was shown is not the top by score "

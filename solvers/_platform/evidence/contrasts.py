@@ -14,31 +14,13 @@ from jaxalloc._io.files.plan_file import ARMS
 from jaxalloc.solvers._platform.evidence.delivery import delivered_ratios
 from jaxalloc.solvers._platform.evidence.periods import PlanPeriod
 from jaxalloc.solvers._platform.evidence.response import LEAST_RESPONSE, Contrasts
+from jaxalloc.solvers._platform.evidence.tuning import RESPONSE
 from jaxalloc.solvers._platform.trial.effect import Sample, estimate_effect
-
-# With fewer observations in a group, a standard error cannot be trusted.
-_FEWEST_IN_A_GROUP = 10
-# A group that is expected to win fewer followers may win none, and then shows no spread at all.
-_FEWEST_FOLLOWERS = 20
-# There are as many classes of size as leave every group about this many observations.
-_FEWEST_IN_A_CLASS = 20
-_MOST_CLASSES = 3
-# A period whose delivery is below this moved too little traffic to say what a moved view is worth.
-_LEAST_DELIVERY = 0.15
-# Added to every contrast's standard error, for what a trial's estimator assumes: that a plan
-# multiplies every outcome by one factor.
-_MODEL_ERROR = 0.01
-# A rate from fewer views than this part of those expected is mostly noise, and is left out.
-_LEAST_OF_EXPECTED_VIEWS = 0.02
-# No forecast of a rate counts as surer than this. Beyond it, on real panels, the variance of what
-# follows grows as about this power of the forecast's own error.
-_LEAST_RATE_ERROR = 0.4
-_VARIANCE_POWER = 3
 
 
 def precision_of(rate_errors: np.ndarray) -> np.ndarray:
     """One over the variance of a period's followers per view, relative to the best forecasts'."""
-    return (rate_errors / _LEAST_RATE_ERROR).clip(1) ** -_VARIANCE_POWER
+    return (rate_errors / RESPONSE.least_rate_error).clip(1) ** -RESPONSE.variance_power
 
 
 def sizes_of(daily_traffic: np.ndarray, reference: float) -> np.ndarray:
@@ -53,7 +35,7 @@ def measure_contrasts(
     tables = [
         _observations(period, delivery, reference)
         for period, delivery in zip(periods, deliveries, strict=True)
-        if delivery >= _LEAST_DELIVERY
+        if delivery >= RESPONSE.least_delivery
     ]
     if not tables or (rows := pl.concat(tables)).is_empty():
         return None
@@ -66,14 +48,14 @@ def measure_contrasts(
     ratio, control, size, value, errors, least = map(np.array, zip(*known, strict=True))
     # Errors are summed by creator, since one may be random in several periods.
     covariance = errors @ errors.T
-    covariance += np.diag((least - np.diag(covariance)).clip(0) + _MODEL_ERROR**2)
+    covariance += np.diag((least - np.diag(covariance)).clip(0) + RESPONSE.model_error**2)
     return Contrasts(ratio=ratio, control=control, size=size, value=value, covariance=covariance)
 
 
 def _by_size(rows: pl.DataFrame) -> list[pl.DataFrame]:
     """The rows in classes of size, each with as much precision as the others."""
     smallest_group = rows.group_by("arm").len()["len"].to_numpy().min()
-    count = int(np.clip(smallest_group // _FEWEST_IN_A_CLASS, 1, _MOST_CLASSES))
+    count = int(np.clip(smallest_group // RESPONSE.fewest_in_a_class, 1, RESPONSE.most_classes))
     precision = pl.col("precision")
     part_before = (precision.cum_sum() - precision) / precision.sum()
     in_order = rows.sort("size", "name", maintain_order=True)
@@ -88,7 +70,7 @@ def _observations(period: PlanPeriod, delivery: float, reference: float) -> pl.D
     usual = period.expected("usual_traffic")
     views = period.outcome.views
     rows = period.is_random & period.is_known
-    rows &= np.nan_to_num(views) > _LEAST_OF_EXPECTED_VIEWS * delivered * usual
+    rows &= np.nan_to_num(views) > RESPONSE.least_of_expected_views * delivered * usual
     won = period.outcome.won + period.expected("usual_lost")
     # What each would have won at this rate, if its views had come as forecast.
     outcome = won[rows] / views[rows] * (delivered * usual)[rows] / common
@@ -116,7 +98,7 @@ def _observations(period: PlanPeriod, delivery: float, reference: float) -> pl.D
 def _level(outcome: np.ndarray, expected: np.ndarray, precision: np.ndarray) -> float:
     """How a period's outcomes stand to their forecasts on the whole. That moves all arms alike."""
     rows = (outcome > 0) & (expected > 0)
-    if rows.sum() < _FEWEST_IN_A_GROUP:
+    if rows.sum() < RESPONSE.fewest_in_a_group:
         return 1.0
     return float(
         np.exp(np.average(np.log(outcome[rows] / expected[rows]), weights=precision[rows]))
@@ -130,13 +112,13 @@ def _contrast(rows: pl.DataFrame, arm: int, creators: int) -> tuple | None:
     """
     rows = rows.filter(pl.col("arm").is_in([0, arm]))
     is_moved = (rows["arm"] == arm).to_numpy()
-    if min(is_moved.sum(), (~is_moved).sum()) < _FEWEST_IN_A_GROUP:
+    if min(is_moved.sum(), (~is_moved).sum()) < RESPONSE.fewest_in_a_group:
         return None
     proposed = rows[f"ratio {arm}"].to_numpy()
     expected, size = rows["expected"].to_numpy(), rows["size"].to_numpy()
     counts = np.array([(expected * proposed)[is_moved].sum(), expected[~is_moved].sum()])
     is_counted = rows["step"].to_numpy().all()
-    if is_counted and counts.min() < _FEWEST_FOLLOWERS:
+    if is_counted and counts.min() < RESPONSE.fewest_followers:
         return None
     sample = Sample(
         planned=is_moved,

@@ -19,29 +19,14 @@ import numpy as np
 from jaxalloc._results.notices import Notices
 from jaxalloc._results.trial import Measurement
 from jaxalloc.solvers._platform.evidence.periods import PlanPeriod
+from jaxalloc.solvers._platform.evidence.tuning import DELIVERY
 from jaxalloc.solvers._platform.trial.effect import Sample, estimate_effect
 from jaxalloc.solvers._platform.trial.observe import LEAST_CHANGE
 
-# The standard deviation of the bias of an estimate from all creators. No number of plans removes
-# it.
-_BIAS = 0.1
-# A period has its own estimate if it is so many standard errors from the others.
-_CLEARLY_DIFFERENT = 3.5
-# Within so many standard errors of 0, a period that differs from the others never shipped.
-_NOT_SHIPPED = 3.0
-# With fewer creators raised or lowered, a standard error cannot be trusted.
-_FEWEST_A_SIDE = 8
 # Noise-free data would give a standard error of zero, and an infinite weight.
 _LEAST_ERROR = 1e-3
 # Keeps a ratio or a factor of zero out of a logarithm.
 _LEAST_RATIO = 0.02
-# The range of γ that is believed.
-_RANGE = (0.0, 2.5)
-# A log that shows less than this γ shows a plan that never shipped.
-_LEAST_SHIPPED = 0.1
-# Fixed boosts leave a few per cent of the views beyond the limits, as demand moves. More is a
-# fault.
-_MANY_BEYOND = 0.05
 _Z_95 = 1.96
 
 
@@ -71,7 +56,10 @@ class Delivery:
 
     def shifted(self, errors: float) -> list[float]:
         """Each period's γ, moved by so many of its standard errors."""
-        return [float(np.clip(one.value + errors * one.error, *_RANGE)) for one in self.by_period]
+        return [
+            float(np.clip(one.value + errors * one.error, *DELIVERY.range))
+            for one in self.by_period
+        ]
 
 
 def estimate_delivery(periods: Sequence[PlanPeriod]) -> Delivery:
@@ -81,7 +69,7 @@ def estimate_delivery(periods: Sequence[PlanPeriod]) -> Delivery:
     own = [_combined([one, _with_bias(other)]) for one, other in zip(random, overall, strict=True)]
 
     in_time = [one for one, period in zip(own, periods, strict=True) if not period.is_overtime]
-    shipped = [one.value for one in in_time if one and one.value > _NOT_SHIPPED * one.error]
+    shipped = [one.value for one in in_time if one and one.value > DELIVERY.not_shipped * one.error]
     typical = float(np.median(shipped)) if shipped else _PRIOR.value
     agrees = [
         not period.is_overtime and (one is None or not _differs(one, typical))
@@ -114,7 +102,7 @@ def _estimate(period: PlanPeriod, rows: np.ndarray) -> Normal | None:
     rows = rows & period.is_known & (np.abs(period.asked - 1) > LEAST_CHANGE)
     asked = period.asked[rows]
     is_raised = asked > 1
-    if min(is_raised.sum(), (~is_raised).sum()) < _FEWEST_A_SIDE:
+    if min(is_raised.sum(), (~is_raised).sum()) < DELIVERY.fewest_a_side:
         return None
     log_asked = np.log(asked.clip(_LEAST_RATIO))
     usual = period.expected("usual_traffic")[rows]
@@ -147,18 +135,18 @@ def _estimate(period: PlanPeriod, rows: np.ndarray) -> Normal | None:
 
 def _differs(own: Normal, typical: float) -> bool:
     """Whether a period is clearly off the typical γ, or is surely nearer to 0 than to it."""
-    is_far = abs(own.value - typical) > _CLEARLY_DIFFERENT * own.error
+    is_far = abs(own.value - typical) > DELIVERY.clearly_different * own.error
     return is_far or own.value + own.error < typical / 2
 
 
 def _on_its_own(own: Normal | None) -> Normal:
-    if own is None or own.value < _NOT_SHIPPED * own.error:
+    if own is None or own.value < DELIVERY.not_shipped * own.error:
         return Normal(value=0.0, error=0.0)
     return own
 
 
 def _with_bias(estimate: Normal | None) -> Normal | None:
-    return estimate and estimate._replace(error=float(np.hypot(estimate.error, _BIAS)))
+    return estimate and estimate._replace(error=float(np.hypot(estimate.error, DELIVERY.bias)))
 
 
 def _combined(estimates: Sequence[Normal | None]) -> Normal | None:
@@ -183,7 +171,7 @@ def logged_delivery(period: PlanPeriod) -> Normal:
         return Normal(value=0.0, error=0.0)
     value = float(weights @ (log_asked * log_found) / moved)
     error = float(np.linalg.norm(weights * log_asked * (log_found - value * log_asked)) / moved)
-    return _on_its_own(Normal(value=value, error=error) if value > _LEAST_SHIPPED else None)
+    return _on_its_own(Normal(value=value, error=error) if value > DELIVERY.least_shipped else None)
 
 
 def check_logged_delivery(periods: Sequence[PlanPeriod], notices: Notices) -> None:
@@ -203,7 +191,7 @@ def check_logged_delivery(periods: Sequence[PlanPeriod], notices: Notices) -> No
         least, most = usual * np.minimum(low, period.asked), usual * np.maximum(high, period.asked)
         # A small count passes a limit by chance.
         beyond = (np.abs(views - views.clip(least, most)) - 2 * np.sqrt(usual + 1)).clip(0)
-        if beyond.sum() > _MANY_BEYOND * usual.sum():
+        if beyond.sum() > DELIVERY.many_beyond * usual.sum():
             notices.add(
                 "beyond_limits",
                 f"{100 * beyond.sum() / usual.sum():.0f} % of the views {period.dates} lay beyond "

@@ -26,10 +26,7 @@ from jaxalloc.solvers._platform.evidence.delivery import (
 from jaxalloc.solvers._platform.evidence.logs import LoggedDays
 from jaxalloc.solvers._platform.evidence.periods import LoggedPeriod, PlanPeriod, periods_of
 from jaxalloc.solvers._platform.evidence.response import Belief
-
-# Whether plans are losing is judged on the last period, and on those of so many days. A loss that
-# is older says little of today's boosts.
-_RECENT_DAYS = 56.0
+from jaxalloc.solvers._platform.evidence.tuning import HOLDOUT
 
 
 @dataclass(frozen=True, repr=False)
@@ -220,7 +217,7 @@ def _is_losing(periods: list[PlanPeriod]) -> bool:
         for period in periods
         if period.logged is not None
         and holdout.has_holdout(period.logged.buckets)
-        and period.end > periods[-1].end - _RECENT_DAYS
+        and period.end > periods[-1].end - HOLDOUT.recent_days
     ]
     highs = [_won(recent, "followed").high, _won(recent[-1:], "followed").high]
     return min(*highs, _plain_difference(recent).high) < 0

@@ -23,14 +23,7 @@ from scipy.special import stdtrit
 from jaxalloc._results.trial import Measurement
 from jaxalloc.solvers._platform.evidence.days import BUCKETS, ServedLog
 from jaxalloc.solvers._platform.evidence.rates import Rates
-
-# With no holdout, the model's value of the displaced views is taken to have this relative error.
-_MODEL_ERROR = 0.15
-# The groups differ beyond chance at so many standard errors. A dozen such tests run each week, so
-# that a sound draw trips one about once in ten years.
-_BEYOND_CHANCE = 4.0
-# With fewer requests or viewers in a group, the buckets' spread says too little.
-FEWEST_IN_A_GROUP = 30
+from jaxalloc.solvers._platform.evidence.tuning import HOLDOUT
 
 Buckets = Mapping[str, np.ndarray]
 
@@ -101,7 +94,7 @@ def held_out(served: ServedLog) -> np.ndarray:
 
 def has_holdout(buckets: Buckets) -> bool:
     """Whether both groups are large enough to compare."""
-    return min(buckets["boosted"].sum(), buckets["held"].sum()) >= FEWEST_IN_A_GROUP
+    return min(buckets["boosted"].sum(), buckets["held"].sum()) >= HOLDOUT.fewest_in_a_group
 
 
 def doubly_robust(buckets: Buckets, outcome: str, scale: float) -> Won:
@@ -111,7 +104,7 @@ def doubly_robust(buckets: Buckets, outcome: str, scale: float) -> Won:
     )
     value, errors = gain.sum(), _centred(gain, buckets["boosted"])
     if not has_holdout(buckets):
-        return Won(float(value), errors, model_error=_MODEL_ERROR * float(displaced.sum()))
+        return Won(float(value), errors, model_error=HOLDOUT.model_error * float(displaced.sum()))
     odds = buckets["boosted"].sum() / buckets["held"].sum()
     # A holdout that happens to see few follows also shows little spread, so Poisson's is the least.
     poisson = odds * scale * displaced.sum() if outcome == "followed" else 0.0
@@ -156,7 +149,7 @@ def imbalances(served: ServedLog) -> list[str]:
             traits["their requests per viewer"] = np.log(by_viewer["len"].to_numpy())
     groups = (is_drawn & is_held, is_drawn & ~is_held)
     counts = [np.bincount(served.bucket, group, BUCKETS) for group in groups]
-    if min(np.count_nonzero(count) for count in counts) < FEWEST_IN_A_GROUP:
+    if min(np.count_nonzero(count) for count in counts) < HOLDOUT.fewest_in_a_group:
         return []
 
     def differs(trait: np.ndarray) -> bool:
@@ -165,7 +158,7 @@ def imbalances(served: ServedLog) -> list[str]:
         sums = {"held": counts[0], "boosted": counts[1], "_held": held, "_boosted": boosted}
         difference = plain_difference(sums, "", 1.0)
         noise = np.linalg.norm(difference.errors) + np.finfo(np.float32).eps * size
-        return bool(abs(difference.value) > _BEYOND_CHANCE * noise)
+        return bool(abs(difference.value) > HOLDOUT.beyond_chance * noise)
 
     return [words for words, trait in traits.items() if differs(trait)]
 

@@ -21,11 +21,9 @@ from jaxalloc.solvers._platform.evidence.days import (
     with_buckets,
 )
 from jaxalloc.solvers._platform.evidence.rates import Rates, fit_rates
+from jaxalloc.solvers._platform.evidence.tuning import RATES
 
-# A day counts half as much in the rates after so many days. Follows are too rare for a shorter
-# memory, and creators change too much for a longer one.
-_HALF_LIFE = 56.0
-_REMEMBERED_DAYS = 4 * _HALF_LIFE
+_REMEMBERED_DAYS = 4 * RATES.half_life
 # So many days' cells are held at a time.
 _DAYS_AT_ONCE = 14
 
@@ -139,7 +137,7 @@ def _fit_margins(logged: LoggedDays, outcomes: tuple[str, ...]) -> Margins:
 
     tables: list[pl.DataFrame] = []
     for day, totals in usable:
-        weight = 0.5 ** ((now - day.header.last) / _HALF_LIFE)
+        weight = 0.5 ** ((now - day.header.last) / RATES.half_life)
         cells = day.cells().filter(pl.col("views") > 0)
         numbers = totals.select("key", "name", "creator")
         cells = cells.join(numbers, ["key", "name"], maintain_order="left")

@@ -20,25 +20,13 @@ import numpy as np
 import polars as pl
 from scipy import sparse
 
+from jaxalloc.solvers._platform.evidence.tuning import RATES
 from jaxalloc.solvers._platform.ranker.candidates import LAST_SLOT
 
-# The kernel's width in margins. At 0.8 the lower half of a slate has most of the weight.
-_BANDWIDTH = 0.8
 # f bends at these levels, which part the contenders into groups of 16, 34, 34 and 16 %.
 _BENDS = np.array([-1.0, 0.0, 1.0])
 # Where the search for v starts. It counts as this part of one creator, so that v stays above 0.
 _FIRST_VARIANCES = np.array([0.1, 0.03, 0.03])
-_PRIOR_CREATORS = 0.1
-# Newton's steps end once no term moves by more than this.
-_TOLERANCE = 5e-3
-_MOST_STEPS = 25
-_LARGEST_STEP = 1.0
-# Added to each creator's views before their logarithm is taken as its size.
-_SMALLEST_SIZE = 20.0
-# An outcome that is the same for every view still counts as having this relative variance.
-_LEAST_VARIANCE = 0.01
-# No view is believed to win more than this multiple of the mean, however far a line is extended.
-_MOST_OVER_MEAN = 100.0
 
 
 @dataclass(frozen=True)
@@ -70,7 +58,7 @@ class Rates:
         for knot, bend in zip(_BENDS.tolist(), self.bends.tolist(), strict=True):
             log_ratio += bend * np.maximum(level - knot, 0)
         log_ratio += self.slots[slot]
-        return self.mean * np.exp(np.minimum(log_ratio, float(np.log(_MOST_OVER_MEAN))))
+        return self.mean * np.exp(np.minimum(log_ratio, float(np.log(RATES.most_over_mean))))
 
     def of(self, views: pl.DataFrame) -> np.ndarray:
         """The outcome that each row of a table of views is expected to have."""
@@ -80,7 +68,7 @@ class Rates:
 
 def fit_rates(cells: pl.DataFrame, outcomes: tuple[str, ...], size: int) -> dict[str, Rates]:
     """The rates of some outcomes, from sums by creator, level, margin and slot."""
-    sizes = np.log(np.bincount(cells["creator"], cells["views"], size + 1) + _SMALLEST_SIZE)
+    sizes = np.log(np.bincount(cells["creator"], cells["views"], size + 1) + RATES.smallest_size)
     typical = np.average(sizes, weights=np.exp(sizes))
     # Nothing is known of a stranger, not even that it is small.
     sizes = np.append(sizes[:-1] - typical, 0.0)
@@ -94,7 +82,7 @@ def _fit(cells: pl.DataFrame, outcome: str, sizes: np.ndarray, guide: np.ndarray
     creator, level, margin, slot = (
         cells[key].to_numpy() for key in ("creator", "level", "margin", "slot")
     )
-    kernel = np.exp(-((margin.clip(0).astype(float) / _BANDWIDTH) ** 2) / 2)
+    kernel = np.exp(-((margin.clip(0).astype(float) / RATES.bandwidth) ** 2) / 2)
     views, won, squares = (
         kernel * cells[key].to_numpy() for key in ("views", outcome, f"{outcome}_squares")
     )
@@ -102,7 +90,7 @@ def _fit(cells: pl.DataFrame, outcome: str, sizes: np.ndarray, guide: np.ndarray
     if not won.sum() > 0:
         return Rates(0.0, 1.0, np.zeros(len(_BENDS)), np.zeros(LAST_SLOT + 1), zeros, zeros)
     mean = won.sum() / views.sum()
-    dispersion = max(squares.sum() / won.sum() - mean, _LEAST_VARIANCE * mean)
+    dispersion = max(squares.sum() / won.sum() - mean, RATES.least_variance * mean)
 
     # Each entry of `known` is a table of (a, b, d) by creator, which gets one shared coefficient.
     own = np.column_stack([np.ones(len(level)), level, margin])
@@ -154,7 +142,7 @@ def _newton(
     starts = terms * np.arange(len(own) + 1)
     z = sparse.csr_array((own.ravel(), columns, starts), shape=(len(own), terms * size))
     beta, u, v = np.zeros(shared.shape[1]), np.zeros((size, terms)), _FIRST_VARIANCES
-    for _ in range(_MOST_STEPS):
+    for _ in range(RATES.most_steps):
         means = exposure * np.exp(shared @ beta + z @ u.ravel())
         residuals = counts - means
         weighted = means[:, None] * shared
@@ -169,12 +157,12 @@ def _newton(
         slope = shared.T @ residuals - beta - np.tensordot(own_slope, eliminated, 2)
         beta_step = np.linalg.solve(schur, slope)
         u_step = np.einsum("cij,cj->ci", d_inverse, own_slope) - eliminated @ beta_step
-        beta = beta + beta_step.clip(-_LARGEST_STEP, _LARGEST_STEP)
-        u = u + u_step.clip(-_LARGEST_STEP, _LARGEST_STEP)
+        beta = beta + beta_step.clip(-RATES.largest_step, RATES.largest_step)
+        u = u + u_step.clip(-RATES.largest_step, RATES.largest_step)
 
         determined = (1 - np.einsum("cii->ci", d_inverse) / v).sum(axis=0)
-        squares = (u**2).sum(axis=0) + _PRIOR_CREATORS * _FIRST_VARIANCES
-        v = squares / (determined + _PRIOR_CREATORS)
-        if max(np.abs(beta_step).max(), np.abs(u_step).max()) < _TOLERANCE:
+        squares = (u**2).sum(axis=0) + RATES.prior_creators * _FIRST_VARIANCES
+        v = squares / (determined + RATES.prior_creators)
+        if max(np.abs(beta_step).max(), np.abs(u_step).max()) < RATES.tolerance:
             break
     return beta, u

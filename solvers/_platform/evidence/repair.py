@@ -8,32 +8,20 @@ from jaxalloc._io.history.moments import moment_text
 from jaxalloc._io.history.read import History
 from jaxalloc._io.history.usual import RECENT_DAYS
 from jaxalloc._results.notices import Notices
-
-# Rows are strays if under this part of the creators have any so late, on at most so many dates.
-_FEW_CREATORS = 0.1
-_MOST_STRAY_DATES = 2
-# A date is an outage if the platform had under this part of the traffic of a typical one.
-_OUTAGE = 0.25
-# The fewest dates, and creators, among which one can be told to be odd.
-_FEWEST = 5
-# A break is a stretch of at least so many days in which a creator had under this part of its
-# traffic, and missed at least so many views. A small creator has such stretches by chance.
-_BREAK_DAYS = 14.0
-_BREAK_PART = 0.02
-_BREAK_VIEWS = 50.0
+from jaxalloc.solvers._platform.evidence.tuning import REPAIR
 
 
 def without_late_strays(history: History, notices: Notices) -> History:
     """A plan starts on the history's last date, so a few rows must not move that."""
     last_seen = history.time[history.last]
-    if len(last_seen) < _FEWEST or history.origin is None:
+    if len(last_seen) < REPAIR.fewest or history.origin is None:
         return history
-    end = np.quantile(last_seen, 1 - _FEW_CREATORS, method="lower")
+    end = np.quantile(last_seen, 1 - REPAIR.few_creators, method="lower")
     step = np.median(history.elapsed[~history.first])
     is_stray = history.time > end + max(step / 2, 1 - 1 / 24)
     is_whole_creator = is_stray[history.first].any()
     dates = np.unique(history.time[is_stray] // 1)
-    if not is_stray.any() or len(dates) > _MOST_STRAY_DATES:
+    if not is_stray.any() or len(dates) > REPAIR.most_stray_dates:
         return history
     notices.add(
         "stray_date",
@@ -53,7 +41,7 @@ def without_outages(history: History, notices: Notices) -> History:
     """Take traffic as unknown on the dates when the whole platform had next to none."""
     rows = history.usable & (history.elapsed > 0)
     dates, date = np.unique(history.time[rows] // 1, return_inverse=True)
-    if len(dates) < _FEWEST or history.origin is None:
+    if len(dates) < REPAIR.fewest or history.origin is None:
         return history
     creator, rate = history.creator[rows], history.traffic[rows] / history.elapsed[rows]
     is_recent = dates > dates[-1] - 3 * RECENT_DAYS
@@ -63,10 +51,10 @@ def without_outages(history: History, notices: Notices) -> History:
     mean = np.bincount(creator, rate * counted, size) / np.bincount(creator, counted, size).clip(1)
     found, expected = np.bincount(date, rate), np.bincount(date, mean[creator])
     level = found / np.where(expected > 0, expected, np.nan)
-    is_judged = is_recent & (np.bincount(date) >= _FEWEST) & (expected > 0)
+    is_judged = is_recent & (np.bincount(date) >= REPAIR.fewest) & (expected > 0)
     if not is_judged.any():
         return history
-    is_outage = is_judged & (level < _OUTAGE * np.median(level[is_judged]))
+    is_outage = is_judged & (level < REPAIR.outage * np.median(level[is_judged]))
     if is_outage[-1]:
         notices.add(
             "traffic_far_off",
@@ -85,20 +73,19 @@ def without_breaks(history: History) -> History:
         return history
     size = len(history.names)
     mean = (np.bincount(creator, views, size) / np.bincount(creator, days, size).clip(1))[creator]
-    is_idle = views < _BREAK_PART * mean * days
+    is_idle = views < REPAIR.break_part * mean * days
     # Runs of idle rows, numbered. One is a break only between two busy rows of its creator.
     is_first = np.diff(creator, prepend=-1) > 0
     run = np.cumsum(is_first | ~is_idle | ~np.roll(is_idle, 1)) - 1
     at_an_end = np.bincount(run, is_first | np.roll(is_first, -1)) > 0
-    is_long = (np.bincount(run, days) >= _BREAK_DAYS) & (
-        np.bincount(run, mean * days) >= _BREAK_VIEWS
-    )
+    missed_views = np.bincount(run, mean * days)
+    is_long = (np.bincount(run, days) >= REPAIR.break_days) & (missed_views >= REPAIR.break_views)
     is_break = is_idle & (is_long & ~at_an_end)[run]
     # A row after a long gap spreads a few days' views over all of it.
-    is_gap = days >= np.maximum(_BREAK_DAYS, 3 * np.median(days))
+    is_gap = days >= np.maximum(REPAIR.break_days, 3 * np.median(days))
     has_other_rows = (np.bincount(creator, ~is_gap, size) > 0)[creator]
     is_after_a_gap = (
-        is_gap & has_other_rows & (views < mean * days / 2) & (mean * days >= _BREAK_VIEWS)
+        is_gap & has_other_rows & (views < mean * days / 2) & (mean * days >= REPAIR.break_views)
     )
     return _unknown(history, rows[is_break | is_after_a_gap])
 

@@ -21,32 +21,15 @@ from scipy.special import boxcox
 
 from jaxalloc._core.numerics import TINY
 from jaxalloc._results.trial import Measurement
+from jaxalloc.solvers._platform.evidence.tuning import RESPONSE
 
-# The prior. Two rankers, replayed on public data, had λ, c = 0.45, 1.3 and 0.68, 0.45. It centres
-# near those, and keeps some weight for the paper's λ = 1 and c = 0.
+# The grid of the posterior. `RESPONSE` has the prior on all but the kinks.
 _LIFTS = np.linspace(0, 1.5, 121)
-_LIFT_MEAN = 0.65
-_LIFT_DEVIATION = 0.3
 _EXPONENTS = np.concatenate([np.arange(0, 1, 0.05), np.arange(1, 3.01, 0.1)])
-_EXPONENT_MEAN = 0.8
-_EXPONENT_DEVIATION = 0.7
-_CHANCE_OF_NO_EXPONENT = 0.25
-# A creator who is halved loses its worst views, so it keeps about half its new followers or more.
-_LEAST_AT_A_HALF = 0.3
-# The lift most likely differs by about 5 % for each tenfold in size. The prior's tails are heavy,
-# so that a few weeks of data can show a far larger difference.
 _SIZE_SLOPES = np.linspace(-0.24, 0.24, 17)
-_SIZE_SLOPE_SCALE = 0.05
 _KINKS = np.array([0.0, 0.5, 1.0])
 _KINK_CHANCES = np.array([0.6, 0.15, 0.25])
-# The ratios at which a kinked response agrees with the smooth one.
-_ANCHORS = (0.5, 2.0)
-# The variance of log followers per view among creators whose margins are all alike. A ranker that
-# aimed at follows, replayed on public data, left about this much.
-_AUDIENCE_VARIANCE = 0.13
 
-# A creator's size counts up to so many decades from the reference, beyond which nothing was tested.
-_FURTHEST_SIZE = 3.0
 # Keeps a response of zero out of a logarithm, and out of a division.
 LEAST_RESPONSE = 0.05
 # This many draws, evenly spread in probability, give a 95 % interval to a few per cent of itself.
@@ -67,14 +50,15 @@ class Responses(NamedTuple):
     def change(self, ratio: np.ndarray | float, size: np.ndarray | float = 0.0) -> np.ndarray:
         """h(k) − 1, before h is kept from falling below zero."""
         power = 1 - self.diminishing_returns
-        anchor = np.where(np.less(ratio, 1), *_ANCHORS)
+        anchor = np.where(np.less(ratio, 1), *RESPONSE.anchors)
         straight = boxcox(anchor, power) * (ratio - 1) / (anchor - 1)
         shape = (1 - self.kink) * boxcox(ratio, power) + self.kink * straight
         return self.lift * self.size_factor(size) * shape
 
     def size_factor(self, size: np.ndarray | float) -> np.ndarray:
         """The multiple of the lift that a creator of some size has."""
-        return np.exp(self.size_slope * np.clip(size, -_FURTHEST_SIZE, _FURTHEST_SIZE))
+        counted = np.clip(size, -RESPONSE.furthest_size, RESPONSE.furthest_size)
+        return np.exp(self.size_slope * counted)
 
     def at(self, ratio: np.ndarray | float, size: np.ndarray | float = 0.0) -> np.ndarray:
         """h(k), kept a little above zero."""
@@ -131,8 +115,8 @@ class Belief:
         logs = np.log(np.where(is_known, rate, 1.0))
         weights = usual * is_known
         deviations = (logs - np.average(logs, weights=weights)) * is_known
-        unmeasured = min(self.draws.lift.var() / _LIFT_DEVIATION**2, 1.0)
-        of_audiences = unmeasured * _AUDIENCE_VARIANCE
+        unmeasured = min(self.draws.lift.var() / RESPONSE.lift_deviation**2, 1.0)
+        of_audiences = unmeasured * RESPONSE.audience_variance
         variance = np.average(deviations**2, weights=weights)
         factors = np.exp(-deviations * of_audiences / (variance + of_audiences + TINY))
         return factors * (usual @ rate) / (usual @ (rate * factors))
@@ -186,14 +170,14 @@ def _prior() -> np.ndarray:
         chances = np.exp(-(((values - mean) / deviation) ** 2) / 2) * np.gradient(values)
         return chances / chances.sum()
 
-    of_exponents = normal(_EXPONENTS, _EXPONENT_MEAN, _EXPONENT_DEVIATION)
-    of_exponents *= 1 - _CHANCE_OF_NO_EXPONENT
-    of_exponents[0] += _CHANCE_OF_NO_EXPONENT
-    of_lifts = normal(_LIFTS, _LIFT_MEAN, _LIFT_DEVIATION)
-    cauchy = 1 / (1 + (_SIZE_SLOPES / _SIZE_SLOPE_SCALE) ** 2)
+    of_exponents = normal(_EXPONENTS, RESPONSE.exponent_mean, RESPONSE.exponent_deviation)
+    of_exponents *= 1 - RESPONSE.chance_of_no_exponent
+    of_exponents[0] += RESPONSE.chance_of_no_exponent
+    of_lifts = normal(_LIFTS, RESPONSE.lift_mean, RESPONSE.lift_deviation)
+    cauchy = 1 / (1 + (_SIZE_SLOPES / RESPONSE.size_slope_scale) ** 2)
     of_slopes = cauchy / cauchy.sum()
-    at_a_half = 1 + _LIFTS[:, None] * boxcox(_ANCHORS[0], 1 - _EXPONENTS)
-    of_both = np.outer(of_lifts, of_exponents) * (at_a_half >= _LEAST_AT_A_HALF)
+    at_a_half = 1 + _LIFTS[:, None] * boxcox(RESPONSE.anchors[0], 1 - _EXPONENTS)
+    of_both = np.outer(of_lifts, of_exponents) * (at_a_half >= RESPONSE.least_at_a_half)
     return np.einsum("ab,c,d->abcd", of_both / of_both.sum(), of_slopes, _KINK_CHANCES)
 
 

@@ -18,16 +18,9 @@ from jaxalloc.solvers._platform.evidence.delivery import (
 )
 from jaxalloc.solvers._platform.evidence.periods import PlanPeriod
 from jaxalloc.solvers._platform.evidence.response import Belief, Responses, believe, interval
+from jaxalloc.solvers._platform.evidence.tuning import DELIVERY
 
-# Delivery is far off once its whole 95 % interval is outside this range.
-_AS_ASKED = (0.85, 1.15)
 _Z_95 = 1.96
-# Creators are taken beyond their limits if they miss them by more than this factor.
-_BEYOND = 1.1
-# Sums over creators are taken over groups whose log ratio and size agree to these steps, which
-# bounds the cost, and changes them by under a thousandth.
-_RATIO_STEP = 0.005
-_SIZE_STEP = 0.1
 
 
 @dataclass(frozen=True)
@@ -112,8 +105,8 @@ def _total(
     weights: np.ndarray, ratio: np.ndarray, size: np.ndarray, function: Callable[..., np.ndarray]
 ) -> np.ndarray:
     """Σ weight · function(ratio, size), with like creators taken together."""
-    log_ratio = np.log(ratio.clip(_RATIO_STEP))
-    cells = np.rint(log_ratio / _RATIO_STEP) + 1j * np.rint(size / _SIZE_STEP)
+    log_ratio = np.log(ratio.clip(DELIVERY.ratio_step))
+    cells = np.rint(log_ratio / DELIVERY.ratio_step) + 1j * np.rint(size / DELIVERY.size_step)
     counted = weights > 0
     _, group = np.unique(cells[counted], return_inverse=True)
     totals = np.bincount(group, weights[counted])
@@ -161,7 +154,7 @@ def check_delivery(
 ) -> None:
     """Say what the `last` plan's delivery calls for, and that of plans in general."""
     usual = delivery.usual.interval()
-    if usual.high < _AS_ASKED[0] or usual.low > _AS_ASKED[1]:
+    if usual.high < DELIVERY.as_asked[0] or usual.low > DELIVERY.as_asked[1]:
         notices.add(
             "not_delivered",
             f"Plans are not delivered as asked: a creator who is to get twice its usual traffic "
@@ -182,7 +175,8 @@ def check_delivery(
         low, high = period.plan.limits
         surely_delivered = period.asked ** max(own.interval().low, 0)
         is_within = (low <= period.asked) & (period.asked <= high)
-        is_beyond = (surely_delivered > _BEYOND * high) | (_BEYOND * surely_delivered < low)
+        is_above = surely_delivered > DELIVERY.beyond * high
+        is_beyond = is_above | (DELIVERY.beyond * surely_delivered < low)
         if beyond := int((is_within & is_beyond).sum()):
             notices.add(
                 "beyond_limits",

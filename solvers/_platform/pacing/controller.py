@@ -23,25 +23,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxalloc._core.numerics import TINY
-
-# The standard deviation by which a creator's log views drift in a period, under a fixed boost.
-DRIFT = 0.3
-# A price takes at most this part of a Newton step. The loop is stable up to four times that.
-LARGEST_STEP = 0.5
-# The part of the catch-up that is asked for at once; the price takes up what persists.
-_CATCH_UP = 0.5
-# Nobody is asked for more than three times its planned rate, nor pushed down harder than up.
-_MOST_CATCH_UP = 2.0
-# One update's relative error counts up to this, so that a glitch in the counts does little.
-_LARGEST_ERROR = 10.0
-# A deficit is never spread over less than this part of the period.
-_SHORTEST_REST = 0.005
-# A creator lags if it has under this part of its due, by more than so many standard deviations.
-_LAG, _SIGNIFICANCE = 0.9, 4.0
-# The change in log w for each unit of correlation beyond chance, and the limit of all such changes.
-_ADAPTATION, _MOST_STRETCH = 0.3, 30.0
-# Added to each share, as a part of the mean share, so that tiny targets give finite errors.
-_SHARE_FLOOR = 0.01
+from jaxalloc.solvers._platform.pacing.tuning import CONTROLLER
 
 
 class Response(eqx.Module):
@@ -121,7 +103,7 @@ def advance(response: Response, before: Progress, counts: Array, elapsed: Array)
     widths = before.stretch * response.widths
     prices = _prices(response, before.prices, batch, widths, dispersion)
     catch_up = _catch_up(response.shares, batch)
-    boosts = prices + _CATCH_UP * (response.shares @ widths) * catch_up
+    boosts = prices + CONTROLLER.catch_up * (response.shares @ widths) * catch_up
     after = Progress(
         prices=prices,
         boosts=jnp.clip(boosts, -response.bound, response.bound),
@@ -141,7 +123,7 @@ def advance(response: Response, before: Progress, counts: Array, elapsed: Array)
 
 def _compared(response: Response, before: Progress, views: Array, elapsed: Array) -> _Batch:
     """Step 1."""
-    floored = response.shares + _SHARE_FLOOR / len(views)
+    floored = response.shares + CONTROLLER.share_floor / len(views)
     delivered = before.delivered + views
     in_batch, in_all = jnp.maximum(views.sum(), TINY), jnp.maximum(delivered.sum(), TINY)
     # What a stuck creator cannot take goes to the rest, and is no error of theirs.
@@ -166,8 +148,9 @@ def _noise(response: Response, before: Progress, batch: _Batch) -> tuple[Array, 
     dispersion = before.dispersion + (noise - before.dispersion) / (before.updates + 1)
     persistence = _correlation(residuals, before.residuals, weights)
     beyond_chance = persistence - jnp.clip(persistence, -response.chance, response.chance)
-    stretch = before.stretch * jnp.exp(_ADAPTATION * beyond_chance)
-    return residuals, dispersion, jnp.clip(stretch, 1 / _MOST_STRETCH, _MOST_STRETCH)
+    stretch = before.stretch * jnp.exp(CONTROLLER.adaptation * beyond_chance)
+    limit = CONTROLLER.most_stretch
+    return residuals, dispersion, jnp.clip(stretch, 1 / limit, limit)
 
 
 def _prices(
@@ -175,11 +158,12 @@ def _prices(
 ) -> Array:
     """Step 2:  price ← price − w K error."""
     variance, prior = jnp.maximum(dispersion, TINY), response.price_variance
-    steady_gain = DRIFT * jnp.sqrt(batch.step * batch.expected / variance)
+    steady_gain = CONTROLLER.drift * jnp.sqrt(batch.step * batch.expected / variance)
     early_gain = prior * batch.expected / (variance + prior * batch.due)
     gain = (response.shares @ widths) * jnp.maximum(steady_gain, early_gain)
-    gain = jnp.minimum(gain, LARGEST_STEP * widths)
-    moves = -gain * jnp.clip(batch.misses / batch.expected, -_LARGEST_ERROR, _LARGEST_ERROR)
+    gain = jnp.minimum(gain, CONTROLLER.largest_step * widths)
+    relative_misses = batch.misses / batch.expected
+    moves = -gain * jnp.clip(relative_misses, -CONTROLLER.largest_error, CONTROLLER.largest_error)
     # Only differences of boosts matter, so the level of the prices is kept from drifting.
     shift = (response.shares * batch.is_free) @ moves
     return jnp.clip(prices + moves - shift * batch.is_free, -response.bound, response.bound)
@@ -188,8 +172,9 @@ def _prices(
 def _catch_up(shares: Array, batch: _Batch) -> Array:
     """Step 3: r."""
     deficit = shares * _level(batch.delivered, shares, batch.is_free) - batch.delivered
-    rest = jnp.maximum(1 - batch.elapsed + batch.step, _SHORTEST_REST)
-    return jnp.clip(deficit / batch.due * batch.elapsed / rest, -_MOST_CATCH_UP, _MOST_CATCH_UP)
+    rest = jnp.maximum(1 - batch.elapsed + batch.step, CONTROLLER.shortest_rest)
+    needed = deficit / batch.due * batch.elapsed / rest
+    return jnp.clip(needed, -CONTROLLER.most_catch_up, CONTROLLER.most_catch_up)
 
 
 def is_stuck(response: Response, progress: Progress) -> Bool[Array, " creators"]:
@@ -198,8 +183,8 @@ def is_stuck(response: Response, progress: Progress) -> Bool[Array, " creators"]
     deficit = due - progress.delivered
     is_at_top = (progress.boosts >= response.bound) & (deficit >= 0)
     is_at_bottom = (progress.boosts <= -response.bound) & (deficit <= 0)
-    is_significant = deficit > _SIGNIFICANCE * jnp.sqrt(progress.dispersion * due)
-    return is_at_top | is_at_bottom | (is_significant & (progress.delivered < _LAG * due))
+    is_significant = deficit > CONTROLLER.significance * jnp.sqrt(progress.dispersion * due)
+    return is_at_top | is_at_bottom | (is_significant & (progress.delivered < CONTROLLER.lag * due))
 
 
 def _level(views: Array, shares: Array, is_included: Array) -> Array:

@@ -16,23 +16,8 @@ from jaxalloc._results.notices import Notices
 from jaxalloc.solvers._platform.evidence.days import ServedLog
 from jaxalloc.solvers._platform.pacing.inputs import places_in_plan
 from jaxalloc.solvers._platform.pacing.pacer import Pacer
+from jaxalloc.solvers._platform.pacing.tuning import PACE_ALARMS
 
-# A total may fall by this part when it is restated, as after bots are taken out. More was an error.
-_RESTATED = 0.1
-# Of counts that only chance tells apart, at least this part fall and this part rise.
-_MANY_CREATORS = 0.2
-# A count strays by so many of its standard deviations hardly ever.
-_BEYOND_CHANCE = 4.0
-# Views are far from what the time gone calls for beyond this factor, give or take this part of the
-# period's. Within a day, nights and evenings differ that much.
-_FAR_FACTOR, _FAR_PART = 2.0, 0.1
-# A promise is at risk if its creator is on course for less than this part of it.
-_AT_RISK = 0.95
-# A shortfall below this part of a creator's target is not worth a word, and all shortfalls together
-# call for action from this part of all views on.
-_NOTABLE_SHORTFALL, _LARGE_SHORTFALL = 0.02, 0.005
-# A job that plans at the period's end may take so many days to hand the next plan over.
-_GRACE_DAYS = 0.5
 _NAMED = 5
 _DIGITS_IN_A_DIGEST = 12
 
@@ -86,7 +71,7 @@ def part_gone(plan: PlannedTraffic, now: float, notices: Notices) -> float | Non
     if plan.period is None:
         return None
     start, end = plan.period
-    if now > end + _GRACE_DAYS:
+    if now > end + PACE_ALARMS.grace_days:
         notices.add(
             "plan_ended",
             f"The plan ended on {moment_text(end)}, and it is now {moment_text(now // 1)}. Run "
@@ -130,10 +115,11 @@ def brought_up_to(
         )
 
     fall = np.nan_to_num(counted - counts.views)
-    is_wrong = fall > np.maximum(_RESTATED * counted, _BEYOND_CHANCE * np.sqrt(counted))
+    by_chance = PACE_ALARMS.beyond_chance * np.sqrt(counted)
+    is_wrong = fall > np.maximum(PACE_ALARMS.restated * counted, by_chance)
     # Totals only grow, and a restatement lowers them. One hour's counts go both ways.
-    goes_both_ways = min((fall > 0).mean(), (fall < 0).mean()) > _MANY_CREATORS
-    if goes_both_ways and views < (1 + _RESTATED) * counted.sum() and by_views < 1 / 2:
+    goes_both_ways = min((fall > 0).mean(), (fall < 0).mean()) > PACE_ALARMS.many_creators
+    if goes_both_ways and views < (1 + PACE_ALARMS.restated) * counted.sum() and by_views < 1 / 2:
         notices.add(
             "wrong_kind_of_counts",
             f"The views of {(fall > 0).sum():,} creator(s) have fallen since the last run, and the "
@@ -161,10 +147,11 @@ def check_course(pacer: Pacer, notices: Notices) -> list[str]:
     if pacer._goal is not None and elapsed > 0:
         due, views = elapsed * pacer._goal.promised, np.asarray(pacer.delivered)
         at_risk = np.flatnonzero(
-            (views < _AT_RISK * due) & (due - views > _BEYOND_CHANCE * np.sqrt(due))
+            (views < PACE_ALARMS.at_risk * due)
+            & (due - views > PACE_ALARMS.beyond_chance * np.sqrt(due))
         )
         # Before that, the time of day says more than the pace does.
-        if len(at_risk) and elapsed >= _FAR_PART:
+        if len(at_risk) and elapsed >= PACE_ALARMS.far_part:
             named = ", ".join(
                 f"{pacer.names[n]!r} for {100 * views[n] / due[n]:.0f} %" for n in at_risk[:_NAMED]
             )
@@ -174,14 +161,14 @@ def check_course(pacer: Pacer, notices: Notices) -> list[str]:
                 f"{named}. Their boosts are raised. If this stays, make them candidates more "
                 "often.",
             )
-    short = frame.filter(frame["shortfall"] > _NOTABLE_SHORTFALL)
+    short = frame.filter(frame["shortfall"] > PACE_ALARMS.notable_shortfall)
     missed = short["shortfall"] * short["share"]
     short = short.sort(missed, descending=True)
     if len(short):
         worst = short.head(_NAMED).select("name", "shortfall").iter_rows()
         named = ", ".join(f"{name!r} by {100 * part:.0f} %" for name, part in worst)
         notices.add(
-            "shortfall" if missed.sum() > _LARGE_SHORTFALL else "small_shortfall",
+            "shortfall" if missed.sum() > PACE_ALARMS.large_shortfall else "small_shortfall",
             f"{len(short):,} creator(s) fall short of the plan: {named}. Make them candidates more "
             "often, or plan less for them.",
         )
@@ -200,10 +187,11 @@ def _why_not_of_now(
         return "an earlier run saw the same ones"
     planned = plan.traffic.sum()
     is_most_of_a_period = plan.is_in_views and views > planned / 2
-    if is_most_of_a_period and 0 < (1 - _RESTATED) * memory.last_period <= views:
+    if is_most_of_a_period and 0 < (1 - PACE_ALARMS.restated) * memory.last_period <= views:
         return f"their {whole(views)} views are about those of the last period"
     is_too_early = (
-        by_the_clock is not None and views / planned > _FAR_FACTOR * by_the_clock + _FAR_PART
+        by_the_clock is not None
+        and views / planned > PACE_ALARMS.far_factor * by_the_clock + PACE_ALARMS.far_part
     )
     if is_most_of_a_period and is_too_early and elapsed is None:
         return f"their {whole(views)} views are too many for the time since the plan began"
@@ -212,5 +200,8 @@ def _why_not_of_now(
 
 def _is_far_off(by_views: float, gone: float | None) -> bool:
     if gone is None:
-        return by_views > _FAR_FACTOR
-    return by_views > _FAR_FACTOR * gone + _FAR_PART or by_views < gone / _FAR_FACTOR - _FAR_PART
+        return by_views > PACE_ALARMS.far_factor
+    return (
+        by_views > PACE_ALARMS.far_factor * gone + PACE_ALARMS.far_part
+        or by_views < gone / PACE_ALARMS.far_factor - PACE_ALARMS.far_part
+    )

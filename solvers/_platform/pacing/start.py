@@ -10,21 +10,12 @@ from jaxtyping import Array, Float
 from jaxalloc._core.errors import InputError
 from jaxalloc.solvers._platform.pacing.controller import Progress, Response
 from jaxalloc.solvers._platform.pacing.goal import Goal
-from jaxalloc.solvers._platform.pacing.tracker import FIRST_VARIANCE, Course
+from jaxalloc.solvers._platform.pacing.tracker import Course
+from jaxalloc.solvers._platform.pacing.tuning import CONTROLLER, TRACKER
 from jaxalloc.solvers._platform.ranker.prices import LogPrices, find_prices
 from jaxalloc.solvers._platform.ranker.requests import RequestLog
 from jaxalloc.solvers._platform.ranker.scales import response_widths, score_scales
 
-# With no log, in standard deviations of the scores. The top fiftieth of normal scores has a width
-# of 0.4, and scores with heavier tails have more. Few requests span more than the bound.
-_WIDTH, _BOUND = 0.7, 10.0
-# With no log, the prices miss the whole plan: ratios of 0.5 to 2 have about this variance in logs.
-_PLAN_VARIANCE = 0.3
-# Visits that span two updates correlate their errors, so a measured width yields only to strong
-# evidence. A guessed one yields to weak evidence.
-_CHANCE_IF_MEASURED, _CHANCE_IF_GUESSED = 0.6, 0.2
-# A creator who is due fewer views than this in the log may well be absent by chance.
-_FEWEST_VIEWS = 3.0
 # Keeps a ratio of zero out of a logarithm.
 _LEAST_RATIO = 1e-3
 
@@ -72,7 +63,7 @@ def start_from_log(
         log_ratio = np.log(goal.ratio.clip(_LEAST_RATIO))
     widths = response_widths(log, prices.boosts, gap)
     served = prices.served
-    is_judged = prices.is_stuck & (prices.targets >= _FEWEST_VIEWS * log.view)
+    is_judged = prices.is_stuck & (prices.targets >= CONTROLLER.fewest_views * log.view)
     reached = np.divide(served.views, prices.targets, np.ones(len(widths)), where=is_judged)
     relevance_kept = served.relevance / usual.relevance if usual.relevance > 0 else np.nan
     prediction = Prediction(
@@ -85,7 +76,7 @@ def start_from_log(
         widths=_array(widths[:-1]),
         bound=_array(bound),
         price_variance=_array(0.0),
-        chance=_array(_CHANCE_IF_MEASURED),
+        chance=_array(CONTROLLER.chance_if_measured),
     )
     return started(response, prices.boosts[:-1], prediction, log_ratio)
 
@@ -98,9 +89,9 @@ def start_from_scale(
     response = Response(
         shares=_array(shares),
         widths=_array(zeros + width_for(scale)),
-        bound=_array(max_boost or _BOUND * scale),
-        price_variance=_array(_PLAN_VARIANCE),
-        chance=_array(_CHANCE_IF_GUESSED),
+        bound=_array(max_boost or CONTROLLER.bound * scale),
+        price_variance=_array(CONTROLLER.plan_variance),
+        chance=_array(CONTROLLER.chance_if_guessed),
     )
     unknown = _array(np.nan)
     prediction = Prediction(relevance_kept=unknown, score_lost=unknown, shortfall=_array(zeros))
@@ -112,7 +103,7 @@ def start_from_scale(
 
 def width_for(scale: float) -> float:
     """The width that is taken for scores with some standard deviation."""
-    return _WIDTH * scale
+    return CONTROLLER.width * scale
 
 
 def _own_boosts(goal: Goal, max_boost: float | None) -> np.ndarray:
@@ -137,7 +128,7 @@ def started(
         updates=zero,
         elapsed=zero,
     )
-    variance = np.full(len(prices), FIRST_VARIANCE + float(response.price_variance))
+    variance = np.full(len(prices), TRACKER.first_variance + float(response.price_variance))
     course = Course(
         first=_array(prices), usual=zeros, log_ratio=_array(log_ratio), variance=_array(variance)
     )

@@ -21,17 +21,9 @@ import jax
 import numpy as np
 
 from jaxalloc._core.numerics import TINY
-from jaxalloc.solvers._platform.pacing.controller import DRIFT, LARGEST_STEP, Progress, Response
+from jaxalloc.solvers._platform.pacing.controller import Progress, Response
 from jaxalloc.solvers._platform.pacing.goal import Goal, within
-
-# The variance of θ where a log gave the first boosts: a week's demand moves a ratio by about 20 %.
-FIRST_VARIANCE = 0.04
-# One update moves θ by at most this, so that a glitch in the counts does little.
-_LARGEST_MOVE = 0.7
-# The rest of a period is asked for at most this multiple of a limit, or its inverse, to catch up.
-_MOST_CATCH_UP = 2.0
-# What is lacking is never spread over less than this part of the period.
-_SHORTEST_REST = 0.03
+from jaxalloc.solvers._platform.pacing.tuning import CONTROLLER, TRACKER
 
 
 class Course(eqx.Module):
@@ -72,7 +64,7 @@ def track(
     delivered = np.asarray(progress.delivered) + views
 
     # All in shares of the period's views.
-    rest = max(1 - elapsed, _SHORTEST_REST)
+    rest = max(1 - elapsed, TRACKER.shortest_rest)
     gone = max(elapsed, TINY)
     so_far = gone / (gone + rest) * delivered / delivered.sum()
     coming = rest / (gone + rest) * goal.usual_shares(course.usual)
@@ -80,11 +72,11 @@ def track(
     free = np.exp(course.log_ratio)
     total = expected_total(delivered.sum(), goal.usual.sum(), elapsed)
     limits = goal.limits(at_the_end / at_the_end.sum(), total)
-    least = so_far + coming * np.minimum(free, limits.cap / at_the_end) / _MOST_CATCH_UP
-    most = so_far + coming * np.maximum(free, limits.floor / at_the_end) * _MOST_CATCH_UP
+    least = so_far + coming * np.minimum(free, limits.cap / at_the_end) / TRACKER.most_catch_up
+    most = so_far + coming * np.maximum(free, limits.floor / at_the_end) * TRACKER.most_catch_up
     if goal.boosts is None:
-        least = np.minimum(least, so_far + coming * goal.ratio / _MOST_CATCH_UP)
-        most = np.maximum(most, so_far + coming * goal.ratio * _MOST_CATCH_UP)
+        least = np.minimum(least, so_far + coming * goal.ratio / TRACKER.most_catch_up)
+        most = np.maximum(most, so_far + coming * goal.ratio * TRACKER.most_catch_up)
     reachable = limits._replace(
         floor=limits.floor.clip(least, most), cap=limits.cap.clip(least, most)
     )
@@ -133,9 +125,11 @@ def _filtered(
     """With E the views expected:  P += drift² · step,  θ += P (views − E) / (P E + 1)."""
     expected = usual * ratio
     expected *= views.sum() / max(expected.sum(), TINY)
-    variance = course.variance + DRIFT**2 * step
-    gain = np.minimum(variance / (variance * expected + 1), LARGEST_STEP / expected.clip(TINY))
-    move = (gain * (views - expected)).clip(-_LARGEST_MOVE, _LARGEST_MOVE)
+    variance = course.variance + CONTROLLER.drift**2 * step
+    gain = np.minimum(
+        variance / (variance * expected + 1), CONTROLLER.largest_step / expected.clip(TINY)
+    )
+    move = (gain * (views - expected)).clip(-TRACKER.largest_move, TRACKER.largest_move)
     return Course(
         first=course.first,
         usual=course.usual + usual,

@@ -17,13 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxalloc.solvers._platform.ranker.requests import RequestLog, Served
-
-# By then the error on the log is far below the difference between one period and the next.
-_MAX_PASSES = 60
-# The part of the traffic that may stay misplaced on the log.
-_TOLERANCE = 5e-4
-# Rprop's usual factors.
-_GROWTH, _SHRINKAGE = 1.2, 0.5
+from jaxalloc.solvers._platform.ranker.tuning import PRICES
 
 
 class LogPrices(NamedTuple):
@@ -55,7 +49,7 @@ def find_prices(
     last_error = np.zeros_like(boosts)
     best = LogPrices(boosts, targets, usual, usual, ~is_present)
     least = np.inf
-    for _ in range(_MAX_PASSES):
+    for _ in range(PRICES.max_passes):
         served = log.serve(boosts)
         views = served.views
         is_stuck = np.where(views < targets, boosts >= bound, boosts <= -bound) | ~is_present
@@ -65,12 +59,12 @@ def find_prices(
         if misplaced < least:
             best = LogPrices(boosts, targets, served, usual, is_stuck)
             least = misplaced
-        if excess.sum() / 2 <= _TOLERANCE * total:
+        if excess.sum() / 2 <= PRICES.tolerance * total:
             break
 
         error = np.log((due + half_view) / (views + half_view)) * (excess > 0)
         agreement = error * last_error
-        steps *= np.select([agreement > 0, agreement < 0], [_GROWTH, _SHRINKAGE], 1.0)
+        steps *= np.select([agreement > 0, agreement < 0], [PRICES.growth, PRICES.shrinkage], 1.0)
         last_error = error
         moves = steps * error
         # Only differences of boosts matter, so one level has to be fixed.

@@ -3,13 +3,7 @@
 import numpy as np
 
 from jaxalloc.solvers._platform.ranker.requests import RequestLog, top_places
-
-# A boost may outweigh the whole range of scores in all requests but the widest hundredth.
-_RANGE_QUANTILE = 0.99
-# A creator's own counts outweigh the typical response once they pass this many views.
-_PRIOR_VIEWS = 20.0
-# In gaps. A creator who is shown wherever it can be has no response, and so an endless width.
-_WIDEST = 2.5
+from jaxalloc.solvers._platform.ranker.tuning import PRICES
 
 
 def score_scales(log: RequestLog) -> tuple[float, float]:
@@ -27,7 +21,7 @@ def score_scales(log: RequestLog) -> tuple[float, float]:
     if not gaps:
         return 0.0, 0.0
     spans = np.concatenate(ranges)
-    bound = float(np.quantile(spans, _RANGE_QUANTILE) or spans.max())
+    bound = float(np.quantile(spans, PRICES.range_quantile) or spans.max())
     # Coarse scores may all tie near the top.
     return float(np.concatenate(gaps).mean() or spans.mean()), bound
 
@@ -52,6 +46,6 @@ def response_widths(log: RequestLog, boosts: np.ndarray, gap: float) -> np.ndarr
         margin = np.where(is_shown, boosted - first_out, last_in - boosted)
         shown += np.bincount(creators[is_shown], minlength=len(shown))
         near += np.bincount(creators[margin < gap], minlength=len(near))
-    near_per_view = (near.sum() + _PRIOR_VIEWS) / (shown.sum() + _PRIOR_VIEWS)
-    widths = 2 * gap * (shown + _PRIOR_VIEWS) / (near + _PRIOR_VIEWS * near_per_view)
-    return np.minimum(widths, _WIDEST * gap)
+    near_per_view = (near.sum() + PRICES.prior_views) / (shown.sum() + PRICES.prior_views)
+    widths = 2 * gap * (shown + PRICES.prior_views) / (near + PRICES.prior_views * near_per_view)
+    return np.minimum(widths, PRICES.widest * gap)

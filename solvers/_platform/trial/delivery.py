@@ -8,10 +8,9 @@ Journal of the American Statistical Association 69.
 
 import numpy as np
 
-from jaxalloc.solvers._platform.trial.effect import LEAST_FACTOR, Sample, leverage
+from jaxalloc.solvers._platform.trial.effect import Sample, leverage
+from jaxalloc.solvers._platform.trial.tuning import TRIAL
 
-# In standard errors. Ratios are what a plan asks for, so the evidence against them must be clear.
-_CLEAR = 2.5
 # Traffic is taken to swing by at most this factor, which keeps a zero out of the logarithm.
 _WIDEST_SWING = 100
 
@@ -25,12 +24,13 @@ def own_ratios(traffic: Sample, delivered: float) -> np.ndarray:
         return traffic.ratio
     change = traffic.ratio - 1
     without_plan = traffic.outcome / traffic.expected - delivered * change
-    return 1 + change / without_plan.clip(LEAST_FACTOR)
+    return 1 + change / without_plan.clip(TRIAL.least_factor)
 
 
 def _is_fixed_views(traffic: Sample, delivered: float) -> bool:
     lever = leverage(traffic.proposed)
-    without_plan = traffic.outcome / traffic.factor(delivered, traffic.ratio).clip(LEAST_FACTOR)
+    factor = traffic.factor(delivered, traffic.ratio).clip(TRIAL.least_factor)
+    without_plan = traffic.outcome / factor
     swings = np.log((without_plan / traffic.expected).clip(1 / _WIDEST_SWING, _WIDEST_SWING))
     deviations = np.empty_like(swings)
     for direction in np.unique(np.sign(lever)):
@@ -39,7 +39,7 @@ def _is_fixed_views(traffic: Sample, delivered: float) -> bool:
         deviations[rows] = absolute - absolute.mean()
 
     scores = (traffic.planned - traffic.planned.mean()) * lever * deviations
-    groups_differ = scores.sum() < -_CLEAR * np.linalg.norm(scores)
+    groups_differ = scores.sum() < -TRIAL.clear_non_delivery * np.linalg.norm(scores)
     # Other faults of delivery widen the swings, but none damps them.
     raised_are_damped = scores[lever > 0].sum() < 0
     return bool(groups_differ and raised_are_damped)

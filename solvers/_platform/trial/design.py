@@ -37,16 +37,12 @@ from jaxalloc.solvers._plan import plan
 from jaxalloc.solvers._platform.trial.assignment import draw_holdout
 from jaxalloc.solvers._platform.trial.effect import leverage
 from jaxalloc.solvers._platform.trial.trial import Trial
+from jaxalloc.solvers._platform.trial.tuning import TRIAL
 
 # The followers that a creator wins are assumed to stray from the forecast by a factor of two.
 _NOISE = np.log(2)
-# With fewer creators in a group, the power calculation's normal approximation means little.
-_FEWEST_IN_A_GROUP = 10
 # Information below this is round-off: the plan changes nothing.
 _NO_INFORMATION = 1e-9
-# At twice the traffic, followers per view change by less than this factor. From 2 on, more traffic
-# could win fewer followers, and the estimate would not be unique.
-_MOST_BEND = 1.9
 
 
 def plan_trial(
@@ -186,7 +182,7 @@ def _rows(
     won = (np.asarray(at_usual) - now + lost).clip(0)
     won_at_twice = (np.asarray(at_twice) - now + lost).clip(0)
     bend = np.divide(won_at_twice, 2 * won, out=np.ones(len(won)), where=won > 0)
-    bend = bend.clip(1 / _MOST_BEND, _MOST_BEND)
+    bend = bend.clip(1 / TRIAL.most_bend, TRIAL.most_bend)
     return final.to_frame().with_columns(
         traffic=pl.col("traffic").clip(0),
         group=pl.Series(np.where(is_held, "holdout", "plan")),
@@ -225,7 +221,7 @@ def _warnings(
 ) -> tuple[str, ...]:
     warnings = []
     smaller_group = min(is_held.sum(), (is_drawn & ~is_held).sum())
-    if detectable is None or detectable > 1 or smaller_group < _FEWEST_IN_A_GROUP:
+    if detectable is None or detectable > 1 or smaller_group < TRIAL.fewest_in_a_group:
         warnings.append(
             "This trial is too small to tell anything: it may well miss even a lift of 1. Use more "
             "creators, wider limits or a holdout nearer to 0.5, or pool several trials."

@@ -22,30 +22,11 @@ import numpy as np
 from scipy.linalg import orth
 from scipy.optimize import brentq
 
-# Outcomes under so many steps of their rounding are compared as they are, and larger ones by their
-# logarithm. The logarithm of a small count would be biased.
-_LINEAR_STEPS = 20
-# No outcome is divided by less than this, which would magnify its noise without bound.
-LEAST_FACTOR = 0.25
-# Residuals are winsorised at this quantile of their size, so that no burst decides alone.
-_WINSORISED_ABOVE = 0.95
-# With fewer creators for each, covariates would fit the noise.
-_ROWS_A_COVARIATE = 20
+from jaxalloc.solvers._platform.trial.tuning import TRIAL
+
 # Relative singular values below this mark covariates that repeat others.
 _RANK_TOLERANCE = 1e-8
-# A planned ratio this near to the proposed one is taken to be the same.
-_SAME_RATIO = 0.01
-# The search for θ starts a little beyond 0 to 1, and doubles its radius up to a limit.
-_MIDDLE_EFFECT = 0.5
-_RADII = (0.75, 1.5, 3.0, 6.0)
 _TOLERANCE = 1e-10
-# A residual is corrected for a hat value of at most 1 less this.
-_LEAST_UNFITTED = 0.05
-# Winsorising makes the equation's slope uneven, so it is taken over about one standard error. That
-# is found from a first step, in two passes, within a range.
-_FIRST_STEP = 0.05
-_SLOPE_PASSES = 2
-_STEP_RANGE = (1e-6, 0.5)
 
 
 @dataclass(frozen=True)
@@ -97,7 +78,7 @@ class Sample:
     @cached_property
     def scale(self) -> np.ndarray:
         """The outcome at which the comparison turns from differences to ratios."""
-        scale = self.typical + _LINEAR_STEPS * self.step
+        scale = self.typical + TRIAL.linear_steps * self.step
         return np.where(scale > 0, scale, scale.mean() or 1.0)
 
 
@@ -132,7 +113,7 @@ def estimate_effect(sample: Sample) -> Effect | None:
 
     def residuals(effect: float) -> np.ndarray:
         unexplained = adjusted(np.arcsinh(_without_effect(sample, effect) / sample.scale))
-        limit = np.quantile(np.abs(unexplained), _WINSORISED_ABOVE)
+        limit = np.quantile(np.abs(unexplained), TRIAL.winsorised_above)
         return adjusted(unexplained.clip(-limit, limit))
 
     def imbalance(effect: float) -> float:
@@ -143,20 +124,20 @@ def estimate_effect(sample: Sample) -> Effect | None:
         return None
     # A residual is smaller than its error where the covariates, or θ itself, were fitted to it.
     hat_values = (basis**2).sum(axis=1) + instrument**2 / information
-    terms = instrument * residuals(value) / np.sqrt((1 - hat_values).clip(_LEAST_UNFITTED))
-    step = _FIRST_STEP
-    for _ in range(_SLOPE_PASSES):
+    terms = instrument * residuals(value) / np.sqrt((1 - hat_values).clip(TRIAL.least_unfitted))
+    step = TRIAL.first_step
+    for _ in range(TRIAL.slope_passes):
         slope = (imbalance(value - step) - imbalance(value + step)) / (2 * step)
         if not slope > 0:
             return None
-        step = float(np.clip(np.linalg.norm(terms) / slope, *_STEP_RANGE))
+        step = float(np.clip(np.linalg.norm(terms) / slope, *TRIAL.step_range))
     return Effect(value=value, errors=terms / slope, information=float(information))
 
 
 def _falling_root(imbalance: Callable[[float], float]) -> float | None:
     """Where a function falls through zero, in the narrowest bracket that shows it."""
-    for radius in _RADII:
-        low, high = _MIDDLE_EFFECT - radius, _MIDDLE_EFFECT + radius
+    for radius in TRIAL.radii:
+        low, high = TRIAL.middle_effect - radius, TRIAL.middle_effect + radius
         if imbalance(low) > 0 > imbalance(high):
             return brentq(imbalance, low, high, xtol=_TOLERANCE)
     return None
@@ -169,9 +150,10 @@ def _without_effect(sample: Sample, effect: float) -> np.ndarray:
     were spared such a cut have their outcomes scaled down by what remains of it.
     """
     factor = sample.factor(effect, sample.ratio)
-    remaining_cut = (sample.factor(effect, sample.proposed) / LEAST_FACTOR).clip(None, 1)
-    is_as_proposed = np.abs(sample.ratio - sample.proposed) < _SAME_RATIO
-    return sample.outcome * np.where(is_as_proposed, 1, remaining_cut) / factor.clip(LEAST_FACTOR)
+    remaining_cut = (sample.factor(effect, sample.proposed) / TRIAL.least_factor).clip(None, 1)
+    is_as_proposed = np.abs(sample.ratio - sample.proposed) < TRIAL.same_ratio
+    outcome = sample.outcome * np.where(is_as_proposed, 1, remaining_cut)
+    return outcome / factor.clip(TRIAL.least_factor)
 
 
 def _covariate_basis(sample: Sample, lever: np.ndarray) -> np.ndarray:
@@ -179,5 +161,5 @@ def _covariate_basis(sample: Sample, lever: np.ndarray) -> np.ndarray:
     always = np.column_stack([np.ones(len(lever)), lever])
     covariates = np.column_stack([sample.typical / sample.scale, sample.covariates])
     optional = np.column_stack([covariates, lever[:, None] * covariates])
-    affordable = len(lever) // _ROWS_A_COVARIATE
+    affordable = len(lever) // TRIAL.rows_a_covariate
     return orth(np.column_stack([always, optional[:, :affordable]]), rcond=_RANK_TOLERANCE)

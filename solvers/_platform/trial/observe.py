@@ -9,18 +9,13 @@ from jaxalloc._core.errors import InputError
 from jaxalloc._io.history.usual import RECENT_DAYS
 from jaxalloc.solvers._platform.trial.effect import Sample, leverage
 from jaxalloc.solvers._platform.trial.trial import Trial
+from jaxalloc.solvers._platform.trial.tuning import TRIAL
 from jaxalloc.solvers._platform.trial.window import LEAST_CREATORS, Window
 
-# With fewer creators in a group, its variance cannot be estimated beside the effect.
-_FEWEST_IN_A_GROUP = 3
 # A ratio nearer than this to 1 is the solver's error, and no change.
 LEAST_CHANGE = 1e-3
 # Keeps a creator who is expected to win nobody out of a logarithm.
 _LEAST_RATE = 1e-12
-# Covariates are winsorised at this part of either tail.
-_COVARIATE_TAIL = 0.01
-# In standard errors. Chance alone puts the groups so far apart about once in a thousand draws.
-_CLEAR_IMBALANCE = 3.0
 
 
 @dataclass(frozen=True)
@@ -125,7 +120,7 @@ def can_compare(planned: np.ndarray, proposed: np.ndarray) -> bool:
     """Whether both groups have enough creators whose traffic the plan would have changed."""
     is_changed = np.abs(leverage(proposed)) > LEAST_CHANGE
     smaller_group = min((is_changed & planned).sum(), (is_changed & ~planned).sum())
-    return smaller_group >= _FEWEST_IN_A_GROUP
+    return smaller_group >= TRIAL.fewest_to_evaluate
 
 
 def _shows_the_assignment(covariate: np.ndarray, sample: Sample) -> bool:
@@ -140,7 +135,7 @@ def _shows_the_assignment(covariate: np.ndarray, sample: Sample) -> bool:
     values = _standardised(covariate)
     residuals = values - design @ np.linalg.lstsq(design, values)[0]
     terms = (sample.planned - sample.planned.mean()) * lever * residuals
-    return bool(terms.sum() > _CLEAR_IMBALANCE * np.linalg.norm(terms))
+    return bool(terms.sum() > TRIAL.clear_imbalance * np.linalg.norm(terms))
 
 
 def _assignment(rows: pl.DataFrame) -> tuple[np.ndarray, np.ndarray]:
@@ -155,7 +150,8 @@ def _check_enough(trial: Trial, is_drawn: np.ndarray, is_kept: np.ndarray, span:
     if not can_compare(*_assignment(table.filter(is_drawn))):
         raise InputError(
             f"{trial._source}: too few creators to compare {span}. Each group needs "
-            f"{_FEWEST_IN_A_GROUP} whose traffic the plan would have changed. Run a larger trial."
+            f"{TRIAL.fewest_to_evaluate} whose traffic the plan would have changed. "
+            "Run a larger trial."
         )
     has_enough = is_kept.sum() >= LEAST_CREATORS * is_drawn.sum()
     if has_enough and can_compare(*_assignment(table.filter(is_kept))):
@@ -170,5 +166,7 @@ def _check_enough(trial: Trial, is_drawn: np.ndarray, is_kept: np.ndarray, span:
 
 def _standardised(column: np.ndarray) -> np.ndarray:
     """The column winsorised and centred on its median, which also stands for unknown values."""
-    low, median, high = np.nanquantile(column, [_COVARIATE_TAIL, 0.5, 1 - _COVARIATE_TAIL])
+    low, median, high = np.nanquantile(
+        column, [TRIAL.covariate_tail, 0.5, 1 - TRIAL.covariate_tail]
+    )
     return np.nan_to_num(column.clip(low, high) - median)

@@ -7,10 +7,9 @@ import numpy as np
 from scipy.special import stdtrit
 
 from jaxalloc._results.trial import Measurement
-from jaxalloc.solvers._platform.trial.effect import LEAST_FACTOR, Effect, Sample
+from jaxalloc.solvers._platform.trial.effect import Effect, Sample
+from jaxalloc.solvers._platform.trial.tuning import TRIAL
 
-# An outcome counts towards the gain up to so many times its scale, so that no burst decides alone.
-_BURST = 10
 # An effect, or a standard error, below this is round-off.
 _ROUND_OFF = 1e-6
 
@@ -98,9 +97,9 @@ def gained(
 
     def gain_and_surprises(theta: float) -> tuple[float, np.ndarray]:
         factor = sample.factor(theta, ratio)
-        is_seen = factor >= LEAST_FACTOR
-        without_plan = sample.outcome / factor.clip(LEAST_FACTOR)
-        winsorised = without_plan.clip(-_BURST * sample.scale, _BURST * sample.scale)
+        is_seen = factor >= TRIAL.least_factor
+        without_plan = sample.outcome / factor.clip(TRIAL.least_factor)
+        winsorised = without_plan.clip(-TRIAL.burst * sample.scale, TRIAL.burst * sample.scale)
         level = winsorised[is_seen].sum() / (sample.expected[is_seen].sum() or 1.0)
         predicted = level * sample.expected
         surprise = without_plan - predicted

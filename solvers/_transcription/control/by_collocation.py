@@ -30,12 +30,12 @@ from jaxalloc.solvers._transcription.control.sizes import mesh_sizes
 from jaxalloc.solvers._transcription.control.solution import ControlSolution, solution_of
 from jaxalloc.solvers._transcription.control.staged import blank_solution
 from jaxalloc.solvers._transcription.control.task import Task, outline, survey
+from jaxalloc.solvers._transcription.control.tuning import STARTS
 from jaxalloc.solvers._transcription.refinement import refine
 from jaxalloc.solvers._transcription.settings import Settings
 
 DEFAULT_TOLERANCE = 5e-6
-# The guess, and then controls that are low and controls that are high.
-_DEFAULT_STARTS = 3
+# The fewest intervals that give the controls' derivatives.
 _LEAST_FOR_DERIVATIVES = 128
 
 
@@ -65,7 +65,7 @@ def search(
         )
 
     def from_all_starts(task: Task) -> Standings:
-        count = starts or _DEFAULT_STARTS
+        count = starts or STARTS.by_default
         return best_of_starts(
             task, warm_start, count, targets_of(task), settings.integrator, progress
         )
@@ -108,7 +108,7 @@ def blank(
 ) -> tuple[ControlSolution, Optimality]:
     """What `search` returns for so many intervals, without its values."""
     task = outline(problem)
-    solution = blank_solution(task, intervals, starts or _DEFAULT_STARTS, losses=None)
+    solution = blank_solution(task, intervals, starts or STARTS.by_default, losses=None)
     with on_host():
         found = Optimality.of(*with_open_bounds(task, start.at_zero(task, intervals)))
     # The problem's own bounds may be traced.

@@ -35,9 +35,9 @@ from jaxalloc.solvers._transcription.control.free import (
     first_state,
 )
 from jaxalloc.solvers._transcription.control.nodes import timing
-from jaxalloc.solvers._transcription.control.shooting.objective import ROUND_STEPS
 from jaxalloc.solvers._transcription.control.shooting.stages import PLACES, Integration, shoot
-from jaxalloc.solvers._transcription.control.shooting.training import MOST_ROUNDS, ShootingSearch
+from jaxalloc.solvers._transcription.control.shooting.training import ShootingSearch
+from jaxalloc.solvers._transcription.control.shooting.tuning import SHOOTING
 from jaxalloc.solvers._transcription.control.shooting.weights import ControlCourse
 from jaxalloc.solvers._transcription.control.sizes import knots_of, mesh_sizes
 from jaxalloc.solvers._transcription.control.solution import (
@@ -119,7 +119,7 @@ def blank(
 ) -> tuple[ControlSolution, TrainedPoint]:
     """What `search` returns for so many intervals, without its values."""
     task = outline(problem)
-    losses = min(settings.max_steps, MOST_ROUNDS * ROUND_STEPS)
+    losses = min(settings.max_steps, SHOOTING.most_rounds * SHOOTING.round_steps)
     zeros: Any = np.zeros
     return blank_solution(task, intervals, 1, losses), TrainedPoint(
         task=task.without_problem(),

@@ -26,27 +26,13 @@ from jaxalloc._core.trajectory import Violations
 from jaxalloc.solvers._runtime.compiling import kernel
 from jaxalloc.solvers._transcription.control import radau
 from jaxalloc.solvers._transcription.control.solution import ControlOptimum
+from jaxalloc.solvers._transcription.control.tuning import CHECK
 from jaxalloc.solvers._transcription.settings import Integrator
 
-# Each interval is cut into so many segments if its path constraints, or an endless problem's
-# reward, must be read on the way.
-_SEGMENTS = 16
 # A segment's ends are read this fraction of its length inside it, clear of any jump.
 _INSET = 1e-11
 # That inset is at least this fraction of the time itself, so that rounding does not lose it.
 _ROUNDING = 1e-14
-# The relative tolerance, far below what is checked.
-_TOLERANCE = 1e-10
-# Methods of order 1 and 2 cannot reach that within the steps that a segment may take.
-_LOW_ORDER_TOLERANCE = 1e-7
-MAX_STEPS = 2**12
-# The absolute tolerance is the relative one times each unit, over this number.
-_BELOW_UNIT = 100
-# Where the mesh may not resolve a short event, the horizon takes at least so many steps.
-_CAREFUL_STEPS = 2**13
-# Inside an interval a guided state is put back once it is off by this part of its size. That is
-# more than the solution's polynomials miss by.
-LOST = 1e-3
 # A late reward below this part of the NPV's unit is rounding, and has no tail.
 _NO_REWARD = 1e-11
 
@@ -115,12 +101,12 @@ def integrate_controls(
         problem = starting_at(problem, optimum.path[0, 0])
     on_the_way = (problem.path_inequality, problem.path_equality, problem.state_bounds)
     has_paths = any(given is not None for given in on_the_way)
-    parts = _SEGMENTS if has_paths or is_endless else 1
+    parts = CHECK.segments if has_paths or is_endless else 1
     segments = _cut(optimum, parts, is_careful)
     sizes = xp.maximum(xp.abs(segments.guide), units[:-1])
     if is_guided:
         is_inner = np.arange(len(sizes))[:, None] % parts > 0
-        segments = segments._replace(leash=is_inner * LOST * sizes)
+        segments = segments._replace(leash=is_inner * CHECK.lost * sizes)
     run = _run(problem, segments, units, integrator)
 
     firsts, lasts = run.states[:, 0], run.states[:, 1]
@@ -164,7 +150,7 @@ def _cut(optimum: ControlOptimum, parts: int, is_careful: ArrayLike) -> _Segment
     controls = knots[:, :1] + places[:, None] * (knots[:, -1:] - knots[:, :1])
     controls = xp.stack([controls[:, :-1], controls[:, 1:]], axis=2)
     guide = (radau.values_at(places[:-1]) @ optimum.path).reshape(len(lengths), -1)
-    careful_step = xp.clip(nodes[-1] / _CAREFUL_STEPS / lengths, 2 / MAX_STEPS, 1.0)
+    careful_step = xp.clip(nodes[-1] / CHECK.careful_steps / lengths, 2 / CHECK.max_steps, 1.0)
     return _Segments(
         begin=(nodes[:-1, None] + xp.diff(nodes)[:, None] * places[:-1]).ravel(),
         length=lengths,
@@ -231,16 +217,16 @@ def _advance(
     """The solution at clock 1, and whether it was reached."""
     from jaxalloc._simulation.integrate import cross_interval, order_of  # Loads diffrax.
 
-    tolerance = _TOLERANCE if order_of(integrator.solver) > 2 else _LOW_ORDER_TOLERANCE
+    tolerance = CHECK.tolerance if order_of(integrator.solver) > 2 else CHECK.low_order_tolerance
     return cross_interval(
         field,
         start,
         rtol=tolerance,
-        atol=tolerance * units / _BELOW_UNIT,
+        atol=tolerance * units / CHECK.below_unit,
         longest=longest,
         is_forward=True,
         integrator=integrator.solver,
-        max_steps=MAX_STEPS,
+        max_steps=CHECK.max_steps,
     )
 
 

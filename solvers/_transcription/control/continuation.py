@@ -27,29 +27,10 @@ from jaxalloc.solvers._transcription.control.switches import (
     jumps_of,
     switches_of,
 )
+from jaxalloc.solvers._transcription.control.tuning import CONTINUATION
 from jaxalloc.solvers._transcription.settings import Settings
 
-# Widths are parts of how far the first path gets from each switch. Each is this part of the last,
-# or after a failure the square root of that.
-_NARROWING = 0.3
-_FIRST_WIDTH = _NARROWING
-_LEAST_WIDTH = 3e-7
-# The shifts, as parts of how far a threshold was missed by. Each step is about twice the second
-# width, which is how far a path runs on past a threshold of that width.
-_SHIFTS = (1.0, 0.8, 0.6, 0.4, 0.2)
-# Newton's method loses a kink that is narrower than about a tenth of this. So unless the user names
-# a tolerance, narrowing aims at the default one, but has converged at this one.
-SMOOTHED_TOLERANCE = 1e-4
-# So many smoothed problems may fail to converge.
-_MOST_FAILURES = 2
-# NPVs within so many tolerances are the same.
-_SAME = 3
-# The smoothed NPV must be within this part of the true one.
-_NEAR = 1e-2
-# An NPV counts as at least this part of the first smoothed one, since the true one may be 0.
-_LEAST_NPV = 1e-2
-# Constraints still hold on a true path that keeps this near to the smoothed one, in its own sizes.
-_DRIFT = 1e-5
+_FIRST_WIDTH = CONTINUATION.narrowing
 _UNSEEN_JUMP = (
     "The dynamics or a reward jump in the state or the controls, and the solver could not smooth "
     "that jump, so better controls may exist. Write a threshold as a comparison or with "
@@ -100,7 +81,9 @@ def through_switches(
     if unrounded:
         distances = distances_of(problem, plain.solution._curves)
         rounded = narrowed(distances, None)
-    if rounded is not None and (not plain.has_converged or gain(rounded, plain) > _SAME):
+    if rounded is not None and (
+        not plain.has_converged or gain(rounded, plain) > CONTINUATION.same
+    ):
         best = rounded
     if not may_jump:
         return best
@@ -116,7 +99,11 @@ def through_switches(
 
     is_unseen = any(jumps_with(_FIRST_WIDTH))
     if best is plain and jumps_with(0.0).on_path:
-        if rounded is not None and rounded.has_converged and gain(rounded, plain) > -_SAME:
+        if (
+            rounded is not None
+            and rounded.has_converged
+            and gain(rounded, plain) > -CONTINUATION.same
+        ):
             best = rounded  # Its derivatives include the jump's.
         else:
             is_unseen = True
@@ -127,7 +114,8 @@ def through_switches(
 
 def _is_better(one: RoundedOptimum, best: RoundedOptimum, gain: float) -> bool:
     """Controls that earn more are not given up for a status."""
-    return gain > _SAME or (one.has_converged and not best.has_converged and gain > -_SAME)
+    alone_has_converged = one.has_converged and not best.has_converged
+    return gain > CONTINUATION.same or (alone_has_converged and gain > -CONTINUATION.same)
 
 
 def _rounded(distances: dict[str, Distances], width: float, shift: float = 0.0) -> Roundings:
@@ -146,8 +134,8 @@ def _drawn_across(
     Each is shifted onto that path, and then moved back in steps that the solution can follow.
     """
     earlier = None
-    for shift in _SHIFTS:
-        roundings = _rounded(distances, _NARROWING * _FIRST_WIDTH, shift)
+    for shift in CONTINUATION.shifts:
+        roundings = _rounded(distances, CONTINUATION.narrowing * _FIRST_WIDTH, shift)
         solution, _ = search(smoothed(problem, roundings), earlier)
         earlier = solution if solution.status == Status.converged else earlier
     return earlier
@@ -164,13 +152,13 @@ def _less_and_less(
     """The last smoothed solution that is feasible, with its true NPV."""
     best, failures, least_npv = None, 0, 0.0
     # The widest rounding would let go of a solution that was drawn across.
-    width, narrowing = 1.0 if earlier is None else _FIRST_WIDTH, _NARROWING
-    while width > _LEAST_WIDTH and failures <= _MOST_FAILURES:
+    width, narrowing = 1.0 if earlier is None else _FIRST_WIDTH, CONTINUATION.narrowing
+    while width > CONTINUATION.least_width and failures <= CONTINUATION.most_failures:
         roundings = _rounded(distances, narrowing * width)
         solution, found = search(smoothed(problem, roundings), earlier)
         is_solved = solution.status == Status.converged
         if is_solved:
-            least_npv = least_npv or _LEAST_NPV * abs(float(solution.npv))
+            least_npv = least_npv or CONTINUATION.least_npv * abs(float(solution.npv))
             true, keeps_constraints = _on_true_problem(problem, solution, settings)
             gain = np.inf if best is None else _gain(true.npv, best.solution.npv, least_npv)
         if not is_solved or (keeps_constraints and gain < -accepted):
@@ -188,7 +176,7 @@ def _less_and_less(
             continue
         # The loss falls at least as fast as the width, so the last gain shows what is left. But
         # controls that rest on their bounds stand still at any width, so the NPVs must meet too.
-        is_near = abs(_gain(true.npv, solution.npv, least_npv)) < _NEAR
+        is_near = abs(_gain(true.npv, solution.npv, least_npv)) < CONTINUATION.near
         loss = abs(gain) * narrowing / (1 - narrowing) if is_near else np.inf
         status = Status.converged if loss <= accepted else Status.not_converged
         shortfall = true.estimated_shortfall + loss
@@ -222,7 +210,7 @@ def _on_true_problem(
         violations=true.violations,
         optima=xp.append(true.npv, solution.optima[1:]),
     )
-    keeps_path = true.drift < _DRIFT or not is_constrained(problem)
+    keeps_path = true.drift < CONTINUATION.drift or not is_constrained(problem)
     return checked, bool(true.succeeded and keeps_path)
 
 

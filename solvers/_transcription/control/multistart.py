@@ -15,25 +15,17 @@ from jaxtyping import Array
 from jaxalloc.solvers._algorithm import Progress
 from jaxalloc.solvers._transcription.control.collocation import start
 from jaxalloc.solvers._transcription.control.collocation.state import (
-    SAME_OPTIMUM,
     VIOLATION,
     CollocationState,
     Targets,
 )
+from jaxalloc.solvers._transcription.control.collocation.tuning import ROUNDS
 from jaxalloc.solvers._transcription.control.search import Attempt, Collocation
 from jaxalloc.solvers._transcription.control.task import Task
+from jaxalloc.solvers._transcription.control.tuning import STARTS
 from jaxalloc.solvers._transcription.control.verdict import Verdict
 from jaxalloc.solvers._transcription.refinement import refine
 from jaxalloc.solvers._transcription.settings import Integrator
-
-# The steps in which a start on trial must succeed: about twice what a first round usually takes.
-# While no start has converged, it gets as many as any round.
-_TRIAL_STEPS = 60
-_PATIENT_TRIAL_STEPS = 250
-# A worse optimum is not refined to the tolerance. It counts if it is this nearly feasible, and
-# falls short of the best by this many times its own estimated error.
-_ROUGHLY_FEASIBLE = 1e-3
-_CLEARLY_WORSE = 10
 
 
 class Standings(NamedTuple):
@@ -78,13 +70,17 @@ def best_of_starts(
         return start.from_afar(task, away_from.iterate, number, intervals)
 
     if warm_start is not None:
-        attempt = search(functools.partial(start.from_solution, task, warm_start), _TRIAL_STEPS)
+        attempt = search(
+            functools.partial(start.from_solution, task, warm_start), STARTS.trial_steps
+        )
         standings = _ranked(standings, attempt, targets)
     if np.isnan(standings.rival):
         standings = standings._replace(best=None)  # type: ignore[arg-type]
         standings = _ranked(standings, search(guess, trial_steps=0), targets)
     for number in range(1, starts):
-        trial_steps = _PATIENT_TRIAL_STEPS if np.isnan(standings.rival) else _TRIAL_STEPS
+        trial_steps = (
+            STARTS.patient_trial_steps if np.isnan(standings.rival) else STARTS.trial_steps
+        )
         attempt = search(functools.partial(from_afar, number), trial_steps, number)
         standings = _ranked(standings, attempt, targets)
     return standings
@@ -96,16 +92,18 @@ def _ranked(so_far: Standings, attempt: Attempt, targets: Targets) -> Standings:
     if state.abandoned:
         return so_far
     npv = verdict.true.npv
-    margin = SAME_OPTIMUM * targets.tolerance * state.scale
+    margin = ROUNDS.same_optimum * targets.tolerance * state.scale
     is_best = so_far.best is None or _beats(verdict, so_far.best.verdict, margin)
     is_new_rival = is_best and verdict.has_converged
 
     error = state.shortfall * state.scale + abs(npv - state.value)
-    is_clearly_worse = so_far.rival - npv > _CLEARLY_WORSE * error and state.rounds > 0
+    is_clearly_worse = so_far.rival - npv > STARTS.clearly_worse * error and state.rounds > 0
     is_optimum = verdict.has_converged or (
-        is_clearly_worse and verdict.violation < _ROUGHLY_FEASIBLE
+        is_clearly_worse and verdict.violation < STARTS.roughly_feasible
     )
-    is_new = is_optimum and (np.abs(so_far.optima - npv) > margin + _CLEARLY_WORSE * error).all()
+    is_new = (
+        is_optimum and (np.abs(so_far.optima - npv) > margin + STARTS.clearly_worse * error).all()
+    )
     optima = so_far.optima
     if is_new or is_new_rival:
         optima = -np.sort(-np.append(optima, npv))[:-1]

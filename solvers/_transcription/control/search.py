@@ -21,13 +21,10 @@ from jaxalloc.solvers._transcription.control.collocation.state import (
     Targets,
 )
 from jaxalloc.solvers._transcription.control.task import Task
+from jaxalloc.solvers._transcription.control.tuning import CHECK
 from jaxalloc.solvers._transcription.control.verdict import Verdict, judge
 from jaxalloc.solvers._transcription.refinement import MeshSearch
 from jaxalloc.solvers._transcription.settings import Integrator
-
-# The tries on one mesh, and the factor by which each tightens the target for the integration.
-_TRIES = 3
-_TIGHTENING = 30.0
 
 
 class Attempt(NamedTuple):
@@ -66,7 +63,7 @@ class Collocation(MeshSearch[Attempt]):
     def optimise(self, progress: Progress | None) -> None:
         self.progress = progress
         self.meshes_tried += 1
-        for _ in range(_TRIES):
+        for _ in range(CHECK.tries):
             state, verdict = self._try_once()
             if not _is_worth_improving(self.last, self.targets):
                 break
@@ -74,7 +71,9 @@ class Collocation(MeshSearch[Attempt]):
                 self.state = start.from_failure(self.task, state, verdict.true.states)
             elif verdict.is_inexact and state.error <= 1:
                 # The mesh meets its own estimate, so that estimate was too kind.
-                self.targets = self.targets._replace(accuracy=self.targets.accuracy / _TIGHTENING)
+                self.targets = self.targets._replace(
+                    accuracy=self.targets.accuracy / CHECK.tightening
+                )
             else:
                 break
 

@@ -22,15 +22,13 @@ from jaxalloc.solvers._algorithm import Progress
 from jaxalloc.solvers._transcription.control import by_collocation
 from jaxalloc.solvers._transcription.control.collocation.start import WarmStart
 from jaxalloc.solvers._transcription.control.constants import without_constants
-from jaxalloc.solvers._transcription.control.continuation import (
-    SMOOTHED_TOLERANCE,
-    through_switches,
-)
+from jaxalloc.solvers._transcription.control.continuation import through_switches
 from jaxalloc.solvers._transcription.control.sizes import staged_size
 from jaxalloc.solvers._transcription.control.smoothing import smoothed
 from jaxalloc.solvers._transcription.control.solution import ControlSolution
 from jaxalloc.solvers._transcription.control.staged import run_on_host
 from jaxalloc.solvers._transcription.control.switches import switches_of
+from jaxalloc.solvers._transcription.control.tuning import CONTINUATION
 from jaxalloc.solvers._transcription.settings import Choices, Settings
 from jaxalloc.solvers._transcription.warm_start import check_warm_start, nearest_time
 
@@ -75,7 +73,7 @@ def solve_control(
                 solution = dataclasses.replace(solution, optima=last.optima)
             return solution, found
 
-        accepted = choices.tolerance or max(settings.tolerance, SMOOTHED_TOLERANCE)
+        accepted = choices.tolerance or max(settings.tolerance, CONTINUATION.smoothed_tolerance)
         varying, worth = without_constants(problem)
         solution, *rest = through_switches(varying, from_start, settings, accepted)
         return _raised_by(worth, solution), tuple(rest)

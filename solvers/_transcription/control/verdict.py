@@ -11,12 +11,10 @@ from jaxalloc._core.host import xp
 from jaxalloc._core.status import Status
 from jaxalloc._core.trajectory import Violations
 from jaxalloc.solvers._transcription.control.check import (
-    LOST,
     Integrated,
     checked_status,
     integrate_controls,
 )
-from jaxalloc.solvers._transcription.control.collocation.errors import EQUALITY_LENIENCE
 from jaxalloc.solvers._transcription.control.collocation.program import Program
 from jaxalloc.solvers._transcription.control.collocation.results import read_optimum
 from jaxalloc.solvers._transcription.control.collocation.scaling import measure_units
@@ -26,23 +24,16 @@ from jaxalloc.solvers._transcription.control.collocation.state import (
     CollocationState,
     Targets,
 )
+from jaxalloc.solvers._transcription.control.collocation.tuning import ERRORS
 from jaxalloc.solvers._transcription.control.solution import ControlOptimum
 from jaxalloc.solvers._transcription.control.task import Task
+from jaxalloc.solvers._transcription.control.tuning import CHECK
 from jaxalloc.solvers._transcription.settings import Integrator
 
-# The NPVs of the collocation and of the integration may differ by this many tolerances.
-_ALLOWED_DISAGREEMENT = 10
-# A constraint that is broken by less than this at the points may yet be met on a finer mesh.
-_NEARLY_MET = 1e-3
-# A function of time may peak between the places that the integration reads. The collocation's finer
-# scan shows that if it finds this many times the allowed violation.
-_UNSEEN_OVERSHOOT = 10
 # What each kind of constraint may be broken by.
 _ALLOWED = VIOLATION * np.where(
-    np.array(Violations._fields) == "path_equality", EQUALITY_LENIENCE, 1
+    np.array(Violations._fields) == "path_equality", ERRORS.equality_lenience, 1
 )
-# Dynamics are unstable if they magnify the intervals' own errors by more than this.
-_MAGNIFICATION = 100
 
 
 class Verdict(NamedTuple):
@@ -91,19 +82,20 @@ def judge(task: Task, state: CollocationState, targets: Targets, integrator: Int
     def agrees(true: Integrated) -> Array:
         """False for NaN too."""
         disagreement = xp.abs(true.npv - state.value) + true.correction_cost
-        is_near = (disagreement <= _ALLOWED_DISAGREEMENT * allowed_loss) & (true.corrections < LOST)
+        has_same_npv = disagreement <= CHECK.allowed_disagreement * allowed_loss
+        is_near = has_same_npv & (true.corrections < CHECK.lost)
         is_feasible = (relative_violations(true) <= _ALLOWED).all()
         return is_near & is_feasible
 
     free = integrate(is_guided=False)
     may_be_unstable = (state.rounds > 0) & ~(agrees(free) & (free.tail <= allowed_loss))
     guided = integrate(is_guided=True) if may_be_unstable else free
-    has_drifted = ~free.succeeded | (free.drift > _MAGNIFICATION * guided.corrections)
+    has_drifted = ~free.succeeded | (free.drift > CHECK.magnification * guided.corrections)
     is_unstable = may_be_unstable & guided.succeeded & has_drifted
     true = guided if is_unstable else free
 
     worst = relative_violations(true)
-    peaks_unseen = depends_on_time & (state.overshoot > _UNSEEN_OVERSHOOT * VIOLATION)
+    peaks_unseen = depends_on_time & (state.overshoot > CHECK.unseen_overshoot * VIOLATION)
     is_inexact = ~agrees(true) | peaks_unseen
     is_optimal = state.solved & ~is_inexact & (state.shortfall <= tolerance)
     status = Status.converged if is_optimal else Status.not_converged
@@ -115,7 +107,7 @@ def judge(task: Task, state: CollocationState, targets: Targets, integrator: Int
 
     is_sound = true.succeeded & problem._is_valid()
     is_whole = is_sound & (true.tail <= allowed_loss)
-    is_hopeful = ~is_infeasible | (state.excess < _NEARLY_MET)
+    is_hopeful = ~is_infeasible | (state.excess < CHECK.nearly_met)
     can_refine = state.solved & is_whole & ~is_optimal & is_hopeful
     can_restart = ~state.solved & is_sound
     return Verdict(

@@ -22,17 +22,8 @@ from jaxalloc._core.time_grid import Nodes
 from jaxalloc._creators.flow import PerInterval, growth_terms
 from jaxalloc._creators.problem import Problem, each, effective_traffic, growth_rate, select
 from jaxalloc.solvers._transcription.creators.model import CreatorModel
+from jaxalloc.solvers._transcription.creators.tuning import SCORING
 from jaxalloc.solvers._transcription.settings import Integrator
-
-# Creators are integrated in groups of this size, whose stages fit in the processor's cache.
-_GROUP = 2048
-# A gain's error is measured against the creator's followers, or with none, against this part of its
-# capacity. A launch magnifies early errors.
-_SIZE_OF_EMPTY = 1e-3
-# However late the interval, the relative tolerance is no looser than this.
-_LOOSEST = 1e-3
-# Tsit5 is stable for steps of up to about so many of the fastest time scale.
-_STABLE_STEP = 3.0
 
 
 def follower_fees(
@@ -44,7 +35,7 @@ def follower_fees(
     integrator: Integrator,
 ) -> Float[Array, " creators"]:
     """What each entry's followers pay in all, discounted, in no particular order."""
-    if problem.size <= _GROUP:
+    if problem.size <= SCORING.group:
         return _fees_of_group(problem, rates, tail, nodes, tolerance, integrator)
 
     def of_group(entries: Array) -> Array:
@@ -54,7 +45,7 @@ def follower_fees(
     # A group takes the steps of its quickest creator, so like goes with like. The last group is
     # filled up with the first creators again.
     order = jnp.argsort(_settling_rate(problem, problem.followers, rates.max(0)))
-    groups = jnp.resize(order, (-(-problem.size // _GROUP), _GROUP))
+    groups = jnp.resize(order, (-(-problem.size // SCORING.group), SCORING.group))
     return jax.lax.map(of_group, groups).ravel()[: problem.size]
 
 
@@ -86,7 +77,7 @@ def _fees_of_group(
         start, length, rate = interval
         # An error counts only as much as its discount since the first traffic.
         allowed = tolerance * jnp.exp(problem.discount_rate * (start - nodes[1]).clip(0))
-        allowed = jnp.minimum(allowed, _LOOSEST)
+        allowed = jnp.minimum(allowed, SCORING.loosest_when_late)
         after, follower_time = _cross(integrator, (problem, length, allowed), followers, rate)
         return after, jnp.exp(-problem.discount_rate * start) * follower_time
 
@@ -119,14 +110,14 @@ def _integrate(
         growth = moving * (rates * growth_rate(problem, now) - churn * now)
         return jnp.stack([growth, jnp.exp(-problem.discount_rate * moving * clock) * state[0]])
 
-    size = jnp.where(followers > 0, followers, _SIZE_OF_EMPTY * problem.capacity)
+    size = jnp.where(followers > 0, followers, SCORING.size_of_empty * problem.capacity)
     (gain, mean_gain), _ = cross_interval(
         field,
         jnp.zeros((2, problem.size)),
         rtol=tolerance,
         atol=tolerance * jax.lax.stop_gradient(size),
         # At rest the state shows no error, and the steps would grow too long for its derivatives.
-        longest=_STABLE_STEP / time_scales.max() if is_linearised else None,
+        longest=SCORING.stable_step / time_scales.max() if is_linearised else None,
         is_forward=True,
         integrator=integrator.solver,
     )

@@ -10,17 +10,7 @@ from jaxalloc._creators.flow import PerInterval
 from jaxalloc._creators.problem import Problem, anonymous
 from jaxalloc._policies.schedule import Schedule
 from jaxalloc.solvers._transcription.creators.steady_state import steady_state
-
-# Followers who swing by less than this part of capacity stand still.
-_STILL = 0.01
-# Cycles are sought between these times, in units of 1/δ. Before, the start still shows, and after,
-# the mesh is too coarse.
-_EARLIEST = 1.0
-_LATEST = 8.0
-# A swing repeats if the next one's length is within this part of its own, and its width is at least
-# this part of its own.
-_LENGTH_TOLERANCE = 1 / 4
-_LEAST_WIDTH = 0.8
+from jaxalloc.solvers._transcription.creators.tuning import LONG_RUN
 
 
 @dataclass(frozen=True)
@@ -51,7 +41,7 @@ def find_long_run(problem: Problem, schedule: Schedule, followers: PerInterval) 
     capacity = np.asarray(problem.capacity)
     last_change = float(problem.traffic[-1, 0]) if problem.traffic.ndim else 0.0
     age = float(problem.discount_rate) * (times - last_change)
-    rows = (age >= _EARLIEST) & (age <= _LATEST)
+    rows = (age >= LONG_RUN.earliest) & (age <= LONG_RUN.latest)
     if rows.any() and (cycle := _cycle(times[rows], shares[rows], path[rows], capacity)):
         return cycle
 
@@ -65,7 +55,7 @@ def find_long_run(problem: Problem, schedule: Schedule, followers: PerInterval) 
             low=at_rest,
             high=at_rest,
         )
-    late = path[min(np.searchsorted(age, _LATEST), len(times) - 1) :]
+    late = path[min(np.searchsorted(age, LONG_RUN.latest), len(times) - 1) :]
     return LongRun(
         kind="unsettled", followers=path[-1], shares=shares[-1], low=late.min(0), high=late.max(0)
     )
@@ -82,14 +72,14 @@ def _cycle(
     wave = wave - (wave.min() + wave.max()) / 2
     # Three upward crossings of the middle enclose two swings.
     ups = np.flatnonzero((wave[:-1] < 0) & (wave[1:] >= 0))[:3]
-    if swings.max() < _STILL or len(ups) < 3:
+    if swings.max() < LONG_RUN.still or len(ups) < 3:
         return None
 
     crossings = times[ups] + np.diff(times)[ups] * wave[ups] / -np.diff(wave)[ups]
     periods = np.diff(crossings)
     first, second = slice(ups[0], ups[1] + 1), slice(ups[1], ups[2] + 1)
-    is_as_long = np.ptp(periods) <= periods[0] * _LENGTH_TOLERANCE
-    is_as_wide = np.ptp(wave[second]) >= _LEAST_WIDTH * np.ptp(wave[first])
+    is_as_long = np.ptp(periods) <= periods[0] * LONG_RUN.length_tolerance
+    is_as_wide = np.ptp(wave[second]) >= LONG_RUN.least_width * np.ptp(wave[first])
     if not (is_as_long and is_as_wide):
         return None
     weights = np.diff(np.clip(times, *crossings[:2])) / periods[0]

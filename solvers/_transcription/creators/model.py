@@ -43,6 +43,7 @@ from jaxalloc._creators.revenue import stock
 from jaxalloc._limits.limits import ALL_LIMITS, Limits
 from jaxalloc._limits.pricing import Prices, best_shares, nearest_shares
 from jaxalloc.solvers._transcription.creators.chains import Chains, newton_step
+from jaxalloc.solvers._transcription.creators.tuning import METHOD
 from jaxalloc.solvers._transcription.model import SPAN, Expansion, MeshModel, Sensitivities
 
 # A stretch without traffic gets this much of the busiest, so that it still has best shares.
@@ -51,8 +52,6 @@ _TRICKLE = 1e-12
 # traffic adds to the stock, or of this part of the whole NPV, below which all is rounding.
 _LEAST_OF_USUAL = 1e-3
 _LEAST_OF_NPV = 1e-9
-# A law of the user's own has no exact flow, and may have several launches a creator.
-_OWN_LAW_FINENESS = 4
 # F is divided by, and is zero at capacity. It is kept above its value at this part of capacity off.
 _LEAST_ROOM = 1e-9
 # The range of the exponent by which a change of exposure fades in one interval. Faster growth than
@@ -138,7 +137,7 @@ class CreatorModel(MeshModel):
 
     @property
     def fineness(self) -> int:
-        return 1 if self.problem.growth is None else _OWN_LAW_FINENESS
+        return 1 if self.problem.growth is None else METHOD.own_law_fineness
 
     @property
     def fees(self) -> Float[Array, " creators"]:

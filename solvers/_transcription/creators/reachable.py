@@ -22,9 +22,7 @@ from jaxalloc._creators.problem import (
 )
 from jaxalloc._creators.revenue import stock
 from jaxalloc._limits.pricing import best_shares, dual_value
-
-# The followers' range over an interval counts in full, so more of them tighten the bound a little.
-_INTERVALS = 128
+from jaxalloc.solvers._transcription.creators.tuning import BOUND
 
 
 def reachable_bound(problem: Problem, end: Array) -> Float[Array, ""]:
@@ -58,6 +56,6 @@ def reachable_bound(problem: Problem, end: Array) -> Float[Array, ""]:
         per_view = dual_value(value, limits, prices) + (base_share * growth_worth).sum()
         return (fewest_after, most_after), per_view * interval.traffic * interval.weights.sum()
 
-    intervals = Interval.between(problem, graded_times(problem, end, _INTERVALS))
+    intervals = Interval.between(problem, graded_times(problem, end, BOUND.reachable_intervals))
     _, earned = jax.lax.scan(advance, (problem.followers, problem.followers), intervals)
     return stock(problem) + earned.sum()

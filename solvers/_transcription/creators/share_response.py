@@ -34,25 +34,16 @@ from jaxalloc._policies.schedule import Schedule
 from jaxalloc.solvers._transcription.creators.binding import Binding, Projection
 from jaxalloc.solvers._transcription.creators.conjugate_gradients import conjugate_gradients
 from jaxalloc.solvers._transcription.creators.model import CreatorModel
+from jaxalloc.solvers._transcription.creators.tuning import SHARE_RESPONSE
 from jaxalloc.solvers._transcription.envelope import moving_nodes
 from jaxalloc.solvers._transcription.mesh import halve, relative_drift
 
-# A share is on a limit within this part of its range, or of an even share if that is less.
-_AT_LIMIT = 1e-3
-# An interval longer than this, in units of 1/δ, is no mere neighbour of a switch.
-_LONG = 0.01
-# A share inside its limits counts as a jump of this many times itself. On a balanced arc that makes
-# it all but free, and elsewhere it only keeps the system regular.
-_BALANCED_JUMP = 100.0
-_INSIDE_JUMP = 1e-4
 # A drift is that of `mesh.Halves`. The gradient falls by 4 of them over an interval, and a
 # switch's jump is counted 4 times: at both ends of the interval that holds it, and once by each
 # neighbour, over which its move is spread.
 _SWITCH_COST = 16
 # A drift below this part of the gradient is rounding.
 _LEAST_DRIFT = 1e-9
-# Diminishing returns hold a share if doubling it would lower its worth by this part.
-_LEAST_CONCAVITY = 1e-3
 # Such a share's diagonal term is this part of its concavity, which only keeps the inverse finite.
 _LEAST_DIAGONAL = 1e-6
 # At the peak, memory holds this many arrays of one value an interval and creator.
@@ -140,7 +131,8 @@ def _concavity(model: CreatorModel, nodes: Nodes, u: PerInterval) -> tuple[_Conc
     gradient = expansion.gradient
     volumes = positive_or_one(model.volumes(nodes))[:, None]
     c = volumes * share_concavity(model.problem, u, gradient / volumes)
-    near = _AT_LIMIT * jnp.minimum(model.cap - model.floor, _typical_shares(model.problem))
+    sizes = jnp.minimum(model.cap - model.floor, _typical_shares(model.problem))
+    near = SHARE_RESPONSE.at_limit * sizes
     binding = Binding.of(model.limits, u, near)
 
     if model.problem.diminishing_returns is None:
@@ -150,7 +142,7 @@ def _concavity(model: CreatorModel, nodes: Nodes, u: PerInterval) -> tuple[_Conc
         binding, slack = _sharpened(binding, u, gradient, c)
         # A share that its own concavity holds has no switch, and needs next to no D.
         inverse_d = jnp.where(
-            c * u > _LEAST_CONCAVITY * jnp.abs(gradient),
+            c * u > SHARE_RESPONSE.least_concavity * jnp.abs(gradient),
             binding.is_free / (_LEAST_DIAGONAL * positive_or_one(c)),
             _inverse_d(model, nodes, u, gradient, binding.is_free, near),
         )
@@ -210,9 +202,11 @@ def _inverse_d(
     """1/D: the jump that a share can shift, over its worth's drift."""
     _, drift, jumps = halve(model, nodes, shares)
     padded = jnp.pad(is_inside, ((1, 1), (0, 0)), mode="edge")
-    is_long = jnp.diff(nodes) * jnp.maximum(model.discount_rate, 1 / model.end) > _LONG
+    lengths = jnp.diff(nodes) * jnp.maximum(model.discount_rate, 1 / model.end)
+    is_long = lengths > SHARE_RESPONSE.long
     is_balanced = is_inside & padded[2:] & padded[:-2] & is_long[:, None]
-    as_if_jumping = jnp.where(is_balanced, _BALANCED_JUMP, _INSIDE_JUMP) * is_inside * shares
+    multiple = jnp.where(is_balanced, SHARE_RESPONSE.balanced_jump, SHARE_RESPONSE.inside_jump)
+    as_if_jumping = multiple * is_inside * shares
     jumps = jumps * (jumps > least_jump) + as_if_jumping
     worth_drift = jnp.abs(relative_drift(drift, jumps + TINY)) + _LEAST_DRIFT * jnp.abs(gradient)
     return jumps / (_SWITCH_COST * worth_drift + TINY)

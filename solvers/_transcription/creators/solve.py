@@ -33,6 +33,7 @@ from jaxalloc.solvers._transcription.creators.many.optimise import only_schedule
 from jaxalloc.solvers._transcription.creators.model import CreatorModel
 from jaxalloc.solvers._transcription.creators.npv_derivatives import VALUE_MODELS
 from jaxalloc.solvers._transcription.creators.solution import TranscriptionSolution, mean_by_entry
+from jaxalloc.solvers._transcription.creators.tuning import METHOD, SCORING
 from jaxalloc.solvers._transcription.creators.two_starts import from_two_starts, needs_two_starts
 from jaxalloc.solvers._transcription.envelope import npv_change, with_gradient
 from jaxalloc.solvers._transcription.mesh import first_nodes
@@ -40,31 +41,8 @@ from jaxalloc.solvers._transcription.optimum import final_status
 from jaxalloc.solvers._transcription.settings import Choices, Settings
 from jaxalloc.solvers._transcription.warm_start import resumed
 
-# Beyond so many creators, differential dynamic programming takes over from the interior-point
-# method. That one reorders launches, which narrow limits leave little need for.
-_FEW = 1000
-# A rate hardly changes if the cap, for 1/δ, fills less than this part of the capacity.
-_HARDLY_FILLED = 0.02
-# The default tolerance grows with the creators: each launch needs nodes, and each matters less.
-_TOLERANCE_PER_CREATOR = 5e-7
-_COUNTED_AT_LEAST = 10
-_LOOSEST_FOR_FEW = 5e-4
-# Under ratios the tolerance is a fraction of the gain over usual traffic, which is far smaller.
-_LOOSENING_UNDER_RATIOS = 10
-# An optax optimiser needs many steps for each further digit.
-_LOOSENING_FOR_OPTAX = 20
-_LOOSEST_FOR_OPTAX = 1e-3
-# What the first mesh of the method for many usually reaches.
-_TOLERANCE_FOR_MANY = 3e-3
-_TOLERANCE_FOR_MANY_UNDER_RATIOS = 1e-3
-# The integrator's tolerance, so tight that its error cannot lift a schedule above the optimum.
-_SCORING_TOLERANCE = 1e-12
-# A looser search is scored to the square of its own tolerance, but no looser than this.
-_LOOSEST_SCORING = 1e-6
 # The progress shown once only the scoring is left.
 _SEARCH_DONE = 0.95
-# A start's mesh only shows where the search's own should be dense.
-_START_INTERVALS = 32
 
 
 @compiled
@@ -79,13 +57,13 @@ def usual_schedule(model: CreatorModel) -> tuple[Nodes, PerInterval]:
 
     Far below its usual traffic a creator may win nothing, and no small step would lead back.
     """
-    nodes = first_nodes(model, _START_INTERVALS)
+    nodes = first_nodes(model, METHOD.start_intervals)
     return nodes, jnp.tile(model.feasible(usual_shares(model.problem)), (len(nodes) - 1, 1))
 
 
 def has_many(problem: Problem) -> bool:
     """Whether a problem is better solved by differential dynamic programming."""
-    return problem.size > _FEW or is_narrow(problem) or _is_all_but_linear(problem)
+    return problem.size > METHOD.few or is_narrow(problem) or _is_all_but_linear(problem)
 
 
 def _is_all_but_linear(problem: Problem) -> bool:
@@ -99,7 +77,7 @@ def _is_all_but_linear(problem: Problem) -> bool:
     _, cap = member_limits(limit_fields_in_numpy(problem), problem.size)
     views = cap * np.max(given.traffic) / given.discount_rate
     filled = views * given.conversion * given.capability / given.capacity
-    return not np.any(given.word_of_mouth) and bool(filled.max() < _HARDLY_FILLED)
+    return not np.any(given.word_of_mouth) and bool(filled.max() < METHOD.hardly_filled)
 
 
 def has_no_choice(floor: Array, cap: Array) -> bool:
@@ -113,14 +91,18 @@ def has_no_choice(floor: Array, cap: Array) -> bool:
 
 def default_tolerance(problem: Problem, by_optax: bool = False) -> float:
     """The shortfall to aim for, where the user names none."""
-    tolerance = _TOLERANCE_PER_CREATOR * max(problem.size, _COUNTED_AT_LEAST)
+    tolerance = METHOD.tolerance_per_creator * max(problem.size, METHOD.counted_at_least)
     if has_ratios(problem):
-        tolerance *= _LOOSENING_UNDER_RATIOS
+        tolerance *= METHOD.loosening_under_ratios
     if by_optax:
-        return min(_LOOSENING_FOR_OPTAX * tolerance, _LOOSEST_FOR_OPTAX)
+        return min(METHOD.loosening_for_optax * tolerance, METHOD.loosest_for_optax)
     if has_many(problem):
-        return _TOLERANCE_FOR_MANY_UNDER_RATIOS if has_ratios(problem) else _TOLERANCE_FOR_MANY
-    return min(tolerance, _LOOSEST_FOR_FEW)
+        return (
+            METHOD.tolerance_for_many_under_ratios
+            if has_ratios(problem)
+            else METHOD.tolerance_for_many
+        )
+    return min(tolerance, METHOD.loosest_for_few)
 
 
 def solve_creators(
@@ -214,7 +196,7 @@ def _simulated_npv(problem: Problem, schedule: Schedule, integrator: Any) -> tup
         problem,
         schedule,
         times=[],
-        tolerance=_SCORING_TOLERANCE,
+        tolerance=SCORING.tightest_tolerance,
         integrator=integrator,
         throw=False,
     )
@@ -223,7 +205,7 @@ def _simulated_npv(problem: Problem, schedule: Schedule, integrator: Any) -> tup
 
 def scoring_tolerance(settings: Settings) -> Array:
     """The integrator's tolerance for the NPV that is reported."""
-    return jnp.clip(settings.tolerance**2, _SCORING_TOLERANCE, _LOOSEST_SCORING)
+    return jnp.clip(settings.tolerance**2, SCORING.tightest_tolerance, SCORING.loosest_tolerance)
 
 
 @compiled

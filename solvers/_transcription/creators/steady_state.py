@@ -24,22 +24,10 @@ from jaxalloc._creators.problem import (
 )
 from jaxalloc._limits.pricing import Prices, clear_linear_demand
 from jaxalloc._policies.schedule import Schedule
+from jaxalloc.solvers._transcription.creators.tuning import LONG_RUN
 
-# Newton's steps. A share at most halves in one, so this many bring it to its floor if need be.
-_STEPS = 50
-# The first guess is the shares at this part of the mesh's length, before its end distorts them.
-_LATE = 0.75
-# Followers are at rest after so many lifetimes of the slowest churn.
-_LIFETIMES = 100
 # The least rate at which followers return to rest, times that time. It is divided by.
 _SLOWEST_RETURN = 1e-9
-# A switching value is taken to fall by at least this part of itself over all of the traffic, which
-# bounds Newton's step.
-_LEAST_FALL = 1e-3
-# The shares have converged once a step moves them less than this.
-_TOLERANCE = 1e-6
-# A point of rest further off than this part of capacity is not the one that the schedule means.
-_NEAR = 0.1
 
 
 class SteadyState(NamedTuple):
@@ -60,7 +48,7 @@ def steady_state(problem: Problem, schedule: Schedule, path: PerInterval) -> Ste
     limits = all_limits(problem)
     traffic = problem.traffic_at(jnp.inf)
     slowest_churn = jnp.where(churn > 0, churn, churn.max() + NEGLIGIBLE).min()
-    time_to_rest = _LIFETIMES / slowest_churn
+    time_to_rest = LONG_RUN.lifetimes / slowest_churn
 
     def improve(state: tuple[Array, Array], nothing: None) -> tuple[tuple[Array, Array], tuple]:
         shares, followers = state
@@ -81,7 +69,7 @@ def steady_state(problem: Problem, schedule: Schedule, path: PerInterval) -> Ste
         )
         fall = jnp.abs(traffic * marginal_traffic(problem, shares) * value_slope)
         fall = fall + share_concavity(problem, shares, value)
-        inverse_fall = 1 / jnp.maximum(fall, _LEAST_FALL * value)
+        inverse_fall = 1 / jnp.maximum(fall, LONG_RUN.least_fall * value)
 
         # A share at most halves, lest its creator fall to a lower point of rest.
         reach = limits._replace(floor=(shares + limits.floor) / 2)
@@ -89,10 +77,12 @@ def steady_state(problem: Problem, schedule: Schedule, path: PerInterval) -> Ste
         _, better = clear_linear_demand(value, inverse_fall, shares, reach, guess=guess)
         return (better, followers), (shares, followers)
 
-    late = (schedule.times <= _LATE * schedule.times[-1]).sum() - 1
-    _, (tried, rests) = jax.lax.scan(improve, (schedule.shares[late], path[-1]), length=_STEPS)
-    has_converged = jnp.abs(tried[-1] - tried[-2]).max() < _TOLERANCE
-    is_near = jnp.all(jnp.abs(rests[-1] - rests[0]) < _NEAR * problem.capacity)
+    late = (schedule.times <= LONG_RUN.late * schedule.times[-1]).sum() - 1
+    _, (tried, rests) = jax.lax.scan(
+        improve, (schedule.shares[late], path[-1]), length=LONG_RUN.steps
+    )
+    has_converged = jnp.abs(tried[-1] - tried[-2]).max() < LONG_RUN.tolerance
+    is_near = jnp.all(jnp.abs(rests[-1] - rests[0]) < LONG_RUN.near * problem.capacity)
     found = has_converged & is_near
     row = jnp.where(found, -1, 0)
     return SteadyState(shares=tried[row], followers=rests[row], found=found)

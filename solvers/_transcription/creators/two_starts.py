@@ -18,21 +18,15 @@ from jaxalloc.solvers._algorithm import Progress
 from jaxalloc.solvers._transcription.creators.few.optimise import optimise_few
 from jaxalloc.solvers._transcription.creators.many.look_ahead import look_ahead
 from jaxalloc.solvers._transcription.creators.model import CreatorModel
+from jaxalloc.solvers._transcription.creators.tuning import METHOD
 from jaxalloc.solvers._transcription.mesh import first_nodes
 from jaxalloc.solvers._transcription.optimum import Optimum
 from jaxalloc.solvers._transcription.settings import Settings
 
-# On random problems the second start gained up to 0.4 % among 4 creators, and 9 % among 12.
-_MOST_FOR_ONE_START = 5
-# The part of an even split in the greedy start. A hundredth of it led to the same optima.
-_EVEN_PART = 0.1
-# The greedy schedule only has to pick who is launched, so a coarse mesh will do.
-_GREEDY_INTERVALS = 32
-
 
 def needs_two_starts(problem: Problem) -> bool:
     """Whether there may be both churn and word of mouth, with room for a launch."""
-    if problem.churn is None or problem.size <= _MOST_FOR_ONE_START or has_ratios(problem):
+    if problem.churn is None or problem.size <= METHOD.most_for_one_start or has_ratios(problem):
         return False
     if problem.growth is not None or is_traced(problem):
         return True
@@ -60,6 +54,6 @@ def from_two_starts(model: CreatorModel, settings: Settings, progress: Progress 
 @jax.jit
 def _greedy_schedule(model: CreatorModel) -> tuple[Nodes, PerInterval]:
     """The schedule of `look_ahead`, with some of an even split so that anyone can still rise."""
-    nodes = first_nodes(model, _GREEDY_INTERVALS)
+    nodes = first_nodes(model, METHOD.greedy_intervals)
     greedy = look_ahead(model, nodes).shares
-    return nodes, greedy + _EVEN_PART * (model.even_split - greedy)
+    return nodes, greedy + METHOD.even_part * (model.even_split - greedy)

@@ -39,30 +39,20 @@ from jaxalloc._creators.problem import (
 )
 from jaxalloc.solvers._runtime.compiling import compiled
 from jaxalloc.solvers._transcription.creators.many.best_response import (
-    MOST_RATIO,
     best_responses,
     unused_limits,
 )
 from jaxalloc.solvers._transcription.creators.many.ddp import roll_out
 from jaxalloc.solvers._transcription.creators.many.examine import examine
+from jaxalloc.solvers._transcription.creators.many.tuning import RESTARTS
 from jaxalloc.solvers._transcription.creators.model import CreatorModel
 from jaxalloc.solvers._transcription.creators.reachable import reachable_bound
+from jaxalloc.solvers._transcription.creators.tuning import BOUND
 from jaxalloc.solvers._transcription.creators.window_maximum import window_maximum
 from jaxalloc.solvers._transcription.mesh import with_breaks
 
-# Beyond this, the dynamic programme takes minutes.
-_MOST_CREATORS = 2000
-# The loss to the mesh is only an estimate, so `regret_bound` allows for this many times as much.
-_MESH_MARGIN = 5
 # Steps in time, by the most creators that they are affordable for.
-_STEPS_UP_TO = ((12, 2048), (128, 1024), (_MOST_CREATORS, 512))
-_GRID_POINTS = 256
-# Under narrow limits followers move slowly, so time needs the detail, and the grid does not.
-_NARROW_STEPS = 1024
-_NARROW_GRID_POINTS = 64
-# The grid reaches down to today's followers over this number. Below it, churn is taken to stop.
-_DEEPEST_FALL = 1e4
-_NARROW_DEEPEST_FALL = 30
+_STEPS_UP_TO = ((12, 2048), (128, 1024), (BOUND.most_creators, 512))
 # At this log-odds, less than a millionth of the capacity is left, and the creator counts as full.
 _FULL = 14.0
 # The least width of the grid, and the least distance that all traffic would move a creator on it.
@@ -90,12 +80,12 @@ def upper_bound(
     """A bound for a problem with Bass's law, from the prices and the shares of any schedule."""
     model = CreatorModel(problem)
     bound = jnp.asarray(jnp.inf)
-    if problem.size <= _MOST_CREATORS:
+    if problem.size <= BOUND.most_creators:
         bound = _dual_bound(problem, model, starts, price, shares)
         if problem.diminishing_returns is None:
             bound = _if_lift_allows(problem, model, bound)
     # That dynamic programme leaves out the joint limits.
-    if problem.size > _MOST_CREATORS or has_joint_limits(problem):
+    if problem.size > BOUND.most_creators or has_joint_limits(problem):
         bound = jnp.fmin(bound, _cheap_bound(problem, model, starts, shares))
     fees_when_full = problem.fee * (problem.capability * each(problem, "count")) @ problem.capacity
     highest_rate = peak_traffic(problem) * problem.capability.max() + fees_when_full
@@ -113,7 +103,7 @@ def _cheap_bound(problem: Problem, model: CreatorModel, starts: Array, shares: A
 
     if problem.max_ratio is None:
         return loose()
-    is_resolved = jnp.all(problem.max_ratio <= MOST_RATIO)
+    is_resolved = jnp.all(problem.max_ratio <= RESTARTS.most_ratio)
     return jax.lax.cond(is_resolved, lambda: regret_bound(model, starts, shares), loose)
 
 
@@ -133,7 +123,7 @@ def regret_bound(model: CreatorModel, starts: Array, shares: PerInterval) -> Arr
     entries = jnp.arange(shares.shape[1])
     regrets = best_responses(model, nodes, shares, found.prices, entries).regrets
     on_mesh = rollout.value + regrets.sum() + unused_limits(model, nodes, shares, found.prices)
-    return on_mesh + _MESH_MARGIN * found.errors.sum()
+    return on_mesh + BOUND.mesh_margin * found.errors.sum()
 
 
 def _dual_bound(
@@ -143,7 +133,7 @@ def _dual_bound(
     rate = problem.discount_rate
     steps = next(steps for most, steps in _STEPS_UP_TO if problem.size <= most)
     if is_narrow(problem):
-        steps = _NARROW_STEPS
+        steps = BOUND.narrow_steps
     # A step gives away about its length times its weight, so equal parts of e^(−δt/2) are best.
     span = -jnp.expm1(-rate * (model.end - model.start) / 2)
     times = jnp.append(0.0, model.start - 2 * jnp.log1p(-span * jnp.linspace(0, 1, steps)) / rate)
@@ -230,7 +220,7 @@ def _dual_value(problem: Problem, times: Array, prices: Array, line: _Line) -> A
 
     Arrays have a row for each creator, and a column for each grid point.
     """
-    points = _NARROW_GRID_POINTS if is_narrow(problem) else _GRID_POINTS
+    points = BOUND.narrow_grid_points if is_narrow(problem) else BOUND.grid_points
     rate = problem.discount_rate
     volumes = jnp.diff(problem.traffic_until(times))
 
@@ -261,7 +251,7 @@ def _dual_value(problem: Problem, times: Array, prices: Array, line: _Line) -> A
 
     # The grid is even in z, from the least that churn leaves to the most that the cap brings.
     top = jnp.minimum(log_odds(filled_now) + speed * most_exposure, _FULL)
-    fall = _NARROW_DEEPEST_FALL if is_narrow(problem) else _DEEPEST_FALL
+    fall = BOUND.narrow_deepest_fall if is_narrow(problem) else BOUND.deepest_fall
     least_filled = filled_now if problem.churn is None else filled_now / fall
     bottom = jnp.minimum(log_odds(least_filled), top - _LEAST_RANGE)
     spacing = (top - bottom) / (points - 1)

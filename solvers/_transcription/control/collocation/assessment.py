@@ -8,11 +8,11 @@ estimates of `errors` in each interval k, its error as a multiple of what is all
               Σ integration_k / (accuracy · x),
               max overshoot_k / (allowed overshoot · x)  ).
 
-Here s = max(|J|, `LEAST_SCALE`), and x is the smallest state whose unit is suspect, or 1. Rounds
+Here s = max(|J|, `least_scale`), and x is the smallest state whose unit is suspect, or 1. Rounds
 end at e ≤ 1, or once e stalls or asks for a finer mesh. The next round has
 
-    ρ ← 100 ρ       if this one was solved with v > 0, since the penalty ρ was then too low;
-    μ = `WARM`      if this one was good and lost little, and else μ = `GUESSED`.
+    ρ ← 100 ρ            if this one was solved with v > 0, since the penalty ρ was then too low;
+    μ = `warm_barrier`   if this one was good and lost little, and else `guessed_barrier`.
 """
 
 from jaxtyping import Array, Bool, Float
@@ -33,55 +33,18 @@ from jaxalloc.solvers._transcription.control.collocation.program import (
     product,
 )
 from jaxalloc.solvers._transcription.control.collocation.state import (
-    GUESSED,
-    LEAST_SCALE,
-    SAME_OPTIMUM,
     VIOLATION,
     VIOLATION_AT_POINTS,
-    WARM,
     CollocationState,
     Targets,
 )
+from jaxalloc.solvers._transcription.control.collocation.tuning import GUESS, ROUNDS
 from jaxalloc.solvers._transcription.control.nodes import timing
 
 # Of the allowed violation, this much may lie between the points.
 _OVERSHOOT = VIOLATION / 2
-# A solution is nearby for the next mesh if its controls lose less than this part of the scale.
-_NEARBY = 2e-3
-# While an excess is left the penalty rises by this factor, up to the most.
-_PENALTY_RISE = 100
-_MOST_PENALTY = 1e7
-# So many rounds may fail.
-_MOST_FAILURES = 6
-# Controls whose slopes and curvatures sum to less than this have no effect. Such a point is tried
-# again from both sides.
-_NO_EFFECT = 1e-6
-_SIDES_TO_TRY = 2
 
-# The most rounds. From the second number on, an error that is still so many times too large must
-# halve in each.
-_MOST_ROUNDS = 8
-_ROUNDS_TO_SETTLE = 3
-_FAR_TOO_LARGE = 3
-# A mesh that is asked for twice its intervals is given up, unless its error falls by this factor.
-_RAPID_FALL = 100
-# Constant controls place a switch less well than the estimate says. So in the first few rounds they
-# aim at this part of what is allowed.
-_AIM_FOR_CONSTANT = 0.05
-_ROUNDS_AIMING_LOWER = 4
-# The time at which a constraint begins to bind matters little to the NPV, but to first order to the
-# controls' derivatives. So many rounds bring the nodes close around it.
-_ROUNDS_FOR_DERIVATIVES = 3
-# A scaled constraint this near to zero binds.
-_BINDING = 1e-4
 
-# Units that a poor guess made far too large hide errors. A unit is suspect in the first round, or
-# when it has just fallen tenfold, for at most so many rounds. The search then goes on while the
-# cost or a state is below these parts of its unit.
-_UNIT_FALL = 10
-_ROUNDS_OF_SUSPICION = 6
-_LEAST_COST_IN_UNITS = 1e-2
-_LEAST_STATE_IN_UNITS = 1e-3
 # A state below this part of its unit is zero, and says nothing of it. The cost never counts as
 # zero.
 _ZERO_IN_UNITS = 1e-12
@@ -95,13 +58,13 @@ def assess(
     cost = ended.values.cost
     v = _excess(program, ended)
     is_feasible = v < VIOLATION_AT_POINTS
-    is_new = (before.rounds == 0) & (before.failures < _SIDES_TO_TRY)
+    is_new = (before.rounds == 0) & (before.failures < ROUNDS.sides_to_try)
     is_flat = ended.solved & is_feasible & is_new & _has_no_effect(program, ended)
     is_good = ended.solved & is_feasible & ~is_flat
     rounds = xp.where(is_good, before.rounds + 1, 0)
     failures = before.failures + ~is_good
 
-    s = xp.maximum(xp.abs(cost), LEAST_SCALE)
+    s = xp.maximum(xp.abs(cost), ROUNDS.least_scale)
     state_sizes, cost_size = _sizes_in_suspect_units(program, ended, before, rounds)
     x = state_sizes.min()
     errors = estimate(program, ended)
@@ -116,13 +79,14 @@ def assess(
 
     times = program.times(variables.unknowns.free * units.unknowns.free)
     is_settled = _is_accurate(e, rounds, ended, targets) | _is_futile(e, rounds, wanted, before)
-    is_done = (is_settled & ~_has_passed_break(program, times)) | (rounds >= _MOST_ROUNDS)
-    units_may_hide_errors = (cost_size < _LEAST_COST_IN_UNITS) | (x < _LEAST_STATE_IN_UNITS)
+    is_done = (is_settled & ~_has_passed_break(program, times)) | (rounds >= ROUNDS.most_rounds)
+    cost_is_small = cost_size < ROUNDS.least_cost_in_units
+    units_may_hide_errors = cost_is_small | (x < ROUNDS.least_state_in_units)
 
     value, loss = -cost * units.cost, errors.control.sum()
-    uncertainty = SAME_OPTIMUM * targets.tolerance * s + 2 * is_done * loss
-    is_nearby = is_good & (loss < _NEARBY * s)
-    higher_penalty = xp.minimum(before.penalty * _PENALTY_RISE, _MOST_PENALTY)
+    uncertainty = ROUNDS.same_optimum * targets.tolerance * s + 2 * is_done * loss
+    is_nearby = is_good & (loss < ROUNDS.nearby * s)
+    higher_penalty = xp.minimum(before.penalty * ROUNDS.penalty_rise, ROUNDS.most_penalty)
     return CollocationState(
         iterate=unscaled(times / times[-1], variables, units),
         units=units,
@@ -135,7 +99,7 @@ def assess(
         excess=v,
         overshoot=errors.overshoot.max(),
         penalty=xp.where(ended.solved & ~is_feasible, higher_penalty, before.penalty),
-        barrier=xp.where(is_nearby | is_flat, WARM, GUESSED),
+        barrier=xp.where(is_nearby | is_flat, GUESS.warm_barrier, GUESS.guessed_barrier),
         reach=before.reach,
         failures=failures,
         rounds=rounds,
@@ -143,7 +107,9 @@ def assess(
         solved=ended.solved & ~is_flat,
         at_saddle=ended.at_saddle,
         abandoned=is_good & (xp.abs(value - targets.rival) <= uncertainty * units.cost),
-        finished=xp.where(is_good, is_done & ~units_may_hide_errors, failures >= _MOST_FAILURES),
+        finished=xp.where(
+            is_good, is_done & ~units_may_hide_errors, failures >= ROUNDS.most_failures
+        ),
     )
 
 
@@ -159,17 +125,18 @@ def _is_accurate(e: Array, rounds: Array, ended: InteriorPointState, targets: Ta
     """Whether e ≤ 1, and the rounds that place a switch or a junction have been run."""
     constraints = ended.values.constraints
     is_constant = ended.iterate.variables.unknowns.controls.shape[1] == 1
-    aim = xp.where(is_constant & (rounds < _ROUNDS_AIMING_LOWER), _AIM_FOR_CONSTANT, 1.0)
-    binds = xp.append(constraints.path, constraints.control_bounds).max() > -_BINDING
-    least_rounds = xp.where(targets.for_derivatives & binds, _ROUNDS_FOR_DERIVATIVES, 0)
+    aims_lower = is_constant & (rounds < ROUNDS.rounds_aiming_lower)
+    aim = xp.where(aims_lower, ROUNDS.aim_for_constant, 1.0)
+    binds = xp.append(constraints.path, constraints.control_bounds).max() > -ROUNDS.binding
+    least_rounds = xp.where(targets.for_derivatives & binds, ROUNDS.rounds_for_derivatives, 0)
     return (e <= aim) & (rounds >= least_rounds)
 
 
 def _is_futile(e: Array, rounds: Array, wanted: Array, before: CollocationState) -> Array:
     """Whether e has stalled, or asks for far more intervals than moving the nodes can give."""
-    falls_slowly = e > xp.maximum(before.error / 2, _FAR_TOO_LARGE)
-    wants_far_more = (wanted.sum() > 2 * len(wanted)) & (e > before.error / _RAPID_FALL)
-    return ((rounds >= _ROUNDS_TO_SETTLE) & falls_slowly) | ((rounds > 1) & wants_far_more)
+    falls_slowly = e > xp.maximum(before.error / 2, ROUNDS.far_too_large)
+    wants_far_more = (wanted.sum() > 2 * len(wanted)) & (e > before.error / ROUNDS.rapid_fall)
+    return ((rounds >= ROUNDS.rounds_to_settle) & falls_slowly) | ((rounds > 1) & wants_far_more)
 
 
 def _has_passed_break(program: Program, times: Array) -> Array:
@@ -189,7 +156,7 @@ def _with_prices_of_fixed(program: Program, ended: InteriorPointState) -> Variab
 def _has_no_effect(program: Program, ended: InteriorPointState) -> Bool[Array, ""]:
     """Whether no control has slope or curvature. The inertia cannot tell a saddle there."""
     slopes = product(ended.at_points.gradient, program.free_directions)
-    return (xp.abs(slopes) + xp.abs(ended.at_points.curvature)).sum() < _NO_EFFECT
+    return (xp.abs(slopes) + xp.abs(ended.at_points.curvature)).sum() < ROUNDS.no_effect
 
 
 def _sizes_in_suspect_units(
@@ -200,8 +167,9 @@ def _sizes_in_suspect_units(
     def of_states_and_cost(units: Units) -> Array:
         return xp.append(units.unknowns.states, units.cost)
 
-    has_fallen = of_states_and_cost(before.units) > _UNIT_FALL * of_states_and_cost(program.units)
-    is_suspect = ((before.rounds == 0) | has_fallen) & (rounds < _ROUNDS_OF_SUSPICION)
+    earlier_units = of_states_and_cost(before.units)
+    has_fallen = earlier_units > ROUNDS.unit_fall * of_states_and_cost(program.units)
+    is_suspect = ((before.rounds == 0) | has_fallen) & (rounds < ROUNDS.rounds_of_suspicion)
     states = xp.abs(ended.iterate.variables.unknowns.states).max((0, 1))
     sizes = xp.append(states, xp.abs(ended.values.cost) + 10 * _ZERO_IN_UNITS)
     sizes = xp.where(is_suspect & (sizes > _ZERO_IN_UNITS), xp.minimum(sizes, 1.0), 1.0)

@@ -29,6 +29,7 @@ from jaxalloc.solvers._transcription.control.collocation.program import (
     flat,
     is_point,
 )
+from jaxalloc.solvers._transcription.control.collocation.tuning import INTERIOR_POINT
 
 # The signs of the slack and of the excess in their constraint's equation.
 SIGNS = np.array([[1.0], [-1.0]])
@@ -36,9 +37,6 @@ SIGNS = np.array([[1.0], [-1.0]])
 FEASIBLE = 2e-9
 # A solution may be this infeasible, which leaves that rounding a margin.
 FEASIBLE_ENOUGH = 10 * FEASIBLE
-# The bounds' weights differ by this fraction. That keeps the central path off the symmetries, on
-# which saddles lie.
-_UNEVENNESS = 0.02
 
 
 class BarrierTerms(NamedTuple):
@@ -99,7 +97,7 @@ def barrier_terms(
 
     low, high = program.limits
     has_bound = xp.isfinite(program.limits) * (high > low)
-    uneven = 1 + _UNEVENNESS * np.cos(np.arange(2 * len(low)) ** 2).reshape(2, -1)
+    uneven = 1 + INTERIOR_POINT.unevenness * np.cos(np.arange(2 * len(low)) ** 2).reshape(2, -1)
     of_knots = has_bound * uneven * xp.ones((knots, 1, 1)) / knots
 
     weights = Constraints(

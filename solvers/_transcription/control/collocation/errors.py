@@ -17,24 +17,7 @@ from jaxalloc.solvers._transcription.control.collocation.program import (
     Unknowns,
     product,
 )
-
-# A scaled constraint this near to zero binds.
-_BINDING = 1e-5
-# Between the points the polynomials miss the dynamics to order s + 1 = 5, and at the nodes the
-# error has order 2s = 8. So that error is about this power of the miss.
-_SUPERCONVERGENCE = 1.5
-# The order at which the sum of those errors is taken to fall, a little below the method's 7.
-_INTEGRATION_ORDER = 6
-# A state whose disturbances fade by more than e to this power in an interval counts as stiff there.
-_STIFF = 10
-# Every control is taken to be uncertain by this part of its unit, even where it runs straight.
-_LEAST_UNCERTAINTY = 1e-4
-
-# Between its points a path equality is missed to second order, so it may be by this factor more.
-EQUALITY_LENIENCE = 20
-
-# Functions of time are also read in so many parts of the horizon, at four points in each.
-_SCANNED_PARTS = 4096
+from jaxalloc.solvers._transcription.control.collocation.tuning import ERRORS
 
 _AT_POINTS = slice(None, None, radau.BETWEEN)
 _MIDWAY = slice(radau.BETWEEN // 2, None, radau.BETWEEN)
@@ -89,7 +72,7 @@ def pieces(errors: MeshErrors, knots: int) -> Float[Array, " intervals"]:
         return roots * roots.sum() ** (1 / order)
 
     for_control = to_sum_to_one(errors.control, knots + 1)
-    for_integration = to_sum_to_one(errors.integration, _INTEGRATION_ORDER)
+    for_integration = to_sum_to_one(errors.integration, ERRORS.integration_order)
     # An overshoot falls with the square of the length, and must be small in every interval.
     return xp.maximum(xp.maximum(for_control, for_integration), xp.sqrt(errors.overshoot))
 
@@ -107,7 +90,7 @@ def _scan(program: Program, unknowns: Unknowns) -> tuple[Array, Array]:
     They are read on a far finer mesh, which shows a short pulse that falls between the points.
     """
     at = Layout.of(program.problem)
-    parts = max(_SCANNED_PARTS // len(program.lengths), radau.BETWEEN)
+    parts = max(ERRORS.scanned_parts // len(program.lengths), radau.BETWEEN)
     places = ((np.arange(parts)[:, None] + radau.POINTS[1:]) / parts).ravel()
     weights = np.tile(radau.WEIGHTS[1:], parts)[:, None] / parts
     along = _along(program, program.points(unknowns, places), program.clocks(places))
@@ -117,7 +100,7 @@ def _scan(program: Program, unknowns: Unknowns) -> tuple[Array, Array]:
 
 def _broken_by(program: Program, path: Array) -> Array:
     """The path constraints' values as violations, which for an equality may have either sign."""
-    return xp.where(program.task.is_path_equality, xp.abs(path) / EQUALITY_LENIENCE, path)
+    return xp.where(program.task.is_path_equality, xp.abs(path) / ERRORS.equality_lenience, path)
 
 
 def _integration_error(
@@ -133,13 +116,13 @@ def _integration_error(
     states = samples[:, _AT_POINTS, at.state]
     state_miss = product(_SLOPES_MIDWAY, states) - per_interval[:, _MIDWAY, at.motion]
     # What a stiff state misses has faded by the end of the interval.
-    fading = 1 + (program.lengths[:, None] * xp.maximum(decay, 0.0) / _STIFF) ** 2
+    fading = 1 + (program.lengths[:, None] * xp.maximum(decay, 0.0) / ERRORS.stiff) ** 2
     state_unit = fading * xp.maximum(xp.abs(states).max(1), 1.0)
     state_miss = xp.abs(state_miss).max(1) / state_unit
 
     costs = per_interval[..., at.cost, None]
     cost_miss = product(_VALUES_MIDWAY, costs[:, _AT_POINTS]) - costs[:, _MIDWAY]
-    error = xp.maximum(state_miss.max(1), xp.abs(cost_miss).max((1, 2))) ** _SUPERCONVERGENCE
+    error = xp.maximum(state_miss.max(1), xp.abs(cost_miss).max((1, 2))) ** ERRORS.superconvergence
     unseen = xp.maximum(unseen[:, at.cost], (unseen[:, at.motion] / state_unit).max(1))
     error = xp.maximum(error, unseen)
     if program.problem.horizon is None and not len(program.units.path):
@@ -190,7 +173,7 @@ def _uncertainty(knots: Array, lengths: Array) -> Float[Array, "intervals 1 cont
     kinks = xp.abs(xp.diff(slopes, axis=0)) * shorter / 4
     inner = jumps + kinks
     at_nodes = xp.concatenate([inner[:1], inner, inner[-1:]])
-    return (at_nodes[:-1] + at_nodes[1:] + _LEAST_UNCERTAINTY)[:, None] / 2
+    return (at_nodes[:-1] + at_nodes[1:] + ERRORS.least_uncertainty)[:, None] / 2
 
 
 def _refit_multipliers(
@@ -204,7 +187,7 @@ def _refit_multipliers(
     """
     normals = solved.at_points.normals[:, 1:]
     duals = solved.iterate.variables.duals.path[:, 1:]
-    is_binding = solved.values.constraints.path[:, 1:] > -_BINDING
+    is_binding = solved.values.constraints.path[:, 1:] > -ERRORS.binding
 
     for path in range(duals.shape[2]):
         normal = normals[:, :, path]

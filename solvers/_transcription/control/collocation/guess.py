@@ -18,34 +18,15 @@ from jaxalloc.solvers._transcription.control.collocation.program import (
     Unknowns,
     product,
 )
+from jaxalloc.solvers._transcription.control.collocation.tuning import GUESS
 from jaxalloc.solvers._transcription.control.free import (
     free_values,
 )
 from jaxalloc.solvers._transcription.control.solution import ControlOptimum
 from jaxalloc.solvers._transcription.settings import Integrator
 
-# A guessed state has blown up beyond this multiple of the initial one, or, where that is all zero,
-# beyond the second number. Both grow as fast as the discount shrinks.
-_MOST_GROWTH = 1e4
-_LARGEST_STATE = 1e30
-# A step is stable if Heun's correction is within Euler's step and this part of the state.
-_STABLE_CHANGE = 1e-2
-# The dynamics are stiff if over this part of the steps are not.
-_STIFF = 0.1
 # A path constraint is broken above this.
 _ROUNDING = 1e-9
-# Controls that use up a stock are divided by this, at most so many times.
-_EASING_FACTOR = 4
-_MOST_EASINGS = 10
-
-# The first controls lie √μ/10 of their unit inside their bounds, with μ counted up to 0.1.
-_INSET_DIVISOR = 10
-_LARGEST_BARRIER = 0.1
-# After a failure, they get a wave of this size and frequency, and shares move this far to the
-# middle.
-_NUDGE = 0.05
-_NUDGE_FREQUENCY = 7
-_NUDGED_INSET = 0.3
 
 
 def follow(problem: ControlProblem, times: Array, controls: Array) -> tuple[Array, Array]:
@@ -55,7 +36,11 @@ def follow(problem: ControlProblem, times: Array, controls: Array) -> tuple[Arra
     """
     states, is_defined, unstable_part = _by_heun(problem, times, controls)
     # Stiff states that are held at 0 would get units far too small for Newton's method.
-    if unstable_part > _STIFF and problem.horizon is not None and not problem.initial_state.all():
+    if (
+        unstable_part > GUESS.stiff
+        and problem.horizon is not None
+        and not problem.initial_state.all()
+    ):
         true = _by_diffrax(problem, times, controls, states)
         if (xp.abs(true) < _largest_state(problem)).all():
             return at_stages(true), xp.ones((), bool)
@@ -70,14 +55,14 @@ def at_stages(at_starts: Array) -> Float[Array, "intervals stages states"]:
 
 def _largest_state(problem: ControlProblem) -> Array:
     initial = problem.initial_state
-    return xp.where(initial.any(), _MOST_GROWTH * xp.abs(initial).max(), _LARGEST_STATE)
+    return xp.where(initial.any(), GUESS.most_growth * xp.abs(initial).max(), GUESS.largest_state)
 
 
 def _by_diffrax(problem: ControlProblem, times: Array, controls: Array, rough: Array) -> Array:
     """The state as each interval begins, or NaN."""
     path = xp.broadcast_to(problem.initial_state, (len(rough), len(radau.POINTS), rough.shape[2]))
     course = ControlOptimum(times, controls, path, xp.zeros_like(path[:, 0]), *[None] * 5)  # type: ignore[arg-type, call-arg]
-    units = xp.append(xp.full(rough.shape[2], xp.abs(rough).max() or 1.0), _LARGEST_STATE)
+    units = xp.append(xp.full(rough.shape[2], xp.abs(rough).max() or 1.0), GUESS.largest_state)
     return integrate_controls(problem, course, units, Integrator(None), is_careful=False).states
 
 
@@ -100,7 +85,7 @@ def _by_heun(problem: ControlProblem, times: Array, controls: Array) -> tuple[Ar
         after = state + length * (slope + correction / 2)
 
         # Where a step is unstable, the correction outgrows what it corrects.
-        allowed = jnp.abs(slope).max() + _STABLE_CHANGE * jnp.abs(state).max() / length
+        allowed = jnp.abs(slope).max() + GUESS.stable_change * jnp.abs(state).max() / length
         is_stable = jnp.abs(correction).max() <= allowed
         is_bounded = (jnp.abs(after) < largest * jnp.exp(problem.discount_rate * time)).all()
         breach_before = jnp.maximum(path_values(problem, time, state, controls), _ROUNDING)
@@ -131,8 +116,8 @@ def sustainable(problem: ControlProblem, times: Array, controls: Array) -> tuple
     states, is_defined = follow(problem, times, controls)
     if is_defined or not is_eased.any():
         return controls, states
-    for count in range(1, _MOST_EASINGS + 1):
-        gentler = xp.where(is_eased, low + (controls - low) / _EASING_FACTOR**count, controls)
+    for count in range(1, GUESS.most_easings + 1):
+        gentler = xp.where(is_eased, low + (controls - low) / GUESS.easing_factor**count, controls)
         gentler_states, is_defined = follow(problem, times, gentler)
         if is_defined:
             return gentler, gentler_states
@@ -154,19 +139,19 @@ def inside_bounds(
     """Scaled unknowns strictly inside their bounds; after `failures`, nudged off any saddle."""
     problem = program.problem
     low, high = program.limits
-    inset = xp.sqrt(xp.minimum(barrier, _LARGEST_BARRIER)) / _INSET_DIVISOR
+    inset = xp.sqrt(xp.minimum(barrier, GUESS.largest_barrier)) / GUESS.inset_divisor
 
     # Each pair of failures tries one wave, with either sign. Every control has a phase of its own.
     has_failed = failures > 0
     phase = np.arange(1, problem.controls + 1) * (1.0 + (failures + 1) // 2)
-    wave = xp.cos(phase**2) + xp.cos(phase + _NUDGE_FREQUENCY * program.nodes[:-1, None, None])
-    nudge = _NUDGE * has_failed * (-1) ** failures * wave
+    wave = xp.cos(phase**2) + xp.cos(phase + GUESS.nudge_frequency * program.nodes[:-1, None, None])
+    nudge = GUESS.nudge * has_failed * (-1) ** failures * wave
 
     controls = unknowns.controls
     if problem.control_bounds is None:
         middle = plain_controls(problem) / program.units.unknowns.controls
         # The middle is about half a unit from the limits, hence twice the inset.
-        inset = xp.where(has_failed, _NUDGED_INSET, 2 * inset)
+        inset = xp.where(has_failed, GUESS.nudged_inset, 2 * inset)
         room = xp.where(high > low, xp.minimum(middle - low, high - middle), 1.0).min()
         controls += inset * (middle - controls) + room * nudge @ program.free_directions
     else:

@@ -41,11 +41,7 @@ from jaxalloc.solvers._transcription.control.collocation.derivatives import (
     gradient_at_points,
     gradient_in_unknowns,
 )
-from jaxalloc.solvers._transcription.control.collocation.line_search import (
-    FILTER_SIZE,
-    Line,
-    line_search,
-)
+from jaxalloc.solvers._transcription.control.collocation.line_search import Line, line_search
 from jaxalloc.solvers._transcription.control.collocation.program import (
     Layout,
     Program,
@@ -54,49 +50,10 @@ from jaxalloc.solvers._transcription.control.collocation.program import (
     Variables,
     flat,
 )
+from jaxalloc.solvers._transcription.control.collocation.tuning import INTERIOR_POINT, LINE_SEARCH
 
-# A search is given up after the first number of steps, or the second once μ is small.
-_MAX_STEPS = 250
-_MAX_STEPS_WHEN_NEAR = 1000
-_SMALL_BARRIER = 1e-4
-# A step's work is intervals · (states + controls + the first number)³. The second takes seconds.
-_OVERHEAD = 6
-_WORK_AT_ONCE = 400_000_000
-# This caps Σ of an active constraint at its inverse. The recursion would lose digits to more.
-DUAL_SHIFT = 1e-8
-
-# A barrier problem is nearly solved once its error is below this many times μ, or below 1.
-_ERROR_PER_BARRIER = 100
 # The error that rounding leaves in the last of them.
 _ERROR_ROUNDING = 1e-8
-# μ falls to the smaller of μ/5 and μ^1.5, as in IPOPT.
-_BARRIER_FALL = 5
-_BARRIER_POWER = 1.5
-# With equalities alone there is no central path to follow, and from here μ drops to its last value.
-_SKIP_FROM = 0.01
-# The iterates are jammed after so many steps in a row that a bound cuts below this length. If they
-# are also this infeasible, μ rises towards a hundredth of the multipliers, at most tenfold.
-_JAMS = 3
-_SHORT_STEP = 0.03
-_JAM_INFEASIBILITY = 1e-3
-_MULTIPLIERS_PER_BARRIER = 100
-_MOST_BARRIER_RISE = 10
-
-# A step leaves the part μ of each slack, but within this range.
-_PART_LEFT = (1e-4, 0.01)
-# A step that the line search cuts below this part of the longest asks for damping: a shift of at
-# least the first value, raised by one of two factors. After a full step it falls, and then ends.
-_MUCH_SHORTENED = 5
-_FIRST_DAMPING = 1e-4
-_DAMPING_RISE = 3.0
-_DAMPING_RISE_ON_FAILURE = 30.0
-_DAMPING_FALL = 10
-_LEAST_DAMPING = 1e-7
-
-# An elastic constraint's first slack is at least √μ over this number, or, where a dual is known,
-# this many times the slack that centres it, whichever is less.
-_FIRST_SLACK_DIVISOR = 10
-_FIRST_SLACK_FACTOR = 100
 
 
 class Iterate(NamedTuple):
@@ -186,8 +143,8 @@ def minimise(
     can be interrupted, and `report`s its steps.
     """
     intervals, _, states = start.costates.shape
-    work = intervals * (states + program.problem.controls + _OVERHEAD) ** 3
-    at_once = max(_WORK_AT_ONCE // work, 1)
+    work = intervals * (states + program.problem.controls + INTERIOR_POINT.overhead) ** 3
+    at_once = max(INTERIOR_POINT.work_at_once // work, 1)
     now: Any = (start, first_barrier)
     pause = 0
     while True:
@@ -215,7 +172,11 @@ def _take_steps(
 
 
 def _goes_on(now: InteriorPointState, max_steps: ArrayLike) -> Array:
-    allowed = xp.where(now.barrier < _SMALL_BARRIER, _MAX_STEPS_WHEN_NEAR, _MAX_STEPS)
+    allowed = xp.where(
+        now.barrier < INTERIOR_POINT.small_barrier,
+        INTERIOR_POINT.max_steps_when_near,
+        INTERIOR_POINT.max_steps,
+    )
     return ~now.solved & ~now.stuck & (now.steps < xp.minimum(allowed, max_steps))
 
 
@@ -239,7 +200,7 @@ def _first_state(
         barrier=first_barrier,
         shift=jnp.zeros(()),
         damping=jnp.zeros(()),
-        filter=jnp.full((FILTER_SIZE, 2), jnp.inf),
+        filter=jnp.full((LINE_SEARCH.filter_size, 2), jnp.inf),
         short_steps=jnp.zeros((), int),
         steps=jnp.zeros((), int),
         solved=false,
@@ -257,8 +218,8 @@ def _first_iterate(
     slack_target, excess_target = barrier * terms.weights
 
     # An elastic constraint that is violated or nearly so starts with a slack, off its equation.
-    for_barrier = _FIRST_SLACK_DIVISOR / jnp.sqrt(barrier)
-    for_known_dual = jnp.abs(known) / (_FIRST_SLACK_FACTOR * slack_target)
+    for_barrier = INTERIOR_POINT.first_slack_divisor / jnp.sqrt(barrier)
+    for_known_dual = jnp.abs(known) / (INTERIOR_POINT.first_slack_factor * slack_target)
     least_slack = 1 / (for_barrier + for_known_dual)
     slack = jnp.where(terms.is_elastic, jnp.maximum(-constraints, least_slack), -constraints)
 
@@ -296,17 +257,17 @@ def _step(
     dual_error = jnp.abs(flat(gradient._replace(free=gradient.free * program.has_choice))).sum()
     off_centre = jnp.abs(slacks * slack_duals - now.barrier * terms.weights).sum()
     error = jnp.maximum(dual_error, off_centre / jnp.maximum(terms.weights.sum(), 1.0))
-    is_accurate = error <= _ERROR_PER_BARRIER * last_barrier + _ERROR_ROUNDING
+    is_accurate = error <= INTERIOR_POINT.error_per_barrier * last_barrier + _ERROR_ROUNDING
     is_stationary = (now.barrier <= last_barrier) & is_accurate & (infeasibility <= FEASIBLE_ENOUGH)
     barrier = jnp.maximum(_next_barrier(terms, now, error, infeasibility), last_barrier)
 
     # At a stationary point the step is not taken. Its undamped shift tells a minimum from a saddle.
     damping = jnp.where(is_stationary, 0.0, now.damping)
     direction = _direction(program, terms, now, found, barrier, damping)
-    is_minimum = is_stationary & (direction.shift <= newton.SADDLE_SHIFT)
+    is_minimum = is_stationary & (direction.shift <= INTERIOR_POINT.saddle_shift)
     is_saddle = is_stationary & ~is_minimum
 
-    usable_part = 1 - jnp.clip(barrier, *_PART_LEFT)
+    usable_part = 1 - jnp.clip(barrier, *INTERIOR_POINT.part_left)
     longest = _to_boundary(slacks, direction.slacks, usable_part)
     dual_length = _to_boundary(slack_duals, direction.slack_duals, usable_part)
     line = Line(
@@ -341,14 +302,16 @@ def _step(
         values=tree_where(moves, trial.values, now.values),
         at_points=_for_errors(program, found, at_points, gradient.free),
         barrier=barrier,
-        shift=jnp.where(direction.shift > newton.LEAST_SHIFT, direction.shift, now.shift),
+        shift=jnp.where(direction.shift > INTERIOR_POINT.least_shift, direction.shift, now.shift),
         damping=_next_damping(damping, direction.shift, length, longest),
         filter=jnp.where(is_accepted, pairs, jnp.inf),
-        short_steps=jnp.where(longest < _SHORT_STEP, now.short_steps % _JAMS + 1, 0),
+        short_steps=jnp.where(
+            longest < INTERIOR_POINT.short_step, now.short_steps % INTERIOR_POINT.jams + 1, 0
+        ),
         steps=now.steps + 1,
         solved=is_minimum,
         at_saddle=is_saddle,
-        stuck=is_saddle | ~(direction.shift < newton.MOST_SHIFT),
+        stuck=is_saddle | ~(direction.shift < INTERIOR_POINT.most_shift),
     )
 
 
@@ -372,7 +335,7 @@ def _direction(
     constraints, as_constraints = ravel_pytree(now.values.constraints)
     has_slack = terms.is_used[0]
     centred_slacks = barrier * terms.weights / slack_duals
-    inverse_sigma = (slacks / slack_duals).sum(0) + DUAL_SHIFT * terms.is_elastic
+    inverse_sigma = (slacks / slack_duals).sum(0) + INTERIOR_POINT.dual_shift * terms.is_elastic
     sigma = jnp.where(has_slack, 1 / inverse_sigma, 0.0)
 
     # The part of δy that does not depend on δc goes into the gradient.
@@ -408,26 +371,35 @@ def _next_barrier(
     """μ falls once its problem is nearly solved, and rises where the multipliers overwhelm it."""
     barrier = now.barrier
     _, costates, duals = now.iterate.variables
-    allowed_error = jnp.minimum(_ERROR_PER_BARRIER * barrier, jnp.maximum(barrier, 1.0)) + FEASIBLE
+    by_barrier = INTERIOR_POINT.error_per_barrier * barrier
+    allowed_error = jnp.minimum(by_barrier, jnp.maximum(barrier, 1.0)) + FEASIBLE
     is_nearly_solved = jnp.maximum(error, infeasibility) <= allowed_error
     has_inequalities = (terms.is_used[0] & ~terms.is_equality).any()
-    follows_path = has_inequalities | (barrier > _SKIP_FROM)
-    lower = jnp.minimum(barrier / _BARRIER_FALL, barrier**_BARRIER_POWER) * follows_path
+    follows_path = has_inequalities | (barrier > INTERIOR_POINT.skip_from)
+    superlinear = barrier**INTERIOR_POINT.barrier_power
+    lower = jnp.minimum(barrier / INTERIOR_POINT.barrier_fall, superlinear) * follows_path
 
-    is_jammed = (now.short_steps >= _JAMS) & (infeasibility > _JAM_INFEASIBILITY)
+    is_cut_short = now.short_steps >= INTERIOR_POINT.jams
+    is_jammed = is_cut_short & (infeasibility > INTERIOR_POINT.jam_infeasibility)
     multipliers = jnp.abs(duals.terminal).max(initial=0.0) + jnp.abs(costates).max()
-    wanted = jnp.minimum(terms.penalties.max(), multipliers) / _MULTIPLIERS_PER_BARRIER
-    higher = jnp.clip(wanted, barrier, _MOST_BARRIER_RISE * barrier)
+    wanted = (
+        jnp.minimum(terms.penalties.max(), multipliers) / INTERIOR_POINT.multipliers_per_barrier
+    )
+    higher = jnp.clip(wanted, barrier, INTERIOR_POINT.most_barrier_rise * barrier)
     return jnp.where(is_nearly_solved, lower, jnp.where(is_jammed, higher, barrier))
 
 
 def _next_damping(damping: Array, shift: Array, length: Array, longest: Array) -> Array:
     """Raise the damping after a step that was cut very short, and ease it after a full one."""
-    rise = jnp.where(length > 0, _DAMPING_RISE, _DAMPING_RISE_ON_FAILURE)
-    raised = jnp.maximum(shift, _FIRST_DAMPING) * rise
-    eased = jnp.where(damping > _LEAST_DAMPING, damping / _DAMPING_FALL, 0.0)
+    rise = jnp.where(
+        length > 0, INTERIOR_POINT.damping_rise, INTERIOR_POINT.damping_rise_on_failure
+    )
+    raised = jnp.maximum(shift, INTERIOR_POINT.first_damping) * rise
+    eased = jnp.where(
+        damping > INTERIOR_POINT.least_damping, damping / INTERIOR_POINT.damping_fall, 0.0
+    )
     kept_or_eased = jnp.where(length < longest, damping, eased)
-    return jnp.where(length < longest / _MUCH_SHORTENED, raised, kept_or_eased)
+    return jnp.where(length < longest / INTERIOR_POINT.much_shortened, raised, kept_or_eased)
 
 
 def _to_boundary(values: Array, step: Array, usable_part: Array) -> Array:

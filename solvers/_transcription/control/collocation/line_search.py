@@ -16,21 +16,8 @@ from jaxalloc.solvers._transcription.control.collocation.barrier import (
     BarrierTerms,
 )
 from jaxalloc.solvers._transcription.control.collocation.program import Program, Unknowns, Values
+from jaxalloc.solvers._transcription.control.collocation.tuning import LINE_SEARCH
 
-# The filter has a fixed shape, and forgets all but so many of its latest pairs.
-FILTER_SIZE = 16
-# A step that fails after so many halvings is better replaced by a more damped one.
-_HALVINGS = 14
-# IPOPT's defaults: the margins γ_θ and γ_φ, Armijo's η_φ, the switching condition's exponents s_θ
-# and s_φ, and θ_min, below which that condition applies.
-_INFEASIBILITY_MARGIN = 1e-5
-_OBJECTIVE_MARGIN = 1e-8
-_ARMIJO = 1e-8
-_INFEASIBILITY_EXPONENT = 1.1
-_DESCENT_EXPONENT = 2.3
-_NEARLY_FEASIBLE = 1e-4
-# One step may raise θ by at most this factor, counting from at least 1.
-_MOST_INFEASIBILITY_RISE = 10
 # The relative rounding of φ. At a feasible point, a change below the second number decides nothing.
 _OBJECTIVE_ROUNDING = 1e-13
 _TRIFLING_CHANGE = 1e-10
@@ -85,16 +72,16 @@ def line_search(
     rounding = _OBJECTIVE_ROUNDING * (1 + jnp.abs(objective))
     to_beat = jnp.stack(
         [
-            (1 - _INFEASIBILITY_MARGIN) * infeasibility,
-            objective - _OBJECTIVE_MARGIN * infeasibility + rounding,
+            (1 - LINE_SEARCH.infeasibility_margin) * infeasibility,
+            objective - LINE_SEARCH.objective_margin * infeasibility + rounding,
         ]
     )
 
     def must_descend(length: Array) -> Array:
         """The switching condition: whether the promised descent outweighs the infeasibility."""
-        descent = length * jnp.maximum(-line.slope, 0.0) ** _DESCENT_EXPONENT
-        outweighs = descent > infeasibility**_INFEASIBILITY_EXPONENT
-        return (infeasibility < _NEARLY_FEASIBLE) & outweighs
+        descent = length * jnp.maximum(-line.slope, 0.0) ** LINE_SEARCH.descent_exponent
+        outweighs = descent > infeasibility**LINE_SEARCH.infeasibility_exponent
+        return (infeasibility < LINE_SEARCH.nearly_feasible) & outweighs
 
     def attempt(last: TrialStep) -> TrialStep:
         length = last.length / 2
@@ -103,10 +90,12 @@ def line_search(
         pair = pair_at(values, slacks)
         new_infeasibility, new_objective = pair
 
-        passes_armijo = new_objective <= objective + _ARMIJO * length * line.slope + rounding
+        required = objective + LINE_SEARCH.armijo * length * line.slope
+        passes_armijo = new_objective <= required + rounding
         improves = jnp.where(must_descend(length), passes_armijo, (pair <= to_beat).any())
         passes_filter = (pair < pairs).any(1).all()
-        stays_near = new_infeasibility < _MOST_INFEASIBILITY_RISE * jnp.maximum(infeasibility, 1.0)
+        furthest = LINE_SEARCH.most_infeasibility_rise * jnp.maximum(infeasibility, 1.0)
+        stays_near = new_infeasibility < furthest
         is_good = improves & passes_filter & stays_near
         # So near a solution, rounding would decide those tests.
         is_feasible = new_infeasibility < FEASIBLE_ENOUGH
@@ -115,7 +104,7 @@ def line_search(
         return TrialStep(length=length, values=values, is_accepted=is_accepted)
 
     def goes_on(last: TrialStep) -> Array:
-        return ~last.is_accepted & (last.length > line.longest / 2**_HALVINGS)
+        return ~last.is_accepted & (last.length > line.longest / 2**LINE_SEARCH.halvings)
 
     untried = TrialStep(
         length=2 * line.longest, values=line.values, is_accepted=jnp.zeros((), bool)

@@ -36,18 +36,8 @@ from jaxalloc.solvers._transcription.control.collocation.program import (
     Unknowns,
     product,
 )
+from jaxalloc.solvers._transcription.control.collocation.tuning import INTERIOR_POINT
 
-# This shift is always added, which makes a control without any effect harmless.
-LEAST_SHIFT = 1e-9
-# A stationary point that needs a larger shift has negative curvature: it is a saddle.
-SADDLE_SHIFT = 2e-6
-# No step is found if even this shift does not give the right inertia.
-MOST_SHIFT = 1e12
-# The inertia correction starts at a third of the last shift that was needed, or else at the first
-# value, and rises eightfold. The two factors are IPOPT's.
-_FIRST_SHIFT = 1e-6
-_SHIFT_FALL = 3
-_SHIFT_RISE = 8
 # Up to this many pivots an interval, unrolling their loop runs faster and compiles no slower.
 _MOST_UNROLLED = 8
 # Beyond this many inner states an interval, LAPACK is faster than elimination across all intervals.
@@ -175,25 +165,27 @@ def factorise(
     """The factors, with the first of a rising series of shifts that gives the right inertia.
 
     The series starts at `least_shift`. `last_shift` is the last one that was needed, or 0. The last
-    shift tried is returned too; if it has reached `MOST_SHIFT`, the factors may be invalid.
+    shift tried is returned too; if it has reached `most_shift`, the factors may be invalid.
     """
     # A shift weighs changes by their interval's discounted time, and measures a state's change
     # relative to that state's size.
     around_state = ((0, 0), (at.controls[0].size, len(at.free) + 1))
     metric = jnp.pad(program.growth(at)[:, 0] ** -2, around_state, constant_values=1.0)
     metric *= program.volumes[:, None]
-    first_correction = jnp.where(last_shift > 0, last_shift / _SHIFT_FALL, _FIRST_SHIFT)
+    first_correction = jnp.where(
+        last_shift > 0, last_shift / INTERIOR_POINT.shift_fall, INTERIOR_POINT.first_shift
+    )
 
     def attempt(tried: tuple[Factors, Array, Array]) -> tuple[Factors, Array, Array]:
         _, _, shift = tried
-        raised = jnp.maximum(_SHIFT_RISE * shift, first_correction)
-        shift = jnp.where(shift > 0, raised, jnp.maximum(least_shift, LEAST_SHIFT))
+        raised = jnp.maximum(INTERIOR_POINT.shift_rise * shift, first_correction)
+        shift = jnp.where(shift > 0, raised, jnp.maximum(least_shift, INTERIOR_POINT.least_shift))
         factors, is_convex = _riccati(system, shift * metric)
         return factors, is_convex, shift
 
     def has_failed(tried: tuple[Factors, Array, Array]) -> Array:
         _, is_convex, shift = tried
-        return ~is_convex & (shift < MOST_SHIFT)
+        return ~is_convex & (shift < INTERIOR_POINT.most_shift)
 
     untried = (jnp.zeros_like(system.transition.mT), jnp.zeros((), bool), jnp.zeros(()))
     factors, _, shift = jax.lax.while_loop(has_failed, attempt, untried)

@@ -40,31 +40,15 @@ from jaxalloc.solvers._transcription.control.collocation.program import (
 )
 from jaxalloc.solvers._transcription.control.collocation.scaling import measure_units
 from jaxalloc.solvers._transcription.control.collocation.state import (
-    COLD,
-    LEAST_SCALE,
-    SAME_OPTIMUM,
     VIOLATION,
-    WARM,
     CollocationState,
     Targets,
 )
+from jaxalloc.solvers._transcription.control.collocation.tuning import GUESS, ROUNDS
 from jaxalloc.solvers._transcription.control.free import (
     final_time,
 )
 from jaxalloc.solvers._transcription.control.task import Task
-
-# The last barrier parameter is this part of the allowed loss, within a range that rounding allows.
-_LAST_BARRIER = 1e-3
-_LAST_BARRIER_RANGE = (1e-12, 1e-8)
-# After so many failures, the next round starts from rest in any case.
-_FAILURES_BEFORE_REST = 3
-# A free horizon below this part of its guess has collapsed, and no step leads back from there.
-_COLLAPSED = 1e-4
-# Where the functions are bounded in a control, as in an angle, a long step can throw each knot to a
-# maximum of its own. Controls that turn back by over a unit at so many knots are found again, in
-# steps of no more than the second part of a unit.
-_JAGGED_TURNS = 3
-_CAUTIOUS_REACH = 0.25
 
 # Called with the state so far, as a round begins and now and then during a long one.
 Report = Callable[[CollocationState], None]
@@ -103,7 +87,7 @@ def _round(
 
     # Most further starts lead straight back to the rival, and then their errors are of no interest.
     value = -ended.values.cost * opening.program.units.cost
-    same_optimum = SAME_OPTIMUM * targets.tolerance * xp.abs(targets.rival)
+    same_optimum = ROUNDS.same_optimum * targets.tolerance * xp.abs(targets.rival)
     if xp.abs(value - targets.rival) <= same_optimum and (ended.solved or ended.at_saddle):
         return before._replace(abandoned=xp.ones((), bool), finished=xp.ones((), bool))
     after = assess(opening.program, ended, before._replace(reach=reach), targets)
@@ -127,11 +111,14 @@ def _open(task: Task, before: CollocationState) -> _Opening:
     failures = before.failures * ~was_good
 
     is_lost = ~before.solved & ~before.at_saddle
-    has_collapsed = final_time(problem, iterate.unknowns.free) < _COLLAPSED * problem._end()
-    restarts = (failures > 0) & (is_lost | has_collapsed | (failures == _FAILURES_BEFORE_REST))
+    has_collapsed = final_time(problem, iterate.unknowns.free) < ROUNDS.collapsed * problem._end()
+    is_hopeless = is_lost | has_collapsed | (failures == ROUNDS.failures_before_rest)
+    restarts = (failures > 0) & is_hopeless
     unknowns = at_rest(problem, iterate.unknowns) if restarts else iterate.unknowns
-    mu_at_rest = COLD * 10.0 ** (failures % 3 - 1)
-    mu_first = xp.where(restarts & (before.barrier > WARM), mu_at_rest, before.barrier)
+    mu_at_rest = GUESS.cold_barrier * 10.0 ** (failures % 3 - 1)
+    mu_first = xp.where(
+        restarts & (before.barrier > GUESS.warm_barrier), mu_at_rest, before.barrier
+    )
 
     earlier_units = jax.tree.map(lambda unit: unit * was_good, before.units.unknowns)
     mesh = Program.on(task, iterate.nodes, unknowns.free)
@@ -153,8 +140,8 @@ def _solve(
     """Where the interior-point method ends, and the reach of the steps that took it there."""
     program, is_steerable, start, mu_first, _ = opening
     scale = xp.where(before.scale > 0, before.scale / program.units.cost, 1.0)
-    scale = xp.clip(scale, LEAST_SCALE, 1.0)
-    mu_last = xp.clip(_LAST_BARRIER * tolerance * scale, *_LAST_BARRIER_RANGE)
+    scale = xp.clip(scale, ROUNDS.least_scale, 1.0)
+    mu_last = xp.clip(ROUNDS.last_barrier * tolerance * scale, *ROUNDS.last_barrier_range)
     terms = barrier_terms(program, start.unknowns.controls.shape[1], is_steerable, before.penalty)
 
     def tell(steps: Array) -> None:
@@ -164,8 +151,8 @@ def _solve(
         return minimise(program, terms, start, mu_first, mu_last, max_steps, reach, tell)
 
     ended = run(before.reach)
-    if before.reach > _CAUTIOUS_REACH and ended.solved and _is_jagged(ended):
-        reach = xp.asarray(_CAUTIOUS_REACH)
+    if before.reach > ROUNDS.cautious_reach and ended.solved and _is_jagged(ended):
+        reach = xp.asarray(ROUNDS.cautious_reach)
         cautious = run(reach)
         # Some optima are jagged, as under a table of prices, and then caution changes nothing.
         if cautious.solved and not _is_jagged(cautious):
@@ -178,6 +165,6 @@ def _is_jagged(ended: InteriorPointState) -> bool:
     knots = ended.iterate.variables.unknowns.controls
     for changes in xp.diff(knots.reshape(-1, knots.shape[2]), axis=0).T:
         leaps = changes[xp.abs(changes) > 1]
-        if (leaps[1:] * leaps[:-1] < 0).sum() >= _JAGGED_TURNS:
+        if (leaps[1:] * leaps[:-1] < 0).sum() >= ROUNDS.jagged_turns:
             return True
     return False

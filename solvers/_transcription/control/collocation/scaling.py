@@ -25,24 +25,15 @@ from jaxalloc.solvers._transcription.control.collocation.program import (
     closing,
     running,
 )
+from jaxalloc.solvers._transcription.control.collocation.tuning import ROUNDS
 from jaxalloc.solvers._transcription.control.free import (
     final_time,
     first_state,
     free_values,
 )
 
-# From one round to the next a unit falls by at most this factor, since a path may pass through
-# zero.
-_LARGEST_FALL = 1e-3
-# A bounded control's unit is its range, but at most this many times its magnitude once that is
-# known.
-_RANGE_PER_MAGNITUDE = 100
 # A state below this part of what drives it is at rest.
 _AT_REST = 1e-9
-# At the bottom of a bowl the cost has neither size nor slope. So it is also read this part of a
-# unit aside. If it is far larger there, its unit is what a quadratic would reach at a whole unit.
-_ASIDE = 1e-2
-_FAR_LARGER = 100
 # A larger magnitude is infinite, or stands for an inequality that is switched off.
 _LARGEST_MAGNITUDE = 1e99
 
@@ -51,7 +42,7 @@ def measure_units(
     mesh: Program,
     unknowns: Unknowns,
     earlier: Unknowns,
-    range_per_magnitude: float = _RANGE_PER_MAGNITUDE,
+    range_per_magnitude: float = ROUNDS.range_per_magnitude,
 ) -> tuple[Units, Bool[Array, " paths"]]:
     """The units near this path, and which path constraints can be steered at time 0.
 
@@ -69,7 +60,7 @@ def measure_units(
         fractions = mesh.nodes[:-1, None] + mesh.lengths[:, None] * radau.POINTS
         discount = xp.exp(-mesh.discount_rate * fractions)[..., None]
     largest = xp.abs(points * discount).max((0, 1))
-    largest = xp.maximum(largest, _LARGEST_FALL * xp.concatenate(earlier))
+    largest = xp.maximum(largest, ROUNDS.largest_fall_of_unit * xp.concatenate(earlier))
     of_unknowns = Unknowns(
         controls=_control_units(
             problem, largest[at.controls], earlier.controls, range_per_magnitude
@@ -87,10 +78,10 @@ def measure_units(
     along = xp.maximum(values, (slopes * of_point).max(3))
     at_end = xp.maximum(end_values, (end_slopes * of_point).max(1))
     cost = (mesh.quadrature * along[..., at.cost]).sum() + at_end[0]
-    aside = points + _ASIDE * of_point * np.cos(np.arange(len(of_point)))
+    aside = points + ROUNDS.aside * of_point * np.cos(np.arange(len(of_point)))
     _, values_aside, _, end_values_aside = _magnitudes(problem, aside, clocks)
     cost_aside = (mesh.quadrature * values_aside[..., at.cost]).sum() + end_values_aside[0]
-    cost = xp.where(cost < cost_aside / _FAR_LARGER, _ASIDE**-2 * cost_aside, cost)
+    cost = xp.where(cost < cost_aside / ROUNDS.far_larger, ROUNDS.aside**-2 * cost_aside, cost)
     units = Units(
         unknowns=of_unknowns,
         cost=_or_one(cost),

@@ -26,7 +26,6 @@ from jaxalloc.solvers._transcription.control.collocation.derivatives import (
     Derivatives,
     differentiate,
 )
-from jaxalloc.solvers._transcription.control.collocation.interior_point import DUAL_SHIFT
 from jaxalloc.solvers._transcription.control.collocation.iterate import scaled
 from jaxalloc.solvers._transcription.control.collocation.program import (
     Constraints,
@@ -40,6 +39,7 @@ from jaxalloc.solvers._transcription.control.collocation.program import (
     product,
 )
 from jaxalloc.solvers._transcription.control.collocation.state import CollocationState
+from jaxalloc.solvers._transcription.control.collocation.tuning import INTERIOR_POINT
 from jaxalloc.solvers._transcription.control.curves import Polynomials
 from jaxalloc.solvers._transcription.control.free import (
     first_state,
@@ -189,7 +189,7 @@ def _response(program: Program, state: CollocationState, refuses: bool) -> tuple
         factors, shift = newton.factorise(
             fixed, unknowns, system, last_shift=jnp.zeros(()), least_shift=jnp.zeros(())
         )
-        is_no_maximum = shift > newton.SADDLE_SHIFT
+        is_no_maximum = shift > INTERIOR_POINT.saddle_shift
         if refuses:
             factors = eqx.error_if(factors, is_no_maximum, NO_MAXIMUM)
         else:
@@ -228,7 +228,8 @@ def _sigma(
     """Σ, how fast each multiplier grows as its constraint is pushed: the dual over the slack."""
 
     def dual_over_slack(value: Array, dual: Array) -> Array:
-        return abs(dual) / (jnp.maximum(-value, 0) + DUAL_SHIFT**2 * abs(dual) + TINY)
+        least_slack = INTERIOR_POINT.dual_shift**2 * abs(dual)
+        return abs(dual) / (jnp.maximum(-value, 0) + least_slack + TINY)
 
     plain = jax.tree.map(dual_over_slack, constraints, duals)
     sigma = plain._replace(
@@ -238,7 +239,7 @@ def _sigma(
             program, constraints.control_bounds, duals.control_bounds, plain.control_bounds, found
         ),
     )
-    return jax.tree.map(lambda part: jnp.minimum(part, 1 / DUAL_SHIFT), sigma)
+    return jax.tree.map(lambda part: jnp.minimum(part, 1 / INTERIOR_POINT.dual_shift), sigma)
 
 
 def _sigma_at_switches(

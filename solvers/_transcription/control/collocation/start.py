@@ -28,13 +28,8 @@ from jaxalloc.solvers._transcription.control.collocation.program import (
     Units,
     Unknowns,
 )
-from jaxalloc.solvers._transcription.control.collocation.state import (
-    COLD,
-    FIRST_PENALTY,
-    GUESSED,
-    WARM,
-    CollocationState,
-)
+from jaxalloc.solvers._transcription.control.collocation.state import CollocationState
+from jaxalloc.solvers._transcription.control.collocation.tuning import GUESS
 from jaxalloc.solvers._transcription.control.free import (
     final_time,
     free_values,
@@ -47,17 +42,6 @@ from jaxalloc.solvers._transcription.control.sizes import knots_of
 from jaxalloc.solvers._transcription.control.solution import Multipliers
 from jaxalloc.solvers._transcription.control.task import Task
 from jaxalloc.solvers._transcription.mesh import graded
-
-# Another start moves the controls this part of the way to a bound. Towards an open side, it moves
-# them by this many times their largest magnitude.
-_TOWARDS_BOUND = 0.9
-_TOWARDS_OPEN_SIDE = 2.0
-# From the fourth start on, the controls' directions follow a wave whose frequency rises by this.
-_FREQUENCY_STEP = 2.5
-# This part of a warm start's nodes follows the first mesh, which covers what the earlier one lacks.
-_BY_FIRST_MESH = 0.1
-# An earlier solution is taken up before this part of its horizon, so that some of it is left.
-_LATEST_RESUMPTION = 0.99
 
 
 class WarmStart(NamedTuple):
@@ -90,7 +74,9 @@ def from_guess(task: Task, intervals: int) -> CollocationState:
     unknowns = Unknowns(
         controls=controls, states=states, free=free_values(problem, end, problem.initial_state)
     )
-    return _before_any_round(task, nodes, unknowns, COLD if is_cold else GUESSED)
+    return _before_any_round(
+        task, nodes, unknowns, GUESS.cold_barrier if is_cold else GUESS.guessed_barrier
+    )
 
 
 def from_afar(task: Task, found: MeshIterate, number: int, intervals: int) -> CollocationState:
@@ -103,7 +89,7 @@ def from_afar(task: Task, found: MeshIterate, number: int, intervals: int) -> Co
     end = final_time(problem, found.unknowns.free)
     nodes = through_breaks(task, found.nodes[:: (len(found.nodes) - 1) // intervals], end)
     order = np.arange(1.0, problem.controls + 1)
-    wave = xp.cos(number * order**2 + _FREQUENCY_STEP * (number - 2) * nodes[:-1, None])
+    wave = xp.cos(number * order**2 + GUESS.frequency_step * (number - 2) * nodes[:-1, None])
     leaning = xp.where(number > 2, wave, (-1) ** number / order)
 
     # The end of an endless mesh distorts the controls, and the discount hides that.
@@ -116,22 +102,24 @@ def from_afar(task: Task, found: MeshIterate, number: int, intervals: int) -> Co
         _, bound = fill_best(leaning, low, high)
     else:
         bound = xp.where(leaning > 0, high, low)
-    reach = _TOWARDS_OPEN_SIDE * xp.abs(discount * means).max(0)
+    reach = GUESS.towards_open_side * xp.abs(discount * means).max(0)
     reach = xp.where(reach > 0, reach, 1.0)
-    move = xp.where(xp.isfinite(bound), _TOWARDS_BOUND * (bound - centre), xp.sign(bound) * reach)
+    move = xp.where(
+        xp.isfinite(bound), GUESS.towards_bound * (bound - centre), xp.sign(bound) * reach
+    )
     controls = xp.repeat((centre + move)[:, None], knots_of(problem), axis=1)
 
     states, _ = follow(problem, nodes * end, controls)
     unknowns = Unknowns(
         controls=controls, states=states, free=free_values(problem, end, problem.initial_state)
     )
-    return _before_any_round(task, nodes, unknowns, GUESSED)
+    return _before_any_round(task, nodes, unknowns, GUESS.guessed_barrier)
 
 
 def from_solution(task: Task, earlier: WarmStart, intervals: int) -> CollocationState:
     """Start from what is left of an earlier solution, with its multipliers and a mesh like it."""
     problem = task.problem
-    now = xp.minimum(earlier.now, _LATEST_RESUMPTION * earlier.nodes[-1])
+    now = xp.minimum(earlier.now, GUESS.latest_resumption * earlier.nodes[-1])
     end = problem._end()
     if problem.horizon_bounds is not None:
         end = xp.clip(earlier.nodes[-1] - now, *problem.horizon_bounds)
@@ -149,7 +137,8 @@ def from_solution(task: Task, earlier: WarmStart, intervals: int) -> Collocation
         states=earlier.path[:, 1:],
         free=free_values(problem, end, earlier.path[0, 0]),
     )
-    old = _before_any_round(task, old_nodes, unknowns, WARM).iterate._replace(costates=costates)
+    resumed_state = _before_any_round(task, old_nodes, unknowns, GUESS.warm_barrier)
+    old = resumed_state.iterate._replace(costates=costates)
     iterate = on_nodes(earlier.path[0, 0], old, nodes)
 
     prices = earlier.multipliers
@@ -159,7 +148,7 @@ def from_solution(task: Task, earlier: WarmStart, intervals: int) -> Collocation
     if terminal.shape == task.is_equality.shape:
         duals = iterate.duals._replace(terminal=xp.nan_to_num(terminal))
         iterate = iterate._replace(duals=duals)
-    state = _before_any_round(task, nodes, iterate.unknowns, WARM)
+    state = _before_any_round(task, nodes, iterate.unknowns, GUESS.warm_barrier)
     # A round keeps the multipliers only of a solved state.
     return state._replace(iterate=iterate, solved=xp.ones((), bool))
 
@@ -180,7 +169,7 @@ def from_failure(task: Task, failed: CollocationState, true_states: Array) -> Co
     Newton's method can lose stiff dynamics from a path that is far from obeying them.
     """
     unknowns = failed.iterate.unknowns._replace(states=at_stages(true_states))
-    state = _before_any_round(task, failed.iterate.nodes, unknowns, GUESSED)
+    state = _before_any_round(task, failed.iterate.nodes, unknowns, GUESS.guessed_barrier)
     return state._replace(steps=failed.steps)
 
 
@@ -192,7 +181,7 @@ def at_zero(task: Task, intervals: int) -> CollocationState:
         states=xp.zeros((intervals, radau.STAGES, len(problem.initial_state))),
         free=xp.zeros(task.free),
     )
-    return _before_any_round(task, xp.linspace(0, 1, intervals + 1), unknowns, COLD)
+    return _before_any_round(task, xp.linspace(0, 1, intervals + 1), unknowns, GUESS.cold_barrier)
 
 
 def _like(old_nodes: Array, discount_rate: Array, intervals: int) -> Nodes:
@@ -201,7 +190,7 @@ def _like(old_nodes: Array, discount_rate: Array, intervals: int) -> Nodes:
     times = xp.sort(xp.concatenate([first, xp.clip(old_nodes, 0.0, 1.0)]))
     by_old = xp.interp(times, old_nodes, xp.linspace(0, 1, len(old_nodes)))
     by_first = xp.interp(times, first, xp.linspace(0, 1, len(first)))
-    count = by_old + _BY_FIRST_MESH * by_first
+    count = by_old + GUESS.by_first_mesh * by_first
     return with_exact_ends(xp.interp(xp.linspace(count[0], count[-1], len(first)), count, times))
 
 
@@ -253,7 +242,7 @@ def _before_any_round(
         pieces=xp.zeros(intervals),
         excess=zero,
         overshoot=zero,
-        penalty=zero + FIRST_PENALTY,
+        penalty=zero + GUESS.first_penalty,
         barrier=zero + barrier,
         reach=xp.asarray(xp.inf),
         failures=no_count,

@@ -17,18 +17,6 @@ from jaxalloc.solvers._transcription.control.collocation.program import (
 VIOLATION = 1e-6
 VIOLATION_AT_POINTS = VIOLATION / 10
 
-# Two NPVs within this many tolerances of each other are the same optimum.
-SAME_OPTIMUM = 20
-
-# The first barrier parameter: from nothing, from the user's guess, and from a solution nearby.
-COLD = 1.0
-GUESSED = 1e-3
-WARM = 1e-5
-# The tolerance is a fraction of the cost, but of at least this part of the cost's unit.
-LEAST_SCALE = 1e-2
-# The first penalty on an excess. It must be above the constraint's multiplier, or it is raised.
-FIRST_PENALTY = 1e3
-
 
 class Targets(NamedTuple):
     """What a search from one start aims at.

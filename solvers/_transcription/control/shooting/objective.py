@@ -15,12 +15,10 @@ from jaxalloc.solvers._transcription.control.free import (
 )
 from jaxalloc.solvers._transcription.control.nodes import Timing
 from jaxalloc.solvers._transcription.control.shooting.stages import Integration, Shot, shoot
+from jaxalloc.solvers._transcription.control.shooting.tuning import SHOOTING
 from jaxalloc.solvers._transcription.control.shooting.weights import Coding, ControlCourse
 from jaxalloc.solvers._transcription.descent import Descent, Objective, descend
 from jaxalloc.solvers._transcription.settings import Settings
-
-# After so many steps the units are measured anew, and the optimiser starts afresh.
-ROUND_STEPS = 400
 
 
 class Shooting(NamedTuple):
@@ -128,7 +126,7 @@ def train_round(
         weights,
         multipliers,
         settings.optimiser,
-        length=ROUND_STEPS,
+        length=SHOOTING.round_steps,
         max_steps=max_steps,
         pace=pace,
     )

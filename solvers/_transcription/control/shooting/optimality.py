@@ -15,17 +15,8 @@ from jaxalloc.solvers._transcription.control.shooting.objective import (
     Shooting,
     evaluate,
 )
+from jaxalloc.solvers._transcription.control.shooting.tuning import OPTIMALITY
 from jaxalloc.solvers._transcription.control.shooting.weights import ControlCourse
-
-# On a bound a weight has no gradient, so the test starts this part of a unit inside. A wave of the
-# second size takes it off any saddle.
-_INSET = 1e-3
-_WAVE = 1e-2
-# L-BFGS takes at most so many steps, and remembers the second number of them.
-_MOST_STEPS = 300
-_MEMORY = 30
-# It has ended once a step gains less than this part of the allowed gap.
-_LEAST_STEP = 1e-5
 
 
 class Gaps(NamedTuple):
@@ -44,8 +35,8 @@ def gaps_of(
     shooting: Shooting, reached: Probe, multipliers: ConstraintValues, allowed: float
 ) -> Gaps:
     """The gaps of the course that was reached. The mesh's is 0 until training's is allowed."""
-    weights = shooting.coding.weights(shooting.problem, reached.course, _INSET)
-    wave = _WAVE * np.cos(np.arange(weights.knots.size) ** 2).reshape(weights.knots.shape)
+    weights = shooting.coding.weights(shooting.problem, reached.course, OPTIMALITY.inset)
+    wave = OPTIMALITY.wave * np.cos(np.arange(weights.knots.size) ** 2).reshape(weights.knots.shape)
     weights = weights._replace(knots=weights.knots + wave)
     # Controls that break a constraint a little earn this much by it.
     unearned = abs(float(reached.loss + reached.shot.npv / shooting.scale))
@@ -93,7 +84,12 @@ def _lowest(
         if least < enough:
             raise StopIteration
 
-    options = {"maxiter": _MOST_STEPS, "maxcor": _MEMORY, "ftol": _LEAST_STEP * allowed, "gtol": 0}
+    options = {
+        "maxiter": OPTIMALITY.most_steps,
+        "maxcor": OPTIMALITY.memory,
+        "ftol": OPTIMALITY.least_step * allowed,
+        "gtol": 0,
+    }
     scipy.optimize.minimize(
         loss_and_gradient,
         np.zeros_like(start),

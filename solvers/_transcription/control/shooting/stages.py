@@ -19,16 +19,12 @@ from jaxalloc._control.problem import ControlProblem, closing_reward, rates
 from jaxalloc._control.violations import ConstraintValues, Samples, constraint_values
 from jaxalloc._core.time_grid import Nodes
 from jaxalloc._simulation.integrate import INSET, cross_interval
-from jaxalloc.solvers._transcription.control.check import MAX_STEPS
+from jaxalloc.solvers._transcription.control.shooting.tuning import SHOOTING
+from jaxalloc.solvers._transcription.control.tuning import CHECK
 from jaxalloc.solvers._transcription.settings import Integrator
 
 # Path constraints are read at these places in each interval.
 PLACES = np.linspace(0, 1, 5)
-# The absolute tolerance is the relative one times each unit, over this number.
-_BELOW_UNIT = 100
-# At rest the state shows no error, and the steps would grow too long for its derivatives. So a
-# disturbance of this part of its unit is integrated with it.
-_DISTURBANCE = 1e-4
 
 
 class Integration(NamedTuple):
@@ -137,15 +133,15 @@ def _cross(
         spreading = jnp.nan_to_num(spreading, posinf=0, neginf=0)
         return length * jnp.append(problem._field(time, joint[: size + 1], controls), spreading)
 
-    disturbance = _DISTURBANCE * units[:-1] * np.cos(np.arange(size))
+    disturbance = SHOOTING.disturbance * units[:-1] * np.cos(np.arange(size))
     last, _ = cross_interval(
         field,
         jnp.concatenate([state, jnp.zeros(1), disturbance]),
         rtol=tolerance,
-        atol=tolerance * jnp.append(units / _BELOW_UNIT, units[:-1]),
+        atol=tolerance * jnp.append(units / SHOOTING.below_unit, units[:-1]),
         is_forward=is_forward,
         integrator=integrator.solver,
-        max_steps=MAX_STEPS,
+        max_steps=CHECK.max_steps,
     )
     return jnp.where(is_finite, last[: size + 1], jnp.nan)
 

@@ -17,7 +17,7 @@ from jaxalloc._control.violations import ALLOWED_VIOLATION, ConstraintValues
 from jaxalloc._core.box import Box
 from jaxalloc._core.host import xp
 from jaxalloc.solvers._algorithm import Progress
-from jaxalloc.solvers._training.lagrangian import PENALTY
+from jaxalloc.solvers._training.tuning import LAGRANGIAN
 from jaxalloc.solvers._transcription.control.collocation.guess import at_stages
 from jaxalloc.solvers._transcription.control.collocation.iterate import MeshIterate
 from jaxalloc.solvers._transcription.control.collocation.program import (
@@ -38,6 +38,7 @@ from jaxalloc.solvers._transcription.control.shooting.objective import (
 )
 from jaxalloc.solvers._transcription.control.shooting.optimality import Gaps, gaps_of
 from jaxalloc.solvers._transcription.control.shooting.stages import PLACES, Integration
+from jaxalloc.solvers._transcription.control.shooting.tuning import SHOOTING
 from jaxalloc.solvers._transcription.control.shooting.weights import (
     Coding,
     ControlCourse,
@@ -47,34 +48,8 @@ from jaxalloc.solvers._transcription.control.sizes import knots_of
 from jaxalloc.solvers._transcription.control.task import Task
 from jaxalloc.solvers._transcription.settings import Settings
 
-# The most rounds, and the most in a row that bring neither the NPV nor the constraints further.
-MOST_ROUNDS = 50
-_PATIENCE = 6
 # Constraints must hold this well where they are read. What lies between needs the rest.
 AIMED_VIOLATION = ALLOWED_VIOLATION / 2
-# The tolerance is a fraction of the NPV, but of at least this part of its unit.
-_LEAST_SCALE = 1e-2
-# The integrator's tolerance is this part of the solver's, or of the aimed violation.
-_INTEGRATION_PART = 1e-2
-# Unless a round brings the violation down by this factor, the penalty rises by it, up to the most.
-_FALL = 3.0
-_MOST_PENALTY = 1e4
-# A path constraint may bind at one time or at all, so its times together count as so many.
-_WEIGHT_OF_PATH = 10.0
-# A round that gains less than the tolerance shortens later steps by this factor, down to the least.
-_SLOWING = 0.5
-_LEAST_PACE = 1e-3
-# Unlike Newton's steps, an optimiser's go with the units. So a box that is far wider than its
-# control needs counts only up to this many times the control's magnitude.
-_RANGE_PER_MAGNITUDE = 2
-# Each round starts this part of a unit inside the bounds, where the weights still have a gradient.
-_INSET = 1e-5
-# The first controls get a wave of this size in their weights, since an even start may be a saddle.
-_UNEVENNESS = 0.02
-# A start whose path is lost has its horizon halved, or its controls eased, at most so many times.
-_MOST_RETREATS = 12
-# A free horizon below this part of its guess, with the constraints unmet, would never come back.
-_COLLAPSED = 0.02
 # Times within this part of the horizon from a break stand on it.
 _ROUNDING = 1e-9
 
@@ -99,7 +74,7 @@ class ShootingSearch:
         )
         # These are in money, for a unit of each constraint, and for a path's per unit of weight.
         self.prices = task.no_constraints(len(controls) * len(PLACES))
-        self.penalty = PENALTY
+        self.penalty = LAGRANGIAN.penalty
         self.pace = 1.0
         self.rounding = 0.0
         self.losses: list[Array] = []
@@ -120,7 +95,7 @@ class ShootingSearch:
     def scale(self) -> float:
         """What the tolerance is a fraction of."""
         npv = abs(float(self.reached.shot.npv))
-        return max(npv, _LEAST_SCALE * float(self.shooting.scale), self.rounding)
+        return max(npv, SHOOTING.least_scale * float(self.shooting.scale), self.rounding)
 
     @property
     def violation(self) -> Array:
@@ -135,34 +110,34 @@ class ShootingSearch:
         # Where the optimum earns exactly 0 the unit falls for ever, so the scale stops at this.
         self.rounding = float(np.finfo(float).eps * self.shooting.scale)
         idle, least_violation = 0, xp.asarray(np.inf)
-        while len(self.losses) < MOST_ROUNDS and self.steps < self.settings.max_steps:
+        while len(self.losses) < SHOOTING.most_rounds and self.steps < self.settings.max_steps:
             npv, violation = self.reached.shot.npv, self.violation
             words = f"step {self.steps:,}, NPV {npv:,.6g}, violation {violation:.0e}"
-            progress(1 - _SLOWING ** (len(self.losses) / _PATIENCE), words)
+            progress(1 - SHOOTING.slowing ** (len(self.losses) / SHOOTING.patience), words)
             self._train()
             gain = self.reached.shot.npv - npv
             change = abs(gain) / (self.settings.tolerance * self.scale)
             is_feasible = self.violation <= AIMED_VIOLATION
-            if not is_feasible and self.violation > violation / _FALL:
-                self.penalty = min(_FALL * self.penalty, _MOST_PENALTY)
+            if not is_feasible and self.violation > violation / SHOOTING.violation_fall:
+                self.penalty = min(SHOOTING.violation_fall * self.penalty, SHOOTING.most_penalty)
             if not is_feasible and self._has_collapsed():
                 if not self._begin_again():
                     return
                 continue
             has_fallen = is_feasible and violation <= AIMED_VIOLATION and gain < 0
             if change < 1 or has_fallen:
-                self.pace = max(_SLOWING * self.pace, _LEAST_PACE)
+                self.pace = max(SHOOTING.slowing * self.pace, SHOOTING.least_pace)
             is_nearer = not is_feasible and self.violation < least_violation / 2
             least_violation = self.violation if is_nearer else least_violation
-            idle = 0 if is_nearer or change > 1 / _PATIENCE else idle + 1
+            idle = 0 if is_nearer or change > 1 / SHOOTING.patience else idle + 1
             if is_feasible and self._has_stale_scale():
                 idle = 0  # Neither the gain nor the gap can be judged by it.
-            elif (is_feasible and self._is_done()) or idle >= _PATIENCE:
+            elif (is_feasible and self._is_done()) or idle >= SHOOTING.patience:
                 return
 
     def _begin(self) -> bool:
         """Find a start whose path is not lost, and say whether there is one."""
-        for _ in range(_MOST_RETREATS):
+        for _ in range(SHOOTING.most_retreats):
             weights, multipliers = self._prepare()
             self.reached = evaluate(self.shooting, weights, multipliers)
             if np.isfinite(self.reached.loss):
@@ -173,13 +148,13 @@ class ShootingSearch:
 
     def _has_collapsed(self) -> Array:
         now, first = (final_time(self.problem, one.free) for one in (self.course, self.first))
-        return now < _COLLAPSED * first
+        return now < SHOOTING.collapsed * first
 
     def _begin_again(self) -> bool:
         """Go back to the first course with a higher penalty, unless that is the highest."""
-        if self.penalty >= _MOST_PENALTY or len(self.first.knots) < len(self.states):
+        if self.penalty >= SHOOTING.most_penalty or len(self.first.knots) < len(self.states):
             return False
-        self.penalty = min(_FALL**2 * self.penalty, _MOST_PENALTY)
+        self.penalty = min(SHOOTING.violation_fall**2 * self.penalty, SHOOTING.most_penalty)
         self.course = self.first
         self.prices = jax.tree.map(np.zeros_like, self.prices)
         self.earlier_units = jax.tree.map(np.zeros_like, self.units)
@@ -196,7 +171,7 @@ class ShootingSearch:
         weights, multipliers = self._prepare()
         if not self.losses:
             phases = np.arange(self.problem.controls) ** 2 + self.nodes[:-1, None, None]
-            weights = weights._replace(knots=weights.knots + _UNEVENNESS * xp.cos(phases))
+            weights = weights._replace(knots=weights.knots + SHOOTING.unevenness * xp.cos(phases))
         steps_left = self.settings.max_steps - self.steps
         trained = train_round(
             self.shooting, weights, multipliers, self.settings, steps_left, np.float64(self.pace)
@@ -229,17 +204,18 @@ class ShootingSearch:
 
     def _has_stale_scale(self) -> bool:
         """Whether the scale stems from where the round began, which was far worse than its end."""
-        if self.scale > _LEAST_SCALE * float(self.shooting.scale):
+        if self.scale > SHOOTING.least_scale * float(self.shooting.scale):
             return False
         _, units = self._measured()
-        return bool(units.cost < self.shooting.scale / _FALL)
+        return bool(units.cost < self.shooting.scale / SHOOTING.violation_fall)
 
     def _measured(self) -> tuple[Program, Units]:
         """The mesh, and the units at the present course."""
         knots, free = self.course
         mesh = Program.on(self.task, self.nodes, free)
         reached = Unknowns(knots, self.states, free)
-        return mesh, measure_units(mesh, reached, self.earlier_units, _RANGE_PER_MAGNITUDE)[0]
+        units, _ = measure_units(mesh, reached, self.earlier_units, SHOOTING.range_per_magnitude)
+        return mesh, units
 
     def _refine(self, parts: int) -> None:
         """Cut each interval into equal parts."""
@@ -262,7 +238,9 @@ class ShootingSearch:
             self.nodes = through_breaks(task, self.nodes, end)
         mesh, units = self._measured()
         # Controls that have hardly left a guess of zero say little of their unit.
-        of_controls = xp.maximum(units.unknowns.controls, self.earlier_units.controls / _FALL)
+        of_controls = xp.maximum(
+            units.unknowns.controls, self.earlier_units.controls / SHOOTING.violation_fall
+        )
         self.units = units.unknowns._replace(controls=of_controls)
 
         low, high = control_limits(problem)
@@ -273,7 +251,7 @@ class ShootingSearch:
             free=Box(least, most, units.unknowns.free / 2),
             sources=tied_sources(knots_of(problem), is_break.any(1)),
         )
-        tolerance = _INTEGRATION_PART * min(self.settings.tolerance, AIMED_VIOLATION)
+        tolerance = SHOOTING.integration_part * min(self.settings.tolerance, AIMED_VIOLATION)
         state_and_cost = xp.append(units.unknowns.states, units.cost)
         self.shooting = Shooting(
             problem=problem,
@@ -284,12 +262,12 @@ class ShootingSearch:
             ),
             scale=units.cost,
             sizes=task.by_kind(units.path, units.terminal),
-            time_weights=xp.repeat(_WEIGHT_OF_PATH * mesh.volumes / len(PLACES), len(PLACES))[
-                :, None
-            ],
+            time_weights=xp.repeat(
+                SHOOTING.weight_of_path * mesh.volumes / len(PLACES), len(PLACES)
+            )[:, None],
             penalty=np.float64(self.penalty),
         )
         multipliers: Any = jax.tree.map(
             lambda price, size: price * size / units.cost, self.prices, self.shooting.sizes
         )
-        return coding.weights(problem, self.course, _INSET), multipliers
+        return coding.weights(problem, self.course, SHOOTING.inset), multipliers

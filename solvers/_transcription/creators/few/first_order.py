@@ -18,22 +18,11 @@ from jaxalloc._creators.flow import PerInterval
 from jaxalloc._limits.limits import Limits
 from jaxalloc._limits.pricing import Prices, best_shares, clear_linear_demand
 from jaxalloc.solvers._transcription.creators.few.interior_point import Trained
+from jaxalloc.solvers._transcription.creators.few.tuning import FIRST_ORDER
 from jaxalloc.solvers._transcription.creators.integration import integrated_npv
 from jaxalloc.solvers._transcription.creators.model import CreatorModel
 from jaxalloc.solvers._transcription.logits import logits_of, shares_of
 from jaxalloc.solvers._transcription.settings import Settings
-
-# After so many steps the mesh moves, and the optimiser starts afresh.
-ROUND_STEPS = 200
-# The integrator's tolerance, as a part of the solver's.
-_INTEGRATION_PART = 1e-2
-# ρ of the joint limits, whose sizes are the whole range of their totals. They allow a small part
-# of that, so it is larger than usual.
-_PENALTY = 100.0
-# A part of a share that starts nearer to a limit than this logit would not leave it in one round.
-_LARGEST_FIRST_LOGIT = 9.0
-# No share is taken to move by more than its range for this part of the spread of the values.
-_LEAST_CURVATURE = 1e-6
 
 
 class _Parts(NamedTuple):
@@ -83,19 +72,19 @@ def train_with_optax(
 
     def outcome(logits: Array) -> tuple[Array, ConstraintValues]:
         parts = shares_of(logits, *ranges)
-        tolerance = _INTEGRATION_PART * settings.tolerance
+        tolerance = FIRST_ORDER.integration_part * settings.tolerance
         npv = integrated_npv(model, nodes, as_shares(parts), tolerance, settings.integrator)
         excess = jax.vmap(_joint_excess, (None, 0, 0))(limits, as_shares(parts), parts)
         return (npv - first.value) / scale, ConstraintValues.on_the_way(excess / sizes)
 
     multipliers = _joint_prices(limits, first.gradient) * sizes / scale / positive_or_one(weights)
-    largest = _LARGEST_FIRST_LOGIT + jnp.log(model.cap.sum())
+    largest = FIRST_ORDER.largest_first_logit + jnp.log(model.cap.sum())
     reached = descend(
-        Objective(outcome, weights, _PENALTY),
+        Objective(outcome, weights, FIRST_ORDER.penalty),
         logits_of(ranges.split(shares), *ranges, largest),
         ConstraintValues.on_the_way(multipliers),
         settings.optimiser,
-        length=ROUND_STEPS,
+        length=FIRST_ORDER.round_steps,
         max_steps=max_steps,
         pace=pace,
     )
@@ -121,7 +110,9 @@ def _gain_left(model: CreatorModel, nodes: Nodes, shares: PerInterval) -> Float[
 
     def gain(row: tuple[Array, ...]) -> Array:
         values, curvature, now = row
-        curvature = jnp.maximum(curvature, _LEAST_CURVATURE * jnp.ptp(values) / ranges + TINY)
+        curvature = jnp.maximum(
+            curvature, FIRST_ORDER.least_curvature * jnp.ptp(values) / ranges + TINY
+        )
         guess = Prices.single(values @ now, model.limits)
         prices, best = clear_linear_demand(values, 1 / curvature, now, model.limits, guess=guess)
         return (values - prices.common - curvature * (best - now) / 2) @ (best - now)

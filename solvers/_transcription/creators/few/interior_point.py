@@ -22,29 +22,15 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxalloc._core.numerics import TINY
 from jaxalloc._core.time_grid import Nodes
 from jaxalloc._creators.flow import PerInterval
+from jaxalloc.solvers._transcription.creators.few.tuning import BARRIER
 from jaxalloc.solvers._transcription.model import Expansion, MeshModel
 from jaxalloc.solvers._transcription.settings import Settings
 
-# After so many steps, moving the nodes does more good than further steps would.
-_MAX_STEPS = 60
-# The barrier parameter falls by this factor once a step gains less than `_CENTRED` of its weight.
-_BARRIER_REDUCTION = 0.3
-_CENTRED = 0.03
 # A share with less room than this is no variable.
 _PINNED = 1e-11
 # A cap that never binds is moved here, far enough beyond 1 for its barrier to push little.
 _DISTANT_CAP = 4.0
-# A step uses at most this part of the distance to a bound.
-_FRACTION_TO_BOUNDARY = 0.99
-# With this much of |gradient|/distance added to the curvature, Newton's step is at most twice the
-# distance to the bound that a share is pushed to.
-_BOUND_DAMPING = 0.5
-# The creators' barrier weights differ by up to this fraction. Without that, twins would stay on the
-# saddle where they share evenly.
-_TILT = 0.1
-# The line search shortens a step so many times by this factor, and forgives this much rounding.
-_BACKTRACKS = 8
-_BACKTRACK_FACTOR = 0.4
+# The line search forgives this much rounding.
 _LOSS_ROUNDING = 1e-14
 
 
@@ -104,9 +90,9 @@ def train(
 
     bounds = _bounds_of(model)
     line_search = optax.scale_by_backtracking_linesearch(
-        _BACKTRACKS, decrease_factor=_BACKTRACK_FACTOR, rtol=_LOSS_ROUNDING
+        BARRIER.backtracks, decrease_factor=BARRIER.backtrack_factor, rtol=_LOSS_ROUNDING
     )
-    tilt = (1 + _TILT * model.rank) / len(model.rank)
+    tilt = (1 + BARRIER.tilt * model.rank) / len(model.rank)
     emphasis = model.emphasis(nodes, settings.tolerance)
 
     def advance(state: _BarrierState) -> _BarrierState:
@@ -141,11 +127,11 @@ def train(
         gains = -(gradient * step).sum(1)
         emphasised_gain = gains.sum() + (emphasis.errors - 1) @ jnp.abs(gains)
         small_gain = (
-            _CENTRED * barrier * (emphasis.errors / emphasis.barrier) @ expansion.magnitudes
+            BARRIER.centred * barrier * (emphasis.errors / emphasis.barrier) @ expansion.magnitudes
         )
         # Written as a negation, so that NaN counts as centred and ends the loop.
         is_centred = ~(emphasised_gain > small_gain)
-        lower_barrier = jnp.maximum(barrier * _BARRIER_REDUCTION, last_barrier)
+        lower_barrier = jnp.maximum(barrier * BARRIER.reduction, last_barrier)
         return _BarrierState(
             shares=optax.apply_updates(shares, step),
             barrier=jnp.where(is_centred, lower_barrier, barrier),
@@ -154,7 +140,7 @@ def train(
         )
 
     def goes_on(state: _BarrierState) -> Array:
-        return ~state.settled & (state.steps < jnp.minimum(max_steps, _MAX_STEPS))
+        return ~state.settled & (state.steps < jnp.minimum(max_steps, BARRIER.max_steps))
 
     start = _BarrierState(
         shares=shares, barrier=first_barrier, settled=jnp.array(False), steps=jnp.array(0)
@@ -192,7 +178,8 @@ def _newton_direction(
     )
     excess = -loss_gradient - price
     distance_ahead = jnp.where(excess < 0, below, above)
-    diagonal = weights * barrier_curvature + _BOUND_DAMPING * jnp.abs(excess) / distance_ahead
+    damping = BARRIER.bound_damping * jnp.abs(excess) / distance_ahead
+    diagonal = weights * barrier_curvature + damping
     inverse_diagonal = jnp.where(bounds.is_free & (weights > 0), 1 / diagonal, 0.0)
     return jnp.nan_to_num(expansion.newton(excess, inverse_diagonal))
 
@@ -200,8 +187,8 @@ def _newton_direction(
 def _keep_inside(bounds: _Bounds, step: Any, shares: Any) -> PerInterval:
     """Stop each share short of its bounds, and trim the step until it sums to 0 again."""
     below, above = bounds.distances(shares)
-    falls = jnp.clip(-step, 0, _FRACTION_TO_BOUNDARY * below)
-    rises = jnp.clip(step, 0, _FRACTION_TO_BOUNDARY * above)
+    falls = jnp.clip(-step, 0, BARRIER.fraction_to_boundary * below)
+    rises = jnp.clip(step, 0, BARRIER.fraction_to_boundary * above)
     given = falls.sum(1, keepdims=True) + TINY
     taken = rises.sum(1, keepdims=True) + TINY
     return rises * jnp.minimum(given / taken, 1) - falls * jnp.minimum(taken / given, 1)

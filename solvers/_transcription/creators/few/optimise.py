@@ -24,7 +24,6 @@ from jaxalloc._limits.shares import missing_share, repair_shares
 from jaxalloc.solvers._algorithm import Progress
 from jaxalloc.solvers._runtime.compiling import compiled
 from jaxalloc.solvers._transcription.creators.few.rounds import (
-    MAX_ROUNDS,
     RoundState,
     advance,
     final_barrier,
@@ -32,37 +31,21 @@ from jaxalloc.solvers._transcription.creators.few.rounds import (
     from_even_split,
     from_schedule,
 )
+from jaxalloc.solvers._transcription.creators.few.tuning import FEW
 from jaxalloc.solvers._transcription.creators.model import CreatorModel
 from jaxalloc.solvers._transcription.optimum import Optimum
 from jaxalloc.solvers._transcription.refinement import MeshSearch, refine
 from jaxalloc.solvers._transcription.settings import Settings
 
-# The first mesh has  20 · creators^0.6 · (5e-6/tolerance)^0.2  intervals, rounded up to a power of
-# two. This is a rule of thumb: too few cost a second compilation, and too many cost time.
-_INTERVALS_FOR_ONE = 20
-_CREATORS_EXPONENT = 0.6
-_REFERENCE_TOLERANCE = 5e-6
-_TOLERANCE_EXPONENT = 0.2
-_FEWEST_AT_FIRST = 32
-_MOST_AT_FIRST = 256
-# An optax optimiser takes many times the steps, so a mesh that is too fine costs it far more.
-_MOST_AT_FIRST_FOR_OPTAX = 64
-# The dense system in time is cubic in the intervals, which sets these limits.
-_MOST_INTERVALS = 1024
-_MOST_WHEN_TRACED = 512
 # Doubling the intervals quarters the shortfall. Where that is not enough they are quadrupled at
 # once, since every size on the way would have to be compiled.
 _FALL_BY_DOUBLING = 4
 # At the peak, memory holds this many arrays of one value an interval and creator.
 _ARRAYS = 200
 
-# From this time on, in units of 1/δ, the end of an endless mesh distorts the shares, so the last
-# shares before it are held.
-_HOLD = 16.0
 # The parts of the barrier's residue that are tried for clearing, the most first.
 _CLEARED_PARTS = np.array([1, 0.1, 0.01, 1e-3, 0])
-# A share is never moved onto a limit from further than this part of its range.
-_FURTHEST_SNAP = 1 / 100
+# The room that is left for repairing the shares' sum may fall short by this much rounding.
 _ROOM_ROUNDING = 1e-14
 
 # The number of rounds is not known, so each shows this part of the progress that is left.
@@ -95,11 +78,18 @@ class _FewSearch(MeshSearch[Optimum]):
 
     def first_intervals(self) -> int:
         creators = len(self.model.floor)
-        tightness = (_REFERENCE_TOLERANCE / self.settings.tolerance) ** _TOLERANCE_EXPONENT
-        wanted = _INTERVALS_FOR_ONE * self.model.fineness * creators**_CREATORS_EXPONENT * tightness
-        intervals = min(max(2 ** math.ceil(math.log2(wanted)), _FEWEST_AT_FIRST), _MOST_AT_FIRST)
+        tightness = (FEW.reference_tolerance / self.settings.tolerance) ** FEW.tolerance_exponent
+        wanted = (
+            FEW.intervals_for_one
+            * self.model.fineness
+            * creators**FEW.creators_exponent
+            * tightness
+        )
+        intervals = min(
+            max(2 ** math.ceil(math.log2(wanted)), FEW.fewest_at_first), FEW.most_at_first
+        )
         if self.settings.optimiser is not None:
-            intervals = min(intervals, _MOST_AT_FIRST_FOR_OPTAX)
+            intervals = min(intervals, FEW.most_at_first_for_optax)
         require_memory(
             FLOAT_BYTES * _ARRAYS * intervals * creators,
             f"Training {creators:,} creators with this optimiser",
@@ -108,7 +98,7 @@ class _FewSearch(MeshSearch[Optimum]):
         return intervals
 
     def generous_intervals(self) -> int:
-        return min(4 * self.first_intervals(), _MOST_WHEN_TRACED)
+        return min(4 * self.first_intervals(), FEW.most_when_traced)
 
     def begin(self, intervals: int) -> None:
         if self.start is None:
@@ -119,7 +109,7 @@ class _FewSearch(MeshSearch[Optimum]):
 
     def optimise(self, progress: Progress | None) -> None:
         if progress is None:
-            self.state = advance(self.model, self.state, self.settings, np.int64(MAX_ROUNDS))
+            self.state = advance(self.model, self.state, self.settings, np.int64(FEW.max_rounds))
             return
         progress(self.fraction_done, self._doing())
         while not self._on_host().finished:
@@ -129,13 +119,13 @@ class _FewSearch(MeshSearch[Optimum]):
 
     def next_intervals(self) -> int | None:
         state = self._on_host()
-        is_spent = self.intervals >= _MOST_INTERVALS or state.steps >= self.settings.max_steps
+        is_spent = self.intervals >= FEW.most_intervals or state.steps >= self.settings.max_steps
         if state.converged or is_spent or np.isnan(state.shortfall):
             return None
         if self.settings.optimiser is not None and state.unwon > self.settings.tolerance:
             return None  # It is the optimiser that falls short, and not the mesh.
         doubling_suffices = state.shortfall < _FALL_BY_DOUBLING * self.settings.tolerance
-        return min(self.intervals * (2 if doubling_suffices else 4), _MOST_INTERVALS)
+        return min(self.intervals * (2 if doubling_suffices else 4), FEW.most_intervals)
 
     def move_to(self, intervals: int) -> None:
         state = self.state
@@ -201,7 +191,7 @@ def _conclude(model: CreatorModel, state: RoundState, tolerance: ArrayLike) -> O
 def _examine(model: CreatorModel, state: RoundState, shares: PerInterval) -> Optimum:
     """The optimum, with these shares in place of the state's own."""
     nodes = state.nodes
-    last_trusted = (model.discount_rate * (nodes[1:] - model.start) < _HOLD).sum()
+    last_trusted = (model.discount_rate * (nodes[1:] - model.start) < FEW.hold).sum()
     shares = shares[jnp.minimum(jnp.arange(len(shares)), last_trusted)]
 
     found = model.sensitivities(nodes, shares)
@@ -230,7 +220,7 @@ def _examine(model: CreatorModel, state: RoundState, shares: PerInterval) -> Opt
 def _snap_to_limits(model: CreatorModel, shares: PerInterval, residue: Array) -> PerInterval:
     """Put each share within `residue` of a limit on it, if the others can make up for that."""
     floor, cap = model.floor, model.cap
-    near = jnp.minimum(residue, (cap - floor) * _FURTHEST_SNAP)
+    near = jnp.minimum(residue, (cap - floor) * FEW.furthest_snap)
     snapped = jnp.where(cap - shares < near, cap, shares)
     snapped = jnp.where(shares - floor < near, floor, snapped)
     room = jnp.minimum(snapped - floor, cap - snapped)

@@ -18,6 +18,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxalloc._core.time_grid import Nodes
 from jaxalloc._creators.flow import PerInterval
 from jaxalloc._limits.shares import SUM_ROUNDING
+from jaxalloc.solvers._transcription.creators.few.tuning import REORDER
 from jaxalloc.solvers._transcription.mesh import resample, with_breaks
 from jaxalloc.solvers._transcription.model import MeshModel
 
@@ -29,22 +30,7 @@ _SIXTEENTHS = 16
 _NEW_TURNS = np.array(
     [(0, stop) for stop in range(2, 16, 2)] + [(4, 8), (8, 10), (8, 12), (12, 13), (12, 14)]
 )
-# These bound the shapes, and so the work: the idle creators who are offered a turn, the turns that
-# are looked at, and the shares that one attempt evaluates.
-_MOST_IDLE = 16
-_TURNS_PER_CREATOR = 4
-_MOST_EVALUATED = 10**7
 
-# A creator is idle below the first part of the most that it could get, and alone above the second.
-_IDLE = 0.01
-_ALONE = 0.9
-# A small share that rises and falls slowly is no launch, and small steps place it well. A turn is
-# worth moving if its peak is high, or if it is short and so many times what follows it.
-_HIGH_PEAK = 0.3
-_SHORT_TURN = 4
-_SHARP_FALL = 5
-# What follows a turn is read so many intervals after its end, clear of the switch.
-_AFTER_SWITCH = 3
 # Floors may leave nothing to share out, which is divided by.
 _LEAST_SPARE = 1e-9
 
@@ -86,7 +72,7 @@ def reorder(
     """
     moves, is_wanted = _candidates(model, shares)
     # Where trying them all would take too long, each attempt tries a different part.
-    stride = 1 + is_wanted.sum() * shares.size // _MOST_EVALUATED
+    stride = 1 + is_wanted.sum() * shares.size // REORDER.most_evaluated
     is_due = (jnp.cumsum(is_wanted[1:]) + attempt) % stride == 0
     is_wanted = is_wanted.at[1:].set(is_wanted[1:] & is_due)
     (queue,) = jnp.nonzero(is_wanted, size=len(is_wanted))
@@ -147,14 +133,14 @@ def _find_turns(taken: PerInterval) -> _Turns:
     `taken` is each share above its floor, as a part of the most that it could be.
     """
     intervals, creators = taken.shape
-    is_busy = taken > jnp.maximum(taken.max(0) / 2, _IDLE)
+    is_busy = taken > jnp.maximum(taken.max(0) / 2, REORDER.idle)
     # A turn also ends with a launch, though the creator may keep most of the traffic afterwards.
-    is_alone = taken > _ALONE
+    is_alone = taken > REORDER.alone
     was_alone = jnp.pad(is_alone[:-1], ((1, 0), (0, 0)))
     is_busy = is_busy & ~(was_alone & ~is_alone)
 
     edges = jnp.diff(jnp.pad(is_busy, ((1, 1), (0, 0))).astype(int), axis=0)
-    most_turns = min(intervals, _TURNS_PER_CREATOR * creators)
+    most_turns = min(intervals, REORDER.turns_per_creator * creators)
     first, creator = jnp.nonzero(edges > 0, size=most_turns, fill_value=-1)
     is_later_end = (edges[:, creator] < 0) & (jnp.arange(intervals + 1)[:, None] > first)
     last = jnp.where(first >= 0, is_later_end.argmax(0) - 1, -1)
@@ -192,9 +178,10 @@ def _shifted_turns(taken: PerInterval) -> tuple[Move, Bool[Array, " moves"]]:
     moves = jax.tree.map(lambda field: jnp.broadcast_to(field, goal.shape).ravel(), moves)
 
     peak = taken.max(0)[turns.creator]
-    afterwards = taken[jnp.minimum(turns.last + _AFTER_SWITCH, intervals - 1), turns.creator]
-    is_spike = (peak > _SHARP_FALL * afterwards) & (turns.last - turns.first < _SHORT_TURN)
-    is_launch = (turns.first >= 0) & ((peak > _HIGH_PEAK) | is_spike)
+    afterwards = taken[jnp.minimum(turns.last + REORDER.after_switch, intervals - 1), turns.creator]
+    is_short = turns.last - turns.first < REORDER.short_turn
+    is_spike = is_short & (peak > REORDER.sharp_fall * afterwards)
+    is_launch = (turns.first >= 0) & ((peak > REORDER.high_peak) | is_spike)
     fits = jnp.concatenate([other_exists, slide_fits], axis=1)
     return moves, (fits & is_launch[:, None]).ravel()
 
@@ -202,7 +189,7 @@ def _shifted_turns(taken: PerInterval) -> tuple[Move, Bool[Array, " moves"]]:
 def _new_turns(taken: PerInterval) -> tuple[Move, Bool[Array, " moves"]]:
     """A first turn, at several times, for each of the creators who get least."""
     intervals, creators = taken.shape
-    minus_peak, least_served = jax.lax.top_k(-taken.max(0), min(creators, _MOST_IDLE))
+    minus_peak, least_served = jax.lax.top_k(-taken.max(0), min(creators, REORDER.most_idle))
     who, when = (grid.ravel() for grid in np.indices((len(least_served), len(_NEW_TURNS))))
     first, stop = jnp.asarray(_NEW_TURNS[when].T * intervals // _SIXTEENTHS)
     moves = Move(
@@ -212,7 +199,7 @@ def _new_turns(taken: PerInterval) -> tuple[Move, Bool[Array, " moves"]]:
         is_late=jnp.zeros(len(who), bool),
         is_new=jnp.ones(len(who), bool),
     )
-    return moves, -minus_peak[who] < _IDLE
+    return moves, -minus_peak[who] < REORDER.idle
 
 
 def _apply(

@@ -17,41 +17,15 @@ from jaxalloc._core.time_grid import Nodes
 from jaxalloc._creators.flow import PerInterval
 from jaxalloc.solvers._runtime.compiling import compiled
 from jaxalloc.solvers._transcription import mesh
-from jaxalloc.solvers._transcription.creators.few.first_order import ROUND_STEPS, train_with_optax
+from jaxalloc.solvers._transcription.creators.few.first_order import train_with_optax
 from jaxalloc.solvers._transcription.creators.few.interior_point import train
 from jaxalloc.solvers._transcription.creators.few.reorder import reorder
+from jaxalloc.solvers._transcription.creators.few.tuning import FEW, FIRST_ORDER
 from jaxalloc.solvers._transcription.creators.model import CreatorModel
 from jaxalloc.solvers._transcription.settings import Settings
 
-# The most rounds on one size of mesh, and the most in a row without a real gain. After either,
-# the mesh is taken to be too small.
-MAX_ROUNDS = 40
-_PATIENCE = 4
-
-# The barrier parameter for a start that knows nothing, and for a schedule that is nearly right.
-_COLD_BARRIER = 1.0
-_WARM_BARRIER = 1e-4
-# Above the warm value, the nodes move each time that the barrier has fallen by this factor.
-_BARRIER_STAGE = 0.1
-# The barrier ends so many times below the tolerance, but within a range: below it the steps are
-# rounding, and above it the shares stay visibly off their limits.
-_FINAL_BARRIER_MARGIN = 30
-_FINAL_BARRIER_RANGE = (1e-11, 1e-5)
-# After the nodes have moved, the barrier starts again at so many times the tolerance.
-_RESTART_FACTOR = 10
 # The least step back from the limits, so that every logarithm is finite.
 _LEAST_INSET = 1e-12
-
-# Each of these is a part of the tolerance.
-_REAL_GAIN = 1 / 10  # a round that gains less is idle
-_REAL_REORDERING = 1 / 5  # a new order that gains less is dropped
-_ACCEPTED_SHORTFALL = 0.7  # the rest is a margin for the error of the estimate
-# One move must gain the tolerance over this many plus the number of creators.
-_MOVES_TO_SHARE = 10
-# Each idle round shortens an optax optimiser's steps by this factor.
-_SLOWING = 0.4
-# In a plan, a round is not idle if it brings the shortfall down by this factor.
-_SHORTFALL_FALL = 0.7
 
 
 class RoundState(NamedTuple):
@@ -92,13 +66,13 @@ class RoundState(NamedTuple):
         """Whether more rounds on this size of mesh would be of no use."""
         # This test for NaN serves NumPy's arrays too, without compiling.
         has_failed = self.shortfall != self.shortfall
-        has_stalled = (self.idle >= _PATIENCE) | (self.rounds >= MAX_ROUNDS)
+        has_stalled = (self.idle >= FEW.patience) | (self.rounds >= FEW.max_rounds)
         return self.converged | has_failed | has_stalled
 
 
 def final_barrier(tolerance: ArrayLike) -> Array:
     """The last barrier parameter."""
-    return jnp.clip(tolerance / _FINAL_BARRIER_MARGIN, *_FINAL_BARRIER_RANGE)
+    return jnp.clip(tolerance / FEW.final_barrier_margin, *FEW.final_barrier_range)
 
 
 @partial(jax.jit, static_argnames="intervals")
@@ -106,7 +80,7 @@ def from_even_split(model: CreatorModel, intervals: int) -> RoundState:
     """A start that knows nothing yet."""
     nodes = mesh.first_nodes(model, intervals)
     shares = jnp.tile(model.even_split, (len(nodes) - 1, 1))
-    return _before_any_round(nodes, shares, _COLD_BARRIER, steps=0)
+    return _before_any_round(nodes, shares, FEW.cold_barrier, steps=0)
 
 
 @partial(jax.jit, static_argnames="intervals")
@@ -116,14 +90,14 @@ def from_schedule(
     """A start that goes on from a schedule, on a mesh that is dense where the schedule's is."""
     within = jnp.clip(nodes, 0, model.end).at[-1].set(model.end)
     onto = mesh.like(model, within, intervals)
-    shares = _inside(model, mesh.resample(model, nodes, shares, onto), _WARM_BARRIER)
-    return _before_any_round(onto, shares, _WARM_BARRIER, steps)
+    shares = _inside(model, mesh.resample(model, nodes, shares, onto), FEW.warm_barrier)
+    return _before_any_round(onto, shares, FEW.warm_barrier, steps)
 
 
 def for_optax(state: RoundState) -> RoundState:
     """A start with room for the losses. An optax optimiser has no barrier to lower in stages."""
-    losses = np.full((MAX_ROUNDS, ROUND_STEPS), np.nan)
-    return state._replace(barrier=np.float64(_WARM_BARRIER), losses=losses)  # type: ignore[arg-type]
+    losses = np.full((FEW.max_rounds, FIRST_ORDER.round_steps), np.nan)
+    return state._replace(barrier=np.float64(FEW.warm_barrier), losses=losses)  # type: ignore[arg-type]
 
 
 @compiled
@@ -144,15 +118,15 @@ def _round(model: CreatorModel, before: RoundState, settings: Settings) -> Round
     nodes = before.nodes
 
     # Train, down to the barrier's next stage.
-    is_far = before.barrier > 2 * _WARM_BARRIER
-    next_stage = before.barrier * jnp.where(is_far, _BARRIER_STAGE, 0.0)
+    is_far = before.barrier > 2 * FEW.warm_barrier
+    next_stage = before.barrier * jnp.where(is_far, FEW.barrier_stage, 0.0)
     target = jnp.maximum(next_stage, final_barrier(tolerance))
     is_final = target <= final_barrier(tolerance)
     steps_left = settings.max_steps - before.steps
     if settings.optimiser is None:
         trained = train(model, nodes, before.shares, before.barrier, target, settings, steps_left)
     else:
-        pace = _SLOWING**before.idle
+        pace = FEW.slowing**before.idle
         trained = train_with_optax(model, nodes, before.shares, settings, steps_left, pace)
 
     # Estimate the errors, and try other orders.
@@ -160,7 +134,7 @@ def _round(model: CreatorModel, before: RoundState, settings: Settings) -> Round
     value, scale, errors = mesh.assess(model, nodes, trained.shares)
     shortfall = emphasis @ errors / scale + trained.loss
     allowed_loss = tolerance * scale
-    least_gain = allowed_loss / (_MOVES_TO_SHARE + len(model.floor))
+    least_gain = allowed_loss / (FEW.moves_to_share + len(model.floor))
     reordered, reordering_gain = trained.shares, jnp.zeros(())
     # Joint limits leave no room for a launch in one push.
     if not model.limits.is_joint:
@@ -171,18 +145,18 @@ def _round(model: CreatorModel, before: RoundState, settings: Settings) -> Round
             ),
             lambda: (trained.shares, jnp.zeros(())),
         )
-    is_reordered = reordering_gain > _REAL_REORDERING * allowed_loss
+    is_reordered = reordering_gain > FEW.real_reordering * allowed_loss
 
     # Judge the round.
-    is_gaining = ~is_final | (value > before.best + _REAL_GAIN * allowed_loss)
+    is_gaining = ~is_final | (value > before.best + FEW.real_gain * allowed_loss)
     if model.period is not None:
         # What is gained in a short period does not show in the value.
-        is_gaining |= is_reordered | (shortfall < _SHORTFALL_FALL * before.shortfall)
+        is_gaining |= is_reordered | (shortfall < FEW.shortfall_fall * before.shortfall)
     # A gain of twice what the last estimate allowed means a switch that is still on its way.
     exceeds_estimate = value - before.best > 2 * (before.shortfall + tolerance) * scale
     is_explained = before.is_reordered | ~exceeds_estimate
     is_at_rest = is_final & trained.settled & ~is_reordered & is_explained
-    restart = jnp.minimum(_WARM_BARRIER, _RESTART_FACTOR * tolerance)
+    restart = jnp.minimum(FEW.warm_barrier, FEW.restart_factor * tolerance)
     after = RoundState(
         nodes=nodes,
         shares=trained.shares,
@@ -192,10 +166,10 @@ def _round(model: CreatorModel, before: RoundState, settings: Settings) -> Round
         unwon=trained.loss,
         best=jnp.maximum(value, before.best),
         idle=jnp.where(is_gaining, 0, before.idle + 1),
-        rounds=jnp.where(trained.steps < steps_left, before.rounds + 1, MAX_ROUNDS),
+        rounds=jnp.where(trained.steps < steps_left, before.rounds + 1, FEW.max_rounds),
         steps=before.steps + trained.steps,
         is_reordered=is_reordered,
-        converged=is_at_rest & (shortfall < _ACCEPTED_SHORTFALL * tolerance),
+        converged=is_at_rest & (shortfall < FEW.accepted_shortfall * tolerance),
     )
     if before.losses is not None:
         after = after._replace(losses=before.losses.at[before.rounds].set(trained.losses))

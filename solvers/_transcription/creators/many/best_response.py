@@ -25,13 +25,10 @@ from jaxalloc._creators.flow import Interval, PerInterval, interval_flow, revenu
 from jaxalloc._creators.problem import effective_traffic, select
 from jaxalloc._limits.pricing import Prices, unused_worth
 from jaxalloc.solvers._runtime.compiling import compiled
+from jaxalloc.solvers._transcription.creators.many.tuning import RESTARTS
 from jaxalloc.solvers._transcription.creators.model import CreatorModel
 from jaxalloc.solvers._transcription.creators.window_maximum import interpolate_from_above
 
-# Five shares resolve a creator's choice up to about this multiple of its usual traffic.
-MOST_RATIO = 10
-# With twice as many, the regrets on the realistic population change by under 1 % of the gain.
-_GRID_POINTS = 16
 # The grid is even in log(S + offset). This part of capacity is the least offset.
 _LEAST_OFFSET = 1e-9
 
@@ -95,13 +92,13 @@ def best_responses(
 
     def grid(ends: Array) -> Float[Array, "points chosen"]:
         low, high = jnp.log(ends + offset)
-        steps = jnp.linspace(0, 1, _GRID_POINTS)[:, None]
+        steps = jnp.linspace(0, 1, RESTARTS.grid_points)[:, None]
         return jnp.clip(jnp.exp(low + steps * (high - low)) - offset, *ends)
 
     def on_grid(followers: Array, ends: Array) -> Array:
         low, high = jnp.log(ends + offset)
         part = (jnp.log(followers + offset) - low) / jnp.maximum(high - low, TINY)
-        return jnp.clip(part, 0, 1) * (_GRID_POINTS - 1)
+        return jnp.clip(part, 0, 1) * (RESTARTS.grid_points - 1)
 
     def step_back(later: tuple[Array, Array], row: tuple) -> tuple[tuple, Array]:
         later_values, later_ends = later

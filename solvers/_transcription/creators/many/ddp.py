@@ -33,23 +33,8 @@ from jaxalloc._creators.flow import POINTS, Interval, PerInterval, cross_interva
 from jaxalloc._creators.problem import growth_rate, marginal_traffic, share_concavity
 from jaxalloc._limits.limits import Limits
 from jaxalloc._limits.pricing import Prices, clear_linear_demand
+from jaxalloc.solvers._transcription.creators.many.tuning import DDP
 from jaxalloc.solvers._transcription.creators.model import CreatorModel
-
-# Where growth is linear the state has no curvature to damp, so the share itself is damped too. At a
-# damping of 1, moving it across its range lowers its marginal worth by this part of the largest
-# capability, times the interval's length in discount times 1/δ.
-_SHARE_DAMPING = 0.01
-# Without any damping, this much keeps the curvature in a share above zero.
-_LEAST_SHARE_DAMPING = 1e-9
-# For that purpose, the length is kept within this range.
-_DAMPED_LENGTHS = (1e-6, 1.0)
-# The backward pass needs the shares' sum only this accurately: the forward pass prices again.
-_BACKWARD_TOLERANCE = 1e-4
-# A change of exposure that grows faster than e-fold in one interval is beyond a linear model.
-_LEAST_FADING = -1.0
-# With diminishing returns a view's worth is infinite at a share of zero, from where Newton's steps
-# would take long to climb back. So one step leaves at least this part of a share.
-_LEAST_PART_LEFT = 1 / 4
 
 
 class Rollout(NamedTuple):
@@ -154,7 +139,7 @@ def backward(model: CreatorModel, nodes: Nodes, rollout: Rollout, damping: Array
     """
     problem = model.problem
     share_damping = (
-        (_SHARE_DAMPING * damping + _LEAST_SHARE_DAMPING)
+        (DDP.share_damping * damping + DDP.least_share_damping)
         * problem.capability.max()
         / (model.cap - model.floor + NEGLIGIBLE)
     )
@@ -170,7 +155,7 @@ def backward(model: CreatorModel, nodes: Nodes, rollout: Rollout, damping: Array
         weight_at_end = interval.weights @ POINTS
         state_damping = damping * duration * _typical_concavity(model, midway)
         s = jnp.maximum(later.p + weight_at_end * concavity, 0.0) + state_damping
-        r = share_damping * jnp.clip(model.discount_rate * interval.length, *_DAMPED_LENGTHS)
+        r = share_damping * jnp.clip(model.discount_rate * interval.length, *DDP.damped_lengths)
         r = r + (1 + damping) * share_concavity(problem, shares, switching_value)
 
         inverse_w = 1 / volume(interval)
@@ -179,7 +164,7 @@ def backward(model: CreatorModel, nodes: Nodes, rollout: Rollout, damping: Array
         inverse_q_uu = 1 / (r + b * b_s_over_w)
         limits = _step_limits(model, shares)
         prices, new_shares = clear_linear_demand(
-            q_u, inverse_q_uu, shares, limits, guess=later.prices, tolerance=_BACKWARD_TOLERANCE
+            q_u, inverse_q_uu, shares, limits, guess=later.prices, tolerance=DDP.backward_tolerance
         )
 
         u = new_shares - shares
@@ -231,7 +216,7 @@ def _step_limits(model: CreatorModel, shares: Array) -> Limits:
     """The limits on the shares after one step."""
     if model.problem.diminishing_returns is None:
         return model.limits
-    return model.limits._replace(floor=jnp.maximum(model.floor, _LEAST_PART_LEFT * shares))
+    return model.limits._replace(floor=jnp.maximum(model.floor, DDP.least_part_left * shares))
 
 
 def _linear_dynamics(
@@ -242,7 +227,7 @@ def _linear_dynamics(
     The curvature need not be exact, so a rational function stands in for the exponential, which is
     costly. It matches the series 1/(1 + z/2 + z²/12) near 0, and tends to 1/z.
     """
-    z = jnp.maximum(interval.length * decay, _LEAST_FADING)
+    z = jnp.maximum(interval.length * decay, DDP.least_fading)
     kept = 1 / (1 + z / 2 + jnp.maximum(z, 0) ** 2 / (12 + 2 * jnp.abs(z)))
     a = jnp.maximum(1 - z * kept, 0.0)
     b = interval.traffic * interval.length * marginal_traffic(model.problem, shares) * kept

@@ -12,17 +12,13 @@ from jaxalloc._creators.flow import HALVES, PerInterval
 from jaxalloc._creators.problem import each, effective_slope, growth_rate
 from jaxalloc._limits.pricing import Prices
 from jaxalloc.solvers._transcription.creators.many.ddp import Rollout, adjoint, volume
+from jaxalloc.solvers._transcription.creators.many.tuning import MANY
 from jaxalloc.solvers._transcription.creators.model import CreatorModel
 from jaxalloc.solvers._transcription.mesh import is_break, switching_loss
 
 # The drift of `mesh.Halves` is this part of a switching value's fall over the whole interval: the
 # halves' middles are half of it apart, each has half of the traffic, and the difference is halved.
 _DRIFT_OF_FALL = 1 / 8
-# Launches side by side in one interval lose up to this many times what their ends show.
-_HIDDEN_LOSS = 3
-# The slope of diminishing returns counts up to this. It is steeper only where a share is all but
-# zero.
-_STEEPEST_SLOPE = 100.0
 
 
 class Examination(NamedTuple):
@@ -59,7 +55,7 @@ def examine(
         view_worth_at_start = current_costate * growth_rate(problem, followers)
         drift = (view_worth_at_start - view_worth_at_end) * _DRIFT_OF_FALL
         if problem.diminishing_returns is not None:
-            drift = drift * jnp.minimum(effective_slope(problem, shares), _STEEPEST_SLOPE)
+            drift = drift * jnp.minimum(effective_slope(problem, shares), MANY.steepest_slope)
         jump_at_start = jnp.abs(rollout.shares[jnp.maximum(place - 1, 0)] - shares)
         jump_at_end = jnp.abs(rollout.shares[jnp.minimum(place + 1, last)] - shares)
         jumps = jump_counts[place] * jump_at_start + jump_counts[place + 1] * jump_at_end
@@ -76,7 +72,7 @@ def examine(
     earned, afterwards = model.integrated(nodes, rollout.shares, HALVES)
     npv = earned.sum() + afterwards
     volumes = volume(intervals)
-    errors = _HIDDEN_LOSS * volumes * losses + jnp.abs(earned - rollout.earned)
+    errors = MANY.hidden_loss * volumes * losses + jnp.abs(earned - rollout.earned)
     shortfall = errors.sum() / model.scale(npv)
     has_converged = settled & (shortfall <= tolerance)
     status = Status.where(has_converged, Status.converged, Status.not_converged)

@@ -16,14 +16,9 @@ from jaxalloc._creators.flow import Interval, growth_terms
 from jaxalloc._creators.problem import each, effective_traffic, growth_rate, marginal_traffic
 from jaxalloc._limits.pricing import Prices, clear
 from jaxalloc.solvers._transcription.creators.many.ddp import Rollout, roll_out
+from jaxalloc.solvers._transcription.creators.many.tuning import MANY
 from jaxalloc.solvers._transcription.creators.model import CreatorModel
 
-# The runs tried fill up to this part of a creator's room, in so many equal steps. That passes the
-# peak of any Bass curve, and stays clear of saturation, where the exposure is endless.
-_LONGEST_RUN = 0.85
-_RUNS = 12
-# A first guess needs the shares' sum only this accurately before they are interpolated.
-_TOLERANCE = 3e-3
 # Keeps a follower's worth above zero at the last node, where it is divided by.
 _LEAST_LIFETIME = 1e-12
 # At this multiple of the highest value, nobody wants any traffic.
@@ -74,7 +69,7 @@ def look_ahead(model: CreatorModel, nodes: Nodes) -> Rollout:
 
         low = problem.capability.min()
         high = (problem.capability + worth).max() * _JUST_ABOVE
-        accuracy = {} if model.limits.is_joint else {"tolerance": _TOLERANCE}
+        accuracy = {} if model.limits.is_joint else {"tolerance": MANY.guess_tolerance}
         guess = Prices.single((low + high) / 2, model.limits)
         _, shares = clear(demand, model.limits, low, high, guess=guess, **accuracy)
         return shares
@@ -85,7 +80,7 @@ def look_ahead(model: CreatorModel, nodes: Nodes) -> Rollout:
 def _best_run(model: CreatorModel, followers: Array, discount: Array) -> _Run:
     """The run with the highest discounted mean growth; `discount` is per unit of exposure."""
     problem = model.problem
-    step = _LONGEST_RUN * (problem.capacity - followers) / _RUNS
+    step = MANY.longest_run * (problem.capacity - followers) / MANY.runs
 
     def extend(steps_done: Array, state: tuple[_Totals, _Run]) -> tuple[_Totals, _Run]:
         so_far, best = state
@@ -109,5 +104,5 @@ def _best_run(model: CreatorModel, followers: Array, discount: Array) -> _Run:
     zero = jnp.zeros_like(followers)
     nothing = _Totals(discounted_gain=zero, discounted_exposure=zero, exposure=zero)
     no_run = _Run(mean_rate=growth_rate(problem, followers), exposure=zero, followers=followers)
-    _, best = jax.lax.fori_loop(0, _RUNS, extend, (nothing, no_run))
+    _, best = jax.lax.fori_loop(0, MANY.runs, extend, (nothing, no_run))
     return best

@@ -28,54 +28,17 @@ from jaxalloc.solvers._transcription.creators.many.restarts import (
     may_need_restarts,
     restart,
 )
+from jaxalloc.solvers._transcription.creators.many.tuning import DDP, MANY
 from jaxalloc.solvers._transcription.creators.model import CreatorModel
 from jaxalloc.solvers._transcription.mesh import adapt, resample, with_breaks
 from jaxalloc.solvers._transcription.optimum import Optimum
 from jaxalloc.solvers._transcription.refinement import MeshSearch, refine
 from jaxalloc.solvers._transcription.settings import Settings
 
-# The first mesh usually meets the default tolerance. Where no other can follow, it is four times
-# as fine, if the creators are few enough for that to be cheap.
-_INTERVALS = 64
-_GENEROUS_INTERVALS = 256
-_GENEROUS_UP_TO = 10_000
-# Narrow limits make followers change slowly, so this many lose about a quarter of that tolerance.
-# Beyond the same number of creators, that saving is worth having.
-_NARROW_INTERVALS = 32
-_MOST_INTERVALS = 2048
-# Its first interval, in units of 1/δ, is a week at 10 % a year, but at most this part of the whole.
-_FIRST_LENGTH = 2e-3
-_LONGEST_FIRST = 1 / 20
-# Moving the nodes alone may mend a shortfall of up to so many tolerances.
-_MENDED_BY_MOVING = 4
-# Caps that sum to less than this leave no room for a launch in one push.
-_ROOM_TO_LAUNCH = 5.0
 # At the peak, memory holds so many arrays of one value an interval and creator, and JAX itself.
 _ARRAYS = 10
 _OVERHEAD_BYTES = 2**30
 
-# The most steps on one mesh. About ten are usual.
-_MAX_STEPS = 200
-# The damping at the start; it falls after a step that gains, and rises after one that does not.
-_FIRST_DAMPING = 0.1
-_DAMPING_FALL = 3
-_DAMPING_RISE = 5
-_LEAST_DAMPING = 1e-9
-# A step that is damped less than this is close to Newton's, so a small gain means that little is
-# left. Small is this part of the tolerance.
-_LIGHT_DAMPING = 0.05
-_SMALL_GAIN = 1 / 10
-# A step that gains only rounding, though it is damped this much, shows that nothing is left.
-_HEAVY_DAMPING = 30.0
-_ROUNDING_GAIN = 1e-13
-# Creators near the price would be served and dropped in turn, for ever. So one whose traffic
-# changes direction gets damping of its own, which rises by this factor within this range.
-_OWN_DAMPING_RISE = 3
-_OWN_DAMPING_RANGE = (0.5, 10)
-# A plan is accurate once a further step moves less than this part of the period's traffic.
-_MISALLOCATED = 3e-3
-# Diminishing returns make the steps converge fast, and the plan smooth enough for differences.
-_MISALLOCATED_IF_SMOOTH = 3e-5
 
 # The number of steps is not known. Half of this progress is shown after so many of them.
 _PROGRESS_AT_END = 0.9
@@ -132,9 +95,9 @@ class _ManySearch(MeshSearch[Optimum]):
         self.has_moved = False
 
     def first_intervals(self) -> int:
-        is_large = len(self.model.floor) > _GENEROUS_UP_TO
-        is_narrow = self.model.cap.sum() <= _ROOM_TO_LAUNCH
-        return _NARROW_INTERVALS if is_large and is_narrow else _INTERVALS
+        is_large = len(self.model.floor) > MANY.generous_up_to
+        is_narrow = self.model.cap.sum() <= MANY.room_to_launch
+        return MANY.narrow_intervals if is_large and is_narrow else MANY.intervals
 
     def generous_intervals(self) -> int:
         return _generous_intervals(self.model)
@@ -150,12 +113,12 @@ class _ManySearch(MeshSearch[Optimum]):
         self.nodes = _geometric_nodes(model, intervals)
         if self.start is not None:
             rollout = _from_schedule(model, *self.start, self.nodes)
-        elif self.is_traced or model.cap.sum() > _ROOM_TO_LAUNCH:
+        elif self.is_traced or model.cap.sum() > MANY.room_to_launch:
             rollout = _look_ahead(model, self.nodes)
         else:
             rollout = _from_even_split(model, self.nodes)
         is_near = self.start is not None and not self.is_traced
-        damping = _LIGHT_DAMPING if is_near else _FIRST_DAMPING
+        damping = DDP.light_damping if is_near else DDP.first_damping
         self.start_on_mesh = _before_any_step(rollout, damping)
 
     def optimise(self, progress: Progress | None) -> None:
@@ -166,7 +129,7 @@ class _ManySearch(MeshSearch[Optimum]):
 
         def ascend_from(shares: PerInterval, steps: Any) -> Ascended:
             rollout = _from_schedule(model, nodes, shares, nodes)
-            return self._ascend(_before_any_step(rollout, _FIRST_DAMPING), steps, progress)
+            return self._ascend(_before_any_step(rollout, DDP.first_damping), steps, progress)
 
         if not self.has_moved and may_need_restarts(model):
             limits = (settings.tolerance, settings.max_steps)
@@ -178,7 +141,7 @@ class _ManySearch(MeshSearch[Optimum]):
         steps_left = self.settings.max_steps - steps_before
 
         def goes_on(state: _Ascent) -> Array:
-            has_steps_left = (state.steps < steps_left) & (state.steps < _MAX_STEPS)
+            has_steps_left = (state.steps < steps_left) & (state.steps < DDP.max_steps)
             return ~state.settled & has_steps_left & jnp.isfinite(state.rollout.value)
 
         def step(state: _Ascent) -> _Ascent:
@@ -197,9 +160,9 @@ class _ManySearch(MeshSearch[Optimum]):
         shortfall = float(self.best.found.shortfall)
         tolerance = self.settings.tolerance
         # The nodes are moved once before there are more of them.
-        needs_more = self.has_moved or shortfall > _MENDED_BY_MOVING * tolerance
+        needs_more = self.has_moved or shortfall > MANY.mended_by_moving * tolerance
         intervals = 2 * self.intervals if needs_more else self.intervals
-        fits = intervals <= _MOST_INTERVALS and self._memory_needed(intervals) <= memory_limit()
+        fits = intervals <= MANY.most_intervals and self._memory_needed(intervals) <= memory_limit()
         has_steps_left = self.steps < self.settings.max_steps
         return intervals if shortfall > tolerance and fits and has_steps_left else None
 
@@ -209,7 +172,7 @@ class _ManySearch(MeshSearch[Optimum]):
         # The old mesh's other arrays are freed before the new ones are made.
         del self.best
         rollout = _from_schedule(self.model, self.nodes, shares, onto)
-        self.start_on_mesh = _before_any_step(rollout, _FIRST_DAMPING)
+        self.start_on_mesh = _before_any_step(rollout, DDP.first_damping)
         self.nodes = onto
         self.intervals = intervals
         self.has_moved = True
@@ -224,14 +187,14 @@ class _ManySearch(MeshSearch[Optimum]):
 
 
 def _generous_intervals(model: CreatorModel) -> int:
-    return _GENEROUS_INTERVALS if len(model.floor) <= _GENEROUS_UP_TO else _INTERVALS
+    return MANY.generous_intervals if len(model.floor) <= MANY.generous_up_to else MANY.intervals
 
 
 @partial(jax.jit, static_argnames="intervals")
 def _geometric_nodes(model: CreatorModel, intervals: int) -> Nodes:
     length = model.end - model.start
-    first = jnp.minimum(_FIRST_LENGTH / model.discount_rate, length * _LONGEST_FIRST)
-    first = first * _INTERVALS / intervals
+    first = jnp.minimum(MANY.first_length / model.discount_rate, length * MANY.longest_first)
+    first = first * MANY.intervals / intervals
     if model.period is not None:
         first = jnp.minimum(first, model.period / 2)
     return with_breaks(model, model.start + geometric_grid(first, length, intervals))
@@ -289,21 +252,21 @@ def _step(model: CreatorModel, nodes: Nodes, state: _Ascent, tolerance: ArrayLik
     direction = ones @ trial.shares - ones @ rollout.shares
     # The first step leaves the first guess, so undoing some of it is no oscillation.
     oscillates = (direction * state.direction < 0) & (state.steps > 1)
-    raised = jnp.clip(_OWN_DAMPING_RISE * state.own_damping, *_OWN_DAMPING_RANGE)
+    raised = jnp.clip(DDP.own_damping_rise * state.own_damping, *DDP.own_damping_range)
 
-    has_converged = (damping <= _LIGHT_DAMPING) & (jnp.abs(gain) < tolerance * _SMALL_GAIN)
+    has_converged = (damping <= DDP.light_damping) & (jnp.abs(gain) < tolerance * DDP.small_gain)
     if model.period is not None:
         views = model.traffic(nodes) * jnp.diff(nodes) * (nodes[1:] <= model.period)
         moved_views = jnp.abs(views @ trial.shares - views @ rollout.shares).sum() / 2
         is_smooth = model.problem.diminishing_returns is not None
-        allowed = _MISALLOCATED_IF_SMOOTH if is_smooth else _MISALLOCATED
+        allowed = DDP.misallocated_if_smooth if is_smooth else DDP.misallocated
         has_converged &= moved_views <= allowed * views.sum()
-    has_nothing_left = (damping >= _HEAVY_DAMPING) & ~(gain > _ROUNDING_GAIN)
+    has_nothing_left = (damping >= DDP.heavy_damping) & ~(gain > DDP.rounding_gain)
 
-    eased = jnp.maximum(damping / _DAMPING_FALL, _LEAST_DAMPING)
+    eased = jnp.maximum(damping / DDP.damping_fall, DDP.least_damping)
     return _Ascent(
         rollout=tree_where(is_kept, trial, rollout),
-        damping=jnp.where(is_kept, eased, damping * _DAMPING_RISE),
+        damping=jnp.where(is_kept, eased, damping * DDP.damping_rise),
         own_damping=jnp.where(oscillates, raised, state.own_damping / 2),
         direction=jnp.where(is_kept, direction, state.direction),
         steps=state.steps + 1,

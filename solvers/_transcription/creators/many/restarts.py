@@ -21,25 +21,11 @@ from jaxalloc._creators.growth import peak
 from jaxalloc._creators.problem import creators, each, effective_traffic, growth_rate
 from jaxalloc._limits.limits import least_traffic
 from jaxalloc._limits.pricing import Prices
-from jaxalloc.solvers._transcription.creators.many.best_response import (
-    MOST_RATIO,
-    best_responses,
-)
+from jaxalloc.solvers._transcription.creators.many.best_response import best_responses
 from jaxalloc.solvers._transcription.creators.many.ddp import Rollout
 from jaxalloc.solvers._transcription.creators.many.examine import Examination
+from jaxalloc.solvers._transcription.creators.many.tuning import RESTARTS
 from jaxalloc.solvers._transcription.creators.model import CreatorModel
-
-# Regrets of up to so many tolerances are not worth a restart.
-_TOLERATED_REGRET = 2
-# Whether they are is judged on a sample of this size, since all responses cost about twenty steps.
-_SAMPLE = 256
-# The search ends after so many rounds in a row gain less than this part of the tolerance. Among a
-# few creators a single launch counts, so luck matters more, and a round is cheap.
-_PATIENCE = 2
-_PATIENCE_FOR_FEW = 8
-_FEW = 200
-_SMALL_GAIN = 1 / 3
-_MOST_ROUNDS = 24
 
 
 class Ascended(NamedTuple):
@@ -80,10 +66,10 @@ def restart(
 
     `ascend(shares, steps so far)` optimises from some shares, and `repeat` is a while loop.
     """
-    patience = _PATIENCE_FOR_FEW if len(model.floor) <= _FEW else _PATIENCE
+    patience = RESTARTS.patience_for_few if len(model.floor) <= RESTARTS.few else RESTARTS.patience
 
     def goes_on(search: _Search) -> Any:
-        has_time = (search.rounds < _MOST_ROUNDS) & (search.latest.steps < max_steps)
+        has_time = (search.rounds < RESTARTS.most_rounds) & (search.latest.steps < max_steps)
         return search.has_regrets & (search.idle_rounds < patience) & has_time
 
     def one_round(search: _Search) -> _Search:
@@ -113,7 +99,7 @@ def restart(
 @jax.jit
 def _accelerates_within_limits(model: CreatorModel) -> Bool[Array, ""]:
     # The caps sum to the mean ratio. A little is added for rounding, and for newcomers.
-    is_narrow = model.cap.sum() <= MOST_RATIO + 1
+    is_narrow = model.cap.sum() <= RESTARTS.most_ratio + 1
     return is_narrow & (peak(creators(model.problem)) > 0).any()
 
 
@@ -127,7 +113,7 @@ def _has_regrets(model: CreatorModel, nodes: Nodes, at: Ascended, tolerance: flo
 def _is_beyond_tolerance(
     model: CreatorModel, value: Array, weights: Array, regrets: Array, tolerance: ArrayLike
 ) -> Bool[Array, ""]:
-    tolerated = _TOLERATED_REGRET * tolerance * model.scale(value)
+    tolerated = RESTARTS.tolerated_regret * tolerance * model.scale(value)
     return (weights @ regrets > tolerated) & _accelerates_within_limits(model)
 
 
@@ -138,11 +124,11 @@ def _sample(model: CreatorModel) -> tuple[Array, Float[Array, " sample"]]:
     Past its peak a creator's growth is concave, which leaves it no regret. So it is not drawn.
     """
     size = len(model.cap)
-    if size <= _SAMPLE:
+    if size <= RESTARTS.sample:
         return jnp.arange(size), jnp.ones(size)
     cumulative = jnp.cumsum(model.cap * _may_lie_before_peak(model))
-    spacing = cumulative[-1] / _SAMPLE
-    entries = jnp.searchsorted(cumulative, spacing * (jnp.arange(_SAMPLE) + 0.5))
+    spacing = cumulative[-1] / RESTARTS.sample
+    entries = jnp.searchsorted(cumulative, spacing * (jnp.arange(RESTARTS.sample) + 0.5))
     return entries, spacing / positive_or_one(model.cap[entries])
 
 
@@ -179,4 +165,4 @@ def _better(
 ) -> tuple[Ascended, Bool[Array, ""]]:
     """The better of two, and whether the latest gained next to nothing."""
     gain = (latest.found.value - best.found.value) / model.scale(best.found.value)
-    return tree_where(gain > 0, latest, best), ~(gain > _SMALL_GAIN * tolerance)
+    return tree_where(gain > 0, latest, best), ~(gain > RESTARTS.small_gain * tolerance)
