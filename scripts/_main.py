@@ -9,7 +9,7 @@ from typing import Annotated, Any
 
 import typer
 
-from jaxalloc._core.errors import InputError
+from jaxalloc import InputError
 from jaxalloc.scripts._commands.calibrate import calibrate
 from jaxalloc.scripts._commands.compare import compare
 from jaxalloc.scripts._commands.demo import demo
@@ -84,7 +84,7 @@ def _guarded(command: Callable[..., None]) -> Callable[..., None]:
         # These need no JAX, which takes longer to load than most files do.
         if command not in (read, evaluate):
             configure_jax(is_alone=_PROCESS["is_alone"])
-            from jaxalloc._core.status import SolverError
+            from jaxalloc import SolverError
 
             unsolved = (SolverError,)
         try:

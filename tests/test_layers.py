@@ -106,6 +106,15 @@ def test_commands_read_no_private_attribute():
     assert {name for name in read if not name.startswith("self.")} == {"os._exit"}
 
 
+def test_commands_take_a_public_name_from_its_public_place():
+    packages = ["jaxalloc", "jaxalloc.solvers", "jaxalloc.validation", "jaxalloc.plots"]
+    homes = {name for package in packages for name in IMPORTS[f"{package}.__init__"]}
+    public = homes - {*IMPORTS, *packages, "jaxalloc._core.lazy.export"}
+    assert "jaxalloc._creators.problem.Problem" in public
+    commands = [name for name in IMPORTS if name.startswith("jaxalloc.scripts")]
+    assert not [(name, IMPORTS[name] & public) for name in commands if IMPORTS[name] & public]
+
+
 def test_the_wheel_lists_every_package():
     import tomllib
 

@@ -5,13 +5,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jaxalloc._creators.problem import Problem, each, limit_fields_in_numpy, usual_shares
+from jaxalloc import Problem
+from jaxalloc._creators.problem import each, limit_fields_in_numpy, usual_shares
 from jaxalloc._io.files.problem_file import ProblemFile
 from jaxalloc._limits.limits import own_limits
-from jaxalloc._results.calibration import Estimate, Outlook
 from jaxalloc.scripts._answer.amounts import with_range
 from jaxalloc.scripts._answer.promise import count_words, has_revenue, money_words, shows_long_run
 from jaxalloc.scripts._answer.reasons import NO_CHANGE
+from jaxalloc.solvers import Estimate, Outlook
 from jaxalloc.solvers._gain import Gain
 
 # A gain below this part of the NPV is the solver's error.

@@ -5,15 +5,22 @@ from dataclasses import dataclass, replace
 import numpy as np
 import polars as pl
 
-from jaxalloc._creators.plan import Plan, usual_plan
+from jaxalloc._creators.plan import usual_plan
 from jaxalloc._creators.problem import each
 from jaxalloc._io.files.problem_file import ProblemFile
-from jaxalloc._results.calibration import DecisionBacktest, Estimate, Outlook
-from jaxalloc._results.trial import Measurement
 from jaxalloc.scripts._answer import promise as promises
 from jaxalloc.scripts._answer.advice import Advice, advise, without_gains
 from jaxalloc.scripts._answer.summary import Extra
-from jaxalloc.solvers import Explanation, explain, solve
+from jaxalloc.solvers import (
+    DecisionBacktest,
+    Estimate,
+    Explanation,
+    Measurement,
+    Outlook,
+    Plan,
+    explain,
+    solve,
+)
 from jaxalloc.solvers._explain import can_explain
 from jaxalloc.solvers._gain import Gain, beyond_usual, gain_over_usual
 

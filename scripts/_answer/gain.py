@@ -7,7 +7,7 @@ from jaxalloc.scripts._answer.promise import shows_long_run
 from jaxalloc.scripts._terminal import output
 
 if TYPE_CHECKING:
-    from jaxalloc._creators.solution import Solution
+    from jaxalloc import Solution
     from jaxalloc._io.files.problem_file import ProblemFile
 
 _WEEK = {"hour": 168.0, "day": 7.0, "week": 1.0}

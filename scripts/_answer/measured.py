@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 from jaxalloc._core.words import number
 
 if TYPE_CHECKING:
-    from jaxalloc._results.trial import Evaluation, Measurement
+    from jaxalloc.solvers import Evaluation, Measurement
 
 
 def findings(found: "Evaluation") -> list[str]:

@@ -8,9 +8,9 @@ from jaxalloc._io.history.moments import DAYS_IN_UNIT, days_in
 from jaxalloc.scripts._answer.amounts import amount, decimal
 
 if TYPE_CHECKING:
-    from jaxalloc._creators.problem import Problem
+    from jaxalloc import Problem
     from jaxalloc._io.files.problem_file import ProblemFile
-    from jaxalloc._results.calibration import Backtest, DecisionBacktest, Outlook
+    from jaxalloc.solvers import Backtest, DecisionBacktest, Outlook
     from jaxalloc.solvers._gain import Gain
 
 # A promise is fragile if one creator makes up more than this part of it.

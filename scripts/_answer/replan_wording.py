@@ -3,7 +3,6 @@
 import numpy as np
 
 from jaxalloc._core.words import number, plural
-from jaxalloc._results.trial import Measurement
 from jaxalloc.scripts._answer.amounts import rounded, share, span, with_range
 from jaxalloc.scripts._answer.moves import CHANGE_NOTHING, moves
 from jaxalloc.scripts._answer.promise import (
@@ -24,10 +23,9 @@ from jaxalloc.scripts._answer.summary import (
     Extra,
     Summary,
 )
+from jaxalloc.solvers import Measurement, PastPlan, Replan
 from jaxalloc.solvers._platform.decide.choices import PlanChoices
-from jaxalloc.solvers._platform.evidence.gather import PastPlan
 from jaxalloc.solvers._platform.evidence.response import interval
-from jaxalloc.solvers._platform.result import Replan
 
 # The multiples of usual traffic at which the response is put in words.
 _DOUBLE_AND_HALF = np.array([2.0, 0.5])

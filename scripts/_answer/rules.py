@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
+from jaxalloc import Problem
 from jaxalloc._core.words import number, plural
-from jaxalloc._creators.problem import Problem
 from jaxalloc._limits.limits import CATEGORY_LIMITS, NEUTRAL
 from jaxalloc.scripts._answer.amounts import amount, share
 from jaxalloc.scripts._terminal import output

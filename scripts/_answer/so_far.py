@@ -5,11 +5,10 @@ from collections.abc import Sequence
 from datetime import datetime, timedelta
 
 from jaxalloc._core.words import plural
-from jaxalloc._results.trial import Measurement
 from jaxalloc.scripts._answer.amounts import rounded, with_range
 from jaxalloc.scripts._answer.promise import money_words
 from jaxalloc.scripts._answer.summary import Answer
-from jaxalloc.solvers import PastPlan, Replan
+from jaxalloc.solvers import Measurement, PastPlan, Replan
 
 WON, LOST, TOO_EARLY = "Yes: it won followers.", "No: it lost followers.", "Too early to tell."
 _MEASURED = ("holdout", "random test")

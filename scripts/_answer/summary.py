@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING, Literal
 from jaxalloc.scripts._answer.amounts import rounded, signed_share, with_range
 
 if TYPE_CHECKING:
-    from jaxalloc._results.calibration import Estimate
-    from jaxalloc._results.trial import Measurement
+    from jaxalloc.solvers import Estimate, Measurement
 
 
 @dataclass(frozen=True)

@@ -5,14 +5,12 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from jaxalloc._core.errors import InputError
-from jaxalloc._results.trial import Measurement
+from jaxalloc import InputError
 from jaxalloc.scripts._answer.amounts import rounded, span
 from jaxalloc.scripts._terminal import output
+from jaxalloc.solvers import Measurement, Pacer, Replan
 from jaxalloc.solvers._platform.decide.choices import PlanChoices
-from jaxalloc.solvers._platform.pacing.pacer import Pacer
 from jaxalloc.solvers._platform.ranker.requests import RequestLog
-from jaxalloc.solvers._platform.result import Replan
 
 # The chosen limits are raised to these powers: 0.5 to 2 also gives 0.84 to 1.19, and 0.35 to 2.83.
 _POWERS = (0.25, 0.5, 1.0, 1.5)

@@ -6,16 +6,15 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from jaxalloc._core.errors import InputError
+from jaxalloc import InputError
 from jaxalloc._core.words import number
 from jaxalloc.scripts._answer.promise import has_revenue
 from jaxalloc.scripts._terminal import output
 
 if TYPE_CHECKING:
-    from jaxalloc._creators.plan import Plan
     from jaxalloc._io.files.problem_file import ProblemFile
     from jaxalloc._io.history.options import HistoryOptions
-    from jaxalloc.solvers._platform.trial.trial import Trial
+    from jaxalloc.solvers import Plan, Trial
 
 
 def _option(words: str, metavar: str) -> Any:

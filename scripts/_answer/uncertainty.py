@@ -8,8 +8,8 @@ from jaxalloc._core.words import number
 from jaxalloc.scripts._terminal import output
 
 if TYPE_CHECKING:
-    from jaxalloc._results.calibration import CalibrationRecord, DecisionBacktest, Estimate, Outlook
-    from jaxalloc.solvers import Calibration
+    from jaxalloc._results.calibration import CalibrationRecord
+    from jaxalloc.solvers import Calibration, DecisionBacktest, Estimate, Outlook
 
 
 def with_interval(value: float, low: float, high: float | None, digits: int = 3) -> str:

@@ -13,8 +13,7 @@ from jaxalloc.scripts._terminal import options, output, reading
 if TYPE_CHECKING:
     import polars as pl
 
-    from jaxalloc._results.calibration import Outlook
-    from jaxalloc.solvers._calibration.result import Calibration
+    from jaxalloc.solvers import Calibration, Outlook
 
 
 def _model(words: str, metavar: str | None = None) -> Any:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from jaxalloc._core.errors import InputError
+from jaxalloc import InputError
 from jaxalloc._io.history.options import HistoryOptions
 from jaxalloc.scripts._answer.measured import findings, lift_to_plan_with
 from jaxalloc.scripts._terminal import options, output, reading
@@ -14,7 +14,7 @@ from jaxalloc.scripts._terminal.process import configure_jax
 
 if TYPE_CHECKING:
     from jaxalloc._io.files.problem_file import ProblemFile
-    from jaxalloc._results.trial import Evaluation
+    from jaxalloc.solvers import Evaluation
 
 
 @reading.with_options(without=["constant_traffic"])

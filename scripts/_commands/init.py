@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from jaxalloc._core.errors import InputError
+from jaxalloc import InputError
 from jaxalloc._io.atomic import write_text
 from jaxalloc.scripts._terminal import output
 

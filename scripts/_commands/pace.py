@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from jaxalloc._core.errors import InputError
+from jaxalloc import InputError
 from jaxalloc._io.history.moments import parse_moment
 from jaxalloc._io.history.options import HistoryOptions
 from jaxalloc._results.notices import Notices
@@ -15,7 +15,7 @@ from jaxalloc.scripts._terminal import notices as noticed
 from jaxalloc.scripts._terminal import options, output, reading
 
 if TYPE_CHECKING:
-    from jaxalloc.solvers._platform.pacing.pacer import Pacer
+    from jaxalloc.solvers import Pacer
 
 Slots = Annotated[
     str,
@@ -76,9 +76,9 @@ def pace(
     from jaxalloc._io.files.delivered_table import read_delivered
     from jaxalloc._io.files.paced_plan import read_targets
     from jaxalloc._io.log.read import log_files, read_log
+    from jaxalloc.solvers import Pacer
     from jaxalloc.solvers._platform.pacing import hourly
     from jaxalloc.solvers._platform.pacing.inputs import SCORE_ROLES, requests_of
-    from jaxalloc.solvers._platform.pacing.pacer import Pacer
     from jaxalloc.solvers._platform.pacing.state_file import fingerprint, read_state, write_state
     from jaxalloc.solvers._platform.ranker.requests import as_weights
 

@@ -18,12 +18,11 @@ from jaxalloc.scripts._terminal import cluster, options, output, reading
 if TYPE_CHECKING:
     import polars as pl
 
-    from jaxalloc._creators.plan import Plan
-    from jaxalloc._creators.problem import Problem
+    from jaxalloc import Problem
     from jaxalloc._io.files.problem_file import ProblemFile
-    from jaxalloc._results.calibration import CalibrationRecord, Outlook
+    from jaxalloc._results.calibration import CalibrationRecord
     from jaxalloc.scripts._answer.assessment import JudgedPlan
-    from jaxalloc.solvers._platform.trial.trial import Trial
+    from jaxalloc.solvers import Outlook, Plan, Trial
 
 _NOT_IN_A_STATE = (
     *("traffic_column", "traffic_as", "constant_traffic", "start_followers"),

@@ -28,8 +28,8 @@ def read(
 ) -> None:
     """Show how analytics exports are read, with totals to check, and write them as one table."""
     settings = HistoryOptions(**flags)
+    from jaxalloc import Reading
     from jaxalloc._io.history.accounts import accounts
-    from jaxalloc._io.history.overview import Reading
     from jaxalloc._io.history.read import read_history
 
     output.check_output(out, (".csv", ".tsv", ".parquet"), *history)

@@ -17,8 +17,8 @@ from jaxalloc.scripts._terminal import options, output, reading
 
 if TYPE_CHECKING:
     from jaxalloc.scripts._answer.trade import Width
+    from jaxalloc.solvers import Replan
     from jaxalloc.solvers._platform.decide.choices import PlanChoices
-    from jaxalloc.solvers._platform.result import Replan
 
 
 # A page has room for more rows than a terminal.

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from jaxalloc._core.errors import InputError
+from jaxalloc import InputError
 from jaxalloc._core.words import number
 from jaxalloc.scripts._terminal import options, output
 

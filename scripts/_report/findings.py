@@ -2,24 +2,28 @@
 
 from dataclasses import dataclass
 
-from jaxalloc._core.errors import InputError
-from jaxalloc._creators.plan import Plan, checked_period, plan_from
+from jaxalloc import InputError, Solution
+from jaxalloc._creators.plan import checked_period, plan_from
 from jaxalloc._creators.problem import extensions, has_ratios
-from jaxalloc._creators.solution import Solution
 from jaxalloc._io.files.problem_file import ProblemFile
-from jaxalloc._results.calibration import Outlook
-from jaxalloc._results.trial import Measurement
 from jaxalloc.scripts._answer.assessment import JudgedPlan, assess
 from jaxalloc.scripts._answer.gain import usual_period
 from jaxalloc.scripts._answer.measured import lift_to_plan_with
 from jaxalloc.scripts._answer.promise import has_revenue, shows_long_run, year_of
-from jaxalloc.solvers._admission import Admission, admission
+from jaxalloc.solvers import (
+    Admission,
+    Comparison,
+    Measurement,
+    Outlook,
+    Plan,
+    admission,
+    compare,
+    solve,
+)
+from jaxalloc.solvers import plan as make_plan
 from jaxalloc.solvers._algorithm import Progress
-from jaxalloc.solvers._compare import Comparison, compare
 from jaxalloc.solvers._gain import Gain, gain_by_width
-from jaxalloc.solvers._plan import plan as make_plan
 from jaxalloc.solvers._sensitivities import gains_per_percent
-from jaxalloc.solvers._solve import solve
 
 
 @dataclass(frozen=True)

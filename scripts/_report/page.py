@@ -7,14 +7,14 @@ import numpy as np
 import polars as pl
 from matplotlib.axes import Axes
 
-from jaxalloc._creators.problem import Problem, has_response
+from jaxalloc import Problem
+from jaxalloc._creators.problem import has_response
 from jaxalloc._creators.response import unclipped_response
-from jaxalloc._results.trial import Evaluation
+from jaxalloc.plots import plot_evaluation
 from jaxalloc.plots._fit import draw_trace
 from jaxalloc.plots._limits import LOWERED, RAISED, draw_changes, draw_gain_by_width
 from jaxalloc.plots._solution import draw_followers, draw_shares, draw_values, sample_paths
 from jaxalloc.plots._style import COLOURS, GREY, prepared
-from jaxalloc.plots._trial import plot_evaluation
 from jaxalloc.plots._weeks import RATIOS, draw_response
 from jaxalloc.scripts._answer.amounts import amount
 from jaxalloc.scripts._answer.measured import findings
@@ -25,6 +25,7 @@ from jaxalloc.scripts._report.creators import against_usual, by_traffic
 from jaxalloc.scripts._report.findings import Findings
 from jaxalloc.scripts._report.html import fill, image, new_axes
 from jaxalloc.scripts._report.rules import category_table, rule_table
+from jaxalloc.solvers import Evaluation
 
 # The fit is drawn for all creators together, and for the three with the most traffic.
 _FITS_SHOWN = 4

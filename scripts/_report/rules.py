@@ -3,7 +3,7 @@
 import numpy as np
 import polars as pl
 
-from jaxalloc._creators.problem import Problem
+from jaxalloc import Problem
 from jaxalloc.scripts._answer.amounts import amount
 from jaxalloc.scripts._answer.rules import PricedRule
 from jaxalloc.scripts._report.html import HtmlTable

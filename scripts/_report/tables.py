@@ -3,15 +3,16 @@
 import numpy as np
 import polars as pl
 
+from jaxalloc import Problem
 from jaxalloc._core.words import printable
-from jaxalloc._creators.problem import Problem, each, growth_rate
+from jaxalloc._creators.problem import each, growth_rate
 from jaxalloc.scripts._answer.amounts import amount, counted, share
 from jaxalloc.scripts._answer.reasons import with_departed
 from jaxalloc.scripts._report.findings import Findings
 from jaxalloc.scripts._report.html import HtmlTable
 from jaxalloc.scripts._report.rules import with_categories
 from jaxalloc.scripts._report.wording import POLICIES
-from jaxalloc.solvers._compare import Standing
+from jaxalloc.solvers import Standing
 
 # What a platform can work on, in its own words. The discount rate is not among those.
 _LEVERS = {

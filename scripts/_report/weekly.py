@@ -13,8 +13,8 @@ from jaxalloc.scripts._answer.trade import Width, trade_table
 from jaxalloc.scripts._report.creators import against_usual
 from jaxalloc.scripts._report.html import HtmlTable, fill, image, new_axes
 from jaxalloc.scripts._report.rules import category_table, rule_table, with_categories
+from jaxalloc.solvers import Replan
 from jaxalloc.solvers._platform.decide.choices import PlanChoices
-from jaxalloc.solvers._platform.result import Replan
 
 # The table of past plans has so many rows, a quarter of a year's. The chart has them all.
 _LATEST_PLANS = 13

@@ -4,11 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxalloc._core.status import Status, status_message
+from jaxalloc import Status
+from jaxalloc._core.status import status_message
 from jaxalloc._core.words import number, plural
 from jaxalloc._creators.problem import has_ratios, has_response
-from jaxalloc._results.calibration import Estimate
-from jaxalloc._results.trial import Evaluation
 from jaxalloc.scripts._answer import promise as promises
 from jaxalloc.scripts._answer.advice import NO_GAIN
 from jaxalloc.scripts._answer.amounts import amount, rounded, share, span, with_range
@@ -24,6 +23,7 @@ from jaxalloc.scripts._answer.summary import (
     Summary,
 )
 from jaxalloc.scripts._report.findings import Findings
+from jaxalloc.solvers import Estimate, Evaluation
 
 POLICIES = {
     "optimal": "this plan",

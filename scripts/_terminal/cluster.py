@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from jaxalloc._core.errors import InputError
+from jaxalloc import InputError
 from jaxalloc.scripts._terminal import output
 
 if TYPE_CHECKING:

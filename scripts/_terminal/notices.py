@@ -8,8 +8,9 @@ from typing import Annotated, Any
 import typer
 
 from jaxalloc._core.words import plural, printable
-from jaxalloc._results.notices import Notice, Notices
+from jaxalloc._results.notices import Notices
 from jaxalloc.scripts._terminal import output
+from jaxalloc.solvers import Notice
 
 Strict = Annotated[
     bool,

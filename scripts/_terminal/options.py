@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from jaxalloc._core.errors import FieldError, InputError
+from jaxalloc import InputError
+from jaxalloc._core.errors import FieldError
 
 if TYPE_CHECKING:
     from jaxalloc._io.files.problem_file import ProblemFile

@@ -12,14 +12,14 @@ import typer
 from rich.console import Console
 from rich.text import Text
 
-from jaxalloc._core.errors import InputError
+from jaxalloc import InputError
 from jaxalloc._core.words import UNPRINTABLE, WHOLE_FROM, number, printable, whole
 from jaxalloc._io.atomic import check_writable, write_text
 
 if TYPE_CHECKING:
     import polars as pl
 
-    from jaxalloc._core.status import Status
+    from jaxalloc import Status
 
 CHECK_FAILED, BAD_INPUT, NOT_CONVERGED = 1, 2, 3
 RESULT_SUFFIXES = (".csv", ".tsv", ".parquet", ".json")
@@ -48,7 +48,8 @@ def fail(text: str, status: int) -> NoReturn:
 
 def finish(status: "Status") -> None:
     """End with status 3 if a result, already shown, did not converge."""
-    from jaxalloc._core.status import Status, status_message
+    from jaxalloc import Status
+    from jaxalloc._core.status import status_message
 
     if status != Status.converged:
         fail(status_message(status), NOT_CONVERGED)

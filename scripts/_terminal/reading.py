@@ -12,7 +12,7 @@ from jaxalloc._io.history.options import HistoryOptions
 from jaxalloc.scripts._terminal import output
 
 if TYPE_CHECKING:
-    from jaxalloc._creators.problem import Problem
+    from jaxalloc import Problem
     from jaxalloc._io.files.problem_file import ProblemFile
 
 _Command = Callable[..., None]
