@@ -135,7 +135,7 @@ def _is_accurate(e: Array, rounds: Array, ended: InteriorPointState, targets: Ta
 def _is_futile(e: Array, rounds: Array, wanted: Array, before: CollocationState) -> Array:
     """Whether e has stalled, or asks for far more intervals than moving the nodes can give."""
     falls_slowly = e > xp.maximum(before.error / 2, ROUNDS.far_too_large)
-    wants_far_more = (wanted.sum() > 2 * len(wanted)) & (e > before.error / ROUNDS.rapid_fall)
+    wants_far_more = wanted.sum() > 2 * len(wanted)
     return ((rounds >= ROUNDS.rounds_to_settle) & falls_slowly) | ((rounds > 1) & wants_far_more)
 
 

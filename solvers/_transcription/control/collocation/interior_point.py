@@ -172,11 +172,8 @@ def _take_steps(
 
 
 def _goes_on(now: InteriorPointState, max_steps: ArrayLike) -> Array:
-    allowed = xp.where(
-        now.barrier < INTERIOR_POINT.small_barrier,
-        INTERIOR_POINT.max_steps_when_near,
-        INTERIOR_POINT.max_steps,
-    )
+    is_near = now.barrier < INTERIOR_POINT.small_barrier
+    allowed = xp.where(is_near, INTERIOR_POINT.max_steps_when_near, INTERIOR_POINT.max_steps)
     return ~now.solved & ~now.stuck & (now.steps < xp.minimum(allowed, max_steps))
 
 
@@ -218,9 +215,7 @@ def _first_iterate(
     slack_target, excess_target = barrier * terms.weights
 
     # An elastic constraint that is violated or nearly so starts with a slack, off its equation.
-    for_barrier = INTERIOR_POINT.first_slack_divisor / jnp.sqrt(barrier)
-    for_known_dual = jnp.abs(known) / (INTERIOR_POINT.first_slack_factor * slack_target)
-    least_slack = 1 / (for_barrier + for_known_dual)
+    least_slack = jnp.sqrt(barrier) / INTERIOR_POINT.first_slack_divisor
     slack = jnp.where(terms.is_elastic, jnp.maximum(-constraints, least_slack), -constraints)
 
     duals = jnp.where(terms.is_equality, known, jnp.maximum(slack_target / slack, known))

@@ -112,8 +112,8 @@ def _open(task: Task, before: CollocationState) -> _Opening:
 
     is_lost = ~before.solved & ~before.at_saddle
     has_collapsed = final_time(problem, iterate.unknowns.free) < ROUNDS.collapsed * problem._end()
-    is_hopeless = is_lost | has_collapsed | (failures == ROUNDS.failures_before_rest)
-    restarts = (failures > 0) & is_hopeless
+    has_failed_often = failures == ROUNDS.failures_before_rest
+    restarts = (failures > 0) & (is_lost | has_collapsed | has_failed_often)
     unknowns = at_rest(problem, iterate.unknowns) if restarts else iterate.unknowns
     mu_at_rest = GUESS.cold_barrier * 10.0 ** (failures % 3 - 1)
     mu_first = xp.where(

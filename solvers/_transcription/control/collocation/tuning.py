@@ -7,7 +7,8 @@ from dataclasses import dataclass
 class InteriorPointTuning:
     """The interior-point method. A number that names IPOPT is Wächter and Biegler's (2006)."""
 
-    # A search is given up after the first number of steps, or the second once μ is small.
+    # A search is given up after the first number of steps, or the second once μ is small. Rivals
+    # who grow for endless time need those.
     max_steps: int = 250
     max_steps_when_near: int = 1000
     small_barrier: float = 1e-4
@@ -44,10 +45,8 @@ class InteriorPointTuning:
     damping_rise_on_failure: float = 30.0
     damping_fall: float = 10
     least_damping: float = 1e-7
-    # An elastic constraint's first slack is at least √μ over this number, or, where a dual is
-    # known, this many times the slack that centres it, whichever is less.
+    # An elastic constraint's first slack is at least √μ over this number.
     first_slack_divisor: float = 10
-    first_slack_factor: float = 100
 
     # The bounds' weights differ by this fraction. That keeps the central path off the symmetries,
     # on which saddles lie.
@@ -139,7 +138,8 @@ class RoundTuning:
     # allows.
     last_barrier: float = 1e-3
     last_barrier_range: tuple[float, float] = (1e-12, 1e-8)
-    # After so many failures, the next round starts from rest in any case.
+    # After so many failures, the next round starts from rest in any case. Constraints may look
+    # infeasible from one start alone.
     failures_before_rest: int = 3
     # A free horizon below this part of its guess has collapsed, and no step leads back from there.
     collapsed: float = 1e-4
@@ -165,9 +165,6 @@ class RoundTuning:
     most_rounds: int = 8
     rounds_to_settle: int = 3
     far_too_large: float = 3
-    # A mesh that is asked for twice its intervals is given up, unless its error falls by this
-    # factor.
-    rapid_fall: float = 100
     # Constant controls place a switch less well than the estimate says. So in the first few rounds
     # they aim at this part of what is allowed.
     aim_for_constant: float = 0.05
