@@ -1,5 +1,6 @@
 """Small numerical tools that keep derivatives finite and results free of units."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any, TypeVar
@@ -110,3 +111,12 @@ def mean_decay(span: Array) -> Array:
 def discounted_length(rate: Array, length: Array) -> Array:
     """∫ e^(−rate·t) dt from 0 to `length`, for a rate that may be zero."""
     return length * mean_decay(rate * length)
+
+
+def running_sum(values: Float[Array, " count"]) -> Float[Array, " count"]:
+    """`cumsum`, in the rows of a square. Along a sharded axis, XLA's own takes quadratic time."""
+    width = math.isqrt(len(values)) + 1
+    rows = jnp.pad(values, (0, -len(values) % width)).reshape(-1, width)
+    totals = rows.sum(axis=1)
+    before = jnp.cumsum(totals) - totals
+    return (before[:, None] + rows.cumsum(axis=1)).ravel()[: len(values)]

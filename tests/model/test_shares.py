@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from scipy.optimize import linprog
 
 from jaxalloc._core.host import on_host
-from jaxalloc._core.numerics import invert_small
+from jaxalloc._core.numerics import invert_small, running_sum
 from jaxalloc._limits.shares import fill_best, repair_shares
 
 SEEDS = st.integers(0, 10**6)
@@ -56,3 +56,9 @@ def test_the_small_inverse_is_numpys():
     matrices = roots @ roots.mT
     found = invert_small(matrices.transpose(1, 2, 0)).transpose(2, 0, 1)
     np.testing.assert_allclose(found, np.linalg.inv(matrices), rtol=1e-10)
+
+
+@pytest.mark.parametrize("size", [1, 2, 9, 12, 257])
+def test_a_running_sum_in_rows_is_the_plain_one(size):
+    values = np.random.default_rng(size).lognormal(0, 2, size)
+    np.testing.assert_allclose(running_sum(jax.numpy.asarray(values)), values.cumsum(), rtol=1e-12)

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxalloc._core.checks import is_traced
-from jaxalloc._core.numerics import positive_or_one, tree_where
+from jaxalloc._core.numerics import positive_or_one, running_sum, tree_where
 from jaxalloc._core.time_grid import Nodes
 from jaxalloc._creators.flow import PerInterval
 from jaxalloc._creators.growth import peak
@@ -126,7 +126,7 @@ def _sample(model: CreatorModel) -> tuple[Array, Float[Array, " sample"]]:
     size = len(model.cap)
     if size <= RESTARTS.sample:
         return jnp.arange(size), jnp.ones(size)
-    cumulative = jnp.cumsum(model.cap * _may_lie_before_peak(model))
+    cumulative = running_sum(model.cap * _may_lie_before_peak(model))
     spacing = cumulative[-1] / RESTARTS.sample
     entries = jnp.searchsorted(cumulative, spacing * (jnp.arange(RESTARTS.sample) + 0.5))
     return entries, spacing / positive_or_one(model.cap[entries])
