@@ -21,6 +21,7 @@ from jaxalloc._creators.growth import peak
 from jaxalloc._creators.problem import creators, each, effective_traffic, growth_rate
 from jaxalloc._limits.limits import least_traffic
 from jaxalloc._limits.pricing import Prices
+from jaxalloc.solvers._runtime.compiling import compiled
 from jaxalloc.solvers._transcription.creators.many.best_response import best_responses
 from jaxalloc.solvers._transcription.creators.many.ddp import Rollout
 from jaxalloc.solvers._transcription.creators.many.examine import Examination
@@ -103,21 +104,16 @@ def _accelerates_within_limits(model: CreatorModel) -> Bool[Array, ""]:
     return is_narrow & (peak(creators(model.problem)) > 0).any()
 
 
-def _has_regrets(model: CreatorModel, nodes: Nodes, at: Ascended, tolerance: float) -> Array:
-    entries, weights = _sample(model)
-    responses = best_responses(model, nodes, at.rollout.shares, at.found.prices, entries)
-    return _is_beyond_tolerance(model, at.rollout.value, weights, responses.regrets, tolerance)
-
-
-@jax.jit
-def _is_beyond_tolerance(
-    model: CreatorModel, value: Array, weights: Array, regrets: Array, tolerance: ArrayLike
+@compiled
+def _has_regrets(
+    model: CreatorModel, nodes: Nodes, at: Ascended, tolerance: ArrayLike
 ) -> Bool[Array, ""]:
-    tolerated = RESTARTS.tolerated_regret * tolerance * model.scale(value)
+    entries, weights = _sample(model)
+    regrets = best_responses(model, nodes, at.rollout.shares, at.found.prices, entries).regrets
+    tolerated = RESTARTS.tolerated_regret * tolerance * model.scale(at.rollout.value)
     return (weights @ regrets > tolerated) & _accelerates_within_limits(model)
 
 
-@jax.jit
 def _sample(model: CreatorModel) -> tuple[Array, Float[Array, " sample"]]:
     """A systematic sample of entries in proportion to their caps, and what each stands for.
 
