@@ -83,6 +83,7 @@ def test_imports_nothing_of_the_index_solver():
     modules = {node.module for node in nodes if isinstance(node, ast.ImportFrom)}
     solvers = {module for module in modules if module.startswith("jaxalloc.solvers")}
     shared = ("_algorithm", "_runtime.compiling", "_runtime.processes", "_training.lagrangian")
+    shared += ("_training.tuning",)
     solvers -= {f"jaxalloc.solvers.{name}" for name in shared}
     assert solvers and all(module.split(".")[2] == "_transcription" for module in solvers)
 
