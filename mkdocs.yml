@@ -72,6 +72,7 @@ nav:
       - methods/fitting.md
       - methods/learning.md
       - methods/boosts.md
+      - methods/tuning.md
   - Evidence:
       - evidence.md
       - accuracy.md

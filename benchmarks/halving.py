@@ -15,8 +15,9 @@ import numpy as np
 
 from jaxalloc._core.checks import is_staged
 
-# A change of 1 in any figure matters, and so does this factor on the cases' mean steps.
-MORE_STEPS = 1.1
+# Cases scale their figures so that a change of 1 matters. So does this factor on their mean steps.
+STEPS_FACTOR = 1.1
+# A figure that changes by less has not changed.
 ROUNDING = 1e-4
 # A run that takes so many times its usual seconds, and this many more, has failed.
 PATIENCE, GRACE = 10, 20
@@ -109,7 +110,7 @@ class Effect(NamedTuple):
 
     @property
     def matters(self) -> bool:
-        has_other_steps = max(self.steps, 1 / self.steps) > MORE_STEPS
+        has_other_steps = max(self.steps, 1 / self.steps) > STEPS_FACTOR
         return bool(self.failed) or not abs(self.change) < 1 or has_other_steps
 
     @property

@@ -1,4 +1,7 @@
-"""The tuning numbers of the choice of a growth model, and of the fit of revenue."""
+"""The tuning numbers of the choice of a growth model, and of the fit of revenue.
+
+docs/methods/tuning.md says which of them matter, from the study `calibration`.
+"""
 
 from dataclasses import dataclass
 

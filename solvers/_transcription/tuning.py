@@ -1,4 +1,7 @@
-"""The tuning numbers of the mesh, and of an optax optimiser's steps, for either kind of problem."""
+"""The tuning numbers of the mesh, and of an optax optimiser's steps, for either kind of problem.
+
+docs/methods/tuning.md says which of them matter, from the studies `few` and `optax`.
+"""
 
 from dataclasses import dataclass
 

@@ -1,4 +1,7 @@
-"""The tuning numbers of the fit of a fixed curve."""
+"""The tuning numbers of the fit of a fixed curve.
+
+docs/methods/tuning.md says which of them matter, from the study `calibration`.
+"""
 
 from dataclasses import dataclass
 

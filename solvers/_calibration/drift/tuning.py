@@ -1,4 +1,7 @@
-"""The tuning numbers of the drifting level."""
+"""The tuning numbers of the drifting level.
+
+docs/methods/tuning.md says which of them matter, from the study `calibration`.
+"""
 
 from dataclasses import dataclass
 
@@ -7,8 +10,8 @@ from dataclasses import dataclass
 class DriftTuning:
     """The smoothed rates, and their weight beside the spreadsheet's."""
 
-    # The model's rate is the mean of the lowest few among so many of the fastest rates. This and
-    # `fewest_changes` are chosen by benchmarks/forecast_settings.py.
+    # Of the `fastest` rates, which have the shortest half-lives, the model takes the mean of the
+    # `lowest`. These two and `fewest_changes` are chosen by benchmarks/forecast_settings.py.
     fastest: int = 4
     lowest: int = 3
     # With a recent gain of fewer visible changes, the model's rate would be mostly its priors. It
@@ -20,7 +23,8 @@ class DriftTuning:
     outlier: float = 1.5
     # In horizons: the half-life of the running means by which outliers are judged.
     slow_half_life: float = 2
-    # The most of a step that the views since the last visible change are credited with.
+    # While a rounded count of followers stands still, it is taken to have gained at most this part
+    # of a step of rounding.
     most_of_a_step: float = 0.8
     # A dormant creator's views are credited with at most so many steps of rounding, and so many
     # followers: where five are expected, none come less than once in a hundred times.
@@ -40,7 +44,8 @@ class DriftTuning:
     # The most past forecasts that are scored. More hardly move the result.
     most_cases: int = 6_000
 
-    # In standard errors: the ends of a 95 % interval.
+    # The spread of the creators' rates is taken at so many standard errors from its estimate, which
+    # are the ends of a 95 % interval.
     margin: float = 2.0
 
 

@@ -1,11 +1,14 @@
-"""The tuning numbers of the next plan."""
+"""The tuning numbers of the next plan.
+
+docs/methods/tuning.md says which of them matter, from the study `weekly`.
+"""
 
 from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
 class BoostTuning:
-    """The search for boosts on the ranker's log."""
+    """The search for boosts on the ranker's log, in the symbols of `boosts`."""
 
     # A gap is the usual distance from the last score shown to that as many places further down.
     # This is ε over s: a creator whose μ is a tenth of s above the price gets a boost of one gap.
@@ -22,7 +25,7 @@ class BoostTuning:
     prior_views: float = 5.0
     # In gaps. A creator who is shown wherever it can be has no swaps, and so an endless width.
     widest: float = 2.5
-    # η is sought up to this many times the price that makes engagement count as much as all else.
+    # The price of engagement is sought up to this many times that at which it counts as all else.
     highest_engagement_price: float = 100.0
     engagement_price_width: float = 0.02
 

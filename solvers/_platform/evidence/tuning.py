@@ -1,11 +1,17 @@
-"""The tuning numbers of what is learnt from past periods."""
+"""The tuning numbers of what is learnt from past periods.
+
+docs/methods/tuning.md says which of them matter, from the study `weekly`.
+"""
 
 from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
 class ResponseTuning:
-    """The prior on what extra views win, and the contrasts that update it."""
+    """The prior on what extra views win, and the contrasts that update it.
+
+    λ is the lift, and c the exponent of diminishing returns.
+    """
 
     # Two rankers, replayed on public data, had λ, c = 0.45, 1.3 and 0.68, 0.45. The prior centres
     # near those, and keeps some weight for the paper's λ = 1 and c = 0.
@@ -52,7 +58,7 @@ class ResponseTuning:
 
 @dataclass(frozen=True)
 class DeliveryTuning:
-    """The estimate of how much of a plan arrived."""
+    """The estimate of how much of a plan arrived: the power γ of its ratios."""
 
     # The standard deviation of the bias of an estimate from all creators. No number of plans
     # removes it.

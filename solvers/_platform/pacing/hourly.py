@@ -118,7 +118,7 @@ def brought_up_to(
     by_chance = PACE_ALARMS.beyond_chance * np.sqrt(counted)
     is_wrong = fall > np.maximum(PACE_ALARMS.restated * counted, by_chance)
     # Totals only grow, and a restatement lowers them. One hour's counts go both ways.
-    goes_both_ways = min((fall > 0).mean(), (fall < 0).mean()) > PACE_ALARMS.many_creators
+    goes_both_ways = min((fall > 0).mean(), (fall < 0).mean()) > PACE_ALARMS.part_both_ways
     if goes_both_ways and views < (1 + PACE_ALARMS.restated) * counted.sum() and by_views < 1 / 2:
         notices.add(
             "wrong_kind_of_counts",

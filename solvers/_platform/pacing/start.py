@@ -76,7 +76,7 @@ def start_from_log(
         widths=_array(widths[:-1]),
         bound=_array(bound),
         price_variance=_array(0.0),
-        chance=_array(CONTROLLER.chance_if_measured),
+        chance=_array(CONTROLLER.ignored_correlation_if_measured),
     )
     return started(response, prices.boosts[:-1], prediction, log_ratio)
 
@@ -91,7 +91,7 @@ def start_from_scale(
         widths=_array(zeros + width_for(scale)),
         bound=_array(max_boost or CONTROLLER.bound * scale),
         price_variance=_array(CONTROLLER.plan_variance),
-        chance=_array(CONTROLLER.chance_if_guessed),
+        chance=_array(CONTROLLER.ignored_correlation_if_guessed),
     )
     unknown = _array(np.nan)
     prediction = Prediction(relevance_kept=unknown, score_lost=unknown, shortfall=_array(zeros))

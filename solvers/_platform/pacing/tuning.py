@@ -1,11 +1,17 @@
-"""The tuning numbers of the pacer."""
+"""The tuning numbers of the pacer.
+
+docs/methods/tuning.md says which of them matter, from the studies `pacer` and `weekly`.
+"""
 
 from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
 class ControllerTuning:
-    """The prices that keep creators to their targets within a period."""
+    """The prices that keep creators to their targets within a period.
+
+    A creator's width w is the boost that multiplies its views by e.
+    """
 
     # The standard deviation by which a creator's log views drift in a period, under a fixed boost.
     drift: float = 0.3
@@ -22,34 +28,38 @@ class ControllerTuning:
     # A creator lags if it has under this part of its due, by more than so many standard deviations.
     lag: float = 0.9
     significance: float = 4.0
-    # The change in log w for each unit of correlation beyond chance, and the limit of all such
-    # changes.
+    # The change in log w for each unit of the errors' autocorrelation that is not ignored, and the
+    # largest factor that all such changes may come to.
     adaptation: float = 0.3
     most_stretch: float = 30.0
     # Added to each share, as a part of the mean share, so that tiny targets give finite errors.
     share_floor: float = 0.01
 
-    # With no log, in standard deviations of the scores. The top fiftieth of normal scores has a
-    # width of 0.4, and scores with heavier tails have more. Few requests span more than the bound.
+    # With no log, the w that is assumed and the largest boost, in standard deviations of the
+    # scores. The top fiftieth of normal scores has a w of 0.4, and scores with heavier tails have
+    # more. The scores of few requests span more than the bound.
     width: float = 0.7
     bound: float = 10.0
     # With no log, the prices miss the whole plan: ratios of 0.5 to 2 have about this variance in
     # logs.
     plan_variance: float = 0.3
-    # Visits that span two updates correlate their errors, so a measured width yields only to strong
-    # evidence. A guessed one yields to weak evidence.
-    chance_if_measured: float = 0.6
-    chance_if_guessed: float = 0.2
+    # An autocorrelation up to this leaves w as it is. Visits that span two updates correlate their
+    # errors, so a measured w yields only to strong evidence, and a guessed one to weak.
+    ignored_correlation_if_measured: float = 0.6
+    ignored_correlation_if_guessed: float = 0.2
     # A creator who is due fewer views than this in the log may well be absent by chance.
     fewest_views: float = 3.0
 
 
 @dataclass(frozen=True)
 class TrackerTuning:
-    """The filter that keeps boosts within their limits as demand moves."""
+    """The filter that keeps boosts within their limits as demand moves.
 
-    # The variance of θ where a log gave the first boosts: a week's demand moves a ratio by about 20
-    # %.
+    θ is the logarithm of a creator's views over its usual views, under its first boost.
+    """
+
+    # The variance of θ where a log gave the first boosts. A week's demand moves a ratio by about a
+    # fifth.
     first_variance: float = 0.04
     # One update moves θ by at most this, so that a glitch in the counts does little.
     largest_move: float = 0.7
@@ -67,8 +77,9 @@ class PaceAlarmTuning:
     # A total may fall by this part when it is restated, as after bots are taken out. More was an
     # error.
     restated: float = 0.1
-    # Of counts that only chance tells apart, at least this part fall and this part rise.
-    many_creators: float = 0.2
+    # If more than this part of the counts fall, and more than this part rise, they may be one
+    # hour's counts and no running totals.
+    part_both_ways: float = 0.2
     # A count strays by so many of its standard deviations hardly ever.
     beyond_chance: float = 4.0
     # Views are far from what the time gone calls for beyond this factor, give or take this part of

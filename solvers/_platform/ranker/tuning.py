@@ -1,4 +1,7 @@
-"""The tuning numbers of the prices that meet targets on a log."""
+"""The tuning numbers of the prices that meet targets on a log.
+
+docs/methods/tuning.md says which of them matter, from the study `pacer`.
+"""
 
 from dataclasses import dataclass
 

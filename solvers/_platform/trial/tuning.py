@@ -31,7 +31,7 @@ class TrialTuning:
     rows_a_covariate: int = 20
     # A planned ratio this near to the proposed one is taken to be the same.
     same_ratio: float = 0.01
-    # The search for θ starts a little beyond 0 to 1, and doubles its radius up to a limit.
+    # The search for the effect starts a little beyond 0 to 1, and doubles its radius up to a limit.
     middle_effect: float = 0.5
     radii: tuple[float, ...] = (0.75, 1.5, 3.0, 6.0)
     # A residual is corrected for a hat value of at most 1 less this.

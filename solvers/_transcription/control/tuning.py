@@ -1,4 +1,7 @@
-"""The tuning numbers of what collocation and shooting share."""
+"""The tuning numbers of what collocation and shooting share.
+
+docs/methods/tuning.md says which of them matter, from the study `collocation`.
+"""
 
 from dataclasses import dataclass
 

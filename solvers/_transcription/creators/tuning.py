@@ -1,4 +1,7 @@
-"""The tuning numbers of what the methods for few and for many creators share."""
+"""The tuning numbers of what the methods for few and for many creators share.
+
+docs/methods/tuning.md says which of them matter, from the study `few`.
+"""
 
 from dataclasses import dataclass
 

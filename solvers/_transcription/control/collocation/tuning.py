@@ -1,11 +1,17 @@
-"""The tuning numbers of collocation."""
+"""The tuning numbers of collocation.
+
+docs/methods/tuning.md says which of them matter, from the study `collocation`.
+"""
 
 from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
 class InteriorPointTuning:
-    """The interior-point method. A number that names IPOPT is Wächter and Biegler's (2006)."""
+    """The interior-point method. A number that names IPOPT is Wächter and Biegler's (2006).
+
+    μ is the barrier parameter, and Σ a constraint's dual over its slack.
+    """
 
     # A search is given up after the first number of steps, or the second once μ is small. Rivals
     # who grow for endless time need those.
@@ -67,7 +73,7 @@ class InteriorPointTuning:
 
 @dataclass(frozen=True)
 class LineSearchTuning:
-    """The filter line search of Wächter and Biegler (2006)."""
+    """The filter line search of Wächter and Biegler (2006), in which θ is the infeasibility."""
 
     # The filter has a fixed shape, and forgets all but so many of its latest pairs.
     filter_size: int = 16
@@ -87,7 +93,7 @@ class LineSearchTuning:
 
 @dataclass(frozen=True)
 class GuessTuning:
-    """The first iterate of a start."""
+    """The first iterate of a start, and its barrier parameter μ."""
 
     # A guessed state has blown up beyond this multiple of the initial one, or, where that is all
     # zero, beyond the second number. Both grow as fast as the discount shrinks.

@@ -1,4 +1,7 @@
-"""The tuning numbers of shooting with an optax optimiser."""
+"""The tuning numbers of shooting with an optax optimiser.
+
+docs/methods/tuning.md says which of them matter, from the study `optax`.
+"""
 
 from dataclasses import dataclass
 

@@ -1,4 +1,7 @@
-"""The tuning numbers of the method for few creators."""
+"""The tuning numbers of the method for few creators.
+
+docs/methods/tuning.md says which of them matter, from the studies `few` and `optax`.
+"""
 
 from dataclasses import dataclass
 

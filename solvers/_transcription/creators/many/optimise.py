@@ -267,7 +267,7 @@ def _step(model: CreatorModel, nodes: Nodes, state: _Ascent, tolerance: ArrayLik
     return _Ascent(
         rollout=tree_where(is_kept, trial, rollout),
         damping=jnp.where(is_kept, eased, damping * DDP.damping_rise),
-        own_damping=jnp.where(oscillates, raised, state.own_damping / 2),
+        own_damping=jnp.where(oscillates, raised, state.own_damping / DDP.own_damping_fall),
         direction=jnp.where(is_kept, direction, state.direction),
         steps=state.steps + 1,
         settled=has_converged | has_nothing_left,

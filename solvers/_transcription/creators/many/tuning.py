@@ -1,4 +1,7 @@
-"""The tuning numbers of the method for many creators."""
+"""The tuning numbers of the method for many creators.
+
+docs/methods/tuning.md says which of them matter, from the study `many`.
+"""
 
 from dataclasses import dataclass
 
@@ -17,7 +20,8 @@ class DdpTuning:
     least_share_damping: float = 1e-9
     # The backward pass needs the shares' sum only this accurately: the forward pass prices again.
     backward_tolerance: float = 1e-4
-    # A change of exposure that grows faster than e-fold in one interval is beyond a linear model.
+    # The least decay of a change of exposure in one interval, as an exponent; negative is growth.
+    # Growth of more than e-fold is beyond a linear model.
     least_fading: float = -1.0
     # With diminishing returns a view's worth is infinite at a share of zero, from where Newton's
     # steps would take long to climb back. So one step leaves at least this part of a share.
@@ -39,8 +43,10 @@ class DdpTuning:
     rounding_gain: float = 1e-13
     # Creators near the price would be served and dropped in turn, for ever. So one whose traffic
     # changes direction gets damping of its own, which rises by this factor within this range.
+    # Without it, some plans take seven times the steps.
     own_damping_rise: float = 3
     own_damping_range: tuple[float, float] = (0.5, 10)
+    own_damping_fall: float = 2
     # A plan is accurate once a further step moves less than this part of the period's traffic.
     misallocated: float = 3e-3
     # Diminishing returns make the steps converge fast, and the plan smooth enough for differences.
@@ -100,9 +106,11 @@ class RestartTuning:
     small_gain: float = 1 / 3
     most_rounds: int = 24
 
-    # Five shares resolve a creator's choice up to about this multiple of its usual traffic.
+    # A best response tries five shares from floor to cap. That is too coarse for a `max_ratio`
+    # above this.
     most_ratio: float = 10
-    # With twice as many, the regrets on the realistic population change by under 1 % of the gain.
+    # The levels of followers that it tries at each node. With twice as many, the regrets on the
+    # realistic population change by under 1 % of the gain.
     grid_points: int = 16
 
 
