@@ -177,8 +177,13 @@ def _shifted_turns(taken: PerInterval) -> tuple[Move, Bool[Array, " moves"]]:
     )
     moves = jax.tree.map(lambda field: jnp.broadcast_to(field, goal.shape).ravel(), moves)
 
+    peak = taken.max(0)[turns.creator]
+    afterwards = taken[jnp.minimum(turns.last + REORDER.after_switch, intervals - 1), turns.creator]
+    is_short = turns.last - turns.first < REORDER.short_turn
+    is_spike = is_short & (peak > REORDER.sharp_fall * afterwards)
+    is_launch = (turns.first >= 0) & ((peak > REORDER.high_peak) | is_spike)
     fits = jnp.concatenate([other_exists, slide_fits], axis=1)
-    return moves, (fits & (turns.first[:, None] >= 0)).ravel()
+    return moves, (fits & is_launch[:, None]).ravel()
 
 
 def _new_turns(taken: PerInterval) -> tuple[Move, Bool[Array, " moves"]]:

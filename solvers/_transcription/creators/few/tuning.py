@@ -92,6 +92,13 @@ class ReorderTuning:
     # second.
     idle: float = 0.01
     alone: float = 0.9
+    # A small share that rises and falls slowly is no launch, and small steps place it well. A turn
+    # is worth moving if its peak is high, or if it is short and so many times what follows it.
+    high_peak: float = 0.3
+    short_turn: int = 4
+    sharp_fall: float = 5
+    # What follows a turn is read so many intervals after its end, clear of the switch.
+    after_switch: int = 3
 
 
 @dataclass(frozen=True)
