@@ -111,7 +111,8 @@ class Effect(NamedTuple):
     @property
     def matters(self) -> bool:
         has_other_steps = max(self.steps, 1 / self.steps) > STEPS_FACTOR
-        return bool(self.failed) or not abs(self.change) < 1 or has_other_steps
+        is_small = abs(self.change) < 1  # False for NaN too.
+        return bool(self.failed) or not is_small or has_other_steps
 
     @property
     def is_none(self) -> bool:
@@ -127,10 +128,11 @@ def study(objects: dict[str, Any], cases: dict[str, Case], only: list[str]) -> d
     usual = {}
     for name, case in cases.items():
         watch.first_run(case)
-        watch.read, start = set(), time.monotonic()
-        usual[name] = Usual(case, case(), time.monotonic() - start, watch.read)
-        print(f"# {name}: {usual[name].outcome.steps} steps, {usual[name].seconds:.2f} s")
-    watch.read = set()
+        watch.read.clear()
+        start = time.monotonic()
+        outcome = case()
+        usual[name] = Usual(case, outcome, time.monotonic() - start, set(watch.read))
+        print(f"# {name}: {outcome.steps} steps, {usual[name].seconds:.2f} s")
 
     verdicts = {}
     for number in watch.values:
@@ -142,11 +144,16 @@ def study(objects: dict[str, Any], cases: dict[str, Case], only: list[str]) -> d
             verdict = "untried"
         else:
             effects = [_effect(watch, number, factor, readers) for factor in (0.5, 2)]
-            verdict = "none" if all(one.is_none for one in effects) else "slight"
-            verdict = "matters" if any(one.matters for one in effects) else verdict
+            verdict = _verdict(effects)
         print(f"{number:44}{verdict:8}", *effects, flush=True)
         verdicts[number] = verdict
     return verdicts
+
+
+def _verdict(effects: list[Effect]) -> str:
+    if any(one.matters for one in effects):
+        return "matters"
+    return "none" if all(one.is_none for one in effects) else "slight"
 
 
 def _effect(watch: Watch, number: str, factor: float, usual: dict[str, Usual]) -> Effect:

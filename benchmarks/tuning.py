@@ -40,6 +40,14 @@ from jaxalloc.solvers import (  # noqa: E402
 )
 from jaxalloc.solvers._calibration.synthetic import realistic_problem  # noqa: E402
 
+# The solvers' default tolerances for the cases, as the units in which NPVs are compared. They are
+# written out, since the studies change the numbers that the solvers derive them from.
+TIGHT = 5e-6  # up to ten creators, and collocation
+UNDER_RATIOS = 1e-3
+FOR_MANY = 3e-3
+OPTAX_FOR_CREATORS = 1e-4
+OPTAX_FOR_CONTROL = 1e-3
+
 
 def per_cent(*figures: Any) -> np.ndarray:
     """Positive figures on a scale on which a change of 1 is one per cent."""
@@ -62,7 +70,7 @@ def few(_: list[str]) -> dict[str, Case]:
         "ten": population(10),
         "ten with caps": population(10, churn=0.1, max_share=0.3),
     }
-    return {name: partial(solved, one, "transcription", 5e-6) for name, one in problems.items()}
+    return {name: partial(solved, one, "transcription", TIGHT) for name, one in problems.items()}
 
 
 def many(_: list[str]) -> dict[str, Case]:
@@ -73,8 +81,11 @@ def many(_: list[str]) -> dict[str, Case]:
         "diminishing returns": Problem(**given, diminishing_returns=0.7),
         "all rules": Problem(**all_rules(given, categories=3)),
     }
-    cases = {name: partial(solved, one, "transcription", 1e-3, 7) for name, one in plans.items()}
-    return cases | {"launches": partial(solved, population(1200), "transcription", 3e-3)}
+    cases = {
+        name: partial(solved, one, "transcription", UNDER_RATIOS, period=7)
+        for name, one in plans.items()
+    }
+    return cases | {"launches": partial(solved, population(1200), "transcription", FOR_MANY)}
 
 
 def standard(names: list[str], method: str, tolerance: float) -> dict[str, Case]:
@@ -84,12 +95,13 @@ def standard(names: list[str], method: str, tolerance: float) -> dict[str, Case]
 
 def collocation(_: list[str]) -> dict[str, Case]:
     """All the standard problems, but for the one that does not converge as it is."""
-    return standard([name for name in REGISTRY if name != "cart_pendulum"], "auto", 5e-6)
+    return standard([name for name in REGISTRY if name != "cart_pendulum"], "auto", TIGHT)
 
 
 def by_optax(_: list[str]) -> dict[str, Case]:
-    cases = standard(["catalyst_mixing", "bryson_denham", "particle_steering"], "optax", 1e-3)
-    return cases | {"two creators": partial(solved, case(), "optax", 1e-4)}
+    names = ["catalyst_mixing", "bryson_denham", "particle_steering"]
+    cases = standard(names, "optax", OPTAX_FOR_CONTROL)
+    return cases | {"two creators": partial(solved, case(), "optax", OPTAX_FOR_CREATORS)}
 
 
 def fitted(history: Any, **options: Any) -> Outcome:
@@ -125,9 +137,9 @@ def weeks_from_totals() -> Outcome:
     return Outcome(per_cent(won))
 
 
-def weeks_from_log(draw_log: Any) -> Outcome:
+def weeks_from_log(log: Any) -> Outcome:
     """The followers won and promised over two weeks, with pacing."""
-    weeks = list(ranker.run_weeks(ranker.synthetic_requests(), draw_log, 2))
+    weeks = list(ranker.run_weeks(ranker.synthetic_requests(), log, 2))
     won = sum((boosted - usual)[1].sum() for _, (boosted, usual), _ in weeks)
     return Outcome(per_cent(won, sum(week.extra_followers.value for week, _, _ in weeks)))
 

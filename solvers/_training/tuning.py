@@ -28,6 +28,8 @@ class LagrangianTuning:
 class TrainingTuning:
     """The steps of an optimiser on a policy's weights, and the verdict on them."""
 
+    # The steps where the user names none: for a policy's weights, and to polish each peak of a
+    # rule's one parameter.
     steps: int = 300
     steps_for_one_parameter: int = 16
     # Adam's first learning rate, for weights of order 1, and the part of it that is left at the

@@ -101,9 +101,8 @@ def _ranked(so_far: Standings, attempt: Attempt, targets: Targets) -> Standings:
     is_optimum = verdict.has_converged or (
         is_clearly_worse and verdict.violation < STARTS.roughly_feasible
     )
-    is_new = (
-        is_optimum and (np.abs(so_far.optima - npv) > margin + STARTS.clearly_worse * error).all()
-    )
+    resolution = margin + STARTS.clearly_worse * error
+    is_new = is_optimum and (np.abs(so_far.optima - npv) > resolution).all()
     optima = so_far.optima
     if is_new or is_new_rival:
         optima = -np.sort(-np.append(optima, npv))[:-1]

@@ -46,6 +46,7 @@ class DdpTuning:
     # Without it, some plans take seven times the steps.
     own_damping_rise: float = 3
     own_damping_range: tuple[float, float] = (0.5, 10)
+    # It falls by this factor after each step that keeps the direction.
     own_damping_fall: float = 2
     # A plan is accurate once a further step moves less than this part of the period's traffic.
     misallocated: float = 3e-3
